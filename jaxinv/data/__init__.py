@@ -1,0 +1,1 @@
+"""Users' own sales files: reading them, and planning from them."""
