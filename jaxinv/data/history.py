@@ -1,0 +1,24 @@
+"""One item's sales, period by period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class History:
+    """What a sales file says about one item.
+
+    The arrays have one entry per period of a regular calendar, oldest first. Quantities are
+    float64, and NaN where they are missing. An item that could not be read has `error` set and
+    no periods.
+    """
+
+    item: str
+    sales: np.ndarray
+    stock: np.ndarray | None = None  # at the close of each period
+    order: np.ndarray | None = None
+    dates: np.ndarray | None = None  # datetime64[D]
+    error: str | None = None
+    notes: tuple[str, ...] = ()  # what the reader assumed, for the user to see
+    is_demand: bool = False  # `sales` holds demand, which no stockout has censored
