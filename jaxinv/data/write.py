@@ -1,0 +1,84 @@
+"""Writing a table of results as CSV, TSV or xlsx, with text that stays text."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxinv.data.cells import import_openpyxl
+from jaxinv.files import FilePath, check_writable, replacing
+
+Value = str | int | float | None
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t"}
+_MAX_SHEET_ROWS = 1_048_576
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+# Also after a semicolon, at which spreadsheets in much of Europe split a CSV file.
+_FORMULA_START = re.compile(r'(?:^|(?<=;))(?=[\s"]*[=+\-@])')
+
+
+def check_table_path(path: FilePath) -> None:
+    """Raise `ValueError` now if `write_table` could not write to `path`."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (*_DELIMITERS, ".xlsx"):
+        raise ValueError(f"cannot write {path}: its name must end in .csv, .tsv or .xlsx")
+    check_writable(path)
+    if suffix == ".xlsx":
+        import_openpyxl()
+
+
+def write_table(path: FilePath, rows: Sequence[Mapping[str, Value]]) -> None:
+    """Write one line per row, under a header of all their keys. None and NaN are left blank."""
+    check_table_path(path)
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    cells = [[_printable(name) for name in header]] if header else []
+    cells += [[_printable(row.get(name)) for name in header] for row in rows]
+    suffix = Path(path).suffix.lower()
+    with replacing(path) as scratch:
+        if suffix == ".xlsx":
+            _write_workbook(scratch, cells)
+        else:
+            _write_text(scratch, cells, _DELIMITERS[suffix])
+
+
+def _printable(value: Value) -> Value:
+    if isinstance(value, str):
+        return _UNPRINTABLE.sub(" ", value)
+    if value is None or math.isnan(value):
+        return None
+    return value
+
+
+def _write_text(path: Path, lines: list[list[Value]], delimiter: str) -> None:
+    buffer = io.StringIO()
+    csv.writer(buffer, delimiter=delimiter).writerows(
+        [_FORMULA_START.sub("'", value) if isinstance(value, str) else value for value in line]
+        for line in lines
+    )
+    text = buffer.getvalue()
+    # Without a byte-order mark, Excel takes UTF-8 for the local code page.
+    path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
+def _write_workbook(path: Path, lines: list[list[Value]]) -> None:
+    if len(lines) > _MAX_SHEET_ROWS:
+        raise ValueError(f"a sheet holds at most {_MAX_SHEET_ROWS:,} rows: write CSV instead")
+    openpyxl = import_openpyxl()
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("jaxinv")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: Value) -> Any:
+        if value is None or (not isinstance(value, str) and math.isfinite(value)):
+            return value
+        text = openpyxl.cell.WriteOnlyCell(sheet, str(value))
+        text.data_type = "s"  # openpyxl takes =1+1 for a formula and #N/A for an error
+        text.quotePrefix = True  # and Excel would, once the cell is edited
+        return text
+
+    for line in lines:
+        sheet.append([cell(value) for value in line])
+    book.save(path)
