@@ -129,19 +129,27 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
     start = data[:1000]
     if encoding is None and start.count(0) > len(start) / 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(candidate)
-        except LookupError:
-            raise ValueError(f"unknown encoding {candidate!r}: try {_ENCODING_OPTION}") from None
-        except UnicodeError:
-            continue
-        if "\0" not in text:
-            return text, encoding is None and candidate == "cp1252"
-    raise ValueError(
-        f"the file is not {encoding or 'UTF-8 or Windows-1252'} text: "
-        f"save it as CSV or xlsx, or name its encoding, as in {_ENCODING_OPTION}"
-    )
+    guessed = encoding is None and not _mostly_utf8(data)
+    encoding = encoding or ("cp1252" if guessed else "utf-8")
+    advice = f"save the file as UTF-8 CSV or xlsx, or name its encoding, as in {_ENCODING_OPTION}"
+    try:
+        text = data.decode(encoding)
+    except LookupError:
+        raise ValueError(f"unknown encoding {encoding!r}: try {_ENCODING_OPTION}") from None
+    except UnicodeDecodeError as error:
+        row = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"row {row} is not {encoding} text: {advice}") from None
+    if "\0" in text:
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"row {row} holds a NUL byte, so is not text: {advice}")
+    return text, guessed
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    """True also of a damaged UTF-8 file, whose every accent a code page would garble."""
+    valid = data.decode("utf-8", "ignore")
+    invalid_bytes = len(data) - len(valid.encode())
+    return invalid_bytes <= len(valid) - len(valid.encode("ascii", "ignore"))
 
 
 def _find_delimiter(lines: list[str]) -> str:

@@ -62,8 +62,8 @@ def gather(
 
 
 def _long(table: Table, roles: dict[str, int]) -> tuple[list[Entries], list[str]]:
-    quantity = next((role for role in ("sales", "demand") if role in roles), None)
-    if quantity is None:
+    quantity = "demand" if "demand" in roles else "sales"
+    if quantity not in roles:
         raise ValueError(
             f"there is no sales or demand column among {listing(table.header)}: "
             f"name it with {map_option('sales')}"
@@ -72,10 +72,10 @@ def _long(table: Table, roles: dict[str, int]) -> tuple[list[Entries], list[str]
     rows, notes = _data_rows(table, roles, labels, [roles[r] for r in QUANTITIES if r in roles])
     groups = _group(table, rows, roles["item"]) if "item" in roles else {quantity: rows}
     unused = [name for j, name in enumerate(table.header) if name and j not in roles.values()]
-    if unused and not {"item", "date"} <= roles.keys():
+    if unused and "date" not in roles:
         absent = " or ".join(role for role in ("item", "date") if role not in roles)
         notes.append(f"no {absent} column was found, and {listing(unused, 5)} went unused")
-    return [
+    items = [
         Entries(
             item or "(no name)",
             group,
@@ -84,7 +84,14 @@ def _long(table: Table, roles: dict[str, int]) -> tuple[list[Entries], list[str]
             None if item else f"{table.where(group[0], roles['item'])}: the item has no name",
         )
         for item, group in groups.items()
-    ], notes
+    ]
+    # An item that is only named, with no period or quantity, is still reported.
+    for i, item in enumerate(table.columns[roles["item"]] if "item" in roles else ()):
+        if item and item not in groups and not _TOTAL.fullmatch(item):
+            groups[item] = []
+            error = f"{table.where(i, roles[quantity])}: the item has no values"
+            items.append(Entries(item, [], {}, None, error))
+    return items, notes
 
 
 def _by_column(
@@ -177,7 +184,7 @@ def _labels(table: Table, roles: dict[str, int]) -> Sequence[str] | None:
 def _data_rows(
     table: Table, roles: dict[str, int], labels: Sequence[str] | None, quantities: list[int]
 ) -> tuple[list[int], list[str]]:
-    """The rows that are neither totals nor remarks."""
+    """The rows that are neither totals nor remarks, which have no period and no number."""
     names = table.columns[roles.get("item", 0)]
     is_total, is_label = cache(_TOTAL.fullmatch), cache(is_period)
     rows, totals = [], []
@@ -186,7 +193,7 @@ def _data_rows(
             rows.append(i)
         elif is_total(label) or is_total(names[i]):
             totals.append(table.numbers[i])
-        elif labels is None or any(table.columns[j][i] for j in quantities):
+        elif labels is None or any(readings(table.columns[j][i]) for j in quantities):
             rows.append(i)
     if not rows:
         raise ValueError("there is no data below the header")

@@ -41,7 +41,11 @@ def is_ambiguous(text: str) -> bool:
 
 def is_count(text: str) -> bool:
     """Whether `text` can be read as a whole number of units."""
-    return any(value >= 0 and value.is_integer() for value in readings(text).values())
+    return any(value >= 0 and _is_whole(value) for value in readings(text).values())
+
+
+def _is_whole(value: float) -> bool:
+    return min(value % 1, -value % 1) < 1e-9  # a spreadsheet formula leaves rounding error
 
 
 def infer_decimal(cells: Iterable[str], delimiter: str | None) -> str | None:
@@ -76,6 +80,6 @@ def parse_quantity(text: str, decimal: str | None) -> float:
         raise ValueError("is negative")
     if value > MAX_QUANTITY:
         raise ValueError(f"is above the limit of {MAX_QUANTITY:,}")
-    if abs(value - round(value)) > 1e-9:  # a spreadsheet formula leaves rounding error
+    if not _is_whole(value):
         raise ValueError("is not a whole number")
     return float(round(value))

@@ -201,9 +201,12 @@ class _Reader:
             if entries.item in ("sales", "demand"):
                 cause += f"; if a column holds the items, name it with {map_option('item')}"
             raise fault(second, cause)
+        drops = np.flatnonzero(np.diff(positions) < 0)
+        if len(drops) == 1 and positions[drops[0] :][:2].tolist() in ([12, 1], [52, 1], [53, 1]):
+            raise fault(drops[0] + 1, "seems to start a new year: add a column headed year")
         if (skipped := gaps.sum() - len(gaps)) > MAX_SKIPPED:
             widest = gaps.argmax()
-            stray = order[widest if widest < len(gaps) / 2 else widest + 1]  # on the smaller side
+            stray = order[widest if widest < len(gaps) // 2 else widest + 1]  # on the smaller side
             cause = f"{skipped:,} periods are skipped, and the limit is {MAX_SKIPPED:,}"
             raise fault(stray, f"is far from the other periods: {cause}")
 
