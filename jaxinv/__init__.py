@@ -1,3 +1,35 @@
 """Inventory control with impatient customers, in JAX."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+# Names load on first use, so that the command line starts without JAX.
+_HOMES = {
+    "model": ["Demand", "State", "System", "demand", "step"],
+    "policies": [
+        "SQ",
+        "BaseStock",
+        "Capped",
+        "Constant",
+        "Policy",
+        "load_policy",
+        "parse_policy",
+        "save_policy",
+    ],
+    "simulate": ["compare", "evaluate", "rollout"],
+    "search.grid": ["grid_search"],
+}
+__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"jaxinv.{home}"), name)
+    raise AttributeError(f"module 'jaxinv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,6 @@
+"""The inventory system: demand, parameters, state and the one transition."""
+
+from jaxinv.model.demand import Demand
+from jaxinv.model.system import Outcome, State, System, step
+
+__all__ = ["Demand", "Outcome", "State", "System", "step"]

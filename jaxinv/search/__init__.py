@@ -1,0 +1,1 @@
+"""Finding good policies when the system is known: by grid, and by gradient."""

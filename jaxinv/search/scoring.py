@@ -1,0 +1,102 @@
+"""What the searches share: scoring rules in the discrete system, and the result they return."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxinv.model import State, System
+from jaxinv.model.checks import MAX_UNITS, Values
+from jaxinv.policies import Policy, Rule
+from jaxinv.simulate import Evaluation, default_warmup
+from jaxinv.simulate.evaluate import halves, run_policies
+from jaxinv.simulate.noise import CHUNK
+from jaxinv.simulate.statistics import Replicates
+from jaxinv.simulate.tiling import MEMORY, choose_tiling
+
+WIDTH = 64  # policies per call; always the same, so that a whole search compiles once
+
+
+class SearchResult(NamedTuple):
+    """The policy that a search found.
+
+    Attributes:
+        profit, stderr, cost: from noise that the search has not seen.
+        evaluation: all its long-run averages, from that noise.
+        converged: false if the search stopped short; a warning then says why.
+        path: for gradient search, the parameters step by step, `(steps, starts, parameters)`;
+            for a network, the cost in training, `(steps,)`.
+    """
+
+    policy: Policy
+    evaluation: Evaluation
+    converged: bool
+    path: np.ndarray | None = None
+
+    @property
+    def profit(self) -> Values:
+        return self.evaluation.profit
+
+    @property
+    def stderr(self) -> Values:
+        return self.evaluation.stderr
+
+    @property
+    def cost(self) -> Values:
+        return self.evaluation.cost
+
+
+class Scorer:
+    """Runs rules, given as rows of parameters, on the paths of a key or on given demands."""
+
+    def __init__(
+        self,
+        system: System,
+        rule: type[Rule],
+        seeds: int = 32,
+        demands: np.ndarray | None = None,
+        start: State | None = None,
+    ) -> None:
+        self.system, self.rule, self.seeds = system.single(), rule, seeds
+        self.start = State.empty(system.lead_time) if start is None else start
+        self.tiling = choose_tiling(WIDTH, seeds, 3, system.lead_time, MEMORY)
+        self.warmup = int(default_warmup(system)) if demands is None else 0
+        if demands is not None:
+            size = max(CHUNK, 1 << (len(demands) - 1).bit_length())
+            demands = np.pad(demands, (0, size - len(demands))).astype(np.int32)
+        self.demands = demands
+
+    def __call__(self, key: Array, points: np.ndarray, periods: int) -> tuple[Evaluation, Replicates]:
+        edges = self.warmup + halves(periods)
+        padded = np.pad(points, ((0, -len(points) % WIDTH), (0, 0)), "edge").astype(np.int32)
+        shared = self.start, edges, self.demands, self.seeds, self.tiling, True
+        parts = [
+            run_policies(key, self.system, self.rule(*part.T), *shared)
+            for part in padded.reshape(-1, WIDTH, points.shape[1])
+        ]
+        return jax.tree.map(lambda *x: np.concatenate(x)[: len(points)], *parts)
+
+    def result(self, key: Array, point: np.ndarray, periods: int, converged: bool) -> SearchResult:
+        evaluation, _ = self(key, point[None], periods)
+        evaluation = jax.tree.map(lambda x: x[0], evaluation)
+        if not np.isfinite(evaluation.profit):
+            raise ValueError(f"found no {self.rule.family} policy that keeps stock and queue bounded")
+        if not evaluation.settled:
+            warn("the best policy settles slowly, so its profit may be biased")
+        return SearchResult(self.rule(*point.tolist()), evaluation, converged)
+
+
+def check_searchable(system: System) -> None:
+    """Refuse a system with no best policy, and warn of one whose best is trivial."""
+    if system.holding == 0:
+        raise ValueError("with no holding cost more stock is never worse: no policy is best")
+    if system.lead_time * system.demand.mean + len(system.demand.pmf) > MAX_UNITS // 2:
+        raise ValueError(f"demand over the lead time must stay below {MAX_UNITS // 2:,} units")
+    if system.patience == 1 and system.backorder_cost == 0:
+        warn("with patience 1 and no backorder cost, waiting is free and the best stock is none")
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=3)

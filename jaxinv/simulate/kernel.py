@@ -1,0 +1,145 @@
+"""The hot loop: one tile of policies and seeds, run through time, keeping only sums."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxinv.model import State, System, step
+from jaxinv.model.checks import MAX_UNITS
+from jaxinv.policies import Policy, Rule, whole_order
+from jaxinv.simulate import noise
+from jaxinv.simulate.backend import native_loop
+from jaxinv.simulate.noise import CHUNK, at
+
+REPORT_EVERY = 32  # chunks
+
+
+class Job(NamedTuple):
+    """What all tiles share. Periods are summed between consecutive `edges`."""
+
+    source: noise.Sampler
+    system: System
+    start: State
+    edges: Array
+    demands: Array | None = None  # in place of random ones, padded to whole chunks
+
+
+class Totals(NamedTuple):
+    """Sums over periods, for each policy and seed."""
+
+    demand: Array
+    on_hand: Array
+    backorders: Array
+    lost: Array
+    overshoot: Array
+
+
+class Segment(NamedTuple):
+    """A stretch of a path: its sums, and how it ended."""
+
+    totals: Totals
+    on_hand: Array
+    backorders: Array
+    in_range: Array  # no quantity so far was negative, fractional or past MAX_UNITS
+
+
+class _Run(NamedTuple):
+    state: State
+    totals: Totals
+    unserved_bits: Array  # ORed over periods: cheaper than a maximum, and as telling
+    other_bits: Array
+
+
+def _fresh_run(state: State) -> _Run:
+    zero = jnp.zeros_like(state.on_hand)
+    return _Run(state, Totals(zero[:1], zero, zero, zero, zero), zero, zero)
+
+
+def _decide(policy: Policy, state: State) -> tuple[Array, Array]:
+    """Orders and overshoots of a tile, with the batch axes last so that they vectorise."""
+
+    def one(policy: Policy, state: State) -> tuple[Array, Array]:
+        return whole_order(policy.order(state)), jnp.int32(policy.overshoot(state))
+
+    over_seeds = jax.vmap(one, (None, State(0, 0, 1)))
+    return jax.vmap(over_seeds, (0 if policy.is_grid else None, State(0, 0, 1)))(policy, state)
+
+
+def _run_periods(
+    system: System, policy: Policy, state: State, draws: Any, depth: Array, span: Any
+) -> _Run:
+    def period(t: Array, run: _Run) -> _Run:
+        demand, word, blocks = (at(x, t) for x in draws)
+        order, overshoot = _decide(policy, run.state)
+        stayers = partial(noise.stayers, word[None], blocks[:, None], depth)
+        state, outcome = step(system, run.state, order, demand[None], stayers)
+        added = Totals(demand[None], state.on_hand, state.backorders, outcome.lost, overshoot)
+        return _Run(
+            state,
+            jax.tree.map(jnp.add, run.totals, added),
+            run.unserved_bits | (state.backorders + outcome.lost),
+            run.other_bits | order | state.on_hand | overshoot,
+        )
+
+    return lax.fori_loop(*span, period, _fresh_run(state))
+
+
+def _run_chunk(
+    job: Job, policy: Policy, where: noise.Where, state: State, depth: Array, span: Any
+) -> tuple[_Run, Array]:
+    """Guess that `depth` blocks cover the queue, and run again if it grew past them."""
+    if job.demands is None:
+        demands = noise.demands(job.source, where)
+    else:
+        given = at(job.demands.reshape(-1, CHUNK, 1), where.chunk)
+        demands = jnp.broadcast_to(given, (CHUNK, len(where.seeds)))
+    words = noise.coins(job.source, where)
+    loop = partial(native_loop, _run_periods) if isinstance(policy, Rule) else _run_periods
+
+    def attempt(last: tuple[_Run, Array, Array]) -> tuple[_Run, Array, Array]:
+        _, _, depth = last
+        draws = demands, words, noise.blocks(job.source, where, depth)
+        run = loop(job.system, policy, state, draws, depth, span)
+        return run, depth, noise.depth_for(run.unserved_bits).max()
+
+    untried = _fresh_run(state), jnp.int32(0), depth
+    run, _, needed = lax.while_loop(lambda last: last[1] < last[2], attempt, untried)
+    return run, needed
+
+
+def run_tile(
+    job: Job, policy: Policy, seeds: Array, report: Callable[[int], Any] | None = None
+) -> Segment:
+    """Run each policy on each seed. `report` hears now and then of policy-periods done.
+
+    `policy` has leaves of shape `(P,)`, or is one policy. Results have shape
+    `(len(edges) - 1, P, len(seeds))`. Sums are carried exactly in two integers, and rounded once.
+    """
+    shape = (policy.shape[0] if policy.shape else 1, len(seeds))
+
+    def run_segment(carry: Any, edges: Any) -> tuple[Any, Segment]:
+        def add_chunk(chunk: Array, sums: Any) -> Any:
+            (state, bits, depth), high, low = sums
+            span = tuple(jnp.clip(edge - chunk * CHUNK, 0, CHUNK) for edge in edges)
+            run, depth = _run_chunk(job, policy, noise.Where(seeds, chunk), state, depth, span)
+            low += jnp.stack(jnp.broadcast_arrays(*run.totals)).astype(jnp.uint32)
+            if report is not None:
+                tell = partial(jax.debug.callback, partial(report, REPORT_EVERY * CHUNK * bits.size))
+                lax.cond((chunk + 1) % REPORT_EVERY == 0, tell, lambda: None)
+            bits |= run.unserved_bits | run.other_bits
+            return (run.state, bits, depth), high + (low >> 31), low & (2**31 - 1)
+
+        zero = jnp.zeros((len(Totals._fields), *shape), jnp.uint32)
+        chunks = edges[0] // CHUNK, (edges[1] + CHUNK - 1) // CHUNK
+        carry, high, low = lax.fori_loop(*chunks, add_chunk, (carry, zero, zero))
+        state, bits, _ = carry
+        totals = Totals(*(jnp.float32(high) * 2.0**31 + jnp.float32(low)))
+        return carry, Segment(totals, state.on_hand, state.backorders, bits & ~MAX_UNITS == 0)
+
+    state = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None, None], x.shape + shape), job.start)
+    start = state, jnp.zeros(shape, jnp.int32), jnp.int32(1)
+    return lax.scan(run_segment, start, (job.edges[:-1], job.edges[1:]))[1]
