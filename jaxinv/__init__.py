@@ -20,6 +20,7 @@ _HOMES = {
     ],
     "simulate": ["compare", "evaluate", "rollout"],
     "search.grid": ["grid_search"],
+    "exact": ["bounds", "solve", "stationary"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

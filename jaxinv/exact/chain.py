@@ -1,0 +1,275 @@
+"""The Markov chain of a stationary policy.
+
+A distribution is a matrix `[pipeline, net stock]`, over only those pipelines that probability
+reaches. A step moves each entry to its next pipeline and supply, which is deterministic, and
+then multiplies by the one-period matrix.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxinv.exact.period import MEMORY, check_memory, left_and_short, period_bytes, period_matrix
+from jaxinv.model import State, System
+from jaxinv.model.checks import MAX_UNITS, check_count, check_range
+from jaxinv.model.system import checked_start
+from jaxinv.policies import Policy, checked_policy, whole_order
+from jaxinv.simulate import Trajectory, default_warmup, rollout
+from jaxinv.simulate.evaluate import OUT_OF_RANGE
+from jaxinv.simulate.statistics import is_stable
+
+ENTRY_BYTES = 64  # tables, distributions and their temporaries
+FAINT = 1e-15  # a pipeline that no state feeds with this much probability is left out
+MAX_LEAK = 1e-9  # of probability in a period, past the range or to pipelines left out
+LAZINESS = 0.15  # the chance of standing still, so that a periodic chain converges too
+_BATCH = 2**16
+
+
+class Stationary(NamedTuple):
+    """Exact long-run averages, named as in `Evaluation`, and the distribution behind them.
+
+    `states` has fields of shape `(n,)` and a pipeline of shape `(n, lead_time)`; with them go
+    `probability` and `overshoots`. `leak` is the probability that the truncation cuts in a
+    period, and `error` an estimate of the distance from the true distribution.
+    """
+
+    profit: float
+    cost: float
+    fill_rate: float
+    on_hand: float
+    backorders: float
+    lost: float
+    overshoot: float
+    states: State
+    probability: np.ndarray
+    overshoots: np.ndarray
+    leak: float
+    error: float
+    converged: bool
+
+
+class _TooNarrowError(Exception):
+    """Probability leaks past the range of net stock: (below, above)."""
+
+
+@jax.jit
+def _decide(policy: Policy, states: State) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(lambda x: (whole_order(policy.order(x)), policy.overshoot(x)))(states)
+
+
+class _Chain:
+    """The chain after its first period, from when on stock and queue are never both positive."""
+
+    def __init__(self, system: System, policy: Policy, net: range, memory: int) -> None:
+        self.system, self.policy, self.net, self.memory = system, policy, net, memory
+        self.period = period_matrix(system.demand, float(system.patience), net)
+        self.rows: dict[bytes, int] = {}
+        self.pipelines = np.zeros((0, system.lead_time), np.int32)
+        self.orders = self.overshoots = np.zeros((0, len(net)), np.int32)
+        self.targets = np.zeros((0, len(net)), np.int64)  # flat (pipeline, supply); -1 if unknown
+        self.leaks = np.zeros(3)  # below, above, and to pipelines left out
+        self.on_hand = self.unserved = 0.0  # expected in the last step
+        self.expected = left_and_short(system.demand, np.asarray(net))
+
+    def states(self, rows: np.ndarray, columns: np.ndarray) -> State:
+        net = (columns + self.net.start).astype(np.int32)
+        return State(np.maximum(net, 0), np.maximum(-net, 0), self.pipelines[rows])
+
+    def _rows_of(self, pipelines: np.ndarray) -> np.ndarray:
+        """Look pipelines up, adding the new ones with the policy's decisions there."""
+        known, width = len(self.rows), len(self.net)
+        keys = (pipeline.tobytes() for pipeline in pipelines)
+        rows = np.array([self.rows.setdefault(key, len(self.rows)) for key in keys], np.int64)
+        if len(self.rows) == known:
+            return rows
+        _check_size(len(self.rows) * width, self.system, self.net, self.memory)
+        found, first = np.unique(rows, return_index=True)
+        self.pipelines = np.concatenate([self.pipelines, pipelines[first[found >= known]]])
+        entries = np.arange(known * width, len(self.rows) * width)
+        decided = [
+            _decide(self.policy, self.states(*np.divmod(np.resize(part, _BATCH), width)))
+            for part in np.split(entries, range(_BATCH, len(entries), _BATCH))
+        ]
+        orders, overshoots = (
+            np.concatenate(x)[: len(entries)].reshape(-1, width) for x in zip(*decided, strict=True)
+        )
+        self.orders = np.concatenate([self.orders, orders])
+        self.overshoots = np.concatenate([self.overshoots, overshoots])
+        self.targets = np.concatenate([self.targets, np.full(orders.shape, -1)])
+        return rows
+
+    def _targets_of(self, states: State, orders: np.ndarray) -> np.ndarray:
+        """Where the order and the arrival lead; -2 for a supply past the range."""
+        if ((orders < 0) | (orders > MAX_UNITS)).any():
+            raise ValueError(OUT_OF_RANGE)
+        moved = np.column_stack([states.pipeline, orders])
+        supply = states.on_hand - states.backorders + moved[:, 0]
+        targets = self._rows_of(moved[:, 1:]) * len(self.net) + supply - self.net.start
+        return np.where(supply < self.net.stop, targets, -2)
+
+    def begin(self, start: State) -> np.ndarray:
+        """The distribution one period after `start`."""
+        states = jax.tree.map(lambda x: np.asarray(x)[None], start)
+        targets = self._targets_of(states, np.asarray(_decide(self.policy, states)[0]))
+        return self._close(targets, np.ones(1))
+
+    def step(self, distribution: np.ndarray) -> np.ndarray:
+        new = np.nonzero((self.targets[: len(distribution)] == -1) & (distribution > FAINT))
+        if len(new[0]):
+            targets = self._targets_of(self.states(*new), self.orders[new])
+            self.targets[new] = targets
+        return self._close(self.targets[: len(distribution)].ravel(), distribution.ravel())
+
+    def _close(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        moved = np.bincount(targets + 2, weights, self.targets.size + 2)
+        supplies = moved[2:].reshape(self.targets.shape)
+        supply = supplies.sum(0)
+        self.leaks = np.array([supply @ self.period.dropped, moved[0], moved[1]])
+        if (self.leaks[:2] > MAX_LEAK).any():
+            raise _TooNarrowError(*(self.leaks[:2] > MAX_LEAK / 100))
+        self.on_hand, self.unserved = (supply @ x / supply.sum() for x in self.expected)
+        return supplies @ (self.period.matrix / supply.sum())
+
+
+def _gap(longer: np.ndarray, shorter: np.ndarray) -> np.ndarray:
+    """The difference of two distributions, the second over the first few pipelines."""
+    gap = longer.copy()
+    gap[: len(shorter)] -= shorter
+    return gap
+
+
+def _settle(
+    chain: _Chain, start: State, tolerance: float, max_steps: int, progress: Any
+) -> tuple[np.ndarray, float]:
+    """Iterate to the stationary distribution; return it and its estimated error."""
+    distribution, changes = chain.begin(start), [np.inf] * 10
+    selling = 1 - chain.system.demand.pmf[0] or 1  # nothing mixes faster than demand comes
+    for _ in range(max_steps):
+        stepped = chain.step(distribution)
+        change = _gap(stepped, distribution)
+        distribution = stepped - LAZINESS * change
+        changes = [*changes[1:], max(np.abs(change).sum(), 1e-300)]
+        mixing = min(1 - (changes[-1] / changes[0]) ** (1 / 9), selling)
+        error = changes[-1] / max(mixing, 1e-3 * selling)
+        if progress is not None:
+            progress(1)
+        if error < tolerance:
+            break
+    return distribution, error
+
+
+def _check_size(entries: float, system: System, net: range, memory: int) -> None:
+    needed = ENTRY_BYTES * entries + period_bytes(system.demand, net)
+    check_memory("this policy's chain", entries, needed, memory, "simulation (evaluate) instead")
+
+
+def _guess_size(system: System, pilot: Trajectory, memory: int) -> range:
+    """A range of net stock from a short simulation, and a refusal if the chain is too large."""
+    net = np.asarray(pilot.state.on_hand - pilot.state.backorders)
+    supply = np.asarray(pilot.state.on_hand)[1:] + np.asarray(pilot.sales)[:-1]
+    low, high = int(net.min(initial=0)), int(max(supply.max(), net.max()))
+    guess = range(2 * low - (6 if system.patience > 0 else 0), high + high // 4 + 3)
+    shares = np.unique(pilot.order, return_counts=True)[1] / len(net)
+    likely_orders = np.exp(-shares @ np.log(shares))
+    pipelines = np.exp(min(system.lead_time * np.log(2 * likely_orders - 1), 600))
+    _check_size(pipelines * len(guess), system, guess, memory)
+    return guess
+
+
+def _on_chain(
+    work: Callable[[_Chain, State], Any], system: System, policy: Policy, start: Any, memory: int
+) -> Any:
+    """Do `work` on the chain, widening its range until the truncation does not bind."""
+    policy = checked_policy(policy, system.lead_time, single=True)
+    start = checked_start(start, system.lead_time)
+    stable = is_stable(system.single(), policy)
+    if stable is not None and not stable:
+        raise ValueError("under this policy the queue or the stock grows without bound")
+    periods = 2_000 + min(int(default_warmup(system)), 2_000) // 1_000 * 1_000
+    pilot = rollout(jax.random.key(0), system, policy, periods=periods, start=start)
+    net = _guess_size(system, pilot, memory)
+    while True:
+        try:
+            return work(_Chain(system, policy, net, memory), start)
+        except _TooNarrowError as narrow:
+            below, above = (int(side) * (len(net) // 2 + 4) for side in narrow.args)
+            net = range(net.start - below, net.stop + above)
+            _check_size(len(net), system, net, memory)
+
+
+def stationary(
+    system: System,
+    policy: Policy,
+    *,
+    start: State | None = None,
+    tolerance: float = 1e-9,
+    max_steps: int = 50_000,
+    memory: int = MEMORY,
+    progress: Callable[[int], Any] | None = None,
+) -> Stationary:
+    """Evaluate a policy exactly, from its Markov chain. `start` matters only if it never mixes.
+
+    Raises `TooLargeError` if the chain would not fit in `memory` bytes, and warns if it has not
+    come within `tolerance` (the sum of absolute errors) after `max_steps`.
+    """
+    check_range("tolerance", tolerance, 1e-13, 1)
+    check_count("max_steps", max_steps, 1, 10**9)
+
+    def work(chain: _Chain, start: State) -> Stationary:
+        distribution, error = _settle(chain, start, tolerance, max_steps, progress)
+        if error >= tolerance:
+            message = f"the chain mixes slowly, and has not converged after {max_steps:,} steps"
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+        entries = np.nonzero(distribution > 0)
+        probability, overshoots = distribution[entries], chain.overshoots[entries]
+        mean, patience = float(system.demand.mean), float(system.patience)
+        backorders, lost = patience * chain.unserved, (1 - patience) * chain.unserved
+        prices = system.price, system.holding, system.backorder_cost
+        cost = float(np.array(prices, float) @ [lost, chain.on_hand, backorders])
+        return Stationary(
+            profit=float(system.price) * mean - cost,
+            cost=cost,
+            fill_rate=float(max(1 - lost / mean, 0)) if mean else 1.0,
+            on_hand=float(chain.on_hand),
+            backorders=float(backorders),
+            lost=float(lost),
+            overshoot=float(probability @ overshoots),
+            states=chain.states(*entries),
+            probability=probability,
+            overshoots=overshoots,
+            leak=float(chain.leaks.sum()),
+            error=float(error),
+            converged=bool(error < tolerance),
+        )
+
+    return _on_chain(work, system, policy, start, memory)
+
+
+def distance_to_stationarity(
+    system: System,
+    policy: Policy,
+    periods: int,
+    *,
+    start: State | None = None,
+    memory: int = MEMORY,
+) -> np.ndarray:
+    """The total variation distance after 1, 2, ..., `periods` periods, right to about 1e-8.
+
+    Propositions 7 and 9 prove that it falls geometrically.
+    """
+    check_count("periods", periods, 1, 10**6)
+
+    def work(chain: _Chain, start: State) -> np.ndarray:
+        limit, error = _settle(chain, start, 1e-9, 50_000, None)
+        if error >= 1e-9:
+            warnings.warn("the stationary distribution has not converged", RuntimeWarning, 4)
+        distribution, distances = chain.begin(start), []
+        for _ in range(periods):
+            distances.append(np.abs(_gap(distribution, limit)).sum() / 2)
+            distribution = chain.step(distribution)
+        return np.array(distances)
+
+    return _on_chain(work, system, policy, start, memory)

@@ -1,0 +1,102 @@
+"""Closed forms, and the bounds of Lim, Wei and Zhang. Below, `r` is the price, `h` the holding
+cost, `p` the patience, `L` the lead time, and `D[n]` the demand of `n` periods.
+
+The paper has no backorder cost `b`. It enters here through `unserved_cost`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxinv.exact.period import left_and_short
+from jaxinv.model import Demand, System
+from jaxinv.model.checks import MAX_UNITS, Values, check_range
+from jaxinv.policies import BaseStock
+from jaxinv.simulate import evaluate
+
+
+def unserved_cost(system: System, discount: float = 1.0) -> float:
+    """What it costs to leave a customer unserved for a period: `(1 - discount p) r + p b`."""
+    patience = float(system.patience)
+    return (1 - discount * patience) * float(system.price) + patience * float(system.backorder_cost)
+
+
+def newsvendor_level(demand: Demand, shortage: float, holding: float) -> int:
+    """The least `s` with `P(D <= s) >= shortage / (shortage + holding)`."""
+    if shortage == 0:
+        return 0
+    if holding == 0:
+        raise ValueError("with no holding cost more stock is never worse: no level is best")
+    return demand.quantile(shortage / (shortage + holding))
+
+
+def zero_lead_level(system: System, discount: float = 1.0) -> int:
+    """The optimal base-stock level at lead time 0 (Theorem 1; discounted, Proposition 3).
+
+    It is the least `s` with `P(D <= s) >= u / (u + h)`, where `u = (1 - discount p) r + p b`.
+    """
+    check_range("discount", discount, 0, 1)
+    if system.lead_time != 0:
+        raise ValueError(f"this formula holds at lead time 0, not {system.lead_time}")
+    return newsvendor_level(system.demand, unserved_cost(system, discount), float(system.holding))
+
+
+def backlog_level(system: System, backorder_cost: float | None = None) -> int:
+    """The best level if everyone waits: the least `s` with `P(D[L+1] <= s) >= b / (b + h)`.
+
+    `backorder_cost` takes the place of the system's own. Its patience plays no part.
+    """
+    b = _backorder_cost(system, backorder_cost)
+    return newsvendor_level(system.demand.over(system.lead_time + 1), b, float(system.holding))
+
+
+def backlog_profit(system: System, s: Values, backorder_cost: float | None = None) -> Values:
+    """The profit of level `s` if everyone waits: `r E D - h E (s - D[L+1])+ - b E (D[L+1] - s)+`."""
+    check_range("s", s, 0, MAX_UNITS, whole=True)
+    b = _backorder_cost(system, backorder_cost)
+    left, short = left_and_short(system.demand.over(system.lead_time + 1), np.int64(s))
+    return float(system.price) * system.demand.mean - float(system.holding) * left - b * short
+
+
+def _backorder_cost(system: System, given: float | None) -> float:
+    cost = float(system.backorder_cost if given is None else given)
+    check_range("backorder_cost", cost)
+    return cost
+
+
+class Bounds(NamedTuple):
+    """`lower <= profit of base-stock s_bar <= optimal profit <= upper`.
+
+    `gap_pct`, which is `100 (1 - lower / upper)`, bounds the optimality gap of base-stock; it is
+    NaN unless `upper` is positive. `lower` holds the mean `overshoot` at `s_bar`, which has no
+    closed form and is simulated; hence `lower_stderr`.
+    """
+
+    s_bar: int
+    lower: float
+    upper: float
+    gap_pct: float
+    overshoot: float
+    lower_stderr: float
+
+
+def bounds(key: Array, system: System, *, periods: int = 10_000, seeds: int = 64) -> Bounds:
+    """Propositions 5 and 6, and the upper optimality gap of section 6.1.
+
+    `lower` is the best backlog profit at backorder cost `max(r, b) + L h`, less `h` times the
+    overshoot. `upper` is the best backlog profit at `((1 - p) r + p b) / (2 (L + 1))`.
+    """
+    holding, lead_time = float(system.holding), system.lead_time
+    dear = max(float(system.price), float(system.backorder_cost)) + lead_time * holding
+    cheap = unserved_cost(system) / (2 * (lead_time + 1))
+    s_bar = backlog_level(system, dear)
+    upper = float(backlog_profit(system, backlog_level(system, cheap), cheap))
+
+    overshoot = stderr = 0.0
+    if lead_time > 0 and 0 < system.patience < 1:  # else no one leaves after being ordered for
+        run = evaluate(key, system, BaseStock(s_bar), periods=periods, seeds=seeds)
+        overshoot, stderr = float(run.overshoot), float(run.stderrs["overshoot"])
+    lower = float(backlog_profit(system, s_bar, dear)) - holding * overshoot
+    gap = 100 * (1 - lower / upper) if upper > 0 else np.nan
+    return Bounds(s_bar, lower, upper, gap, overshoot, holding * stderr)

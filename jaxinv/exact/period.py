@@ -1,0 +1,68 @@
+"""One period in probability: from net stock after the arrival to net stock at the close.
+
+This is the only random part of the transition, which keeps the exact methods small.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, xlog1py, xlogy
+
+from jaxinv.model import Demand
+
+MEMORY = 4 * 2**30  # bytes
+
+
+class TooLargeError(ValueError):
+    """The problem does not fit the memory allowed."""
+
+
+def check_memory(what: str, states: float, needed: float, memory: int, instead: str) -> None:
+    if needed > memory:
+        raise TooLargeError(
+            f"{what} has about {states:.3g} states and needs {needed / 2**30:.3g} GB, "
+            f"more than the {memory / 2**30:.3g} GB allowed; use {instead}"
+        )
+
+
+def left_and_short(demand: Demand, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`E (level - D)+` and `E (D - level)+`, for whole levels of either sign."""
+    tail = np.append(np.cumsum(demand.pmf[:0:-1])[::-1], 0)  # P(D > k)
+    short = np.cumsum(tail[::-1])[::-1][np.clip(levels, 0, len(tail) - 1)] - np.minimum(levels, 0)
+    return np.maximum(levels - demand.mean + short, 0), short
+
+
+class Period(NamedTuple):
+    matrix: np.ndarray  # [supply, net]: the chance of closing with that net stock
+    dropped: np.ndarray  # [supply]: expected customers cut from a queue past the range
+
+
+def period_bytes(demand: Demand, supplies: range) -> float:
+    """What `period_matrix` needs at its peak."""
+    return 48.0 * len(supplies) * (len(supplies) + 2 * len(demand.pmf))
+
+
+def period_matrix(demand: Demand, patience: float, net: range) -> Period:
+    """For supply and closing net stock both in `net`, which holds 0; longer queues are cut."""
+    levels, longest = np.asarray(net), -net.start
+    after_demand = np.arange(net.start - len(demand.pmf) + 1, net.stop)
+    taken = levels[:, None] - after_demand
+    inside = (taken >= 0) & (taken < len(demand.pmf))
+    chance = np.where(inside, demand.pmf[np.where(inside, taken, 0)], 0)
+
+    is_short = after_demand < 0
+    unserved, stay = -after_demand[is_short], np.arange(longest + 1)
+    staying = binomial_pmf(stay, unserved[:, None], patience)
+    staying[:, -1] += np.where(unserved > longest, np.maximum(1 - staying.sum(1), 0), 0)
+    dropped = np.where(unserved > longest, np.maximum(patience * unserved - staying @ stay, 0), 0)
+
+    matrix = np.zeros((len(net), len(net)))
+    matrix[:, longest:] = chance[:, ~is_short]
+    matrix[:, longest::-1] += chance[:, is_short] @ staying
+    return Period(matrix / matrix.sum(1, keepdims=True), chance[:, is_short] @ dropped)
+
+
+def binomial_pmf(k: np.ndarray, n: np.ndarray, p: float) -> np.ndarray:
+    rest = np.maximum(n - k, 0)
+    ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(rest + 1)
+    return np.exp(np.where(k <= n, ways + xlogy(k, p) + xlog1py(rest, -p), -np.inf))
