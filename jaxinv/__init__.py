@@ -20,6 +20,9 @@ _HOMES = {
     ],
     "simulate": ["compare", "evaluate", "rollout"],
     "search.grid": ["grid_search"],
+    "search.gradient": ["gradient_search"],
+    "search.neural": ["train_neural"],
+    "search.relaxation": ["relaxed_profit"],
     "exact": ["bounds", "solve", "stationary"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)

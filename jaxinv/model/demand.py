@@ -36,7 +36,7 @@ class Demand(Pytree):
 
     @property
     def variance(self) -> Values:
-        return (self.pmf * self._support**2).sum(-1) - self.mean**2
+        return self.pmf @ (self._support - self.mean) ** 2
 
     @property
     def _support(self) -> Values:
@@ -51,7 +51,7 @@ class Demand(Pytree):
     def over(self, periods: int) -> "Demand":
         """Total demand in `periods` periods, by FFT: right to about 1e-15 in each mass."""
         size = periods * (len(self.pmf) - 1) + 1
-        spread = math.sqrt(periods * max(self.variance, 0))
+        spread = math.sqrt(periods * self.variance)
         size = min(size, int(periods * self.mean + 12 * spread) + 4 * len(self.pmf))
         if size > 4 * (MAX_DEMAND + 1):
             raise ValueError(f"demand over {periods} periods reaches past {MAX_DEMAND:,} units")

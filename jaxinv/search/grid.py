@@ -52,7 +52,7 @@ class Window(NamedTuple):
 
 def first_window(system: System, rule: type[Rule]) -> Window:
     """Levels around the demand that an order covers, other parameters around one period's."""
-    mean, spread = system.demand.mean, np.sqrt(max(system.demand.variance, 0))
+    mean, spread = system.demand.mean, np.sqrt(system.demand.variance)
     covered = system.lead_time + 1
     level_spread = np.sqrt(covered) * spread
     ranges = {
@@ -159,7 +159,7 @@ class Surface(NamedTuple):
 def profit_surface(key: Array, system: System, policy: Rule, also: Any = None) -> Surface:
     """The profits around `policy`, over ranges wide enough to show the shape and `also`."""
     rule, centre = type(policy), np.array(jax.tree.leaves(policy))
-    spread = np.sqrt(max(system.demand.variance, 0))
+    spread = np.sqrt(system.demand.variance)
     reach = np.array([1.5 * np.sqrt(system.lead_time + 1), 2.0][: len(centre)]) * spread + 3
     shown = np.vstack([centre - reach, centre + reach, centre if also is None else also])
     low, high = np.clip([shown.min(0), shown.max(0)], 0, MAX_UNITS)

@@ -60,11 +60,23 @@ def _binomial_masses(n: Array, p: Array) -> tuple[Array, Array]:
     """Binomial(n, p) in a window around its mode, as products of ratios from the mode outward."""
     mode = jnp.minimum(jnp.floor((n + 1) * p), n)
     up = mode + jnp.arange(WIDTH // 2, dtype=jnp.float32)
-    down = mode - jnp.arange(WIDTH // 2 - 1, dtype=jnp.float32)
-    above = jnp.cumprod(jnp.where(up < n, (n - up) * p / ((up + 1) * (1 - p)), 0))
-    below = jnp.cumprod(jnp.where(down > 0, down * (1 - p) / ((n - down + 1) * p), 0))
-    masses = jnp.concatenate([below[::-1], jnp.ones(1, jnp.float32), above])
-    return mode.astype(jnp.int32) - len(below), masses
+    down = mode - jnp.arange(WIDTH // 2, dtype=jnp.float32)
+    rising = jnp.where(up < n, (n - up) * p / ((up + 1) * (1 - p)), 0)
+    falling = jnp.where(down > 0, down * (1 - p) / ((n - down + 1) * p), 0)
+    above, below = _running(jnp.multiply, jnp.stack([rising, falling]))
+    masses = jnp.concatenate([below[-2::-1], jnp.ones(1, jnp.float32), above])
+    return mode.astype(jnp.int32) - (WIDTH // 2 - 1), masses
+
+
+def _running(combine: jnp.ufunc, x: Array) -> Array:
+    """`combine.accumulate` along the last axis, by doubling: it compiles several times faster."""
+    size = x.shape[-1]
+
+    def double(step: Array, x: Array) -> Array:
+        padded = jnp.concatenate([jnp.full_like(x, combine.identity), x], -1)
+        return combine(x, lax.dynamic_slice_in_dim(padded, size - (1 << step), size, -1))
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32((size - 1).bit_length()), double, x)
 
 
 def _cumulative(masses: Array) -> Array:
@@ -73,7 +85,7 @@ def _cumulative(masses: Array) -> Array:
     largest = jnp.arange(len(masses), dtype=jnp.int32) == jnp.argmax(masses).astype(jnp.int32)
     rest = jnp.where(largest, 0, weights)
     weights = jnp.where(largest, ~rest.sum(dtype=jnp.uint32), rest)  # in all, 2^32 - 1
-    return jnp.cumsum(weights, dtype=jnp.uint32)
+    return _running(jnp.add, weights)
 
 
 def _invert(cumulative: Array, words: Array) -> Array:

@@ -1,0 +1,169 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import reference
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import cases, system, system_of, table
+from scipy import stats
+
+import jaxinv as ji
+from jaxinv import exact
+from jaxinv.exact import control
+
+
+def test_all_printed_backlog_levels():
+    for row in table("paper_base_stock"):
+        shop = system_of(row)
+        assert exact.backlog_level(shop, shop.price + shop.lead_time) == int(row["s_bar"])
+
+
+def test_backlog_profit_by_direct_summation():
+    demand, s = np.arange(200), np.array([[0], [31], [150]])
+    cost = (2 * np.maximum(s - demand, 0) + 3 * np.maximum(demand - s, 0)) @ stats.poisson(30).pmf(demand)
+    shop = system(holding=2, backorder_cost=3)
+    np.testing.assert_allclose(exact.backlog_profit(shop, s[:, 0]), 40 - cost)
+
+
+def test_the_papers_upper_gap_and_the_true_one(key):
+    bounds = ji.bounds(key, system())
+    assert bounds.s_bar == 36 and bounds.gap_pct == pytest.approx(19.12, abs=0.15)
+    gap = 1 - ji.stationary(system(), ji.BaseStock(30)).profit / ji.solve(system()).profit
+    assert 100 * gap == pytest.approx(0.16, abs=0.005)
+
+
+@pytest.mark.parametrize("row", cases("optimal_profit", lambda row: True))
+def test_optimal_profits(row):
+    solution = ji.solve(system_of(row))
+    assert solution.profit == pytest.approx(float(row["optimal_profit"]), abs=1e-4)
+    assert solution.lower <= solution.profit <= solution.upper <= solution.lower + 1e-6
+
+
+@pytest.mark.parametrize(
+    "row", cases("lost_sales", lambda row: row["price"] == "9", lambda r: r["best_is"] == "optimal")
+)
+def test_zipkins_optimal_costs(row):
+    assert ji.solve(system_of(row)).cost == pytest.approx(float(row["best_cost"]), abs=0.01)
+
+
+@pytest.mark.parametrize(("patience", "price"), [(0, 4), (0.7, 4), (0.9, 30)])
+def test_theorem_1(patience, price):
+    shop = system(lead_time=0, patience=patience, price=price)
+    level = stats.poisson(10).ppf((1 - patience) * price / ((1 - patience) * price + 1))
+    policy = ji.solve(shop).policy
+    assert exact.zero_lead_level(shop) == level == policy.orders[-policy.lowest]
+
+
+def test_proposition_3_by_discounted_value_iteration():
+    net, demand = np.arange(-30, 12), stats.poisson(2).pmf(range(16))
+    chance, reward = np.zeros((42, 42)), np.zeros(42)
+    for y, d in itertools.product(net, range(16)):
+        short = max(d - y, 0)
+        reward[y + 30] += demand[d] * (9 * (d - short) - max(y - d, 0))
+        for stay in range(short + 1):
+            closing = max(max(y - d, 0) - stay, -30)
+            chance[y + 30, closing + 30] += demand[d] * stats.binom.pmf(stay, short, 0.9)
+    values = np.zeros(42)
+    for _ in range(60):
+        worth = reward + 0.5 * chance @ values
+        values = 9 * np.maximum(-net, 0) + np.maximum.accumulate(worth[::-1])[::-1]
+    shop = system("poisson:2", 0, 0.9, 9)
+    assert exact.zero_lead_level(shop, 0.5) == net[worth.argmax()] > exact.zero_lead_level(shop)
+
+
+def test_full_patience_gives_the_backlog_formula():
+    shop = system("poisson:5", 2, 1, backorder_cost=3)
+    best = exact.backlog_profit(shop, exact.backlog_level(shop))
+    assert ji.solve(shop).profit == pytest.approx(best, abs=2e-6)
+
+
+def test_the_chain_against_a_plain_transition_matrix():
+    pmf, patience = [0.3, 0.3, 0.4], 0.4
+    states = [(i, b, q) for i in range(5) for b in range(25) for q in range(5) if i * b == 0]
+    index = {state: i for i, state in enumerate(states)}
+    matrix, reward = np.zeros((len(states),) * 2), np.zeros(len(states))
+    for (stock, queue, due), d in itertools.product(states, range(3)):
+        short = max(queue + d - stock - due, 0)
+        for stay in range(short + 1):
+            start = stock, queue, [due]
+            (row,) = reference.simulate("sq", (2, 1), start, [d], lambda t, n, stay=stay: stay)
+            chance = pmf[d] * stats.binom.pmf(stay, short, patience)
+            after = index[min(row["stock"], 4), min(stay, 24), row["order"]]
+            matrix[index[stock, queue, due], after] += chance
+            reward[index[stock, queue, due]] += chance * row["profit"]
+    limit = np.linalg.matrix_power(matrix, 512)[0]
+
+    shop = system("pmf:0.3,0.3,0.4", 1, patience)
+    found = ji.stationary(shop, ji.SQ(2, 1))
+    assert found.profit == pytest.approx(limit @ reward, abs=1e-8)
+    for *state, probability in zip(*found.states, found.probability, strict=True):
+        assert probability == pytest.approx(limit[index[*state[:2], state[2][0]]], abs=1e-8)
+
+    distances = exact.distance_to_stationarity(shop, ji.SQ(2, 1), 20)
+    truth = [abs(np.linalg.matrix_power(matrix, t)[0] - limit).sum() / 2 for t in range(1, 21)]
+    np.testing.assert_allclose(distances, truth, atol=1e-8)
+    assert distances[19] < 0.02 * distances[9] < 0.02**2  # geometric, as Proposition 9 has it
+
+
+@settings(max_examples=4)
+@given(
+    weights=st.lists(st.integers(1, 9), min_size=4, max_size=4),
+    patience=st.sampled_from([0.6, 0, 0.9]),
+    price=st.integers(2, 20),
+    backorder_cost=st.sampled_from([0.5, 0]),
+)
+def test_bounds_chain_solver_and_simulation_agree(weights, patience, price, backorder_cost):
+    key, demand = jax.random.key(0), ji.demand.pmf(np.array(weights) / sum(weights))
+    shop = ji.System(demand, 2, patience, price, backorder_cost=backorder_cost)
+    bounds, solution = ji.bounds(key, shop), ji.solve(shop)
+    best = ji.grid_search(key, shop).policy
+    slack = 1e-6 + 4 * bounds.lower_stderr
+    assert bounds.lower - slack <= ji.stationary(shop, best).profit <= solution.upper + 1e-6
+    assert solution.lower <= bounds.upper + 1e-6
+    assert ji.stationary(shop, solution.policy).profit == pytest.approx(solution.profit, abs=3e-6)
+    for policy in (best, solution.policy):
+        truth, run = ji.stationary(shop, policy), ji.evaluate(key, shop, policy, periods=2_000)
+        for name, stderr in {"profit": run.stderr, **run.stderrs}.items():
+            assert abs(getattr(run, name) - getattr(truth, name)) <= 4.5 * stderr + 5e-5
+
+
+def test_proposition_4_overshoot_vanishes_as_the_level_grows():
+    shop = system("geometric:1", 2, 0.5)
+    low, middle, high = (ji.stationary(shop, ji.BaseStock(s)).overshoot for s in (1, 5, 10))
+    assert 0 < high < middle / 5 < low / 25
+
+
+def test_a_tight_truncation_is_widened(monkeypatch):
+    monkeypatch.setattr(control, "_first_box", lambda _: control._Box(range(-12, 22), 12))
+    solution = ji.solve(system(patience=0.3), tolerance=1e-5)
+    assert solution.profit == pytest.approx(34.36693, abs=3e-5)
+    assert solution.max_order > 12 and solution.truncation <= 1e-5
+
+
+def test_periodic_chains():
+    shop = system("pmf:0,0,1", 2, 0)
+    assert ji.solve(shop).profit == pytest.approx(8, abs=1e-6)
+    # Three units circle the pipeline: two are sold and one is held, then it is sold, then none.
+    assert ji.stationary(shop, ji.BaseStock(3)).profit == pytest.approx((12 - 1) / 3, abs=1e-8)
+
+
+def test_slow_mixing_is_reported():
+    shop = system("pmf:0.999999,0.000001", 1, 0.5, 4e6)
+    with pytest.warns(RuntimeWarning, match="not converged"):
+        assert not ji.solve(shop, max_sweeps=500).converged
+    with pytest.warns(RuntimeWarning, match="not converged"):
+        start = ji.State(5, 0, [0])
+        assert not ji.stationary(shop, ji.BaseStock(1), start=start, max_steps=500).converged
+
+
+def test_refusals():
+    with pytest.raises(exact.TooLargeError, match=r"states.*GB.*optimize"):
+        ji.solve(system(lead_time=10))
+    with pytest.raises(exact.TooLargeError, match="simulation"):
+        ji.stationary(system(lead_time=10), ji.BaseStock(110))
+    with pytest.raises(ValueError, match="without bound"):
+        ji.stationary(system(), ji.Constant(10))
+    with pytest.raises(ValueError, match="lead time 1, not 2"):
+        ji.stationary(system(), ji.solve(system(lead_time=1)).policy)

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from reference import cases, system, system_of
+from scipy import stats
+
+import jaxinv as ji
+from jaxinv.search import grid
+
+
+def at_lead_time_2(row):
+    return row["lead_time"] == "2"
+
+
+@pytest.mark.parametrize("row", cases("paper_base_stock", at_lead_time_2))
+def test_tables_1_to_4(key, row):
+    found = ji.grid_search(key, system_of(row), "base-stock")
+    assert abs(found.policy.s - int(row["s_star"])) <= 1
+    assert found.profit == pytest.approx(float(row["profit_s_star"]), rel=0.0035)
+
+
+@pytest.mark.parametrize("row", cases("paper_sq", at_lead_time_2))
+def test_tables_5_and_6(key, row):
+    shop, printed = system_of(row), ji.SQ(int(row["s"]), int(row["q"]))
+    gain = ji.compare(key, shop, ji.grid_search(key, shop, "sq").policy, printed)
+    assert gain.profit >= -4 * gain.stderr
+
+
+@pytest.mark.parametrize("row", cases("lost_sales", at_lead_time_2))
+def test_lost_sales_base_stock(key, row):
+    found = ji.grid_search(key, system_of(row), "base-stock")
+    assert found.cost == pytest.approx(float(row["base_stock_cost"]), rel=0.005)
+
+
+def test_coarse_to_fine_at_large_demand(key):
+    found = ji.grid_search(key, system("poisson:10000", 2, 1, backorder_cost=9))
+    assert abs(found.policy.s - stats.poisson(30_000).ppf(0.9)) <= 3 and found.converged
+
+
+def test_the_window_widens_to_a_far_optimum(key):
+    shop = system("poisson:25", 2, 0.99, price=0.2)
+    window, found = grid.first_window(shop, ji.BaseStock), ji.grid_search(key, shop)
+    assert found.policy.s < window.low[0] or found.policy.s > window.high[0]
+    neighbours = ji.BaseStock(np.maximum(found.policy.s + np.arange(-8, 8), 0))
+    assert ji.evaluate(key, shop, neighbours).cost.min() > found.cost - 5 * found.stderr
+
+
+def test_an_optimum_left_on_an_edge_is_reported(key, monkeypatch):
+    monkeypatch.setattr(grid, "MAX_WINDOWS", 1)
+    with pytest.warns(RuntimeWarning, match="edge"):
+        assert not ji.grid_search(key, system("poisson:25", 2, 0.99, price=0.2)).converged
+
+
+def test_capped_and_constant_families(key):
+    shop = system("poisson:5", 2, 0, 4)
+    assert ji.grid_search(key, shop, "capped").cost == pytest.approx(4.41, rel=0.005)
+    assert ji.grid_search(key, shop, "constant").policy.n == 4
+
+
+def test_free_waiting_and_free_stock(key):
+    with pytest.warns(RuntimeWarning, match="waiting is free"):
+        assert ji.grid_search(key, system(patience=1)).policy.s == 0
+    with pytest.raises(ValueError, match="holding"):
+        ji.grid_search(key, system(holding=0))
