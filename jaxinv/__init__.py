@@ -8,22 +8,17 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command line starts without JAX.
 _HOMES = {
     "model": ["Demand", "State", "System", "demand", "step"],
-    "policies": [
-        "SQ",
-        "BaseStock",
-        "Capped",
-        "Constant",
-        "Policy",
-        "load_policy",
-        "parse_policy",
-        "save_policy",
-    ],
+    "policies": ["SQ", "BaseStock", "Capped", "Constant", "Policy"],
+    "policies.storage": ["load_policy", "parse_policy", "save_policy"],
     "simulate": ["compare", "evaluate", "rollout"],
+    "exact": ["bounds", "solve", "stationary"],
     "search.grid": ["grid_search"],
     "search.gradient": ["gradient_search"],
     "search.neural": ["train_neural"],
     "search.relaxation": ["relaxed_profit"],
-    "exact": ["bounds", "solve", "stationary"],
+    "learn": ["UCB", "GradientLearner", "GridUCB", "Learner", "LiveLearner", "regret_study"],
+    "learn.protocol": ["Observation", "Setting", "Shelf"],
+    "data.read": ["read_sales"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

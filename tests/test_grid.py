@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 from reference import cases, system, system_of
 from scipy import stats
@@ -36,18 +35,14 @@ def test_coarse_to_fine_at_large_demand(key):
     assert abs(found.policy.s - stats.poisson(30_000).ppf(0.9)) <= 3 and found.converged
 
 
-def test_the_window_widens_to_a_far_optimum(key):
-    shop = system("poisson:25", 2, 0.99, price=0.2)
-    window, found = grid.first_window(shop, ji.BaseStock), ji.grid_search(key, shop)
-    assert found.policy.s < window.low[0] or found.policy.s > window.high[0]
-    neighbours = ji.BaseStock(np.maximum(found.policy.s + np.arange(-8, 8), 0))
-    assert ji.evaluate(key, shop, neighbours).cost.min() > found.cost - 5 * found.stderr
-
-
-def test_an_optimum_left_on_an_edge_is_reported(key, monkeypatch):
+@pytest.mark.parametrize("far", [0, 5_000])
+def test_the_window_widens_to_a_far_optimum_or_says_it_did_not(key, monkeypatch, far):
+    shop = system("poisson:100", 2, 1, backorder_cost=9)
+    monkeypatch.setattr(grid, "first_window", lambda *_: grid.Window.between([far], [far + 63]))
+    assert ji.grid_search(key, shop).policy.s == stats.poisson(300).ppf(0.9)
     monkeypatch.setattr(grid, "MAX_WINDOWS", 1)
     with pytest.warns(RuntimeWarning, match="edge"):
-        assert not ji.grid_search(key, system("poisson:25", 2, 0.99, price=0.2)).converged
+        assert not ji.grid_search(key, shop).converged
 
 
 def test_capped_and_constant_families(key):

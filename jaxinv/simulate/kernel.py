@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxinv.model import State, System, step
-from jaxinv.model.checks import MAX_UNITS
 from jaxinv.policies import Policy, Rule, whole_order
 from jaxinv.simulate import noise
 from jaxinv.simulate.backend import native_loop
@@ -44,7 +43,7 @@ class Segment(NamedTuple):
     totals: Totals
     on_hand: Array
     backorders: Array
-    in_range: Array  # no quantity so far was negative, fractional or past MAX_UNITS
+    bits: Array  # the OR of all quantities so far, which shows any that was negative or too large
 
 
 class _Run(NamedTuple):
@@ -138,7 +137,7 @@ def run_tile(
         carry, high, low = lax.fori_loop(*chunks, add_chunk, (carry, zero, zero))
         state, bits, _ = carry
         totals = Totals(*(jnp.float32(high) * 2.0**31 + jnp.float32(low)))
-        return carry, Segment(totals, state.on_hand, state.backorders, bits & ~MAX_UNITS == 0)
+        return carry, Segment(totals, state.on_hand, state.backorders, bits)
 
     state = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None, None], x.shape + shape), job.start)
     start = state, jnp.zeros(shape, jnp.int32), jnp.int32(1)

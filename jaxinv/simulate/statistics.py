@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxinv.model import System
-from jaxinv.model.checks import Values
+from jaxinv.model.checks import MAX_UNITS, Values
 from jaxinv.policies import Policy
 from jaxinv.simulate.kernel import Segment
 
@@ -96,8 +96,9 @@ def summarise(
         queue_runs_away = _runs_away(queue_growth, path.backorders[-1], means[3])
         stock_runs_away = _runs_away(stock_growth, path.on_hand[-1], means[2])
         stable = ~(stock_runs_away | (queue_runs_away & (system.patience == 1)))
+        stable |= (path.bits[-1] < 0).any(-1)  # after a bad order, growth means nothing
     stable = jnp.broadcast_to(stable, means[0].shape)
-    in_range = path.in_range[-1].all(-1)
+    in_range = (path.bits[-1] & ~MAX_UNITS == 0).all(-1)
     usable = stable & in_range
     means, errors = jnp.where(usable[None, None], jnp.stack([means, errors]), jnp.nan)
 

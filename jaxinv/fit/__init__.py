@@ -1,0 +1,1 @@
+"""Demand and patience from sales that stock-outs have censored."""

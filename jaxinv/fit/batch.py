@@ -1,0 +1,160 @@
+"""Fitting many histories: choose sizes, batch those alike, and say what the data cannot tell."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxinv.fit.estimate import estimate, lot_for, patience_interval
+from jaxinv.fit.likelihood import as_log
+from jaxinv.fit.shape import curve, features, moments, shrunk
+from jaxinv.model import Demand
+from jaxinv.model.checks import MAX_DEMAND
+from jaxinv.simulate import backend
+
+BATCH = 32
+WIDEST_TELLING = 0.6  # a wider interval tells too little of the patience to give a number
+FEWEST_PERIODS = 5
+
+
+class Sales(NamedTuple):
+    """One history, NaN where missing. With no `stock`, sales are demand."""
+
+    sales: np.ndarray
+    stock: np.ndarray | None
+
+
+class Fit(NamedTuple):
+    """Demand and patience, fitted to one history.
+
+    Attributes:
+        patience: None if the data cannot tell.
+        patience_interval: 95%; None if there is no stock to see stock-outs in.
+        periods: those that could be used, of which `stockouts` closed with no stock.
+        lot: the units counted together in the filter; 1 unless demand is in the hundreds.
+        queue_fits: false if the queue outgrew the filter, which biases the estimate.
+    """
+
+    demand: Demand
+    mean_stderr: float
+    patience: float | None
+    patience_interval: tuple[float, float] | None
+    periods: int
+    stockouts: int = 0
+    lot: int = 1
+    converged: bool = True
+    queue_fits: bool = True
+
+
+def usable_periods(history: Sales) -> np.ndarray:
+    """Those recorded, and traceable to a period that closed with stock and so left no queue."""
+    if history.stock is None:
+        return np.isfinite(history.sales)
+    recorded = np.isfinite(history.sales + history.stock)
+    time = np.arange(len(recorded))
+    fresh = np.append(False, (recorded & (history.stock > 0))[:-1])
+    last_fresh, last_gap = (np.maximum.accumulate(np.where(x, time, -1)) for x in (fresh, ~recorded))
+    return last_fresh > last_gap
+
+
+def _size_for(count: float, least: int) -> int:
+    """Sizes go up in fours, so that few need compiling."""
+    return least * 4 ** int(np.ceil(np.log(max(count / least, 1)) / np.log(4)))
+
+
+@partial(backend.compiled, static=("units", "size"))
+def _fit_censored(columns: tuple[Array, ...], count: Array, units: int, size: int) -> Any:
+    """`columns` are sales, sold out and recorded, `(BATCH, periods)`, and a factor on the lot."""
+
+    def fit_one(shared: Any, index: Array) -> Any:
+        (*columns, stretch), count = jax.tree.map(lambda x: x[index], shared[0]), shared[1]
+        sales, sold_out, recorded = columns
+        log = as_log(sales, sold_out, recorded & (index < count), False)
+        seen = jnp.zeros(units, jnp.float32).at[sales].add(jnp.float32(log.usable), mode="clip")
+        mean, variance = moments(seen + 1e-12)
+        guess = curve(units, mean + 0.1, 1.5 * variance + mean + 0.1)
+        fitted = estimate(log, 0.02 * guess, (guess, 0.5), size, lot_for(log, size) * stretch, 60)
+        slope = features(fitted.pmf) @ (fitted.pmf * jnp.arange(units, dtype=jnp.float32))
+        stderr = jnp.sqrt(slope @ fitted.covariance[:2, :2] @ slope)
+        return fitted, stderr, patience_interval(log, fitted, size)
+
+    return backend.map_over_devices(fit_one, (columns, count), BATCH)
+
+
+@jax.jit
+def _fit_plain(counts: Array) -> Array:
+    return lax.map(shrunk, counts)
+
+
+def _plain_batch(histories: Sequence[Sales], units: int) -> list[Fit]:
+    samples = [history.sales[usable_periods(history)].astype(int) for history in histories]
+    counts = np.array([np.bincount(sample, minlength=units) for sample in samples], np.float32)
+    pmfs = np.asarray(_fit_plain(np.resize(counts, (BATCH if units <= 4096 else len(counts), units))))
+    return [
+        Fit(_demand(pmf), float(sample.std(ddof=1) / len(sample) ** 0.5), None, None, len(sample))
+        for pmf, sample in zip(pmfs, samples, strict=False)
+    ]
+
+
+def _censored_batch(
+    histories: Sequence[Sales], units: int, capacity: int, size: int, stretch: int = 1
+) -> list[Fit]:
+    sales, stock = np.full((2, BATCH, capacity), np.nan)
+    for i, history in enumerate(histories):
+        sales[i, : len(history.sales)], stock[i, : len(history.sales)] = history
+    recorded, stretches = np.isfinite(sales + stock), np.full(BATCH, stretch, np.int32)
+    columns = np.nan_to_num(sales).astype(np.int32), stock == 0, recorded, stretches
+    results = jax.device_get(_fit_censored(columns, np.int32(len(histories)), units, size))
+
+    fits = []
+    for i, history in enumerate(histories):
+        fitted, stderr, (low, high) = jax.tree.map(lambda x, i=i: x[i], results)
+        usable = usable_periods(history)
+        queue_fits = bool(fitted.overflow < 0.05 + 1e-3 * usable.sum())
+        if not queue_fits and stretch < 9:
+            wider = (256, stretch) if size < 256 else (size, 3 * stretch)
+            fits += _censored_batch([history], units, capacity, *wider)
+            continue
+        fit = Fit(
+            demand=_demand(fitted.pmf),
+            mean_stderr=float(stderr),
+            patience=float(fitted.patience) if high - low <= WIDEST_TELLING else None,
+            patience_interval=(float(low), float(high)),
+            periods=int(usable.sum()),
+            stockouts=int((usable & (history.stock == 0)).sum()),
+            lot=int(fitted.lot),
+            converged=bool(fitted.converged),
+            queue_fits=queue_fits,
+        )
+        fits.append(fit)
+    return fits
+
+
+def _demand(pmf: np.ndarray) -> Demand:
+    kept = np.trim_zeros(np.where(pmf > 1e-10, np.float64(pmf), 0), "b")
+    return Demand(kept / kept.sum())
+
+
+def fit_all(histories: Sequence[Sales], progress: Callable[[int], Any] | None = None) -> list[Fit]:
+    """Fit histories that each have at least `FEWEST_PERIODS` usable periods."""
+    alike = defaultdict(list)
+    for i, history in enumerate(histories):
+        most = np.nanmax(history.sales)
+        units = min(_size_for(2 * most + 16, 256), MAX_DEMAND + 1)
+        filter_shape = _size_for(len(history.sales), 128), 64 if most < 64 else 256
+        alike[(units,) if history.stock is None else (units, *filter_shape)].append(i)
+
+    fits: dict[int, Fit] = {}
+    for shape, members in alike.items():
+        fit_batch: Any = _plain_batch if len(shape) == 1 else _censored_batch
+        for first in range(0, len(members), BATCH):
+            batch = members[first : first + BATCH]
+            fits.update(zip(batch, fit_batch([histories[i] for i in batch], *shape), strict=True))
+            if progress is not None:
+                progress(len(batch))
+    return [fits[i] for i in range(len(histories))]

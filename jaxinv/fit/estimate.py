@@ -1,0 +1,163 @@
+"""Demand and patience from a log, with their uncertainty. Pure JAX, so learners can call it.
+
+The pmf moves by EM. That is slow where much is hidden, so its mean and variance, and the
+patience, take a Newton step on top, with the squared scores as curvature.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxinv.fit.likelihood import Episodes, Evidence, Log, episodes, evidence, in_lots
+from jaxinv.fit.shape import features, shrunk, solve_small, tilted
+from jaxinv.model.checks import Values
+
+FLOOR = 1e-12  # no demand is quite impossible
+PATIENCE_PRIOR = 2.0  # the precision of a faint pull toward 1/2, for data that say nothing
+Z_95 = 1.959964
+
+
+class Estimate(NamedTuple):
+    """`covariance` is of the pmf's two tilts (`shape.features`) and the patience."""
+
+    pmf: Array  # in units
+    patience: Array
+    covariance: Array
+    lot: Array
+    overflow: Array
+    converged: Array
+
+
+def lot_for(log: Log, size: int) -> Array:
+    """The smallest odd lot with which `size` cells hold the demand, and twice that the sales."""
+    sales = jnp.where(log.usable, log.sales, 0)
+    most_demand = jnp.where(log.fresh, sales, 0).max()
+    return jnp.maximum(most_demand + most_demand // 4 + 3, 2 * sales.max() // 3) // size | 1
+
+
+def _to_lots(weights: Array, size: int, lot: Array) -> Array:
+    cells = in_lots(jnp.arange(len(weights), dtype=jnp.int32), lot)
+    return jnp.zeros(size, jnp.float32).at[cells].add(weights, mode="drop")
+
+
+def _to_units(pmf: Array, log: Log, units: int, lot: Array) -> Array:
+    """Share each lot's mass among its units, as the plain draws fell."""
+    plain = jnp.float32(log.usable & log.fresh & ~log.sold_out)
+    shares = jnp.full(units, 1 / jnp.float32(lot)).at[log.sales].add(plain, mode="drop")
+    per_share = pmf / jnp.maximum(_to_lots(shares, len(pmf), lot), FLOOR)
+    cells = in_lots(jnp.arange(units, dtype=jnp.int32), lot)
+    spread = shares * per_share.at[cells].get(mode="fill", fill_value=0)
+    return spread / spread.sum()
+
+
+def _complete_information(pmf: Array, periods: Array) -> Array:
+    """Of the two tilts, had every demand been seen."""
+    directions = features(pmf)
+    return periods * ((directions * pmf[None]) @ directions.T + 0.01 * np.eye(2, dtype=np.float32))
+
+
+def _curvature(found: Evidence, complete: Array, damping: float) -> Array:
+    """The information, kept from vanishing by a share of what full sight would give."""
+    share = damping + 1 / found.counts.sum().clip(1)
+    return found.information + jax.scipy.linalg.block_diag(share * complete, jnp.float32(PATIENCE_PRIOR))
+
+
+class _Iterate(NamedTuple):
+    pmf: Array  # in lots
+    patience: Array
+    move: Array  # the last Newton step, in full
+    gain: Array  # the share of it that was taken
+    covariance: Array
+    overflow: Array
+    change: Array  # in squared standard errors, roughly
+    count: Array
+
+
+def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
+    pmf, patience = last.pmf, last.patience
+    found = evidence(data, pmf, patience)
+    counts, directions = found.counts + prior, features(pmf)
+    complete = _complete_information(pmf, counts.sum())
+    score = found.score + jnp.append(directions @ prior, PATIENCE_PRIOR * (0.5 - patience))
+    curvature = _curvature(found, complete, 0.05)
+
+    # If the patience meets a bound, the tilts must make do with the shorter move.
+    shift = jnp.clip(solve_small(curvature, score)[2], -0.2, 0.2)
+    shift = jnp.clip(patience + shift, 0, 1) - patience
+    tilts = solve_small(curvature[:2, :2], score[:2] - curvature[:2, 2] * shift)
+    # Few episodes can understate the curvature. Then steps overshoot and turn back: shorten them.
+    move = jnp.append(tilts, shift)
+    gain = jnp.where(move @ curvature @ last.move < 0, last.gain / 2, jnp.minimum(1.2 * last.gain, 1))
+    limit = np.float32([0.3, 0.05])
+    beyond_em = jnp.clip(tilts - solve_small(complete, score[:2]), -limit, limit)
+    after = shrunk(tilted(counts, directions, gain * beyond_em)) + FLOOR
+    return _Iterate(
+        pmf=after,
+        patience=patience + gain * shift,
+        move=move,
+        gain=gain,
+        covariance=solve_small(_curvature(found, complete, 0), jnp.eye(3, dtype=jnp.float32)),
+        overflow=found.overflow,
+        change=counts.sum() * ((after**0.5 - pmf**0.5) ** 2).sum() + gain * shift**2 * curvature[2, 2],
+        count=last.count + 1,
+    )
+
+
+def estimate(
+    log: Log, prior: Array, start: tuple[Array, Values], size: int, lot: Array, most_steps: Values
+) -> Estimate:
+    """Fit a log, starting from a pmf and a patience.
+
+    `prior` holds made-up counts, a period's worth or less, which settle what the data leave open.
+    It and the starting pmf are in units, on the support that the result is to have.
+    """
+    first = _to_lots(start[0], size, lot) + FLOOR
+    no_move, one = jnp.zeros(3, jnp.float32), jnp.float32(1)
+    last = lax.while_loop(
+        lambda now: (now.count < most_steps) & (now.change > 2e-3),
+        partial(_improve, episodes(log, size, lot), _to_lots(prior, size, lot)),
+        _Iterate(first / first.sum(), jnp.float32(start[1]), no_move, one, jnp.diag(no_move), one, one, jnp.int32(0)),
+    )
+    pmf = _to_units(last.pmf, log, len(prior), lot)
+    return Estimate(pmf, last.patience, last.covariance, lot, last.overflow, last.change < 0.05)
+
+
+def patience_interval(log: Log, fitted: Estimate, size: int) -> Array:
+    """The 95% profile-likelihood interval, which holds up near 0 and 1 and in little data.
+
+    At each patience the tilts start where the covariance puts them, and a Newton step's gain is
+    added for the rest of the way.
+    """
+    data = episodes(log, size, fitted.lot)
+    pmf = _to_lots(fitted.pmf, size, fitted.lot) + FLOOR
+    variance, steps = fitted.covariance[2, 2], np.float32([0, 0.2, 0.4, 0.65, 1])
+
+    def profile(patience: Array) -> Array:
+        tilts = fitted.covariance[:2, 2] / variance * (patience - fitted.patience)
+        moved = tilted(pmf, features(pmf), tilts)
+        found = evidence(data, moved, jnp.clip(patience, 1e-3, 1 - 1e-3))
+        curvature = _curvature(found, _complete_information(moved, found.counts.sum()), 0)
+        return found.log_likelihood + found.score[:2] @ solve_small(curvature[:2, :2], found.score[:2]) / 2
+
+    ends = jnp.clip(fitted.patience + np.float32([-6, 6]) * variance**0.5, 0, 1)
+    tried = fitted.patience + (ends - fitted.patience)[:, None] * steps[None]
+    heights = lax.map(profile, tried.ravel()).reshape(tried.shape)
+    roots = lax.cummax(jnp.sqrt(2 * (heights.max() - heights)), 1, reverse=False)
+    crossing = jax.vmap(jnp.interp, (None, 0, 0))(jnp.float32(Z_95), roots, tried)
+    return jnp.where(roots[:, -1] < Z_95, np.float32([0, 1]), crossing)
+
+
+def plausible_models(fitted: Estimate) -> tuple[Array, Array]:
+    """Six pmfs and patiences: one standard error each way, in three independent directions."""
+    remaining, axes = fitted.covariance, []
+    for i in range(3):  # Cholesky
+        axes.append(remaining[i] / jnp.sqrt(jnp.maximum(remaining[i, i], 1e-12)))
+        remaining -= jnp.outer(axes[-1], axes[-1])
+    limit = np.float32([[1, 0.2, 1]])
+    moves = jnp.clip(jnp.concatenate([jnp.stack(axes), -jnp.stack(axes)]), -limit, limit)
+    pmfs = jax.vmap(tilted, (None, None, 0))(fitted.pmf, features(fitted.pmf), moves[:, :2])
+    return pmfs, jnp.clip(fitted.patience + moves[:, 2], 0, 1)

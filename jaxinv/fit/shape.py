@@ -1,0 +1,81 @@
+"""The demand model: the counts themselves, shrunk toward a smooth curve as far as they allow.
+
+The curve has the counts' mean and variance. It is the centre of a Dirichlet prior whose strength
+is weighed by the evidence, so plain demand comes out smooth, and lumpy demand keeps its lumps.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from jaxinv.model.checks import Values
+
+STRENGTHS = 4.0 ** np.arange(7, dtype=np.float32)  # of the prior, in periods
+LEAST_VARIANCE = 0.01
+
+
+def support(pmf: Array) -> Array:
+    return jnp.arange(len(pmf), dtype=jnp.float32)
+
+
+def moments(weights: Array) -> tuple[Array, Array]:
+    pmf, k = weights / weights.sum(), support(weights)
+    mean = pmf @ k
+    return mean, pmf @ (k - mean) ** 2
+
+
+def features(pmf: Array) -> Array:
+    """`(2, size)`: the directions, each with mean 0, in which a tilt moves mean and variance."""
+    mean, variance = moments(pmf)
+    z = (support(pmf) - mean) / jnp.sqrt(variance + LEAST_VARIANCE)
+    return jnp.stack([z, z**2 - pmf @ z**2])
+
+
+def tilted(weights: Array, directions: Array, amounts: Array) -> Array:
+    """Reweigh by `exp(amounts @ directions)`, which the far tail may not turn into a new peak."""
+    moved = weights * jnp.exp(jnp.clip(amounts @ directions, -8, 2))
+    return moved * (weights.sum() / moved.sum())
+
+
+def solve_small(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan on a tiny positive definite matrix; it fuses, as a LAPACK call does not."""
+    rows = jnp.column_stack([matrix, right])
+    for i in range(len(matrix)):
+        pivot = rows[i] / rows[i, i]
+        rows = (rows - jnp.outer(rows[:, i], pivot)).at[i].set(pivot)
+    return rows[:, len(matrix) :].reshape(right.shape)
+
+
+def curve(size: int, mean: Values, variance: Values) -> Array:
+    """Negative binomial, or a narrowed Poisson if the variance is below the mean."""
+    k = jnp.arange(size, dtype=jnp.float32)
+    mean, variance = jnp.maximum(mean, 1e-6), jnp.maximum(variance, 1e-6)
+    wide = jnp.maximum(variance, mean)
+    narrowing = jnp.minimum(wide / variance, 1e4)
+    a, b = 1 - mean / wide, mean**2 / wide + 0.5 * (1 - 1 / narrowing)
+    ratios = narrowing * jnp.log((a * (k - 1) + b) / k)
+    # Summed from the mean outward, where the digits matter.
+    rising = jnp.cumsum(jnp.where(k > mean, ratios, 0))
+    falling = jnp.cumsum(jnp.where((k > 0) & (k <= mean), ratios, 0)[::-1])[::-1]
+    return jax.nn.softmax(rising - jnp.append(falling[1:], 0))
+
+
+def shrunk(counts: Array) -> Array:
+    """The pmf for these counts, which may be fractional. It has their mean and variance."""
+    total = counts.sum()
+    directions = features(counts / total)
+
+    def match_moments(_: Array, smooth: Array) -> Array:
+        excess = directions @ smooth
+        covariance = (directions * smooth[None]) @ directions.T - jnp.outer(excess, excess)
+        amounts = solve_small(covariance + 0.01 * jnp.eye(2, dtype=jnp.float32), -excess)
+        return tilted(smooth, directions, jnp.clip(amounts, -1, 1))
+
+    smooth = lax.fori_loop(0, 3, match_moments, curve(len(counts), *moments(counts)))
+    prior = STRENGTHS[:, None] * jnp.maximum(smooth, 1e-20)[None]
+    cells = jnp.where(counts[None] > 1e-4, gammaln(prior + counts[None]) - gammaln(prior), 0)
+    evidence = cells.sum(1) + gammaln(STRENGTHS) - gammaln(STRENGTHS + total)
+    weight = jax.nn.softmax(evidence) @ (STRENGTHS / (STRENGTHS + total))
+    return weight * smooth + (1 - weight) * counts / total

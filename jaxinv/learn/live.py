@@ -1,0 +1,56 @@
+"""Stepping a learner through real periods."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxinv.learn.protocol import Learner, Observation, Setting, Shelf
+from jaxinv.model import State
+from jaxinv.model.checks import MAX_UNITS, check_range
+from jaxinv.model.system import checked_start
+from jaxinv.policies import whole_order
+
+_act = jax.jit(lambda learner, *arguments: whole_order(learner.act(*arguments)))
+_update = jax.jit(lambda learner, *arguments: learner.update(*arguments))
+
+
+class LiveLearner:
+    """A learner and its shelf. Ask for `order()`, then `observe(sales)`, once a period.
+
+    The same key and observations give the same orders, so replaying a log resumes a run.
+    """
+
+    def __init__(
+        self, key: Array, learner: Learner, setting: Setting, shelf: Shelf | None = None
+    ) -> None:
+        given = None if shelf is None else State(shelf.on_hand, 0, shelf.pipeline)
+        start = checked_start(given, setting.lead_time)
+        self.learner, self.setting = learner, setting
+        self.shelf = Shelf(np.int32(start.on_hand), start.pipeline)
+        self.memory: Any = learner.init(key, setting)
+
+    def order(self) -> int:
+        """What the learner would order now."""
+        return int(_act(self.learner, self.setting, self.memory, self.shelf))
+
+    def observe(self, sales: int, order: int | None = None) -> None:
+        """Close the period. Give `order` if what was ordered is not what the learner asked for.
+
+        Impossible figures raise `ValueError`, and change nothing.
+        """
+        order = self.order() if order is None else order
+        for name, value in ("sales", sales), ("the order", order):
+            if np.ndim(value) != 0:
+                raise ValueError(f"{name} must be one number")
+            check_range(name, value, 0, MAX_UNITS, whole=True)
+        orders = np.append(self.shelf.pipeline, order).astype(np.int32)
+        available = int(self.shelf.on_hand) + int(orders[0])
+        if sales > available:
+            raise ValueError(f"cannot have sold {sales}: only {available} were in stock")
+        check_range("the closing stock", available - sales, 0, MAX_UNITS)
+        closing = np.int32(available - sales)
+        observation = Observation(self.shelf, np.int32(order), np.int32(sales), closing)
+        self.memory = _update(self.learner, self.setting, self.memory, observation)
+        self.shelf = Shelf(closing, orders[1:])

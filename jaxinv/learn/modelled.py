@@ -1,0 +1,177 @@
+"""Learners that fit demand and patience to all sales so far, and choose a policy for the fit."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxinv.fit.estimate import Estimate, estimate, lot_for, plausible_models
+from jaxinv.fit.likelihood import as_log
+from jaxinv.fit.shape import curve
+from jaxinv.learn.protocol import Learner, Observation, Setting, Shelf
+from jaxinv.model import Demand, State, System
+from jaxinv.model.checks import Values, check_count, check_range
+from jaxinv.model.pytree import static
+from jaxinv.search.descent import Chart, Objective, unchecked
+from jaxinv.simulate import backend, noise
+from jaxinv.simulate.evaluate import run_policies
+from jaxinv.simulate.tiling import MEMORY, choose_tiling
+
+MOST_PATIENT = 0.95  # models are kept from full patience, where no stock at all would seem best
+PRIOR_PERIODS = 0.3
+GRID_SIDES = 128, 32  # a larger grid is searched coarse to fine
+
+
+class Belief(NamedTuple):
+    pmf: Array
+    patience: Array
+    parameters: Array  # of the policy being played
+
+
+class Memory(NamedTuple):
+    key: Array
+    time: Array
+    epoch_end: Array
+    sales: Array  # the last `horizon` periods, as a ring; negative, as ~sales, when sold out
+    belief: Belief
+
+
+def _prior(setting: Setting) -> Array:
+    """A broad guess at demand, from the search range alone."""
+    units = 1 << (2 * setting.full_stock + 63).bit_length() - 1
+    mean = 0.7 * setting.s_max / (setting.lead_time + 1)
+    return curve(max(units, 64), mean, mean + mean**2 / 4)
+
+
+def _system(setting: Setting, pmf: Array, patience: Array) -> System:
+    prices = setting.price, setting.holding, setting.backorder_cost
+    return System(Demand(pmf), setting.lead_time, jnp.minimum(patience, MOST_PATIENT), *prices)
+
+
+class _Modelled(Learner):
+    """Each epoch is `growth` times as long as all before it, so 1,000 periods take about 25."""
+
+    growth: Values = 0.3
+
+    def __post_init__(self) -> None:
+        check_range("growth", self.growth, 0, 100)
+
+    def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Memory) -> Array:
+        raise NotImplementedError
+
+    def init(self, key: Array, setting: Setting) -> Memory:
+        cap = min(math.ceil(setting.s_max / (setting.lead_time + 1)), setting.cap_max)
+        generous = jnp.array([setting.s_max, cap if setting.family == "capped" else 0], jnp.float32)
+        belief = Belief(_prior(setting), jnp.float32(0.5), generous)
+        return Memory(key, jnp.int32(0), jnp.int32(2), jnp.zeros(setting.horizon, jnp.int32), belief)
+
+    def act(self, setting: Setting, memory: Memory, shelf: Shelf) -> Array:
+        parameters = jnp.round(memory.belief.parameters).astype(jnp.int32)
+        return unchecked(setting.rule, parameters).order(shelf.as_state())
+
+    def update(self, setting: Setting, memory: Memory, observation: Observation) -> Memory:
+        entry = jnp.where(observation.closing == 0, ~observation.sales, observation.sales)
+        sales = memory.sales.at[memory.time % setting.horizon].set(entry)
+        memory = memory._replace(time=memory.time + 1, sales=sales)
+        due = memory.time >= memory.epoch_end
+        rethink = backend.one_at_a_time(type(self)._rethink)
+        belief = lax.cond(due, lambda: rethink(self, setting, memory), lambda: memory.belief)
+        length = jnp.clip(jnp.int32(self.growth * jnp.float32(memory.time)), 2, setting.horizon)
+        epoch_end = jnp.where(due, memory.time + length, memory.epoch_end)
+        return memory._replace(epoch_end=epoch_end, belief=belief)
+
+    def _rethink(self, setting: Setting, memory: Memory) -> Belief:
+        wrapped = memory.time > setting.horizon
+        entries = jnp.roll(memory.sales, jnp.where(wrapped, -memory.time, 0))
+        recorded = jnp.arange(setting.horizon, dtype=jnp.int32) < memory.time
+        log = as_log(jnp.maximum(entries, ~entries), entries < 0, recorded, ~wrapped)
+        size = 64 if setting.s_max <= 32 * (setting.lead_time + 1) else 128
+        start = memory.belief.pmf, memory.belief.patience
+        fitted = estimate(log, PRIOR_PERIODS * _prior(setting), start, size, lot_for(log, size), 8)
+        parameters = self.choose(jax.random.fold_in(memory.key, memory.time), setting, fitted, memory)
+        return Belief(fitted.pmf, fitted.patience, parameters)
+
+
+class GridUCB(_Modelled):
+    """Run the whole policy grid under six plausible models, and play the highest upper bound.
+
+    The bound is the mean profit plus `optimism` standard errors. A policy with more stock gains
+    more if demand is higher than it seems, so optimism leans toward stock, and toward sight.
+    """
+
+    optimism: Values = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("optimism", self.optimism, 0, 100)
+
+    def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Memory) -> Array:
+        counts = np.array(setting.limits) + 1
+        sides = np.minimum(counts, GRID_SIDES)
+        offsets = np.indices(tuple(sides), np.int32).reshape(2, -1).T
+        tiling = choose_tiling(len(offsets), 1, 3, setting.lead_time, MEMORY)
+        # The simulation grows with the data, so that its noise stays the smaller.
+        half = jnp.clip(memory.time, 320, 10_000)
+        edges = 20 * (setting.lead_time + 3) + half * np.arange(3, dtype=np.int32)
+        models = jax.random.split(key, 6), *plausible_models(fitted)
+
+        def best_around(centre: Array, stride: Array) -> tuple[Array, None]:
+            corner = jnp.clip(centre - stride * np.int32(sides // 2), 0, None)
+            corner = jnp.minimum(corner, jnp.maximum(np.int32(counts - 1) - stride * np.int32(sides - 1), 0))
+            points = jnp.minimum(corner[None] + stride[None] * offsets, np.int32(counts - 1)[None])
+
+            def profits(model: tuple[Array, ...]) -> Array:
+                system, grid = _system(setting, *model[1:]), unchecked(setting.rule, points)
+                empty = State.empty(setting.lead_time)
+                return run_policies(model[0], system, grid, empty, edges, None, 1, tiling, False)[0].profit
+
+            up, down = lax.map(profits, models).reshape(2, 3, -1)
+            stderr = jnp.sqrt((((up - down) / 2) ** 2).sum(0))
+            bound = (up + down).mean(0) / 2 + jnp.float32(self.optimism) * stderr
+            return points[jnp.argmax(jnp.nan_to_num(bound, nan=-jnp.inf))], None
+
+        strides = [-(-counts // sides)]
+        while strides[-1].max() > 1:
+            strides.append(-(-strides[-1] // 6))
+        return jnp.float32(lax.scan(best_around, np.zeros(2, np.int32), np.int32(strides))[0])
+
+
+class GradientLearner(_Modelled):
+    """Take `steps` gradient steps on the relaxation of the fitted model in each epoch.
+
+    It draws demand from the model one standard error above the fit, to keep demand in sight.
+    """
+
+    steps: int = static(default=12)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("steps", self.steps, 1, 10_000)
+
+    def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Memory) -> Array:
+        system = _system(setting, plausible_models(fitted)[0][0], fitted.patience)
+        chart, most = Chart.of(system, setting.rule), np.float32(setting.limits)
+        # Steps shrink as the fit firms up.
+        rate = jnp.clip(1.5 / jnp.sqrt(jnp.float32(memory.time)), 0.03, 0.4)
+        decay = optax.linear_schedule(1.0, 0.2, self.steps)
+        optimizer = optax.adam(lambda count: rate * jnp.float32(decay(count)), b1=0.5, b2=0.9)
+
+        def build(x: Array) -> Any:
+            return unchecked(setting.rule, chart.in_units(x))
+
+        source = noise.sampler(key, system)
+        objective = Objective(system, source, build, lambda x: chart.clip(x, most), 48, 32)
+
+        def step(now: Any, count: Array) -> tuple[Any, Array]:
+            after, _ = objective.step(now, optimizer, count, 0.15)
+            return after, after.parameters
+
+        # Far from the optimum a cap, or the level, has no gradient: keep both within reach.
+        x = jnp.clip((memory.belief.parameters - chart.origin) / chart.unit, -4, 4)
+        counts = jnp.arange(self.steps, dtype=jnp.int32)
+        _, path = lax.scan(step, objective.begin(chart.clip(x, most), optimizer), counts)
+        return chart.in_units(path[-1 - self.steps // 3 :].mean(0))

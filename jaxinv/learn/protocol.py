@@ -1,0 +1,105 @@
+"""What a learner is told, what it sees, and what it must do.
+
+None of these types has a place for demand, the queue, lost sales or the patience.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxinv.model import State
+from jaxinv.model.checks import MAX_DEMAND, MAX_LEAD_TIME, Values, check_count, check_range
+from jaxinv.model.pytree import Pytree, static
+from jaxinv.model.system import MAX_MONEY
+from jaxinv.policies import Rule, family_named
+
+FAMILIES = "sq", "capped"
+MAX_HORIZON = 10**7
+
+
+class Setting(Pytree):
+    """All that a learner knows beforehand.
+
+    Attributes:
+        s_max, q_max, cap_max: the search ranges, from 0. By default `q_max` is twice the lead
+            time, and `cap_max` twice `s_max` per period covered.
+        horizon: the periods it has room to remember. Past that it forgets the oldest.
+    """
+
+    lead_time: int = static()
+    price: Values
+    s_max: int = static()
+    holding: Values = 1.0
+    backorder_cost: Values = 0.0
+    family: str = static(default="sq")
+    q_max: Any = static(default=None)
+    cap_max: Any = static(default=None)
+    horizon: int = static(default=10_000)
+
+    def __post_init__(self) -> None:
+        family_named(self.family, FAMILIES)
+        check_count("lead time", self.lead_time, 0, MAX_LEAD_TIME)
+        check_count("s_max", self.s_max, 1, MAX_DEMAND // 4)
+        check_count("horizon", self.horizon, 1, MAX_HORIZON)
+        usual_cap = min(math.ceil(2 * self.s_max / (self.lead_time + 1)), self.s_max)
+        for name, default in ("q_max", 2 * self.lead_time), ("cap_max", usual_cap):
+            value = default if getattr(self, name) is None else getattr(self, name)
+            object.__setattr__(self, name, check_count(name, value, 0, MAX_DEMAND // 4))
+        for name in ("price", "holding", "backorder_cost"):
+            check_range(name, getattr(self, name), 0, MAX_MONEY)
+            object.__setattr__(self, name, jnp.float32(getattr(self, name)))
+
+    @property
+    def rule(self) -> type[Rule]:
+        return family_named(self.family)
+
+    @property
+    def limits(self) -> tuple[int, int]:
+        """The largest value of each of the family's parameters."""
+        return self.s_max, self.q_max if self.family == "sq" else self.cap_max
+
+    @property
+    def full_stock(self) -> int:
+        """The most that a policy in the ranges holds."""
+        return self.s_max + (self.q_max if self.family == "sq" else 0)
+
+
+class Shelf(NamedTuple):
+    """Stock at the start of a period, and the orders on their way, the next to arrive first."""
+
+    on_hand: Values
+    pipeline: Values
+
+    def as_state(self) -> State:
+        """For a policy that does not look at the queue."""
+        return State(self.on_hand, jnp.zeros_like(self.on_hand), self.pipeline)
+
+
+class Observation(NamedTuple):
+    """One period: the shelf at its start, the order placed, the sales, and the closing stock."""
+
+    shelf: Shelf
+    order: Values
+    sales: Values
+    closing: Values
+
+
+class Learner(Pytree):
+    """Three pure functions. Subclass it, and list its tuning as fields.
+
+    Its memory is any pytree of arrays whose shapes and types never change.
+    """
+
+    def init(self, key: Array, setting: Setting) -> Any:
+        """The memory before the first period."""
+        raise NotImplementedError
+
+    def act(self, setting: Setting, memory: Any, shelf: Shelf) -> Values:
+        """The order for this period."""
+        raise NotImplementedError
+
+    def update(self, setting: Setting, memory: Any, observation: Observation) -> Any:
+        """The memory after a period."""
+        raise NotImplementedError
