@@ -12,13 +12,16 @@ _HOMES = {
     "policies.storage": ["load_policy", "parse_policy", "save_policy"],
     "simulate": ["compare", "evaluate", "rollout"],
     "exact": ["bounds", "solve", "stationary"],
-    "search.grid": ["grid_search"],
+    "search.grid": ["grid_search", "profit_surface"],
+    "search.scoring": ["loss_pct"],
     "search.gradient": ["gradient_search"],
     "search.neural": ["train_neural"],
     "search.relaxation": ["relaxed_profit"],
     "learn": ["UCB", "GradientLearner", "GridUCB", "Learner", "LiveLearner", "regret_study"],
     "learn.protocol": ["Observation", "Setting", "Shelf"],
     "data.read": ["read_sales"],
+    "data.items": ["fit_sales"],
+    "data.plan": ["plan_orders"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

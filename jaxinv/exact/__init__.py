@@ -3,10 +3,12 @@
 from jaxinv.exact.chain import Stationary, distance_to_stationarity, stationary
 from jaxinv.exact.control import Solution, solve
 from jaxinv.exact.formulas import Bounds, backlog_level, backlog_profit, bounds, zero_lead_level
+from jaxinv.exact.gaps import Gap, optimality_gap
 from jaxinv.exact.period import TooLargeError
 
 __all__ = [
     "Bounds",
+    "Gap",
     "Solution",
     "Stationary",
     "TooLargeError",
@@ -14,6 +16,7 @@ __all__ = [
     "backlog_profit",
     "bounds",
     "distance_to_stationarity",
+    "optimality_gap",
     "solve",
     "stationary",
     "zero_lead_level",

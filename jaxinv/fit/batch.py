@@ -62,7 +62,7 @@ def usable_periods(history: Sales) -> np.ndarray:
     return last_fresh > last_gap
 
 
-def _size_for(count: float, least: int) -> int:
+def size_for(count: float, least: int) -> int:
     """Sizes go up in fours, so that few need compiling."""
     return least * 4 ** int(np.ceil(np.log(max(count / least, 1)) / np.log(4)))
 
@@ -145,8 +145,8 @@ def fit_all(histories: Sequence[Sales], progress: Callable[[int], Any] | None = 
     alike = defaultdict(list)
     for i, history in enumerate(histories):
         most = np.nanmax(history.sales)
-        units = min(_size_for(2 * most + 16, 256), MAX_DEMAND + 1)
-        filter_shape = _size_for(len(history.sales), 128), 64 if most < 64 else 256
+        units = min(size_for(2 * most + 16, 256), MAX_DEMAND + 1)
+        filter_shape = size_for(len(history.sales), 128), 64 if most < 64 else 256
         alike[(units,) if history.stock is None else (units, *filter_shape)].append(i)
 
     fits: dict[int, Fit] = {}

@@ -1,6 +1,7 @@
 """Algorithm 1 of Lim, Wei and Zhang. Comments give the paper's symbols."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jaxinv.learn.protocol import Learner, Observation, Setting, Shelf
 from jaxinv.model.checks import Values, check_range
 from jaxinv.policies import SQ
+from jaxinv.simulate.backend import native_loop
 from jaxinv.simulate.noise import threefry
 
 MAX_ARMS = 2**16
@@ -99,7 +101,7 @@ class UCB(Learner):
         periods = jnp.float32(arms.periods)
         bonus = (jnp.sqrt(2 * (periods - 1) * log_term) + 1) / periods
         radii = [jnp.float32(x) / jnp.sqrt(jnp.maximum(eta, 1)) for x in (self.epsilon2, self.epsilon1)]
-        reward, bonus = _neighbourhood_means(jnp.stack([arms.reward, bonus]), periods, radii)
+        reward, bonus = _neighbourhood_means([arms.reward, bonus], periods, radii)
 
         # The default bonus is far below the rounding of a reward, so it is added to the gap to
         # the best reward, where it keeps its digits.
@@ -135,19 +137,25 @@ def _after_epoch(setting: Setting, arms: Arms, epoch: Epoch, sales: Array) -> Ar
     return Arms(jnp.where(epoch.number == 0, first, reward), periods, arms.plays)
 
 
-def _neighbourhood_means(values: Array, periods: Array, radii: list[Array]) -> Array:
+def _neighbourhood_means(values: list[Array], periods: Array, radii: list[Array]) -> list[Array]:
     """Average each of `values` over the policies within `radii` that have at least as many periods."""
     shape = periods.shape
     reach = [jnp.int32(jnp.minimum(radius * (1 + 2e-7), n - 1)) for radius, n in zip(radii, shape, strict=True)]
-    table = jnp.concatenate([periods[None], jnp.ones_like(periods)[None], values])
-    table = jnp.pad(table, [(0, 0), *((n - 1, n - 1) for n in shape)])
+    tables = [jnp.pad(x, [(n - 1, n - 1) for n in shape]) for x in (periods, *values)]
 
-    def add_offset(count: Array, sums: Array) -> Array:
-        offsets = lax.div(count, 2 * reach[1] + 1), lax.rem(count, 2 * reach[1] + 1)
-        corner = [n - 1 - r + offset for n, r, offset in zip(shape, reach, offsets, strict=True)]
-        shifted = lax.dynamic_slice(table, (jnp.int32(0), *corner), (len(table), *shape), allow_negative_indices=False)
-        return sums + jnp.where((shifted[0] >= periods)[None], shifted[1:], 0)
+    def sum_over_offsets(tables: list[Array], periods: Array, reach: list[Array]) -> list[Array]:
+        def add_offset(dq: Array, ds: Array, sums: list[Array]) -> list[Array]:
+            corner = shape[0] - 1 + dq, shape[1] - 1 + ds
+            theirs, *terms = (
+                lax.dynamic_slice(x, corner, shape, allow_negative_indices=False) for x in tables
+            )
+            counted = theirs >= periods
+            return [x + jnp.where(counted, y, 0) for x, y in zip(sums, [1, *terms], strict=True)]
 
-    offsets = (2 * reach[0] + 1) * (2 * reach[1] + 1)
-    sums = lax.fori_loop(jnp.int32(0), offsets, add_offset, jnp.zeros((len(table) - 1, *shape), jnp.float32))
-    return sums[1:] / sums[:1]
+        def add_row(dq: Array, sums: list[Array]) -> list[Array]:
+            return lax.fori_loop(-reach[1], reach[1] + 1, partial(add_offset, dq), sums)
+
+        return lax.fori_loop(-reach[0], reach[0] + 1, add_row, [jnp.zeros_like(periods)] * len(tables))
+
+    count, *sums = native_loop(sum_over_offsets, tables, periods, reach)
+    return [total / count for total in sums]

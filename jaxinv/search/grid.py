@@ -66,13 +66,13 @@ def first_window(system: System, rule: type[Rule]) -> Window:
 
 def race(
     scorer: Scorer, points: np.ndarray, rounds: Iterable[tuple[Array, int]], handicap: Any = False
-) -> np.ndarray | None:
-    """The best of `points`, or None if none is stable.
+) -> tuple[np.ndarray | None, float]:
+    """The best of `points`, or None if none is stable; and its cost.
 
     Each round, a key and a number of periods, drops the points that are clearly worse than the
     leader. A point with a `handicap` wins only if it beats those without one beyond noise.
     """
-    handicap, winner = np.broadcast_to(handicap, len(points)), None
+    handicap, winner, least = np.broadcast_to(handicap, len(points)), None, np.inf
     for key, periods in rounds:
         cost, surplus = (np.float64(x) for x in scorer(key, points, periods)[1])
         mean = controlled_mean(cost, surplus)[0]
@@ -82,13 +82,14 @@ def race(
         behind, stderr = controlled_mean(cost - cost[leader], surplus)
         close = TOLERANCE * abs(mean[leader])
         as_good = np.flatnonzero(~handicap & (behind <= stderr + close / 10))
-        winner = points[as_good[np.argmin(behind[as_good])] if len(as_good) else leader]
+        first = as_good[np.argmin(behind[as_good])] if len(as_good) else leader
+        winner, least = points[first], mean[first]
         ranked = np.argsort(behind, kind="stable")
         alive = ranked[behind[ranked] <= 4 * stderr[ranked]][:WIDTH]
         if (3 * stderr[alive] - behind[alive]).max() <= close:
             break
         points, handicap = points[alive], handicap[alive]
-    return winner
+    return winner, least
 
 
 def zoom(
@@ -96,12 +97,12 @@ def zoom(
     window: Window,
     rounds: Sequence[tuple[Array, int]],
     progress: Callable[[int], Any] | None = None,
-) -> tuple[np.ndarray, bool]:
-    """The best point, and whether it lies inside a window that holds every whole number."""
-    best = window.low
+) -> tuple[np.ndarray, float, bool]:
+    """The best point, its cost, and whether it lies inside a window that holds every whole number."""
+    best, cost = window.low, np.inf
     for _ in range(MAX_WINDOWS):
         points, finest = window.points, (window.stride == 1).all()
-        found = race(scorer, points, rounds if finest else rounds[:1], window.on_edge(points).any(1))
+        found, cost = race(scorer, points, rounds if finest else rounds[:1], window.on_edge(points).any(1))
         if progress is not None:
             progress(1)
         width = window.high - window.low
@@ -110,13 +111,13 @@ def zoom(
             continue
         best, edges = found, window.on_edge(found)
         if finest and not edges.any():
-            return best, True
+            return best, cost, True
         if edges.any():
             reach = np.where(edges & ~finest, width, width / 2)
         else:
             reach = np.where(window.stride > 2.5, 3 * window.stride, 0)
         window = Window.between(best - np.floor(reach), best + np.floor(reach))
-    return best, False
+    return best, cost, False
 
 
 def grid_search(
@@ -139,10 +140,10 @@ def grid_search(
     periods = check_count("periods", periods, 1, MAX_PERIODS)
     check_searchable(system)
     scorer = Scorer(system, rule, check_count("seeds", seeds, 2, 4096))
-    *keys, fresh = np.asarray(jax.random.key_data(jax.random.split(key, 4)))
+    *keys, fresh = jax.random.split(key, 4)
     lengths = [max(periods // fraction, min(periods, 100)) for fraction in (64, 8, 1)]
     rounds = list(zip(keys, lengths, strict=True))
-    best, converged = zoom(scorer, first_window(system, rule), rounds, progress)
+    best, _, converged = zoom(scorer, first_window(system, rule), rounds, progress)
     result = scorer.result(fresh, best, periods, converged)
     if not converged:
         warn(f"the best point was still on an edge after {MAX_WINDOWS} windows")
@@ -165,6 +166,6 @@ def profit_surface(key: Array, system: System, policy: Rule, also: Any = None) -
     low, high = np.clip([shown.min(0), shown.max(0)], 0, MAX_UNITS)
     axes = [np.unique(np.linspace(a, b, 48).round().astype(int)) for a, b in zip(low, high, strict=True)]
     points = np.array(list(itertools.product(*axes)))
-    evaluation, _ = Scorer(system, rule)(jax.random.key_data(key), points, 2_000)
+    evaluation, _ = Scorer(system, rule)(key, points, 2_000)
     profit = evaluation.profit.reshape([len(axis) for axis in axes])
     return Surface(dict(zip(rule.parameter_names(), axes, strict=True)), profit)

@@ -10,13 +10,14 @@ from jax import Array
 from jaxinv.model import State, System
 from jaxinv.model.checks import MAX_UNITS, Values
 from jaxinv.policies import Policy, Rule
-from jaxinv.simulate import Evaluation, default_warmup
+from jaxinv.simulate import Evaluation, compare, default_warmup, evaluate
 from jaxinv.simulate.evaluate import halves, run_policies
 from jaxinv.simulate.noise import CHUNK
-from jaxinv.simulate.statistics import Replicates
+from jaxinv.simulate.statistics import Replicates, controlled_mean
 from jaxinv.simulate.tiling import MEMORY, choose_tiling
 
 WIDTH = 64  # policies per call; always the same, so that a whole search compiles once
+FREE_WAITING = "with patience 1 and no backorder cost, waiting is free and the best stock is none"
 
 
 class SearchResult(NamedTuple):
@@ -56,12 +57,13 @@ class Scorer:
         system: System,
         rule: type[Rule],
         seeds: int = 32,
+        width: int = WIDTH,
         demands: np.ndarray | None = None,
         start: State | None = None,
     ) -> None:
-        self.system, self.rule, self.seeds = system.single(), rule, seeds
+        self.system, self.rule, self.seeds, self.width = system.single(), rule, seeds, width
         self.start = State.empty(system.lead_time) if start is None else start
-        self.tiling = choose_tiling(WIDTH, seeds, 3, system.lead_time, MEMORY)
+        self.tiling = choose_tiling(width, seeds, 3, system.lead_time, MEMORY)
         self.warmup = int(default_warmup(system)) if demands is None else 0
         if demands is not None:
             size = max(CHUNK, 1 << (len(demands) - 1).bit_length())
@@ -70,11 +72,11 @@ class Scorer:
 
     def __call__(self, key: Array, points: np.ndarray, periods: int) -> tuple[Evaluation, Replicates]:
         edges = self.warmup + halves(periods)
-        padded = np.pad(points, ((0, -len(points) % WIDTH), (0, 0)), "edge").astype(np.int32)
+        padded = np.pad(points, ((0, -len(points) % self.width), (0, 0)), "edge").astype(np.int32)
         shared = self.start, edges, self.demands, self.seeds, self.tiling, True
         parts = [
             run_policies(key, self.system, self.rule(*part.T), *shared)
-            for part in padded.reshape(-1, WIDTH, points.shape[1])
+            for part in padded.reshape(-1, self.width, points.shape[1])
         ]
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(points)], *parts)
 
@@ -88,6 +90,19 @@ class Scorer:
         return SearchResult(self.rule(*point.tolist()), evaluation, converged)
 
 
+def loss_pct(key: Array, system: System, policy: Policy, better: Policy) -> tuple[float, float]:
+    """How much less `policy` earns than `better`, in percent of that, with a paired standard error."""
+    if isinstance(policy, Rule) and type(better) is type(policy):  # reuses a search's compiled code
+        points = np.array([jax.tree.leaves(rule) for rule in (policy, better)])
+        both, (cost, surplus) = Scorer(system, type(policy))(key, points, 32_000)
+        (loss, stderr), profit = controlled_mean(cost[0] - cost[1], surplus[0]), both.profit[1]
+    else:
+        loss, stderr = compare(key, system, better, policy)
+        profit = evaluate(key, system, better).profit
+    percent = 100 / float(profit) if profit > 0 else np.nan
+    return percent * float(loss), percent * float(stderr)
+
+
 def check_searchable(system: System) -> None:
     """Refuse a system with no best policy, and warn of one whose best is trivial."""
     if system.holding == 0:
@@ -95,7 +110,7 @@ def check_searchable(system: System) -> None:
     if system.lead_time * system.demand.mean + len(system.demand.pmf) > MAX_UNITS // 2:
         raise ValueError(f"demand over the lead time must stay below {MAX_UNITS // 2:,} units")
     if system.patience == 1 and system.backorder_cost == 0:
-        warn("with patience 1 and no backorder cost, waiting is free and the best stock is none")
+        warn(FREE_WAITING)
 
 
 def warn(message: str) -> None:

@@ -1,0 +1,3 @@
+from jaxinv.cli import run
+
+run()

@@ -1,0 +1,194 @@
+"""The command line's grammar and help. Nothing here imports JAX, so `--help` is quick."""
+
+import argparse
+from typing import Any
+
+from jaxinv import __version__
+
+MODEL = """\
+Each period the shop orders, an earlier order arrives, and customers come. Each customer who
+finds no stock waits one more period with probability PATIENCE, or leaves for good.
+profit = price x sales - holding x stock left - backorder cost x customers left waiting.
+cost = price x mean demand - profit. Figures are long-run averages per period."""
+
+POLICIES = """\
+policies ("position" is stock on hand plus stock on order):
+  base-stock:S   order up to position S, plus one unit for each waiting customer
+  sq:S,Q         order up to position S, or S + Q when the shelf is empty; for a shop
+                 that cannot see who is waiting
+  capped:S,CAP   order up to position S, but at most CAP units at a time
+  constant:N     order N units every period
+  file:PATH      a policy stored by --save"""
+
+AVERAGES = """\
+results:
+  stderr         the standard error of a simulated profit or cost
+  fill rate      the share of customers who are served, at once or after waiting
+  backorders     customers waiting at the end of a period; lost: those who leave
+  overshoot      how far position less backorders is above S, as customers give up"""
+
+FILES = """\
+FILE is CSV, TSV or xlsx. In long form it has a column "sales" (or "demand") and, if known,
+"date", "item", "stock" (at the close) and "order". In wide form it has a column, or a row, for
+each item. A blank or a skipped date is missing, not zero. Closing stock 0 marks a stock-out;
+from the sales after stock-outs the patience is estimated."""
+
+
+def _terms(command: Any, planning: bool = False) -> None:
+    add = command.add_argument_group("the system").add_argument
+    if not planning:
+        add(
+            "--demand",
+            required=True,
+            metavar="SPEC",
+            help="customers per period: poisson:MEAN, binomial:N,P, geometric:MEAN, "
+            "negbin:MEAN,VARIANCE or pmf:P0,P1,...",
+        )
+    add("--lead-time", type=int, required=True, help="periods until an order arrives; 0: at once")
+    add(
+        "--patience",
+        type=float,
+        required=not planning,
+        help="the chance that an unserved customer waits one more period, from 0 (lost sales) "
+        "to 1 (full backlog)" + ("; overrides the estimate" if planning else ""),
+    )
+    add("--price", type=float, required=True, help="the margin on a unit sold")
+    add("--holding", type=float, default=1.0, help="cost per unit in stock and period (1)")
+    add("--backorder-cost", type=float, default=0.0, help="cost per waiting customer and period (0)")
+
+
+def _reading(command: Any) -> None:
+    command.add_argument("file", metavar="FILE", help="the sales file")
+    add = command.add_argument_group("reading the file").add_argument
+    add("--columns", metavar="A,B", help="the columns, or items, to use")
+    add("--map", action="append", metavar="ROLE=HEADER", help="another header, as in sales=Qty")
+    add("--layout", choices=["long", "columns", "rows"], help="items in a column, across, or down")
+    add("--date-order", choices=["dmy", "mdy"], help="day or month first, where dates leave it open")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="of a text file, such as cp1250")
+    add("--sheet", help="of an xlsx file")
+
+
+def _hosts(command: Any) -> None:
+    add = command.add_argument_group("several hosts (run the same command on each)").add_argument
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens; it alone gives output")
+    add("--processes", type=int, help="how many there are")
+    add("--process-id", type=int, help="this one's number, from 0")
+
+
+def parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    top = argparse.ArgumentParser(
+        "jaxinv",
+        description=f"Inventory control with impatient customers.\n\n{MODEL}",
+        epilog="example:\n  jaxinv optimize --demand poisson:10 --lead-time 4 --patience 0.7 --price 4",
+        **style,
+    )
+    top.add_argument("--version", action="version", version=f"jaxinv {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(handler: str, summary: str, *notes: str) -> Any:
+        name = handler.split(":")[1]
+        sub = commands.add_parser(name, help=summary, description=f"{summary}\n\n{MODEL}", **style)
+        sub.epilog = "\n\n".join(notes)
+        sub.set_defaults(handler=handler)
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+        sub.add_argument("--seed", type=int, default=0, help="of the random numbers (0)")
+        return sub
+
+    def output(sub: Any, flag: str, what: str) -> None:
+        sub.add_argument(flag, metavar="FILE", help=what)
+
+    sub = command("known:evaluate", "the long-run profit of a policy", POLICIES, AVERAGES)
+    _terms(sub)
+    sub.add_argument("--policy", required=True, metavar="SPEC", help="see below")
+    sub.add_argument("--periods", type=int, default=10_000, help="on each path (10000)")
+    sub.add_argument("--seeds", type=int, default=64, help="independent simulated paths (64)")
+    sub.add_argument("--warmup", type=int, help="periods left out at the start (chosen to suit)")
+    sub.add_argument("--exact", action="store_true", help="solve its Markov chain; no simulation")
+    sub.add_argument("--memory", type=float, default=4, metavar="GB", help="for --exact (4)")
+    output(sub, "--plot", "draw the profits around the policy (png, svg or pdf)")
+    _hosts(sub)
+
+    sub = command("known:optimize", "the best policy of a family", POLICIES, AVERAGES)
+    _terms(sub)
+    sub.add_argument(
+        "--family",
+        choices=["base-stock", "sq", "capped", "constant", "neural"],
+        default="base-stock",
+        help="see below; neural is a small network that sees the whole state (base-stock)",
+    )
+    sub.add_argument(
+        "--method",
+        choices=["grid", "gradient"],
+        help="simulate the candidates, or follow gradients of a smoothed system (grid)",
+    )
+    sub.add_argument("--steps", type=int, help="gradient steps (150; for a network 3000)")
+    output(sub, "--save", "store the policy, to use as file:FILE")
+    output(sub, "--plot", "draw the profits around the optimum (png, svg or pdf)")
+    _hosts(sub)
+
+    sub = command(
+        "known:bounds",
+        "the paper's bounds on the optimal profit",
+        "s_bar is the best base-stock level if all customers waited, at a high cost. Its profit is\n"
+        "at least 'lower', and no policy earns more than 'upper'. The gap is 1 - lower / upper.",
+    )
+    _terms(sub)
+
+    sub = command(
+        "known:solve",
+        "the best of all policies, and how far simple ones are from it",
+        "It is found by value iteration, for a shop that sees who is waiting. The optimal profit\n"
+        "lies from 'lower' to 'upper'. The states multiply with each period of lead time.",
+    )
+    _terms(sub)
+    sub.add_argument("--tolerance", type=float, default=1e-6, help="of the profit (1e-6)")
+    sub.add_argument("--memory", type=float, default=4, metavar="GB", help="refuse more (4)")
+    output(sub, "--save", "store the policy, to use as file:FILE")
+
+    sub = command(
+        "learning:learn",
+        "simulate a shop that learns a policy from its own sales",
+        "learners (none is told the demand or the patience):\n"
+        "  ucb       the paper's: tries policies, and favours those that did well\n"
+        "  grid-ucb  fits demand and patience, and plays the most promising policy for the fit\n"
+        "  gradient  fits them too, and moves its policy by gradients",
+        "Regret is the share of the best policy's long-run profit that the learner misses. Excess\n"
+        "regret compares with that policy run from the same start, on the same customers.",
+        POLICIES,
+    )
+    _terms(sub)
+    add = sub.add_argument
+    add("--learner", choices=["ucb", "grid-ucb", "gradient"], default="grid-ucb", help="(grid-ucb)")
+    add("--family", choices=["sq", "capped"], default="sq", help="of policies to learn (sq)")
+    add("--periods", type=int, default=1_000, help="on each path (1000)")
+    add("--seeds", type=int, default=100, help="independent simulated paths (100)")
+    add("--start", choices=["full", "empty"], default="full", help="the first stock (full)")
+    add("--s-max", type=int, help="the largest S (the 0.99-quantile of demand until an arrival)")
+    add("--q-max", type=int, help="the largest Q (twice the lead time)")
+    add("--cap-max", type=int, help="the largest CAP (2 x s-max / (lead time + 1))")
+    add("--chi1", type=float, help="ucb's bonus is chi1 + chi2 x periods^delta (10^(-2 lead time))")
+    add("--chi2", type=float, help="(0)")
+    add("--delta", type=float, help="(0.1)")
+    add("--epsilon1", type=float, help="ucb's first neighbourhood in S (64)")
+    add("--epsilon2", type=float, help="and in Q (64)")
+    output(sub, "--plot", "draw profit and regret over time (png, svg or pdf)")
+    _hosts(sub)
+
+    _reading(command("sales:fit", "estimate demand and patience from a sales file", FILES))
+
+    sub = command(
+        "sales:plan",
+        "a policy and the next order for each item of a sales file",
+        FILES,
+        "The backtest plans on the first two thirds of the history and replays the rest, beside\n"
+        "the textbook rule (mean plus z standard deviations) and the best policy in hindsight.",
+        POLICIES,
+    )
+    _reading(sub)
+    _terms(sub, planning=True)
+    sub.add_argument("--family", choices=["sq", "capped", "constant"], help="(the better of sq and capped)")
+    output(sub, "--out", "write the table (csv, tsv or xlsx)")
+    output(sub, "--plot", "draw fit and backtest of the first 12 items (png, svg or pdf)")
+    return top

@@ -1,0 +1,40 @@
+"""From options to the library's objects, and checks made before any work is done."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import jax
+
+from jaxinv import plots
+from jaxinv.files import check_writable
+from jaxinv.model import System, demand
+from jaxinv.model.checks import check_range
+
+
+def key_of(options: Namespace) -> jax.Array:
+    return jax.random.key(options.seed)
+
+
+def system_of(options: Namespace) -> System:
+    prices = options.price, options.holding, options.backorder_cost
+    return System(demand.parse(options.demand), options.lead_time, options.patience, *prices)
+
+
+def memory_of(options: Namespace) -> int:
+    check_range("--memory", options.memory, 0, 10**6)
+    return int(options.memory * 2**30)
+
+
+def check_outputs(options: Namespace, source: str | None = None) -> None:
+    """Every file to be written can be, and is neither another of them nor the `source` read."""
+    taken = [] if source is None else [Path(source)]
+    for flag in ("save", "out", "plot"):
+        if (name := getattr(options, flag, None)) is None:
+            continue
+        path = Path(name)
+        for other in taken:
+            both_exist = path.exists() and other.exists()
+            if path.samefile(other) if both_exist else path.resolve() == other.resolve():
+                raise ValueError(f"--{flag} {name} would overwrite {other}")
+        (plots.check_path if flag == "plot" else check_writable)(name)
+        taken.append(path)

@@ -1,0 +1,174 @@
+"""Commands for a known system: evaluate, optimize, bounds and solve."""
+
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxinv as ji
+from jaxinv import plots
+from jaxinv.cli.inputs import check_outputs, key_of, memory_of, system_of
+from jaxinv.cli.report import Report, number, progress, table, warn
+from jaxinv.model import System
+from jaxinv.policies import Rule
+from jaxinv.search.scoring import FREE_WAITING, SearchResult
+
+AVERAGES = "profit", "cost", "fill_rate", "on_hand", "backorders", "lost", "overshoot"
+LONG_RUN = 10**8  # periods; a bar for less is not worth compiling a callback into the engine
+
+
+def _averages(result: Any) -> tuple[dict[str, Any], list[list[str]]]:
+    """JSON keys and table rows, from a simulation or an exact evaluation."""
+    data = {name: float(getattr(result, name)) for name in AVERAGES}
+    stderr, stderrs = getattr(result, "stderr", None), getattr(result, "stderrs", {})
+    errors = {"profit": stderr, "cost": stderr, **stderrs}
+    rows = [[name.replace("_", " "), number(data[name], errors.get(name))] for name in AVERAGES]
+    return {**data, "stderr": stderr or 0.0, "stderrs": stderrs}, rows
+
+
+def _simulate(options: Namespace, system: System, policy: ji.Policy) -> Any:
+    work = options.periods * options.seeds
+    sizes = {"periods": options.periods, "seeds": options.seeds, "warmup": options.warmup}
+    with progress("periods", work) as report:
+        is_long = work * (1 if isinstance(policy, Rule) else 10) >= LONG_RUN
+        run = ji.evaluate(key_of(options), system, policy, **sizes, progress=report if is_long else None)
+        result = jax.device_get(run)
+    if not result.stable:
+        raise ValueError(
+            "under this policy the queue or the stock grows without bound: there is no long-run average"
+        )
+    if not result.settled:
+        warn("the system was still drifting after the warm-up; raise --warmup")
+    if np.isnan(result.stderr):
+        warn("the run is too short for a standard error; raise --seeds or --periods")
+    return result
+
+
+def evaluate(options: Namespace) -> Report:
+    system, policy = system_of(options), ji.parse_policy(options.policy)
+    is_stored = options.policy.strip().lower().startswith("file:")
+    check_outputs(options, options.policy.partition(":")[2] if is_stored else None)
+    if options.plot and not (isinstance(policy, Rule) and policy.shape == ()):
+        raise ValueError("--plot needs a base-stock, sq, capped or constant policy")
+    if policy.shape != ():
+        raise ValueError("the file holds a grid of policies; evaluate it from Python")
+    if system.patience == 1 and system.backorder_cost == 0:
+        warn(FREE_WAITING)
+    if options.exact:
+        with progress("steps") as report:
+            result = ji.stationary(system, policy, memory=memory_of(options), progress=report)
+        flags = {"converged": result.converged, "states": len(result.probability)}
+    else:
+        result = _simulate(options, system, policy)
+        flags = {"settled": result.settled}
+    data, rows = _averages(result)
+
+    writes = []
+    if options.plot and isinstance(policy, Rule):
+        best = ji.grid_search(key_of(options), system, policy.family).policy
+        writes.append(_surface_plot(options, system, {"best": best, "evaluated": policy}))
+    return Report(data | flags, table([["policy", options.policy], *rows]), writes)
+
+
+def _surface_plot(
+    options: Namespace, system: System, marks: dict[str, Any], path: Any = None
+) -> Callable[[], None]:
+    points = np.array([jax.tree.leaves(policy) for policy in marks.values()])
+    shown = points if path is None else np.vstack([points, *path])
+    profits = ji.profit_surface(key_of(options), system, next(iter(marks.values())), shown)
+    return lambda: plots.save(plots.surface(profits, marks, path), options.plot)
+
+
+def _timed(search: Callable[..., SearchResult], *arguments: Any, **more: Any) -> Any:
+    start = time.perf_counter()
+    return search(*arguments, **more), time.perf_counter() - start
+
+
+def _by_grid(options: Namespace, system: System, family: str) -> tuple[SearchResult, float]:
+    with progress("windows") as report:
+        return _timed(ji.grid_search, key_of(options), system, family, progress=report)
+
+
+def _by_gradient(options: Namespace, system: System) -> tuple[SearchResult, float]:
+    steps = {} if options.steps is None else {"steps": options.steps}
+    if options.family != "neural":
+        return _timed(ji.gradient_search, key_of(options), system, options.family, **steps)
+    with progress("steps", options.steps or 3_000) as report:
+        return _timed(ji.train_neural, key_of(options), system, **steps, progress=report)
+
+
+def optimize(options: Namespace) -> Report:
+    system, is_neural = system_of(options), options.family == "neural"
+    options.method = options.method or ("gradient" if is_neural else "grid")
+    by_grid = options.method == "grid"
+    if by_grid and (is_neural or options.steps is not None):
+        raise ValueError(f"{'--family neural' if is_neural else '--steps'} needs --method gradient")
+    check_outputs(options)
+    found, seconds = _by_grid(options, system, options.family) if by_grid else _by_gradient(options, system)
+    spec = getattr(found.policy, "spec", f"file:{options.save}" if options.save else None)
+    averages, rows = _averages(found.evaluation)
+    data = {"policy": spec, **averages, "converged": found.converged}
+    rows.insert(0, ["policy", spec or "a network (keep it with --save)"])
+    marks = {"best": found.policy}
+
+    if not by_grid:
+        grid, grid_seconds = _by_grid(options, system, "capped" if is_neural else options.family)
+        loss = ji.loss_pct(jax.random.fold_in(key_of(options), 9), system, found.policy, grid.policy)
+        rival = {"policy": grid.policy.spec, "profit": grid.profit, "stderr": grid.stderr}  # type: ignore[attr-defined]
+        data |= {"seconds": seconds, "grid": {**rival, "seconds": grid_seconds}}
+        data |= {"loss_pct": loss[0], "loss_stderr": loss[1]}
+        rows += [
+            ["grid's policy", rival["policy"]],
+            ["grid's profit", number(grid.profit, grid.stderr)],
+            ["loss to it (%)", number(*loss)],
+            ["seconds", f"{seconds:.1f} by gradient, {grid_seconds:.1f} by grid, compiling included"],
+        ]
+        marks = {"grid": grid.policy, "gradient": found.policy}
+
+    writes: list[Any] = [partial(ji.save_policy, options.save, found.policy)] if options.save else []
+    if options.plot and is_neural:
+        writes.append(lambda: plots.save(plots.training(np.asarray(found.path)), options.plot))
+    elif options.plot:
+        writes.append(_surface_plot(options, system, marks, found.path))
+    return Report(data, table(rows), writes)
+
+
+def bounds(options: Namespace) -> Report:
+    system = system_of(options)
+    if system.patience == 1 and system.backorder_cost == 0:
+        warn(FREE_WAITING)
+    found = ji.bounds(key_of(options), system)
+    rows = [
+        ["backlog level s_bar", found.s_bar],
+        ["lower bound on its profit", number(found.lower, found.lower_stderr or None)],
+        ["upper bound on any profit", number(found.upper)],
+        ["gap (%)", number(found.gap_pct, digits=2)],
+    ]
+    return Report(found._asdict(), table(rows))
+
+
+def solve(options: Namespace) -> Report:
+    from jaxinv.exact import optimality_gap
+
+    system = system_of(options)
+    check_outputs(options)
+    with progress("sweeps") as report:
+        best = ji.solve(system, tolerance=options.tolerance, memory=memory_of(options), progress=report)
+    data = {name: value for name, value in best._asdict().items() if name != "policy"}
+    summary = [
+        ["optimal profit", f"{best.profit:.6f}, from {best.lower:.6f} to {best.upper:.6f}"],
+        ["cost", number(best.cost, digits=6)],
+        ["states", f"{best.states:,}"],
+    ]
+    rows = [["best simple policy", "profit", "gap (%)"]]
+    for family in ("base-stock", "sq"):
+        policy: Any = _by_grid(options, system, family)[0].policy
+        gap = optimality_gap(key_of(options), system, best, policy)
+        data[family.replace("-", "_")] = {"policy": policy.spec, **gap._asdict()}
+        rows.append([policy.spec, number(gap.profit), number(gap.gap_pct, gap.gap_stderr or None, 3)])
+    writes = [partial(ji.save_policy, options.save, best.policy)] if options.save else []
+    return Report(data, f"{table(summary)}\n\n{table(rows)}", writes)

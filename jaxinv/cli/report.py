@@ -1,0 +1,75 @@
+"""Output: tables or JSON on standard output; progress and warnings on standard error."""
+
+import json
+import math
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from jaxinv import __version__
+
+
+class Report(NamedTuple):
+    """A command's result. Files are written last, and by one process only."""
+
+    data: dict[str, Any]
+    text: str
+    writes: Sequence[Callable[[], None]] = ()
+
+
+def deliver(report: Report, options: Namespace) -> None:
+    for write in report.writes:
+        write()
+    if options.json:
+        inputs = {k: v for k, v in vars(options).items() if k not in ("handler", "command", "json")}
+        about = {"command": options.command, "inputs": inputs, "version": __version__}
+        print(json.dumps(_plain(report.data | about), allow_nan=False), flush=True)
+    else:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(report.text.encode(encoding, "replace").decode(encoding), flush=True)
+
+
+def _plain(value: Any) -> Any:
+    """JSON's own types, with null for a number that is not finite."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def printable(text: str) -> str:
+    """Without control characters, with which a name from a file could steer the terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def warn(message: str) -> None:
+    print(f"warning: {printable(message)}", file=sys.stderr)
+
+
+def number(value: Any, stderr: Any = None, digits: int = 4) -> str:
+    if value is None or not math.isfinite(value):
+        return "-"
+    if stderr is None or not math.isfinite(stderr):
+        return f"{value:z.{digits}f}"
+    return f"{value:z.{digits}f} +/- {stderr:.{digits}f}"
+
+
+def table(rows: Sequence[Sequence[Any]]) -> str:
+    cells = [[printable("-" if cell is None else str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+@contextmanager
+def progress(unit: str, total: int | None = None) -> Iterator[Callable[[int], Any]]:
+    """A bar that appears once the work has taken a while."""
+    from tqdm import tqdm
+
+    pace = {"delay": 1, "mininterval": 0.2} if sys.stderr.isatty() else {"delay": 5, "mininterval": 5}
+    with tqdm(total=total, unit=f" {unit}", unit_scale=(total or 0) > 1e5, leave=False, **pace) as bar:
+        yield lambda done: bar.update(done if total is None else min(done, total - bar.n))

@@ -1,0 +1,77 @@
+"""The process-wide JAX settings that the command line, unlike the library, may change."""
+
+import contextlib
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import NoReturn
+
+
+def cache_folder() -> Path:
+    """Where compiled code is kept between runs."""
+    if os.environ.get("XDG_CACHE_HOME"):
+        return Path(os.environ["XDG_CACHE_HOME"], "jaxinv")
+    if sys.platform == "win32":
+        return Path(os.environ.get("LOCALAPPDATA", Path.home()), "jaxinv")
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxinv"
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def start(options: Namespace) -> None:
+    """Use every core, keep compiled code, and join the other hosts. A user's settings stand."""
+    if not 0 <= options.seed < 2**32:
+        raise ValueError(f"the seed must be from 0 to {2**32 - 1}, not {options.seed}")
+    _check_hosts(options)
+    import jax
+
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.config.values["jax_num_cpu_devices"] < 0 and "platform_device_count" not in flags:
+        with contextlib.suppress(RuntimeError):  # called from a program that already runs JAX
+            jax.config.update("jax_num_cpu_devices", core_count())
+    with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
+        if jax.config.values["jax_compilation_cache_dir"] is None:
+            cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(cache_folder(), os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if is_distributed(options):
+        jax.distributed.initialize(
+            options.coordinator,
+            options.processes,
+            options.process_id,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=options.coordinator,  # not every interface
+            heartbeat_timeout_seconds=30,
+        )
+
+
+def _check_hosts(options: Namespace) -> None:
+    given = [getattr(options, name, None) for name in ("coordinator", "processes", "process_id")]
+    if given == [None] * 3:
+        return
+    if None in given:
+        raise ValueError("--coordinator, --processes and --process-id go together")
+    host, _, port = options.coordinator.rpartition(":")
+    if not host or not port.isdigit() or not 0 < int(port) < 2**16:
+        raise ValueError(f"the coordinator must be HOST:PORT, not {options.coordinator!r}")
+    if not 0 <= options.process_id < options.processes:
+        raise ValueError("--process-id must be from 0 to one less than --processes")
+
+
+def is_distributed(options: Namespace) -> bool:
+    return all(getattr(options, x, None) is not None for x in ("coordinator", "processes", "process_id"))
+
+
+def is_leader(options: Namespace) -> bool:
+    return not is_distributed(options) or options.process_id == 0
+
+
+def abandon(error: Exception) -> NoReturn:
+    """Leave at once: an orderly exit would wait for processes that may be gone."""
+    lost = any(word in str(error).lower() for word in ("gloo", "nccl", "coordination"))
+    print(f"jaxinv: error: {'lost another process: ' * lost}{error}", file=sys.stderr, flush=True)
+    os._exit(1 if lost or isinstance(error, RuntimeError) else 2)

@@ -1,0 +1,136 @@
+"""Commands on a user's sales file: fit and plan."""
+
+import csv
+from argparse import Namespace
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxinv import plots
+from jaxinv.cli.inputs import check_outputs, key_of
+from jaxinv.cli.report import Report, number, progress, table, warn
+from jaxinv.data.history import History
+from jaxinv.data.items import ItemFit, fit_sales
+from jaxinv.data.plan import ItemPlan, plan_orders
+from jaxinv.data.read import read_sales
+from jaxinv.data.write import check_table_path, write_table
+
+REPLAYS = "plan", "textbook", "hindsight"
+
+
+def _read(options: Namespace) -> list[History]:
+    pairs = [pair.partition("=") for pair in options.map or []]
+    if not all(header for _, _, header in pairs):
+        raise ValueError("--map takes ROLE=HEADER, as in --map sales=Qty")
+    return read_sales(
+        options.file,
+        columns=options.columns and next(csv.reader([options.columns], skipinitialspace=True)),
+        names={role.strip().lower(): header for role, _, header in pairs} or None,
+        **{x: getattr(options, x) for x in ("layout", "date_order", "decimal", "encoding", "sheet")},
+    )
+
+
+def _report_problems(items: Sequence[ItemFit | ItemPlan]) -> None:
+    """Warn of each problem once, naming its items; it is an error if no item is left."""
+    affected = defaultdict(list)
+    for item in items:
+        for message in filter(None, (*item.warnings, item.error)):
+            affected[message].append(item.item)
+    lines = {
+        message: ", ".join(names[:3]) + (f" and {len(names) - 3} more" if names[3:] else "") + f": {message}"
+        for message, names in affected.items()
+    }
+    if all(item.error for item in items):
+        raise ValueError("; ".join(list(dict.fromkeys(lines[str(x.error)] for x in items))[:5]))
+    for line in lines.values():
+        warn(line)
+
+
+def _fit_data(item: ItemFit | ItemPlan) -> dict[str, Any]:
+    fit = item.fit
+    return {
+        "item": item.item,
+        "periods": int(np.isfinite(item.history.sales).sum()),
+        "mean": fit and fit.demand.mean,
+        "mean_stderr": fit and fit.mean_stderr,
+        "variance": fit and fit.demand.variance,
+        "patience": fit and fit.patience,
+        "patience_interval": fit and fit.patience_interval,
+        "stockouts": fit and fit.patience_interval and fit.stockouts,
+        "warnings": item.warnings,
+        "error": item.error,
+    }
+
+
+def _plan_data(item: ItemPlan) -> dict[str, Any]:
+    result, tested = item.evaluation, item.backtest
+    replays = {name: getattr(tested, name) for name in REPLAYS if tested}
+    return _fit_data(item) | {
+        "planned_patience": item.patience,
+        "policy": item.policy and item.policy.spec,
+        **{x: result and float(getattr(result, x)) for x in ("profit", "stderr", "fill_rate")},
+        "next_order": item.next_order,
+        "backtest": tested
+        and tested._asdict()
+        | {name: x._asdict() | {"policy": x.policy.spec} for name, x in replays.items()},
+    }
+
+
+def _flat(data: dict[str, Any]) -> dict[str, Any]:
+    """A plan as one row of a spreadsheet."""
+    row = {x: data[x] for x in data if x not in ("patience_interval", "backtest", "warnings", "error")}
+    row["patience_low"], row["patience_high"] = data["patience_interval"] or (None, None)
+    tested = data["backtest"]
+    for name in REPLAYS:
+        row |= {f"backtest_{name}_{x}": tested and tested[name][x] for x in ("policy", "profit")}
+    row["backtest_replayed"] = tested and tested["replayed"]
+    return row | {"warnings": "; ".join(data["warnings"]), "error": data["error"]}
+
+
+def fit(options: Namespace) -> Report:
+    histories = _read(options)
+    with progress("items", len(histories)) as report:
+        items = fit_sales(histories, progress=report)
+    _report_problems(items)
+    data = [_fit_data(x) | {"pmf": x.fit and x.fit.demand.pmf} for x in items]
+    rows: list[list[Any]] = [["item", "periods", "mean", "variance", "stock-outs", "patience (95%)"]]
+    for x in data:
+        patience = None if x["error"] else "cannot tell"
+        if x["patience"] is not None:
+            patience = "{:.2f} ({:.2f} to {:.2f})".format(x["patience"], *x["patience_interval"])
+        moments = number(x["mean"], x["mean_stderr"], 2), number(x["variance"], digits=2)
+        rows.append([x["item"], x["periods"], *moments, x["stockouts"], patience])
+    return Report({"items": data}, table(rows))
+
+
+def plan(options: Namespace) -> Report:
+    check_outputs(options, options.file)
+    if options.out:
+        check_table_path(options.out)
+    histories = _read(options)
+    names = "lead_time", "price", "holding", "backorder_cost", "patience", "family"
+    with progress("steps", 3 * len(histories)) as report:
+        terms = {name: getattr(options, name) for name in names}
+        items = plan_orders(key_of(options), histories, **terms, progress=report)
+    _report_problems(items)
+
+    data = [_plan_data(item) for item in items]
+    rows = [["item", "mean", "patience", "policy", "profit", "fill rate", "next order"]]
+    tests = [["backtest", "periods", *REPLAYS, "replayed"]]
+    for x in data:
+        fitted = number(x["mean"], digits=2), number(x["planned_patience"], digits=2)
+        expected = number(x["profit"], x["stderr"], 2), number(x["fill_rate"], digits=3)
+        rows.append([x["item"], *fitted, x["policy"], *expected, x["next_order"]])
+        if tested := x["backtest"]:
+            profits = (number(tested[name]["profit"], digits=2) for name in REPLAYS)
+            tests.append([x["item"], tested["replayed_periods"], *profits, tested["replayed"]])
+
+    writes: list[Any] = [partial(write_table, options.out, [_flat(x) for x in data])] if options.out else []
+    if options.plot:
+        if len(items) > plots.MOST_ITEMS:
+            warn(f"the plot shows the first {plots.MOST_ITEMS} items; pick others with --columns")
+        writes.append(lambda: plots.save(plots.plans(items), options.plot))
+    return Report({"items": data}, table(rows) + (f"\n\n{table(tests)}" if tests[1:] else ""), writes)

@@ -1,0 +1,79 @@
+"""From a user's histories to a fit for each item, with what the user should know about it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxinv.data.diagnose import pattern_warnings
+from jaxinv.data.history import History
+from jaxinv.data.read import read_sales
+from jaxinv.fit.batch import FEWEST_PERIODS, Fit, Sales, fit_all, usable_periods
+
+
+class ItemFit(NamedTuple):
+    """One item: its `fit`, or the `error` that stood in the way."""
+
+    history: History
+    fit: Fit | None
+    warnings: tuple[str, ...]
+    error: str | None
+
+    @property
+    def item(self) -> str:
+        return self.history.item
+
+
+def as_histories(source: Any, **reading: Any) -> Sequence[History]:
+    is_read = isinstance(source, list) and source and all(isinstance(x, History) for x in source)
+    return source if is_read else read_sales(source, **reading)
+
+
+def sales_of(history: History, end: int | None = None) -> Sales:
+    censored = history.stock is not None and not history.is_demand
+    return Sales(history.sales[:end], history.stock[:end] if censored else None)  # type: ignore[index]
+
+
+def obstacle(sales: Sales) -> str | None:
+    """Why a history cannot be fitted, if it cannot."""
+    usable = int(usable_periods(sales).sum())
+    if usable >= FEWEST_PERIODS:
+        return None
+    if np.isfinite(sales.sales).sum() <= FEWEST_PERIODS:
+        return f"too few periods: {usable} can be used, and {FEWEST_PERIODS} are needed"
+    return "it is nearly always out of stock, or its stock is missing: demand cannot be seen"
+
+
+def _warnings(history: History, fit: Fit) -> tuple[str, ...]:
+    found = list(history.notes)
+    if fit.patience_interval is None and not history.is_demand:
+        found.append("there is no stock column, so sales are taken as demand")
+    if fit.patience_interval is not None and fit.patience is None:
+        found.append(f"the data cannot tell the patience ({fit.stockouts} stock-outs)")
+    if fit.lot > 1:
+        found.append(f"demand is large, so the fit counts in lots of {fit.lot} units")
+    if not fit.converged:
+        found.append("the fit has not converged")
+    if not fit.queue_fits:
+        found.append("the hidden queue outgrew the fit's range, so the estimates may be biased")
+    return (*found, *pattern_warnings(history))
+
+
+def fit_sales(
+    source: Any, *, progress: Callable[[int], Any] | None = None, **reading: Any
+) -> list[ItemFit]:
+    """Fit demand and patience to each item of a file, a data frame, or a mapping of arrays.
+
+    `source` and `reading` are as for `read_sales`, whose result may be given too. `progress` is
+    called with the items done since its last call.
+    """
+    histories = as_histories(source, **reading)
+    errors = [history.error or obstacle(sales_of(history)) for history in histories]
+    good = [sales_of(history) for history, error in zip(histories, errors, strict=True) if not error]
+    fits = iter(fit_all(good, progress))
+    return [
+        ItemFit(history, None, history.notes, error)
+        if error
+        else ItemFit(history, fit := next(fits), _warnings(history, fit), None)
+        for history, error in zip(histories, errors, strict=True)
+    ]

@@ -1,0 +1,150 @@
+"""From a user's histories to a policy and the next order for each item."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxinv.data.backtest import Backtest, backtest, split_point
+from jaxinv.data.choose import SEEDS, WIDTH, best_of, cheapest, effort, score, system_for
+from jaxinv.data.diagnose import balance_warnings
+from jaxinv.data.history import History
+from jaxinv.data.items import ItemFit, fit_sales, sales_of
+from jaxinv.fit.batch import Fit, fit_all
+from jaxinv.model import Demand, State, System
+from jaxinv.policies import Rule, family_named
+from jaxinv.search.scoring import Scorer, check_searchable
+from jaxinv.simulate import Evaluation
+
+MOST_PATIENT = 0.95  # an estimate of 1 would make waiting free, and the best stock none
+NO_PATIENCE = "the data cannot tell the patience: give it with --patience (patience= in Python)"
+
+
+class ItemPlan(NamedTuple):
+    """One item: as in `ItemFit`, and the best policy for the fit, unless there is an `error`.
+
+    `evaluation` holds its long-run averages if the fit is right, at the `patience` planned for.
+    """
+
+    history: History
+    fit: Fit | None
+    warnings: tuple[str, ...]
+    error: str | None
+    patience: float | None = None
+    policy: Rule | None = None
+    evaluation: Evaluation | None = None
+    next_order: int | None = None
+    backtest: Backtest | None = None
+
+    @property
+    def item(self) -> str:
+        return self.history.item
+
+
+def next_order(history: History, policy: Rule, lead_time: int) -> int | None:
+    """For the period after the last; None unless its stock and the orders on their way are known."""
+    orders = np.zeros(0) if history.order is None else history.order
+    if history.stock is None or len(orders) < lead_time:
+        return None
+    known = np.append(history.stock[-1], orders[len(orders) - lead_time :])
+    if np.isnan(known).any():
+        return None
+    return int(policy.order(State(np.int32(known[0]), np.int32(0), known[1:].astype(np.int32))))
+
+
+def _plan_item(
+    keys: list[Array],
+    terms: System,
+    given_patience: float | None,
+    rules: list[type[Rule]],
+    item: ItemFit,
+    earlier: tuple[int, Fit] | None,
+) -> ItemPlan:
+    history, fit, notes = item.history, item.fit, list(item.warnings)
+    if fit is None or (given_patience is None and fit.patience is None):
+        return ItemPlan(history, fit, item.warnings, item.error or NO_PATIENCE)
+
+    def patience_from(fit: Fit) -> float:
+        if given_patience is not None:
+            return given_patience
+        estimate = np.mean(fit.patience_interval) if fit.patience is None else fit.patience  # type: ignore[arg-type]
+        return min(float(estimate), MOST_PATIENT)
+
+    system = system_for(terms, fit.demand, patience_from(fit))
+    scorers = {rule: Scorer(system, rule, SEEDS, WIDTH) for rule in rules}
+    choices = [best_of(keys[0], scorer, effort(fit.periods)) for scorer in scorers.values()]
+    policy, _, converged = cheapest(choices)
+    evaluation = score(keys[1], scorers[type(policy)], policy, 2 * effort(fit.periods))
+    if not np.isfinite(evaluation.profit):
+        return ItemPlan(history, fit, item.warnings, "no policy keeps stock and queue within bounds")
+
+    tested = None
+    if earlier is not None:
+        split, early = earlier
+        then = system_for(terms, early.demand, patience_from(early))
+        plans = [
+            best_of(keys[0], Scorer(then, type(x.policy), SEEDS, WIDTH), effort(early.periods), x.policy)
+            for x in choices
+        ]
+        tested = backtest(keys[2], system, history, split, plans)
+
+    order = next_order(history, policy, terms.lead_time)
+    has_columns = history.stock is not None and history.order is not None
+    remarks = {
+        f"planned for patience {MOST_PATIENT}, as the estimate would make waiting nearly free": (
+            given_patience is None and system.patience != fit.patience
+        ),
+        "the best policy was still on the edge of the search": not converged,
+        "the history is too short for a backtest": tested is None,
+        "no next order: the last stock or a recent order is missing": has_columns and order is None,
+    }
+    notes += [text for text, applies in remarks.items() if applies]
+    notes += balance_warnings(history, terms.lead_time)
+    return ItemPlan(history, fit, tuple(notes), None, system.patience, policy, evaluation, order, tested)
+
+
+def plan_orders(
+    key: Array,
+    source: Any,
+    *,
+    lead_time: int,
+    price: float,
+    holding: float = 1.0,
+    backorder_cost: float = 0.0,
+    patience: float | None = None,
+    family: str | None = None,
+    progress: Callable[[int], Any] | None = None,
+    **reading: Any,
+) -> list[ItemPlan]:
+    """For each item, the best policy that needs no sight of the queue, and a backtest.
+
+    Args:
+        source, reading: as for `fit_sales`.
+        patience: in place of the estimate. An item with neither gets an `error`.
+        family: `sq`, `capped` or `constant`; by default the better of the first two.
+        progress: called with steps done since its last call; there are up to three for each item.
+    """
+    names = ("sq", "capped") if family is None else (family,)
+    rules = [family_named(name, ("sq", "capped", "constant")) for name in names]
+    terms = System(Demand([1.0]), lead_time, patience or 0, price, holding, backorder_cost)
+    check_searchable(terms)
+    items = fit_sales(source, progress=progress, **reading)
+
+    splits = {
+        i: split
+        for i, item in enumerate(items)
+        if item.fit and (patience, item.fit.patience) != (None, None)
+        if (split := split_point(item.history))
+    }
+    fits = fit_all([sales_of(items[i].history, split) for i, split in splits.items()], progress)
+    earlier = {i: (splits[i], fit) for i, fit in zip(splits, fits, strict=True)}
+
+    # Every item gets the same keys, so that its plan does not depend on the others in the file.
+    keys, plans = list(jax.random.split(key, 3)), []
+    for i, item in enumerate(items):
+        plans.append(_plan_item(keys, terms, patience, rules, item, earlier.get(i)))
+        if progress is not None:
+            progress(1)
+    return plans

@@ -1,0 +1,141 @@
+"""Figures. They need matplotlib: `pip install 'jaxinv[plot]'`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxinv.files import FilePath, check_writable, replacing
+
+if TYPE_CHECKING:
+    from jaxinv.data.plan import ItemPlan
+    from jaxinv.learn import Study
+    from jaxinv.policies import Rule
+    from jaxinv.search.grid import Surface
+
+__all__ = ["COLOURS", "figure", "plans", "regret", "save", "surface", "training"]
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000"
+DASHES = "-", "--", "-.", ":", "-", "--"
+FORMATS = ".png", ".svg", ".pdf"
+MOST_ITEMS = 12
+_LABELS = {"s": "level s", "q": "extra q when out of stock", "cap": "cap", "n": "order n"}
+
+
+def check_path(path: FilePath) -> None:
+    """Raise `ValueError` now if a figure could not be saved there."""
+    if Path(path).suffix.lower() not in FORMATS:
+        raise ValueError(f"cannot plot to {path}: the name must end in {', '.join(FORMATS)}")
+    check_writable(path)
+    figure()
+
+
+def figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.0)) -> Any:
+    """A figure of `size` inches, and its axes in a flat list."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ValueError("plots need matplotlib: pip install 'jaxinv[plot]'") from None
+    page = Figure(size, layout="constrained")
+    panels = list(page.subplots(rows, columns, squeeze=False).flat)
+    for axes in panels:
+        axes.set_prop_cycle(color=COLOURS, linestyle=DASHES)
+        axes.spines[["top", "right"]].set_visible(False)
+    return page, panels
+
+
+def save(page: Any, path: FilePath) -> None:
+    """Write a figure atomically, in the format that the name's suffix gives."""
+    check_path(path)
+    with replacing(path) as scratch:
+        page.savefig(scratch, dpi=130, format=Path(path).suffix[1:].lower())
+
+
+def surface(profits: "Surface", marks: dict[str, "Rule"], path: np.ndarray | None = None) -> Any:
+    """The profit curve or heat map, with policies marked by label, and a gradient search's path."""
+    page, (axes,) = figure()
+    (x_name, x), *others = profits.axes.items()
+    if others:
+        ((y_name, y),) = others
+        # The colours span the better two thirds, where the differences matter.
+        floor = np.nanpercentile(profits.profit, 33)
+        mesh = axes.pcolormesh(x, y, profits.profit.T, shading="nearest", cmap="cividis", vmin=floor)
+        page.colorbar(mesh, label="profit per period", extend="min")
+        axes.set_ylabel(_LABELS[y_name])
+        axes.yaxis.get_major_locator().set_params(integer=True)
+    else:
+        axes.plot(x, profits.profit)
+        axes.set_ylabel("profit per period")
+    axes.set_xlabel(_LABELS[x_name])
+    axes.xaxis.get_major_locator().set_params(integer=True)
+
+    def place(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return points[:, 0], points[:, 1] if others else np.interp(points[:, 0], x, profits.profit)
+
+    for start, steps in enumerate([] if path is None else path.swapaxes(0, 1)):
+        label = None if start else "gradient steps"
+        axes.plot(*place(steps), ".-", color=COLOURS[1], markersize=3, linewidth=0.8, label=label)
+    for (label, policy), shape in zip(marks.items(), "*o", strict=False):
+        style = {"markersize": 16, "markeredgecolor": "black", "color": "white" if shape == "*" else "none"}
+        point = np.array([jax.tree.leaves(policy)])
+        axes.plot(*place(point), shape, label=f"{label}: {policy.spec}", clip_on=False, **style)
+    page.legend(loc="outside upper center", ncols=3, frameon=False)
+    return page
+
+
+def training(costs: np.ndarray) -> Any:
+    """A network's cost in the relaxation, averaged over each 50 steps."""
+    page, (axes,) = figure()
+    means = costs.reshape(-1, 50).mean(1)
+    axes.plot(50 * np.arange(1, len(means) + 1), means)
+    axes.set(xlabel="training step", ylabel="cost per period in the relaxation")
+    return page
+
+
+def regret(study: "Study") -> Any:
+    """Average profit and excess regret against time, with 95% bands."""
+    page, (left, right) = figure(1, 2, (9, 3.8))
+    for (name, curves), colour in zip(study.regrets.items(), COLOURS * 9, strict=False):
+        for axes, mean, stderr in (
+            (left, curves.average_profit, curves.profit_stderr),
+            (right, curves.excess_regret_pct, curves.excess_regret_stderr),
+        ):
+            axes.plot(study.periods, mean, color=colour, label=name)
+            band = mean - 1.96 * stderr, mean + 1.96 * stderr
+            axes.fill_between(study.periods, *band, color=colour, alpha=0.2, linewidth=0)
+    left.axhline(study.best.profit, color="black", linestyle=":", label="best policy, long run")
+    left.set(xscale="log", xlabel="periods", ylabel="average profit so far")
+    right.set(xscale="log", xlabel="periods", ylabel="excess regret so far (%)")
+    left.legend(frameon=False)
+    return page
+
+
+def plans(items: Sequence["ItemPlan"]) -> Any:
+    """For each of the first twelve planned items, the fit beside the sales, and the backtest."""
+    shown = [item for item in items if item.policy is not None][:MOST_ITEMS]
+    page, panels = figure(len(shown), 2, (9, 2.4 * len(shown)))
+    for item, left, right in zip(shown, panels[::2], panels[1::2], strict=True):
+        assert item.fit is not None
+        sales = item.history.sales[np.isfinite(item.history.sales)].astype(int)
+        most = max(item.fit.demand.quantile(0.999), sales.max()) + 1
+        edges = np.arange(0, most + most // 40 + 2, most // 40 + 1)
+        below = np.append(0, np.cumsum(item.fit.demand.pmf))
+        fitted = np.diff(below[np.minimum(edges, len(below) - 1)])
+        left.stairs(np.histogram(sales, edges)[0] / len(sales), edges - 0.5, fill=True, color="0.8", label="sales")
+        left.stairs(fitted, edges - 0.5, color=COLOURS[0], linestyle="-", linewidth=1.5, label="fitted demand")
+        left.set(xlabel="units in a period", ylabel="share of periods")
+        name = "".join(c if c.isprintable() else " " for c in item.item[:60])
+        left.set_title(name, loc="left", parse_math=False)
+        left.legend(frameon=False)
+        if item.backtest is None:
+            right.set_axis_off()
+            continue
+        replays = {name: getattr(item.backtest, name) for name in ("hindsight", "textbook", "plan")}
+        labels = [f"{name}\n{replay.policy.spec}" for name, replay in replays.items()]
+        profits = [replay.profit for replay in replays.values()]
+        right.bar_label(right.barh(labels, profits, color=["0.8", COLOURS[4], COLOURS[0]]), fmt=" %.2f")
+        right.set(xlabel=f"profit per period in the last {item.backtest.replayed_periods}", xmargin=0.18)
+    return page
