@@ -62,7 +62,9 @@ def surface(profits: "Surface", marks: dict[str, "Rule"], path: np.ndarray | Non
         ((y_name, y),) = others
         # The colours span the better two thirds, where the differences matter.
         floor = np.nanpercentile(profits.profit, 33)
-        mesh = axes.pcolormesh(x, y, profits.profit.T, shading="nearest", cmap="cividis", vmin=floor)
+        mesh = axes.pcolormesh(
+            x, y, profits.profit.T, shading="nearest", cmap="cividis", vmin=floor
+        )
         page.colorbar(mesh, label="profit per period", extend="min")
         axes.set_ylabel(_LABELS[y_name])
         axes.yaxis.get_major_locator().set_params(integer=True)
@@ -79,7 +81,11 @@ def surface(profits: "Surface", marks: dict[str, "Rule"], path: np.ndarray | Non
         label = None if start else "gradient steps"
         axes.plot(*place(steps), ".-", color=COLOURS[1], markersize=3, linewidth=0.8, label=label)
     for (label, policy), shape in zip(marks.items(), "*o", strict=False):
-        style = {"markersize": 16, "markeredgecolor": "black", "color": "white" if shape == "*" else "none"}
+        style = {
+            "markersize": 16,
+            "markeredgecolor": "black",
+            "color": "white" if shape == "*" else "none",
+        }
         point = np.array([jax.tree.leaves(policy)])
         axes.plot(*place(point), shape, label=f"{label}: {policy.spec}", clip_on=False, **style)
     page.legend(loc="outside upper center", ncols=3, frameon=False)
@@ -124,8 +130,21 @@ def plans(items: Sequence["ItemPlan"]) -> Any:
         edges = np.arange(0, most + most // 40 + 2, most // 40 + 1)
         below = np.append(0, np.cumsum(item.fit.demand.pmf))
         fitted = np.diff(below[np.minimum(edges, len(below) - 1)])
-        left.stairs(np.histogram(sales, edges)[0] / len(sales), edges - 0.5, fill=True, color="0.8", label="sales")
-        left.stairs(fitted, edges - 0.5, color=COLOURS[0], linestyle="-", linewidth=1.5, label="fitted demand")
+        left.stairs(
+            np.histogram(sales, edges)[0] / len(sales),
+            edges - 0.5,
+            fill=True,
+            color="0.8",
+            label="sales",
+        )
+        left.stairs(
+            fitted,
+            edges - 0.5,
+            color=COLOURS[0],
+            linestyle="-",
+            linewidth=1.5,
+            label="fitted demand",
+        )
         left.set(xlabel="units in a period", ylabel="share of periods")
         name = "".join(c if c.isprintable() else " " for c in item.item[:60])
         left.set_title(name, loc="left", parse_math=False)
@@ -136,6 +155,10 @@ def plans(items: Sequence["ItemPlan"]) -> Any:
         replays = {name: getattr(item.backtest, name) for name in ("hindsight", "textbook", "plan")}
         labels = [f"{name}\n{replay.policy.spec}" for name, replay in replays.items()]
         profits = [replay.profit for replay in replays.values()]
-        right.bar_label(right.barh(labels, profits, color=["0.8", COLOURS[4], COLOURS[0]]), fmt=" %.2f")
-        right.set(xlabel=f"profit per period in the last {item.backtest.replayed_periods}", xmargin=0.18)
+        right.bar_label(
+            right.barh(labels, profits, color=["0.8", COLOURS[4], COLOURS[0]]), fmt=" %.2f"
+        )
+        right.set(
+            xlabel=f"profit per period in the last {item.backtest.replayed_periods}", xmargin=0.18
+        )
     return page

@@ -39,7 +39,9 @@ def simulate(family, parameters, start, demands, stayers, prices=(4, 1, 0)):
 
 
 def system(demand="poisson:10", lead_time=2, patience=0.7, price=4, **costs):
-    return ji.System(ji.demand.parse(demand), int(lead_time), float(patience), float(price), **costs)
+    return ji.System(
+        ji.demand.parse(demand), int(lead_time), float(patience), float(price), **costs
+    )
 
 
 def system_of(row):

@@ -118,7 +118,9 @@ def test_sums_keep_their_precision_far_past_int32(key):
 
 def test_a_queue_past_the_limit_is_an_error(key):
     with pytest.raises(ValueError, match="8,388,607"):
-        ji.evaluate(key, system(patience=1), LEVELS, start=ji.State(0, 2**23 - 1, [0, 0]), periods=9)
+        ji.evaluate(
+            key, system(patience=1), LEVELS, start=ji.State(0, 2**23 - 1, [0, 0]), periods=9
+        )
 
 
 @pytest.mark.parametrize(

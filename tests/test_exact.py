@@ -22,7 +22,9 @@ def test_all_printed_backlog_levels():
 
 def test_backlog_profit_by_direct_summation():
     demand, s = np.arange(200), np.array([[0], [31], [150]])
-    cost = (2 * np.maximum(s - demand, 0) + 3 * np.maximum(demand - s, 0)) @ stats.poisson(30).pmf(demand)
+    cost = (2 * np.maximum(s - demand, 0) + 3 * np.maximum(demand - s, 0)) @ stats.poisson(30).pmf(
+        demand
+    )
     shop = system(holding=2, backorder_cost=3)
     np.testing.assert_allclose(exact.backlog_profit(shop, s[:, 0]), 40 - cost)
 

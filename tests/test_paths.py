@@ -69,12 +69,16 @@ def test_the_tuned_kernel_agrees_with_plain_python(seed, patience, queue):
         mean = {name: np.mean([row[name] for row in rows]) for name in rows[0]}
         found = result.on_hand[i], result.backorders[i], result.lost[i], result.cost[i]
         cost = 4 * np.mean(demands[10:]) - mean["profit"]
-        assert found == pytest.approx((mean["stock"], mean["queue"], mean["lost"], cost), 1e-5, 1e-4)
+        assert found == pytest.approx(
+            (mean["stock"], mean["queue"], mean["lost"], cost), 1e-5, 1e-4
+        )
 
 
 def test_a_grid_on_given_demands(key):
     demands = [3, 0, 12, 7, 1]
-    path = ji.rollout(key, system(patience=1), ji.SQ(np.array([[8], [15]]), [0, 4]), demands=demands)
+    path = ji.rollout(
+        key, system(patience=1), ji.SQ(np.array([[8], [15]]), [0, 4]), demands=demands
+    )
     assert path.state.pipeline.shape == (2, 2, 5, 2)
     rows = reference.simulate("sq", (15, 4), (0, 0, [0, 0]), demands, lambda t, n: n)
     assert path.profit[1, 1].tolist() == [row["profit"] for row in rows]

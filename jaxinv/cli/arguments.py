@@ -54,7 +54,9 @@ def _terms(command: Any, planning: bool = False) -> None:
     )
     add("--price", type=float, required=True, help="the margin on a unit sold")
     add("--holding", type=float, default=1.0, help="cost per unit in stock and period (1)")
-    add("--backorder-cost", type=float, default=0.0, help="cost per waiting customer and period (0)")
+    add(
+        "--backorder-cost", type=float, default=0.0, help="cost per waiting customer and period (0)"
+    )
 
 
 def _reading(command: Any) -> None:
@@ -63,7 +65,9 @@ def _reading(command: Any) -> None:
     add("--columns", metavar="A,B", help="the columns, or items, to use")
     add("--map", action="append", metavar="ROLE=HEADER", help="another header, as in sales=Qty")
     add("--layout", choices=["long", "columns", "rows"], help="items in a column, across, or down")
-    add("--date-order", choices=["dmy", "mdy"], help="day or month first, where dates leave it open")
+    add(
+        "--date-order", choices=["dmy", "mdy"], help="day or month first, where dates leave it open"
+    )
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="of a text file, such as cp1250")
     add("--sheet", help="of an xlsx file")
@@ -77,7 +81,10 @@ def _hosts(command: Any) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
     top = argparse.ArgumentParser(
         "jaxinv",
         description=f"Inventory control with impatient customers.\n\n{MODEL}",
@@ -188,7 +195,9 @@ def parser() -> argparse.ArgumentParser:
     )
     _reading(sub)
     _terms(sub, planning=True)
-    sub.add_argument("--family", choices=["sq", "capped", "constant"], help="(the better of sq and capped)")
+    sub.add_argument(
+        "--family", choices=["sq", "capped", "constant"], help="(the better of sq and capped)"
+    )
     output(sub, "--out", "write the table (csv, tsv or xlsx)")
     output(sub, "--plot", "draw fit and backtest of the first 12 items (png, svg or pdf)")
     return top

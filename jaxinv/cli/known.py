@@ -35,7 +35,9 @@ def _simulate(options: Namespace, system: System, policy: ji.Policy) -> Any:
     sizes = {"periods": options.periods, "seeds": options.seeds, "warmup": options.warmup}
     with progress("periods", work) as report:
         is_long = work * (1 if isinstance(policy, Rule) else 10) >= LONG_RUN
-        run = ji.evaluate(key_of(options), system, policy, **sizes, progress=report if is_long else None)
+        run = ji.evaluate(
+            key_of(options), system, policy, **sizes, progress=report if is_long else None
+        )
         result = jax.device_get(run)
     if not result.stable:
         raise ValueError(
@@ -108,7 +110,9 @@ def optimize(options: Namespace) -> Report:
     if by_grid and (is_neural or options.steps is not None):
         raise ValueError(f"{'--family neural' if is_neural else '--steps'} needs --method gradient")
     check_outputs(options)
-    found, seconds = _by_grid(options, system, options.family) if by_grid else _by_gradient(options, system)
+    found, seconds = (
+        _by_grid(options, system, options.family) if by_grid else _by_gradient(options, system)
+    )
     spec = getattr(found.policy, "spec", f"file:{options.save}" if options.save else None)
     averages, rows = _averages(found.evaluation)
     data = {"policy": spec, **averages, "converged": found.converged}
@@ -117,7 +121,9 @@ def optimize(options: Namespace) -> Report:
 
     if not by_grid:
         grid, grid_seconds = _by_grid(options, system, "capped" if is_neural else options.family)
-        loss = ji.loss_pct(jax.random.fold_in(key_of(options), 9), system, found.policy, grid.policy)
+        loss = ji.loss_pct(
+            jax.random.fold_in(key_of(options), 9), system, found.policy, grid.policy
+        )
         rival = {"policy": grid.policy.spec, "profit": grid.profit, "stderr": grid.stderr}  # type: ignore[attr-defined]
         data |= {"seconds": seconds, "grid": {**rival, "seconds": grid_seconds}}
         data |= {"loss_pct": loss[0], "loss_stderr": loss[1]}
@@ -125,11 +131,16 @@ def optimize(options: Namespace) -> Report:
             ["grid's policy", rival["policy"]],
             ["grid's profit", number(grid.profit, grid.stderr)],
             ["loss to it (%)", number(*loss)],
-            ["seconds", f"{seconds:.1f} by gradient, {grid_seconds:.1f} by grid, compiling included"],
+            [
+                "seconds",
+                f"{seconds:.1f} by gradient, {grid_seconds:.1f} by grid, compiling included",
+            ],
         ]
         marks = {"grid": grid.policy, "gradient": found.policy}
 
-    writes: list[Any] = [partial(ji.save_policy, options.save, found.policy)] if options.save else []
+    writes: list[Any] = (
+        [partial(ji.save_policy, options.save, found.policy)] if options.save else []
+    )
     if options.plot and is_neural:
         writes.append(lambda: plots.save(plots.training(np.asarray(found.path)), options.plot))
     elif options.plot:
@@ -157,7 +168,9 @@ def solve(options: Namespace) -> Report:
     system = system_of(options)
     check_outputs(options)
     with progress("sweeps") as report:
-        best = ji.solve(system, tolerance=options.tolerance, memory=memory_of(options), progress=report)
+        best = ji.solve(
+            system, tolerance=options.tolerance, memory=memory_of(options), progress=report
+        )
     data = {name: value for name, value in best._asdict().items() if name != "policy"}
     summary = [
         ["optimal profit", f"{best.profit:.6f}, from {best.lower:.6f} to {best.upper:.6f}"],
@@ -169,6 +182,8 @@ def solve(options: Namespace) -> Report:
         policy: Any = _by_grid(options, system, family)[0].policy
         gap = optimality_gap(key_of(options), system, best, policy)
         data[family.replace("-", "_")] = {"policy": policy.spec, **gap._asdict()}
-        rows.append([policy.spec, number(gap.profit), number(gap.gap_pct, gap.gap_stderr or None, 3)])
+        rows.append(
+            [policy.spec, number(gap.profit), number(gap.gap_pct, gap.gap_stderr or None, 3)]
+        )
     writes = [partial(ji.save_policy, options.save, best.policy)] if options.save else []
     return Report(data, f"{table(summary)}\n\n{table(rows)}", writes)

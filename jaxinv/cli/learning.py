@@ -30,7 +30,9 @@ def learn(options: Namespace) -> Report:
     data = {
         **curve[-1],
         "best": {"policy": best.policy.spec, "profit": best.profit, "stderr": best.stderr},
-        "ranges": dict(zip(study.setting.rule.parameter_names(), study.setting.limits, strict=True)),
+        "ranges": dict(
+            zip(study.setting.rule.parameter_names(), study.setting.limits, strict=True)
+        ),
         "curve": curve,
     }
     rows = [

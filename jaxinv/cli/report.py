@@ -70,6 +70,10 @@ def progress(unit: str, total: int | None = None) -> Iterator[Callable[[int], An
     """A bar that appears once the work has taken a while."""
     from tqdm import tqdm
 
-    pace = {"delay": 1, "mininterval": 0.2} if sys.stderr.isatty() else {"delay": 5, "mininterval": 5}
-    with tqdm(total=total, unit=f" {unit}", unit_scale=(total or 0) > 1e5, leave=False, **pace) as bar:
+    pace = (
+        {"delay": 1, "mininterval": 0.2} if sys.stderr.isatty() else {"delay": 5, "mininterval": 5}
+    )
+    with tqdm(
+        total=total, unit=f" {unit}", unit_scale=(total or 0) > 1e5, leave=False, **pace
+    ) as bar:
         yield lambda done: bar.update(done if total is None else min(done, total - bar.n))

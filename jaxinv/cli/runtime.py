@@ -63,7 +63,9 @@ def _check_hosts(options: Namespace) -> None:
 
 
 def is_distributed(options: Namespace) -> bool:
-    return all(getattr(options, x, None) is not None for x in ("coordinator", "processes", "process_id"))
+    return all(
+        getattr(options, x, None) is not None for x in ("coordinator", "processes", "process_id")
+    )
 
 
 def is_leader(options: Namespace) -> bool:

@@ -29,7 +29,9 @@ def _read(options: Namespace) -> list[History]:
         options.file,
         columns=options.columns and next(csv.reader([options.columns], skipinitialspace=True)),
         names={role.strip().lower(): header for role, _, header in pairs} or None,
-        **{x: getattr(options, x) for x in ("layout", "date_order", "decimal", "encoding", "sheet")},
+        **{
+            x: getattr(options, x) for x in ("layout", "date_order", "decimal", "encoding", "sheet")
+        },
     )
 
 
@@ -40,7 +42,9 @@ def _report_problems(items: Sequence[ItemFit | ItemPlan]) -> None:
         for message in filter(None, (*item.warnings, item.error)):
             affected[message].append(item.item)
     lines = {
-        message: ", ".join(names[:3]) + (f" and {len(names) - 3} more" if names[3:] else "") + f": {message}"
+        message: ", ".join(names[:3])
+        + (f" and {len(names) - 3} more" if names[3:] else "")
+        + f": {message}"
         for message, names in affected.items()
     }
     if all(item.error for item in items):
@@ -81,7 +85,9 @@ def _plan_data(item: ItemPlan) -> dict[str, Any]:
 
 def _flat(data: dict[str, Any]) -> dict[str, Any]:
     """A plan as one row of a spreadsheet."""
-    row = {x: data[x] for x in data if x not in ("patience_interval", "backtest", "warnings", "error")}
+    row = {
+        x: data[x] for x in data if x not in ("patience_interval", "backtest", "warnings", "error")
+    }
     row["patience_low"], row["patience_high"] = data["patience_interval"] or (None, None)
     tested = data["backtest"]
     for name in REPLAYS:
@@ -96,7 +102,9 @@ def fit(options: Namespace) -> Report:
         items = fit_sales(histories, progress=report)
     _report_problems(items)
     data = [_fit_data(x) | {"pmf": x.fit and x.fit.demand.pmf} for x in items]
-    rows: list[list[Any]] = [["item", "periods", "mean", "variance", "stock-outs", "patience (95%)"]]
+    rows: list[list[Any]] = [
+        ["item", "periods", "mean", "variance", "stock-outs", "patience (95%)"]
+    ]
     for x in data:
         patience = None if x["error"] else "cannot tell"
         if x["patience"] is not None:
@@ -128,9 +136,13 @@ def plan(options: Namespace) -> Report:
             profits = (number(tested[name]["profit"], digits=2) for name in REPLAYS)
             tests.append([x["item"], tested["replayed_periods"], *profits, tested["replayed"]])
 
-    writes: list[Any] = [partial(write_table, options.out, [_flat(x) for x in data])] if options.out else []
+    writes: list[Any] = (
+        [partial(write_table, options.out, [_flat(x) for x in data])] if options.out else []
+    )
     if options.plot:
         if len(items) > plots.MOST_ITEMS:
             warn(f"the plot shows the first {plots.MOST_ITEMS} items; pick others with --columns")
         writes.append(lambda: plots.save(plots.plans(items), options.plot))
-    return Report({"items": data}, table(rows) + (f"\n\n{table(tests)}" if tests[1:] else ""), writes)
+    return Report(
+        {"items": data}, table(rows) + (f"\n\n{table(tests)}" if tests[1:] else ""), writes
+    )

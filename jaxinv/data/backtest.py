@@ -90,7 +90,13 @@ def backtest(
     found = [best_of(key, scorers[type(x.policy)], len(later), x.policy) for x in plans]
     planned, textbook, best = (
         replay(policy)
-        for policy in (cheapest(plans).policy, textbook_rule(system, earlier), cheapest(found).policy)
+        for policy in (
+            cheapest(plans).policy,
+            textbook_rule(system, earlier),
+            cheapest(found).policy,
+        )
     )
     hindsight = max(best, planned, textbook, key=lambda x: np.nan_to_num(x.profit, nan=-np.inf))
-    return Backtest(len(earlier), len(later), _describe(history, split), planned, textbook, hindsight)
+    return Backtest(
+        len(earlier), len(later), _describe(history, split), planned, textbook, hindsight
+    )

@@ -42,7 +42,9 @@ def balance_warnings(history: History, lead_time: int) -> list[str]:
 
     def agreement(lag: int) -> float:
         gaps = arrivals[lag:] - orders[: max(len(orders) - lag, 0)]
-        return float(np.mean(gaps[np.isfinite(gaps)] == 0)) if np.isfinite(gaps).sum() > 5 else np.nan
+        return (
+            float(np.mean(gaps[np.isfinite(gaps)] == 0)) if np.isfinite(gaps).sum() > 5 else np.nan
+        )
 
     if not agreement(lead_time) < 0.9:
         return []

@@ -69,7 +69,9 @@ def fit_sales(
     """
     histories = as_histories(source, **reading)
     errors = [history.error or obstacle(sales_of(history)) for history in histories]
-    good = [sales_of(history) for history, error in zip(histories, errors, strict=True) if not error]
+    good = [
+        sales_of(history) for history, error in zip(histories, errors, strict=True) if not error
+    ]
     fits = iter(fit_all(good, progress))
     return [
         ItemFit(history, None, history.notes, error)

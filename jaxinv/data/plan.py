@@ -78,14 +78,18 @@ def _plan_item(
     policy, _, converged = cheapest(choices)
     evaluation = score(keys[1], scorers[type(policy)], policy, 2 * effort(fit.periods))
     if not np.isfinite(evaluation.profit):
-        return ItemPlan(history, fit, item.warnings, "no policy keeps stock and queue within bounds")
+        return ItemPlan(
+            history, fit, item.warnings, "no policy keeps stock and queue within bounds"
+        )
 
     tested = None
     if earlier is not None:
         split, early = earlier
         then = system_for(terms, early.demand, patience_from(early))
         plans = [
-            best_of(keys[0], Scorer(then, type(x.policy), SEEDS, WIDTH), effort(early.periods), x.policy)
+            best_of(
+                keys[0], Scorer(then, type(x.policy), SEEDS, WIDTH), effort(early.periods), x.policy
+            )
             for x in choices
         ]
         tested = backtest(keys[2], system, history, split, plans)
@@ -102,7 +106,9 @@ def _plan_item(
     }
     notes += [text for text, applies in remarks.items() if applies]
     notes += balance_warnings(history, terms.lead_time)
-    return ItemPlan(history, fit, tuple(notes), None, system.patience, policy, evaluation, order, tested)
+    return ItemPlan(
+        history, fit, tuple(notes), None, system.patience, policy, evaluation, order, tested
+    )
 
 
 def plan_orders(

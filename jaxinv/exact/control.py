@@ -121,9 +121,13 @@ def _greedy(problem: _Problem, values: Array, typical: Any, steps: int, lead_tim
     # A distribution moves forward by the transpose of the step that takes values back.
     forward = jax.vjp(lambda v: _backup(problem, v, lead_time, follow, orders), values)[1]
     start = jnp.zeros_like(values).at[typical].set(1)
-    mass = lax.fori_loop(0, steps, lambda _, x: LAZINESS * x + (1 - LAZINESS) * forward(x)[0], start)
+    mass = lax.fori_loop(
+        0, steps, lambda _, x: LAZINESS * x + (1 - LAZINESS) * forward(x)[0], start
+    )
     supply = jnp.arange(mass.shape[-1]) + (orders if lead_time == 0 else 0)
-    supplies = jnp.zeros(mass.shape[-1]).at[supply].add(mass.reshape(-1, len(supply)).sum(0), mode="clip")
+    supplies = (
+        jnp.zeros(mass.shape[-1]).at[supply].add(mass.reshape(-1, len(supply)).sum(0), mode="clip")
+    )
     return orders, supplies, (mass * saving).sum()
 
 

@@ -58,7 +58,9 @@ def usable_periods(history: Sales) -> np.ndarray:
     recorded = np.isfinite(history.sales + history.stock)
     time = np.arange(len(recorded))
     fresh = np.append(False, (recorded & (history.stock > 0))[:-1])
-    last_fresh, last_gap = (np.maximum.accumulate(np.where(x, time, -1)) for x in (fresh, ~recorded))
+    last_fresh, last_gap = (
+        np.maximum.accumulate(np.where(x, time, -1)) for x in (fresh, ~recorded)
+    )
     return last_fresh > last_gap
 
 
@@ -94,7 +96,9 @@ def _fit_plain(counts: Array) -> Array:
 def _plain_batch(histories: Sequence[Sales], units: int) -> list[Fit]:
     samples = [history.sales[usable_periods(history)].astype(int) for history in histories]
     counts = np.array([np.bincount(sample, minlength=units) for sample in samples], np.float32)
-    pmfs = np.asarray(_fit_plain(np.resize(counts, (BATCH if units <= 4096 else len(counts), units))))
+    pmfs = np.asarray(
+        _fit_plain(np.resize(counts, (BATCH if units <= 4096 else len(counts), units)))
+    )
     return [
         Fit(_demand(pmf), float(sample.std(ddof=1) / len(sample) ** 0.5), None, None, len(sample))
         for pmf, sample in zip(pmfs, samples, strict=False)

@@ -17,7 +17,7 @@ from jaxinv.fit.shape import features, shrunk, solve_small, tilted
 from jaxinv.model.checks import Values
 
 FLOOR = 1e-12  # no demand is quite impossible
-PATIENCE_PRIOR = 2.0  # the precision of a faint pull toward 1/2, for data that say nothing
+PATIENCE_PRIOR = 6.0  # the precision of a faint pull toward 1/2, for data that say nothing
 Z_95 = 1.959964
 
 
@@ -63,7 +63,9 @@ def _complete_information(pmf: Array, periods: Array) -> Array:
 def _curvature(found: Evidence, complete: Array, damping: float) -> Array:
     """The information, kept from vanishing by a share of what full sight would give."""
     share = damping + 1 / found.counts.sum().clip(1)
-    return found.information + jax.scipy.linalg.block_diag(share * complete, jnp.float32(PATIENCE_PRIOR))
+    return found.information + jax.scipy.linalg.block_diag(
+        share * complete, jnp.float32(PATIENCE_PRIOR)
+    )
 
 
 class _Iterate(NamedTuple):
@@ -91,10 +93,13 @@ def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
     tilts = solve_small(curvature[:2, :2], score[:2] - curvature[:2, 2] * shift)
     # Few episodes can understate the curvature. Then steps overshoot and turn back: shorten them.
     move = jnp.append(tilts, shift)
-    gain = jnp.where(move @ curvature @ last.move < 0, last.gain / 2, jnp.minimum(1.2 * last.gain, 1))
-    limit = np.float32([0.3, 0.05])
-    beyond_em = jnp.clip(tilts - solve_small(complete, score[:2]), -limit, limit)
-    after = shrunk(tilted(counts, directions, gain * beyond_em)) + FLOOR
+    gain = jnp.where(
+        move @ curvature @ last.move < 0, last.gain / 2, jnp.minimum(1.2 * last.gain, 1)
+    )
+    # Far from the answer a tilt is a poor guide, and EM goes alone.
+    by_em, limit = solve_small(complete, score[:2]), np.float32([0.3, 0.05])
+    beyond_em = jnp.where((abs(by_em) < 2 * limit).all(), jnp.clip(tilts - by_em, -limit, limit), 0)
+    after = shrunk(tilted(counts, directions, gain * beyond_em, 0.5)) + FLOOR
     return _Iterate(
         pmf=after,
         patience=patience + gain * shift,
@@ -102,7 +107,8 @@ def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
         gain=gain,
         covariance=solve_small(_curvature(found, complete, 0), jnp.eye(3, dtype=jnp.float32)),
         overflow=found.overflow,
-        change=counts.sum() * ((after**0.5 - pmf**0.5) ** 2).sum() + gain * shift**2 * curvature[2, 2],
+        change=counts.sum() * ((after**0.5 - pmf**0.5) ** 2).sum()
+        + gain * shift**2 * curvature[2, 2],
         count=last.count + 1,
     )
 
@@ -120,7 +126,16 @@ def estimate(
     last = lax.while_loop(
         lambda now: (now.count < most_steps) & (now.change > 2e-3),
         partial(_improve, episodes(log, size, lot), _to_lots(prior, size, lot)),
-        _Iterate(first / first.sum(), jnp.float32(start[1]), no_move, one, jnp.diag(no_move), one, one, jnp.int32(0)),
+        _Iterate(
+            first / first.sum(),
+            jnp.float32(start[1]),
+            no_move,
+            one,
+            jnp.diag(no_move),
+            one,
+            one,
+            jnp.int32(0),
+        ),
     )
     pmf = _to_units(last.pmf, log, len(prior), lot)
     return Estimate(pmf, last.patience, last.covariance, lot, last.overflow, last.change < 0.05)
@@ -141,7 +156,10 @@ def patience_interval(log: Log, fitted: Estimate, size: int) -> Array:
         moved = tilted(pmf, features(pmf), tilts)
         found = evidence(data, moved, jnp.clip(patience, 1e-3, 1 - 1e-3))
         curvature = _curvature(found, _complete_information(moved, found.counts.sum()), 0)
-        return found.log_likelihood + found.score[:2] @ solve_small(curvature[:2, :2], found.score[:2]) / 2
+        return (
+            found.log_likelihood
+            + found.score[:2] @ solve_small(curvature[:2, :2], found.score[:2]) / 2
+        )
 
     ends = jnp.clip(fitted.patience + np.float32([-6, 6]) * variance**0.5, 0, 1)
     tried = fitted.patience + (ends - fitted.patience)[:, None] * steps[None]

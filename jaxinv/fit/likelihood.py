@@ -71,7 +71,7 @@ class Evidence(NamedTuple):
     log_likelihood: Array
     counts: Array  # expected demands
     score: Array
-    information: Array  # the sum of squared scores of the episodes
+    information: Array  # expected for the plain draws; for other episodes, their squared scores
     overflow: Array  # the expected number of periods with more unserved than the cells hold
 
 
@@ -90,7 +90,8 @@ def _staying(size: int, patience: Array, lot: Array) -> tuple[Array, Array]:
     offset = cells[None] - mean
     near = jnp.maximum(1 - abs(offset), 0)
     near_slope = cells[:, None] * (
-        jnp.float32(cells[None] == jnp.floor(mean) + 1) - jnp.float32(cells[None] == jnp.floor(mean))
+        jnp.float32(cells[None] == jnp.floor(mean) + 1)
+        - jnp.float32(cells[None] == jnp.floor(mean))
     )
     share = 1 / jnp.float32(lot)
     return share * binomial + (1 - share) * near, share * slope + (1 - share) * near_slope
@@ -111,7 +112,9 @@ def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
         """For each total of queue and demand, whether it fits what period `t` showed."""
         sales = at(data.sales, t)
         exact = jnp.float32(totals == sales)
-        return jnp.where(at(data.sold_out, t), jnp.float32(totals > sales) + at(data.edge, t) * exact, exact)
+        return jnp.where(
+            at(data.sold_out, t), jnp.float32(totals > sales) + at(data.edge, t) * exact, exact
+        )
 
     def forward(t: Array, carry: Any) -> Any:
         queue, kept, log_likelihood = carry
@@ -134,7 +137,9 @@ def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
         t = data.length - 1 - back
         queue, unserved = at(kept, t)
         after = staying @ future
-        stretched = jnp.concatenate([jnp.zeros(2 * size, jnp.float32), after, jnp.full(size, after[-1])])
+        stretched = jnp.concatenate(
+            [jnp.zeros(2 * size, jnp.float32), after, jnp.full(size, after[-1])]
+        )
         fits = seen(t) * lax.dynamic_slice_in_dim(stretched, 2 * size - at(data.sales, t), 2 * size)
         before = adding @ fits + 1e-30
         chance, ahead = queue @ before, unserved @ after + 1e-30
@@ -157,7 +162,7 @@ def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
         jnp.zeros(3, jnp.float32),
         jnp.zeros_like(adding),
         plain @ data.plain,
-        (plain * data.plain[None]) @ plain.T,
+        data.plain.sum() * (plain * pmf[None]) @ plain.T,
         jnp.float32(0),
     )  # type: ignore[assignment]
     _, _, pairs, *rest = lax.fori_loop(jnp.int32(0), data.length, backward, start)

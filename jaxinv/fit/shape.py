@@ -33,9 +33,9 @@ def features(pmf: Array) -> Array:
     return jnp.stack([z, z**2 - pmf @ z**2])
 
 
-def tilted(weights: Array, directions: Array, amounts: Array) -> Array:
-    """Reweigh by `exp(amounts @ directions)`, which the far tail may not turn into a new peak."""
-    moved = weights * jnp.exp(jnp.clip(amounts @ directions, -8, 2))
+def tilted(weights: Array, directions: Array, amounts: Array, most: float = 2.0) -> Array:
+    """Reweigh by `exp(amounts @ directions)`, within `exp(most)`, lest a far tail become a peak."""
+    moved = weights * jnp.exp(jnp.clip(amounts @ directions, -most, most))
     return moved * (weights.sum() / moved.sum())
 
 

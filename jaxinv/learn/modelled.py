@@ -22,7 +22,7 @@ from jaxinv.simulate.evaluate import run_policies
 from jaxinv.simulate.tiling import MEMORY, choose_tiling
 
 MOST_PATIENT = 0.95  # models are kept from full patience, where no stock at all would seem best
-PRIOR_PERIODS = 0.3
+PRIOR_PERIODS = 0.5  # the weight of the first guess at demand
 GRID_SIDES = 128, 32  # a larger grid is searched coarse to fine
 
 
@@ -53,9 +53,9 @@ def _system(setting: Setting, pmf: Array, patience: Array) -> System:
 
 
 class _Modelled(Learner):
-    """Each epoch is `growth` times as long as all before it, so 1,000 periods take about 25."""
+    """Each epoch is `growth` times as long as all before it, so 1,000 periods take about 30."""
 
-    growth: Values = 0.3
+    growth: Values = 0.25
 
     def __post_init__(self) -> None:
         check_range("growth", self.growth, 0, 100)
@@ -67,7 +67,9 @@ class _Modelled(Learner):
         cap = min(math.ceil(setting.s_max / (setting.lead_time + 1)), setting.cap_max)
         generous = jnp.array([setting.s_max, cap if setting.family == "capped" else 0], jnp.float32)
         belief = Belief(_prior(setting), jnp.float32(0.5), generous)
-        return Memory(key, jnp.int32(0), jnp.int32(2), jnp.zeros(setting.horizon, jnp.int32), belief)
+        return Memory(
+            key, jnp.int32(0), jnp.int32(2), jnp.zeros(setting.horizon, jnp.int32), belief
+        )
 
     def act(self, setting: Setting, memory: Memory, shelf: Shelf) -> Array:
         parameters = jnp.round(memory.belief.parameters).astype(jnp.int32)
@@ -92,7 +94,9 @@ class _Modelled(Learner):
         size = 64 if setting.s_max <= 32 * (setting.lead_time + 1) else 128
         start = memory.belief.pmf, memory.belief.patience
         fitted = estimate(log, PRIOR_PERIODS * _prior(setting), start, size, lot_for(log, size), 8)
-        parameters = self.choose(jax.random.fold_in(memory.key, memory.time), setting, fitted, memory)
+        parameters = self.choose(
+            jax.random.fold_in(memory.key, memory.time), setting, fitted, memory
+        )
         return Belief(fitted.pmf, fitted.patience, parameters)
 
 
@@ -103,7 +107,7 @@ class GridUCB(_Modelled):
     more if demand is higher than it seems, so optimism leans toward stock, and toward sight.
     """
 
-    optimism: Values = 0.5
+    optimism: Values = 0.2
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -114,20 +118,25 @@ class GridUCB(_Modelled):
         sides = np.minimum(counts, GRID_SIDES)
         offsets = np.indices(tuple(sides), np.int32).reshape(2, -1).T
         tiling = choose_tiling(len(offsets), 1, 3, setting.lead_time, MEMORY)
-        # The simulation grows with the data, so that its noise stays the smaller.
-        half = jnp.clip(memory.time, 320, 10_000)
+        # The simulation grows with the data, so that its noise stays the smaller; a small grid
+        # can afford more from the start.
+        half = jnp.clip(memory.time, min(max(200_000 // len(offsets), 320), 2_000), 10_000)
         edges = 20 * (setting.lead_time + 3) + half * np.arange(3, dtype=np.int32)
         models = jax.random.split(key, 6), *plausible_models(fitted)
 
         def best_around(centre: Array, stride: Array) -> tuple[Array, None]:
             corner = jnp.clip(centre - stride * np.int32(sides // 2), 0, None)
-            corner = jnp.minimum(corner, jnp.maximum(np.int32(counts - 1) - stride * np.int32(sides - 1), 0))
+            corner = jnp.minimum(
+                corner, jnp.maximum(np.int32(counts - 1) - stride * np.int32(sides - 1), 0)
+            )
             points = jnp.minimum(corner[None] + stride[None] * offsets, np.int32(counts - 1)[None])
 
             def profits(model: tuple[Array, ...]) -> Array:
                 system, grid = _system(setting, *model[1:]), unchecked(setting.rule, points)
                 empty = State.empty(setting.lead_time)
-                return run_policies(model[0], system, grid, empty, edges, None, 1, tiling, False)[0].profit
+                return run_policies(model[0], system, grid, empty, edges, None, 1, tiling, False)[
+                    0
+                ].profit
 
             up, down = lax.map(profits, models).reshape(2, 3, -1)
             stderr = jnp.sqrt((((up - down) / 2) ** 2).sum(0))

@@ -71,7 +71,9 @@ def setting_for(system: System, family: str = "sq", **options: Any) -> Setting:
     covered, pmf = system.lead_time + 1, np.trim_zeros(system.demand.pmf, "b")
     if options.get("s_max") is None:
         is_bounded = pmf[-1] > 1e4 * TAIL
-        most = covered * (len(pmf) - 1) if is_bounded else system.demand.over(covered).quantile(0.99)
+        most = (
+            covered * (len(pmf) - 1) if is_bounded else system.demand.over(covered).quantile(0.99)
+        )
         options["s_max"] = max(most, 1)
     prices = {"holding": system.holding, "backorder_cost": system.backorder_cost}
     return Setting(system.lead_time, system.price, family=family, **prices, **options)
@@ -112,13 +114,17 @@ def run_learner(
             unsold = system.price * jnp.float32(demand - outcome.sales)
             cost = unsold + system.holding * jnp.float32(after.on_hand)
             cost += system.backorder_cost * jnp.float32(after.backorders)
-            record = jnp.stack([jnp.where(fits, cost, jnp.nan), jnp.float32(demand) - system.demand.mean])
+            record = jnp.stack(
+                [jnp.where(fits, cost, jnp.nan), jnp.float32(demand) - system.demand.mean]
+            )
             return (after, learner.update(setting, memory, seen)), record
 
         memory = learner.init(jax.random.fold_in(own_key, seed), setting)
         _, records = scan_path(period, (start, memory), source, seed, periods, depth)
         marks = _marks(periods)
-        return jax.ops.segment_sum(records, np.searchsorted(marks, np.arange(periods), "right"), len(marks))
+        return jax.ops.segment_sum(
+            records, np.searchsorted(marks, np.arange(periods), "right"), len(marks)
+        )
 
     def tile(shared: Any, index: Array) -> Array:
         seeds = shared[0] + index * width + jnp.arange(width, dtype=jnp.int32)
@@ -135,7 +141,10 @@ def run_learner(
 def _queue_depth(system: System, periods: int) -> np.int32:
     """Enough blocks of coins for the queue of a shop that never stocks anything."""
     memory = min(1 / max(1 - system.patience, 1e-9), periods)
-    mean, variance = memory * system.demand.mean, memory * (system.demand.variance + system.demand.mean)
+    mean, variance = (
+        memory * system.demand.mean,
+        memory * (system.demand.variance + system.demand.mean),
+    )
     longest = int(mean + 10 * math.sqrt(variance)) + len(system.demand.pmf)
     return np.int32(min(max(longest.bit_length() - noise.WORD_BITS, 1), noise.BLOCKS))
 
@@ -166,9 +175,13 @@ def regret_study(
     seeds = check_count("seeds", seeds, 1, MAX_SEEDS // 2)
     if start not in ("full", "empty"):
         raise ValueError(f"start must be full or empty, not {start!r}")
-    if not isinstance(learners, Mapping) or not all(isinstance(x, Learner) for x in learners.values()):
+    if not isinstance(learners, Mapping) or not all(
+        isinstance(x, Learner) for x in learners.values()
+    ):
         raise ValueError("learners must map names to learners, such as {'ucb': UCB()}")
-    setting = setting_for(system, family, s_max=s_max, q_max=q_max, cap_max=cap_max, horizon=periods)
+    setting = setting_for(
+        system, family, s_max=s_max, q_max=q_max, cap_max=cap_max, horizon=periods
+    )
     for learner in learners.values():  # refuse a bad pairing before any work is done
         jax.eval_shape(learner.init, key, setting)
     best = grid_search(jax.random.fold_in(key, 2), system, family)
@@ -212,4 +225,6 @@ def regret_study(
             excess_regret_stderr=percent * excess_stderr,
         )
 
-    return Study(marks, {name: regret(learner) for name, learner in learners.items()}, best, setting)
+    return Study(
+        marks, {name: regret(learner) for name, learner in learners.items()}, best, setting
+    )

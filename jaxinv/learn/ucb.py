@@ -90,7 +90,9 @@ class UCB(Learner):
             arms = _after_epoch(setting, memory.arms, epoch, sales)
             return self._begin_epoch(setting, memory.key, arms, epoch)
 
-        arms, following = lax.cond(memory.time == epoch.end, next_epoch, lambda: (memory.arms, epoch))
+        arms, following = lax.cond(
+            memory.time == epoch.end, next_epoch, lambda: (memory.arms, epoch)
+        )
         return Memory(memory.key, memory.time + 1, arms, following)
 
     def _begin_epoch(self, setting: Setting, key: Array, arms: Arms, last: Epoch) -> Any:
@@ -100,7 +102,9 @@ class UCB(Learner):
         log_term = jnp.float32(2 * number + 1) * math.log(2)  # ln(2 / delta_l), delta_l = 4^-l
         periods = jnp.float32(arms.periods)
         bonus = (jnp.sqrt(2 * (periods - 1) * log_term) + 1) / periods
-        radii = [jnp.float32(x) / jnp.sqrt(jnp.maximum(eta, 1)) for x in (self.epsilon2, self.epsilon1)]
+        radii = [
+            jnp.float32(x) / jnp.sqrt(jnp.maximum(eta, 1)) for x in (self.epsilon2, self.epsilon1)
+        ]
         reward, bonus = _neighbourhood_means([arms.reward, bonus], periods, radii)
 
         # The default bonus is far below the rounding of a reward, so it is added to the gap to
@@ -112,7 +116,9 @@ class UCB(Learner):
         q, s = jnp.divmod(jnp.int32(chosen), best.shape[1])
         plays = arms.plays + jnp.int32(_only(s, q, best.shape))
         length = 1 << jnp.minimum(plays[q, s], 30)
-        return arms._replace(plays=plays), Epoch(number, s, q, last.end + length, jnp.float32(0), jnp.int32(0))
+        return arms._replace(plays=plays), Epoch(
+            number, s, q, last.end + length, jnp.float32(0), jnp.int32(0)
+        )
 
 
 def tie_breakers(key: Array, epoch: Values, shape: tuple[int, ...]) -> Array:
@@ -140,7 +146,10 @@ def _after_epoch(setting: Setting, arms: Arms, epoch: Epoch, sales: Array) -> Ar
 def _neighbourhood_means(values: list[Array], periods: Array, radii: list[Array]) -> list[Array]:
     """Average each of `values` over the policies within `radii` that have at least as many periods."""
     shape = periods.shape
-    reach = [jnp.int32(jnp.minimum(radius * (1 + 2e-7), n - 1)) for radius, n in zip(radii, shape, strict=True)]
+    reach = [
+        jnp.int32(jnp.minimum(radius * (1 + 2e-7), n - 1))
+        for radius, n in zip(radii, shape, strict=True)
+    ]
     tables = [jnp.pad(x, [(n - 1, n - 1) for n in shape]) for x in (periods, *values)]
 
     def sum_over_offsets(tables: list[Array], periods: Array, reach: list[Array]) -> list[Array]:
@@ -155,7 +164,9 @@ def _neighbourhood_means(values: list[Array], periods: Array, radii: list[Array]
         def add_row(dq: Array, sums: list[Array]) -> list[Array]:
             return lax.fori_loop(-reach[1], reach[1] + 1, partial(add_offset, dq), sums)
 
-        return lax.fori_loop(-reach[0], reach[0] + 1, add_row, [jnp.zeros_like(periods)] * len(tables))
+        return lax.fori_loop(
+            -reach[0], reach[0] + 1, add_row, [jnp.zeros_like(periods)] * len(tables)
+        )
 
     count, *sums = native_loop(sum_over_offsets, tables, periods, reach)
     return [total / count for total in sums]

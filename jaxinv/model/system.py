@@ -7,7 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.model.checks import MAX_LEAD_TIME, MAX_UNITS, Values, check_count, check_range, is_traced
+from jaxinv.model.checks import (
+    MAX_LEAD_TIME,
+    MAX_UNITS,
+    Values,
+    check_count,
+    check_range,
+    is_traced,
+)
 from jaxinv.model.demand import Demand
 from jaxinv.model.pytree import Pytree, static
 
@@ -92,7 +99,9 @@ def checked_start(start: State | None, lead_time: int) -> State:
         )
     for name, part in zip(State._fields, start, strict=True):
         check_range(f"the start's {name}", part, 0, MAX_UNITS, whole=True)
-    return State(*((jnp if is_traced(part) else np).asarray(part).astype(np.int32) for part in start))
+    return State(
+        *((jnp if is_traced(part) else np).asarray(part).astype(np.int32) for part in start)
+    )
 
 
 class Outcome(NamedTuple):

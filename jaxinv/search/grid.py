@@ -102,7 +102,9 @@ def zoom(
     best, cost = window.low, np.inf
     for _ in range(MAX_WINDOWS):
         points, finest = window.points, (window.stride == 1).all()
-        found, cost = race(scorer, points, rounds if finest else rounds[:1], window.on_edge(points).any(1))
+        found, cost = race(
+            scorer, points, rounds if finest else rounds[:1], window.on_edge(points).any(1)
+        )
         if progress is not None:
             progress(1)
         width = window.high - window.low
@@ -164,7 +166,9 @@ def profit_surface(key: Array, system: System, policy: Rule, also: Any = None) -
     reach = np.array([1.5 * np.sqrt(system.lead_time + 1), 2.0][: len(centre)]) * spread + 3
     shown = np.vstack([centre - reach, centre + reach, centre if also is None else also])
     low, high = np.clip([shown.min(0), shown.max(0)], 0, MAX_UNITS)
-    axes = [np.unique(np.linspace(a, b, 48).round().astype(int)) for a, b in zip(low, high, strict=True)]
+    axes = [
+        np.unique(np.linspace(a, b, 48).round().astype(int)) for a, b in zip(low, high, strict=True)
+    ]
     points = np.array(list(itertools.product(*axes)))
     evaluation, _ = Scorer(system, rule)(key, points, 2_000)
     profit = evaluation.profit.reshape([len(axis) for axis in axes])

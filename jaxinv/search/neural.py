@@ -27,7 +27,10 @@ def _untrained(key: Array, system: System, hidden: tuple[int, ...]) -> Neural:
     mean, scale, covered = system.demand.mean, demand_scale(system), system.lead_time + 1
     sizes = list(itertools.pairwise((covered, *hidden)))
     layers = [
-        (jax.random.normal(part, size, jnp.float32) / size[0] ** 0.5 / 2, jnp.zeros(size[1], jnp.float32))
+        (
+            jax.random.normal(part, size, jnp.float32) / size[0] ** 0.5 / 2,
+            jnp.zeros(size[1], jnp.float32),
+        )
         for part, size in zip(jax.random.split(key, len(sizes)), sizes, strict=True)
     ]
     level_and_cap = jnp.stack([covered * mean / scale + covered**0.5, mean / scale + 1])
@@ -73,12 +76,16 @@ def train_neural(
     def build(layers: Any) -> Neural:
         return network.replace(layers=layers)
 
-    objective = Objective(single, source, build, lambda layers: layers, 48 + 2 * system.lead_time, 128)
+    objective = Objective(
+        single, source, build, lambda layers: layers, 48 + 2 * system.lead_time, 128
+    )
 
     @backend.compiled
     def train(now: Descent, first: Array) -> tuple[Descent, Array]:
         def step(now: Descent, count: Array) -> tuple[Descent, Array]:
-            after, (cost, _) = objective.step(now, optimizer, count, annealed(temperature, count / steps))
+            after, (cost, _) = objective.step(
+                now, optimizer, count, annealed(temperature, count / steps)
+            )
             return after, cost
 
         return lax.scan(step, now, first + jnp.arange(ROUND, dtype=jnp.int32))

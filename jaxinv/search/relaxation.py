@@ -99,7 +99,9 @@ def relaxed_profit(
     policy.check_lead_time(system.lead_time)
     if policy.shape != ():
         raise ValueError("relaxed_profit takes one policy; map it over a grid with jax.vmap")
-    return _relaxed_profit(key, system, system.single(), policy, temperature, skipped, periods, seeds)
+    return _relaxed_profit(
+        key, system, system.single(), policy, temperature, skipped, periods, seeds
+    )
 
 
 @partial(jax.jit, static_argnames=("warmup", "periods", "seeds"))

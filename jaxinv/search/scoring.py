@@ -70,7 +70,9 @@ class Scorer:
             demands = np.pad(demands, (0, size - len(demands))).astype(np.int32)
         self.demands = demands
 
-    def __call__(self, key: Array, points: np.ndarray, periods: int) -> tuple[Evaluation, Replicates]:
+    def __call__(
+        self, key: Array, points: np.ndarray, periods: int
+    ) -> tuple[Evaluation, Replicates]:
         edges = self.warmup + halves(periods)
         padded = np.pad(points, ((0, -len(points) % self.width), (0, 0)), "edge").astype(np.int32)
         shared = self.start, edges, self.demands, self.seeds, self.tiling, True
@@ -84,7 +86,9 @@ class Scorer:
         evaluation, _ = self(key, point[None], periods)
         evaluation = jax.tree.map(lambda x: x[0], evaluation)
         if not np.isfinite(evaluation.profit):
-            raise ValueError(f"found no {self.rule.family} policy that keeps stock and queue bounded")
+            raise ValueError(
+                f"found no {self.rule.family} policy that keeps stock and queue bounded"
+            )
         if not evaluation.settled:
             warn("the best policy settles slowly, so its profit may be biased")
         return SearchResult(self.rule(*point.tolist()), evaluation, converged)

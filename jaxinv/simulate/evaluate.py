@@ -121,7 +121,10 @@ def _prepared(
         result, replicates = run_policies(
             key, system, policy, start, edges, None, seeds, tiling, keep, progress
         )
-        if not is_traced(result) and (np.asarray(result.stable) & ~np.asarray(result.in_range)).any():
+        if (
+            not is_traced(result)
+            and (np.asarray(result.stable) & ~np.asarray(result.in_range)).any()
+        ):
             raise ValueError(OUT_OF_RANGE)
         if batches > 1:  # batches shorter than the system's memory are not independent
             honest = jnp.where(periods // batches >= settling, jnp.float32(1), jnp.nan)

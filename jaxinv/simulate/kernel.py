@@ -127,7 +127,9 @@ def run_tile(
             run, depth = _run_chunk(job, policy, noise.Where(seeds, chunk), state, depth, span)
             low += jnp.stack(jnp.broadcast_arrays(*run.totals)).astype(jnp.uint32)
             if report is not None:
-                tell = partial(jax.debug.callback, partial(report, REPORT_EVERY * CHUNK * bits.size))
+                tell = partial(
+                    jax.debug.callback, partial(report, REPORT_EVERY * CHUNK * bits.size)
+                )
                 lax.cond((chunk + 1) % REPORT_EVERY == 0, tell, lambda: None)
             bits |= run.unserved_bits | run.other_bits
             return (run.state, bits, depth), high + (low >> 31), low & (2**31 - 1)

@@ -52,7 +52,11 @@ def sampler(key: Array, system: System) -> Sampler:
     sizes = 32 * 2 ** jnp.arange(TABLES, dtype=jnp.float32)
     least, masses = jax.vmap(_binomial_masses, (0, None))(sizes, system.patience)
     return Sampler(
-        jax.random.bits(key, (2,), jnp.uint32), _cumulative(system.demand.pmf), patience, least, jax.vmap(_cumulative)(masses)
+        jax.random.bits(key, (2,), jnp.uint32),
+        _cumulative(system.demand.pmf),
+        patience,
+        least,
+        jax.vmap(_cumulative)(masses),
     )
 
 

@@ -81,7 +81,12 @@ def rollout(
 
 
 def scan_path(
-    period: Callable[..., Any], carry: Any, source: noise.Sampler, seed: Array, periods: int, depth: Values
+    period: Callable[..., Any],
+    carry: Any,
+    source: noise.Sampler,
+    seed: Array,
+    periods: int,
+    depth: Values,
 ) -> Any:
     """`lax.scan` of `period(carry, t, demand, stayers)` along one sample path.
 
@@ -98,7 +103,9 @@ def scan_path(
             t, demand, word, blocks = drawn
             return period(carry, t, demand, partial(noise.stayers, word, blocks, depth))
 
-        return lax.scan(run_period, carry, (chunk * CHUNK + np.arange(CHUNK, dtype=np.int32), *draws))
+        return lax.scan(
+            run_period, carry, (chunk * CHUNK + np.arange(CHUNK, dtype=np.int32), *draws)
+        )
 
     carry, records = lax.scan(run_chunk, carry, np.arange(-(-periods // CHUNK), dtype=np.int32))
     return carry, jax.tree.map(lambda x: x.reshape(len(x) * CHUNK, *x.shape[2:])[:periods], records)
@@ -125,7 +132,15 @@ def _rollout(
             bits |= order | after.on_hand | (after.backorders + lost)
             profit = jnp.where(bits & ~MAX_UNITS == 0, profit, jnp.nan)
             after = jax.tree.map(partial(jnp.where, t < periods), after, state)
-            return (after, bits), (state, order, demand, sales, lost, profit, policy.overshoot(state))
+            return (after, bits), (
+                state,
+                order,
+                demand,
+                sales,
+                lost,
+                profit,
+                policy.overshoot(state),
+            )
 
         (final, _), records = scan_path(period, (start, jnp.int32(0)), source, seed, periods, depth)
         return Trajectory(*records, final)  # type: ignore[call-arg]

@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test test-slow lint experiments benchmarks peers
+
+run: .venv/ready-plot
+	$(BIN)/jaxinv optimize --family sq --demand poisson:10 --lead-time 4 --patience 0.7 --price 4
+
+test: .venv/ready-test
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-slow: .venv/ready-test
+	$(BIN)/pytest -q -m slow
+
+lint: .venv/ready-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+experiments: .venv/ready-plot
+	$(BIN)/python -m experiments all
+
+benchmarks: .venv/ready-bench peers
+	$(BIN)/python -m benchmarks all
+
+peers: .peers/dynaplex/ready .peers/stockpyl/ready .peers/mdpax/ready
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/ready-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
+
+dynaplex := dynaplex==1.14.*
+stockpyl := stockpyl
+# mdpax itself asks for CUDA wheels, so it comes without its dependencies.
+mdpax := jax chex hydra-core jaxtyping loguru numpyro orbax-checkpoint
+
+.peers/%/ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install -q $(foreach name,$($*),"$(name)")
+	$(if $(filter mdpax,$*),$(@D)/bin/pip install -q --no-deps mdpax==0.2.2)
+	touch $@

@@ -1,0 +1,54 @@
+"""Run each benchmark in a process of its own, so that its peak memory and compile time are its own."""
+
+import argparse
+import json
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks.timing import in_new_process
+from jaxinv.files import replacing
+
+BENCHMARKS = {
+    "grid": "engine",
+    "long_queues": "engine",
+    "scaling": "engine",
+    "limits": "engine",
+    "devices": "engine",
+    "command_line": "engine",
+    "dynaplex": "rivals",
+    "stockpyl": "rivals",
+    "mdpax": "rivals",
+    "large_solve": "methods",
+    "time_to_solution": "methods",
+    "ucb": "methods",
+    "grid_ucb": "methods",
+    "plan": "methods",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks")
+    parser.add_argument(
+        "names",
+        nargs="+",
+        choices=[*BENCHMARKS, "all"],
+        metavar="NAME",
+        help=", ".join([*BENCHMARKS, "all"]),
+    )
+    parser.add_argument("--out", type=Path, help="a JSON file to add the results to")
+    options = parser.parse_args()
+    setup = f"python {'.'.join(platform.python_version_tuple()[:2])}, jax {version('jax')}"
+    for name in BENCHMARKS if "all" in options.names else options.names:
+        result = in_new_process(f"benchmarks.{BENCHMARKS[name]}", name) | {"cores": os.cpu_count()}
+        result = json.loads(json.dumps(result), parse_float=lambda x: float(f"{float(x):.4g}"))
+        print(name, json.dumps(result, indent=1), flush=True)
+        if options.out:
+            stored = json.loads(options.out.read_text()) if options.out.exists() else {}
+            stored.setdefault(setup, {})[name] = result
+            with replacing(options.out) as scratch:
+                scratch.write_text(json.dumps(stored, indent=1) + "\n")
+
+
+main()

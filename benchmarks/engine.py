@@ -1,0 +1,126 @@
+"""The simulator. Rates are millions of counted policy-periods a second, noise included."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxinv as ji
+from benchmarks.timing import best_times, in_new_process, peak_gb, timed
+
+S, Q = np.indices((64, 8), np.int32).reshape(2, -1)
+
+
+def system(mean: float = 10, patience: float = 0.7, lead_time: int = 4) -> ji.System:
+    return ji.System(ji.demand.poisson(mean), lead_time, patience, price=4)
+
+
+def run(shop: ji.System, policy: ji.Policy, seeds: int = 64, periods: int = 10_000) -> Any:
+    return ji.evaluate(jax.random.key(0), shop, policy, seeds=seeds, periods=periods).profit
+
+
+def grid() -> dict:
+    """512 policies x 64 seeds x 10,000 periods. The slow baselines run a part of the same work."""
+    from benchmarks import baselines
+
+    ways = {
+        "jaxinv": (partial(run, system(), ji.SQ(S, Q)), 64 * 10_000),
+        "numba": (partial(baselines.numba_loop, S, Q, 10.0, 0.7, 8, 10_000), 8 * 10_000),
+        "plain_jax": (partial(baselines.plain_jax, jax.random.key(0), S, Q, 64, 200), 64 * 200),
+        "c_limit": (baselines.c_limit(S, Q, 64, 10_000), 64 * 10_000),
+    }
+    first = {name: timed(work) for name, (work, _) in ways.items()}
+    seconds = dict(zip(ways, best_times(*(work for work, _ in ways.values())), strict=True))
+    rates = {name: len(S) * size / seconds[name] / 1e6 for name, (_, size) in ways.items()}
+    return {
+        "backend": jax.default_backend(),
+        "rates": rates,
+        "seconds": seconds["jaxinv"],
+        "compile_seconds": first["jaxinv"][0] - seconds["jaxinv"],
+        "times_numba": rates["jaxinv"] / rates["numba"],
+        "times_plain_jax": rates["jaxinv"] / rates["plain_jax"],
+        "share_of_c_limit": rates["jaxinv"] / rates["c_limit"],
+        "best_profit": {name: np.max(profits) for name, (_, profits) in first.items()},
+    }
+
+
+def long_queues() -> dict:
+    from benchmarks.baselines import numba_loop
+
+    def versus(mean: int, patience: float, s: np.ndarray, q: np.ndarray) -> dict:
+        ours, theirs = best_times(
+            partial(run, system(mean, patience), ji.SQ(s, q)),
+            partial(numba_loop, s, q, float(mean), patience, 64 if len(s) == 1 else 4, 10_000),
+        )
+        return {
+            "rate": len(s) * 0.64 / ours,
+            "times_numba": (1 if len(s) == 1 else 16) * theirs / ours,
+        }
+
+    return {
+        "patience 0.99": versus(10, 0.99, S, Q),
+        "mean 1000": versus(1_000, 0.7, 100 * S, 10 * Q),
+        "patience 0.99, one policy": versus(10, 0.99, np.array([40]), np.array([2])),
+        "mean 1000, one policy": versus(1_000, 0.7, np.array([4_900]), np.array([20])),
+    }
+
+
+def scaling() -> dict:
+    """The cost of ten times the work."""
+    base, *larger = best_times(
+        partial(run, system(), ji.SQ(S, Q)),
+        partial(run, system(), ji.SQ(np.tile(S, 10), np.tile(Q, 10))),
+        partial(run, system(), ji.SQ(S, Q), seeds=640),
+        partial(run, system(), ji.SQ(S, Q), periods=100_000),
+    )
+    return dict(zip(("policies", "seeds", "periods"), np.divide(larger, base), strict=True))
+
+
+def first_call(policies: int, seeds: int, periods: int, lead_time: int) -> dict:
+    levels = 10 * lead_time + np.arange(policies) % 30
+    seconds, _ = timed(partial(run, system(lead_time=lead_time), ji.SQ(levels, 1), seeds, periods))
+    return {"seconds_with_compile": seconds, "peak_gb": peak_gb()}
+
+
+def limits() -> dict:
+    sizes = {
+        "10,000 periods": (1, 1, 10**4, 4),
+        "10,000,000 periods": (1, 1, 10**7, 4),
+        "100,000 policies x 64 seeds x 1,000 periods": (10**5, 64, 1_000, 4),
+        "lead time 100": (1, 64, 10**4, 100),
+    }
+    return {name: in_new_process(__name__, "first_call", *size) for name, size in sizes.items()}
+
+
+def grid_and_study_seconds() -> list[float]:
+    study = partial(ji.regret_study, jax.random.key(0), system(), {"it": ji.GridUCB()}, seeds=24)
+    return best_times(partial(run, system(), ji.SQ(S, Q)), lambda: study().periods)
+
+
+def devices() -> dict:
+    one, two = (in_new_process(__name__, "grid_and_study_seconds", devices=n) for n in (1, 2))
+    return {"grid_speedup": one[0] / two[0], "regret_study_speedup": one[1] / two[1]}
+
+
+def command_line() -> dict:
+    """Seconds from start to exit. A cold start has an empty compilation cache."""
+    optimize = "optimize --family sq --demand poisson:10 --lead-time 4 --patience 0.7 --price 4"
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+
+    def seconds(cache: str, *arguments: str) -> float:
+        command, environment = [sys.executable, *arguments], plain | {"XDG_CACHE_HOME": cache}
+        return timed(lambda: subprocess.check_output(command, env=environment))[0]
+
+    def once() -> list[float]:
+        with tempfile.TemporaryDirectory() as cache:
+            commands = [optimize, optimize, "--help"]
+            times = [seconds(cache, "-m", "jaxinv", *command.split()) for command in commands]
+            return [*times, seconds(cache, "-c", "import jax; jax.devices()")]
+
+    names = "optimize_cold", "optimize_repeated", "help", "starting_jax"
+    return dict(zip(names, np.min([once() for _ in range(3)], 0), strict=True))

@@ -1,0 +1,113 @@
+"""The solver, the searches, the learners and planning from a file."""
+
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxinv as ji
+from benchmarks import numpy_ucb
+from benchmarks.engine import system
+from benchmarks.timing import best_times, in_new_process, peak_gb, timed
+from jaxinv.learn import setting_for
+
+
+def large_solve() -> dict:
+    seconds, solution = timed(partial(ji.solve, system()))
+    return {"seconds_with_compile": seconds, "states": solution.states, "peak_gb": peak_gb()}
+
+
+def time_to_solution() -> dict:
+    """(s,q) at lead time 4. The loss is against a grid search with four times the effort."""
+    key, results = jax.random.key(0), {}
+    for mean in (10, 100, 1_000):
+        shop, row = system(mean), {}
+        searches = {"grid": ji.grid_search, "gradient": ji.gradient_search}
+        works = {name: partial(search, key, shop, "sq") for name, search in searches.items()}
+        first = {name: timed(work) for name, work in works.items()}
+        best = ji.grid_search(jax.random.key(1), shop, "sq", periods=128_000).policy
+        for name, warm in zip(works, best_times(*works.values()), strict=True):
+            loss, _ = ji.loss_pct(jax.random.key(2), shop, first[name][1].policy, best)
+            row[name] = {"first_seconds": first[name][0], "seconds": warm, "loss_pct": loss}
+        results[f"mean {mean}"] = row
+    return results
+
+
+def ucb() -> dict:
+    """200 seeds x 1,000 periods. Our time includes finding the best policy and running it."""
+
+    def versus(lead_time: int) -> dict:
+        shop = system(lead_time=lead_time)
+        study = partial(ji.regret_study, jax.random.key(0), shop, {"ucb": ji.UCB()}, seeds=200)
+        (seconds,), ours = best_times(lambda: study().periods), study().regrets["ucb"]
+        sizes = lead_time, *setting_for(shop).limits, 1_000
+        theirs, profits = timed(
+            lambda: [numpy_ucb.average_profit(seed, *sizes) for seed in range(200)]
+        )
+        return {
+            "seconds": seconds,
+            "numpy_seconds": theirs,
+            "ratio": theirs / seconds,
+            "profit": [ours.average_profit[-1], ours.profit_stderr[-1]],
+            "numpy_profit": [np.mean(profits), np.std(profits) / 199**0.5],
+        }
+
+    return {f"lead time {lead_time}": versus(lead_time) for lead_time in (2, 4, 6)}
+
+
+def grid_ucb() -> dict:
+    """100 seeds x 1,000 periods at lead time 6."""
+    seconds, _ = timed(
+        lambda: (
+            ji.regret_study(jax.random.key(0), system(lead_time=6), {"it": ji.GridUCB()}).periods
+        )
+    )
+    return {"seconds_with_compile": seconds, "peak_gb": peak_gb()}
+
+
+def _write_log(path: Path, items: int, periods: int) -> None:
+    """Shops with mean demand 1 to 20 and lead time 2, sold out in about a third of periods."""
+    rng = np.random.default_rng(0)
+    mean = rng.uniform(1, 20, items)
+    level = (3 * mean + np.sqrt(3 * mean) / 2).round().astype(int)
+    stock, queue, pipeline, lines = level, 0, [0, 0], ["date,item,sales,stock,order"]
+    for day in np.datetime64("2020-01-01") + np.arange(periods):
+        pipeline.append(np.maximum(level - stock - sum(pipeline), 0))
+        supply, wanted = stock + pipeline.pop(0), queue + rng.poisson(mean)
+        sales = np.minimum(supply, wanted)
+        stock, queue = supply - sales, rng.binomial(wanted - sales, 0.5)
+        rows = enumerate(zip(sales, stock, pipeline[-1], strict=True))
+        lines += [f"{day},item {i},{sold},{left},{order}" for i, (sold, left, order) in rows]
+    path.write_text("\n".join(lines))
+
+
+def plan_file(items: int, periods: int) -> dict:
+    """Read, fit, plan and backtest; the patience is given, so that every item is planned."""
+    with tempfile.TemporaryDirectory() as folder:
+        _write_log(path := Path(folder, "log.csv"), items, periods)
+        seconds = []
+        for _ in range(2):
+            start = time.perf_counter()
+            plans = ji.plan_orders(jax.random.key(0), path, lead_time=2, price=4, patience=0.5)
+            seconds.append(time.perf_counter() - start)
+    planned = sum(plan.backtest is not None for plan in plans)
+    return {
+        "seconds_with_compile": seconds[0],
+        "seconds": seconds[1],
+        "planned": planned,
+        "peak_gb": peak_gb(),
+    }
+
+
+def plan() -> dict:
+    small, wide, long = (
+        in_new_process(__name__, "plan_file", *x) for x in [(200, 100), (2_000, 100), (200, 1_000)]
+    )
+    return {
+        "2,000 items x 100 periods": wide,
+        "ten_times_the_items": wide["seconds"] / small["seconds"],
+        "ten_times_the_periods": long["seconds"] / small["seconds"],
+    }

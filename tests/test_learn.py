@@ -1,0 +1,185 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import cases, system, system_of, table
+
+import jaxinv as ji
+from jaxinv.learn import setting_for, study
+from jaxinv.simulate import backend
+
+LEARNERS = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
+TWO_PEAKS = "pmf:0.05,0.15,0.2,0.1" + ",0" * 14 + ",0.1,0.15,0.15,0.1"
+
+
+class Replace(ji.Learner):
+    """Orders what was last sold, which from a full start is base-stock with no sight of the queue."""
+
+    def init(self, key, setting):
+        return jnp.int32(0)
+
+    def act(self, setting, memory, shelf):
+        return memory
+
+    def update(self, setting, memory, observation):
+        return observation.sales
+
+
+def test_the_ranges_of_section_6_3():
+    assert setting_for(system()).limits == (43, 4)
+    assert setting_for(system("binomial:20,0.5", 4)).limits == (100, 8)
+    assert setting_for(system(), "capped", s_max=60).limits == (60, 40)
+
+
+def test_a_users_learner_runs_on_the_engines_paths(key):
+    shop = system(patience=0.3)
+    found = ji.regret_study(key, shop, {"own": Replace()}, periods=300, seeds=3)
+    start = ji.State(47, 0, [0, 0])
+
+    def cost(policy):
+        paths = [ji.rollout(key, shop, policy, periods=300, start=start, seed=i) for i in range(3)]
+        return np.mean([4 * path.demand - path.profit for path in paths])
+
+    own, best = found.regrets["own"], found.best
+    assert found.periods[-1] == 300
+    assert own.average_profit[-1] == pytest.approx(40 - cost(ji.SQ(47, 0)), rel=1e-5)
+    assert own.regret_pct[-1] == pytest.approx(
+        100 * (1 - own.average_profit[-1] / best.profit), rel=1e-4
+    )
+    excess = 100 * (cost(ji.SQ(47, 0)) - cost(best.policy)) / best.profit
+    assert own.excess_regret_pct[-1] == pytest.approx(excess, rel=1e-4)
+
+
+def test_seeds_under_vmap_give_what_a_loop_gives(key):
+    shop = system("poisson:2", 1)
+    shared = (
+        key,
+        shop.single(),
+        ji.UCB(),
+        setting_for(shop),
+        ji.State.empty(1),
+        np.int32(2),
+        np.int32(0),
+        100,
+    )
+    np.testing.assert_allclose(study.run_learner(*shared, 4, 1), study.run_learner(*shared, 1, 4))
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_worlds_that_look_alike_get_the_same_orders(key, name):
+    """In the second world more customers come whenever the shelf empties, and leave at once."""
+    shop, demands = system(patience=0), np.random.default_rng(0).poisson(10, 60)
+
+    def orders_in(extra):
+        live = ji.LiveLearner(key, LEARNERS[name], setting_for(shop, horizon=50))
+        state, orders, lost = ji.State.empty(2), [], 0
+        for demand in demands:
+            orders.append(live.order())
+            demand += extra * (demand >= state.on_hand + state.pipeline[0])
+            state, outcome = ji.step(shop, state, orders[-1], demand, jnp.zeros_like)
+            live.observe(int(outcome.sales))
+            lost += outcome.lost
+        return orders, lost
+
+    (orders, lost), (same_orders, more_lost) = orders_in(0), orders_in(50)
+    assert orders == same_orders and len(set(orders)) > 3 and more_lost > lost
+
+
+def test_impossible_observations_change_nothing(key):
+    live = ji.LiveLearner(key, ji.UCB(), setting_for(system(), horizon=50), ji.Shelf(5, [2, 0]))
+    memory, shelf = live.memory, live.shelf
+    for sales, cause in [
+        (-1, "sales"),
+        (8, "only 7"),
+        (1.5, "whole"),
+        (np.nan, "sales"),
+        ([1], "one"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            live.observe(sales)
+    assert live.memory is memory and live.shelf is shelf
+    live.observe(7, order=4)
+    assert live.shelf.on_hand == 0 and live.shelf.pipeline.tolist() == [0, 4]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (dict(family="capped"), "ucb learns"),
+        (dict(family="base-stock"), "family"),
+        (dict(start="half"), "start"),
+        (dict(s_max=-1), "s_max"),
+        (dict(s_max=10**5), "narrow"),
+        (dict(periods=0), "periods"),
+    ],
+)
+def test_bad_studies(key, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        ji.regret_study(key, system(), {"ucb": ji.UCB()}, **options)
+
+
+def at_the_end(key, shop, name, **options):
+    regret = ji.regret_study(key, shop, {name: LEARNERS[name]}, **options).regrets[name]
+    return jax.tree.map(lambda curve: curve[-1], regret)
+
+
+@pytest.mark.parametrize(("name", "most"), [("grid-ucb", 1.2), ("gradient", 2.5)])
+def test_a_sample_of_tables_7_and_8(key, name, most):
+    for patience in (0.3, 0.7):
+        assert at_the_end(key, system(patience=patience), name, seeds=16).regret_pct < most
+
+
+@pytest.mark.slow
+def test_tables_7_and_8(key):
+    rows = [row for row in table("paper_online") if row["periods"] == "1000"]
+    ours = [at_the_end(key, system_of(row), "grid-ucb", seeds=32) for row in rows]
+    assert all(x.regret_pct < float(row["regret_pct"]) for x, row in zip(ours, rows, strict=True))
+    assert np.mean([x.regret_pct for x in ours]) <= 1.2
+    assert np.mean([x.excess_regret_pct for x in ours]) <= 0.5
+    assert (
+        np.mean([at_the_end(key, system_of(row), "gradient", seeds=32).regret_pct for row in rows])
+        <= 2.5
+    )
+
+
+@pytest.mark.parametrize("row", cases("lost_sales_online", lambda row: False))
+def test_against_the_published_lost_sales_learners(key, row):
+    ours = at_the_end(key, system_of(row), "grid-ucb", family="capped", start="empty", seeds=16)
+    assert ours.average_profit > float(row["profit_1000"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "demand", ["poisson:0.4", "pmf:0.7,0,0,0,0,0.3", "negbin:5,100", TWO_PEAKS]
+)
+def test_awkward_demand(key, demand):
+    assert at_the_end(key, system(demand, 2, 0.5, 8), "grid-ucb", seeds=200).excess_regret_pct <= 2
+
+
+@pytest.mark.slow
+def test_regret_grows_slowly(key):
+    found = ji.regret_study(key, system(), {"it": ji.GridUCB()}, periods=100_000, seeds=12)
+    total = dict(
+        zip(found.periods, found.periods * found.regrets["it"].excess_regret_pct, strict=True)
+    )
+    assert total[100_000] <= total[1_000] * 100**0.55
+
+
+@pytest.mark.slow
+def test_a_large_grid_is_searched_coarse_to_fine(key):
+    assert (
+        at_the_end(
+            key, system("poisson:200"), "grid-ucb", family="capped", seeds=8
+        ).excess_regret_pct
+        < 0.5
+    )
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_learners_lower_for_accelerators(key, monkeypatch, name):
+    monkeypatch.setattr(backend, "on_cpu", lambda: False)
+    setting = setting_for(system(), horizon=20)
+    fixed = LEARNERS[name], setting, ji.State.empty(2), np.int32(2), np.int32(0), 20, 2, 8
+    run = jax.jit(lambda key, shop: study.run_learner(key, shop, *fixed))
+    module = jax.export.export(run, platforms=["cuda", "tpu"])(key, system().single()).mlir_module()
+    assert "stablehlo.while" in module and "callback" not in module and "xla_cpu" not in module

@@ -1,0 +1,113 @@
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+from test_fit import log_of
+
+import jaxinv as ji
+from jaxinv.data.backtest import textbook_rule
+
+TERMS = dict(lead_time=2, price=4)
+
+
+def shop_log(periods=400):
+    demands = np.random.default_rng(1).poisson(10, periods).tolist()
+    coins = np.random.default_rng(2)
+    rows = reference.simulate(
+        "sq", (28, 2), (28, 0, [0, 0]), demands, lambda t, n: coins.binomial(n, 0.7)
+    )
+    return pd.DataFrame(rows)[["sales", "stock", "order"]].assign(item="beans")
+
+
+def test_from_a_log_to_the_next_order(key):
+    log = shop_log()
+    (plan,) = ji.plan_orders(key, log, **TERMS)
+    assert abs(plan.fit.demand.mean - 10) < 3 * plan.fit.mean_stderr
+    assert plan.fit.patience_interval[0] < 0.7 < plan.fit.patience_interval[1]
+    assert not plan.warnings
+
+    fitted = ji.System(plan.fit.demand, 2, plan.patience, 4)
+    assert (
+        abs(plan.evaluation.profit - ji.stationary(fitted, plan.policy).profit)
+        < 4 * plan.evaluation.stderr
+    )
+    assert ji.stationary(reference.system(), plan.policy).profit > 0.99 * 35.801  # the optimum
+
+    last = log.stock.iloc[-1], 0, log.order.iloc[-2:]
+    assert plan.next_order == reference.order(
+        plan.policy.family, list(vars(plan.policy).values()), *last
+    )
+    assert "sold out" in plan.backtest.replayed
+
+    (mistaken,) = ji.plan_orders(key, log.assign(order=log.order.shift(-1)), **TERMS)
+    assert (
+        any("fit lead time 3" in text for text in mistaken.warnings) and mistaken.next_order is None
+    )
+
+
+def test_the_backtest_against_plain_python(key):
+    sales = np.random.default_rng(0).poisson(10, 150)
+    (plan,) = ji.plan_orders(key, sales, patience=0, **TERMS)
+    tested, usual = plan.backtest, round(sales[:100].mean())
+
+    def replay(family, parameters):
+        rows = reference.simulate(
+            family, parameters, (usual, 0, [usual] * 2), sales[100:], lambda t, n: 0
+        )
+        return np.mean([row["profit"] for row in rows])
+
+    assert (tested.fitted_periods, tested.replayed_periods) == (100, 50)
+    for entry in tested.plan, tested.textbook, tested.hindsight:
+        parameters = list(vars(entry.policy).values())
+        assert entry.profit == pytest.approx(replay(entry.policy.family, parameters), abs=1e-4)
+    best = max(replay("capped", (s, cap)) for s in range(20, 45) for cap in range(5, 20))
+    assert tested.hindsight.profit >= best - 1e-3
+
+    sales[100:] *= 2  # the plan that is replayed has not seen these
+    assert (
+        ji.plan_orders(key, sales, patience=0, **TERMS)[0].backtest.plan.policy.spec
+        == tested.plan.policy.spec
+    )
+
+
+def test_the_textbook_rule():
+    sales = np.array([6.0, 10, 14])  # 30 + 0.8416 * sqrt(3) * 4
+    assert textbook_rule(reference.system(), sales).spec == "sq:36,0"
+
+
+def test_bad_items_are_reported_and_the_rest_go_on(key):
+    plenty = log_of(0, "poisson:2", 0.5, 30, 200)
+    others = {
+        "plenty": dict(sales=plenty.sales, stock=plenty.stock),
+        "negative": dict(sales=[1, -1], stock=[1, 1]),
+        "new": dict(sales=[1, 2], stock=[1, 1]),
+        "never there": dict(sales=[1] * 20, stock=[0] * 20),
+    }
+    frame = pd.concat(
+        [*(pd.DataFrame(x).assign(item=name) for name, x in others.items()), shop_log()]
+    )
+    plans = ji.plan_orders(key, frame.reset_index(drop=True), **TERMS)
+    for plan, cause in zip(
+        plans, ["--patience", "negative", "too few", "out of stock"], strict=False
+    ):
+        assert cause in plan.error and plan.policy is None
+    assert (
+        plans[-1].evaluation.profit == ji.plan_orders(key, shop_log(), **TERMS)[0].evaluation.profit
+    )
+
+
+@pytest.mark.parametrize(
+    ("mean", "pattern"),
+    [
+        (lambda t: 10 + 0 * t, None),
+        (lambda t: 10 + 5 * (t % 7 == 5), "weekday"),
+        (lambda t: 8 + t / 50, "trend"),
+    ],
+)
+def test_warnings_of_patterns(mean, pattern):
+    sales = np.random.default_rng(0).poisson(mean(np.arange(300)))
+    (item,) = ji.fit_sales(
+        pd.DataFrame({"date": pd.date_range("2024-01-01", periods=300), "sales": sales})
+    )
+    assert "taken as demand" in item.warnings[0]
+    assert [pattern in text for text in item.warnings[1:]] == ([True] if pattern else [])

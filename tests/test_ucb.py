@@ -1,0 +1,89 @@
+"""Algorithm 1, transcribed line by line in exact or double arithmetic, against the learner."""
+
+import itertools
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import jaxinv as ji
+from jaxinv.learn.ucb import tie_breakers
+
+
+def algorithm_1(shop, s_max, q_max, r, h, chi1, chi2, delta, eps1, eps2, lottery):
+    """Yields each epoch's policy. `shop(s, q)` plays a period: (position, sales, closing)."""
+    policies = list(itertools.product(range(s_max + 1), range(q_max + 1)))
+    phi, T = dict.fromkeys(policies, 1), dict.fromkeys(policies, 1)
+    _, sales, _ = shop(s_max + q_max, 0)
+    R = {(s, q): r * min(s + q, sales) - h * max(s + q - sales, 0) for s, q in policies}
+    eta = H = 0
+    for epoch in itertools.count(1):
+        shrink, log_term, F = max(1, math.sqrt(eta)), math.log(2 * 4**epoch), {}
+        for s, q in policies:
+            near = [
+                x
+                for x in policies
+                if abs(x[0] - s) <= eps1 / shrink and abs(x[1] - q) <= eps2 / shrink
+                if T[x] >= T[s, q]
+            ]
+            terms = [R[x] + H / T[x] * (math.sqrt(2 * (T[x] - 1) * log_term) + 1) for x in near]
+            F[s, q] = math.fsum(terms) / len(near)
+        top, tickets = max(F.values()), lottery(epoch)
+        s, q = max((x for x in policies if F[x] >= top - 1e-12), key=lambda x: tickets[x[1], x[0]])
+        yield s, q
+        phi[s, q] += 1
+        periods = [shop(s, q) for _ in range(2 ** phi[s, q])]
+        eta += len(periods)
+        valid = list(itertools.dropwhile(lambda x, top=s + q: x[0] > top, periods))
+        if valid:
+            T[s, q] = len(valid)
+            R[s, q] = sum(r * sales - h * closing for _, sales, closing in valid) / len(valid)
+        H = chi1 + chi2 * eta**delta
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "tuning", [(1e-4, 0, 0.1, 64, 64), (1e-8, 0, 0.1, 6, 3), (0.5, 0.3, 0.4, 20, 5)]
+)
+def test_same_choices_as_the_transcription(seed, tuning):
+    rng, setting = np.random.default_rng(seed), ji.Setting(2, 4.0, s_max=17, q_max=3)
+    live = ji.LiveLearner(
+        jax.random.key(seed), ji.UCB(*map(float, tuning)), setting, ji.Shelf(20, [0, 0])
+    )
+    stock, queue, pipeline, time = 20, 0, [0, 0], 0
+
+    def shop(s, q):
+        nonlocal stock, queue, time
+        pipeline.append(max(s + q * (stock == 0) - stock - sum(pipeline), 0))
+        assert live.order() == pipeline[-1]
+        position, wanted, supply = (
+            stock + sum(pipeline),
+            queue + rng.poisson(3),
+            stock + pipeline.pop(0),
+        )
+        sales = min(wanted, supply)
+        stock, queue, time = supply - sales, rng.binomial(wanted - sales, 0.5), time + 1
+        live.observe(sales)
+        return position, sales, stock
+
+    def lottery(epoch):
+        return np.asarray(jax.jit(tie_breakers, static_argnums=2)(live.memory.key, epoch, (4, 18)))
+
+    for epoch, choice in enumerate(algorithm_1(shop, 17, 3, 4, 1, *tuning, lottery), 1):
+        assert (live.memory.epoch.number, live.memory.epoch.s, live.memory.epoch.q) == (
+            epoch,
+            *choice,
+        )
+        if time > 300:
+            break
+    assert epoch > 8
+
+
+def test_ties_are_broken_at_random():
+    setting, first = ji.Setting(2, 4.0, s_max=17, q_max=3), set()
+    for seed in range(20):
+        live = ji.LiveLearner(jax.random.key(seed), ji.UCB(1e-4), setting, ji.Shelf(20, [0, 0]))
+        live.observe(3)
+        first.add((int(live.memory.epoch.s), int(live.memory.epoch.q)))
+    assert len(first) > 10
