@@ -82,7 +82,7 @@ def test_fit_and_plan_keep_names_as_text(run, tmp_path):
     shop_log().assign(item=name).rename(columns={"sales": "Qty"}).to_csv(
         tmp_path / "log.csv", index=False
     )
-    (item,) = run("fit log.csv --map sales=Qty", "=cmd|$\\x{$  [2J")["items"]
+    (item,) = run("fit log.csv --map sales=Qty", "=cmd|$\\x{$ [2J")["items"]
     assert item["periods"] == 400 and item["patience_interval"][0] < item["patience"]
     plan = "plan log.csv --map sales=Qty --lead-time 2 --price 4"
     (item,) = run(f"{plan} --out plan.xlsx --plot plan.png", "textbook")["items"]

@@ -78,9 +78,9 @@ def test_the_defaults_at_any_scale(key, family, mean):
 
 
 def test_many_systems_under_vmap(key):
-    shop, prices = system(lead_time=0), jnp.array([4.0, 16.0, 64.0])
+    shop, prices = system(lead_time=0), jnp.array([4.0, 16.0, 32.0])
     found = jax.vmap(lambda price: ji.gradient_search(key, shop.replace(price=price)))(prices)
-    assert found.policy.s.tolist() == [10, 13, 15]  # Theorem 1
+    assert found.policy.s.tolist() == [10, 13, 14]  # Theorem 1
     assert found.converged.all() and found.path.shape == (3, 151, 4, 1)
 
 

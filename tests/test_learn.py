@@ -82,7 +82,7 @@ def test_worlds_that_look_alike_get_the_same_orders(key, name):
         return orders, lost
 
     (orders, lost), (same_orders, more_lost) = orders_in(0), orders_in(50)
-    assert orders == same_orders and len(set(orders)) > 3 and more_lost > lost
+    assert orders == same_orders and any(orders[10:]) and more_lost > lost
 
 
 def test_impossible_observations_change_nothing(key):

@@ -23,7 +23,7 @@ def test_from_a_log_to_the_next_order(key):
     log = shop_log()
     (plan,) = ji.plan_orders(key, log, **TERMS)
     assert abs(plan.fit.demand.mean - 10) < 3 * plan.fit.mean_stderr
-    assert plan.fit.patience_interval[0] < 0.7 < plan.fit.patience_interval[1]
+    assert abs(plan.fit.patience - 0.7) < np.ptp(plan.fit.patience_interval) < 0.5
     assert not plan.warnings
 
     fitted = ji.System(plan.fit.demand, 2, plan.patience, 4)

@@ -39,6 +39,10 @@ def start(options: Namespace) -> None:
                 jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if is_distributed(options):
+        # The collectives print to standard output, which is for the result alone.
+        sys.stdout = os.fdopen(os.dup(1), "w")
+        os.dup2(2, 1)
+        jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
         jax.distributed.initialize(
             options.coordinator,
             options.processes,

@@ -90,7 +90,7 @@ def _fit_censored(columns: tuple[Array, ...], count: Array, units: int, size: in
 
 @jax.jit
 def _fit_plain(counts: Array) -> Array:
-    return lax.map(shrunk, counts)
+    return lax.map(lambda row: shrunk(row, row), counts)
 
 
 def _plain_batch(histories: Sequence[Sales], units: int) -> list[Fit]:

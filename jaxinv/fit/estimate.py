@@ -17,7 +17,7 @@ from jaxinv.fit.shape import features, shrunk, solve_small, tilted
 from jaxinv.model.checks import Values
 
 FLOOR = 1e-12  # no demand is quite impossible
-PATIENCE_PRIOR = 6.0  # the precision of a faint pull toward 1/2, for data that say nothing
+PATIENCE_PRIOR = 3.0  # the precision of a faint pull toward 1/2, for data that say nothing
 Z_95 = 1.959964
 
 
@@ -99,7 +99,7 @@ def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
     # Far from the answer a tilt is a poor guide, and EM goes alone.
     by_em, limit = solve_small(complete, score[:2]), np.float32([0.3, 0.05])
     beyond_em = jnp.where((abs(by_em) < 2 * limit).all(), jnp.clip(tilts - by_em, -limit, limit), 0)
-    after = shrunk(tilted(counts, directions, gain * beyond_em, 0.5)) + FLOOR
+    after = shrunk(tilted(counts, directions, gain * beyond_em, 0.5), data.plain) + FLOOR
     return _Iterate(
         pmf=after,
         patience=patience + gain * shift,

@@ -71,7 +71,7 @@ class Evidence(NamedTuple):
     log_likelihood: Array
     counts: Array  # expected demands
     score: Array
-    information: Array  # expected for the plain draws; for other episodes, their squared scores
+    information: Array  # the sum of the episodes' squared scores
     overflow: Array  # the expected number of periods with more unserved than the cells hold
 
 
@@ -162,7 +162,7 @@ def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
         jnp.zeros(3, jnp.float32),
         jnp.zeros_like(adding),
         plain @ data.plain,
-        data.plain.sum() * (plain * pmf[None]) @ plain.T,
+        (plain * data.plain[None]) @ plain.T,
         jnp.float32(0),
     )  # type: ignore[assignment]
     _, _, pairs, *rest = lax.fori_loop(jnp.int32(0), data.length, backward, start)

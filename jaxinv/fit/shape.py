@@ -62,8 +62,11 @@ def curve(size: int, mean: Values, variance: Values) -> Array:
     return jax.nn.softmax(rising - jnp.append(falling[1:], 0))
 
 
-def shrunk(counts: Array) -> Array:
-    """The pmf for these counts, which may be fractional. It has their mean and variance."""
+def shrunk(counts: Array, seen: Array) -> Array:
+    """The pmf for these counts, with their mean and variance.
+
+    Some are imputed; those `seen` are the only evidence of lumps.
+    """
     total = counts.sum()
     directions = features(counts / total)
 
@@ -74,8 +77,12 @@ def shrunk(counts: Array) -> Array:
         return tilted(smooth, directions, jnp.clip(amounts, -1, 1))
 
     smooth = lax.fori_loop(0, 3, match_moments, curve(len(counts), *moments(counts)))
-    prior = STRENGTHS[:, None] * jnp.maximum(smooth, 1e-20)[None]
-    cells = jnp.where(counts[None] > 1e-4, gammaln(prior + counts[None]) - gammaln(prior), 0)
-    evidence = cells.sum(1) + gammaln(STRENGTHS) - gammaln(STRENGTHS + total)
-    weight = jax.nn.softmax(evidence) @ (STRENGTHS / (STRENGTHS + total))
+    # Large demands are seen less often, as stock-outs hide them.
+    seen_above, above = jnp.cumsum(jnp.stack([seen, counts])[:, ::-1], 1)[:, ::-1]
+    visible = smooth * seen_above / (above + 1e-20) + 1e-20
+    prior = STRENGTHS[:, None] * (visible / visible.sum() + 1e-20)[None]
+    cells = jnp.where(seen[None] > 0, gammaln(prior + seen[None]) - gammaln(prior), 0)
+    evidence = cells.sum(1) + gammaln(STRENGTHS) - gammaln(STRENGTHS + seen.sum())
+    odds = np.log(STRENGTHS) / 2  # when in doubt, smooth
+    weight = jax.nn.softmax(evidence + odds) @ (STRENGTHS / (STRENGTHS + total))
     return weight * smooth + (1 - weight) * counts / total

@@ -169,7 +169,7 @@ def regret_study(
         learners: by name.
         start: `full`, the paper's, has the most stock that the ranges allow; `empty` has none.
         s_max, q_max, cap_max: the search ranges; see `setting_for`.
-        progress: called with the number of learners' paths done since its last call.
+        progress: called with the paths done since its last call.
     """
     periods = check_count("periods", periods, 1, MAX_HORIZON)
     seeds = check_count("seeds", seeds, 1, MAX_SEEDS // 2)
@@ -195,25 +195,22 @@ def regret_study(
     width = 1 if backend.on_cpu() else max(min(-(-seeds // devices), MEMORY // (600 * periods)), 1)
     tiles = devices * (2 if backend.on_cpu() else 1)
 
-    def averages(learner: Learner, report: Any) -> np.ndarray:
-        parts = []
-        for first in range(0, seeds, tiles * width):
-            where = depth, np.int32(first), periods, tiles, width
-            parts.append(jax.device_get(run_learner(key, single, learner, setting, state, *where)))
-            if report is not None:
-                report(min(tiles * width, seeds - first))
-        sums = np.concatenate(parts, 1, dtype=np.float64)[:, :seeds]
-        if np.isnan(sums).any():
+    everyone, parts = [_Told(best.policy), *learners.values()], []
+    for first in range(0, seeds, tiles * width):
+        where = depth, np.int32(first), periods, tiles, width
+        runs = [run_learner(key, single, x, setting, state, *where) for x in everyone]
+        parts.append(np.array(jax.device_get(runs))[:, :, : seeds - first])
+        if np.isnan(parts[-1]).any():
             raise ValueError(OUT_OF_RANGE)
-        return (sums.cumsum(2) / marks).swapaxes(1, 2)
-
-    benchmark, surplus = averages(_Told(best.policy), None)
+        if progress is not None:
+            progress(parts[-1].shape[2])
+    averages = (np.concatenate(parts, 2, dtype=np.float64).cumsum(3) / marks).swapaxes(2, 3)
+    (benchmark, surplus), *others = averages
     revenue = float(system.price * system.demand.mean)
     profit, profit_stderr = revenue - float(best.cost), float(best.stderr)
     percent = 100 / profit if profit > 1e-6 * revenue else np.nan
 
-    def regret(learner: Learner) -> Regret:
-        costs = averages(learner, progress)[0]
+    def regret(costs: np.ndarray) -> Regret:
         cost, stderr = controlled_mean(costs, surplus)
         excess, excess_stderr = controlled_mean(costs - benchmark, surplus)
         return Regret(
@@ -225,6 +222,5 @@ def regret_study(
             excess_regret_stderr=percent * excess_stderr,
         )
 
-    return Study(
-        marks, {name: regret(learner) for name, learner in learners.items()}, best, setting
-    )
+    regrets = {name: regret(costs) for name, (costs, _) in zip(learners, others, strict=True)}
+    return Study(marks, regrets, best, setting)

@@ -1,0 +1,1 @@
+"""Studies on the public API: `python -m experiments NAME|all [--quick] [--out DIR]`."""

@@ -1,0 +1,43 @@
+import argparse
+import os
+from pathlib import Path
+
+import jax
+
+from experiments import gradients, optimality, regret, tables
+from experiments.runner import ROOT, conduct
+
+STUDIES = {
+    "tables-1-4": tables.BASE_STOCK,
+    "tables-5-6": tables.SQ,
+    "tables-7-8": tables.ONLINE,
+    "gaps": optimality.GAPS,
+    "impatience": optimality.IMPATIENCE,
+    "gradient": gradients.GRADIENT,
+    "regret": regret.CURVES,
+    "bonus": regret.BONUS,
+    "lost-sales": optimality.LOST_SALES,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m experiments", description="Run again to resume.")
+    choices = [*STUDIES, "all"]
+    parser.add_argument(
+        "names", nargs="+", choices=choices, metavar="NAME", help=", ".join(choices)
+    )
+    parser.add_argument("--quick", action="store_true", help="a few small cases of each")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="results, or out/quick for --quick")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    out = options.out or ROOT / ("out/quick" if options.quick else "results")
+    if "JAX_NUM_CPU_DEVICES" not in os.environ:
+        jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    try:
+        for name in STUDIES if "all" in options.names else options.names:
+            conduct(name, STUDIES[name], out, options.quick, options.seed)
+    except (ValueError, OSError) as error:
+        parser.exit(2, f"error: {error}\n")
+
+
+main()

@@ -1,0 +1,56 @@
+"""Published cases, and tables in Markdown."""
+
+import csv
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jaxinv as ji
+from experiments.runner import ROOT, Row
+
+SYSTEM = "demand", "lead_time", "patience", "price"
+
+
+def published(name: str) -> list[Row]:
+    def parse(text: str) -> Any:
+        for kind in (int, float):
+            try:
+                return kind(text)
+            except ValueError:
+                continue
+        return text or None
+
+    with (ROOT / "published" / f"{name}.csv").open() as file:
+        return [{k: parse(v) for k, v in row.items()} for row in csv.DictReader(file)]
+
+
+def about(case: Row) -> Row:
+    return {name: case.get(name, 0) for name in SYSTEM}
+
+
+def system_of(case: Row) -> ji.System:
+    demand, lead_time, patience, price = about(case).values()
+    return ji.System(ji.demand.parse(demand), lead_time, float(patience), float(price))
+
+
+def with_error(value: float | None, stderr: float | None, digits: int = 2) -> str:
+    if value is None:
+        return "-"
+    return f"{value:z.{digits}f}" + (f" ± {stderr:.{digits}f}" if stderr else "")
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(
+        "| " + " | ".join("-" if x is None else str(x) for x in line) + " |\n" for line in lines
+    )
+
+
+def grouped(rows: Iterable[Row], *names: str) -> dict[tuple, list[Row]]:
+    groups: dict[tuple, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[name] for name in names), []).append(row)
+    return groups
+
+
+def column(rows: Iterable[Row], name: str) -> list[Any]:
+    return [row[name] for row in rows]

@@ -1,0 +1,154 @@
+"""True optimality gaps, the cost of ignoring impatience, and the lost-sales test bed."""
+
+import itertools
+from typing import Any
+
+import jax
+
+import jaxinv as ji
+from experiments.common import about, column, grouped, markdown, published, system_of, with_error
+from experiments.runner import Row, Study
+from jaxinv import exact, plots
+
+PRICES = 4, 8, 16, 32, 64
+
+
+def gap_cases(quick: bool) -> list[Row]:
+    """The systems of Tables 1 to 6 that the solver reaches."""
+    demands = ["poisson:10"] if quick else ["poisson:10", "binomial:10,0.5"]
+    patiences, lead_times = ([0.7], [2]) if quick else ([0.3, 0.7], [0, 2, 4])
+    systems = itertools.product(demands, lead_times, patiences, PRICES[:2] if quick else PRICES)
+    return [dict(zip(about({}), values, strict=True)) for values in systems]
+
+
+def gap_case(key: jax.Array, case: Row) -> list[Row]:
+    system = system_of(case)
+    solution = ji.solve(system, tolerance=1e-4)
+    row = case | {
+        "optimal_profit": solution.profit,
+        "upper_gap_pct": ji.bounds(key, system).gap_pct,
+    }
+    for family in ("base-stock", "sq"):
+        policy = ji.grid_search(key, system, family).policy
+        _, gap, stderr = exact.optimality_gap(key, system, solution, policy)
+        row |= {family: policy.spec, f"{family}_gap_pct": gap, f"{family}_gap_stderr": stderr}
+    return [row]
+
+
+def show_gaps(rows: list[Row]) -> Any:
+    lines = {
+        "upper_gap_pct": "paper's upper bound",
+        "base-stock_gap_pct": "base-stock",
+        "sq_gap_pct": "(s,q)",
+    }
+    groups = grouped(
+        (row for row in rows if row["demand"] == "poisson:10"), "patience", "lead_time"
+    )
+    across = len(grouped(rows, "lead_time"))
+    page, panels = plots.figure(len(groups) // across, across, (9, 5.6))
+    for axes, (patience, lead_time) in zip(panels, sorted(groups), strict=True):
+        group = groups[patience, lead_time]
+        for (name, label), marker in zip(lines.items(), "^os", strict=True):
+            axes.plot(column(group, "price"), column(group, name), marker=marker, label=label)
+        axes.set_yscale("symlog", linthresh=0.01, linscale=0.5)
+        axes.set(xscale="log", ylim=(-0.002, 40), xlabel="price", ylabel="optimality gap (%)")
+        axes.set(
+            title=f"patience {patience}, lead time {lead_time}", xticks=PRICES, xticklabels=PRICES
+        )
+        axes.minorticks_off()
+    page.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    return page
+
+
+def impatience_cases(quick: bool) -> list[Row]:
+    patiences = [0, 0.5, 0.95] if quick else [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95]
+    demands = ["poisson:10"] if quick else ["poisson:10", "negbin:10,50"]
+    return [
+        dict(demand=d, lead_time=2 if quick else 4, patience=p, price=4)
+        for d in demands
+        for p in patiences
+    ]
+
+
+def impatience_case(key: jax.Array, case: Row) -> list[Row]:
+    """Each level is run as base-stock, with the queue in sight."""
+    system = system_of(case)
+    best = ji.grid_search(key, system)
+    beliefs = {
+        "lost_sales": ji.grid_search(jax.random.key(0), system.replace(patience=0.0)).policy,
+        "backlog": ji.BaseStock(exact.backlog_level(system, system.price + system.lead_time)),
+    }
+    overshoot = best.evaluation.overshoot, best.evaluation.stderrs["overshoot"]
+    row = case | {
+        "best": best.policy.spec,
+        "overshoot": overshoot[0],
+        "overshoot_stderr": overshoot[1],
+    }
+    for name, policy in beliefs.items():
+        loss, stderr = ji.loss_pct(jax.random.fold_in(key, 1), system, policy, best.policy)
+        row |= {name: policy.spec, f"{name}_loss_pct": loss, f"{name}_loss_stderr": stderr}
+    return [row]
+
+
+def show_impatience(rows: list[Row]) -> Any:
+    page, (left, right) = plots.figure(1, 2, (9, 3.8))
+    for ((demand,), group), colour in zip(
+        grouped(rows, "demand").items(), plots.COLOURS, strict=False
+    ):
+        patience = column(group, "patience")
+        for name, style in ("backlog", "s--"), ("lost_sales", "o-"):
+            label = f"{name.replace('_', '-')} level, {demand}"
+            left.plot(
+                patience, column(group, f"{name}_loss_pct"), style, color=colour, label=label, ms=4
+            )
+        errors = [1.96 * x for x in column(group, "overshoot_stderr")]
+        right.errorbar(patience, column(group, "overshoot"), errors, color=colour, label=demand)
+    left.set(xlabel="patience", ylabel="profit lost to the best level (%)")
+    right.set(xlabel="patience", ylabel="mean overshoot at the best level (units)")
+    left.legend(frameon=False)
+    right.legend(frameon=False)
+    return page
+
+
+def lost_sales_cases(quick: bool) -> list[Row]:
+    rows = published("lost_sales")
+    return [rows[1] | {"steps": 100}] if quick else [row | {"steps": 1_500} for row in rows]
+
+
+def lost_sales_case(key: jax.Array, case: Row) -> list[Row]:
+    system = system_of(case)
+    found = {family: ji.grid_search(key, system, family) for family in ("base-stock", "capped")}
+    row = case | {"optimal": ji.solve(system).cost if system.lead_time <= 4 else None}
+    for name, result in (
+        found | {"neural": ji.train_neural(key, system, steps=case["steps"])}
+    ).items():
+        row |= {name: result.cost, f"{name}_stderr": result.stderr}
+    return [row]
+
+
+def show_lost_sales(rows: list[Row]) -> str:
+    def line(x: Row) -> list[Any]:
+        base, capped, neural = (
+            with_error(x[k], x[f"{k}_stderr"], 3) for k in ("base-stock", "capped", "neural")
+        )
+        ours = [
+            base,
+            x["base_stock_cost"],
+            capped,
+            x["capped_cost"],
+            neural,
+            with_error(x["optimal"], 0, 3),
+        ]
+        return [x["price"], x["lead_time"], *ours, f"{x['best_cost']} ({x['best_is']})"]
+
+    header = "price,lead time,base-stock,published,capped,published,neural,optimal,published best"
+    return "Costs per period with lost sales and Poisson(5) demand.\n\n" + markdown(
+        header.split(","), map(line, rows)
+    )
+
+
+GAPS = Study(gap_cases, gap_case, show_gaps)
+IMPATIENCE = Study(impatience_cases, impatience_case, show_impatience)
+LOST_SALES = Study(lost_sales_cases, lost_sales_case, show_lost_sales)

@@ -1,0 +1,107 @@
+"""The three learners with the model unknown, and the paper's learner against its bonus."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxinv as ji
+from experiments.common import about, column, grouped, system_of
+from experiments.runner import Row, Study
+from jaxinv import plots
+
+SYSTEM = {"demand": "poisson:10", "lead_time": 2, "price": 4}
+
+
+def _rows(case: Row, study: Any, name: str) -> list[Row]:
+    curves = study.regrets[name]._asdict()
+    return [
+        about(case) | {"learner": name, "periods": n} | {k: v[i] for k, v in curves.items()}
+        for i, n in enumerate(study.periods)
+        if n >= 10
+    ]
+
+
+def curve_cases(quick: bool) -> list[Row]:
+    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 16}
+    return [SYSTEM | size | {"patience": p} for p in ([0.7] if quick else [0.3, 0.7])]
+
+
+def curve_case(key: jax.Array, case: Row) -> list[Row]:
+    """The exponent is the slope of log cumulative excess regret over the last two decades."""
+    learners = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
+    study = ji.regret_study(
+        key, system_of(case), learners, periods=case["periods"], seeds=case["seeds"]
+    )
+    rows = []
+    for name, curves in study.regrets.items():
+        total = study.periods * curves.excess_regret_pct
+        late = (study.periods >= case["periods"] / 100) & (total > 0)
+        exponent = np.polyfit(np.log(study.periods[late]), np.log(total[late]), 1)[0]
+        rows += [row | {"exponent": exponent} for row in _rows(case, study, name)]
+    return rows
+
+
+def show_curves(rows: list[Row]) -> Any:
+    systems = grouped(rows, "patience")
+    page, panels = plots.figure(1, len(systems), (9, 4))
+    for axes, ((patience,), group) in zip(panels, systems.items(), strict=True):
+        for ((name,), curve), colour in zip(
+            grouped(group, "learner").items(), plots.COLOURS, strict=False
+        ):
+            n, mean, stderr = (
+                np.array(column(curve, x))
+                for x in ("periods", "excess_regret_pct", "excess_regret_stderr")
+            )
+            axes.plot(n, mean, label=f"{name}: total grows as $N^{{{curve[0]['exponent']:.2f}}}$")
+            axes.fill_between(
+                n, mean - 1.96 * stderr, mean + 1.96 * stderr, color=colour, alpha=0.2, linewidth=0
+            )
+        axes.set(
+            xscale="log",
+            yscale="log",
+            xlabel="periods N",
+            ylabel="excess regret so far (%), 95% band",
+        )
+        axes.set(title=f"Poisson(10), lead time 2, price 4, patience {patience}", ylim=(1e-3, 100))
+        axes.legend(frameon=False, loc="lower left")
+    return page
+
+
+def bonus_cases(quick: bool) -> list[Row]:
+    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 24}
+    return [SYSTEM | size | {"patience": 0.7}]
+
+
+def bonus_case(key: jax.Array, case: Row) -> list[Row]:
+    learners = {str(x): ji.UCB(chi1=x) for x in (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)}
+    learners["0.0001"] = ji.UCB()  # the default, which other studies have compiled
+    sizes = {"periods": case["periods"], "seeds": case["seeds"]}
+    study = ji.regret_study(key, system_of(case), learners, **sizes)
+    rows = [
+        row | {"learner": "ucb", "H": float(name)}
+        for name in learners
+        for row in _rows(case, study, name)
+    ]
+    return [row for row in rows if row["periods"] in (1_000, 10_000, 100_000)]
+
+
+def show_bonus(rows: list[Row]) -> Any:
+    page, (axes,) = plots.figure()
+    for (periods,), group in grouped(rows, "periods").items():
+        errors = [1.96 * x for x in column(group, "regret_stderr")]
+        axes.errorbar(
+            column(group, "H"), column(group, "regret_pct"), errors, label=f"{periods:,} periods"
+        )
+    axes.set(
+        xscale="log",
+        xlabel="bonus H (the paper's is 0.0001)",
+        ylabel="regret of ucb (%), 95% interval",
+    )
+    axes.set(title="Poisson(10), lead time 2, price 4, patience 0.7", ylim=(0, None))
+    axes.legend(frameon=False)
+    return page
+
+
+CURVES = Study(curve_cases, curve_case, show_curves)
+BONUS = Study(bonus_cases, bonus_case, show_bonus)
