@@ -113,17 +113,20 @@ def show_impatience(rows: list[Row]) -> Any:
 
 
 def lost_sales_cases(quick: bool) -> list[Row]:
+    """A network is trained at prices 4 and 19."""
     rows = published("lost_sales")
-    return [rows[1] | {"steps": 100}] if quick else [row | {"steps": 1_500} for row in rows]
+    if quick:
+        return [rows[1] | {"steps": 100}]
+    return [row | {"steps": 2_000 if row["price"] in (4, 19) else 0} for row in rows]
 
 
 def lost_sales_case(key: jax.Array, case: Row) -> list[Row]:
     system = system_of(case)
     found = {family: ji.grid_search(key, system, family) for family in ("base-stock", "capped")}
     row = case | {"optimal": ji.solve(system).cost if system.lead_time <= 4 else None}
-    for name, result in (
-        found | {"neural": ji.train_neural(key, system, steps=case["steps"])}
-    ).items():
+    if case["steps"]:
+        found["neural"] = ji.train_neural(key, system, steps=case["steps"])
+    for name, result in found.items():
         row |= {name: result.cost, f"{name}_stderr": result.stderr}
     return [row]
 
@@ -131,7 +134,7 @@ def lost_sales_case(key: jax.Array, case: Row) -> list[Row]:
 def show_lost_sales(rows: list[Row]) -> str:
     def line(x: Row) -> list[Any]:
         base, capped, neural = (
-            with_error(x[k], x[f"{k}_stderr"], 3) for k in ("base-stock", "capped", "neural")
+            with_error(x.get(k), x.get(f"{k}_stderr"), 3) for k in ("base-stock", "capped", "neural")
         )
         ours = [
             base,

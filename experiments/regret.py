@@ -23,7 +23,7 @@ def _rows(case: Row, study: Any, name: str) -> list[Row]:
 
 
 def curve_cases(quick: bool) -> list[Row]:
-    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 16}
+    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 12}
     return [SYSTEM | size | {"patience": p} for p in ([0.7] if quick else [0.3, 0.7])]
 
 
@@ -69,7 +69,7 @@ def show_curves(rows: list[Row]) -> Any:
 
 
 def bonus_cases(quick: bool) -> list[Row]:
-    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 24}
+    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 16}
     return [SYSTEM | size | {"patience": 0.7}]
 
 

@@ -64,11 +64,11 @@ def sq_case(key: jax.Array, case: Row) -> list[Row]:
 
 def online_cases(quick: bool) -> list[Row]:
     systems = grouped(sample("paper_online", quick), *SYSTEM)
-    return [about(rows[0]) | {"seeds": 12 if quick else 40} for rows in systems.values()]
+    return [about(rows[0]) | {"seeds": 12 if quick else 32} for rows in systems.values()]
 
 
 def online_case(key: jax.Array, case: Row) -> list[Row]:
-    learners = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB()}
+    learners = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
     study = ji.regret_study(key, system_of(case), learners, seeds=case["seeds"])
     cells = []
     for row in grouped(published("paper_online"), *SYSTEM)[tuple(about(case).values())]:

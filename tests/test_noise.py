@@ -13,8 +13,8 @@ WHERE = noise.Where(np.arange(128, dtype=np.int32), 3)
 @jax.jit
 def stayers(key, shop, unserved):
     source, depth = noise.sampler(key, shop), noise.depth_for(unserved)
-    blocks = noise.blocks(source, WHERE, depth).swapaxes(0, 1)
-    return noise.stayers(noise.coins(source, WHERE), blocks, depth, unserved)
+    blocks = noise.blocks(source, WHERE, depth)
+    return noise.stayers(noise.coins(source, WHERE), lambda level: blocks[level], depth, unserved)
 
 
 def assert_follows(sample, truth):

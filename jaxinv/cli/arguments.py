@@ -130,7 +130,7 @@ def parser() -> argparse.ArgumentParser:
         choices=["grid", "gradient"],
         help="simulate the candidates, or follow gradients of a smoothed system (grid)",
     )
-    sub.add_argument("--steps", type=int, help="gradient steps (150; for a network 3000)")
+    sub.add_argument("--steps", type=int, help="gradient steps (150; for a network 2000)")
     output(sub, "--save", "store the policy, to use as file:FILE")
     output(sub, "--plot", "draw the profits around the optimum (png, svg or pdf)")
     _hosts(sub)

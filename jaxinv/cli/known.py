@@ -99,7 +99,7 @@ def _by_gradient(options: Namespace, system: System) -> tuple[SearchResult, floa
     steps = {} if options.steps is None else {"steps": options.steps}
     if options.family != "neural":
         return _timed(ji.gradient_search, key_of(options), system, options.family, **steps)
-    with progress("steps", options.steps or 3_000) as report:
+    with progress("steps", options.steps or 2_000) as report:
         return _timed(ji.train_neural, key_of(options), system, **steps, progress=report)
 
 

@@ -44,7 +44,7 @@ def train_neural(
     *,
     hidden: tuple[int, ...] = (32, 32),
     optimizer: optax.GradientTransformation | None = None,
-    steps: int = 3_000,
+    steps: int = 2_000,
     temperature: tuple[float, float] = (0.3, 0.03),
     periods: int = 20_000,
     seeds: int = 64,

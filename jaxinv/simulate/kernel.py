@@ -71,10 +71,17 @@ def _decide(policy: Policy, state: State) -> tuple[Array, Array]:
 def _run_periods(
     system: System, policy: Policy, state: State, draws: Any, depth: Array, span: Any
 ) -> _Run:
+    demands, words, blocks = draws
+
     def period(t: Array, run: _Run) -> _Run:
-        demand, word, blocks = (at(x, t) for x in draws)
+        demand, word = at(demands, t), at(words, t)
+
+        def block(level: Array) -> Array:
+            corner, size = (level, t, jnp.int32(0)), (1, 1, len(word))
+            return lax.dynamic_slice(blocks, corner, size, allow_negative_indices=False)[0]
+
         order, overshoot = _decide(policy, run.state)
-        stayers = partial(noise.stayers, word[None], blocks[:, None], depth)
+        stayers = partial(noise.stayers, word[None], block, depth)
         state, outcome = step(system, run.state, order, demand[None], stayers)
         added = Totals(demand[None], state.on_hand, state.backorders, outcome.lost, overshoot)
         return _Run(
@@ -88,9 +95,12 @@ def _run_periods(
 
 
 def _run_chunk(
-    job: Job, policy: Policy, where: noise.Where, state: State, depth: Array, span: Any
-) -> tuple[_Run, Array]:
-    """Guess that `depth` blocks cover the queue, and run again if it grew past them."""
+    job: Job, policy: Policy, where: noise.Where, state: State, blocks: Any, span: Any
+) -> tuple[_Run, Any]:
+    """Guess that the last chunk's depth covers the queue, and run again if it grew past that.
+
+    `blocks`, given and returned, is that depth and the room to draw them in.
+    """
     if job.demands is None:
         demands = noise.demands(job.source, where)
     else:
@@ -99,15 +109,14 @@ def _run_chunk(
     words = noise.coins(job.source, where)
     loop = partial(native_loop, _run_periods) if isinstance(policy, Rule) else _run_periods
 
-    def attempt(last: tuple[_Run, Array, Array]) -> tuple[_Run, Array, Array]:
-        _, _, depth = last
-        draws = demands, words, noise.blocks(job.source, where, depth)
-        run = loop(job.system, policy, state, draws, depth, span)
-        return run, depth, noise.depth_for(run.unserved_bits).max()
+    def attempt(last: Any) -> Any:
+        _, _, (depth, room) = last
+        room = noise.blocks(job.source, where, depth, room)
+        run = loop(job.system, policy, state, (demands, words, room), depth, span)
+        needed = noise.depth_for(run.unserved_bits).max()
+        return needed > depth, run, (needed, room)
 
-    untried = _fresh_run(state), jnp.int32(0), depth
-    run, _, needed = lax.while_loop(lambda last: last[1] < last[2], attempt, untried)
-    return run, needed
+    return lax.while_loop(lambda last: last[0], attempt, (True, _fresh_run(state), blocks))[1:]
 
 
 def run_tile(
@@ -122,9 +131,9 @@ def run_tile(
 
     def run_segment(carry: Any, edges: Any) -> tuple[Any, Segment]:
         def add_chunk(chunk: Array, sums: Any) -> Any:
-            (state, bits, depth), high, low = sums
+            (state, bits, blocks), high, low = sums
             span = tuple(jnp.clip(edge - chunk * CHUNK, 0, CHUNK) for edge in edges)
-            run, depth = _run_chunk(job, policy, noise.Where(seeds, chunk), state, depth, span)
+            run, blocks = _run_chunk(job, policy, noise.Where(seeds, chunk), state, blocks, span)
             low += jnp.stack(jnp.broadcast_arrays(*run.totals)).astype(jnp.uint32)
             if report is not None:
                 tell = partial(
@@ -132,7 +141,7 @@ def run_tile(
                 )
                 lax.cond((chunk + 1) % REPORT_EVERY == 0, tell, lambda: None)
             bits |= run.unserved_bits | run.other_bits
-            return (run.state, bits, depth), high + (low >> 31), low & (2**31 - 1)
+            return (run.state, bits, blocks), high + (low >> 31), low & (2**31 - 1)
 
         zero = jnp.zeros((len(Totals._fields), *shape), jnp.uint32)
         chunks = edges[0] // CHUNK, (edges[1] + CHUNK - 1) // CHUNK
@@ -142,5 +151,6 @@ def run_tile(
         return carry, Segment(totals, state.on_hand, state.backorders, bits)
 
     state = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None, None], x.shape + shape), job.start)
-    start = state, jnp.zeros(shape, jnp.int32), jnp.int32(1)
+    blocks = jnp.int32(1), noise.undrawn_blocks(job.source, len(seeds))
+    start = state, jnp.zeros(shape, jnp.int32), blocks
     return lax.scan(run_segment, start, (job.edges[:-1], job.edges[1:]))[1]

@@ -9,6 +9,7 @@ word. Each higher bit stands for a block of 32, 64, 128, ... customers, whose st
 binomial draw. Blocks are drawn only as deep as the longest queue needs.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -149,23 +150,32 @@ def coins(source: Sampler, where: Where) -> Array:
     return lax.fori_loop(trailing_zeros, jnp.uint32(31), add_digit, start)
 
 
-def blocks(source: Sampler, where: Where, depth: Values) -> Array:
-    """(CHUNK, BLOCKS, seeds) stayers among 32, 64, ... customers; the first `depth` are drawn."""
+def undrawn_blocks(source: Sampler, seeds: int) -> Array:
+    """Room for `blocks`, which at patience 0 and 1 holds them already."""
+    everyone = (32 << np.arange(BLOCKS, dtype=np.int32))[:, None, None]
+    certain = jnp.where(source.patience == np.uint32(2**31), everyone, 0)
+    return jnp.broadcast_to(certain, (BLOCKS, CHUNK, seeds))
+
+
+def blocks(source: Sampler, where: Where, depth: Values, room: Array | None = None) -> Array:
+    """(BLOCKS, CHUNK, seeds) stayers among 32, 64, ... customers; the first `depth` are drawn.
+
+    `room`, from `undrawn_blocks` or an earlier call, is written over: that saves clearing it.
+    """
     levels = jnp.asarray(_LEVEL_OF_DRAW)
 
     def add_draw(draw: Array, drawn: Array) -> Array:
         level = at(levels, draw)
         table = jnp.minimum(level, TABLES - 1)
         found = _invert(at(source.block, table), _words(source, where, _BLOCKS + draw))
-        total = lax.dynamic_index_in_dim(drawn, level, 1, False) + at(source.least, table) + found
-        return lax.dynamic_update_index_in_dim(drawn, total, level, 1)
+        so_far = jnp.where((level >= TABLES) & (at(levels, draw - 1) == level), at(drawn, level), 0)
+        total = so_far + at(source.least, table) + found
+        return lax.dynamic_update_index_in_dim(drawn, total, level, 0, allow_negative_indices=False)
 
-    everyone = (32 << np.arange(BLOCKS, dtype=np.int32))[None, :, None]
-    start = jnp.where(source.patience == np.uint32(2**31), everyone, 0)
     is_random = source.patience << 1 != 0  # neither 0 nor 1
     draws = jnp.where(is_random, jnp.sum(levels < depth, dtype=jnp.int32), 0)
-    shape = CHUNK, BLOCKS, len(where.seeds)
-    return lax.fori_loop(jnp.int32(0), draws, add_draw, jnp.broadcast_to(start, shape))
+    room = undrawn_blocks(source, len(where.seeds)) if room is None else room
+    return lax.fori_loop(jnp.int32(0), draws, add_draw, room)
 
 
 def depth_for(unserved: Array) -> Array:
@@ -173,11 +183,14 @@ def depth_for(unserved: Array) -> Array:
     return jnp.clip(32 - WORD_BITS - lax.clz(unserved), 1, BLOCKS)
 
 
-def stayers(word: Array, drawn: Array, depth: Values, unserved: Array) -> Array:
-    """How many stay, given a period's coins and blocks; right below `32 * 2^depth`."""
+def stayers(word: Array, block: Callable[[Array], Array], depth: Values, unserved: Array) -> Array:
+    """How many stay, given a period's coins and its block at each level.
+
+    It is right below `32 * 2^depth` unserved customers.
+    """
 
     def add_block(level: Array, count: Array) -> Array:
-        return count + jnp.where(unserved & (32 << level) != 0, at(drawn, level), 0)
+        return count + jnp.where(unserved & (32 << level) != 0, block(level), 0)
 
     first = (jnp.uint32(1) << (unserved & 31).astype(jnp.uint32)) - 1
     count = add_block(jnp.int32(0), lax.population_count(word & first).astype(jnp.int32))

@@ -36,7 +36,7 @@ def choose_tiling(policies: int, seeds: int, segments: int, lead_time: int, memo
     if backend.on_cpu():
         # One long axis vectorises best: policies, which share their noise, or else seeds.
         across = _evenly(policies, min(most, max(CACHE_WORDS // (lead_time + 12), 64), 512))
-        along = 1 if across >= 8 else _evenly(share, 64)
+        along = 1 if across >= 8 else _evenly(share, 128)
     else:
         lanes = max(memory // (8 * (lead_time + 16)), 1)
         along = _evenly(share, min(lanes, memory // (8 * CHUNK * (BLOCKS + 2))))

@@ -24,7 +24,7 @@ from jaxinv.model.system import checked_start
 from jaxinv.policies import Policy, checked_policy, whole_order
 from jaxinv.simulate import noise
 from jaxinv.simulate.evaluate import OUT_OF_RANGE
-from jaxinv.simulate.noise import CHUNK
+from jaxinv.simulate.noise import CHUNK, at
 
 MAX_RECORDED = 2**28  # numbers in a trajectory
 
@@ -96,12 +96,12 @@ def scan_path(
 
     def run_chunk(carry: Any, chunk: Array) -> Any:
         where = noise.Where(seed[None], chunk)
-        draws = noise.demands(source, where), noise.coins(source, where)
-        draws = jax.tree.map(lambda x: x[..., 0], (*draws, noise.blocks(source, where, depth)))
+        blocks = noise.blocks(source, where, depth)[..., 0].T
+        draws = noise.demands(source, where)[:, 0], noise.coins(source, where)[:, 0], blocks
 
         def run_period(carry: Any, drawn: tuple[Array, ...]) -> Any:
             t, demand, word, blocks = drawn
-            return period(carry, t, demand, partial(noise.stayers, word, blocks, depth))
+            return period(carry, t, demand, partial(noise.stayers, word, partial(at, blocks), depth))
 
         return lax.scan(
             run_period, carry, (chunk * CHUNK + np.arange(CHUNK, dtype=np.int32), *draws)
