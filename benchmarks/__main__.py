@@ -1,4 +1,4 @@
-"""Run each benchmark in a process of its own, so that its peak memory and compile time are its own."""
+"""Run each benchmark in a new process, so that its peak memory and compile time are its own."""
 
 import argparse
 import json

@@ -134,7 +134,8 @@ def lost_sales_case(key: jax.Array, case: Row) -> list[Row]:
 def show_lost_sales(rows: list[Row]) -> str:
     def line(x: Row) -> list[Any]:
         base, capped, neural = (
-            with_error(x.get(k), x.get(f"{k}_stderr"), 3) for k in ("base-stock", "capped", "neural")
+            with_error(x.get(k), x.get(f"{k}_stderr"), 3)
+            for k in ("base-stock", "capped", "neural")
         )
         ours = [
             base,

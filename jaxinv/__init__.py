@@ -1,7 +1,7 @@
 """Inventory control with impatient customers, in JAX."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -27,6 +27,8 @@ __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("exact", "learn", "plots"):
+        return import_module(f"jaxinv.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"jaxinv.{home}"), name)

@@ -13,7 +13,7 @@ TWO_PEAKS = "pmf:0.05,0.15,0.2,0.1" + ",0" * 14 + ",0.1,0.15,0.15,0.1"
 
 
 class Replace(ji.Learner):
-    """Orders what was last sold, which from a full start is base-stock with no sight of the queue."""
+    """Orders what was last sold: from a full start, base-stock with no sight of the queue."""
 
     def init(self, key, setting):
         return jnp.int32(0)

@@ -19,7 +19,11 @@ seeds = st.integers(0, 1000)
 @jax.jit
 def draw(key, shop, chunk):
     source, where = noise.sampler(key, shop), noise.Where(np.zeros(1, np.int32), chunk)
-    return noise.demands(source, where), noise.coins(source, where), noise.blocks(source, where, 12).swapaxes(0, 1)
+    return (
+        noise.demands(source, where),
+        noise.coins(source, where),
+        noise.blocks(source, where, 12).swapaxes(0, 1),
+    )
 
 
 def noise_of(key, shop):

@@ -88,7 +88,8 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         "jaxinv",
         description=f"Inventory control with impatient customers.\n\n{MODEL}",
-        epilog="example:\n  jaxinv optimize --demand poisson:10 --lead-time 4 --patience 0.7 --price 4",
+        epilog="example:\n  jaxinv optimize "
+        "--demand poisson:10 --lead-time 4 --patience 0.7 --price 4",
         **style,
     )
     top.add_argument("--version", action="version", version=f"jaxinv {__version__}")
@@ -138,7 +139,7 @@ def parser() -> argparse.ArgumentParser:
     sub = command(
         "known:bounds",
         "the paper's bounds on the optimal profit",
-        "s_bar is the best base-stock level if all customers waited, at a high cost. Its profit is\n"
+        "s_bar is the best base-stock level if all customers waited, at a high cost. It earns\n"
         "at least 'lower', and no policy earns more than 'upper'. The gap is 1 - lower / upper.",
     )
     _terms(sub)

@@ -41,7 +41,7 @@ def _simulate(options: Namespace, system: System, policy: ji.Policy) -> Any:
         result = jax.device_get(run)
     if not result.stable:
         raise ValueError(
-            "under this policy the queue or the stock grows without bound: there is no long-run average"
+            "under this policy the queue or the stock grows without bound: it has no average"
         )
     if not result.settled:
         warn("the system was still drifting after the warm-up; raise --warmup")

@@ -101,7 +101,7 @@ def fit(options: Namespace) -> Report:
     with progress("items", len(histories)) as report:
         items = fit_sales(histories, progress=report)
     _report_problems(items)
-    data = [_fit_data(x) | {"pmf": x.fit and x.fit.demand.pmf} for x in items]
+    data: list[Any] = [_fit_data(x) | {"pmf": x.fit and x.fit.demand.pmf} for x in items]
     rows: list[list[Any]] = [
         ["item", "periods", "mean", "variance", "stock-outs", "patience (95%)"]
     ]

@@ -79,7 +79,7 @@ def backtest(
     earlier, later = (x[np.isfinite(x)] for x in np.split(history.sales, [split]))
     usual = np.int32(round(earlier.mean()))
     start = State(usual, np.int32(0), np.full(system.lead_time, usual))
-    rules = {SQ, *(type(plan.policy) for plan in plans)}
+    rules: set[type[Rule]] = {SQ, *(type(plan.policy) for plan in plans)}
     scorers = {rule: Scorer(system, rule, SEEDS, WIDTH, later, start) for rule in rules}
 
     def replay(policy: Rule) -> Replay:

@@ -44,7 +44,7 @@ class ItemPlan(NamedTuple):
 
 
 def next_order(history: History, policy: Rule, lead_time: int) -> int | None:
-    """For the period after the last; None unless its stock and the orders on their way are known."""
+    """For the period after the last; None unless stock and the orders under way are known."""
     orders = np.zeros(0) if history.order is None else history.order
     if history.stock is None or len(orders) < lead_time:
         return None

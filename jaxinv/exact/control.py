@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxinv.exact.formulas import backlog_level, newsvendor_level, unserved_cost
 from jaxinv.exact.period import MEMORY, check_memory, left_and_short, period_bytes, period_matrix
 from jaxinv.model import System
-from jaxinv.model.checks import check_count, check_range
+from jaxinv.model.checks import Values, check_count, check_range
 from jaxinv.policies import Table
 
 LAZINESS = 0.1  # the chance of standing still, so that a periodic chain converges too
@@ -56,9 +56,9 @@ class _Box(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    matrix: Array  # [y, closing net stock]
-    cost: Array  # [y]
-    excess: Array  # [max_order]: the charge for 1, 2, ... units past the top of the range
+    matrix: Values  # [y, closing net stock]
+    cost: Values  # [y]
+    excess: Values  # [max_order]: the charge for 1, 2, ... units past the top of the range
 
 
 def _backup(problem: _Problem, values: Array, lead_time: int, pick: Any, *tables: Array) -> Any:

@@ -52,10 +52,10 @@ def backlog_level(system: System, backorder_cost: float | None = None) -> int:
 
 
 def backlog_profit(system: System, s: Values, backorder_cost: float | None = None) -> Values:
-    """The profit of level `s` if everyone waits: `r E D - h E (s - D[L+1])+ - b E (D[L+1] - s)+`."""
+    """The profit of level `s` if all wait: `r E D - h E (s - D[L+1])+ - b E (D[L+1] - s)+`."""
     check_range("s", s, 0, MAX_UNITS, whole=True)
     b = _backorder_cost(system, backorder_cost)
-    left, short = left_and_short(system.demand.over(system.lead_time + 1), np.int64(s))
+    left, short = left_and_short(system.demand.over(system.lead_time + 1), np.asarray(s, int))
     return float(system.price) * system.demand.mean - float(system.holding) * left - b * short
 
 

@@ -76,7 +76,7 @@ class _Iterate(NamedTuple):
     covariance: Array
     overflow: Array
     change: Array  # in squared standard errors, roughly
-    count: Array
+    steps: Array
 
 
 def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
@@ -97,7 +97,7 @@ def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
         move @ curvature @ last.move < 0, last.gain / 2, jnp.minimum(1.2 * last.gain, 1)
     )
     # Far from the answer a tilt is a poor guide, and EM goes alone.
-    by_em, limit = solve_small(complete, score[:2]), np.float32([0.3, 0.05])
+    by_em, limit = solve_small(complete, score[:2]), np.array([0.3, 0.05], np.float32)
     beyond_em = jnp.where((abs(by_em) < 2 * limit).all(), jnp.clip(tilts - by_em, -limit, limit), 0)
     after = shrunk(tilted(counts, directions, gain * beyond_em, 0.5), data.plain) + FLOOR
     return _Iterate(
@@ -109,7 +109,7 @@ def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
         overflow=found.overflow,
         change=counts.sum() * ((after**0.5 - pmf**0.5) ** 2).sum()
         + gain * shift**2 * curvature[2, 2],
-        count=last.count + 1,
+        steps=last.steps + 1,
     )
 
 
@@ -124,7 +124,7 @@ def estimate(
     first = _to_lots(start[0], size, lot) + FLOOR
     no_move, one = jnp.zeros(3, jnp.float32), jnp.float32(1)
     last = lax.while_loop(
-        lambda now: (now.count < most_steps) & (now.change > 2e-3),
+        lambda now: (now.steps < most_steps) & (now.change > 2e-3),
         partial(_improve, episodes(log, size, lot), _to_lots(prior, size, lot)),
         _Iterate(
             first / first.sum(),
@@ -149,7 +149,7 @@ def patience_interval(log: Log, fitted: Estimate, size: int) -> Array:
     """
     data = episodes(log, size, fitted.lot)
     pmf = _to_lots(fitted.pmf, size, fitted.lot) + FLOOR
-    variance, steps = fitted.covariance[2, 2], np.float32([0, 0.2, 0.4, 0.65, 1])
+    variance, steps = fitted.covariance[2, 2], np.array([0, 0.2, 0.4, 0.65, 1], np.float32)
 
     def profile(patience: Array) -> Array:
         tilts = fitted.covariance[:2, 2] / variance * (patience - fitted.patience)
@@ -161,12 +161,12 @@ def patience_interval(log: Log, fitted: Estimate, size: int) -> Array:
             + found.score[:2] @ solve_small(curvature[:2, :2], found.score[:2]) / 2
         )
 
-    ends = jnp.clip(fitted.patience + np.float32([-6, 6]) * variance**0.5, 0, 1)
+    ends = jnp.clip(fitted.patience + np.array([-6, 6], np.float32) * variance**0.5, 0, 1)
     tried = fitted.patience + (ends - fitted.patience)[:, None] * steps[None]
     heights = lax.map(profile, tried.ravel()).reshape(tried.shape)
     roots = lax.cummax(jnp.sqrt(2 * (heights.max() - heights)), 1, reverse=False)
     crossing = jax.vmap(jnp.interp, (None, 0, 0))(jnp.float32(Z_95), roots, tried)
-    return jnp.where(roots[:, -1] < Z_95, np.float32([0, 1]), crossing)
+    return jnp.where(roots[:, -1] < Z_95, np.array([0, 1], np.float32), crossing)
 
 
 def plausible_models(fitted: Estimate) -> tuple[Array, Array]:
@@ -175,7 +175,7 @@ def plausible_models(fitted: Estimate) -> tuple[Array, Array]:
     for i in range(3):  # Cholesky
         axes.append(remaining[i] / jnp.sqrt(jnp.maximum(remaining[i, i], 1e-12)))
         remaining -= jnp.outer(axes[-1], axes[-1])
-    limit = np.float32([[1, 0.2, 1]])
+    limit = np.array([[1, 0.2, 1]], np.float32)
     moves = jnp.clip(jnp.concatenate([jnp.stack(axes), -jnp.stack(axes)]), -limit, limit)
     pmfs = jax.vmap(tilted, (None, None, 0))(fitted.pmf, features(fitted.pmf), moves[:, :2])
     return pmfs, jnp.clip(fitted.patience + moves[:, 2], 0, 1)

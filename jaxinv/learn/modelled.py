@@ -114,8 +114,8 @@ class GridUCB(_Modelled):
         check_range("optimism", self.optimism, 0, 100)
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Memory) -> Array:
-        counts = np.array(setting.limits) + 1
-        sides = np.minimum(counts, GRID_SIDES)
+        counts = np.array(setting.limits, np.int32) + 1
+        sides = np.minimum(counts, GRID_SIDES, dtype=np.int32)
         offsets = np.indices(tuple(sides), np.int32).reshape(2, -1).T
         tiling = choose_tiling(len(offsets), 1, 3, setting.lead_time, MEMORY)
         # The simulation grows with the data, so that its noise stays the smaller; a small grid
@@ -124,12 +124,10 @@ class GridUCB(_Modelled):
         edges = 20 * (setting.lead_time + 3) + half * np.arange(3, dtype=np.int32)
         models = jax.random.split(key, 6), *plausible_models(fitted)
 
-        def best_around(centre: Array, stride: Array) -> tuple[Array, None]:
-            corner = jnp.clip(centre - stride * np.int32(sides // 2), 0, None)
-            corner = jnp.minimum(
-                corner, jnp.maximum(np.int32(counts - 1) - stride * np.int32(sides - 1), 0)
-            )
-            points = jnp.minimum(corner[None] + stride[None] * offsets, np.int32(counts - 1)[None])
+        def best_around(centre: Any, stride: Any) -> tuple[Any, None]:
+            corner = jnp.clip(centre - stride * (sides // 2), 0, None)
+            corner = jnp.minimum(corner, jnp.maximum(counts - 1 - stride * (sides - 1), 0))
+            points = jnp.minimum(corner[None] + stride[None] * offsets, counts[None] - 1)
 
             def profits(model: tuple[Array, ...]) -> Array:
                 system, grid = _system(setting, *model[1:]), unchecked(setting.rule, points)
@@ -146,7 +144,7 @@ class GridUCB(_Modelled):
         strides = [-(-counts // sides)]
         while strides[-1].max() > 1:
             strides.append(-(-strides[-1] // 6))
-        return jnp.float32(lax.scan(best_around, np.zeros(2, np.int32), np.int32(strides))[0])
+        return jnp.float32(lax.scan(best_around, np.zeros(2, np.int32), np.array(strides))[0])
 
 
 class GradientLearner(_Modelled):
@@ -163,7 +161,7 @@ class GradientLearner(_Modelled):
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Memory) -> Array:
         system = _system(setting, plausible_models(fitted)[0][0], fitted.patience)
-        chart, most = Chart.of(system, setting.rule), np.float32(setting.limits)
+        chart, most = Chart.of(system, setting.rule), np.array(setting.limits, np.float32)
         # Steps shrink as the fit firms up.
         rate = jnp.clip(1.5 / jnp.sqrt(jnp.float32(memory.time)), 0.03, 0.4)
         decay = optax.linear_schedule(1.0, 0.2, self.steps)

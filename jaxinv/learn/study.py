@@ -29,7 +29,7 @@ class Regret(NamedTuple):
 
     `regret_pct` is the paper's: the shortfall from the best policy's long-run profit, as a share
     of it. `excess_regret_pct` is the shortfall from what that policy earned on the same paths from
-    the same start, which leaves out the cost of the start. Both are NaN if no policy makes a profit.
+    the same start, which leaves out the cost of the start. Both are NaN if no policy earns.
     """
 
     average_profit: np.ndarray

@@ -144,7 +144,7 @@ def _after_epoch(setting: Setting, arms: Arms, epoch: Epoch, sales: Array) -> Ar
 
 
 def _neighbourhood_means(values: list[Array], periods: Array, radii: list[Array]) -> list[Array]:
-    """Average each of `values` over the policies within `radii` that have at least as many periods."""
+    """Average each of `values` over the policies within `radii` that have run at least as long."""
     shape = periods.shape
     reach = [
         jnp.int32(jnp.minimum(radius * (1 + 2e-7), n - 1))
@@ -158,8 +158,8 @@ def _neighbourhood_means(values: list[Array], periods: Array, radii: list[Array]
             theirs, *terms = (
                 lax.dynamic_slice(x, corner, shape, allow_negative_indices=False) for x in tables
             )
-            counted = theirs >= periods
-            return [x + jnp.where(counted, y, 0) for x, y in zip(sums, [1, *terms], strict=True)]
+            counted, added = theirs >= periods, [jnp.ones_like(periods), *terms]
+            return [x + jnp.where(counted, y, 0) for x, y in zip(sums, added, strict=True)]
 
         def add_row(dq: Array, sums: list[Array]) -> list[Array]:
             return lax.fori_loop(-reach[1], reach[1] + 1, partial(add_offset, dq), sums)

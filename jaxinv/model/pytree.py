@@ -21,15 +21,16 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))
+        dataclass: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+        fields = dataclasses.fields(dataclass)
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
 
-        def flatten(tree: Self) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
             keyed = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in leaves]
             return keyed, tuple(getattr(tree, name) for name in fixed)
 
-        def unflatten(statics: tuple[Any, ...], children: Iterable[Any]) -> Self:
+        def unflatten(statics: tuple[Any, ...], children: Iterable[Any]) -> Any:
             tree = object.__new__(cls)
             vars(tree).update(zip(fixed + leaves, (*statics, *children), strict=True))
             return tree

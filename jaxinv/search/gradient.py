@@ -37,14 +37,14 @@ def _descend(
     steps: int,
     starts: int,
 ) -> tuple[Array, Array, Array]:
-    """The path in units; each start's rounded ends, `(starts, corners, parameters)`; which settled."""
+    """The path in units; the rounded ends, `(starts, corners, parameters)`; and which settled."""
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.03), b1=0.8, b2=0.95)
     chart = Chart.of(system, rule)
     source = noise.sampler(key, system)
     objective = Objective(system, source, lambda x: rule(*chart.in_units(x)), chart.clip, 96, 16)
 
-    def from_start(x: Array) -> Any:
+    def from_start(x: Any) -> Any:
         def step(now: Any, count: Array) -> Any:
             warmth = annealed(temperature, count / steps)
             after, (_, gradient) = objective.step(now, optimizer, count, warmth)

@@ -74,7 +74,7 @@ def race(
     """
     handicap, winner, least = np.broadcast_to(handicap, len(points)), None, np.inf
     for key, periods in rounds:
-        cost, surplus = (np.float64(x) for x in scorer(key, points, periods)[1])
+        cost, surplus = (x.astype(float) for x in scorer(key, points, periods)[1])
         mean = controlled_mean(cost, surplus)[0]
         if np.isnan(mean).all():
             break
@@ -98,7 +98,7 @@ def zoom(
     rounds: Sequence[tuple[Array, int]],
     progress: Callable[[int], Any] | None = None,
 ) -> tuple[np.ndarray, float, bool]:
-    """The best point, its cost, and whether it lies inside a window that holds every whole number."""
+    """The best point, its cost, and whether it lies inside a window with no gaps."""
     best, cost = window.low, np.inf
     for _ in range(MAX_WINDOWS):
         points, finest = window.points, (window.stride == 1).all()

@@ -95,7 +95,7 @@ class Scorer:
 
 
 def loss_pct(key: Array, system: System, policy: Policy, better: Policy) -> tuple[float, float]:
-    """How much less `policy` earns than `better`, in percent of that, with a paired standard error."""
+    """The percentage of `better`'s profit that `policy` gives up, and its paired standard error."""
     if isinstance(policy, Rule) and type(better) is type(policy):  # reuses a search's compiled code
         points = np.array([jax.tree.leaves(rule) for rule in (policy, better)])
         both, (cost, surplus) = Scorer(system, type(policy))(key, points, 32_000)

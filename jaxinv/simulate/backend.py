@@ -48,7 +48,9 @@ def native_loop(function: Function, *args: Any) -> Any:
 
     def routine(given: dict[int, Any]) -> Any:
         with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
-            rebuilt = structure.unflatten([(given | empty)[i] for i in range(len(leaves))])
+            rebuilt = jax.tree.unflatten(
+                structure, [(given | empty)[i] for i in range(len(leaves))]
+            )
             return function(*rebuilt), [x.ravel()[:1] + 1 for x in given.values()]
 
     with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
@@ -71,14 +73,14 @@ def map_over_devices(function: Function, shared: Any, count: int) -> Any:
     Every process gets the whole result. To fill the last share, `i` may run past `count`.
     """
 
-    def loop(shared: Any, indices: jax.Array) -> Any:
+    def loop(shared: Any, indices: Any) -> Any:
         return lax.map(lambda index: function(shared, index), indices)
 
     devices = device_count()
     if devices == 1:
         return loop(shared, np.arange(count, dtype=np.int32))
 
-    def share(shared: Any, indices: jax.Array) -> Any:
+    def share(shared: Any, indices: Any) -> Any:
         return lax.all_gather(loop(shared, indices[0]), "devices", axis=1)
 
     # Dealt like cards: neighbouring tasks tend to cost alike.

@@ -91,7 +91,7 @@ def _run_periods(
             run.other_bits | order | state.on_hand | overshoot,
         )
 
-    return lax.fori_loop(*span, period, _fresh_run(state))
+    return lax.fori_loop(span[0], span[1], period, _fresh_run(state))
 
 
 def _run_chunk(

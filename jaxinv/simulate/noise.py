@@ -10,7 +10,7 @@ binomial draw. Blocks are drawn only as deep as the longest queue needs.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ def _binomial_masses(n: Array, p: Array) -> tuple[Array, Array]:
     return mode.astype(jnp.int32) - (WIDTH // 2 - 1), masses
 
 
-def _running(combine: jnp.ufunc, x: Array) -> Array:
+def _running(combine: Any, x: Array) -> Array:
     """`combine.accumulate` along the last axis, by doubling: it compiles several times faster."""
     size = x.shape[-1]
 

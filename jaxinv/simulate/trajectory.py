@@ -94,14 +94,16 @@ def scan_path(
     is wanted. Stayers are right among fewer than `32 * 2^depth` customers.
     """
 
-    def run_chunk(carry: Any, chunk: Array) -> Any:
+    def run_chunk(carry: Any, chunk: Any) -> Any:
         where = noise.Where(seed[None], chunk)
         blocks = noise.blocks(source, where, depth)[..., 0].T
         draws = noise.demands(source, where)[:, 0], noise.coins(source, where)[:, 0], blocks
 
         def run_period(carry: Any, drawn: tuple[Array, ...]) -> Any:
             t, demand, word, blocks = drawn
-            return period(carry, t, demand, partial(noise.stayers, word, partial(at, blocks), depth))
+            return period(
+                carry, t, demand, partial(noise.stayers, word, partial(at, blocks), depth)
+            )
 
         return lax.scan(
             run_period, carry, (chunk * CHUNK + np.arange(CHUNK, dtype=np.int32), *draws)
