@@ -16,6 +16,7 @@ STUDIES = {
     "gradient": gradients.GRADIENT,
     "regret": regret.CURVES,
     "bonus": regret.BONUS,
+    "hard-cases": regret.HARD,
     "lost-sales": optimality.LOST_SALES,
 }
 

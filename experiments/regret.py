@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxinv as ji
-from experiments.common import about, column, grouped, system_of
+from experiments.common import about, column, grouped, markdown, published, system_of, with_error
 from experiments.runner import Row, Study
 from jaxinv import plots
 
@@ -103,5 +103,48 @@ def show_bonus(rows: list[Row]) -> Any:
     return page
 
 
+AWKWARD = {
+    "intermittent": "poisson:0.4",
+    "intermittent, in packs": "pmf:0.7,0,0,0,0,0.3",
+    "heavy-tailed": "negbin:5,100",
+    "intermittent and heavy-tailed": "negbin:0.5,2",
+    "two-peaked": "pmf:0.05,0.15,0.2,0.1" + ",0" * 14 + ",0.1,0.15,0.15,0.1",
+}
+
+
+def hard_cases(quick: bool) -> list[Row]:
+    paper = {"family": "sq", "start": "full", "lead_time": 2}
+    if quick:
+        return [SYSTEM | paper | {"kind": "plain", "patience": 0.7, "seeds": 12}]
+    terms = paper | {"patience": 0.5, "price": 8, "seeds": 160}
+    rivals = {"kind": "lost sales", "family": "capped", "start": "empty", "seeds": 16}
+    return [terms | {"kind": kind, "demand": demand} for kind, demand in AWKWARD.items()] + [
+        about(row) | rivals | {"published": row["profit_1000"]}
+        for row in published("lost_sales_online")
+    ]
+
+
+def hard_case(key: jax.Array, case: Row) -> list[Row]:
+    options = {name: case[name] for name in ("family", "start", "seeds")}
+    study = ji.regret_study(key, system_of(case), {"grid-ucb": ji.GridUCB()}, **options)
+    return [case | _rows(case, study, "grid-ucb")[-1]]
+
+
+def show_hard(rows: list[Row]) -> str:
+    keys = ["kind", "lead_time", "patience", "price", "family", "start"]
+    lines = [
+        [
+            *(x[key] for key in keys),
+            with_error(x["average_profit"], x["profit_stderr"]),
+            x.get("published"),
+            with_error(x["excess_regret_pct"], x["excess_regret_stderr"]),
+        ]
+        for x in rows
+    ]
+    header = [*keys, "average profit", "best published learner", "excess regret (%)"]
+    return "`grid-ucb` over 1,000 periods.\n\n" + markdown(header, lines)
+
+
+HARD = Study(hard_cases, hard_case, show_hard)
 CURVES = Study(curve_cases, curve_case, show_curves)
 BONUS = Study(bonus_cases, bonus_case, show_bonus)

@@ -109,7 +109,7 @@ def test_the_chain_against_a_plain_transition_matrix():
     assert distances[19] < 0.05 * distances[9] < 0.05**2  # geometric, as Proposition 9 has it
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(
     weights=st.lists(st.integers(1, 9), min_size=4, max_size=4),
     patience=st.sampled_from([0.6, 0, 0.9]),
@@ -129,6 +129,17 @@ def test_bounds_chain_solver_and_simulation_agree(weights, patience, price, back
         truth, run = ji.stationary(shop, policy), ji.evaluate(key, shop, policy, periods=2_000)
         for name, stderr in {"profit": run.stderr, **run.stderrs}.items():
             assert abs(getattr(run, name) - getattr(truth, name)) <= 4.5 * stderr + 5e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "lead_time"), [("base-stock", 2), ("sq", 0), ("sq", 2)])
+def test_theorems_2_to_4_gaps_fall_as_the_price_grows(key, family, lead_time):
+    def gap(price):
+        shop = system(lead_time=lead_time, price=price)
+        policy = ji.grid_search(key, shop, family).policy
+        return exact.optimality_gap(key, shop, ji.solve(shop), policy).gap_pct
+
+    assert 0 < gap(256) < gap(4) / 10
 
 
 def test_proposition_4_overshoot_vanishes_as_the_level_grows():

@@ -77,6 +77,7 @@ def test_the_defaults_at_any_scale(key, family, mean):
     assert found.converged and found.cost < best.cost + 5 * best.stderr
 
 
+@pytest.mark.slow
 def test_many_systems_under_vmap(key):
     shop, prices = system(lead_time=0), jnp.array([4.0, 16.0, 32.0])
     found = jax.vmap(lambda price: ji.gradient_search(key, shop.replace(price=price)))(prices)

@@ -37,7 +37,7 @@ def test_from_a_log_to_the_next_order(key):
     assert plan.next_order == reference.order(
         plan.policy.family, list(vars(plan.policy).values()), *last
     )
-    assert "sold out" in plan.backtest.replayed
+    assert "sold-out" in plan.backtest.replayed
 
     (mistaken,) = ji.plan_orders(key, log.assign(order=log.order.shift(-1)), **TERMS)
     assert (

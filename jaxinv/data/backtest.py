@@ -3,14 +3,16 @@
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxinv.data.choose import SEEDS, WIDTH, Choice, best_of, cheapest, parameters
 from jaxinv.data.history import History
 from jaxinv.data.items import obstacle, sales_of
+from jaxinv.fit.impute import impute_demand
 from jaxinv.model import State, System
 from jaxinv.policies import SQ, Rule
 from jaxinv.search.scoring import Scorer
@@ -57,16 +59,21 @@ def textbook_rule(system: System, sales: np.ndarray) -> SQ:
     return SQ(max(round(covered * sales.mean() + safety), 0), 0)
 
 
-def _describe(history: History, split: int) -> str:
+def _later_demand(key: Array, system: System, history: History, split: int) -> tuple[Any, str]:
+    """What to replay, and what that is in words."""
     sales, stock = sales_of(history)
-    recorded = np.isfinite(sales[split:])
+    later = sales[split:]
     text = "recorded demand" if history.is_demand else "recorded sales, taken as demand"
-    if stock is not None and (sold_out := (stock[split:][recorded] == 0).sum()):
-        text += (
-            f"; {sold_out} of these periods were sold out, so the replay lacks the customers who "
-            "left, and has those who waited come late"
-        )
-    return text if recorded.all() else f"{text}; {(~recorded).sum()} missing periods are skipped"
+    # Sales under the old policy lack those who left, and bunch those who waited.
+    if stock is not None and (sold_out := (stock[split:] == 0).sum()):
+        begin = np.flatnonzero(stock[:split] > 0)[-1]
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        model = system.demand.pmf, float(system.patience)
+        later = impute_demand(rng, *model, sales[begin:], stock[begin:])[split - begin :]
+        text = f"sales, with demand around {sold_out} sold-out periods drawn from the fit"
+    if missing := np.isnan(later).sum():
+        text += f"; {missing} missing periods are skipped"
+    return later[np.isfinite(later)], text
 
 
 def backtest(
@@ -76,7 +83,8 @@ def backtest(
 
     All policies start alike, with the earlier mean on the shelf and in each order on its way.
     """
-    earlier, later = (x[np.isfinite(x)] for x in np.split(history.sales, [split]))
+    earlier = history.sales[:split][np.isfinite(history.sales[:split])]
+    later, replayed = _later_demand(key, system, history, split)
     usual = np.int32(round(earlier.mean()))
     start = State(usual, np.int32(0), np.full(system.lead_time, usual))
     rules: set[type[Rule]] = {SQ, *(type(plan.policy) for plan in plans)}
@@ -97,6 +105,4 @@ def backtest(
         )
     )
     hindsight = max(best, planned, textbook, key=lambda x: np.nan_to_num(x.profit, nan=-np.inf))
-    return Backtest(
-        len(earlier), len(later), _describe(history, split), planned, textbook, hindsight
-    )
+    return Backtest(len(earlier), len(later), replayed, planned, textbook, hindsight)

@@ -19,7 +19,7 @@ from jaxinv.search.scoring import Scorer, check_searchable
 from jaxinv.simulate import Evaluation
 
 MOST_PATIENT = 0.95  # an estimate of 1 would make waiting free, and the best stock none
-NO_PATIENCE = "the data cannot tell the patience: give it with --patience (patience= in Python)"
+NO_PATIENCE = "no plan without a patience: give it with --patience (patience= in Python)"
 
 
 class ItemPlan(NamedTuple):
