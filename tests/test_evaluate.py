@@ -106,6 +106,10 @@ def test_a_users_own_policy(key):
     own = ji.evaluate(key, shop, OwnRule(np.array([100, 18, 100]), np.array([0.0, 0, 11])))
     assert abs(own.profit[0] - backlog_profit(100)) < 4 * own.stderr[0] + 1e-4
     assert own.stable.tolist() == [True, False, False]
+    brief = ji.evaluate(
+        key, shop, OwnRule(np.array([100, 18, 100]), np.array([0.0, 0, 11])), periods=300
+    )
+    assert brief.stable.tolist() == [True, False, False]
     with pytest.raises(ValueError, match="whole numbers"):
         ji.evaluate(key, shop, OwnRule(np.array([100, 100, 100]), np.array([0, 0, 0.5])))
 

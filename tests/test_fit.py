@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxinv as ji
 from jaxinv.fit.batch import Sales, fit_all
+from jaxinv.fit.estimate import lot_for
 from jaxinv.fit.impute import impute_demand
 from jaxinv.fit.likelihood import as_log, episodes, evidence
 
@@ -87,6 +88,7 @@ LUMPY = "pmf:.5,0,0,0,0,0,.3,0,0,0,0,0,.2"
         (LUMPY, 0.5, 16),
         pytest.param("poisson:0.4", 0.5, 1, marks=pytest.mark.slow),
         pytest.param("poisson:10", 0.95, 31, marks=pytest.mark.slow),
+        pytest.param("poisson:300", 0.5, 895, marks=pytest.mark.slow),
         pytest.param("poisson:1000", 0.5, 2990, marks=pytest.mark.slow),
     ],
 )
@@ -99,6 +101,12 @@ def test_intervals_cover_about_as_often_as_they_claim(demand, patience, s):
         assert abs(np.mean(covered) - 0.95) < 3 * np.sqrt(0.95 * 0.05 / runs)
     assert np.median([np.ptp(x.patience_interval) for x in fits]) < 0.7
     assert all(x.converged and x.queue_fits for x in fits)
+
+
+@pytest.mark.parametrize("most", [3, 48, 49, 63, 64, 100, 127, 128, 300, 10**6])
+def test_lots_hold_the_largest_demand(most):
+    log = as_log(jnp.array([most]), jnp.zeros(1, bool), jnp.ones(1, bool), True)
+    assert lot_for(log, 64) % 2 == 1 and 1.2 * most < 64 * lot_for(log, 64)
 
 
 def test_lumps_are_kept():

@@ -45,6 +45,11 @@ def test_the_window_widens_to_a_far_optimum_or_says_it_did_not(key, monkeypatch,
         assert not ji.grid_search(key, shop).converged
 
 
+def test_rare_stockouts_lengthen_the_search(key):
+    found = ji.grid_search(key, system(patience=1, backorder_cost=10_000))
+    assert found.policy.s == stats.poisson(30).ppf(10_000 / 10_001)
+
+
 def test_capped_and_constant_families(key):
     shop = system("poisson:5", 2, 0, 4)
     assert ji.grid_search(key, shop, "capped").cost == pytest.approx(4.41, rel=0.005)

@@ -18,6 +18,7 @@ from jaxinv.policies import Rule
 from jaxinv.search.scoring import FREE_WAITING, SearchResult
 
 AVERAGES = "profit", "cost", "fill_rate", "on_hand", "backorders", "lost", "overshoot"
+GRID_AFFORDABLE = 50  # lead time, up to which a grid search takes seconds
 LONG_RUN = 10**8  # periods; a bar for less is not worth compiling a callback into the engine
 
 
@@ -119,7 +120,7 @@ def optimize(options: Namespace) -> Report:
     rows.insert(0, ["policy", spec or "a network (keep it with --save)"])
     marks = {"best": found.policy}
 
-    if not by_grid:
+    if not by_grid and system.lead_time <= GRID_AFFORDABLE:
         grid, grid_seconds = _by_grid(options, system, "capped" if is_neural else options.family)
         loss = ji.loss_pct(
             jax.random.fold_in(key_of(options), 9), system, found.policy, grid.policy

@@ -11,7 +11,7 @@ from jaxinv.fit.batch import size_for
 from jaxinv.model import Demand, System
 from jaxinv.policies import Rule
 from jaxinv.search.grid import Window, first_window, zoom
-from jaxinv.search.scoring import Scorer
+from jaxinv.search.scoring import Scorer, periods_to_see_shortages
 from jaxinv.simulate import Evaluation
 
 SEEDS, WIDTH = 12, 256  # a whole window in one call
@@ -27,9 +27,9 @@ def system_for(terms: System, demand: Demand, patience: float) -> System:
     return terms.replace(demand=demand.padded(size_for(len(demand.pmf), 256)), patience=patience)
 
 
-def effort(observed: int) -> int:
+def effort(system: System, observed: int) -> int:
     """Periods on each path: in all, about 50 times the data, so that the data's error dominates."""
-    return int(np.clip(4 * observed, 300, 8_000))
+    return max(min(4 * observed, 8_000), 300, periods_to_see_shortages(system, SEEDS))
 
 
 def parameters(policy: Rule) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxinv.data.diagnose import pattern_warnings
 from jaxinv.data.history import History
 from jaxinv.data.read import read_sales
-from jaxinv.fit.batch import FEWEST_PERIODS, Fit, Sales, fit_all, usable_periods
+from jaxinv.fit.batch import FEWEST_PERIODS, MOST_FILTERED, Fit, Sales, fit_all, usable_periods
 
 
 class ItemFit(NamedTuple):
@@ -36,6 +36,8 @@ def sales_of(history: History, end: int | None = None) -> Sales:
 
 def obstacle(sales: Sales) -> str | None:
     """Why a history cannot be fitted, if it cannot."""
+    if sales.stock is not None and len(sales.stock) > MOST_FILTERED:
+        return f"a history with stock may have at most {MOST_FILTERED:,} periods"
     usable = int(usable_periods(sales).sum())
     if usable >= FEWEST_PERIODS:
         return None

@@ -15,7 +15,7 @@ from jaxinv.data.items import ItemFit, fit_sales, sales_of
 from jaxinv.fit.batch import Fit, fit_all
 from jaxinv.model import Demand, State, System
 from jaxinv.policies import Rule, family_named
-from jaxinv.search.scoring import Scorer, check_searchable
+from jaxinv.search.scoring import Scorer, check_searchable, check_size
 from jaxinv.simulate import Evaluation
 
 MOST_PATIENT = 0.95  # an estimate of 1 would make waiting free, and the best stock none
@@ -73,10 +73,11 @@ def _plan_item(
         return min(float(estimate), MOST_PATIENT)
 
     system = system_for(terms, fit.demand, patience_from(fit))
+    check_size(system)
     scorers = {rule: Scorer(system, rule, SEEDS, WIDTH) for rule in rules}
-    choices = [best_of(keys[0], scorer, effort(fit.periods)) for scorer in scorers.values()]
+    choices = [best_of(keys[0], scorer, effort(system, fit.periods)) for scorer in scorers.values()]
     policy, _, converged = cheapest(choices)
-    evaluation = score(keys[1], scorers[type(policy)], policy, 2 * effort(fit.periods))
+    evaluation = score(keys[1], scorers[type(policy)], policy, 2 * effort(system, fit.periods))
     if not np.isfinite(evaluation.profit):
         return ItemPlan(
             history, fit, item.warnings, "no policy keeps stock and queue within bounds"
@@ -88,7 +89,10 @@ def _plan_item(
         then = system_for(terms, early.demand, patience_from(early))
         plans = [
             best_of(
-                keys[0], Scorer(then, type(x.policy), SEEDS, WIDTH), effort(early.periods), x.policy
+                keys[0],
+                Scorer(then, type(x.policy), SEEDS, WIDTH),
+                effort(then, early.periods),
+                x.policy,
             )
             for x in choices
         ]
@@ -150,7 +154,10 @@ def plan_orders(
     # Every item gets the same keys, so that its plan does not depend on the others in the file.
     keys, plans = list(jax.random.split(key, 3)), []
     for i, item in enumerate(items):
-        plans.append(_plan_item(keys, terms, patience, rules, item, earlier.get(i)))
+        try:
+            plans.append(_plan_item(keys, terms, patience, rules, item, earlier.get(i)))
+        except ValueError as error:
+            plans.append(ItemPlan(item.history, item.fit, item.warnings, str(error)))
         if progress is not None:
             progress(1)
     return plans

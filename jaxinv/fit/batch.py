@@ -20,6 +20,7 @@ from jaxinv.simulate import backend
 BATCH = 32
 WIDEST_TELLING = 0.6  # a wider interval tells too little of the patience to give a number
 FEWEST_PERIODS = 5
+MOST_FILTERED = 2**17  # periods; the filter keeps two distributions for each
 
 
 class Sales(NamedTuple):
@@ -150,7 +151,7 @@ def fit_all(histories: Sequence[Sales], progress: Callable[[int], Any] | None = 
     for i, history in enumerate(histories):
         most = np.nanmax(history.sales)
         units = min(size_for(2 * most + 16, 256), MAX_DEMAND + 1)
-        filter_shape = size_for(len(history.sales), 128), 64 if most < 64 else 256
+        filter_shape = size_for(len(history.sales), 128), 64 if most < 48 else 256
         alike[(units,) if history.stock is None else (units, *filter_shape)].append(i)
 
     fits: dict[int, Fit] = {}

@@ -36,7 +36,8 @@ def lot_for(log: Log, size: int) -> Array:
     """The smallest odd lot with which `size` cells hold the demand, and twice that the sales."""
     sales = jnp.where(log.usable, log.sales, 0)
     most_demand = jnp.where(log.fresh, sales, 0).max()
-    return jnp.maximum(most_demand + most_demand // 4 + 3, 2 * sales.max() // 3) // size | 1
+    needed = jnp.maximum(most_demand + most_demand // 4 + 3, 2 * sales.max() // 3)
+    return (needed // size + 1) | 1
 
 
 def _to_lots(weights: Array, size: int, lot: Array) -> Array:

@@ -82,7 +82,9 @@ class _Modelled(Learner):
         due = memory.time >= memory.epoch_end
         rethink = backend.one_at_a_time(type(self)._rethink)
         belief = lax.cond(due, lambda: rethink(self, setting, memory), lambda: memory.belief)
-        length = jnp.clip(jnp.int32(self.growth * jnp.float32(memory.time)), 2, setting.horizon)
+        length = jnp.clip(
+            jnp.int32(self.growth * jnp.float32(memory.time)), 2, max(setting.horizon, 1_000)
+        )
         epoch_end = jnp.where(due, memory.time + length, memory.epoch_end)
         return memory._replace(epoch_end=epoch_end, belief=belief)
 
@@ -91,7 +93,7 @@ class _Modelled(Learner):
         entries = jnp.roll(memory.sales, jnp.where(wrapped, -memory.time, 0))
         recorded = jnp.arange(setting.horizon, dtype=jnp.int32) < memory.time
         log = as_log(jnp.maximum(entries, ~entries), entries < 0, recorded, ~wrapped)
-        size = 64 if setting.s_max <= 32 * (setting.lead_time + 1) else 128
+        size = 64 if setting.s_max <= 20 * (setting.lead_time + 1) else 128
         start = memory.belief.pmf, memory.belief.patience
         fitted = estimate(log, PRIOR_PERIODS * _prior(setting), start, size, lot_for(log, size), 8)
         parameters = self.choose(

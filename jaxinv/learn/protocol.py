@@ -16,7 +16,7 @@ from jaxinv.model.system import MAX_MONEY
 from jaxinv.policies import Rule, family_named
 
 FAMILIES = "sq", "capped"
-MAX_HORIZON = 10**7
+MAX_HORIZON = 2**17
 
 
 class Setting(Pytree):

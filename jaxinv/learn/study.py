@@ -165,13 +165,15 @@ def regret_study(
 ) -> Study:
     """Run each learner on `seeds` paths, and compare it with the best policy of the family.
 
+    The learners that fit a model remember the last 131,072 periods.
+
     Args:
         learners: by name.
         start: `full`, the paper's, has the most stock that the ranges allow; `empty` has none.
         s_max, q_max, cap_max: the search ranges; see `setting_for`.
         progress: called with the paths done since its last call.
     """
-    periods = check_count("periods", periods, 1, MAX_HORIZON)
+    periods = check_count("periods", periods, 1, 10**7)
     seeds = check_count("seeds", seeds, 1, MAX_SEEDS // 2)
     if start not in ("full", "empty"):
         raise ValueError(f"start must be full or empty, not {start!r}")
@@ -180,7 +182,7 @@ def regret_study(
     ):
         raise ValueError("learners must map names to learners, such as {'ucb': UCB()}")
     setting = setting_for(
-        system, family, s_max=s_max, q_max=q_max, cap_max=cap_max, horizon=periods
+        system, family, s_max=s_max, q_max=q_max, cap_max=cap_max, horizon=min(periods, MAX_HORIZON)
     )
     for learner in learners.values():  # refuse a bad pairing before any work is done
         jax.eval_shape(learner.init, key, setting)

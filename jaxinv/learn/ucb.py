@@ -46,7 +46,8 @@ class UCB(Learner):
     """The paper's learner for (s,q) policies, with the tuning of its section 6.3.
 
     The bonus scales with `H = chi1 + chi2 * eta^delta`, where `eta` counts the periods so far;
-    `chi1` is `10^(-2 lead_time)` by default. An index averages over the policies within
+    `chi1` is `10^(-2 lead_time)` by default (from lead time 12 on it stays at 1e-24, which
+    float32 holds and which breaks ties just the same). An index averages over the policies within
     `epsilon1 / sqrt(eta)` in `s` and `epsilon2 / sqrt(eta)` in `q` that have run as long.
     """
 
@@ -97,7 +98,7 @@ class UCB(Learner):
 
     def _begin_epoch(self, setting: Setting, key: Array, arms: Arms, last: Epoch) -> Any:
         number, eta = last.number + 1, jnp.float32(last.end)
-        chi1 = 10.0 ** (-2 * setting.lead_time) if self.chi1 is None else self.chi1
+        chi1 = max(100.0**-setting.lead_time, 1e-24) if self.chi1 is None else self.chi1
         height = jnp.where(number > 1, jnp.float32(chi1 + self.chi2 * eta**self.delta), 0)  # H
         log_term = jnp.float32(2 * number + 1) * math.log(2)  # ln(2 / delta_l), delta_l = 4^-l
         periods = jnp.float32(arms.periods)

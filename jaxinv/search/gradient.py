@@ -104,8 +104,8 @@ def gradient_search(
 
     points = ends.reshape(-1, ends.shape[-1])
     score = partial(evaluate, system=system, seeds=seeds)
-    profits = score(choosing, policy=unchecked(rule, points), periods=periods).profit
-    best = jnp.argmax(jnp.nan_to_num(profits, nan=-jnp.inf))
+    costs = score(choosing, policy=unchecked(rule, points), periods=periods).cost
+    best = jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf))
     copies = jnp.broadcast_to(points[best], points.shape)  # the same shape needs no new compile
     evaluation = score(fresh, policy=unchecked(rule, copies), periods=periods)
     evaluation = jax.tree.map(lambda x: x[0], evaluation)

@@ -11,7 +11,14 @@ from jax import Array
 from jaxinv.model import System
 from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, check_count
 from jaxinv.policies import Rule, family_named
-from jaxinv.search.scoring import WIDTH, Scorer, SearchResult, check_searchable, warn
+from jaxinv.search.scoring import (
+    WIDTH,
+    Scorer,
+    SearchResult,
+    check_searchable,
+    periods_to_see_shortages,
+    warn,
+)
 from jaxinv.simulate.statistics import controlled_mean
 
 MAX_WINDOWS = 40
@@ -135,6 +142,7 @@ def grid_search(
 
     Args:
         periods: of each path in the last race and in the final scoring. Surveys take 1/64 of it.
+            All are lengthened if stock-outs would be too rare to see.
         seeds: the number of paths.
         progress: called with 1 after each window.
     """
@@ -143,10 +151,11 @@ def grid_search(
     check_searchable(system)
     scorer = Scorer(system, rule, check_count("seeds", seeds, 2, 4096))
     *keys, fresh = jax.random.split(key, 4)
-    lengths = [max(periods // fraction, min(periods, 100)) for fraction in (64, 8, 1)]
+    fewest = max(min(periods, 100), periods_to_see_shortages(system, seeds))
+    lengths = [max(periods // fraction, fewest) for fraction in (64, 8, 1)]
     rounds = list(zip(keys, lengths, strict=True))
     best, _, converged = zoom(scorer, first_window(system, rule), rounds, progress)
-    result = scorer.result(fresh, best, periods, converged)
+    result = scorer.result(fresh, best, lengths[-1], converged)
     if not converged:
         warn(f"the best point was still on an edge after {MAX_WINDOWS} windows")
     return result

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxinv.exact.formulas import unserved_cost
 from jaxinv.model import State, System
 from jaxinv.model.checks import MAX_UNITS, Values
 from jaxinv.policies import Policy, Rule
@@ -17,6 +18,7 @@ from jaxinv.simulate.statistics import Replicates, controlled_mean
 from jaxinv.simulate.tiling import MEMORY, choose_tiling
 
 WIDTH = 64  # policies per call; always the same, so that a whole search compiles once
+MOST_FOR_RARITY = 200_000  # periods
 FREE_WAITING = "with patience 1 and no backorder cost, waiting is free and the best stock is none"
 
 
@@ -107,14 +109,28 @@ def loss_pct(key: Array, system: System, policy: Policy, better: Policy) -> tupl
     return percent * float(loss), percent * float(stderr)
 
 
+def periods_to_see_shortages(system: System, seeds: int) -> int:
+    """Enough for about 300 stock-outs under the best policy, which has few if stock is cheap."""
+    rarity = unserved_cost(system) / float(system.holding)
+    return int(min(300 * rarity / seeds, MOST_FOR_RARITY))
+
+
+def check_size(system: System) -> None:
+    if system.lead_time * system.demand.mean + len(system.demand.pmf) > MAX_UNITS // 2:
+        raise ValueError(f"demand over the lead time must stay below {MAX_UNITS // 2:,} units")
+
+
 def check_searchable(system: System) -> None:
     """Refuse a system with no best policy, and warn of one whose best is trivial."""
     if system.holding == 0:
         raise ValueError("with no holding cost more stock is never worse: no policy is best")
-    if system.lead_time * system.demand.mean + len(system.demand.pmf) > MAX_UNITS // 2:
-        raise ValueError(f"demand over the lead time must stay below {MAX_UNITS // 2:,} units")
+    check_size(system)
     if system.patience == 1 and system.backorder_cost == 0:
         warn(FREE_WAITING)
+    if unserved_cost(system) > 20_000 * system.holding:
+        warn(
+            "stock is so cheap that stock-outs are too rare to simulate well: the level may be low"
+        )
 
 
 def warn(message: str) -> None:

@@ -156,7 +156,9 @@ def run_policies(
     @backend.one_at_a_time
     def run(job: Job, policy: Policy) -> Any:
         def summary(*arguments: Any) -> Any:
-            evaluation, replicates = summarise(job.system, job.edges, *arguments)
+            evaluation, replicates = summarise(
+                job.system, job.edges, demands is not None, *arguments
+            )
             return evaluation, replicates if keep else None
 
         return run_tiled(job, policy, seeds, tiling, summary, report)

@@ -71,9 +71,12 @@ def controlled_mean(samples: Values, surplus: Values) -> tuple[Values, Values]:
 
 
 def summarise(
-    system: System, edges: Array, policy: Policy, path: Segment
+    system: System, edges: Array, is_replay: bool, policy: Policy, path: Segment
 ) -> tuple[Evaluation, Replicates]:
-    """`path` has shape `(segments, policies, seeds)`: the warm-up, then two for each batch."""
+    """`path` has shape `(segments, policies, seeds)`: the warm-up, then two for each batch.
+
+    A replay of given demands ends, so nothing in it grows without bound.
+    """
     lengths = jnp.float32(jnp.diff(edges)[1:])
     growth = jnp.diff(jnp.stack([path.backorders, path.on_hand]), axis=1)
     sums = jnp.concatenate([jnp.stack(path.totals)[:, 1:], jnp.float32(growth)])
@@ -91,10 +94,10 @@ def summarise(
     samples = jnp.stack([cost / unit, unsold, on_hand, backorders, lost, overshoot])
     means, errors = controlled_mean(samples, surplus[None])
 
-    stable = is_stable(system, policy)
+    stable = jnp.array(True) if is_replay else is_stable(system, policy)
     if stable is None:
-        queue_runs_away = _runs_away(queue_growth, path.backorders[-1], means[3])
-        stock_runs_away = _runs_away(stock_growth, path.on_hand[-1], means[2])
+        queue_runs_away = _runs_away(path.backorders, edges, queue_growth, means[3])
+        stock_runs_away = _runs_away(path.on_hand, edges, stock_growth, means[2])
         stable = ~(stock_runs_away | (queue_runs_away & (system.patience == 1)))
         stable |= (path.bits[-1] < 0).any(-1)  # after a bad order, growth means nothing
     stable = jnp.broadcast_to(stable, means[0].shape)
@@ -130,19 +133,33 @@ def is_stable(system: System, policy: Policy) -> Array | None:
     return (least <= mean - margin) & ((system.patience < 1) | (most >= mean + margin))
 
 
-def _runs_away(growth: Array, last: Array, average: Array) -> Array:
-    """Whether a level rose beyond doubt, and ended far above its own average.
+def _beyond_doubt(samples: Array) -> Array:
+    """Whether the mean along the last axis is positive, by a t-test at about 1 in 100,000."""
+    n = samples.shape[-1]
+    if n == 1:
+        return jnp.zeros(samples.shape[:-1], bool)
+    return samples.mean(-1) > (5 + 100 / (n - 1) ** 1.4) * samples.std(-1, ddof=1) / n**0.5
 
-    Steady growth ends at twice its average, a random walk at 1.5 times.
+
+def _runs_away(levels: Array, edges: Array, growth: Array, average: Array) -> Array:
+    """Whether a level, given at the end of each segment, is still rising as it has all along.
+
+    Steady growth ends at twice its average and a random walk at 1.5 times; their last slope is
+    all, or half, of their mean slope. The first sign needs a long run, the second several seeds.
     """
-    rises = growth.mean(-1) > 5 * growth.std(-1) / growth.shape[-1] ** 0.5
-    return rises & (jnp.float32(last).mean(-1) > 1.25 * average + 50)
+    middle, levels = len(levels) // 2, jnp.float32(levels)
+    last, late = levels[-1].mean(-1), levels[-1] - levels[middle]
+    late_share = jnp.float32(edges[-1] - edges[middle + 1]) / jnp.float32(edges[-1])
+    far_above = (last > 1.25 * average + 50) & (_beyond_doubt(growth) | (growth.shape[-1] == 1))
+    return far_above | (
+        _beyond_doubt(late) & (late.mean(-1) > 0.4 * late_share * last) & (last > 50)
+    )
 
 
 def _drifts(levels: Array, lengths: Array) -> Array:
     """Whether stock or queue differs beyond doubt between the halves of the counted periods."""
-    half, seeds = len(lengths) // 2, levels.shape[-1]
+    half = len(lengths) // 2
     early = levels[:, :half].sum(1) / lengths[:half].sum()
     late = levels[:, half:].sum(1) / lengths[half:].sum()
-    noise = 6 * (late - early).std(-1) / seeds**0.5 + 1e-3 * late.mean(-1)
-    return (abs((late - early).mean(-1)) > noise).any(0) & (seeds >= 16)
+    change = jnp.stack([late - early, early - late])
+    return (_beyond_doubt(change) & (change.mean(-1) > 1e-3 * late.mean(-1)[None])).any((0, 1))
