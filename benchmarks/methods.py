@@ -11,7 +11,7 @@ import numpy as np
 import jaxinv as ji
 from benchmarks import numpy_ucb
 from benchmarks.engine import system
-from benchmarks.timing import best_times, in_new_process, peak_gb, timed
+from benchmarks.timing import best_times, peak_gb, timed
 from jaxinv.learn import setting_for
 
 
@@ -84,30 +84,23 @@ def _write_log(path: Path, items: int, periods: int) -> None:
     path.write_text("\n".join(lines))
 
 
-def plan_file(items: int, periods: int) -> dict:
+def plan() -> dict:
     """Read, fit, plan and backtest; the patience is given, so that every item is planned."""
-    with tempfile.TemporaryDirectory() as folder:
-        _write_log(path := Path(folder, "log.csv"), items, periods)
-        seconds = []
-        for _ in range(2):
+
+    def seconds(items: int, periods: int) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            _write_log(path := Path(folder, "log.csv"), items, periods)
             start = time.perf_counter()
             plans = ji.plan_orders(jax.random.key(0), path, lead_time=2, price=4, patience=0.5)
-            seconds.append(time.perf_counter() - start)
-    planned = sum(plan.backtest is not None for plan in plans)
+            assert all(plan.backtest for plan in plans)
+            return time.perf_counter() - start
+
+    cold, small, wide = seconds(200, 100), seconds(200, 100), seconds(2_000, 100)
+    seconds(16, 1_000)  # compiles for the longer histories
     return {
-        "seconds_with_compile": seconds[0],
-        "seconds": seconds[1],
-        "planned": planned,
+        "seconds_for_2000_items": wide,
+        "compile_seconds": cold - small,
+        "ten_times_the_items": wide / small,
+        "ten_times_the_periods": seconds(200, 1_000) / small,
         "peak_gb": peak_gb(),
-    }
-
-
-def plan() -> dict:
-    small, wide, long = (
-        in_new_process(__name__, "plan_file", *x) for x in [(200, 100), (2_000, 100), (200, 1_000)]
-    )
-    return {
-        "2,000 items x 100 periods": wide,
-        "ten_times_the_items": wide["seconds"] / small["seconds"],
-        "ten_times_the_periods": long["seconds"] / small["seconds"],
     }

@@ -23,7 +23,7 @@ def _rows(case: Row, study: Any, name: str) -> list[Row]:
 
 
 def curve_cases(quick: bool) -> list[Row]:
-    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 12}
+    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 8}
     return [SYSTEM | size | {"patience": p} for p in ([0.7] if quick else [0.3, 0.7])]
 
 
@@ -116,7 +116,7 @@ def hard_cases(quick: bool) -> list[Row]:
     paper = {"family": "sq", "start": "full", "lead_time": 2}
     if quick:
         return [SYSTEM | paper | {"kind": "plain", "patience": 0.7, "seeds": 12}]
-    terms = paper | {"patience": 0.5, "price": 8, "seeds": 160}
+    terms = paper | {"patience": 0.5, "price": 8, "seeds": 100}
     rivals = {"kind": "lost sales", "family": "capped", "start": "empty", "seeds": 16}
     return [terms | {"kind": kind, "demand": demand} for kind, demand in AWKWARD.items()] + [
         about(row) | rivals | {"published": row["profit_1000"]}
