@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxinv.exact.formulas import backlog_level, unserved_cost
 from jaxinv.fit.batch import size_for
 from jaxinv.model import Demand, System
 from jaxinv.policies import Rule
-from jaxinv.search.grid import Window, first_window, zoom
+from jaxinv.search.grid import Window, zoom
 from jaxinv.search.scoring import Scorer, periods_to_see_shortages
 from jaxinv.simulate import Evaluation
 
@@ -36,13 +37,19 @@ def parameters(policy: Rule) -> np.ndarray:
     return np.array(jax.tree.leaves(policy))
 
 
+def _guess(system: System, rule: type[Rule]) -> np.ndarray:
+    system = system.replace(demand=Demand(np.trim_zeros(system.demand.pmf, "b")))
+    mean, spread = system.demand.mean, np.sqrt(system.demand.variance)
+    level = backlog_level(system, unserved_cost(system))
+    guesses = {"s": level - spread / 2, "q": spread / 3, "cap": mean + spread / 2, "n": mean}
+    return np.array([guesses[name] for name in rule.parameter_names()]).round()
+
+
 def best_of(key: Array, scorer: Scorer, periods: int, near: Rule | None = None) -> Choice:
-    """The best rule of a scorer's family; the first window is around `near`, if it is given."""
-    if near is None:
-        window = first_window(scorer.system, scorer.rule)
-    else:
-        reach = np.sqrt(scorer.system.demand.variance) // 2
-        window = Window.between(parameters(near) - reach, parameters(near) + reach)
+    """The best rule of a scorer's family. A narrow first window, well placed, is often the last."""
+    centre = _guess(scorer.system, scorer.rule) if near is None else parameters(near)
+    reach = np.sqrt(scorer.system.demand.variance) // 2
+    window = Window.between(centre - reach, centre + reach)
     point, cost, converged = zoom(scorer, window, [(key, periods)])
     return Choice(scorer.rule(*point.tolist()), cost, converged)
 

@@ -186,7 +186,7 @@ def regret_study(
     )
     for learner in learners.values():  # refuse a bad pairing before any work is done
         jax.eval_shape(learner.init, key, setting)
-    best = grid_search(jax.random.fold_in(key, 2), system, family)
+    best = grid_search(jax.random.fold_in(key, 2), system, family, refine=False)
     if (np.array(jax.tree.leaves(best.policy)) > setting.limits).any():
         warn(f"the best policy, {best.policy.spec}, lies outside the ranges {setting.limits}")  # type: ignore[attr-defined]
 

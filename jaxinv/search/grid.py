@@ -22,6 +22,7 @@ from jaxinv.search.scoring import (
 from jaxinv.simulate.statistics import controlled_mean
 
 MAX_WINDOWS = 40
+PRECISION = 0.0012
 TOLERANCE = 1e-4  # policies whose costs are this close, relatively, need not be told apart
 
 
@@ -136,6 +137,7 @@ def grid_search(
     *,
     periods: int = 32_000,
     seeds: int = 32,
+    refine: bool = True,
     progress: Callable[[int], Any] | None = None,
 ) -> SearchResult:
     """The best policy of a family: `base-stock`, `sq`, `capped` or `constant`.
@@ -144,6 +146,8 @@ def grid_search(
         periods: of each path in the last race and in the final scoring. Surveys take 1/64 of it.
             All are lengthened if stock-outs would be too rare to see.
         seeds: the number of paths.
+        refine: if the winner's cost has a standard error above 0.12%, score it on paths up to
+            eight times as long.
         progress: called with 1 after each window.
     """
     rule = family_named(family)
@@ -156,6 +160,9 @@ def grid_search(
     rounds = list(zip(keys, lengths, strict=True))
     best, _, converged = zoom(scorer, first_window(system, rule), rounds, progress)
     result = scorer.result(fresh, best, lengths[-1], converged)
+    if refine and result.stderr > PRECISION * result.cost > 0:
+        longer = min(2 * (result.stderr / (PRECISION * result.cost)) ** 2, 8) * lengths[-1]
+        result = scorer.result(fresh, best, min(int(longer), MAX_PERIODS), converged)
     if not converged:
         warn(f"the best point was still on an edge after {MAX_WINDOWS} windows")
     return result
