@@ -76,9 +76,11 @@ def show(rows: list[Row]) -> Any:
     losses.minorticks_off()
     times.axline((1, 1), (2, 2), color="0.6", linewidth=0.8)
     times.set(xscale="log", yscale="log", xlabel="grid search (s)", ylabel="gradient search (s)")
+    times.set(xlim=(0.1, 20), ylim=(0.1, 20))
+    losses.set_ylim(-0.01, 0.1)
     times.set_title("first calls include compiling", fontsize=9)
     heat.set(
-        xscale="log", xlabel="last temperature (st. dev. of demand)", ylabel="mean profit lost (%)"
+        xscale="log", xlabel="last temperature (st. dev.)", ylabel="mean profit lost (%)"
     )
     heat.set_title("lead time 2, price 4", fontsize=9)
     heat.legend(frameon=False)

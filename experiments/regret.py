@@ -99,7 +99,7 @@ def show_bonus(rows: list[Row]) -> Any:
         ylabel="regret of ucb (%), 95% interval",
     )
     axes.set(title="Poisson(10), lead time 2, price 4, patience 0.7", ylim=(0, None))
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="upper left")
     return page
 
 
