@@ -79,9 +79,7 @@ def show(rows: list[Row]) -> Any:
     times.set(xlim=(0.1, 20), ylim=(0.1, 20))
     losses.set_ylim(-0.01, 0.1)
     times.set_title("first calls include compiling", fontsize=9)
-    heat.set(
-        xscale="log", xlabel="last temperature (st. dev.)", ylabel="mean profit lost (%)"
-    )
+    heat.set(xscale="log", xlabel="last temperature (st. dev.)", ylabel="mean profit lost (%)")
     heat.set_title("lead time 2, price 4", fontsize=9)
     heat.legend(frameon=False)
     return page

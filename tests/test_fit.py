@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxinv as ji
 from jaxinv.fit.batch import Sales, fit_all
-from jaxinv.fit.estimate import lot_for
+from jaxinv.fit.estimate import estimate, lot_for, plausible_models
 from jaxinv.fit.impute import impute_demand
 from jaxinv.fit.likelihood import as_log, episodes, evidence
 
@@ -107,6 +107,15 @@ def test_intervals_cover_about_as_often_as_they_claim(demand, patience, s):
 def test_lots_hold_the_largest_demand(most):
     log = as_log(jnp.array([most]), jnp.zeros(1, bool), jnp.ones(1, bool), True)
     assert lot_for(log, 64) % 2 == 1 and 1.2 * most < 64 * lot_for(log, 64)
+
+
+def test_plausible_models_stay_near_a_demand_with_two_values():
+    log = as_log(jnp.arange(100) % 2 * 5, jnp.zeros(100, bool), jnp.ones(100, bool), True)
+    flat = jnp.ones(16) / 16
+    fit = jax.jit(
+        lambda: plausible_models(estimate(log, flat / 100, (flat, 0.5), 16, jnp.int32(1), 8))
+    )
+    assert abs(fit()[0] @ np.arange(16) - 2.5).max() < 1.5 * 2.5 / 100**0.5
 
 
 def test_lumps_are_kept():

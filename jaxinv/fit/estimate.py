@@ -176,7 +176,14 @@ def plausible_models(fitted: Estimate) -> tuple[Array, Array]:
     for i in range(3):  # Cholesky
         axes.append(remaining[i] / jnp.sqrt(jnp.maximum(remaining[i, i], 1e-12)))
         remaining -= jnp.outer(axes[-1], axes[-1])
-    limit = np.array([[1, 0.2, 1]], np.float32)
-    moves = jnp.clip(jnp.concatenate([jnp.stack(axes), -jnp.stack(axes)]), -limit, limit)
-    pmfs = jax.vmap(tilted, (None, None, 0))(fitted.pmf, features(fitted.pmf), moves[:, :2])
+    moves, directions = jnp.concatenate([jnp.stack(axes), -jnp.stack(axes)]), features(fitted.pmf)
+
+    def model(tilts: Array) -> Array:
+        # Large tilts are cut back, unless they cancel each other, as on demand with two values.
+        limit = np.array([1, 0.2], np.float32)
+        both = jnp.stack([jnp.clip(tilts, -limit, limit), tilts])
+        effects = (both @ directions) ** 2 @ fitted.pmf
+        return tilted(fitted.pmf, directions, jnp.where(effects[0] < 2 * effects[1], *both))
+
+    pmfs = jax.vmap(model)(moves[:, :2])
     return pmfs, jnp.clip(fitted.patience + moves[:, 2], 0, 1)
