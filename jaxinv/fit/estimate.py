@@ -181,9 +181,10 @@ def plausible_models(fitted: Estimate) -> tuple[Array, Array]:
     def model(tilts: Array) -> Array:
         # Large tilts are cut back, unless they cancel each other, as on demand with two values.
         limit = np.array([1, 0.2], np.float32)
-        both = jnp.stack([jnp.clip(tilts, -limit, limit), tilts])
-        effects = (both @ directions) ** 2 @ fitted.pmf
-        return tilted(fitted.pmf, directions, jnp.where(effects[0] < 2 * effects[1], *both))
+        cut, whole = (tilted(fitted.pmf, directions, x) for x in (tilts.clip(-limit, limit), tilts))
+        return jnp.where(
+            abs(cut - fitted.pmf).sum() < 2 * abs(whole - fitted.pmf).sum(), cut, whole
+        )
 
     pmfs = jax.vmap(model)(moves[:, :2])
     return pmfs, jnp.clip(fitted.patience + moves[:, 2], 0, 1)
