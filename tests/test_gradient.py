@@ -34,7 +34,10 @@ def test_gradients_are_right_and_finite(lead_time, rule, parameters):
                 assert np.isfinite([at(edge, t)[1] for t in (0.0, 0.5)]).all()
 
 
-@pytest.mark.parametrize("policy", [ji.SQ(28, 4), ji.Capped(33, 11), ji.BaseStock(29)])
+@pytest.mark.parametrize(
+    "policy",
+    [ji.SQ(28, 4), ji.Capped(33, 11), pytest.param(ji.BaseStock(29), marks=pytest.mark.slow)],
+)
 @pytest.mark.parametrize("patience", [0, 1])
 def test_the_cold_relaxation_is_the_discrete_system(key, policy, patience):
     shop, run = system(patience=patience), dict(periods=300, seeds=1, warmup=0)
