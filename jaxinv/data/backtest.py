@@ -91,7 +91,7 @@ def backtest(
     scorers = {rule: Scorer(system, rule, SEEDS, WIDTH, later, start) for rule in rules}
 
     def replay(policy: Rule) -> Replay:
-        _, (costs, _) = scorers[type(policy)](key, parameters(policy)[None], len(later))
+        costs, _ = scorers[type(policy)].replicates(key, parameters(policy)[None], len(later))
         profits = float(system.price) * later.mean() - np.float64(costs[0])
         return Replay(policy, float(profits.mean()), float(profits.std(ddof=1) / SEEDS**0.5))
 

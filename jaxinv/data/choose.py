@@ -59,4 +59,4 @@ def cheapest(choices: Sequence[Choice]) -> Choice:
 
 
 def score(key: Array, scorer: Scorer, policy: Rule, periods: int) -> Evaluation:
-    return jax.tree.map(lambda x: x[0], scorer(key, parameters(policy)[None], periods)[0])
+    return jax.tree.map(lambda x: x[0], scorer.averages(key, parameters(policy)[None], periods))

@@ -103,7 +103,9 @@ def _sweep(problem: _Problem, values: Array, tolerance: float, most: int, lead_t
 
 
 @partial(jax.jit, static_argnames="lead_time")
-def _greedy(problem: _Problem, values: Array, typical: Any, steps: int, lead_time: int) -> Any:
+def _greedy(
+    problem: _Problem, values: Array, typical: Any, steps: Values, has_queue: Array, lead_time: int
+) -> Any:
     """The best orders; and under them, the distribution of `y` and the mean saving from the last
     unit that the largest order allows, which bounds what a further unit could save."""
 
@@ -113,6 +115,13 @@ def _greedy(problem: _Problem, values: Array, typical: Any, steps: int, lead_tim
         return least.astype(jnp.int32), jnp.maximum(costs[-2] - costs[-1], 0)
 
     orders, saving = _backup(problem, values, lead_time, pick)
+
+    # With no queue to cut, a policy that stays clear of both limits everywhere needs no weighing.
+    position = sum(jnp.indices(values.shape, jnp.int32, sparse=True)) + orders
+    is_clear = (saving.max() == 0) & (
+        jnp.where(orders > 0, position, 0).max() < len(problem.cost) - 1
+    )
+    steps = jnp.where(is_clear & ~has_queue, 0, steps)
 
     def follow(costs: Array, orders: Array) -> Array:
         chosen = lax.broadcasted_iota(jnp.int32, costs.shape, 0) == orders
@@ -173,7 +182,14 @@ def _solve_in(
     usual = min(round(demand.mean), box.max_order, box.net.stop - 2)
     typical = (usual,) * (len(shape) - 1) + (usual - box.net.start,)
     orders, supplies, saving = jax.device_get(
-        _greedy(problem, values, typical, max(sweeps // 3, 3 * lead_time + 8), lead_time)
+        _greedy(
+            problem,
+            values,
+            typical,
+            max(sweeps // 3, 3 * lead_time + 8),
+            system.patience > 0,
+            lead_time,
+        )
     )
     shifts = np.array([per_dropped * supplies @ period.dropped, per_excess * supplies[-1], saving])
     revenue = float(system.price * demand.mean)

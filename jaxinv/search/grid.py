@@ -82,7 +82,7 @@ def race(
     """
     handicap, winner, least = np.broadcast_to(handicap, len(points)), None, np.inf
     for key, periods in rounds:
-        cost, surplus = (x.astype(float) for x in scorer(key, points, periods)[1])
+        cost, surplus = (x.astype(float) for x in scorer.replicates(key, points, periods))
         mean = controlled_mean(cost, surplus)[0]
         if np.isnan(mean).all():
             break
@@ -186,6 +186,6 @@ def profit_surface(key: Array, system: System, policy: Rule, also: Any = None) -
         np.unique(np.linspace(a, b, 48).round().astype(int)) for a, b in zip(low, high, strict=True)
     ]
     points = np.array(list(itertools.product(*axes)))
-    evaluation, _ = Scorer(system, rule)(key, points, 2_000)
+    evaluation = Scorer(system, rule).averages(key, points, 2_000)
     profit = evaluation.profit.reshape([len(axis) for axis in axes])
     return Surface(dict(zip(rule.parameter_names(), axes, strict=True)), profit)

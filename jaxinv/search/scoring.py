@@ -1,7 +1,7 @@
 """What the searches share: scoring rules in the discrete system, and the result they return."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -72,20 +72,26 @@ class Scorer:
             demands = np.pad(demands, (0, size - len(demands))).astype(np.int32)
         self.demands = demands
 
-    def __call__(
-        self, key: Array, points: np.ndarray, periods: int
-    ) -> tuple[Evaluation, Replicates]:
+    def _run(self, key: Array, points: np.ndarray, periods: int, part: int) -> Any:
+        """Fetching a result costs as much as a short run, so only the `part` asked for is."""
         edges = self.warmup + halves(periods)
         padded = np.pad(points, ((0, -len(points) % self.width), (0, 0)), "edge").astype(np.int32)
         shared = self.start, edges, self.demands, self.seeds, self.tiling, True
-        parts = [
-            run_policies(key, self.system, self.rule(*part.T), *shared)
-            for part in padded.reshape(-1, self.width, points.shape[1])
+        key_data = np.asarray(jax.random.key_data(key))  # a key on one device dispatches slowly
+        results = [
+            run_policies(key_data, self.system, self.rule(*some.T), *shared)[part]
+            for some in padded.reshape(-1, self.width, points.shape[1])
         ]
-        return jax.tree.map(lambda *x: np.concatenate(x)[: len(points)], *parts)
+        return jax.tree.map(lambda *x: np.concatenate(x)[: len(points)], *results)
+
+    def averages(self, key: Array, points: np.ndarray, periods: int) -> Evaluation:
+        return self._run(key, points, periods, 0)
+
+    def replicates(self, key: Array, points: np.ndarray, periods: int) -> Replicates:
+        return self._run(key, points, periods, 1)
 
     def result(self, key: Array, point: np.ndarray, periods: int, converged: bool) -> SearchResult:
-        evaluation, _ = self(key, point[None], periods)
+        evaluation = self.averages(key, point[None], periods)
         evaluation = jax.tree.map(lambda x: x[0], evaluation)
         if not np.isfinite(evaluation.profit):
             raise ValueError(
@@ -100,8 +106,9 @@ def loss_pct(key: Array, system: System, policy: Policy, better: Policy) -> tupl
     """The percentage of `better`'s profit that `policy` gives up, and its paired standard error."""
     if isinstance(policy, Rule) and type(better) is type(policy):  # reuses a search's compiled code
         points = np.array([jax.tree.leaves(rule) for rule in (policy, better)])
-        both, (cost, surplus) = Scorer(system, type(policy))(key, points, 32_000)
-        (loss, stderr), profit = controlled_mean(cost[0] - cost[1], surplus[0]), both.profit[1]
+        cost, surplus = Scorer(system, type(policy)).replicates(key, points, 32_000)
+        loss, stderr = controlled_mean(cost[0] - cost[1], surplus[0])
+        profit = system.price * system.demand.mean - controlled_mean(cost[1], surplus[1])[0]
     else:
         loss, stderr = compare(key, system, better, policy)
         profit = evaluate(key, system, better).profit
