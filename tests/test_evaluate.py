@@ -34,7 +34,9 @@ def test_backlog_matches_the_closed_form(key):
     assert result.settled.all() and (result.lost == 0).all() and (result.overshoot == 0).all()
 
 
-@pytest.mark.parametrize(("seeds", "periods"), [(64, 300), (1, 40_000)])
+@pytest.mark.parametrize(
+    ("seeds", "periods"), [(64, 300), pytest.param(1, 40_000, marks=pytest.mark.slow)]
+)
 def test_intervals_cover_95_percent(key, seeds, periods):
     shop, runs = system(patience=1, backorder_cost=3), 400
     result = jax.vmap(

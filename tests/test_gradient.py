@@ -88,6 +88,7 @@ def test_many_systems_under_vmap(key):
     assert found.converged.all() and found.path.shape == (3, 151, 4, 1)
 
 
+@pytest.mark.slow
 def test_a_search_that_goes_wrong_says_so(key):
     # One compiled optimiser for both faults: too slow at first, and then not a number.
     broken = optax.sgd(lambda count: jnp.where(count < 100, 1e-9, jnp.nan))

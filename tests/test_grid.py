@@ -30,6 +30,7 @@ def test_lost_sales_base_stock(key, row):
     assert found.cost == pytest.approx(float(row["base_stock_cost"]), rel=0.005)
 
 
+@pytest.mark.slow
 def test_coarse_to_fine_at_large_demand(key):
     found = ji.grid_search(key, system("poisson:10000", 2, 1, backorder_cost=9))
     assert abs(found.policy.s - stats.poisson(30_000).ppf(0.9)) <= 3 and found.converged

@@ -68,7 +68,8 @@ def test_hosts_and_devices_give_the_same_result(command):
             assert json.loads(leader)[name] == pytest.approx(json.loads(out)[name], rel=1e-5)
 
 
-@pytest.mark.parametrize("victim", [1, pytest.param(0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("victim", [0, 1])
 def test_when_a_process_dies_the_other_fails_and_writes_nothing(tmp_path, victim):
     command = "learn --learner ucb --periods 50 --seeds 500000 --plot regret.png"
     processes = pair(*command.split(), cwd=tmp_path)
@@ -101,6 +102,7 @@ def test_the_engine_and_the_gradient_search_lower_for_accelerators(key, monkeypa
     )
 
 
+@pytest.mark.slow
 def test_wide_tiles_give_what_narrow_ones_give(key, monkeypatch):
     grid, run = ji.SQ(np.arange(20, 37)[:, None], np.arange(3)), dict(periods=700, seeds=13)
     narrow = ji.evaluate(key, system(patience=0.99), grid, **run)

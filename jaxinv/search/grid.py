@@ -107,7 +107,7 @@ def zoom(
     progress: Callable[[int], Any] | None = None,
 ) -> tuple[np.ndarray, float, bool]:
     """The best point, its cost, and whether it lies inside a window with no gaps."""
-    best, cost = window.low, np.inf
+    best, cost, has_slid = window.low, np.inf, False
     for _ in range(MAX_WINDOWS):
         points, finest = window.points, (window.stride == 1).all()
         found, cost = race(
@@ -123,9 +123,11 @@ def zoom(
         if finest and not edges.any():
             return best, cost, True
         if edges.any():
-            reach = np.where(edges & ~finest, width, width / 2)
+            # A fine window slides once, as the optimum is mostly near; after that it widens.
+            reach = np.where(edges & (has_slid or not finest), width, width / 2)
         else:
             reach = np.where(window.stride > 2.5, 3 * window.stride, 0)
+        has_slid = edges.any()
         window = Window.between(best - np.floor(reach), best + np.floor(reach))
     return best, cost, False
 
