@@ -127,7 +127,7 @@ def zoom(
             reach = np.where(edges & (has_slid or not finest), width, width / 2)
         else:
             reach = np.where(window.stride > 2.5, 3 * window.stride, 0)
-        has_slid = edges.any()
+        has_slid = bool(edges.any())
         window = Window.between(best - np.floor(reach), best + np.floor(reach))
     return best, cost, False
 
