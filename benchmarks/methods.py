@@ -37,12 +37,19 @@ def time_to_solution() -> dict:
 
 
 def ucb() -> dict:
-    """200 seeds x 1,000 periods. Our time includes finding the best policy and running it."""
+    """200 seeds x 1,000 periods. Our time includes running the best policy on the same paths.
+
+    Finding that policy is no part of the learner, and NumPy is spared it: it is timed apart.
+    """
 
     def versus(lead_time: int) -> dict:
         shop = system(lead_time=lead_time)
         study = partial(ji.regret_study, jax.random.key(0), shop, {"ucb": ji.UCB()}, seeds=200)
-        (seconds,), ours = best_times(lambda: study().periods), study().regrets["ucb"]
+        first = study()
+        seconds, with_search = best_times(
+            lambda: study(best=first.best).periods, lambda: study().periods
+        )
+        ours = first.regrets["ucb"]
         sizes = lead_time, *setting_for(shop).limits, 1_000
         theirs, profits = timed(
             lambda: [numpy_ucb.average_profit(seed, *sizes) for seed in range(200)]
@@ -51,6 +58,7 @@ def ucb() -> dict:
             "seconds": seconds,
             "numpy_seconds": theirs,
             "ratio": theirs / seconds,
+            "ratio_with_search": theirs / with_search,
             "profit": [ours.average_profit[-1], ours.profit_stderr[-1]],
             "numpy_profit": [np.mean(profits), np.std(profits) / 199**0.5],
         }

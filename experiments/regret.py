@@ -106,7 +106,8 @@ def show_bonus(rows: list[Row]) -> Any:
 AWKWARD = {
     "intermittent": "poisson:0.4",
     "intermittent, in packs": "pmf:0.7,0,0,0,0,0.3",
-    "heavy-tailed": "negbin:5,100",
+    "heavy-tailed": "negbin:5,50",
+    "very heavy-tailed": "negbin:5,100",
     "intermittent and heavy-tailed": "negbin:0.5,2",
     "two-peaked": "pmf:0.05,0.15,0.2,0.1" + ",0" * 14 + ",0.1,0.15,0.15,0.1",
 }
@@ -116,9 +117,14 @@ def hard_cases(quick: bool) -> list[Row]:
     paper = {"family": "sq", "start": "full", "lead_time": 2}
     if quick:
         return [SYSTEM | paper | {"kind": "plain", "patience": 0.7, "seeds": 12}]
-    terms = paper | {"patience": 0.5, "price": 8, "seeds": 100}
-    rivals = {"kind": "lost sales", "family": "capped", "start": "empty", "seeds": 16}
-    return [terms | {"kind": kind, "demand": demand} for kind, demand in AWKWARD.items()] + [
+    empty, terms = {"family": "capped", "start": "empty"}, {"patience": 0.5, "price": 8}
+    awkward = [
+        paper | terms | way | {"kind": kind, "demand": demand, "seeds": 200}
+        for kind, demand in AWKWARD.items()
+        for way in ({}, empty)
+    ]
+    rivals = empty | {"kind": "lost sales", "seeds": 16}
+    return awkward + [
         about(row) | rivals | {"published": row["profit_1000"]}
         for row in published("lost_sales_online")
     ]

@@ -5,7 +5,6 @@ import hashlib
 import io
 import json
 import math
-import os
 import platform
 from collections.abc import Callable
 from importlib.metadata import version
@@ -17,6 +16,7 @@ from tqdm import tqdm
 
 import jaxinv as ji
 from jaxinv import plots
+from jaxinv.files import replacing
 
 FORMAT_VERSION = 1
 ROOT = Path(__file__).parents[1]
@@ -35,9 +35,8 @@ class Study(NamedTuple):
 
 
 def write_text(path: Path, text: str) -> None:
-    scratch = path.with_name(f".{path.name}.{os.getpid()}")
-    scratch.write_text(text, encoding="utf-8")
-    scratch.replace(path)
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
 
 
 def _plain(value: Any) -> Any:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxinv.files import FilePath, check_writable, replacing
@@ -86,7 +85,7 @@ def surface(profits: "Surface", marks: dict[str, "Rule"], path: np.ndarray | Non
             "markeredgecolor": "black",
             "color": "white" if shape == "*" else "none",
         }
-        point = np.array([jax.tree.leaves(policy)])
+        point = policy.parameters[None]
         axes.plot(*place(point), shape, label=f"{label}: {policy.spec}", clip_on=False, **style)
     page.legend(loc="outside upper center", ncols=3, frameon=False)
     return page

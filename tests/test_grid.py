@@ -1,3 +1,4 @@
+import jax
 import pytest
 from reference import cases, system, system_of
 from scipy import stats
@@ -62,3 +63,11 @@ def test_free_waiting_and_free_stock(key):
         assert ji.grid_search(key, system(patience=1)).policy.s == 0
     with pytest.raises(ValueError, match="holding"):
         ji.grid_search(key, system(holding=0))
+
+
+@pytest.mark.slow
+def test_a_key_of_another_kind():
+    key = jax.random.key(0, impl="rbg")
+    assert ji.grid_search(key, system(), "sq").policy.spec == "sq:30,1"
+    study = ji.regret_study(key, system(), {"it": ji.UCB()}, periods=50, seeds=2)
+    assert study.regrets["it"].regret_pct[-1] > 0

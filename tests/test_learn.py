@@ -49,6 +49,13 @@ def test_a_users_learner_runs_on_the_engines_paths(key):
     excess = 100 * (cost(ji.SQ(47, 0)) - cost(best.policy)) / best.profit
     assert own.excess_regret_pct[-1] == pytest.approx(excess, rel=1e-4)
 
+    done = []  # reporting progress cuts the seeds into other batches
+    again = ji.regret_study(
+        key, shop, {"own": Replace()}, periods=300, seeds=3, best=best, progress=done.append
+    )
+    assert done == [2, 1] and again.best is best
+    np.testing.assert_array_equal(again.regrets["own"], own)
+
 
 @pytest.mark.slow
 def test_seeds_under_vmap_give_what_a_loop_gives(key):
@@ -60,7 +67,7 @@ def test_seeds_under_vmap_give_what_a_loop_gives(key):
         setting_for(shop),
         ji.State.empty(1),
         np.int32(2),
-        np.int32(0),
+        (np.int32(0), np.int32(4)),
         100,
     )
     np.testing.assert_allclose(study.run_learner(*shared, 4, 1), study.run_learner(*shared, 1, 4))
@@ -112,6 +119,7 @@ def test_impossible_observations_change_nothing(key):
         (dict(s_max=-1), "s_max"),
         (dict(s_max=10**5), "narrow"),
         (dict(periods=0), "periods"),
+        (dict(best=ji.SQ(30, 1)), "result of a search"),
     ],
 )
 def test_bad_studies(key, options, cause):
@@ -190,7 +198,16 @@ def test_a_large_grid_is_searched_coarse_to_fine(key):
 def test_learners_lower_for_accelerators(key, monkeypatch, name):
     monkeypatch.setattr(backend, "on_cpu", lambda: False)
     setting = setting_for(system(), horizon=20)
-    fixed = LEARNERS[name], setting, ji.State.empty(2), np.int32(2), np.int32(0), 20, 2, 8
+    fixed = (
+        LEARNERS[name],
+        setting,
+        ji.State.empty(2),
+        np.int32(2),
+        (np.int32(0), np.int32(16)),
+        20,
+        2,
+        8,
+    )
     run = jax.jit(lambda key, shop: study.run_learner(key, shop, *fixed))
     module = jax.export.export(run, platforms=["cuda", "tpu"])(key, system().single()).mlir_module()
     assert "stablehlo.while" in module and "callback" not in module and "xla_cpu" not in module

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +7,7 @@ from test_fit import log_of
 
 import jaxinv as ji
 from jaxinv.data.backtest import textbook_rule
+from jaxinv.search import together
 
 TERMS = dict(lead_time=2, price=4)
 
@@ -68,6 +70,20 @@ def test_the_backtest_against_plain_python(key):
         ji.plan_orders(key, sales, patience=0, **TERMS)[0].backtest.plan.policy.spec
         == tested.plan.policy.spec
     )
+
+
+def test_an_item_is_planned_alike_in_any_company(key, monkeypatch):
+    monkeypatch.setattr(together, "UNDER_WAY", 35)  # a full batch, a short one, and a second lot
+    rng, done = np.random.default_rng(0), []
+    sales = {f"item {i}": rng.poisson(0.5 + i / 2, 20 + 2 * i) for i in range(37)}
+    frame = pd.concat(pd.DataFrame({"item": name, "sales": x}) for name, x in sales.items())
+    plans = ji.plan_orders(key, frame, patience=0.4, progress=done.append, **TERMS)
+    assert [plan.item for plan in plans] == list(sales)
+    assert sum(done) == 2 * 37 + sum(plan.backtest is not None for plan in plans)
+    for plan in plans[::6]:
+        (single,) = ji.plan_orders(key, sales[plan.item], patience=0.4, **TERMS)
+        figures = [jax.tree.leaves((x.policy, x.evaluation, x.backtest)) for x in (plan, single)]
+        assert figures[0] == figures[1]
 
 
 def test_the_textbook_rule():

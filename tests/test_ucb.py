@@ -4,11 +4,15 @@ import itertools
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from reference import system
 
 import jaxinv as ji
 from jaxinv.learn.ucb import tie_breakers
+from jaxinv.search.scoring import SearchResult
+from jaxinv.simulate import Evaluation
 
 
 def algorithm_1(shop, s_max, q_max, r, h, chi1, chi2, delta, eps1, eps2, lottery):
@@ -30,7 +34,7 @@ def algorithm_1(shop, s_max, q_max, r, h, chi1, chi2, delta, eps1, eps2, lottery
             terms = [R[x] + H / T[x] * (math.sqrt(2 * (T[x] - 1) * log_term) + 1) for x in near]
             F[s, q] = math.fsum(terms) / len(near)
         top, tickets = max(F.values()), lottery(epoch)
-        s, q = max((x for x in policies if F[x] >= top - 1e-12), key=lambda x: tickets[x[1], x[0]])
+        s, q = max((x for x in policies if F[x] >= top - 1e-12), key=lambda x: tickets[x])
         yield s, q
         phi[s, q] += 1
         periods = [shop(s, q) for _ in range(2 ** phi[s, q])]
@@ -68,7 +72,8 @@ def test_same_choices_as_the_transcription(seed, tuning):
         return position, sales, stock
 
     def lottery(epoch):
-        return np.asarray(jax.jit(tie_breakers, static_argnums=2)(live.memory.key, epoch, (4, 18)))
+        tickets = jax.jit(tie_breakers, static_argnums=2)(live.memory.key, epoch, 18 * 4)
+        return np.reshape(np.asarray(tickets), (18, 4))
 
     for epoch, choice in enumerate(algorithm_1(shop, 17, 3, 4, 1, *tuning, lottery), 1):
         assert (live.memory.epoch.number, live.memory.epoch.s, live.memory.epoch.q) == (
@@ -78,6 +83,27 @@ def test_same_choices_as_the_transcription(seed, tuning):
         if time > 300:
             break
     assert epoch > 8
+
+
+@pytest.mark.parametrize(
+    ("lead_time", "s_max", "q_max"),
+    [(2, 43, 4), *(pytest.param(*x, marks=pytest.mark.slow) for x in [(0, 1, 0), (1, 4_095, 15)])],
+)
+def test_a_study_plays_what_the_stepped_learner_plays(key, lead_time, s_max, q_max):
+    """At patience 0 the demands alone fix the path."""
+    shop, ranges = system("poisson:10", lead_time, 0), dict(s_max=s_max, q_max=q_max)
+    best = SearchResult(ji.SQ(1, 0), Evaluation(*[1.0] * len(Evaluation._fields)), True)
+    found = ji.regret_study(key, shop, {"it": ji.UCB()}, periods=50, seeds=1, best=best, **ranges)
+
+    state = ji.State.empty(lead_time)._replace(on_hand=s_max + q_max)
+    own_key = jax.random.fold_in(jax.random.fold_in(key, 1), 0)
+    live = ji.LiveLearner(own_key, ji.UCB(), found.setting, ji.Shelf(state.on_hand, state.pipeline))
+    costs = []
+    for demand in np.asarray(ji.rollout(key, shop, ji.SQ(0, 0), periods=300).demand[:50]):
+        state, outcome = ji.step(shop, state, live.order(), demand, jnp.zeros_like)
+        live.observe(int(outcome.sales))
+        costs.append(4 * demand - outcome.profit)
+    assert found.regrets["it"].average_profit[-1] == pytest.approx(40 - np.mean(costs), rel=1e-5)
 
 
 def test_ties_are_broken_at_random():

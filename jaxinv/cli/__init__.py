@@ -1,5 +1,6 @@
 """The `jaxinv` command: arguments, tables and JSON."""
 
+import gc
 import os
 import signal
 import sys
@@ -36,4 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def run() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's handler would wait for compiled code
-    sys.exit(main())
+    # Loading JAX and tracing make many objects and little garbage, and the end needs no sweep.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

@@ -15,7 +15,7 @@ from jaxinv.cli.inputs import check_outputs, key_of, memory_of, system_of
 from jaxinv.cli.report import Report, number, progress, table, warn
 from jaxinv.model import System
 from jaxinv.policies import Rule
-from jaxinv.search.scoring import FREE_WAITING, SearchResult
+from jaxinv.search.scoring import SearchResult, warn_if_waiting_is_free
 
 AVERAGES = "profit", "cost", "fill_rate", "on_hand", "backorders", "lost", "overshoot"
 GRID_AFFORDABLE = 50  # lead time, up to which a grid search takes seconds
@@ -59,8 +59,7 @@ def evaluate(options: Namespace) -> Report:
         raise ValueError("--plot needs a base-stock, sq, capped or constant policy")
     if policy.shape != ():
         raise ValueError("the file holds a grid of policies; evaluate it from Python")
-    if system.patience == 1 and system.backorder_cost == 0:
-        warn(FREE_WAITING)
+    warn_if_waiting_is_free(system)
     if options.exact:
         with progress("steps") as report:
             result = ji.stationary(system, policy, memory=memory_of(options), progress=report)
@@ -80,7 +79,7 @@ def evaluate(options: Namespace) -> Report:
 def _surface_plot(
     options: Namespace, system: System, marks: dict[str, Any], path: Any = None
 ) -> Callable[[], None]:
-    points = np.array([jax.tree.leaves(policy) for policy in marks.values()])
+    points = np.array([policy.parameters for policy in marks.values()])
     shown = points if path is None else np.vstack([points, *path])
     profits = ji.profit_surface(key_of(options), system, next(iter(marks.values())), shown)
     return lambda: plots.save(plots.surface(profits, marks, path), options.plot)
@@ -151,8 +150,7 @@ def optimize(options: Namespace) -> Report:
 
 def bounds(options: Namespace) -> Report:
     system = system_of(options)
-    if system.patience == 1 and system.backorder_cost == 0:
-        warn(FREE_WAITING)
+    warn_if_waiting_is_free(system)
     found = ji.bounds(key_of(options), system)
     rows = [
         ["backlog level s_bar", found.s_bar],

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.data.choose import SEEDS, WIDTH, Choice, best_of, cheapest, parameters
+from jaxinv.data.choose import SEEDS, WIDTH, Choice, best_of_each, cheapest
 from jaxinv.data.history import History
 from jaxinv.data.items import obstacle, sales_of
 from jaxinv.fit.impute import impute_demand
 from jaxinv.model import State, System
 from jaxinv.policies import SQ, Rule
-from jaxinv.search.scoring import Scorer
+from jaxinv.search.scoring import Scorer, Search, Trial
 
 FEWEST_REPLAYED = 10
 
@@ -78,7 +78,7 @@ def _later_demand(key: Array, system: System, history: History, split: int) -> t
 
 def backtest(
     key: Array, system: System, history: History, split: int, plans: Sequence[Choice]
-) -> Backtest:
+) -> Search[Backtest]:
     """Replay the cheapest of `plans`, one for each family, made from the periods before `split`.
 
     All policies start alike, with the earlier mean on the shelf and in each order on its way.
@@ -87,22 +87,21 @@ def backtest(
     later, replayed = _later_demand(key, system, history, split)
     usual = np.int32(round(earlier.mean()))
     start = State(usual, np.int32(0), np.full(system.lead_time, usual))
-    rules: set[type[Rule]] = {SQ, *(type(plan.policy) for plan in plans)}
-    scorers = {rule: Scorer(system, rule, SEEDS, WIDTH, later, start) for rule in rules}
+    rules: list[type[Rule]] = [type(plan.policy) for plan in plans]
+    scorers = {
+        x: Scorer(system, x, SEEDS, WIDTH, later, start) for x in dict.fromkeys([*rules, SQ])
+    }
+    found = yield from best_of_each(key, [scorers[rule] for rule in rules], len(later), plans)
 
-    def replay(policy: Rule) -> Replay:
-        costs, _ = scorers[type(policy)].replicates(key, parameters(policy)[None], len(later))
-        profits = float(system.price) * later.mean() - np.float64(costs[0])
-        return Replay(policy, float(profits.mean()), float(profits.std(ddof=1) / SEEDS**0.5))
-
-    found = [best_of(key, scorers[type(x.policy)], len(later), x.policy) for x in plans]
-    planned, textbook, best = (
-        replay(policy)
-        for policy in (
-            cheapest(plans).policy,
-            textbook_rule(system, earlier),
-            cheapest(found).policy,
-        )
-    )
+    policies = cheapest(plans).policy, textbook_rule(system, earlier), cheapest(found).policy
+    replays = {}
+    for rule, scorer in scorers.items():
+        if members := [policy for policy in policies if type(policy) is rule]:
+            scores = yield Trial(scorer, key, np.array([x.parameters for x in members]), len(later))
+            profits = float(system.price) * later.mean() - np.float64(scores.replicates.cost)
+            for policy, row in zip(members, profits, strict=True):
+                stderr = float(row.std(ddof=1) / SEEDS**0.5)
+                replays[policy] = Replay(policy, float(row.mean()), stderr)
+    planned, textbook, best = (replays[policy] for policy in policies)
     hindsight = max(best, planned, textbook, key=lambda x: np.nan_to_num(x.profit, nan=-np.inf))
     return Backtest(len(earlier), len(later), replayed, planned, textbook, hindsight)

@@ -1,9 +1,8 @@
-"""The grid search, with effort to suit an estimate. All items share its compiled code."""
+"""The grid search, with effort to suit an estimate."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -12,10 +11,9 @@ from jaxinv.fit.batch import size_for
 from jaxinv.model import Demand, System
 from jaxinv.policies import Rule
 from jaxinv.search.grid import Window, zoom
-from jaxinv.search.scoring import Scorer, periods_to_see_shortages
-from jaxinv.simulate import Evaluation
+from jaxinv.search.scoring import Scorer, Search, periods_to_see_shortages
 
-SEEDS, WIDTH = 12, 256  # a whole window in one call
+SEEDS, WIDTH = 12, 256  # a whole window in one trial
 
 
 class Choice(NamedTuple):
@@ -33,10 +31,6 @@ def effort(system: System, observed: int) -> int:
     return max(min(4 * observed, 8_000), 300, periods_to_see_shortages(system, SEEDS))
 
 
-def parameters(policy: Rule) -> np.ndarray:
-    return np.array(jax.tree.leaves(policy))
-
-
 def _guess(system: System, rule: type[Rule]) -> np.ndarray:
     system = system.replace(demand=Demand(np.trim_zeros(system.demand.pmf, "b")))
     mean, spread = system.demand.mean, np.sqrt(system.demand.variance)
@@ -45,18 +39,24 @@ def _guess(system: System, rule: type[Rule]) -> np.ndarray:
     return np.array([guesses[name] for name in rule.parameter_names()]).round()
 
 
-def best_of(key: Array, scorer: Scorer, periods: int, near: Rule | None = None) -> Choice:
-    """The best rule of a scorer's family. A narrow first window, well placed, is often the last."""
-    centre = _guess(scorer.system, scorer.rule) if near is None else parameters(near)
+def _best(key: Array, scorer: Scorer, periods: int, near: Rule | None) -> Search[Choice]:
+    """A narrow first window, well placed, is often the last."""
+    centre = _guess(scorer.system, scorer.rule) if near is None else near.parameters
     reach = np.sqrt(scorer.system.demand.variance) // 2
     window = Window.between(centre - reach, centre + reach)
-    point, cost, converged = zoom(scorer, window, [(key, periods)])
+    point, cost, converged = yield from zoom(scorer, window, [(key, periods)])
     return Choice(scorer.rule(*point.tolist()), cost, converged)
+
+
+def best_of_each(
+    key: Array, scorers: Sequence[Scorer], periods: int, near: Sequence[Choice] = ()
+) -> Search[list[Choice]]:
+    """The best rule for each scorer, sought around the choice of its family in `near`."""
+    known, choices = {type(choice.policy): choice.policy for choice in near}, []
+    for scorer in scorers:
+        choices.append((yield from _best(key, scorer, periods, known.get(scorer.rule))))
+    return choices
 
 
 def cheapest(choices: Sequence[Choice]) -> Choice:
     return min(choices, key=lambda choice: choice.cost)
-
-
-def score(key: Array, scorer: Scorer, policy: Rule, periods: int) -> Evaluation:
-    return jax.tree.map(lambda x: x[0], scorer.averages(key, parameters(policy)[None], periods))

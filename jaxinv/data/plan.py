@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 
 from jaxinv.data.backtest import Backtest, backtest, split_point
-from jaxinv.data.choose import SEEDS, WIDTH, best_of, cheapest, effort, score, system_for
+from jaxinv.data.choose import SEEDS, WIDTH, best_of_each, cheapest, effort, system_for
 from jaxinv.data.diagnose import balance_warnings
 from jaxinv.data.history import History
 from jaxinv.data.items import ItemFit, fit_sales, sales_of
 from jaxinv.fit.batch import Fit, fit_all
 from jaxinv.model import Demand, State, System
 from jaxinv.policies import Rule, family_named
-from jaxinv.search.scoring import Scorer, check_searchable, check_size
+from jaxinv.search.scoring import MOST_PATIENT, Scorer, Search, Trial, check_searchable, check_size
+from jaxinv.search.together import together
 from jaxinv.simulate import Evaluation
 
-MOST_PATIENT = 0.95  # an estimate of 1 would make waiting free, and the best stock none
 NO_PATIENCE = "no plan without a patience: give it with --patience (patience= in Python)"
 
 
@@ -61,7 +61,7 @@ def _plan_item(
     rules: list[type[Rule]],
     item: ItemFit,
     earlier: tuple[int, Fit] | None,
-) -> ItemPlan:
+) -> Search[ItemPlan]:
     history, fit, notes = item.history, item.fit, list(item.warnings)
     if fit is None or (given_patience is None and fit.patience is None):
         return ItemPlan(history, fit, item.warnings, item.error or NO_PATIENCE)
@@ -74,29 +74,22 @@ def _plan_item(
 
     system = system_for(terms, fit.demand, patience_from(fit))
     check_size(system)
-    scorers = {rule: Scorer(system, rule, SEEDS, WIDTH) for rule in rules}
-    choices = [best_of(keys[0], scorer, effort(system, fit.periods)) for scorer in scorers.values()]
+    scorers = [Scorer(system, rule, SEEDS, WIDTH) for rule in rules]
+    periods = effort(system, fit.periods)
+    choices = yield from best_of_each(keys[0], scorers, periods)
     policy, _, converged = cheapest(choices)
-    evaluation = score(keys[1], scorers[type(policy)], policy, 2 * effort(system, fit.periods))
+    scorer = scorers[rules.index(type(policy))]
+    evaluation = (yield Trial(scorer, keys[1], policy.parameters[None], 2 * periods)).first
     if not np.isfinite(evaluation.profit):
-        return ItemPlan(
-            history, fit, item.warnings, "no policy keeps stock and queue within bounds"
-        )
+        raise ValueError("no policy keeps stock and queue within bounds")
 
     tested = None
     if earlier is not None:
         split, early = earlier
         then = system_for(terms, early.demand, patience_from(early))
-        plans = [
-            best_of(
-                keys[0],
-                Scorer(then, type(x.policy), SEEDS, WIDTH),
-                effort(then, early.periods),
-                x.policy,
-            )
-            for x in choices
-        ]
-        tested = backtest(keys[2], system, history, split, plans)
+        scorers = [Scorer(then, rule, SEEDS, WIDTH) for rule in rules]
+        plans = yield from best_of_each(keys[0], scorers, effort(then, early.periods), choices)
+        tested = yield from backtest(keys[2], system, history, split, plans)
 
     order = next_order(history, policy, terms.lead_time)
     has_columns = history.stock is not None and history.order is not None
@@ -152,12 +145,12 @@ def plan_orders(
     earlier = {i: (splits[i], fit) for i, fit in zip(splits, fits, strict=True)}
 
     # Every item gets the same keys, so that its plan does not depend on the others in the file.
-    keys, plans = list(jax.random.split(key, 3)), []
-    for i, item in enumerate(items):
+    keys = list(jax.random.split(key, 3))
+
+    def planning(i: int, item: ItemFit) -> Search[ItemPlan]:
         try:
-            plans.append(_plan_item(keys, terms, patience, rules, item, earlier.get(i)))
+            return (yield from _plan_item(keys, terms, patience, rules, item, earlier.get(i)))
         except ValueError as error:
-            plans.append(ItemPlan(item.history, item.fit, item.warnings, str(error)))
-        if progress is not None:
-            progress(1)
-    return plans
+            return ItemPlan(item.history, item.fit, item.warnings, str(error))
+
+    return together([planning(i, item) for i, item in enumerate(items)], progress)

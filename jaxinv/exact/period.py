@@ -6,7 +6,6 @@ This is the only random part of the transition, which keeps the exact methods sm
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, xlog1py, xlogy
 
 from jaxinv.model import Demand
 
@@ -63,6 +62,8 @@ def period_matrix(demand: Demand, patience: float, net: range) -> Period:
 
 
 def binomial_pmf(k: np.ndarray, n: np.ndarray, p: float) -> np.ndarray:
+    from scipy.special import gammaln, xlog1py, xlogy  # slow to load, and most commands need none
+
     rest = np.maximum(n - k, 0)
     ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(rest + 1)
     return np.exp(np.where(k <= n, ways + xlogy(k, p) + xlog1py(rest, -p), -np.inf))

@@ -16,13 +16,16 @@ from jaxinv.learn.protocol import Learner, Observation, Setting, Shelf
 from jaxinv.model import Demand, State, System
 from jaxinv.model.checks import Values, check_count, check_range
 from jaxinv.model.pytree import static
-from jaxinv.search.descent import Chart, Objective, unchecked
+from jaxinv.policies import unchecked
+from jaxinv.search.descent import Chart, Objective
+from jaxinv.search.scoring import MOST_PATIENT
 from jaxinv.simulate import backend, noise
 from jaxinv.simulate.evaluate import run_policies
 from jaxinv.simulate.tiling import MEMORY, choose_tiling
 
-MOST_PATIENT = 0.95  # models are kept from full patience, where no stock at all would seem best
-PRIOR_PERIODS = 0.5  # the weight of the first guess at demand
+PRIOR_PERIODS = 1.0  # the weight of the first guess at demand
+# Its share of the range. It errs low: a shortage is soon mended, but a glut must be sold off.
+PRIOR_SHARE = 0.35
 GRID_SIDES = 128, 32  # a larger grid is searched coarse to fine
 
 
@@ -43,7 +46,7 @@ class Memory(NamedTuple):
 def _prior(setting: Setting) -> Array:
     """A broad guess at demand, from the search range alone."""
     units = 1 << (2 * setting.full_stock + 63).bit_length() - 1
-    mean = 0.7 * setting.s_max / (setting.lead_time + 1)
+    mean = PRIOR_SHARE * setting.s_max / (setting.lead_time + 1)
     return curve(max(units, 64), mean, mean + mean**2 / 4)
 
 
@@ -64,9 +67,10 @@ class _Modelled(Learner):
         raise NotImplementedError
 
     def init(self, key: Array, setting: Setting) -> Memory:
-        cap = min(math.ceil(setting.s_max / (setting.lead_time + 1)), setting.cap_max)
-        generous = jnp.array([setting.s_max, cap if setting.family == "capped" else 0], jnp.float32)
-        belief = Belief(_prior(setting), jnp.float32(0.5), generous)
+        level = math.ceil(PRIOR_SHARE * setting.s_max)
+        cap = min(math.ceil(level / (setting.lead_time + 1)), setting.cap_max)
+        first = jnp.array([level, cap if setting.family == "capped" else 0], jnp.float32)
+        belief = Belief(_prior(setting), jnp.float32(0.5), first)
         return Memory(
             key, jnp.int32(0), jnp.int32(2), jnp.zeros(setting.horizon, jnp.int32), belief
         )
@@ -105,11 +109,12 @@ class _Modelled(Learner):
 class GridUCB(_Modelled):
     """Run the whole policy grid under six plausible models, and play the highest upper bound.
 
-    The bound is the mean profit plus `optimism` standard errors. A policy with more stock gains
-    more if demand is higher than it seems, so optimism leans toward stock, and toward sight.
+    The bound is on a policy's gain over the one that looks best: the mean, plus `optimism` standard
+    errors times the share of that one's unserved demand which it would bring into sight. So a leap
+    out of too little stock gets the bonus, and a small step, which teaches nothing, does not.
     """
 
-    optimism: Values = 0.2
+    optimism: Values = 1.5
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -125,28 +130,35 @@ class GridUCB(_Modelled):
         half = jnp.clip(memory.time, min(max(200_000 // len(offsets), 320), 2_000), 10_000)
         edges = 20 * (setting.lead_time + 3) + half * np.arange(3, dtype=np.int32)
         models = jax.random.split(key, 6), *plausible_models(fitted)
+        # Early estimates roam enough by themselves.
+        optimism = jnp.float32(self.optimism) * lax.rsqrt(1 + 1_000 / jnp.float32(memory.time))
 
         def best_around(centre: Any, stride: Any) -> tuple[Any, None]:
             corner = jnp.clip(centre - stride * (sides // 2), 0, None)
             corner = jnp.minimum(corner, jnp.maximum(counts - 1 - stride * (sides - 1), 0))
             points = jnp.minimum(corner[None] + stride[None] * offsets, counts[None] - 1)
 
-            def profits(model: tuple[Array, ...]) -> Array:
+            def averages(model: tuple[Array, ...]) -> tuple[Array, Array]:
                 system, grid = _system(setting, *model[1:]), unchecked(setting.rule, points)
                 empty = State.empty(setting.lead_time)
-                return run_policies(model[0], system, grid, empty, edges, None, 1, tiling, False)[
-                    0
-                ].profit
+                run, _ = run_policies(model[0], system, grid, empty, edges, None, 1, tiling, False)
+                return run.profit, run.lost + run.backorders
 
-            up, down = lax.map(profits, models).reshape(2, 3, -1)
-            stderr = jnp.sqrt((((up - down) / 2) ** 2).sum(0))
-            bound = (up + down).mean(0) / 2 + jnp.float32(self.optimism) * stderr
-            return points[jnp.argmax(jnp.nan_to_num(bound, nan=-jnp.inf))], None
+            return points[_highest_bound(*lax.map(averages, models), optimism)], None
 
         strides = [-(-counts // sides)]
         while strides[-1].max() > 1:
             strides.append(-(-strides[-1] // 6))
         return jnp.float32(lax.scan(best_around, np.zeros(2, np.int32), np.array(strides))[0])
+
+
+def _highest_bound(profits: Array, unserved: Array, optimism: Array) -> Array:
+    """Both arrays are `(models, policies)`, with the models in the order of `plausible_models`."""
+    leader = jnp.nanargmax(profits.mean(0))
+    up, down = (profits - profits[:, leader, None]).reshape(2, 3, -1)
+    stderr = jnp.sqrt((((up - down) / 2) ** 2).sum(0))
+    revealed = jnp.maximum(1 - unserved.sum(0) / (unserved[:, leader].sum() + 1e-9), 0)
+    return jnp.nanargmax((up + down).mean(0) / 2 + optimism * revealed * stderr)
 
 
 class GradientLearner(_Modelled):

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.learn.protocol import MAX_HORIZON, Learner, Observation, Setting, Shelf
+from jaxinv.learn.ucb import UCB
 from jaxinv.model import State, System, step
 from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, check_count
 from jaxinv.model.demand import TAIL
@@ -22,6 +23,8 @@ from jaxinv.simulate.evaluate import OUT_OF_RANGE
 from jaxinv.simulate.statistics import controlled_mean
 from jaxinv.simulate.tiling import MEMORY
 from jaxinv.simulate.trajectory import scan_path
+
+REPORTS = 16  # of progress, in a study
 
 
 class Regret(NamedTuple):
@@ -85,6 +88,35 @@ def _marks(periods: int) -> np.ndarray:
     return np.unique(np.append(marks[marks < periods], periods))
 
 
+class _Run(NamedTuple):
+    system: System
+    learner: Learner
+    setting: Setting
+    depth: Array
+    state: State
+    memory: Any
+
+
+def _period(run: _Run, _: Array, demand: Array, stayers: Any) -> tuple[_Run, Array]:
+    """The learner orders and observes. Records the cost, NaN if out of range, and the demand."""
+    system, learner, setting, depth, state, memory = run
+    shelf = Shelf(state.on_hand, state.pipeline)
+    order = whole_order(learner.act(setting, memory, shelf))
+    after, outcome = step(system, state, order, demand, stayers)
+    memory = learner.update(
+        setting, memory, Observation(shelf, order, outcome.sales, after.on_hand)
+    )
+    fits = (order | after.on_hand) & ~MAX_UNITS == 0
+    fits &= (after.backorders + outcome.lost) >> noise.WORD_BITS >> depth == 0
+    cost = (
+        system.price * jnp.float32(demand - outcome.sales)
+        + system.holding * jnp.float32(after.on_hand)
+        + system.backorder_cost * jnp.float32(after.backorders)
+    )
+    record = jnp.stack([jnp.where(fits, cost, jnp.nan), jnp.float32(demand)])
+    return run._replace(state=after, memory=memory), record
+
+
 @partial(backend.compiled, static=("periods", "tiles", "width"))
 def run_learner(
     key: Array,
@@ -93,48 +125,36 @@ def run_learner(
     setting: Setting,
     start: State,
     depth: Array,
-    first_seed: Array,
+    seeds: tuple[Array, Array],
     periods: int,
     tiles: int,
     width: int,
 ) -> tuple[Array, Array]:
-    """Cost and demand summed between marks, on `tiles * width` paths; NaN if out of range."""
+    """Cost and demand summed between marks, on `tiles * width` paths; NaN if out of range.
+
+    `seeds` holds the first path, and how many are wanted.
+    """
 
     def one_path(shared: Any, seed: Array) -> Array:
         source, system, learner, setting, start, depth, own_key = shared
-
-        def period(carry: Any, t: Array, demand: Array, stayers: Any) -> Any:
-            state, memory = carry
-            shelf = Shelf(state.on_hand, state.pipeline)
-            order = whole_order(learner.act(setting, memory, shelf))
-            after, outcome = step(system, state, order, demand, stayers)
-            seen = Observation(shelf, order, outcome.sales, after.on_hand)
-            fits = (order | after.on_hand) & ~MAX_UNITS == 0
-            fits &= (after.backorders + outcome.lost) >> noise.WORD_BITS >> depth == 0
-            unsold = system.price * jnp.float32(demand - outcome.sales)
-            cost = unsold + system.holding * jnp.float32(after.on_hand)
-            cost += system.backorder_cost * jnp.float32(after.backorders)
-            record = jnp.stack(
-                [jnp.where(fits, cost, jnp.nan), jnp.float32(demand) - system.demand.mean]
-            )
-            return (after, learner.update(setting, memory, seen)), record
-
         memory = learner.init(jax.random.fold_in(own_key, seed), setting)
-        _, records = scan_path(period, (start, memory), source, seed, periods, depth)
-        marks = _marks(periods)
+        run = _Run(system, learner, setting, depth, start, memory)
+        _, records = scan_path(_period, run, source, seed, periods, depth, type(learner) is UCB)
+        records, marks = records.at[:, 1].add(-system.demand.mean), _marks(periods)
         return jax.ops.segment_sum(
             records, np.searchsorted(marks, np.arange(periods), "right"), len(marks)
         )
 
     def tile(shared: Any, index: Array) -> Array:
-        seeds = shared[0] + index * width + jnp.arange(width, dtype=jnp.int32)
+        paths = shared[0] + index * width + jnp.arange(width, dtype=jnp.int32)
         if width == 1:  # not under vmap, so that a learner's `cond` skips work
-            return one_path(shared[1:], seeds[0])[None]
-        return jax.vmap(one_path, (None, 0))(shared[1:], seeds)
+            return one_path(shared[1:], paths[0])[None]
+        return jax.vmap(one_path, (None, 0))(shared[1:], paths)
 
-    source, own_key = noise.sampler(key, system), jax.random.key_data(jax.random.fold_in(key, 1))
-    shared = first_seed, source, system, learner, setting, start, depth, own_key
-    sums = backend.map_over_devices(tile, shared, tiles).reshape(tiles * width, -1, 2)
+    source, own_key = noise.sampler(key, system), jax.random.fold_in(key, 1)
+    shared = seeds[0], source, system, learner, setting, start, depth, own_key
+    sums = backend.map_over_devices(tile, shared, tiles, -(-seeds[1] // width))
+    sums = sums.reshape(tiles * width, -1, 2)
     return sums[..., 0], sums[..., 1]
 
 
@@ -161,6 +181,7 @@ def regret_study(
     s_max: int | None = None,
     q_max: int | None = None,
     cap_max: int | None = None,
+    best: SearchResult | None = None,
     progress: Callable[[int], Any] | None = None,
 ) -> Study:
     """Run each learner on `seeds` paths, and compare it with the best policy of the family.
@@ -171,6 +192,7 @@ def regret_study(
         learners: by name.
         start: `full`, the paper's, has the most stock that the ranges allow; `empty` has none.
         s_max, q_max, cap_max: the search ranges; see `setting_for`.
+        best: the best policy of the family for this system, as in `Study.best`, if it is at hand.
         progress: called with the paths done since its last call.
     """
     periods = check_count("periods", periods, 1, 10**7)
@@ -186,26 +208,34 @@ def regret_study(
     )
     for learner in learners.values():  # refuse a bad pairing before any work is done
         jax.eval_shape(learner.init, key, setting)
-    best = grid_search(jax.random.fold_in(key, 2), system, family, refine=False)
-    if (np.array(jax.tree.leaves(best.policy)) > setting.limits).any():
-        warn(f"the best policy, {best.policy.spec}, lies outside the ranges {setting.limits}")  # type: ignore[attr-defined]
+    if best is None:
+        best = grid_search(jax.random.fold_in(key, 2), system, family, refine=False)
+    rule = getattr(best, "policy", None)
+    if not isinstance(rule, setting.rule):
+        raise ValueError(f"best must be the result of a search for a {family} policy")
+    if (rule.parameters > setting.limits).any():
+        warn(f"the best policy, {rule.spec}, lies outside the ranges {setting.limits}")
 
     stock = np.int32(setting.full_stock if start == "full" else 0)
     state = State.empty(system.lead_time)._replace(on_hand=stock)
     single, depth, marks = system.single(), _queue_depth(system, periods), _marks(periods)
     devices = backend.device_count()
     width = 1 if backend.on_cpu() else max(min(-(-seeds // devices), MEMORY // (600 * periods)), 1)
-    tiles = devices * (2 if backend.on_cpu() else 1)
+    tiles = devices * (64 if backend.on_cpu() else 1)
+    # A call costs as much as many paths of a quick learner, so only progress cuts it short.
+    share = math.ceil(seeds / (devices * width * (1 if progress is None else REPORTS)))
+    stride = width * min(devices * share, tiles)
 
     everyone, parts = [_Told(best.policy), *learners.values()], []
-    for first in range(0, seeds, tiles * width):
-        where = depth, np.int32(first), periods, tiles, width
+    for first in range(0, seeds, stride):
+        count = min(stride, seeds - first)
+        where = depth, (np.int32(first), np.int32(count)), periods, tiles, width
         runs = [run_learner(key, single, x, setting, state, *where) for x in everyone]
-        parts.append(np.array(jax.device_get(runs))[:, :, : seeds - first])
+        parts.append(np.array(jax.device_get(runs))[:, :, :count])
         if np.isnan(parts[-1]).any():
             raise ValueError(OUT_OF_RANGE)
         if progress is not None:
-            progress(parts[-1].shape[2])
+            progress(count)
     averages = (np.concatenate(parts, 2, dtype=np.float64).cumsum(3) / marks).swapaxes(2, 3)
     (benchmark, surplus), *others = averages
     revenue = float(system.price * system.demand.mean)

@@ -1,25 +1,24 @@
 """Algorithm 1 of Lim, Wei and Zhang. Comments give the paper's symbols."""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxinv.learn.protocol import Learner, Observation, Setting, Shelf
 from jaxinv.model.checks import Values, check_range
 from jaxinv.policies import SQ
-from jaxinv.simulate.backend import native_loop
-from jaxinv.simulate.noise import threefry
+from jaxinv.simulate.noise import at, threefry
 
 MAX_ARMS = 2**16
 TIED = 4e-6  # mean rewards this close, relatively, differ by float32 rounding alone
 
 
 class Arms(NamedTuple):
-    """Each of shape `(q_max + 1, s_max + 1)`."""
+    """One entry for each policy, with `q` running fastest: flat arrays vectorise best."""
 
     reward: Array  # R-tilde
     periods: Array  # T
@@ -63,14 +62,14 @@ class UCB(Learner):
                 check_range(name, value, 0, 1 if name == "delta" else 1e15)
 
     def init(self, key: Array, setting: Setting) -> Memory:
-        shape = setting.q_max + 1, setting.s_max + 1
+        count = (setting.s_max + 1) * (setting.q_max + 1)
         if setting.family != "sq":
             raise ValueError("the paper's ucb learns (s,q) policies only; use grid-ucb for capped")
-        if math.prod(shape) > MAX_ARMS:
+        if count > MAX_ARMS:
             raise ValueError(f"ucb takes at most {MAX_ARMS:,} policies; narrow s_max or q_max")
-        ones, zero = jnp.ones(shape, jnp.int32), jnp.int32(0)
+        ones, zero = jnp.ones(count, jnp.int32), jnp.int32(0)
         epoch = Epoch(zero, jnp.int32(setting.full_stock), zero, zero, jnp.float32(0), zero)
-        arms = Arms(jnp.zeros(shape, jnp.float32), ones, ones)
+        arms = Arms(jnp.zeros(count, jnp.float32), ones, ones)
         return Memory(jax.random.bits(key, (2,), jnp.uint32), zero, arms, epoch)
 
     def act(self, setting: Setting, memory: Memory, shelf: Shelf) -> Array:
@@ -104,70 +103,80 @@ class UCB(Learner):
         periods = jnp.float32(arms.periods)
         bonus = (jnp.sqrt(2 * (periods - 1) * log_term) + 1) / periods
         radii = [
-            jnp.float32(x) / jnp.sqrt(jnp.maximum(eta, 1)) for x in (self.epsilon2, self.epsilon1)
+            jnp.float32(x) / jnp.sqrt(jnp.maximum(eta, 1)) for x in (self.epsilon1, self.epsilon2)
         ]
-        reward, bonus = _neighbourhood_means([arms.reward, bonus], periods, radii)
+        reward, bonus = _neighbourhood_means([arms.reward, bonus], periods, radii, setting)
 
         # The default bonus is far below the rounding of a reward, so it is added to the gap to
         # the best reward, where it keeps its digits.
-        gap = reward - reward.max()
-        index = jnp.where(gap >= -TIED * abs(arms.reward).max(), 0, gap) + height * bonus  # F
-        best = index >= index.max() - TIED * height * bonus.max()
-        chosen = jnp.argmax(jnp.where(best, tie_breakers(key, number, best.shape), 0))
-        q, s = jnp.divmod(jnp.int32(chosen), best.shape[1])
-        plays = arms.plays + jnp.int32(_only(s, q, best.shape))
-        length = 1 << jnp.minimum(plays[q, s], 30)
-        return arms._replace(plays=plays), Epoch(
-            number, s, q, last.end + length, jnp.float32(0), jnp.int32(0)
-        )
+        gap = reward - _largest(reward)
+        index = jnp.where(gap >= -TIED * _largest(abs(arms.reward)), 0, gap) + height * bonus  # F
+        best = index >= _largest(index) - TIED * height * bonus
+        tickets = jnp.where(best, tie_breakers(key, number, len(best)), 0)
+        chosen = jnp.int32(_largest(tickets) % MAX_ARMS)
+        plays = arms.plays.at[chosen].add(1, mode="promise_in_bounds")
+        end = last.end + (1 << jnp.minimum(at(plays, chosen), 30))
+        s, q = jnp.divmod(chosen, setting.q_max + 1)
+        return arms._replace(plays=plays), Epoch(number, s, q, end, jnp.float32(0), jnp.int32(0))
 
 
-def tie_breakers(key: Array, epoch: Values, shape: tuple[int, ...]) -> Array:
-    """Positive random numbers; among tied policies, the one with the largest is played."""
-    arms = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return threefry(key, jnp.uint32(epoch), arms) | 1
+def tie_breakers(key: Array, epoch: Values, count: int) -> Array:
+    """Random tickets, each ending in its policy's place; of tied policies the highest is played."""
+    places = jnp.arange(count, dtype=jnp.uint32)
+    return threefry(key, jnp.uint32(epoch), places) * MAX_ARMS + places
 
 
-def _only(s: Array, q: Array, shape: tuple[int, ...]) -> Array:
-    qs, levels = jnp.indices(shape, jnp.int32)
-    return (qs == q) & (levels == s)
+def _largest(x: Array) -> Array:
+    """`x.max()`, by halving: XLA's own takes one element at a time on a CPU."""
+    while len(x) > 1:
+        half = 1 << (len(x) - 1).bit_length() - 1
+        x = jnp.maximum(x[:half], x[-half:])
+    return x[0]
+
+
+def _policies(setting: Setting) -> np.ndarray:
+    return np.indices(np.add(setting.limits, 1), np.int32).reshape(2, -1)
 
 
 def _after_epoch(setting: Setting, arms: Arms, epoch: Epoch, sales: Array) -> Arms:
     """Period 0 gives every policy a reward; a later epoch replaces that of its own policy."""
-    stock = jnp.indices(arms.reward.shape, jnp.float32).sum(0)
+    s, q = _policies(setting)
+    stock = np.float32(s + q)
     sold = jnp.minimum(stock, jnp.float32(sales))
     first = setting.price * sold - setting.holding * (stock - sold)
-    played = _only(epoch.s, epoch.q, stock.shape) & (epoch.periods > 0) & (epoch.number > 0)
+    played = (s == epoch.s) & (q == epoch.q) & (epoch.periods > 0) & (epoch.number > 0)
     reward = jnp.where(played, epoch.reward / jnp.float32(epoch.periods), arms.reward)
     periods = jnp.where(played, epoch.periods, arms.periods)
     return Arms(jnp.where(epoch.number == 0, first, reward), periods, arms.plays)
 
 
-def _neighbourhood_means(values: list[Array], periods: Array, radii: list[Array]) -> list[Array]:
+def _neighbourhood_means(
+    values: list[Array], periods: Array, radii: list[Array], setting: Setting
+) -> list[Array]:
     """Average each of `values` over the policies within `radii` that have run at least as long."""
-    shape = periods.shape
-    reach = [
-        jnp.int32(jnp.minimum(radius * (1 + 2e-7), n - 1))
-        for radius, n in zip(radii, shape, strict=True)
-    ]
-    tables = [jnp.pad(x, [(n - 1, n - 1) for n in shape]) for x in (periods, *values)]
+    spare = -len(periods) % 16  # whole vectors leave no slow remainder
+    count = len(periods) + spare
+    q = np.arange(count, dtype=np.int32) % (setting.q_max + 1)
+    s_reach, q_reach = (
+        jnp.int32(jnp.minimum(radius * (1 + 2e-7), limit))
+        for radius, limit in zip(radii, setting.limits, strict=True)
+    )
+    table = jnp.pad(
+        jnp.stack([periods, jnp.ones_like(periods), *values]), [(0, 0), (count, count + spare)]
+    )
 
-    def sum_over_offsets(tables: list[Array], periods: Array, reach: list[Array]) -> list[Array]:
-        def add_offset(dq: Array, ds: Array, sums: list[Array]) -> list[Array]:
-            corner = shape[0] - 1 + dq, shape[1] - 1 + ds
-            theirs, *terms = (
-                lax.dynamic_slice(x, corner, shape, allow_negative_indices=False) for x in tables
-            )
-            counted, added = theirs >= periods, [jnp.ones_like(periods), *terms]
-            return [x + jnp.where(counted, y, 0) for x, y in zip(sums, added, strict=True)]
-
-        def add_row(dq: Array, sums: list[Array]) -> list[Array]:
-            return lax.fori_loop(-reach[1], reach[1] + 1, partial(add_offset, dq), sums)
-
-        return lax.fori_loop(
-            -reach[0], reach[0] + 1, add_row, [jnp.zeros_like(periods)] * len(tables)
+    def add_row(dq: Array, sums: Array) -> Array:
+        least = jnp.where(
+            (q + dq >= 0) & (q + dq <= setting.q_max), table[0, count:-count], jnp.inf
         )
 
-    count, *sums = native_loop(sum_over_offsets, tables, periods, reach)
-    return [total / count for total in sums]
+        def add_offset(ds: Array, sums: Array) -> Array:
+            first = count + ds * (setting.q_max + 1) + dq
+            theirs = lax.dynamic_slice_in_dim(table, first, count, 1, allow_negative_indices=False)
+            return sums + jnp.where(theirs[:1] >= least[None], theirs[1:], 0)
+
+        return lax.fori_loop(-s_reach, s_reach + 1, add_offset, sums)
+
+    nothing = jnp.zeros((len(table) - 1, count), jnp.float32)
+    members, *sums = lax.fori_loop(-q_reach, q_reach + 1, add_row, nothing)
+    return [(total / members)[: len(periods)] for total in sums]

@@ -62,7 +62,7 @@ class Demand(Pytree):
         """The same demand on at least `size` points, a power of two, to share compiled code."""
         length = len(self.pmf)
         room = (1 << (max(length, size) - 1).bit_length()) - length
-        return Demand((jnp if is_traced(self) else np).pad(self.pmf, (0, room)))
+        return Demand((jnp if is_traced(self) else np).pad(self.pmf, (0, room))) if room else self
 
 
 def pmf(probabilities: Values) -> Demand:

@@ -53,7 +53,10 @@ class System(Pytree):
 
     def single(self) -> "System":
         """The system in float32 whatever the x64 setting, as compiled code takes it."""
-        return jax.tree.map(_float32, self.replace(demand=self.demand.padded()))
+        demand = self.demand.padded()
+        return jax.tree.map(
+            _float32, self if demand is self.demand else self.replace(demand=demand)
+        )
 
 
 def _float32(values: Values) -> Values:

@@ -2,7 +2,7 @@
 
 from jaxinv.policies.base import Kinks, Policy, checked_policy, whole_order
 from jaxinv.policies.fitted import Neural, Table
-from jaxinv.policies.rules import SQ, BaseStock, Capped, Constant, Rule, family_named
+from jaxinv.policies.rules import SQ, BaseStock, Capped, Constant, Rule, family_named, unchecked
 from jaxinv.policies.storage import load_policy, parse_policy, save_policy
 
 __all__ = [
@@ -20,5 +20,6 @@ __all__ = [
     "load_policy",
     "parse_policy",
     "save_policy",
+    "unchecked",
     "whole_order",
 ]

@@ -28,6 +28,11 @@ class Rule(Policy):
     def parameter_names(cls) -> list[str]:
         return [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
 
+    @property
+    def parameters(self) -> np.ndarray:
+        """The parameters of one policy, in the order of its spec."""
+        return np.array(jax.tree.leaves(self))
+
     def order(self, state: State) -> Values:
         return self.relaxed_order(state, Kinks())
 
@@ -116,3 +121,10 @@ def family_named(name: str, among: tuple[str, ...] = tuple(FAMILIES)) -> type[Ru
     if name not in among:
         raise ValueError(f"the family must be one of {', '.join(among)}, not {name!r}")
     return FAMILIES[name]
+
+
+def unchecked(rule: type[Rule], parameters: Values) -> Rule:
+    """The rule whose parameters lie along the last axis."""
+    count = parameters.shape[-1]
+    structure = jax.tree.structure(rule(*[0] * count))
+    return jax.tree.unflatten(structure, [parameters[..., i] for i in range(count)])

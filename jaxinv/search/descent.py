@@ -101,9 +101,3 @@ class Chart(NamedTuple):
 
     def clip(self, x: Array, most: Values = MAX_UNITS // 4) -> Array:
         return jnp.clip(x, -self.origin / self.unit, (most - self.origin) / self.unit)
-
-
-def unchecked(rule: type[Rule], parameters: Array) -> Rule:
-    """The rule whose parameters lie along the last axis."""
-    structure = jax.tree.structure(rule(*[0] * parameters.shape[-1]))
-    return jax.tree.unflatten(structure, jnp.unstack(parameters, axis=-1))

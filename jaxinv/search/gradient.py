@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxinv.model import System
 from jaxinv.model.checks import check_count, check_range, is_traced
-from jaxinv.policies import Rule, family_named
-from jaxinv.search.descent import Chart, Objective, annealed, unchecked
+from jaxinv.policies import Rule, family_named, unchecked
+from jaxinv.search.descent import Chart, Objective, annealed
 from jaxinv.search.scoring import SearchResult, check_searchable, warn
 from jaxinv.simulate import backend, evaluate, noise
 

@@ -14,7 +14,10 @@ from jaxinv.policies import Rule, family_named
 from jaxinv.search.scoring import (
     WIDTH,
     Scorer,
+    Search,
     SearchResult,
+    Trial,
+    alone,
     check_searchable,
     periods_to_see_shortages,
     warn,
@@ -74,7 +77,7 @@ def first_window(system: System, rule: type[Rule]) -> Window:
 
 def race(
     scorer: Scorer, points: np.ndarray, rounds: Iterable[tuple[Array, int]], handicap: Any = False
-) -> tuple[np.ndarray | None, float]:
+) -> Search[tuple[np.ndarray | None, float]]:
     """The best of `points`, or None if none is stable; and its cost.
 
     Each round, a key and a number of periods, drops the points that are clearly worse than the
@@ -82,7 +85,8 @@ def race(
     """
     handicap, winner, least = np.broadcast_to(handicap, len(points)), None, np.inf
     for key, periods in rounds:
-        cost, surplus = (x.astype(float) for x in scorer.replicates(key, points, periods))
+        scores = yield Trial(scorer, key, points, periods)
+        cost, surplus = (x.astype(float) for x in scores.replicates)
         mean = controlled_mean(cost, surplus)[0]
         if np.isnan(mean).all():
             break
@@ -105,12 +109,12 @@ def zoom(
     window: Window,
     rounds: Sequence[tuple[Array, int]],
     progress: Callable[[int], Any] | None = None,
-) -> tuple[np.ndarray, float, bool]:
+) -> Search[tuple[np.ndarray, float, bool]]:
     """The best point, its cost, and whether it lies inside a window with no gaps."""
     best, cost, has_slid = window.low, np.inf, False
     for _ in range(MAX_WINDOWS):
         points, finest = window.points, (window.stride == 1).all()
-        found, cost = race(
+        found, cost = yield from race(
             scorer, points, rounds if finest else rounds[:1], window.on_edge(points).any(1)
         )
         if progress is not None:
@@ -160,14 +164,18 @@ def grid_search(
     fewest = max(min(periods, 100), periods_to_see_shortages(system, seeds))
     lengths = [max(periods // fraction, fewest) for fraction in (64, 8, 1)]
     rounds = list(zip(keys, lengths, strict=True))
-    best, _, converged = zoom(scorer, first_window(system, rule), rounds, progress)
-    result = scorer.result(fresh, best, lengths[-1], converged)
-    if refine and result.stderr > PRECISION * result.cost > 0:
-        longer = min(2 * (result.stderr / (PRECISION * result.cost)) ** 2, 8) * lengths[-1]
-        result = scorer.result(fresh, best, min(int(longer), MAX_PERIODS), converged)
+    best, _, converged = alone(zoom(scorer, first_window(system, rule), rounds, progress))
+    scored = Trial(scorer, fresh, best[None], lengths[-1]).run().first
+    if not np.isfinite(scored.profit):
+        raise ValueError(f"found no {family} policy that keeps stock and queue bounded")
+    if refine and scored.stderr > PRECISION * scored.cost > 0:
+        longer = min(2 * (scored.stderr / (PRECISION * scored.cost)) ** 2, 8) * lengths[-1]
+        scored = Trial(scorer, fresh, best[None], min(int(longer), MAX_PERIODS)).run().first
+    if not scored.settled:
+        warn("the best policy settles slowly, so its profit may be biased")
     if not converged:
         warn(f"the best point was still on an edge after {MAX_WINDOWS} windows")
-    return result
+    return SearchResult(rule(*best.tolist()), scored, converged)
 
 
 class Surface(NamedTuple):
@@ -179,7 +187,7 @@ class Surface(NamedTuple):
 
 def profit_surface(key: Array, system: System, policy: Rule, also: Any = None) -> Surface:
     """The profits around `policy`, over ranges wide enough to show the shape and `also`."""
-    rule, centre = type(policy), np.array(jax.tree.leaves(policy))
+    rule, centre = type(policy), policy.parameters
     spread = np.sqrt(system.demand.variance)
     reach = np.array([1.5 * np.sqrt(system.lead_time + 1), 2.0][: len(centre)]) * spread + 3
     shown = np.vstack([centre - reach, centre + reach, centre if also is None else also])
@@ -188,6 +196,6 @@ def profit_surface(key: Array, system: System, policy: Rule, also: Any = None) -
         np.unique(np.linspace(a, b, 48).round().astype(int)) for a, b in zip(low, high, strict=True)
     ]
     points = np.array(list(itertools.product(*axes)))
-    evaluation = Scorer(system, rule).averages(key, points, 2_000)
+    evaluation = Trial(Scorer(system, rule), key, points, 2_000).run().averages
     profit = evaluation.profit.reshape([len(axis) for axis in axes])
     return Surface(dict(zip(rule.parameter_names(), axes, strict=True)), profit)

@@ -1,7 +1,8 @@
 """What the searches share: scoring rules in the discrete system, and the result they return."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Generator
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -10,16 +11,17 @@ from jax import Array
 from jaxinv.exact.formulas import unserved_cost
 from jaxinv.model import State, System
 from jaxinv.model.checks import MAX_UNITS, Values
-from jaxinv.policies import Policy, Rule
+from jaxinv.policies import Policy, Rule, unchecked
 from jaxinv.simulate import Evaluation, compare, default_warmup, evaluate
 from jaxinv.simulate.evaluate import halves, run_policies
 from jaxinv.simulate.noise import CHUNK
 from jaxinv.simulate.statistics import Replicates, controlled_mean
 from jaxinv.simulate.tiling import MEMORY, choose_tiling
 
+T = TypeVar("T")
 WIDTH = 64  # policies per call; always the same, so that a whole search compiles once
+MOST_PATIENT = 0.95  # to plan for an estimate of 1 would make waiting free, and the best stock none
 MOST_FOR_RARITY = 200_000  # periods
-FREE_WAITING = "with patience 1 and no backorder cost, waiting is free and the best stock is none"
 
 
 class SearchResult(NamedTuple):
@@ -52,7 +54,7 @@ class SearchResult(NamedTuple):
 
 
 class Scorer:
-    """Runs rules, given as rows of parameters, on the paths of a key or on given demands."""
+    """How to run rules: in which system, from which start, and on random or on given demands."""
 
     def __init__(
         self,
@@ -65,48 +67,67 @@ class Scorer:
     ) -> None:
         self.system, self.rule, self.seeds, self.width = system.single(), rule, seeds, width
         self.start = State.empty(system.lead_time) if start is None else start
-        self.tiling = choose_tiling(width, seeds, 3, system.lead_time, MEMORY)
         self.warmup = int(default_warmup(system)) if demands is None else 0
         if demands is not None:
             size = max(CHUNK, 1 << (len(demands) - 1).bit_length())
             demands = np.pad(demands, (0, size - len(demands))).astype(np.int32)
         self.demands = demands
 
-    def _run(self, key: Array, points: np.ndarray, periods: int, part: int) -> Any:
-        """Fetching a result costs as much as a short run, so only the `part` asked for is."""
-        edges = self.warmup + halves(periods)
-        padded = np.pad(points, ((0, -len(points) % self.width), (0, 0)), "edge").astype(np.int32)
-        shared = self.start, edges, self.demands, self.seeds, self.tiling, True
-        key_data = np.asarray(jax.random.key_data(key))  # a key on one device dispatches slowly
-        results = [
-            run_policies(key_data, self.system, self.rule(*some.T), *shared)[part]
-            for some in padded.reshape(-1, self.width, points.shape[1])
-        ]
-        return jax.tree.map(lambda *x: np.concatenate(x)[: len(points)], *results)
 
-    def averages(self, key: Array, points: np.ndarray, periods: int) -> Evaluation:
-        return self._run(key, points, periods, 0)
+class Scores(NamedTuple):
+    averages: Evaluation
+    replicates: Replicates
 
-    def replicates(self, key: Array, points: np.ndarray, periods: int) -> Replicates:
-        return self._run(key, points, periods, 1)
+    @property
+    def first(self) -> Evaluation:
+        return jax.tree.map(lambda x: x[0], self.averages)
 
-    def result(self, key: Array, point: np.ndarray, periods: int, converged: bool) -> SearchResult:
-        evaluation = self.averages(key, point[None], periods)
-        evaluation = jax.tree.map(lambda x: x[0], evaluation)
-        if not np.isfinite(evaluation.profit):
-            raise ValueError(
-                f"found no {self.rule.family} policy that keeps stock and queue bounded"
-            )
-        if not evaluation.settled:
-            warn("the best policy settles slowly, so its profit may be biased")
-        return SearchResult(self.rule(*point.tolist()), evaluation, converged)
+
+class Trial(NamedTuple):
+    """Rules, as rows of parameters, to be run on the paths of a key."""
+
+    scorer: Scorer
+    key: Array
+    points: np.ndarray
+    periods: int
+
+    @property
+    def edges(self) -> np.ndarray:
+        return self.scorer.warmup + halves(self.periods)
+
+    @property
+    def policies(self) -> list[Rule]:
+        """Grids of the scorer's width; the last point fills up the last."""
+        count, width = len(self.points), self.scorer.width
+        rows = np.arange(count + -count % width).clip(max=count - 1).reshape(-1, width)
+        return [unchecked(self.scorer.rule, self.points[some].astype(np.int32)) for some in rows]
+
+    def run(self) -> Scores:
+        scorer = self.scorer
+        tiling = choose_tiling(scorer.width, scorer.seeds, 3, scorer.system.lead_time, MEMORY)
+        paths = scorer.start, self.edges, scorer.demands, scorer.seeds, tiling, True
+        parts = [run_policies(self.key, scorer.system, x, *paths) for x in self.policies]
+        return Scores(*jax.tree.map(lambda *x: np.concatenate(x)[: len(self.points)], *parts))
+
+
+# A search yields trials and is sent their scores, so that it can run alone or batched with others.
+Search = Generator[Trial, Scores, T]
+
+
+def alone(search: Search[T]) -> T:
+    try:
+        trial = next(search)
+        while True:
+            trial = search.send(trial.run())
+    except StopIteration as end:
+        return end.value
 
 
 def loss_pct(key: Array, system: System, policy: Policy, better: Policy) -> tuple[float, float]:
     """The percentage of `better`'s profit that `policy` gives up, and its paired standard error."""
-    if isinstance(policy, Rule) and type(better) is type(policy):  # reuses a search's compiled code
-        points = np.array([jax.tree.leaves(rule) for rule in (policy, better)])
-        cost, surplus = Scorer(system, type(policy)).replicates(key, points, 32_000)
+    if isinstance(policy, Rule) and isinstance(better, type(policy)):  # a search compiled this
+        points = np.array([policy.parameters, better.parameters])
+        cost, surplus = Trial(Scorer(system, type(policy)), key, points, 32_000).run().replicates
         loss, stderr = controlled_mean(cost[0] - cost[1], surplus[0])
         profit = system.price * system.demand.mean - controlled_mean(cost[1], surplus[1])[0]
     else:
@@ -132,12 +153,16 @@ def check_searchable(system: System) -> None:
     if system.holding == 0:
         raise ValueError("with no holding cost more stock is never worse: no policy is best")
     check_size(system)
-    if system.patience == 1 and system.backorder_cost == 0:
-        warn(FREE_WAITING)
+    warn_if_waiting_is_free(system)
     if unserved_cost(system) > 20_000 * system.holding:
         warn(
             "stock is so cheap that stock-outs are too rare to simulate well: the level may be low"
         )
+
+
+def warn_if_waiting_is_free(system: System) -> None:
+    if system.patience == 1 and system.backorder_cost == 0:
+        warn("with patience 1 and no backorder cost, waiting is free and the best stock is none")
 
 
 def warn(message: str) -> None:

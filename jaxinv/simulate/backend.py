@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -43,7 +44,7 @@ def native_loop(function: Function, *args: Any) -> Any:
         return function(*args)
 
     # jax 0.10 aborts on a routine with an unused argument: pass no empty one, and touch the rest.
-    leaves, structure = jax.tree.flatten(args)
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, args))
     empty = {i: np.zeros(leaf.shape, leaf.dtype) for i, leaf in enumerate(leaves) if not leaf.size}
 
     def routine(given: dict[int, Any]) -> Any:
@@ -67,21 +68,31 @@ def device_count() -> int:
     return 1 if jax.sharding.get_abstract_mesh().manual_axes else jax.device_count()
 
 
-def map_over_devices(function: Function, shared: Any, count: int) -> Any:
+def map_over_devices(function: Function, shared: Any, count: int, wanted: Any = None) -> Any:
     """Stack `function(shared, i)` for `i < count`, each device looping over its share.
 
-    Every process gets the whole result. To fill the last share, `i` may run past `count`.
+    Every process gets the whole result. To fill the last share, `i` may run past `count`. From
+    `i = wanted` on, which may be traced, zeros stand in, so that a short batch needs no new code.
     """
 
-    def loop(shared: Any, indices: Any) -> Any:
-        return lax.map(lambda index: function(shared, index), indices)
+    def loop(given: Any, indices: Any) -> Any:
+        shared, wanted = given
+
+        def if_wanted(index: Any) -> Any:
+            run = jax.jit(function)  # traced once, for its shapes and for itself
+            skipped = jax.tree.map(jnp.zeros_like, run.eval_shape(shared, index))
+            return lax.cond(index < wanted, lambda: run(shared, index), lambda: skipped)
+
+        return lax.map(
+            functools.partial(function, shared) if wanted is None else if_wanted, indices
+        )
 
     devices = device_count()
     if devices == 1:
-        return loop(shared, np.arange(count, dtype=np.int32))
+        return loop((shared, wanted), np.arange(count, dtype=np.int32))
 
-    def share(shared: Any, indices: Any) -> Any:
-        return lax.all_gather(loop(shared, indices[0]), "devices", axis=1)
+    def share(given: Any, indices: Any) -> Any:
+        return lax.all_gather(loop(given, indices[0]), "devices", axis=1)
 
     # Dealt like cards: neighbouring tasks tend to cost alike.
     dealt = np.arange(count + -count % devices, dtype=np.int32).reshape(-1, devices).T
@@ -91,5 +102,5 @@ def map_over_devices(function: Function, shared: Any, count: int) -> Any:
         in_specs=(PartitionSpec(), PartitionSpec("devices")),
         out_specs=PartitionSpec(),
         check_vma=False,
-    )(shared, dealt)
+    )((shared, wanted), dealt)
     return jax.tree.map(lambda x: x.reshape(dealt.size, *x.shape[2:])[:count], results)

@@ -156,9 +156,8 @@ def run_policies(
     @backend.one_at_a_time
     def run(job: Job, policy: Policy) -> Any:
         def summary(*arguments: Any) -> Any:
-            evaluation, replicates = summarise(
-                job.system, job.edges, demands is not None, *arguments
-            )
+            is_replay = False if job.demands is None else job.demands[0] >= 0
+            evaluation, replicates = summarise(job.system, job.edges, is_replay, *arguments)
             return evaluation, replicates if keep else None
 
         return run_tiled(job, policy, seeds, tiling, summary, report)

@@ -24,7 +24,7 @@ class Job(NamedTuple):
     system: System
     start: State
     edges: Array
-    demands: Array | None = None  # in place of random ones, padded to whole chunks
+    demands: Array | None = None  # in whole chunks; each replaces the random one, unless negative
 
 
 class Totals(NamedTuple):
@@ -101,11 +101,10 @@ def _run_chunk(
 
     `blocks`, given and returned, is that depth and the room to draw them in.
     """
-    if job.demands is None:
-        demands = noise.demands(job.source, where)
-    else:
+    demands = noise.demands(job.source, where)
+    if job.demands is not None:
         given = at(job.demands.reshape(-1, CHUNK, 1), where.chunk)
-        demands = jnp.broadcast_to(given, (CHUNK, len(where.seeds)))
+        demands = jnp.where(given < 0, demands, given)
     words = noise.coins(job.source, where)
     loop = partial(native_loop, _run_periods) if isinstance(policy, Rule) else _run_periods
 

@@ -106,6 +106,7 @@ def _invert(cumulative: Array, words: Array) -> Array:
     return lax.fori_loop(jnp.int32(1), levels, halve, jnp.zeros(words.shape, jnp.int32))
 
 
+@jax.jit
 def threefry(key: Array, x: Array, y: Array) -> Array:
     """Threefry-2x32 (Salmon et al., 2011), the hash behind `jax.random.bits`, of a counter.
 

@@ -71,7 +71,7 @@ def controlled_mean(samples: Values, surplus: Values) -> tuple[Values, Values]:
 
 
 def summarise(
-    system: System, edges: Array, is_replay: bool, policy: Policy, path: Segment
+    system: System, edges: Array, is_replay: Values, policy: Policy, path: Segment
 ) -> tuple[Evaluation, Replicates]:
     """`path` has shape `(segments, policies, seeds)`: the warm-up, then two for each batch.
 
@@ -94,13 +94,13 @@ def summarise(
     samples = jnp.stack([cost / unit, unsold, on_hand, backorders, lost, overshoot])
     means, errors = controlled_mean(samples, surplus[None])
 
-    stable = jnp.array(True) if is_replay else is_stable(system, policy)
+    stable = is_stable(system, policy)
     if stable is None:
         queue_runs_away = _runs_away(path.backorders, edges, queue_growth, means[3])
         stock_runs_away = _runs_away(path.on_hand, edges, stock_growth, means[2])
         stable = ~(stock_runs_away | (queue_runs_away & (system.patience == 1)))
         stable |= (path.bits[-1] < 0).any(-1)  # after a bad order, growth means nothing
-    stable = jnp.broadcast_to(stable, means[0].shape)
+    stable = jnp.broadcast_to(stable | is_replay, means[0].shape)
     in_range = (path.bits[-1] & ~MAX_UNITS == 0).all(-1)
     usable = stable & in_range
     means, errors = jnp.where(usable[None, None], jnp.stack([means, errors]), jnp.nan)

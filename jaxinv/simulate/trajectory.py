@@ -23,6 +23,7 @@ from jaxinv.model.checks import (
 from jaxinv.model.system import checked_start
 from jaxinv.policies import Policy, checked_policy, whole_order
 from jaxinv.simulate import noise
+from jaxinv.simulate.backend import native_loop
 from jaxinv.simulate.evaluate import OUT_OF_RANGE
 from jaxinv.simulate.noise import CHUNK, at
 
@@ -87,27 +88,32 @@ def scan_path(
     seed: Array,
     periods: int,
     depth: Values,
+    native: bool = False,
 ) -> Any:
     """`lax.scan` of `period(carry, t, demand, stayers)` along one sample path.
 
     The last chunk runs to its end: `period` must leave `carry` alone from `t = periods` on, if it
-    is wanted. Stayers are right among fewer than `32 * 2^depth` customers.
+    is wanted. Stayers are right among fewer than `32 * 2^depth` customers. `native` asks for
+    `backend.native_loop`; `period` must then find all its arrays in `carry`.
     """
 
-    def run_chunk(carry: Any, chunk: Any) -> Any:
-        where = noise.Where(seed[None], chunk)
-        blocks = noise.blocks(source, where, depth)[..., 0].T
-        draws = noise.demands(source, where)[:, 0], noise.coins(source, where)[:, 0], blocks
-
+    def run_periods(carry: Any, drawn: tuple[Array, ...], depth: Array) -> Any:
         def run_period(carry: Any, drawn: tuple[Array, ...]) -> Any:
             t, demand, word, blocks = drawn
-            return period(
-                carry, t, demand, partial(noise.stayers, word, partial(at, blocks), depth)
-            )
+            stayers = partial(noise.stayers, word, partial(at, blocks), depth)
+            return period(carry, t, demand, stayers)
 
-        return lax.scan(
-            run_period, carry, (chunk * CHUNK + np.arange(CHUNK, dtype=np.int32), *draws)
+        return lax.scan(run_period, carry, drawn)
+
+    def run_chunk(carry: Any, chunk: Any) -> Any:
+        where, times = (
+            noise.Where(seed[None], chunk),
+            chunk * CHUNK + np.arange(CHUNK, dtype=np.int32),
         )
+        blocks = noise.blocks(source, where, depth)[..., 0].T
+        drawn = times, noise.demands(source, where)[:, 0], noise.coins(source, where)[:, 0], blocks
+        loop = partial(native_loop, run_periods) if native else run_periods
+        return loop(carry, drawn, depth)
 
     carry, records = lax.scan(run_chunk, carry, np.arange(-(-periods // CHUNK), dtype=np.int32))
     return carry, jax.tree.map(lambda x: x.reshape(len(x) * CHUNK, *x.shape[2:])[:periods], records)
