@@ -23,9 +23,7 @@ from jaxinv.simulate import backend, noise
 from jaxinv.simulate.evaluate import run_policies
 from jaxinv.simulate.tiling import MEMORY, choose_tiling
 
-PRIOR_PERIODS = 1.0  # the weight of the first guess at demand
-# Its share of the range. It errs low: a shortage is soon mended, but a glut must be sold off.
-PRIOR_SHARE = 0.35
+PRIOR_PERIODS = 0.5  # the weight of the first guess at demand
 GRID_SIDES = 128, 32  # a larger grid is searched coarse to fine
 
 
@@ -44,10 +42,13 @@ class Memory(NamedTuple):
 
 
 def _prior(setting: Setting) -> Array:
-    """A broad guess at demand, from the search range alone."""
+    """A broad guess at demand, from the search range alone.
+
+    Its mean is modest, as a glut is slow to sell; its tail is long, so a stock-out lifts it fast.
+    """
     units = 1 << (2 * setting.full_stock + 63).bit_length() - 1
-    mean = PRIOR_SHARE * setting.s_max / (setting.lead_time + 1)
-    return curve(max(units, 64), mean, mean + mean**2 / 4)
+    mean = setting.s_max / 2 / (setting.lead_time + 1)
+    return curve(max(units, 64), mean, mean + mean**2 / 1.5)
 
 
 def _system(setting: Setting, pmf: Array, patience: Array) -> System:
@@ -67,7 +68,7 @@ class _Modelled(Learner):
         raise NotImplementedError
 
     def init(self, key: Array, setting: Setting) -> Memory:
-        level = math.ceil(PRIOR_SHARE * setting.s_max)
+        level = math.ceil(setting.s_max / 2)
         cap = min(math.ceil(level / (setting.lead_time + 1)), setting.cap_max)
         first = jnp.array([level, cap if setting.family == "capped" else 0], jnp.float32)
         belief = Belief(_prior(setting), jnp.float32(0.5), first)
@@ -114,7 +115,7 @@ class GridUCB(_Modelled):
     out of too little stock gets the bonus, and a small step, which teaches nothing, does not.
     """
 
-    optimism: Values = 1.5
+    optimism: Values = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
