@@ -101,8 +101,10 @@ def training(costs: np.ndarray) -> Any:
 
 
 def regret(study: "Study") -> Any:
-    """Average profit and excess regret against time, with 95% bands."""
+    """Average profit and, if it exists, excess regret against time, with 95% bands."""
     page, (left, right) = figure(1, 2, (9, 3.8))
+    left.set(xscale="log", xlabel="periods", ylabel="average profit so far")
+    right.set(xscale="log", xlabel="periods", ylabel="excess regret so far (%)")
     for (name, curves), colour in zip(study.regrets.items(), COLOURS * 9, strict=False):
         for axes, mean, stderr in (
             (left, curves.average_profit, curves.profit_stderr),
@@ -111,9 +113,10 @@ def regret(study: "Study") -> Any:
             axes.plot(study.periods, mean, color=colour, label=name)
             band = mean - 1.96 * stderr, mean + 1.96 * stderr
             axes.fill_between(study.periods, *band, color=colour, alpha=0.2, linewidth=0)
+    if all(np.isnan(curves.excess_regret_pct).all() for curves in study.regrets.values()):
+        right.remove()
+        left.set_subplotspec(page.add_gridspec()[0])
     left.axhline(study.best.profit, color="black", linestyle=":", label="best policy, long run")
-    left.set(xscale="log", xlabel="periods", ylabel="average profit so far")
-    right.set(xscale="log", xlabel="periods", ylabel="excess regret so far (%)")
     left.legend(frameon=False)
     return page
 
@@ -153,7 +156,7 @@ def plans(items: Sequence["ItemPlan"]) -> Any:
             continue
         replays = {name: getattr(item.backtest, name) for name in ("hindsight", "textbook", "plan")}
         labels = [f"{name}\n{replay.policy.spec}" for name, replay in replays.items()]
-        profits = [replay.profit for replay in replays.values()]
+        profits = [round(replay.profit, 2) + 0.0 for replay in replays.values()]  # no -0.00
         right.bar_label(
             right.barh(labels, profits, color=["0.8", COLOURS[4], COLOURS[0]]), fmt=" %.2f"
         )

@@ -77,6 +77,14 @@ def test_learn(run, tmp_path):
     assert (tmp_path / "regret.pdf").exists()
 
 
+def test_learning_where_no_policy_earns(capsys, tmp_path):
+    free = f"learn {SYSTEM} --price 0 --backorder-cost 9 --learner ucb --periods 50 --json"
+    assert main([*free.split(), "--seeds", "2", "--plot", str(tmp_path / "regret.png")]) == 0
+    output = capsys.readouterr()
+    assert json.loads(output.out)["regret_pct"] is None and "no policy earns" in output.err
+    assert (tmp_path / "regret.png").exists()
+
+
 def test_fit_and_plan_keep_names_as_text(run, tmp_path):
     name = "=cmd|$\\x{$ \x1b[2J"
     shop_log().assign(item=name).rename(columns={"sales": "Qty"}).to_csv(

@@ -6,7 +6,7 @@ import reference
 from test_fit import log_of
 
 import jaxinv as ji
-from jaxinv.data.backtest import textbook_rule
+from jaxinv.data.backtest import split_point, textbook_rule
 from jaxinv.search import together
 
 TERMS = dict(lead_time=2, price=4)
@@ -127,3 +127,36 @@ def test_warnings_of_patterns(mean, pattern):
     )
     assert "taken as demand" in item.warnings[0]
     assert [pattern in text for text in item.warnings[1:]] == ([True] if pattern else [])
+
+
+def test_an_item_that_stops_early_gets_no_next_order(key):
+    log = shop_log().assign(date=pd.date_range("2024-01-01", periods=400))
+    frame = pd.concat([log, log[:-1].assign(item="old")], ignore_index=True)
+    current, old = ji.plan_orders(key, frame, **TERMS)
+    assert current.next_order is not None and not current.warnings
+    assert old.next_order is None and old.policy and "ends on 2025-02-02" in old.warnings[-1]
+
+
+def test_periods_without_stock_are_owned_up_to():
+    log = shop_log()
+    (item,) = ji.fit_sales(log.assign(stock=log.stock.where(log.index < 300)))
+    assert f"only {item.fit.periods} of 400 periods" in item.warnings[0]
+    (item,) = ji.fit_sales(log.assign(stock=log.stock.where(log.index % 7 == 0)))
+    assert "stock is missing" in item.error
+
+
+def test_an_item_that_never_sold_gets_no_stock(key):
+    (plan,) = ji.plan_orders(key, [0] * 60, patience=1, backorder_cost=2, **TERMS)
+    assert plan.fit.demand.mean == plan.evaluation.on_hand == plan.evaluation.profit == 0
+
+
+def test_a_replay_must_outlast_the_lead_time():
+    (history,) = ji.read_sales([3] * 60)
+    assert split_point(history, 10) == 40 and split_point(history, 11) is None
+
+
+@pytest.mark.slow
+def test_quantities_near_the_limit(key):
+    sales = np.random.default_rng(0).normal(900_000, 10_000, 60).round()
+    (plan,) = ji.plan_orders(key, sales, patience=0.5, **TERMS)
+    assert plan.error is None and 0.99 < plan.evaluation.profit / (4 * sales.mean()) < 1

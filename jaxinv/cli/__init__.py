@@ -21,8 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: report.warn(str(message))
             result = getattr(import_module(f"jaxinv.cli.{module}"), function)(options)
-        if runtime.is_leader(options):
-            report.deliver(result, options)
+            if runtime.is_leader(options):
+                report.deliver(result, options)
     except BrokenPipeError:  # the reader has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, OSError, RuntimeError) as error:

@@ -39,11 +39,12 @@ class Backtest(NamedTuple):
     hindsight: Replay
 
 
-def split_point(history: History) -> int | None:
+def split_point(history: History, lead_time: int) -> int | None:
     """Where the last third of the recorded periods begins; None if either part is too short."""
     (recorded,) = np.nonzero(np.isfinite(history.sales))
     later = len(recorded) // 3
-    if later < FEWEST_REPLAYED or obstacle(sales_of(history, recorded[-later])):
+    fewest = max(FEWEST_REPLAYED, 2 * lead_time)  # until an order arrives, all policies earn alike
+    if later < fewest or obstacle(sales_of(history, recorded[-later])):
         return None
     return int(recorded[-later])
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxinv.exact.formulas import backlog_level, unserved_cost
 from jaxinv.fit.batch import size_for
 from jaxinv.model import Demand, System
+from jaxinv.model.checks import MAX_DEMAND
 from jaxinv.policies import Rule
 from jaxinv.search.grid import Window, zoom
 from jaxinv.search.scoring import Scorer, Search, periods_to_see_shortages
@@ -34,7 +35,11 @@ def effort(system: System, observed: int) -> int:
 def _guess(system: System, rule: type[Rule]) -> np.ndarray:
     system = system.replace(demand=Demand(np.trim_zeros(system.demand.pmf, "b")))
     mean, spread = system.demand.mean, np.sqrt(system.demand.variance)
-    level = backlog_level(system, unserved_cost(system))
+    covered = system.lead_time + 1
+    if covered * len(system.demand.pmf) <= MAX_DEMAND:
+        level = float(backlog_level(system, unserved_cost(system)))
+    else:  # too large to convolve; the window will move
+        level = covered * mean
     guesses = {"s": level - spread / 2, "q": spread / 3, "cap": mean + spread / 2, "n": mean}
     return np.array([guesses[name] for name in rule.parameter_names()]).round()
 

@@ -43,7 +43,9 @@ def obstacle(sales: Sales) -> str | None:
         return None
     if np.isfinite(sales.sales).sum() <= FEWEST_PERIODS:
         return f"too few periods: {usable} can be used, and {FEWEST_PERIODS} are needed"
-    return "it is nearly always out of stock, or its stock is missing: demand cannot be seen"
+    if sales.stock is not None and np.isnan(sales.stock).mean() > 0.25:
+        return "too much of its stock is missing; with none given, sales are taken as demand"
+    return "it is nearly always out of stock: demand cannot be seen"
 
 
 def _warnings(history: History, fit: Fit) -> tuple[str, ...]:
@@ -52,6 +54,12 @@ def _warnings(history: History, fit: Fit) -> tuple[str, ...]:
         found.append("there is no stock column, so sales are taken as demand")
     if fit.patience_interval is not None and fit.patience is None:
         found.append(f"the data cannot tell the patience ({fit.stockouts} stock-outs)")
+    recorded = int(np.isfinite(history.sales).sum())
+    if fit.periods + 1 < 0.9 * recorded:  # the first period never counts
+        found.append(
+            f"only {fit.periods} of {recorded} periods could be used: "
+            "each needs its stock, and an unbroken record back to a period that closed with some"
+        )
     if fit.lot > 1:
         found.append(f"demand is large, so the fit counts in lots of {fit.lot} units")
     if not fit.converged:

@@ -54,6 +54,21 @@ def next_order(history: History, policy: Rule, lead_time: int) -> int | None:
     return int(policy.order(State(np.int32(known[0]), np.int32(0), known[1:].astype(np.int32))))
 
 
+def _without_stale_orders(plans: list[ItemPlan]) -> list[ItemPlan]:
+    """An item whose record stops a period or more before the others' has no next order."""
+    dated = [x.history.dates for x in plans if x.history.dates is not None and len(x.history.dates)]
+    newest = max((dates[-1] for dates in dated), default=None)
+
+    def checked(plan: ItemPlan) -> ItemPlan:
+        dates = plan.history.dates
+        if plan.next_order is None or dates is None or dates[-1] + np.diff(dates).max() > newest:
+            return plan
+        note = f"no next order: its record ends on {dates[-1]}, and the file goes on to {newest}"
+        return plan._replace(next_order=None, warnings=(*plan.warnings, note))
+
+    return [checked(plan) for plan in plans]
+
+
 def _plan_item(
     keys: list[Array],
     terms: System,
@@ -139,7 +154,7 @@ def plan_orders(
         i: split
         for i, item in enumerate(items)
         if item.fit and (patience, item.fit.patience) != (None, None)
-        if (split := split_point(item.history))
+        if (split := split_point(item.history, terms.lead_time))
     }
     fits = fit_all([sales_of(items[i].history, split) for i, split in splits.items()], progress)
     earlier = {i: (splits[i], fit) for i, fit in zip(splits, fits, strict=True)}
@@ -153,4 +168,6 @@ def plan_orders(
         except ValueError as error:
             return ItemPlan(item.history, item.fit, item.warnings, str(error))
 
-    return together([planning(i, item) for i, item in enumerate(items)], progress)
+    support = max((len(item.fit.demand.pmf) for item in items if item.fit), default=1)
+    plans = together([planning(i, item) for i, item in enumerate(items)], support, progress)
+    return _without_stale_orders(plans)

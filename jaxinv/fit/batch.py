@@ -101,7 +101,13 @@ def _plain_batch(histories: Sequence[Sales], units: int) -> list[Fit]:
         _fit_plain(np.resize(counts, (BATCH if units <= 4096 else len(counts), units)))
     )
     return [
-        Fit(_demand(pmf), float(sample.std(ddof=1) / len(sample) ** 0.5), None, None, len(sample))
+        Fit(
+            _demand(pmf, sample),
+            float(sample.std(ddof=1) / len(sample) ** 0.5),
+            None,
+            None,
+            len(sample),
+        )
         for pmf, sample in zip(pmfs, samples, strict=False)
     ]
 
@@ -126,7 +132,7 @@ def _censored_batch(
             fits += _censored_batch([history], units, capacity, *wider)
             continue
         fit = Fit(
-            demand=_demand(fitted.pmf),
+            demand=_demand(fitted.pmf, history.sales),
             mean_stderr=float(stderr),
             patience=float(fitted.patience) if high - low <= WIDEST_TELLING else None,
             patience_interval=(float(low), float(high)),
@@ -140,7 +146,9 @@ def _censored_batch(
     return fits
 
 
-def _demand(pmf: np.ndarray) -> Demand:
+def _demand(pmf: np.ndarray, sales: np.ndarray) -> Demand:
+    if not np.nanmax(sales):  # a trace of demand would be worth stocking for, if everyone waits
+        return Demand([1.0])
     kept = np.trim_zeros(np.where(pmf > 1e-10, np.float64(pmf), 0), "b")
     return Demand(kept / kept.sum())
 

@@ -145,7 +145,8 @@ class GridUCB(_Modelled):
                 run, _ = run_policies(model[0], system, grid, empty, edges, None, 1, tiling, False)
                 return run.profit, run.lost + run.backorders
 
-            return points[_highest_bound(*lax.map(averages, models), optimism)], None
+            profits, unserved = lax.map(averages, models)
+            return points[_highest_bound(profits, unserved, optimism)], None
 
         strides = [-(-counts // sides)]
         while strides[-1].max() > 1:

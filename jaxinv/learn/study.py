@@ -241,6 +241,8 @@ def regret_study(
     revenue = float(system.price * system.demand.mean)
     profit, profit_stderr = revenue - float(best.cost), float(best.stderr)
     percent = 100 / profit if profit > 1e-6 * revenue else np.nan
+    if np.isnan(percent):
+        warn("no policy earns a profit, so there is no regret in percent: compare average profits")
 
     def regret(costs: np.ndarray) -> Regret:
         cost, stderr = controlled_mean(costs, surplus)

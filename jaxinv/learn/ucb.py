@@ -135,7 +135,7 @@ def _largest(x: Array) -> Array:
 
 
 def _policies(setting: Setting) -> np.ndarray:
-    return np.indices(np.add(setting.limits, 1), np.int32).reshape(2, -1)
+    return np.indices((setting.s_max + 1, setting.q_max + 1), np.int32).reshape(2, -1)
 
 
 def _after_epoch(setting: Setting, arms: Arms, epoch: Epoch, sales: Array) -> Arms:

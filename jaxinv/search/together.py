@@ -22,12 +22,16 @@ DRAWN = np.full(CHUNK, -1, np.int32)  # in place of given demands, so that repla
 
 
 def together(
-    searches: Sequence[Search[T]], progress: Callable[[int], Any] | None = None
+    searches: Sequence[Search[T]], support: int, progress: Callable[[int], Any] | None = None
 ) -> list[T]:
-    """What each search returns. None depends on the others. A trial must fit its scorer's width."""
+    """What each search returns. None depends on the others. A trial must fit its scorer's width.
+
+    `support`, the length of the longest pmf, bounds how many searches are held in memory at once.
+    """
     found: dict[int, T] = {}
-    for first in range(0, len(searches), UNDER_WAY):
-        answers: Any = ((i, None) for i in range(len(searches))[first : first + UNDER_WAY])
+    at_once = min(max(2**22 // support, 1), UNDER_WAY)
+    for first in range(0, len(searches), at_once):
+        answers: Any = ((i, None) for i in range(len(searches))[first : first + at_once])
         while answers:
             trials = {}
             for i, scores in answers:
