@@ -104,12 +104,13 @@ def show_bonus(rows: list[Row]) -> Any:
 
 
 AWKWARD = {
-    "intermittent": "poisson:0.4",
-    "intermittent, in packs": "pmf:0.7,0,0,0,0,0.3",
-    "heavy-tailed": "negbin:5,50",
-    "very heavy-tailed": "negbin:5,100",
-    "intermittent and heavy-tailed": "negbin:0.5,2",
-    "two-peaked": "pmf:0.05,0.15,0.2,0.1" + ",0" * 14 + ",0.1,0.15,0.15,0.1",
+    "intermittent": ("poisson:0.4", 8),
+    "intermittent, in packs": ("pmf:0.7,0,0,0,0,0.3", 8),
+    "heavy-tailed": ("negbin:5,50", 8),
+    "two-peaked": ("pmf:0.05,0.15,0.2,0.1" + ",0" * 14 + ",0.1,0.15,0.15,0.1", 8),
+    "very intermittent": ("poisson:0.1", 30),
+    "very heavy-tailed": ("negbin:5,100", 8),
+    "intermittent and heavy-tailed": ("negbin:0.5,2", 8),
 }
 
 
@@ -117,10 +118,10 @@ def hard_cases(quick: bool) -> list[Row]:
     paper = {"family": "sq", "start": "full", "lead_time": 2}
     if quick:
         return [SYSTEM | paper | {"kind": "plain", "patience": 0.7, "seeds": 12}]
-    empty, terms = {"family": "capped", "start": "empty"}, {"patience": 0.5, "price": 8}
+    empty, terms = {"family": "capped", "start": "empty"}, {"patience": 0.5, "seeds": 200}
     awkward = [
-        paper | terms | way | {"kind": kind, "demand": demand, "seeds": 200}
-        for kind, demand in AWKWARD.items()
+        paper | terms | way | {"kind": kind, "demand": demand, "price": price}
+        for kind, (demand, price) in AWKWARD.items()
         for way in ({}, empty)
     ]
     rivals = empty | {"kind": "lost sales", "seeds": 16}

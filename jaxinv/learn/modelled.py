@@ -111,11 +111,11 @@ class GridUCB(_Modelled):
     """Run the whole policy grid under six plausible models, and play the highest upper bound.
 
     The bound is on a policy's gain over the one that looks best: the mean, plus `optimism` standard
-    errors times the share of that one's unserved demand which it would bring into sight. So a leap
-    out of too little stock gets the bonus, and a small step, which teaches nothing, does not.
+    errors if that one would miss half its sales or more, and less by the square below that. So a
+    leap out of too little stock gets the bonus, and a small step, which shows little, does not.
     """
 
-    optimism: Values = 1.0
+    optimism: Values = 3.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -143,10 +143,10 @@ class GridUCB(_Modelled):
                 system, grid = _system(setting, *model[1:]), unchecked(setting.rule, points)
                 empty = State.empty(setting.lead_time)
                 run, _ = run_policies(model[0], system, grid, empty, edges, None, 1, tiling, False)
-                return run.profit, run.lost + run.backorders
+                return run.profit, run.fill_rate
 
-            profits, unserved = lax.map(averages, models)
-            return points[_highest_bound(profits, unserved, optimism)], None
+            profits, fill_rates = lax.map(averages, models)
+            return points[_highest_bound(profits, fill_rates, optimism)], None
 
         strides = [-(-counts // sides)]
         while strides[-1].max() > 1:
@@ -154,13 +154,14 @@ class GridUCB(_Modelled):
         return jnp.float32(lax.scan(best_around, np.zeros(2, np.int32), np.array(strides))[0])
 
 
-def _highest_bound(profits: Array, unserved: Array, optimism: Array) -> Array:
+def _highest_bound(profits: Array, fill_rates: Array, optimism: Array) -> Array:
     """Both arrays are `(models, policies)`, with the models in the order of `plausible_models`."""
     leader = jnp.nanargmax(profits.mean(0))
     up, down = (profits - profits[:, leader, None]).reshape(2, 3, -1)
     stderr = jnp.sqrt((((up - down) / 2) ** 2).sum(0))
-    revealed = jnp.maximum(1 - unserved.sum(0) / (unserved[:, leader].sum() + 1e-9), 0)
-    return jnp.nanargmax((up + down).mean(0) / 2 + optimism * revealed * stderr)
+    missed = 1 - fill_rates[:, leader].sum() / (fill_rates.sum(0) + 1e-9)
+    bonus = optimism * jnp.clip(2 * missed, 0, 1) ** 2 * stderr
+    return jnp.nanargmax((up + down).mean(0) / 2 + bonus)
 
 
 class GradientLearner(_Modelled):
