@@ -161,18 +161,22 @@ MISSED = pytest.mark.xfail(reason="the target of 2% is missed: see docs/results.
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("way", [{}, dict(family="capped", start="empty")], ids=["sq", "capped"])
 @pytest.mark.parametrize(
-    "demand",
+    ("demand", "price"),
     [
-        "poisson:0.4",
-        "pmf:0.7,0,0,0,0,0.3",
-        TWO_PEAKS,
-        pytest.param("negbin:5,100", marks=MISSED),
-        pytest.param("negbin:0.5,2", marks=MISSED),
+        ("poisson:0.4", 8),
+        ("pmf:0.7,0,0,0,0,0.3", 8),
+        ("negbin:5,50", 8),
+        (TWO_PEAKS, 8),
+        pytest.param("poisson:0.1", 30, marks=MISSED),
+        pytest.param("negbin:5,100", 8, marks=MISSED),
+        pytest.param("negbin:0.5,2", 8, marks=MISSED),
     ],
 )
-def test_awkward_demand(key, demand):
-    assert at_the_end(key, system(demand, 2, 0.5, 8), "grid-ucb", seeds=200).excess_regret_pct <= 2
+def test_awkward_demand(key, demand, price, way):
+    found = at_the_end(key, system(demand, 2, 0.5, price), "grid-ucb", seeds=200, **way)
+    assert found.excess_regret_pct <= 2
 
 
 @pytest.mark.slow
