@@ -69,7 +69,7 @@ def show_curves(rows: list[Row]) -> Any:
 
 
 def bonus_cases(quick: bool) -> list[Row]:
-    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 16}
+    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 256}
     return [SYSTEM | size | {"patience": 0.7}]
 
 
