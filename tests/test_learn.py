@@ -201,17 +201,9 @@ def test_a_large_grid_is_searched_coarse_to_fine(key):
 @pytest.mark.parametrize("name", LEARNERS)
 def test_learners_lower_for_accelerators(key, monkeypatch, name):
     monkeypatch.setattr(backend, "on_cpu", lambda: False)
-    setting = setting_for(system(), horizon=20)
-    fixed = (
-        LEARNERS[name],
-        setting,
-        ji.State.empty(2),
-        np.int32(2),
-        (np.int32(0), np.int32(16)),
-        20,
-        2,
-        8,
-    )
+    shop = system(lead_time=5)  # which no other test has traced a learner for, on a CPU
+    paths = np.int32(2), (np.int32(0), np.int32(16)), 20, 2, 8
+    fixed = LEARNERS[name], setting_for(shop, horizon=20), ji.State.empty(5), *paths
     run = jax.jit(lambda key, shop: study.run_learner(key, shop, *fixed))
-    module = jax.export.export(run, platforms=["cuda", "tpu"])(key, system().single()).mlir_module()
+    module = jax.export.export(run, platforms=["cuda", "tpu"])(key, shop.single()).mlir_module()
     assert "stablehlo.while" in module and "callback" not in module and "xla_cpu" not in module

@@ -61,8 +61,9 @@ def outputs(processes):
     ],
 )
 def test_hosts_and_devices_give_the_same_result(command):
-    (leader, errors), (follower, _) = outputs(pair(*command.split()))
-    assert leader and not follower, errors
+    for _ in range(2 if command.endswith("sq") else 1):  # a second run could meet cached code
+        (leader, errors), (follower, _) = outputs(pair(*command.split()))
+        assert leader and not follower, errors
     for out, _ in outputs([launch(*command.split(), devices=count) for count in (1, 3)]):
         for name in {"profit", "stderr", "policy", "average_profit"} & set(json.loads(out)):
             assert json.loads(leader)[name] == pytest.approx(json.loads(out)[name], rel=1e-5)

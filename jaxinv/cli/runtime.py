@@ -42,6 +42,8 @@ def start(options: Namespace) -> None:
         # The collectives print to standard output, which is for the result alone.
         sys.stdout = os.fdopen(os.dup(1), "w")
         os.dup2(2, 1)
+        # With jax 0.12, a process that loads cached code and one that compiles it wait for ever.
+        jax.config.update("jax_enable_compilation_cache", False)
         jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
         jax.distributed.initialize(
             options.coordinator,
