@@ -65,8 +65,10 @@ def test_hosts_and_devices_give_the_same_result(command):
         (leader, errors), (follower, _) = outputs(pair(*command.split()))
         assert leader and not follower, errors
     for out, _ in outputs([launch(*command.split(), devices=count) for count in (1, 3)]):
-        for name in {"profit", "stderr", "policy", "average_profit"} & set(json.loads(out)):
-            assert json.loads(leader)[name] == pytest.approx(json.loads(out)[name], rel=1e-5)
+        ours, theirs = json.loads(leader), json.loads(out)
+        assert ours.get("policy") == theirs.get("policy")
+        for name in {"profit", "stderr", "average_profit"} & set(theirs):
+            assert ours[name] == pytest.approx(theirs[name], rel=1e-5)
 
 
 @pytest.mark.slow
