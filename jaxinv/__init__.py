@@ -18,7 +18,7 @@ _HOMES = {
     "search.neural": ["train_neural"],
     "search.relaxation": ["relaxed_profit"],
     "learn": ["UCB", "GradientLearner", "GridUCB", "Learner", "LiveLearner", "regret_study"],
-    "learn.protocol": ["Observation", "Setting", "Shelf"],
+    "policies.learner": ["EpochLearner", "Observation", "Setting", "Shelf"],
     "data.read": ["read_sales"],
     "data.items": ["fit_sales"],
     "data.plan": ["plan_orders"],

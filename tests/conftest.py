@@ -27,3 +27,9 @@ def pytest_configure(config):
 @pytest.fixture
 def key():
     return jax.random.key(0)
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """The engine makes the choices that it would make for a GPU."""
+    monkeypatch.setattr("jaxinv.simulate.backend.on_cpu", lambda: False)

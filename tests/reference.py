@@ -3,13 +3,19 @@
 import csv
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import jaxinv as ji
+from jaxinv.simulate import noise
 
 
 def order(family, parameters, stock, queue, pipeline):
+    """`family` is a name, or a function of the other arguments."""
     held = stock + sum(pipeline)
+    if callable(family):
+        return family(parameters, stock, queue, pipeline)
     if family == "base-stock":
         return max(parameters[0] - held + queue, 0)
     if family == "sq":
@@ -36,6 +42,27 @@ def simulate(family, parameters, start, demands, stayers, prices=(4, 1, 0)):
             dict(order=placed, sales=sales, lost=lost, profit=profit, stock=stock, queue=queue)
         )
     return rows
+
+
+@jax.jit
+def _draw(key, shop, seed, depth):
+    source, where = noise.sampler(key, shop.demand.pmf, shop.patience), noise.Where.of(seed, 0, 300)
+    blocks = noise.blocks(source, where, depth)
+    return noise.demands(source, where), noise.coins(source, where), blocks.T
+
+
+def noise_of(key, shop, seed=0, depth=12):
+    """The engine's demands in 300 periods, and its coins counted in plain Python."""
+    demands, words, blocks = (
+        np.asarray(x).tolist() for x in _draw(key, shop.single(), seed, depth)
+    )
+
+    def stayers(t, unserved):
+        whole_blocks, rest = divmod(unserved, 32)
+        coins = sum(words[t] >> i & 1 for i in range(rest))
+        return coins + sum(n for i, n in enumerate(blocks[t]) if whole_blocks >> i & 1)
+
+    return demands, stayers
 
 
 def system(demand="poisson:10", lead_time=2, patience=0.7, price=4, **costs):

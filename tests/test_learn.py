@@ -5,8 +5,7 @@ import pytest
 from reference import cases, system, system_of, table
 
 import jaxinv as ji
-from jaxinv.learn import setting_for, study
-from jaxinv.simulate import backend
+from jaxinv.learn import setting_for
 
 LEARNERS = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
 TWO_PEAKS = "pmf:0.05,0.15,0.2,0.1" + ",0" * 14 + ",0.1,0.15,0.15,0.1"
@@ -49,28 +48,35 @@ def test_a_users_learner_runs_on_the_engines_paths(key):
     excess = 100 * (cost(ji.SQ(47, 0)) - cost(best.policy)) / best.profit
     assert own.excess_regret_pct[-1] == pytest.approx(excess, rel=1e-4)
 
-    done = []  # reporting progress cuts the seeds into other batches
+    done = []
     again = ji.regret_study(
         key, shop, {"own": Replace()}, periods=300, seeds=3, best=best, progress=done.append
     )
-    assert done == [2, 1] and again.best is best
+    assert sum(done) == 3 and again.best is best
     np.testing.assert_array_equal(again.regrets["own"], own)
 
 
+def test_a_study_takes_a_policy_too(key):
+    shop = system(patience=0.3)
+    best = ji.grid_search(key, shop, "sq")
+    entrants = {"best": best.policy, "rule": ji.SQ(47, 0), "own": Replace()}
+    found = ji.regret_study(key, shop, entrants, periods=300, seeds=3, best=best).regrets
+    assert (found["best"].excess_regret_pct == 0).all()
+    np.testing.assert_array_equal(found["rule"], found["own"])
+    with pytest.raises(ValueError, match="one policy"):
+        ji.regret_study(key, shop, {"grid": ji.SQ([1, 2], 0)})
+
+
 @pytest.mark.slow
-def test_seeds_under_vmap_give_what_a_loop_gives(key):
-    shop = system("poisson:2", 1)
-    shared = (
-        key,
-        shop.single(),
-        ji.UCB(),
-        setting_for(shop),
-        ji.State.empty(1),
-        np.int32(2),
-        (np.int32(0), np.int32(4)),
-        100,
-    )
-    np.testing.assert_allclose(study.run_learner(*shared, 4, 1), study.run_learner(*shared, 1, 4))
+@pytest.mark.parametrize("name", ["ucb", "gradient"])
+def test_paths_side_by_side_give_what_a_loop_gives(key, request, name):
+    def profits():
+        run = ji.evaluate(key, system("poisson:2", 1), LEARNERS[name], periods=100, seeds=4)
+        return run.profit, run.on_hand
+
+    in_a_loop = profits()
+    request.getfixturevalue("as_on_a_gpu")
+    np.testing.assert_allclose(profits(), in_a_loop, rtol=1e-5 if name == "ucb" else 0.02)
 
 
 @pytest.mark.parametrize("name", LEARNERS)
@@ -196,14 +202,3 @@ def test_a_large_grid_is_searched_coarse_to_fine(key):
         ).excess_regret_pct
         < 0.5
     )
-
-
-@pytest.mark.parametrize("name", LEARNERS)
-def test_learners_lower_for_accelerators(key, monkeypatch, name):
-    monkeypatch.setattr(backend, "on_cpu", lambda: False)
-    shop = system(lead_time=5)  # which no other test has traced a learner for, on a CPU
-    paths = np.int32(2), (np.int32(0), np.int32(16)), 20, 2, 8
-    fixed = LEARNERS[name], setting_for(shop, horizon=20), ji.State.empty(5), *paths
-    run = jax.jit(lambda key, shop: study.run_learner(key, shop, *fixed))
-    module = jax.export.export(run, platforms=["cuda", "tpu"])(key, shop.single()).mlir_module()
-    assert "stablehlo.while" in module and "callback" not in module and "xla_cpu" not in module

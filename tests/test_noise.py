@@ -5,16 +5,21 @@ import pytest
 from reference import system
 from scipy import stats
 
+import jaxinv as ji
 from jaxinv.simulate import noise
 
-WHERE = noise.Where(np.arange(128, dtype=np.int32), 3)
+WHERE = noise.Where.of(np.arange(128), 768, 256)
+
+
+def sampler(key, shop):
+    return noise.sampler(key, shop.demand.pmf, shop.patience)
 
 
 @jax.jit
 def stayers(key, shop, unserved):
-    source, depth = noise.sampler(key, shop), noise.depth_for(unserved)
-    blocks = noise.blocks(source, WHERE, depth)
-    return noise.stayers(noise.coins(source, WHERE), lambda level: blocks[level], depth, unserved)
+    source, depth = sampler(key, shop), noise.depth_for(unserved)
+    draws = noise.Draws(None, noise.coins(source, WHERE), noise.blocks(source, WHERE, depth))
+    return draws.stayers(depth, unserved)
 
 
 def assert_follows(sample, truth):
@@ -51,8 +56,15 @@ def test_none_or_all_stay_at_the_ends(key, unserved):
     [("poisson:10000", stats.poisson(10_000)), ("geometric:0.4", stats.geom(1 / 1.4, loc=-1))],
 )
 def test_demand_follows_its_pmf_and_is_uncorrelated(key, spec, truth):
-    draw = jax.jit(lambda shop: noise.demands(noise.sampler(key, shop), WHERE))
+    draw = jax.jit(lambda shop: noise.demands(sampler(key, shop), WHERE).reshape(256, 128))
     sample = np.asarray(draw(system(spec).single()))
     assert_follows(sample, truth)
     for a, b in [(sample[1:], sample[:-1]), (sample[:, 1:], sample[:, :-1])]:
         assert abs(np.corrcoef(a.ravel(), b.ravel())[0, 1]) < 4 / np.sqrt(a.size)
+
+
+def test_a_key_gives_the_paths_that_it_gave_in_the_first_release(key):
+    start = ji.State(0, 40_000, [0, 0])
+    path = ji.rollout(key, system(), ji.SQ(20, 3), periods=300, start=start, seed=5)
+    assert path.demand[-5:].tolist() == [16, 16, 10, 9, 11]
+    assert np.asarray(path.lost)[[0, 1, 12, 298, 299]].tolist() == [12035, 8503, 151, 5, 2]

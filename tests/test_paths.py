@@ -6,37 +6,13 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import system
+from reference import noise_of, system
 
 import jaxinv as ji
-from jaxinv.simulate import noise
 
 PERIODS = 300  # more than one chunk
 patiences = st.sampled_from([0, 0.3, 0.7, 0.99, 1])
 seeds = st.integers(0, 1000)
-
-
-@jax.jit
-def draw(key, shop, chunk):
-    source, where = noise.sampler(key, shop), noise.Where(np.zeros(1, np.int32), chunk)
-    return (
-        noise.demands(source, where),
-        noise.coins(source, where),
-        noise.blocks(source, where, 12).swapaxes(0, 1),
-    )
-
-
-def noise_of(key, shop):
-    """The engine's demands, and its coins counted in plain Python."""
-    chunks = zip(*(draw(key, shop.single(), chunk) for chunk in (0, 1)), strict=True)
-    demands, words, blocks = (np.concatenate(x)[..., 0].tolist() for x in chunks)
-
-    def stayers(t, unserved):
-        whole_blocks, rest = divmod(unserved, 32)
-        coins = sum(words[t] >> i & 1 for i in range(rest))
-        return coins + sum(n for i, n in enumerate(blocks[t]) if whole_blocks >> i & 1)
-
-    return demands[:PERIODS], stayers
 
 
 @pytest.mark.parametrize(

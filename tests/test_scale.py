@@ -1,10 +1,11 @@
-"""Devices, hosts and accelerators. The rest of the suite runs on two CPU devices."""
+"""Devices, hosts and accelerators."""
 
 import json
 import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import jax
@@ -13,8 +14,7 @@ import pytest
 from reference import system
 
 import jaxinv as ji
-from jaxinv.simulate import backend
-from jaxinv.simulate.tiling import choose_tiling
+from jaxinv.simulate import spread
 
 SYSTEM = [
     "--demand",
@@ -88,37 +88,87 @@ def test_when_a_process_dies_the_other_fails_and_writes_nothing(tmp_path, victim
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
+def test_an_idle_host_outwaits_a_busy_one():
+    """One path leaves the second host with nothing to do, for longer than a collective waits."""
+    command = "evaluate --policy sq:28,3 --seeds 1 --periods 1000000000"
+    (leader, errors), _ = outputs(pair(*command.split()))
+    assert json.loads(leader)["stderr"] < 1e-3, errors
+
+
+def test_tasks_run_side_by_side_with_the_callers_settings():
+    meeting = threading.Barrier(2, timeout=30)
+
+    def task(index, report):
+        meeting.wait()
+        return index, jax.config.jax_enable_x64
+
+    with jax.enable_x64(True):
+        assert spread.spread(task, 4) == [(i, True) for i in range(4)]
+
+
+def test_a_failed_task_calls_the_others_off():
+    def task(index, report):
+        if index == 1:
+            raise ZeroDivisionError
+        for _ in range(3_000):
+            time.sleep(0.01)
+            report(1)
+
+    reports = []
+    with pytest.raises(ZeroDivisionError):
+        spread.spread(task, 2, reports.append)
+    assert len(reports) < 3_000
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({}, 16),
+        ({"cpu.max": "max 100000"}, 16),
+        ({"cpu.max": "250000 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 16),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+    ],
+)
+def test_cores_follow_affinity_and_quota(tmp_path, monkeypatch, files, cores):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(spread, "CGROUPS", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(16)), raising=False)
+    assert spread.core_count() == cores
+
+
 def lowered(function, *arguments):
-    module = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(
-        *arguments
-    ).mlir_module()
+    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
+    module = exported.mlir_module()
     assert "callback" not in module and "xla_cpu" not in module
+    assert all("HIGHEST" in line for line in module.splitlines() if "hlo.dot_general" in line)
     return module
 
 
-def test_the_engine_and_the_gradient_search_lower_for_accelerators(key, monkeypatch):
-    monkeypatch.setattr(backend, "on_cpu", lambda: False)
-    shop, grid = system(lead_time=5).single(), ji.SQ(np.arange(64)[:, None], np.arange(8))
-    assert "stablehlo.popcnt" in lowered(lambda *x: ji.evaluate(*x).profit, key, shop, grid)
-    assert "stablehlo.log_plus_one" in lowered(
-        lambda *x: ji.gradient_search(*x, "sq").profit, key, shop
-    )
+def test_the_engine_and_the_gradient_search_lower_for_accelerators(key, as_on_a_gpu):
+    shop, grid = system(lead_time=5), ji.SQ(np.arange(64)[:, None], np.arange(8))
+    module = lowered(lambda key: ji.evaluate(key, shop, grid).profit, key)
+    assert "stablehlo.popcnt" in module
+    search = lowered(lambda *x: ji.gradient_search(*x, "sq").profit, key, shop.single())
+    assert "stablehlo.log_plus_one" in search
 
 
-@pytest.mark.slow
-def test_wide_tiles_give_what_narrow_ones_give(key, monkeypatch):
-    grid, run = ji.SQ(np.arange(20, 37)[:, None], np.arange(3)), dict(periods=700, seeds=13)
-    narrow = ji.evaluate(key, system(patience=0.99), grid, **run)
-    monkeypatch.setattr(backend, "on_cpu", lambda: False)
-    assert choose_tiling(4096, 64, 3, 2, 2**28) == (4096, 32, 1)
-    wide = ji.evaluate(key, system(patience=0.99), grid, **run)
-    np.testing.assert_allclose(wide.cost, narrow.cost, rtol=1e-5)
+@pytest.mark.parametrize("learner", [ji.UCB(), ji.GridUCB(), ji.GradientLearner()], ids=type)
+def test_learners_lower_for_accelerators(key, as_on_a_gpu, learner):
+    shop = system(lead_time=5)  # which no other test has traced a learner for, on a CPU
+    assert "stablehlo.while" in lowered(lambda key: ji.evaluate(key, shop, learner).profit, key)
 
 
 def test_the_library_changes_no_setting():
     code = (
         "import jax; before = dict(jax.config.values); import jaxinv as ji\n"
         "[getattr(ji, name) for name in ji.__all__]\n"
-        "ji.solve(ji.System(ji.demand.poisson(1), 0, 0.5, 4)); assert jax.config.values == before"
+        "shop = ji.System(ji.demand.poisson(1), 0, 0.5, 4); ji.solve(shop)\n"
+        "ji.evaluate(jax.random.key(0), shop, ji.Constant(0), seeds=2)\n"
+        "assert jax.config.values == before and jax.device_count() == 1\n"
+        "from jaxinv.simulate import spread; assert spread.worker_count() == spread.core_count()"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

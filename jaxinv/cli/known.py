@@ -19,7 +19,6 @@ from jaxinv.search.scoring import SearchResult, warn_if_waiting_is_free
 
 AVERAGES = "profit", "cost", "fill_rate", "on_hand", "backorders", "lost", "overshoot"
 GRID_AFFORDABLE = 50  # lead time, up to which a grid search takes seconds
-LONG_RUN = 10**8  # periods; a bar for less is not worth compiling a callback into the engine
 
 
 def _averages(result: Any) -> tuple[dict[str, Any], list[list[str]]]:
@@ -35,11 +34,9 @@ def _simulate(options: Namespace, system: System, policy: ji.Policy) -> Any:
     work = options.periods * options.seeds
     sizes = {"periods": options.periods, "seeds": options.seeds, "warmup": options.warmup}
     with progress("periods", work) as report:
-        is_long = work * (1 if isinstance(policy, Rule) else 10) >= LONG_RUN
-        run = ji.evaluate(
-            key_of(options), system, policy, **sizes, progress=report if is_long else None
+        result = jax.device_get(
+            ji.evaluate(key_of(options), system, policy, **sizes, progress=report)
         )
-        result = jax.device_get(run)
     if not result.stable:
         raise ValueError(
             "under this policy the queue or the stock grows without bound: it has no average"

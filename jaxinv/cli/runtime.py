@@ -17,21 +17,13 @@ def cache_folder() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxinv"
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def start(options: Namespace) -> None:
-    """Use every core, keep compiled code, and join the other hosts. A user's settings stand."""
+    """Keep compiled code, and join the other hosts. A user's settings stand."""
     if not 0 <= options.seed < 2**32:
         raise ValueError(f"the seed must be from 0 to {2**32 - 1}, not {options.seed}")
     _check_hosts(options)
     import jax
 
-    flags = os.environ.get("XLA_FLAGS", "")
-    if jax.config.values["jax_num_cpu_devices"] < 0 and "platform_device_count" not in flags:
-        with contextlib.suppress(RuntimeError):  # called from a program that already runs JAX
-            jax.config.update("jax_num_cpu_devices", core_count())
     with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
         if jax.config.values["jax_compilation_cache_dir"] is None:
             cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)

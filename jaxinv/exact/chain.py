@@ -14,10 +14,12 @@ import numpy as np
 
 from jaxinv.exact.period import MEMORY, check_memory, left_and_short, period_bytes, period_matrix
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_UNITS, check_count, check_range
-from jaxinv.model.system import checked_start
-from jaxinv.policies import Policy, checked_policy, whole_order
-from jaxinv.simulate import Trajectory, default_warmup, rollout
+from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, check_count, check_range
+from jaxinv.model.state import checked_start
+from jaxinv.policies import Policy
+from jaxinv.policies.agent import Agent, one_policy
+from jaxinv.policies.grid import Grid
+from jaxinv.simulate import Trajectory, backend, default_warmup, rollout
 from jaxinv.simulate.evaluate import OUT_OF_RANGE
 from jaxinv.simulate.statistics import is_stable
 
@@ -55,15 +57,15 @@ class _TooNarrowError(Exception):
     """Probability leaks past the range of net stock: (below, above)."""
 
 
-@jax.jit
-def _decide(policy: Policy, states: State) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(lambda x: (whole_order(policy.order(x)), policy.overshoot(x)))(states)
+@backend.compiled
+def _decide(policy: Grid[Agent], states: State) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(lambda x: (policy.first.order(None, x), policy.first.overshoot(x)))(states)
 
 
 class _Chain:
     """The chain after its first period, from when on stock and queue are never both positive."""
 
-    def __init__(self, system: System, policy: Policy, net: range, memory: int) -> None:
+    def __init__(self, system: System, policy: Grid[Agent], net: range, memory: int) -> None:
         self.system, self.policy, self.net, self.memory = system, policy, net, memory
         self.period = period_matrix(system.demand, float(system.patience), net)
         self.rows: dict[bytes, int] = {}
@@ -183,17 +185,20 @@ def _on_chain(
     work: Callable[[_Chain, State], Any], system: System, policy: Policy, start: Any, memory: int
 ) -> Any:
     """Do `work` on the chain, widening its range until the truncation does not bind."""
-    policy = checked_policy(policy, system.lead_time, single=True)
+    agent = one_policy(policy, system)
     start = checked_start(start, system.lead_time)
-    stable = is_stable(system.single(), policy)
-    if stable is not None and not stable:
+    stable = is_stable(system.single(), agent)
+    if stable is not None and not stable[0]:
         raise ValueError("under this policy the queue or the stock grows without bound")
     periods = 2_000 + min(int(default_warmup(system)), 2_000) // 1_000 * 1_000
     pilot = rollout(jax.random.key(0), system, policy, periods=periods, start=start)
+    for period in (0 * pilot.state.period, MAX_PERIODS - pilot.state.period):
+        if not np.array_equal(_decide(agent, pilot.state._replace(period=period))[0], pilot.order):
+            raise ValueError("this policy looks at the period, so it has no stationary chain")
     net = _guess_size(system, pilot, memory)
     while True:
         try:
-            return work(_Chain(system, policy, net, memory), start)
+            return work(_Chain(system, agent, net, memory), start)
         except _TooNarrowError as narrow:
             below, above = (int(side) * (len(net) // 2 + 4) for side in narrow.args)
             net = range(net.start - below, net.stop + above)

@@ -2,22 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.fit.estimate import estimate, lot_for, patience_interval
+from jaxinv.fit.estimate import Estimate, estimate, lot_for, patience_interval
 from jaxinv.fit.likelihood import as_log
 from jaxinv.fit.shape import curve, features, moments, shrunk
 from jaxinv.model import Demand
 from jaxinv.model.checks import MAX_DEMAND
 from jaxinv.simulate import backend
+from jaxinv.simulate.spread import BATCH, in_batches, worker_count
 
-BATCH = 32
 WIDEST_TELLING = 0.6  # a wider interval tells too little of the patience to give a number
 FEWEST_PERIODS = 5
 MOST_FILTERED = 2**17  # periods; the filter keeps two distributions for each
@@ -70,26 +68,20 @@ def size_for(count: float, least: int) -> int:
     return least * 4 ** int(np.ceil(np.log(max(count / least, 1)) / np.log(4)))
 
 
-@partial(backend.compiled, static=("units", "size"))
-def _fit_censored(columns: tuple[Array, ...], count: Array, units: int, size: int) -> Any:
-    """`columns` are sales, sold out and recorded, `(BATCH, periods)`, and a factor on the lot."""
-
-    def fit_one(shared: Any, index: Array) -> Any:
-        (*columns, stretch), count = jax.tree.map(lambda x: x[index], shared[0]), shared[1]
-        sales, sold_out, recorded = columns
-        log = as_log(sales, sold_out, recorded & (index < count), False)
-        seen = jnp.zeros(units, jnp.float32).at[sales].add(jnp.float32(log.usable), mode="clip")
-        mean, variance = moments(seen + 1e-12)
-        guess = curve(units, mean + 0.1, 1.5 * variance + mean + 0.1)
-        fitted = estimate(log, 0.02 * guess, (guess, 0.5), size, lot_for(log, size) * stretch, 60)
-        slope = features(fitted.pmf) @ (fitted.pmf * jnp.arange(units, dtype=jnp.float32))
-        stderr = jnp.sqrt(slope @ fitted.covariance[:2, :2] @ slope)
-        return fitted, stderr, patience_interval(log, fitted, size)
-
-    return backend.map_over_devices(fit_one, (columns, count), BATCH)
+def _fit_censored(row: tuple[Array, ...], units: int, size: int) -> tuple[Estimate, Array, Array]:
+    """`row` holds sales, sold out and recorded, for each period, and a factor on the lot."""
+    sales, sold_out, recorded, stretch = row
+    log = as_log(sales, sold_out, recorded, False)
+    seen = jnp.zeros(units, jnp.float32).at[sales].add(jnp.float32(log.usable), mode="clip")
+    mean, variance = moments(seen + 1e-12)
+    guess = curve(units, mean + 0.1, 1.5 * variance + mean + 0.1)
+    fitted = estimate(log, 0.02 * guess, (guess, 0.5), size, lot_for(log, size) * stretch, 60)
+    slope = features(fitted.pmf) @ (fitted.pmf * jnp.arange(units, dtype=jnp.float32))
+    stderr = jnp.sqrt(slope @ fitted.covariance[:2, :2] @ slope)
+    return fitted, stderr, patience_interval(log, fitted, size)
 
 
-@jax.jit
+@backend.compiled
 def _fit_plain(counts: Array) -> Array:
     return lax.map(lambda row: shrunk(row, row), counts)
 
@@ -115,16 +107,15 @@ def _plain_batch(histories: Sequence[Sales], units: int) -> list[Fit]:
 def _censored_batch(
     histories: Sequence[Sales], units: int, capacity: int, size: int, stretch: int = 1
 ) -> list[Fit]:
-    sales, stock = np.full((2, BATCH, capacity), np.nan)
-    for i, history in enumerate(histories):
-        sales[i, : len(history.sales)], stock[i, : len(history.sales)] = history
-    recorded, stretches = np.isfinite(sales + stock), np.full(BATCH, stretch, np.int32)
-    columns = np.nan_to_num(sales).astype(np.int32), stock == 0, recorded, stretches
-    results = jax.device_get(_fit_censored(columns, np.int32(len(histories)), units, size))
+    def row(history: Sales) -> tuple[np.ndarray, ...]:
+        sales, stock = np.pad(
+            history, [(0, 0), (0, capacity - len(history.sales))], constant_values=np.nan
+        )
+        units_sold = np.nan_to_num(sales).astype(np.int32)
+        return units_sold, stock == 0, np.isfinite(sales + stock), np.int32(stretch)
 
-    fits = []
-    for i, history in enumerate(histories):
-        fitted, stderr, (low, high) = jax.tree.map(lambda x, i=i: x[i], results)
+    fits, results = [], in_batches(_fit_censored, [row(x) for x in histories], units, size)
+    for history, (fitted, stderr, (low, high)) in zip(histories, results, strict=True):
         usable = usable_periods(history)
         queue_fits = bool(fitted.overflow < 0.05 + 1e-3 * usable.sum())
         if not queue_fits and stretch < 9:
@@ -165,8 +156,9 @@ def fit_all(histories: Sequence[Sales], progress: Callable[[int], Any] | None = 
     fits: dict[int, Fit] = {}
     for shape, members in alike.items():
         fit_batch: Any = _plain_batch if len(shape) == 1 else _censored_batch
-        for first in range(0, len(members), BATCH):
-            batch = members[first : first + BATCH]
+        at_once = BATCH * (1 if len(shape) == 1 else worker_count())
+        for first in range(0, len(members), at_once):
+            batch = members[first : first + at_once]
             fits.update(zip(batch, fit_batch([histories[i] for i in batch], *shape), strict=True))
             if progress is not None:
                 progress(len(batch))

@@ -2,12 +2,13 @@
 
 from jaxinv.learn.live import LiveLearner
 from jaxinv.learn.modelled import GradientLearner, GridUCB
-from jaxinv.learn.protocol import Learner, Observation, Setting, Shelf
-from jaxinv.learn.study import Regret, Study, regret_study, setting_for
+from jaxinv.learn.study import Regret, Study, regret_study
 from jaxinv.learn.ucb import UCB
+from jaxinv.policies.learner import EpochLearner, Learner, Observation, Setting, Shelf, setting_for
 
 __all__ = [
     "UCB",
+    "EpochLearner",
     "GradientLearner",
     "GridUCB",
     "Learner",

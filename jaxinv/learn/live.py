@@ -2,18 +2,26 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.learn.protocol import Learner, Observation, Setting, Shelf
 from jaxinv.model import State
 from jaxinv.model.checks import MAX_UNITS, check_range
-from jaxinv.model.system import checked_start
+from jaxinv.model.state import checked_start
 from jaxinv.policies import whole_order
+from jaxinv.policies.grid import Grid, roles_of
+from jaxinv.policies.learner import Learner, Observation, Setting, Shelf
+from jaxinv.simulate import backend
 
-_act = jax.jit(lambda learner, *arguments: whole_order(learner.act(*arguments)))
-_update = jax.jit(lambda learner, *arguments: learner.update(*arguments))
+
+@backend.compiled
+def _act(learner: Grid[Learner], setting: Setting, memory: Any, shelf: Shelf) -> Array:
+    return whole_order(learner.first.act(setting, memory, shelf))
+
+
+@backend.compiled
+def _update(learner: Grid[Learner], setting: Setting, memory: Any, seen: Observation) -> Any:
+    return learner.first.update(setting, memory, seen)
 
 
 class LiveLearner:
@@ -25,15 +33,19 @@ class LiveLearner:
     def __init__(
         self, key: Array, learner: Learner, setting: Setting, shelf: Shelf | None = None
     ) -> None:
-        given = None if shelf is None else State(shelf.on_hand, 0, shelf.pipeline)
+        given = None if shelf is None else State(shelf.on_hand, 0, shelf.pipeline, shelf.period)
         start = checked_start(given, setting.lead_time)
         self.learner, self.setting = learner, setting
-        self.shelf = Shelf(np.int32(start.on_hand), start.pipeline)
+        self.shelf = Shelf(np.int32(start.on_hand), start.pipeline, np.int32(start.period))
         self.memory: Any = learner.init(key, setting)
+
+    @property
+    def _parts(self) -> Grid[Learner]:
+        return Grid.of(self.learner, roles_of(self.learner, is_grid=False))
 
     def order(self) -> int:
         """What the learner would order now."""
-        return int(_act(self.learner, self.setting, self.memory, self.shelf))
+        return int(_act(self._parts, self.setting, self.memory, self.shelf))
 
     def observe(self, sales: int, order: int | None = None) -> None:
         """Close the period. Give `order` if what was ordered is not what the learner asked for.
@@ -52,5 +64,5 @@ class LiveLearner:
         check_range("the closing stock", available - sales, 0, MAX_UNITS)
         closing = np.int32(available - sales)
         observation = Observation(self.shelf, np.int32(order), np.int32(sales), closing)
-        self.memory = _update(self.learner, self.setting, self.memory, observation)
-        self.shelf = Shelf(closing, orders[1:])
+        self.memory = _update(self._parts, self.setting, self.memory, observation)
+        self.shelf = Shelf(closing, orders[1:], self.shelf.period + 1)

@@ -12,16 +12,15 @@ from jax import Array, lax
 from jaxinv.fit.estimate import Estimate, estimate, lot_for, plausible_models
 from jaxinv.fit.likelihood import as_log
 from jaxinv.fit.shape import curve
-from jaxinv.learn.protocol import Learner, Observation, Setting, Shelf
 from jaxinv.model import Demand, State, System
 from jaxinv.model.checks import Values, check_count, check_range
 from jaxinv.model.pytree import static
 from jaxinv.policies import unchecked
+from jaxinv.policies.learner import EpochLearner, Observation, Setting, Shelf
 from jaxinv.search.descent import Chart, Objective
 from jaxinv.search.scoring import MOST_PATIENT
 from jaxinv.simulate import backend, noise
-from jaxinv.simulate.evaluate import run_policies
-from jaxinv.simulate.tiling import MEMORY, choose_tiling
+from jaxinv.simulate.evaluate import Sample, run_policies
 
 PRIOR_PERIODS = 0.5  # the weight of the first guess at demand
 GRID_SIDES = 128, 32  # a larger grid is searched coarse to fine
@@ -56,7 +55,7 @@ def _system(setting: Setting, pmf: Array, patience: Array) -> System:
     return System(Demand(pmf), setting.lead_time, jnp.minimum(patience, MOST_PATIENT), *prices)
 
 
-class _Modelled(Learner):
+class _Modelled(EpochLearner):
     """Each epoch is `growth` times as long as all before it, so 1,000 periods take about 30."""
 
     growth: Values = 0.25
@@ -80,17 +79,19 @@ class _Modelled(Learner):
         parameters = jnp.round(memory.belief.parameters).astype(jnp.int32)
         return unchecked(setting.rule, parameters).order(shelf.as_state())
 
-    def update(self, setting: Setting, memory: Memory, observation: Observation) -> Memory:
+    def note(self, setting: Setting, memory: Memory, observation: Observation) -> Memory:
         entry = jnp.where(observation.closing == 0, ~observation.sales, observation.sales)
         sales = memory.sales.at[memory.time % setting.horizon].set(entry)
-        memory = memory._replace(time=memory.time + 1, sales=sales)
-        due = memory.time >= memory.epoch_end
-        rethink = backend.one_at_a_time(type(self)._rethink)
-        belief = lax.cond(due, lambda: rethink(self, setting, memory), lambda: memory.belief)
-        length = jnp.clip(
-            jnp.int32(self.growth * jnp.float32(memory.time)), 2, max(setting.horizon, 1_000)
-        )
-        epoch_end = jnp.where(due, memory.time + length, memory.epoch_end)
+        return memory._replace(time=memory.time + 1, sales=sales)
+
+    def periods_to_review(self, setting: Setting, memory: Memory) -> Array:
+        return memory.epoch_end - memory.time
+
+    @backend.exact_products
+    def review(self, setting: Setting, memory: Memory) -> Memory:
+        length = jnp.int32(self.growth * jnp.float32(memory.time))
+        epoch_end = memory.time + jnp.clip(length, 2, max(setting.horizon, 1_000))
+        belief = backend.one_at_a_time(type(self)._rethink)(self, setting, memory)
         return memory._replace(epoch_end=epoch_end, belief=belief)
 
     def _rethink(self, setting: Setting, memory: Memory) -> Belief:
@@ -125,7 +126,6 @@ class GridUCB(_Modelled):
         counts = np.array(setting.limits, np.int32) + 1
         sides = np.minimum(counts, GRID_SIDES, dtype=np.int32)
         offsets = np.indices(tuple(sides), np.int32).reshape(2, -1).T
-        tiling = choose_tiling(len(offsets), 1, 3, setting.lead_time, MEMORY)
         # The simulation grows with the data, so that its noise stays the smaller; a small grid
         # can afford more from the start.
         half = jnp.clip(memory.time, min(max(200_000 // len(offsets), 320), 2_000), 10_000)
@@ -141,8 +141,8 @@ class GridUCB(_Modelled):
 
             def averages(model: tuple[Array, ...]) -> tuple[Array, Array]:
                 system, grid = _system(setting, *model[1:]), unchecked(setting.rule, points)
-                empty = State.empty(setting.lead_time)
-                run, _ = run_policies(model[0], system, grid, empty, edges, None, 1, tiling, False)
+                sample = Sample(State.empty(setting.lead_time), edges, seeds=1)
+                run = run_policies(model[0], system, grid, sample).averages
                 return run.profit, run.fill_rate
 
             profits, fill_rates = lax.map(averages, models)
@@ -187,7 +187,7 @@ class GradientLearner(_Modelled):
         def build(x: Array) -> Any:
             return unchecked(setting.rule, chart.in_units(x))
 
-        source = noise.sampler(key, system)
+        source = noise.sampler(key, system.demand.pmf, system.patience)
         objective = Objective(system, source, build, lambda x: chart.clip(x, most), 48, 32)
 
         def step(now: Any, count: Array) -> tuple[Any, Array]:

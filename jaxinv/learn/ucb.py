@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.learn.protocol import Learner, Observation, Setting, Shelf
 from jaxinv.model.checks import Values, check_range
+from jaxinv.model.system import profit_of
 from jaxinv.policies import SQ
+from jaxinv.policies.learner import EpochLearner, Observation, Setting, Shelf
+from jaxinv.simulate import backend
 from jaxinv.simulate.noise import at, threefry
 
 MAX_ARMS = 2**16
@@ -37,11 +39,12 @@ class Epoch(NamedTuple):
 class Memory(NamedTuple):
     key: Array
     time: Array
+    sales: Array  # of the last period
     arms: Arms
     epoch: Epoch
 
 
-class UCB(Learner):
+class UCB(EpochLearner):
     """The paper's learner for (s,q) policies, with the tuning of its section 6.3.
 
     The bonus scales with `H = chi1 + chi2 * eta^delta`, where `eta` counts the periods so far;
@@ -70,30 +73,30 @@ class UCB(Learner):
         ones, zero = jnp.ones(count, jnp.int32), jnp.int32(0)
         epoch = Epoch(zero, jnp.int32(setting.full_stock), zero, zero, jnp.float32(0), zero)
         arms = Arms(jnp.zeros(count, jnp.float32), ones, ones)
-        return Memory(jax.random.bits(key, (2,), jnp.uint32), zero, arms, epoch)
+        return Memory(jax.random.bits(key, (2,), jnp.uint32), zero, zero, arms, epoch)
 
     def act(self, setting: Setting, memory: Memory, shelf: Shelf) -> Array:
         return SQ(memory.epoch.s, memory.epoch.q).order(shelf.as_state())
 
-    def update(self, setting: Setting, memory: Memory, observation: Observation) -> Memory:
+    def note(self, setting: Setting, memory: Memory, observation: Observation) -> Memory:
         shelf, order, sales, closing = observation
         epoch = memory.epoch
-        reward = setting.price * jnp.float32(sales) - setting.holding * jnp.float32(closing)
+        reward = profit_of(setting, sales, closing, 0)
         switched = shelf.as_state().position + order <= epoch.s + epoch.q
         counts = switched | (epoch.periods > 0)
         epoch = epoch._replace(
             reward=epoch.reward + jnp.where(counts, reward, 0),
             periods=epoch.periods + jnp.int32(counts),
         )
+        return memory._replace(time=memory.time + 1, sales=jnp.int32(sales), epoch=epoch)
 
-        def next_epoch() -> tuple[Arms, Epoch]:
-            arms = _after_epoch(setting, memory.arms, epoch, sales)
-            return self._begin_epoch(setting, memory.key, arms, epoch)
+    def periods_to_review(self, setting: Setting, memory: Memory) -> Array:
+        return memory.epoch.end + 1 - memory.time
 
-        arms, following = lax.cond(
-            memory.time == epoch.end, next_epoch, lambda: (memory.arms, epoch)
-        )
-        return Memory(memory.key, memory.time + 1, arms, following)
+    def review(self, setting: Setting, memory: Memory) -> Memory:
+        arms = _after_epoch(setting, memory.arms, memory.epoch, memory.sales)
+        arms, epoch = self._begin_epoch(setting, memory.key, arms, memory.epoch)
+        return memory._replace(arms=arms, epoch=epoch)
 
     def _begin_epoch(self, setting: Setting, key: Array, arms: Arms, last: Epoch) -> Any:
         number, eta = last.number + 1, jnp.float32(last.end)
@@ -114,7 +117,7 @@ class UCB(Learner):
         best = index >= _largest(index) - TIED * height * bonus
         tickets = jnp.where(best, tie_breakers(key, number, len(best)), 0)
         chosen = jnp.int32(_largest(tickets) % MAX_ARMS)
-        plays = arms.plays.at[chosen].add(1, mode="promise_in_bounds")
+        plays = arms.plays + jnp.int32(jnp.arange(len(best), dtype=jnp.int32) == chosen)
         end = last.end + (1 << jnp.minimum(at(plays, chosen), 30))
         s, q = jnp.divmod(chosen, setting.q_max + 1)
         return arms._replace(plays=plays), Epoch(number, s, q, end, jnp.float32(0), jnp.int32(0))
@@ -143,7 +146,7 @@ def _after_epoch(setting: Setting, arms: Arms, epoch: Epoch, sales: Array) -> Ar
     s, q = _policies(setting)
     stock = np.float32(s + q)
     sold = jnp.minimum(stock, jnp.float32(sales))
-    first = setting.price * sold - setting.holding * (stock - sold)
+    first = profit_of(setting, sold, stock - sold, 0)
     played = (s == epoch.s) & (q == epoch.q) & (epoch.periods > 0) & (epoch.number > 0)
     reward = jnp.where(played, epoch.reward / jnp.float32(epoch.periods), arms.reward)
     periods = jnp.where(played, epoch.periods, arms.periods)
@@ -161,6 +164,12 @@ def _neighbourhood_means(
         jnp.int32(jnp.minimum(radius * (1 + 2e-7), limit))
         for radius, limit in zip(radii, setting.limits, strict=True)
     )
+    if not backend.on_cpu():  # all pairs in one kernel, as each trip of a loop waits for the host
+        s, q = map(jnp.asarray, _policies(setting))
+        is_near = (abs(s[:, None] - s[None]) <= s_reach) & (abs(q[:, None] - q[None]) <= q_reach)
+        counts = is_near & (periods[None] >= periods[:, None])
+        members, *sums = (jnp.where(counts, x[None], 0).sum(1) for x in (periods * 0 + 1, *values))
+        return [total / members for total in sums]
     table = jnp.pad(
         jnp.stack([periods, jnp.ones_like(periods), *values]), [(0, 0), (count, count + spare)]
     )

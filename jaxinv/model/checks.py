@@ -2,6 +2,7 @@
 
 import math
 import operator
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -20,6 +21,11 @@ MAX_POLICIES = 2**24
 def is_traced(*trees: Any) -> bool:
     """Whether any value is known only inside `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def array_module(*trees: object) -> ModuleType:
+    """NumPy for values that are known, so that they stay known under a caller's `jit`."""
+    return jax.numpy if is_traced(trees) else np
 
 
 def check_range(

@@ -32,11 +32,11 @@ class Demand(Pytree):
 
     @property
     def mean(self) -> Values:
-        return self.pmf @ self._support
+        return (self.pmf * self._support).sum(-1)
 
     @property
     def variance(self) -> Values:
-        return self.pmf @ (self._support - self.mean) ** 2
+        return (self.pmf * (self._support - self.mean) ** 2).sum(-1)
 
     @property
     def _support(self) -> Values:

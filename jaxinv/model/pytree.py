@@ -21,6 +21,7 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclass: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
         fields = dataclasses.fields(dataclass)
         fixed = [field.name for field in fields if field.metadata.get("static")]

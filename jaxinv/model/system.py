@@ -1,22 +1,16 @@
-"""The system's parameters, its state, and the transition that everything else calls."""
+"""The system's parameters, the transition that everything else calls, and its prices."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.model.checks import (
-    MAX_LEAD_TIME,
-    MAX_UNITS,
-    Values,
-    check_count,
-    check_range,
-    is_traced,
-)
+from jaxinv.model.checks import MAX_LEAD_TIME, Values, array_module, check_count, check_range
 from jaxinv.model.demand import Demand
 from jaxinv.model.pytree import Pytree, static
+from jaxinv.model.state import State
 
 MAX_MONEY = 10**15  # per unit: sums of profit then fit float32
 
@@ -60,51 +54,7 @@ class System(Pytree):
 
 
 def _float32(values: Values) -> Values:
-    return (jnp if is_traced(values) else np).asarray(values, np.float32)
-
-
-class State(NamedTuple):
-    """The shop at the start of a period.
-
-    `pipeline` has shape `(lead_time, ...)`: the orders on their way, the next to arrive first.
-    """
-
-    on_hand: Values
-    backorders: Values
-    pipeline: Values
-
-    @classmethod
-    def empty(cls, lead_time: int) -> "State":
-        """No stock, no queue, nothing on order."""
-        return cls(np.int32(0), np.int32(0), np.zeros(lead_time, np.int32))
-
-    @property
-    def on_order(self) -> Values:
-        if 0 < len(self.pipeline) <= 16:  # added one by one, they fuse with the rest of a period
-            return sum(self.pipeline[1:], start=self.pipeline[0])
-        return self.pipeline.sum(0, dtype=self.pipeline.dtype)
-
-    @property
-    def position(self) -> Values:
-        """Stock on hand and on order, less the customers waiting."""
-        return self.on_hand + self.on_order - self.backorders
-
-
-def checked_start(start: State | None, lead_time: int) -> State:
-    """A user's initial state in int32, or the empty one."""
-    if start is None:
-        return State.empty(lead_time)
-    shapes = tuple(np.shape(part) for part in start)
-    if shapes != ((), (), (lead_time,)):
-        raise ValueError(
-            f"a start needs one on_hand, one backorders and a pipeline of {lead_time} orders, "
-            f"not shapes {shapes}"
-        )
-    for name, part in zip(State._fields, start, strict=True):
-        check_range(f"the start's {name}", part, 0, MAX_UNITS, whole=True)
-    return State(
-        *((jnp if is_traced(part) else np).asarray(part).astype(np.int32) for part in start)
-    )
+    return array_module(values).asarray(values, np.float32)
 
 
 class Outcome(NamedTuple):
@@ -115,8 +65,27 @@ class Outcome(NamedTuple):
     profit: Values
 
 
+Stayers = Callable[[Values], Values]  # from the unserved to those who stay: a period's coins
+Kink = Callable[[Values], Values]
+
+
 def positive_part(x: Values) -> Values:
     return jnp.maximum(x, 0)
+
+
+def move(
+    state: State, order: Values, demand: Values, stayers: Stayers, positive: Kink = positive_part
+) -> tuple[State, Values, Values]:
+    """The one transition, in units alone: the next state, the sales, and the unserved."""
+    if isinstance(state.pipeline, tuple):
+        orders = (*state.pipeline, order)
+    else:
+        orders = jnp.concatenate([state.pipeline, jnp.asarray(order)[None]])
+    supply = state.on_hand + orders[0]
+    wanted = state.backorders + demand
+    unserved = positive(wanted - supply)
+    sales = wanted - unserved
+    return State(supply - sales, stayers(unserved), orders[1:], state.period + 1), sales, unserved
 
 
 def step(
@@ -124,8 +93,8 @@ def step(
     state: State,
     order: Values,
     demand: Values,
-    stayers: Callable[[Values], Values],
-    positive: Callable[[Values], Values] = positive_part,
+    stayers: Stayers,
+    positive: Kink = positive_part,
 ) -> tuple[State, Outcome]:
     """One period: the oldest order arrives, demand comes, and the unserved stay or leave.
 
@@ -133,19 +102,36 @@ def step(
     period's coins. `positive` is the model's one kink, which the relaxation smooths. All
     arguments may share trailing batch axes.
     """
-    orders = jnp.concatenate([state.pipeline, jnp.asarray(order)[None]])
-    supply = state.on_hand + orders[0]
-    wanted = state.backorders + demand
-    unserved = positive(wanted - supply)
-    sales = wanted - unserved
-    after = State(supply - sales, stayers(unserved), orders[1:])
-    profit = (
-        system.price * _real(sales)
-        - system.holding * _real(after.on_hand)
-        - system.backorder_cost * _real(after.backorders)
-    )
+    after, sales, unserved = move(state, order, demand, stayers, positive)
+    profit = profit_of(system, sales, after.on_hand, after.backorders)
     return after, Outcome(sales, unserved - after.backorders, profit)
 
 
+class Prices(Protocol):
+    """A `System`, or what a learner is told of one."""
+
+    @property
+    def price(self) -> Values: ...
+    @property
+    def holding(self) -> Values: ...
+    @property
+    def backorder_cost(self) -> Values: ...
+
+
+def profit_of(prices: Prices, sales: Values, on_hand: Values, backorders: Values) -> Values:
+    """The one place where counts are priced. They may be a period's, sums, or averages."""
+    return (
+        prices.price * _real(sales)
+        - prices.holding * _real(on_hand)
+        - prices.backorder_cost * _real(backorders)
+    )
+
+
+def cost_of(prices: Prices, unsold: Values, on_hand: Values, backorders: Values) -> Values:
+    """What profit falls short of selling to everyone at once, if `unsold` customers did not buy."""
+    return -profit_of(prices, -unsold, on_hand, backorders)
+
+
 def _real(x: Values) -> Values:
+    x = array_module(x).asarray(x)
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(jnp.float32)

@@ -1,6 +1,6 @@
 """Policies: small pytrees that turn a state into an order."""
 
-from jaxinv.policies.base import Kinks, Policy, checked_policy, whole_order
+from jaxinv.policies.base import Kinks, Policy, whole_order
 from jaxinv.policies.fitted import Neural, Table
 from jaxinv.policies.rules import SQ, BaseStock, Capped, Constant, Rule, family_named, unchecked
 from jaxinv.policies.storage import load_policy, parse_policy, save_policy
@@ -15,7 +15,6 @@ __all__ = [
     "Policy",
     "Rule",
     "Table",
-    "checked_policy",
     "family_named",
     "load_policy",
     "parse_policy",

@@ -1,14 +1,14 @@
-"""What the engine asks of a policy."""
+"""What a policy is."""
 
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxinv.model import State
-from jaxinv.model.checks import MAX_POLICIES, Values, check_range, is_traced
+from jaxinv.model.checks import Values
 from jaxinv.model.pytree import Pytree
+from jaxinv.policies.grid import grid_shape
 
 
 class Kinks:
@@ -28,7 +28,8 @@ class Policy(Pytree):
     """A rule from the state to an order. Subclass it, list its parameters, and write `order`.
 
     Parameters are numbers, and arrays of them broadcast to a grid of policies. A policy whose
-    parameters are whole arrays (a table, a network) sets `is_grid = False`.
+    parameters are whole arrays (a table, a network) sets `is_grid = False`. A field may hold any
+    pytree.
     """
 
     is_grid: ClassVar[bool] = True
@@ -62,28 +63,7 @@ class Policy(Pytree):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the grid of policies."""
-        leaves = jax.tree.leaves(self) if self.is_grid else []
-        return np.broadcast_shapes(*(np.shape(leaf) for leaf in leaves))
-
-
-def checked_policy(policy: Policy, lead_time: int, single: bool = False) -> Policy:
-    """A user's policy with 32-bit leaves whatever the x64 setting, or `ValueError`."""
-    if not isinstance(policy, Policy):
-        raise ValueError(f"a policy must be a jaxinv.Policy, not {policy!r}")
-    policy.check_lead_time(lead_time)
-    if single and policy.shape != ():
-        raise ValueError(f"one policy is needed here, not a grid of shape {policy.shape}")
-    if not 1 <= np.prod(policy.shape, dtype=float) <= MAX_POLICIES:
-        raise ValueError(f"a grid must hold 1 to {MAX_POLICIES:,} policies, not {policy.shape}")
-    return jax.tree.map(_narrowed, policy.in_whole_units())
-
-
-def _narrowed(leaf: Values) -> Values:
-    array = leaf if is_traced(leaf) else np.asarray(leaf)
-    if array.dtype.kind in "iu":
-        check_range("an integer in a policy", array, -(2**31), 2**31 - 1)
-        return array.astype(np.int32)
-    return array.astype(np.float32) if array.dtype.kind == "f" else array
+        return grid_shape(self, self.is_grid)
 
 
 def whole_order(order: Values) -> jax.Array:

@@ -62,9 +62,9 @@ class Neural(Policy):
         seen = jnp.concatenate([(state.on_hand - state.backorders)[None], state.pipeline])
         x = (seen.astype(self.centre.dtype) - self.centre) / self.scale
         for weights, biases in self.layers[:-1]:
-            x = jnp.tanh(x @ weights + biases)
+            x = jnp.tanh(jnp.dot(x, weights, precision="highest") + biases)
         weights, biases = self.layers[-1]
-        level, cap = self.scale * (x @ weights + biases)
+        level, cap = self.scale * (jnp.dot(x, weights, precision="highest") + biases)
         position = state.position.astype(level.dtype)
         return kinks.positive(kinks.minimum(cap, level - position))
 

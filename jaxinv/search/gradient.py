@@ -41,7 +41,7 @@ def _descend(
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.03), b1=0.8, b2=0.95)
     chart = Chart.of(system, rule)
-    source = noise.sampler(key, system)
+    source = noise.sampler(key, system.demand.pmf, system.patience)
     objective = Objective(system, source, lambda x: rule(*chart.in_units(x)), chart.clip, 96, 16)
 
     def from_start(x: Any) -> Any:

@@ -71,7 +71,7 @@ def train_neural(
     weights_key, training, fresh = jax.random.split(key, 3)
     single = system.single()
     network = _untrained(weights_key, single, hidden)
-    source = jax.jit(noise.sampler)(training, single)
+    source = noise.sampler(training, single.demand.pmf, single.patience)
 
     def build(layers: Any) -> Neural:
         return network.replace(layers=layers)

@@ -13,7 +13,8 @@ from jax import Array, lax
 from jaxinv.model import State, System, step
 from jaxinv.model.checks import MAX_SEEDS, Values, check_count, check_range
 from jaxinv.policies import Kinks, Policy
-from jaxinv.simulate import noise
+from jaxinv.policies.grid import Grid, roles_of
+from jaxinv.simulate import backend, noise
 
 
 class Smooth(Kinks):
@@ -40,7 +41,9 @@ def relaxed_path(
 ) -> tuple[State, Array]:
     """Run one policy through `demands`, `(periods, seeds)`; give the mean profit of each period."""
     kinks = Smooth(temperature)
-    orders = jax.vmap(lambda state: policy.relaxed_order(state, kinks), (State(0, 0, 1),))
+    orders = jax.vmap(
+        lambda state: policy.relaxed_order(state, kinks), (State(0, 0, 1)._replace(period=None),)
+    )
 
     def period(state: State, demand: Array) -> tuple[State, Array]:
         order = orders(state).astype(demand.dtype)
@@ -56,18 +59,14 @@ def draw_demands(source: noise.Sampler, first_seed: Values, periods: int, seeds:
     """`(periods, seeds)`: the engine's demands on the paths from `first_seed` on."""
     paths = (first_seed + jnp.arange(seeds, dtype=jnp.int32)) % MAX_SEEDS
     laps = jnp.int32(first_seed) // MAX_SEEDS  # once the seeds run out, go on in later periods
-    chunks = -(-periods // noise.CHUNK)
-    drawn = lax.map(
-        lambda chunk: noise.demands(source, noise.Where(paths, laps * chunks + chunk)),
-        jnp.arange(chunks, dtype=jnp.int32),
-    )
-    return drawn.reshape(-1, seeds)[:periods]
+    return noise.demands(source, noise.Where.of(paths, laps * periods, periods)).reshape(-1, seeds)
 
 
 def flowing_state(system: System, seeds: int) -> State:
     """A bare shelf with the mean demand due in every period: near where good policies keep it."""
     zero = jnp.zeros(seeds, system.demand.pmf.dtype)
-    return State(zero, zero, jnp.full((system.lead_time, seeds), system.demand.mean, zero.dtype))
+    pipeline = jnp.full((system.lead_time, seeds), system.demand.mean, zero.dtype)
+    return State(zero, zero, pipeline, jnp.int32(0))
 
 
 def demand_scale(system: System) -> Array:
@@ -99,26 +98,27 @@ def relaxed_profit(
     policy.check_lead_time(system.lead_time)
     if policy.shape != ():
         raise ValueError("relaxed_profit takes one policy; map it over a grid with jax.vmap")
+    parts = Grid.of(policy, roles_of(policy, policy.is_grid), as_given=True)
     return _relaxed_profit(
-        key, system, system.single(), policy, temperature, skipped, periods, seeds
+        key, system, system.single(), parts, temperature, skipped, periods, seeds
     )
 
 
-@partial(jax.jit, static_argnames=("warmup", "periods", "seeds"))
+@partial(backend.compiled, static=("warmup", "periods", "seeds"))
 def _relaxed_profit(
     key: Array,
     system: System,
     single: System,
-    policy: Policy,
+    parts: Grid[Policy],
     temperature: Values,
     warmup: int,
     periods: int,
     seeds: int,
 ) -> Array:
-    source = noise.sampler(key, lax.stop_gradient(single))
+    source = noise.sampler(key, single.demand.pmf, single.patience)
     demands = draw_demands(source, 0, warmup + periods, seeds).astype(float)
-    system, policy, temperature = jax.tree.map(
-        lambda x: jnp.asarray(x).astype(float), (system, policy, temperature)
+    system, parts, temperature = jax.tree.map(
+        lambda x: jnp.asarray(x).astype(float), (system, parts, temperature)
     )
     empty = jax.tree.map(jnp.zeros_like, flowing_state(system, seeds))
-    return relaxed_path(system, policy, empty, demands, temperature)[1][warmup:].mean()
+    return relaxed_path(system, parts.first, empty, demands, temperature)[1][warmup:].mean()

@@ -13,10 +13,8 @@ from jaxinv.model import State, System
 from jaxinv.model.checks import MAX_UNITS, Values
 from jaxinv.policies import Policy, Rule, unchecked
 from jaxinv.simulate import Evaluation, compare, default_warmup, evaluate
-from jaxinv.simulate.evaluate import halves, run_policies
-from jaxinv.simulate.noise import CHUNK
-from jaxinv.simulate.statistics import Replicates, controlled_mean
-from jaxinv.simulate.tiling import MEMORY, choose_tiling
+from jaxinv.simulate.evaluate import Sample, Scores, halves, run_policies
+from jaxinv.simulate.statistics import controlled_mean
 
 T = TypeVar("T")
 WIDTH = 64  # policies per call; always the same, so that a whole search compiles once
@@ -69,18 +67,9 @@ class Scorer:
         self.start = State.empty(system.lead_time) if start is None else start
         self.warmup = int(default_warmup(system)) if demands is None else 0
         if demands is not None:
-            size = max(CHUNK, 1 << (len(demands) - 1).bit_length())
+            size = max(256, 1 << (len(demands) - 1).bit_length())
             demands = np.pad(demands, (0, size - len(demands))).astype(np.int32)
         self.demands = demands
-
-
-class Scores(NamedTuple):
-    averages: Evaluation
-    replicates: Replicates
-
-    @property
-    def first(self) -> Evaluation:
-        return jax.tree.map(lambda x: x[0], self.averages)
 
 
 class Trial(NamedTuple):
@@ -96,18 +85,21 @@ class Trial(NamedTuple):
         return self.scorer.warmup + halves(self.periods)
 
     @property
-    def policies(self) -> list[Rule]:
-        """Grids of the scorer's width; the last point fills up the last."""
-        count, width = len(self.points), self.scorer.width
-        rows = np.arange(count + -count % width).clip(max=count - 1).reshape(-1, width)
-        return [unchecked(self.scorer.rule, self.points[some].astype(np.int32)) for some in rows]
+    def policy(self) -> Rule:
+        """A grid of a multiple of the scorer's width; the last point fills it up."""
+        count = len(self.points)
+        rows = np.arange(count + -count % self.scorer.width).clip(max=count - 1)
+        return unchecked(self.scorer.rule, self.points[rows].astype(np.int32))
 
     def run(self) -> Scores:
-        scorer = self.scorer
-        tiling = choose_tiling(scorer.width, scorer.seeds, 3, scorer.system.lead_time, MEMORY)
-        paths = scorer.start, self.edges, scorer.demands, scorer.seeds, tiling, True
-        parts = [run_policies(self.key, scorer.system, x, *paths) for x in self.policies]
-        return Scores(*jax.tree.map(lambda *x: np.concatenate(x)[: len(self.points)], *parts))
+        scorer, whole = self.scorer, self.policy
+        sample = Sample(scorer.start, self.edges, scorer.seeds, scorer.demands)
+        parts = [
+            run_policies(self.key, scorer.system, part, sample, keep=True)
+            for first in range(0, len(self.points), scorer.width)
+            for part in [jax.tree.map(lambda x, i=first: x[i : i + scorer.width], whole)]
+        ]
+        return jax.tree.map(lambda *x: np.concatenate(x)[: len(self.points)], *parts)
 
 
 # A search yields trials and is sent their scores, so that it can run alone or batched with others.

@@ -1,24 +1,22 @@
-"""Many searches at once: their trials go to the engine in batches, spread over the devices."""
+"""Many searches at once: their trials go to the engine in batches, spread over the cores."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.search.scoring import Scores, Search, Trial
-from jaxinv.simulate import backend
-from jaxinv.simulate.evaluate import run_policies
-from jaxinv.simulate.noise import CHUNK
-from jaxinv.simulate.tiling import MEMORY, choose_tiling
+from jaxinv.model import State, System
+from jaxinv.policies import Rule
+from jaxinv.search.scoring import Search, Trial
+from jaxinv.simulate.evaluate import Sample, Scores, run_policies
+from jaxinv.simulate.spread import in_batches
 
 T = TypeVar("T")
-BATCH = 32  # trials in a call
-UNDER_WAY = 8 * BATCH  # searches; enough to fill the batches as they drift apart
-DRAWN = np.full(CHUNK, -1, np.int32)  # in place of given demands, so that replays share the code
+UNDER_WAY = 256  # searches; enough to fill the batches as they drift apart
+DRAWN = np.full(256, -1, np.int32)  # in place of given demands, so that replays share the code
 
 
 def together(
@@ -46,38 +44,22 @@ def together(
 
 
 def _answer(trials: dict[int, Trial]) -> Iterator[tuple[int, Scores]]:
-    """All batches are started first, so that the devices work on while the host reads."""
-    alike = defaultdict(list)
-    for i, (scorer, key, _, _) in trials.items():
-        sizes = len(scorer.system.demand.pmf), len(_demands(trials[i])), scorer.system.lead_time
-        alike[id(key), scorer.rule, scorer.seeds, scorer.width, sizes].append(i)
-    batches = [
-        x[first : first + BATCH] for x in alike.values() for first in range(0, len(x), BATCH)
-    ]
-    for batch, running in [(batch, _start([trials[i] for i in batch])) for batch in batches]:
-        leaves, structure = jax.tree.flatten(jax.device_get(running))
-        for row, i in enumerate(batch):
-            yield (
-                i,
-                jax.tree.unflatten(structure, [x[row, : len(trials[i].points)] for x in leaves]),
-            )
+    alike, key_words = defaultdict(dict), {}
+    for i, trial in trials.items():
+        scorer, key = trial.scorer, trial.key
+        demands = DRAWN if scorer.demands is None else scorer.demands
+        if id(key) not in key_words:
+            key_words[id(key)] = np.asarray(jax.random.key_data(key))
+        row = key_words[id(key)], scorer.system, trial.policy, scorer.start, trial.edges, demands
+        sizes = scorer.width, len(scorer.system.demand.pmf), len(demands), scorer.system.lead_time
+        alike[str(jax.random.key_impl(key)), scorer.seeds, scorer.rule, sizes][i] = row
+    for (kind_of_key, seeds, *_), rows in alike.items():
+        answers = in_batches(_run, list(rows.values()), kind_of_key, seeds)
+        for i, scores in zip(rows, answers, strict=True):
+            yield i, jax.tree.map(lambda x, i=i: x[: len(trials[i].points)], scores)
 
 
-def _demands(trial: Trial) -> np.ndarray:
-    return DRAWN if trial.scorer.demands is None else trial.scorer.demands
-
-
-def _start(trials: list[Trial]) -> Scores:
-    rows = [(x.scorer.system, *x.policies, x.scorer.start, x.edges, _demands(x)) for x in trials]
-    columns = jax.tree.map(lambda *x: np.array(x + x[:1] * (BATCH - len(x))), *rows)
-    return _run_batch(trials[0].key, columns, np.int32(len(trials)), trials[0].scorer.seeds)
-
-
-@partial(backend.compiled, static=("seeds",))
-def _run_batch(key: Array, columns: Any, count: Array, seeds: int) -> Scores:
-    def run(shared: Any, index: Array) -> Any:
-        system, policy, *paths = jax.tree.map(lambda x: x[index], shared[1])
-        tiling = choose_tiling(policy.shape[0], seeds, 3, system.lead_time, MEMORY)
-        return run_policies(shared[0], system, policy, *paths, seeds, tiling, True)
-
-    return Scores(*backend.map_over_devices(run, (key, columns), BATCH, count))
+def _run(row: tuple[Array, System, Rule, State, Array, Array], kind: str, seeds: int) -> Scores:
+    key, system, policy, start, edges, demands = row
+    key = jax.random.wrap_key_data(key, impl=kind)
+    return run_policies(key, system, policy, Sample(start, edges, seeds, demands), keep=True)

@@ -1,106 +1,94 @@
-"""All that depends on the hardware: compiler hints, and spreading work over devices."""
+"""Compiling: options, precision, and the two hints that XLA's CPU compiler is given."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.sharding import AxisType, PartitionSpec
 
 from jaxinv.model.checks import is_traced
 
-Function = Callable[..., Any]
+P, T = ParamSpec("P"), TypeVar("T")
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiled(function: Function, static: Sequence[str] = ()) -> Function:
-    """`jax.jit`, with the CPU's widest vectors. Inside a caller's own `jit` options are theirs."""
-    plain = jax.jit(function, static_argnames=static)
-    wide = jax.jit(
-        function, static_argnames=static, compiler_options={"xla_cpu_prefer_vector_width": 512}
-    )
+def is_eager(*arguments: object) -> bool:
+    """Whether code runs now, and is not being traced by a caller's `jit`, `vmap` or `grad`."""
+    return not is_traced(arguments, _probe())
+
+
+_probe = jax.jit(lambda: False)  # under `jit` even this is traced
+
+
+def exact_products(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep all of float32's digits in matrix products, unless the user has chosen otherwise.
+
+    By default a GPU keeps three, and a TPU two.
+    """
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        nested = is_traced(args, kwargs, jax.device_put(0))  # any operation is traced under jit
-        return (wide if on_cpu() and not nested else plain)(*args, **kwargs)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            return function(*args, **kwargs)
 
     return call
 
 
-def native_loop(function: Function, *args: Any) -> Any:
-    """`function(*args)`, hinting XLA's CPU compiler to make one native routine of it.
+def compiled(function: Callable[P, T], static: Sequence[str] = ()) -> Callable[P, T]:
+    """`jax.jit`, with the CPU's widest vectors. Inside a caller's own `jit` options are theirs."""
+    jit = functools.partial(jax.jit, exact_products(function), static_argnames=static)
+    plain, wide = jit(), jit(compiler_options={"xla_cpu_prefer_vector_width": 512})
 
-    The hint is experimental and changes no result. It suits plain arithmetic only.
-    """
-    if not on_cpu():
-        return function(*args)
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return (wide if on_cpu() and is_eager(args, kwargs) else plain)(*args, **kwargs)
 
-    # jax 0.10 aborts on a routine with an unused argument: pass no empty one, and touch the rest.
-    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, args))
-    empty = {i: np.zeros(leaf.shape, leaf.dtype) for i, leaf in enumerate(leaves) if not leaf.size}
-
-    def routine(given: dict[int, Any]) -> Any:
-        with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
-            rebuilt = jax.tree.unflatten(
-                structure, [(given | empty)[i] for i in range(len(leaves))]
-            )
-            return function(*rebuilt), [x.ravel()[:1] + 1 for x in given.values()]
-
-    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        return jax.jit(routine)({i: x for i, x in enumerate(leaves) if i not in empty})[0]
+    return call
 
 
-def one_at_a_time(function: Function) -> Function:
+def one_at_a_time(function: Callable[P, T]) -> Callable[P, T]:
     """On a CPU, make `vmap` over `function` a loop, so that each call stays in cache."""
     return jax.custom_batching.sequential_vmap(function) if on_cpu() else function
 
 
-def device_count() -> int:
-    """Devices to spread work over: all, unless the caller has spread it already."""
-    return 1 if jax.sharding.get_abstract_mesh().manual_axes else jax.device_count()
+def takes_hints() -> bool:
+    """The hints below are experimental. They change no result; JAXINV_HINTS=0 turns them off."""
+    return on_cpu() and os.environ.get("JAXINV_HINTS", "1").lower() not in ("0", "false", "off")
 
 
-def map_over_devices(function: Function, shared: Any, count: int, wanted: Any = None) -> Any:
-    """Stack `function(shared, i)` for `i < count`, each device looping over its share.
+def native(function: Callable[..., T], *args: object) -> T:
+    """`function(*args)` as one native routine, loops and all. It suits plain arithmetic only."""
+    # jax 0.10 aborts on a routine that does not use an argument; the inner call uses them all.
+    return _call(lambda *given: _call(function, given), args, xla_cpu_small_call="true")
 
-    Every process gets the whole result. To fill the last share, `i` may run past `count`. From
-    `i = wanted` on, which may be traced, zeros stand in, so that a short batch needs no new code.
-    """
 
-    def loop(given: Any, indices: Any) -> Any:
-        shared, wanted = given
+def unfused(function: Callable[..., T], *args: object) -> T:
+    """`function(*args)`, with its results stored. XLA would compute them anew for each reader."""
+    returned: list[tuple[list[int], jax.tree_util.PyTreeDef]] = []
 
-        def if_wanted(index: Any) -> Any:
-            run = jax.jit(function)  # traced once, for its shapes and for itself
-            skipped = jax.tree.map(jnp.zeros_like, run.eval_shape(shared, index))
-            return lax.cond(index < wanted, lambda: run(shared, index), lambda: skipped)
+    def new_arrays(*given: object) -> list[jax.Array]:
+        # What merely passes through, or is returned twice, would be copied.
+        results, structure = jax.tree.flatten(function(*given))
+        old = jax.tree.leaves(given)
+        new = list({id(x): x for x in results if not any(x is y for y in old)}.values())
+        places = {id(x): place for place, x in enumerate(old + new)}
+        returned.append(([places[id(x)] for x in results], structure))
+        return new
 
-        return lax.map(
-            functools.partial(function, shared) if wanted is None else if_wanted, indices
-        )
+    arrays = jax.tree.leaves(args) + _call(new_arrays, args)
+    places, structure = returned[-1]
+    return jax.tree.unflatten(structure, [arrays[place] for place in places])
 
-    devices = device_count()
-    if devices == 1:
-        return loop((shared, wanted), np.arange(count, dtype=np.int32))
 
-    def share(given: Any, indices: Any) -> Any:
-        return lax.all_gather(loop(given, indices[0]), "devices", axis=1)
+def _call(function: Callable[..., T], args: Sequence[object], **hints: str) -> T:
+    def routine(*given: object) -> T:
+        with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
+            return function(*given)
 
-    # Dealt like cards: neighbouring tasks tend to cost alike.
-    dealt = np.arange(count + -count % devices, dtype=np.int32).reshape(-1, devices).T
-    results = jax.shard_map(
-        share,
-        mesh=jax.make_mesh((devices,), ("devices",), axis_types=(AxisType.Auto,)),
-        in_specs=(PartitionSpec(), PartitionSpec("devices")),
-        out_specs=PartitionSpec(),
-        check_vma=False,
-    )((shared, wanted), dealt)
-    return jax.tree.map(lambda x: x.reshape(dealt.size, *x.shape[2:])[:count], results)
+    with set_xla_metadata(inlineable="false", **hints):
+        return jax.jit(routine)(*args)

@@ -1,23 +1,39 @@
 """Long-run averages of policies, by simulation on common random numbers."""
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_PERIODS, MAX_SEEDS, MAX_UNITS, Values, check_count, is_traced
-from jaxinv.model.system import checked_start
-from jaxinv.policies import Policy, checked_policy
-from jaxinv.simulate import backend, noise
+from jaxinv.model.checks import (
+    MAX_PERIODS,
+    MAX_SEEDS,
+    MAX_UNITS,
+    Values,
+    array_module,
+    check_count,
+    is_traced,
+)
+from jaxinv.model.state import checked_start
+from jaxinv.policies import Policy
+from jaxinv.policies.agent import as_agents
+from jaxinv.policies.learner import Learner, Setting
+from jaxinv.simulate import backend
 from jaxinv.simulate.kernel import Job
-from jaxinv.simulate.statistics import Evaluation, Replicates, controlled_mean, summarise
-from jaxinv.simulate.tiling import MEMORY, Tiling, choose_tiling, run_tiled
+from jaxinv.simulate.spread import Progress
+from jaxinv.simulate.statistics import (
+    Evaluation,
+    Replicates,
+    controlled_mean,
+    is_stable,
+    summarise,
+)
+from jaxinv.simulate.tiling import MEMORY, choose_tiling, run_paths
 
 REPLICATES = 32  # with fewer seeds than this, long paths are cut into batches
 OUT_OF_RANGE = (
@@ -32,9 +48,29 @@ class Difference(NamedTuple):
     stderr: Values
 
 
+class Sample(NamedTuple):
+    """The paths to run on."""
+
+    start: State
+    edges: Values  # of the counted periods: the first ends the warm-up
+    seeds: int
+    demands: Values | None = None  # each replaces the random one, unless it is negative
+    memory: int = MEMORY
+    periods: int = 0  # counted, for reports of progress
+
+
+class Scores(NamedTuple):
+    averages: Evaluation
+    replicates: Replicates
+
+    @property
+    def first(self) -> Evaluation:
+        return jax.tree.map(lambda x: x[0], self.averages)
+
+
 def default_warmup(system: System) -> Values:
     """Periods for the pipeline, the queue and a slow seller's stock to forget their start."""
-    xp = jnp if is_traced(system) else np
+    xp = array_module(system.patience, system.demand)
     leaving = xp.where(system.patience < 1, 1 - xp.float32(system.patience), 0.01)
     selling = 1 - xp.float32(system.demand.pmf[0])
     slow = 10 / xp.clip(leaving, 1e-3, 1) + 10 / xp.clip(selling, 1e-3, 1)
@@ -51,16 +87,19 @@ def halves(periods: int, batches: int = 1) -> np.ndarray:
 def evaluate(
     key: Array,
     system: System,
-    policy: Policy,
+    policy: Policy | Learner,
     *,
     periods: int = 10_000,
     seeds: int = 64,
     warmup: int | None = None,
     start: State | None = None,
     memory: int = MEMORY,
-    progress: Callable[[int], Any] | None = None,
+    progress: Progress | None = None,
+    setting: Setting | None = None,
 ) -> Evaluation:
-    """Long-run averages of a policy, or of each in a grid. Memory does not grow with `periods`.
+    """Long-run averages of a policy or a learner, or of each in a grid.
+
+    Memory does not grow with `periods`.
 
     Args:
         key: fixes the sample paths, which all policies share.
@@ -70,98 +109,104 @@ def evaluate(
         start: the initial state; by default empty.
         memory: bytes that working arrays may take.
         progress: called now and then with the policy-periods done since its last call.
+        setting: what a learner is told; by default `learn.setting_for(system)`.
     """
-    run = _prepared(key, system, periods, seeds, warmup, start, memory)
-    return run(policy, False, progress)[0]
+    sample = _sample(system, periods, seeds, warmup, start, memory)
+    result = run_policies(key, system, policy, sample, setting, progress=progress).averages
+    return _checked(result, system, sample)
 
 
 def compare(
     key: Array,
     system: System,
-    policy: Policy,
-    other: Policy,
+    policy: Policy | Learner,
+    other: Policy | Learner,
     *,
     periods: int = 10_000,
     seeds: int = 64,
     warmup: int | None = None,
     start: State | None = None,
+    setting: Setting | None = None,
 ) -> Difference:
     """How much more `policy` earns than `other` on the same paths. Grids broadcast."""
-    run = _prepared(key, system, periods, seeds, warmup, start, MEMORY)
-    (result, ours), (_, theirs) = run(policy, True, None), run(other, True, None)
-    mine, others, surplus = jnp.broadcast_arrays(ours.cost, theirs.cost, ours.surplus)
-    gain, stderr = controlled_mean(others - mine, surplus)
+    sample = _sample(system, periods, seeds, warmup, start, MEMORY)
+    ours, theirs = (run_policies(key, system, x, sample, setting, True) for x in (policy, other))
+    result, _ = (_checked(x.averages, system, sample) for x in (ours, theirs))
+    gain, stderr = _paired(ours.replicates, theirs.replicates)
     return Difference(gain, jnp.where(jnp.isnan(result.stderr).all(), jnp.nan, stderr))
 
 
-def _prepared(
-    key: Array,
-    system: System,
-    periods: int,
-    seeds: int,
-    warmup: int | None,
-    start: State | None,
-    memory: int,
-) -> Callable[..., tuple[Evaluation, Replicates]]:
-    """Check the arguments, and return a function that runs a policy on them."""
+@jax.jit
+def _paired(ours: Replicates, theirs: Replicates) -> tuple[Array, Array]:
+    mine, others, surplus = jnp.broadcast_arrays(ours.cost, theirs.cost, ours.surplus)
+    return controlled_mean(others - mine, surplus)
+
+
+def _sample(
+    system: System, periods: int, seeds: int, warmup: int | None, start: State | None, memory: int
+) -> Sample:
     periods = check_count("periods", periods, 1, MAX_PERIODS)
     seeds = check_count("seeds", seeds, 1, MAX_SEEDS)
     memory = check_count("memory", memory, 1, 2**60)
-    start = checked_start(start, system.lead_time)
-    system = system.single()
-    settling = default_warmup(system)
-    skipped = settling if warmup is None else check_count("warmup", warmup, 0, MAX_PERIODS)
+    if warmup is not None:
+        warmup = check_count("warmup", warmup, 0, MAX_PERIODS)
     long_enough = periods // (1_000 + 100 * system.lead_time)
     batches = max(min(math.ceil(REPLICATES / seeds), long_enough), 1)
-    edges = skipped + halves(periods, batches)
-
-    def run(policy: Policy, keep: bool, progress: Any) -> tuple[Evaluation, Replicates]:
-        policy = checked_policy(policy, system.lead_time)
-        tiling = choose_tiling(math.prod(policy.shape), seeds, len(edges), system.lead_time, memory)
-        result, replicates = run_policies(
-            key, system, policy, start, edges, None, seeds, tiling, keep, progress
-        )
-        if (
-            not is_traced(result)
-            and (np.asarray(result.stable) & ~np.asarray(result.in_range)).any()
-        ):
-            raise ValueError(OUT_OF_RANGE)
-        if batches > 1:  # batches shorter than the system's memory are not independent
-            honest = jnp.where(periods // batches >= settling, jnp.float32(1), jnp.nan)
-            stderrs = {name: honest * stderr for name, stderr in result.stderrs.items()}
-            result = result._replace(stderr=honest * result.stderr, stderrs=stderrs)
-        return result, replicates
-
-    return run
+    edges = halves(periods, batches) + (default_warmup(system) if warmup is None else warmup)
+    return Sample(checked_start(start, system.lead_time), edges, seeds, None, memory, periods)
 
 
-@partial(backend.compiled, static=("seeds", "tiling", "keep", "report"))
+def _checked(result: Evaluation, system: System, sample: Sample) -> Evaluation:
+    if not is_traced(result) and (np.asarray(result.stable) & ~np.asarray(result.in_range)).any():
+        raise ValueError(OUT_OF_RANGE)
+    if len(sample.edges) == 3:
+        return result
+    # Batches shorter than the system's memory are not independent.
+    is_long = sample.edges[2] - sample.edges[0] >= default_warmup(system)
+    honest = array_module(is_long).where(is_long, np.float32(1), np.float32(np.nan))
+    stderrs = {name: honest * stderr for name, stderr in result.stderrs.items()}
+    return result._replace(stderr=honest * result.stderr, stderrs=stderrs)
+
+
 def run_policies(
     key: Array,
     system: System,
-    policy: Policy,
-    start: State,
-    edges: Array,
-    demands: Array | None,
-    seeds: int,
-    tiling: Tiling,
-    keep: bool,
-    report: Callable[[int], Any] | None = None,
-) -> tuple[Evaluation, Replicates | None]:
-    """The engine without its checks: `system` is `single()`, and `edges` start at the warm-up."""
-    shape = policy.shape
-    if policy.is_grid:
-        policy = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), policy)
+    policy: Policy | Learner,
+    sample: Sample,
+    setting: Setting | None = None,
+    keep: bool = False,
+    progress: Progress | None = None,
+) -> Scores:
+    """`evaluate`, on a sample that needs no checks. It gives the replicates too if told to `keep`."""
+    horizon = sample.periods if is_traced(sample.edges) else int(sample.edges[-1])
+    agents, shape = as_agents(policy, system, setting, max(horizon, 1))
+    system = system.single()
+    job = Job.of(key, system, sample.start, sample.edges, sample.demands)
+    tiling = choose_tiling(job, agents, sample.seeds, sample.memory)
+    held = min(tiling.held, agents.count)
 
-    @backend.one_at_a_time
-    def run(job: Job, policy: Policy) -> Any:
-        def summary(*arguments: Any) -> Any:
-            is_replay = False if job.demands is None else job.demands[0] >= 0
-            evaluation, replicates = summarise(job.system, job.edges, is_replay, *arguments)
-            return evaluation, replicates if keep else None
+    def some(first: Values) -> Scores:
+        these = agents.take(first + np.arange(held, dtype=np.int32))
+        new = held if is_traced(first) else min(held, agents.count - first)
+        worth = new * sample.seeds * sample.periods
+        paths = run_paths(job, these, sample.seeds, tiling, progress, worth)
+        stable = is_stable(system, these)
+        if stable is not None and sample.demands is not None:
+            stable |= sample.demands[0] >= 0  # a replay ends, so nothing in it grows for ever
+        averages, replicates = summarise(system, job.start, job.edges, paths, stable)
+        return Scores(averages, replicates if keep else None)
 
-        return run_tiled(job, policy, seeds, tiling, summary, report)
+    # A few at a time, so that their paths fit in memory.
+    firsts = range(0, agents.count, held)
+    if len(firsts) == 1:
+        return _as_grid(shape, some(0))
+    if backend.is_eager(job, agents, system):
+        parts = jax.tree.map(lambda *x: np.stack(x), *(jax.device_get(some(x)) for x in firsts))
+    else:
+        parts = lax.map(some, np.array(firsts, np.int32))
+    return _as_grid(shape, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), parts))
 
-    edges = jnp.concatenate([jnp.zeros(1, jnp.int32), jnp.int32(edges)])
-    results = run(Job(noise.sampler(key, system), system, start, edges, demands), policy)
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
+
+@partial(jax.jit, static_argnames="shape")
+def _as_grid(shape: tuple[int, ...], scores: Scores) -> Scores:
+    return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(shape + x.shape[1:]), scores)

@@ -1,155 +1,126 @@
-"""The hot loop: one tile of policies and seeds, run through time, keeping only sums."""
+"""The one loop: a tile runs through time, chunk by chunk, and keeps exact sums."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxinv.model import State, System, step
-from jaxinv.policies import Policy, Rule, whole_order
-from jaxinv.simulate import noise
-from jaxinv.simulate.backend import native_loop
-from jaxinv.simulate.noise import CHUNK, at
+from jaxinv.model import State, System
+from jaxinv.model.checks import MAX_UNITS, Values, array_module
+from jaxinv.simulate import backend, noise
+from jaxinv.simulate.chunk import Chunk, Gear, Style, run_adaptively, run_chunk
+from jaxinv.simulate.period import Shop
+from jaxinv.simulate.tile import Tile
 
-REPORT_EVERY = 32  # chunks
+LIMB = 24  # bits in the low part of an exact sum
 
 
 class Job(NamedTuple):
-    """What all tiles share. Periods are summed between consecutive `edges`."""
+    """What all tiles share. Periods are summed in segments, between consecutive `edges`."""
 
     source: noise.Sampler
-    system: System
     start: State
     edges: Array
-    demands: Array | None = None  # in whole chunks; each replaces the random one, unless negative
+    depth: Array  # of blocks that is sure to do
+    demands: Array | None  # each replaces the random one, unless it is negative
+
+    @classmethod
+    def of(
+        cls, key: Array, system: System, start: State, ends: Values, demands: Values | None = None
+    ) -> "Job":
+        """For a `single()` system, and the `ends` of the segments."""
+        pmf, xp = system.demand.pmf, array_module(system.demand, demands)
+        most = xp.where(pmf > 0, np.arange(len(pmf), dtype=np.int32), 0).max()
+        most = most if demands is None else xp.maximum(most, demands.max())
+        depth = noise.sure_depth(system.patience, most, start.backorders, ends[-1])
+        edges = array_module(ends).append(np.int32(0), ends).astype(np.int32)
+        return cls(noise.sampler(key, pmf, system.patience), start, edges, depth, demands)
+
+    def draw(self, where: noise.Where) -> tuple[Array, Array]:
+        """Demands and coins."""
+        demands = noise.demands(self.source, where)
+        if self.demands is not None:
+            given = jnp.take(self.demands, jnp.int32(where.periods), mode="clip")
+            demands = jnp.where(given < 0, demands, given)
+        return demands, noise.coins(self.source, where)
 
 
 class Totals(NamedTuple):
-    """Sums over periods, for each policy and seed."""
+    """Sums over periods, and how much the queue and the stock grew in them."""
 
     demand: Array
     on_hand: Array
     backorders: Array
     lost: Array
     overshoot: Array
+    queue_growth: Array
+    stock_growth: Array
 
 
-class Segment(NamedTuple):
-    """A stretch of a path: its sums, and how it ended."""
+class Run(NamedTuple):
+    """A tile part of the way through its job."""
 
-    totals: Totals
-    on_hand: Array
-    backorders: Array
-    bits: Array  # the OR of all quantities so far, which shows any that was negative or too large
-
-
-class _Run(NamedTuple):
-    state: State
-    totals: Totals
-    unserved_bits: Array  # ORed over periods: cheaper than a maximum, and as telling
-    other_bits: Array
+    time: Array
+    shop: Shop
+    gear: Gear
+    high: Array  # the present segment's `Totals`, stacked, and exact in two limbs
+    low: Array
+    totals: Array  # those of each segment, rounded once
+    bits: Array  # as in `Tally`, of all periods so far, and of the unserved too
 
 
-def _fresh_run(state: State) -> _Run:
-    zero = jnp.zeros_like(state.on_hand)
-    return _Run(state, Totals(zero[:1], zero, zero, zero, zero), zero, zero)
+def begin(style: Style, job: Job, tile: Tile) -> Run:
+    shop = tile.open(job.source, job.start)
+    zero = jnp.zeros((len(Totals._fields), *shop.on_hand.shape), jnp.int32)
+    totals = jnp.zeros((len(job.edges) - 1, *zero.shape), jnp.float32)
+    return Run(jnp.int32(0), shop, Gear.first(style, tile, shop), zero, zero, totals, zero[0])
 
 
-def _decide(policy: Policy, state: State) -> tuple[Array, Array]:
-    """Orders and overshoots of a tile, with the batch axes last so that they vectorise."""
+def advance(style: Style, job: Job, tile: Tile, run: Run, chunks: Array) -> Run:
+    """Run so many more chunks. One that meets an edge is cut short."""
 
-    def one(policy: Policy, state: State) -> tuple[Array, Array]:
-        return whole_order(policy.order(state)), jnp.int32(policy.overshoot(state))
+    def loop(job: Job, tile: Tile, run: Run, chunks: Array) -> Run:
+        return lax.fori_loop(jnp.int32(0), chunks, lambda _, x: _next(style, job, tile, x), run)
 
-    over_seeds = jax.vmap(one, (None, State(0, 0, 1)))
-    return jax.vmap(over_seeds, (0 if policy.is_grid else None, State(0, 0, 1)))(policy, state)
-
-
-def _run_periods(
-    system: System, policy: Policy, state: State, draws: Any, depth: Array, span: Any
-) -> _Run:
-    demands, words, blocks = draws
-
-    def period(t: Array, run: _Run) -> _Run:
-        demand, word = at(demands, t), at(words, t)
-
-        def block(level: Array) -> Array:
-            corner, size = (level, t, jnp.int32(0)), (1, 1, len(word))
-            return lax.dynamic_slice(blocks, corner, size, allow_negative_indices=False)[0]
-
-        order, overshoot = _decide(policy, run.state)
-        stayers = partial(noise.stayers, word[None], block, depth)
-        state, outcome = step(system, run.state, order, demand[None], stayers)
-        added = Totals(demand[None], state.on_hand, state.backorders, outcome.lost, overshoot)
-        return _Run(
-            state,
-            jax.tree.map(jnp.add, run.totals, added),
-            run.unserved_bits | (state.backorders + outcome.lost),
-            run.other_bits | order | state.on_hand | overshoot,
-        )
-
-    return lax.fori_loop(span[0], span[1], period, _fresh_run(state))
+    arguments = job, tile, run, chunks
+    return backend.native(loop, *arguments) if style.native else loop(*arguments)
 
 
-def _run_chunk(
-    job: Job, policy: Policy, where: noise.Where, state: State, blocks: Any, span: Any
-) -> tuple[_Run, Any]:
-    """Guess that the last chunk's depth covers the queue, and run again if it grew past that.
+def _next(style: Style, job: Job, tile: Tile, run: Run) -> Run:
+    """Draw a chunk's noise, run its periods, and add them to their segment."""
+    segment = (job.edges[1:-1] <= run.time).sum(dtype=jnp.int32)
+    end = jnp.minimum(noise.at(job.edges, segment + 1), run.time + style.chunk)
+    where = noise.Where.of(tile.seeds, run.time, style.chunk)
+    chunk = Chunk(job.source, where, *job.draw(where), job.start.period + run.time, end - run.time)
 
-    `blocks`, given and returned, is that depth and the room to draw them in.
-    """
-    demands = noise.demands(job.source, where)
-    if job.demands is not None:
-        given = at(job.demands.reshape(-1, CHUNK, 1), where.chunk)
-        demands = jnp.where(given < 0, demands, given)
-    words = noise.coins(job.source, where)
-    loop = partial(native_loop, _run_periods) if isinstance(policy, Rule) else _run_periods
+    if style.adaptive:
+        (shop, tally), gear = run_adaptively(style, tile, run.shop, chunk, run.gear)
+        bits = tally.bits | tally.most_unserved
+    else:
+        (shop, tally), gear = run_chunk(style, tile, run.shop, chunk, job.depth), run.gear
+        is_too_long = noise.depth_for(tally.most_unserved) > job.depth
+        bits = tally.bits | jnp.where(is_too_long, MAX_UNITS + 1, tally.most_unserved)
 
-    def attempt(last: Any) -> Any:
-        _, _, (depth, room) = last
-        room = noise.blocks(job.source, where, depth, room)
-        run = loop(job.system, policy, state, (demands, words, room), depth, span)
-        needed = noise.depth_for(run.unserved_bits).max()
-        return needed > depth, run, (needed, room)
+    demands = jnp.where(where.periods < jnp.uint32(end), chunk.demands, 0)
+    added = Totals(
+        demand=demands.reshape(-1, *tile.seeds.shape).sum(0, dtype=jnp.int32),
+        on_hand=tally.on_hand,
+        backorders=tally.backorders,
+        lost=tally.unserved - tally.backorders,
+        overshoot=tally.overshoot,
+        queue_growth=shop.backorders - run.shop.backorders,
+        stock_growth=shop.on_hand - run.shop.on_hand,
+    )
+    goes_on = jnp.int32(run.time > noise.at(job.edges, segment))
+    high, low = _add_exactly(goes_on * run.high, goes_on * run.low, added)
+    rounded = jnp.float32(high) * 2.0**LIMB + jnp.float32(low)
+    totals = lax.dynamic_update_index_in_dim(run.totals, rounded, segment, 0)
+    return Run(end, shop, gear, high, low, totals, run.bits | jnp.int32(bits))
 
-    return lax.while_loop(lambda last: last[0], attempt, (True, _fresh_run(state), blocks))[1:]
 
-
-def run_tile(
-    job: Job, policy: Policy, seeds: Array, report: Callable[[int], Any] | None = None
-) -> Segment:
-    """Run each policy on each seed. `report` hears now and then of policy-periods done.
-
-    `policy` has leaves of shape `(P,)`, or is one policy. Results have shape
-    `(len(edges) - 1, P, len(seeds))`. Sums are carried exactly in two integers, and rounded once.
-    """
-    shape = (policy.shape[0] if policy.shape else 1, len(seeds))
-
-    def run_segment(carry: Any, edges: Any) -> tuple[Any, Segment]:
-        def add_chunk(chunk: Array, sums: Any) -> Any:
-            (state, bits, blocks), high, low = sums
-            span = tuple(jnp.clip(edge - chunk * CHUNK, 0, CHUNK) for edge in edges)
-            run, blocks = _run_chunk(job, policy, noise.Where(seeds, chunk), state, blocks, span)
-            low += jnp.stack(jnp.broadcast_arrays(*run.totals)).astype(jnp.uint32)
-            if report is not None:
-                tell = partial(
-                    jax.debug.callback, partial(report, REPORT_EVERY * CHUNK * bits.size)
-                )
-                lax.cond((chunk + 1) % REPORT_EVERY == 0, tell, lambda: None)
-            bits |= run.unserved_bits | run.other_bits
-            return (run.state, bits, blocks), high + (low >> 31), low & (2**31 - 1)
-
-        zero = jnp.zeros((len(Totals._fields), *shape), jnp.uint32)
-        chunks = edges[0] // CHUNK, (edges[1] + CHUNK - 1) // CHUNK
-        carry, high, low = lax.fori_loop(*chunks, add_chunk, (carry, zero, zero))
-        state, bits, _ = carry
-        totals = Totals(*(jnp.float32(high) * 2.0**31 + jnp.float32(low)))
-        return carry, Segment(totals, state.on_hand, state.backorders, bits)
-
-    state = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None, None], x.shape + shape), job.start)
-    blocks = jnp.int32(1), noise.undrawn_blocks(job.source, len(seeds))
-    start = state, jnp.zeros(shape, jnp.int32), blocks
-    return lax.scan(run_segment, start, (job.edges[:-1], job.edges[1:]))[1]
+def _add_exactly(high: Array, low: Array, added: Totals) -> tuple[Array, Array]:
+    terms = [jnp.broadcast_to(x, high.shape[1:]) for x in added]
+    low += jnp.stack([jnp.int32(x & (2**LIMB - 1)) for x in terms])
+    high += jnp.stack([jnp.int32(x >> LIMB) for x in terms]) + (low >> LIMB)
+    return high, low & (2**LIMB - 1)

@@ -1,7 +1,7 @@
 """The random numbers of a sample path: demands, and the coins of the unserved customers.
 
-Noise comes in chunks of periods, each a pure function of (key, seed, period). A path therefore
-does not depend on the policies that run on it, on the tiling, or on the devices.
+Noise is a pure function of (key, seed, period). A path therefore does not depend on the policies
+that run on it, on the tiling, or on the devices.
 
 Of `u` unserved customers, those who stay are Binomial(u, patience) for every `u` at once. Write
 `u` in binary. The low five bits count the set bits among that many of 32 coins, packed in a
@@ -10,70 +10,145 @@ binomial draw. Blocks are drawn only as deep as the longest queue needs.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model import System
-from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, Values
+from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, Values, array_module
+from jaxinv.simulate import backend
 
-CHUNK = 256  # periods
+T = TypeVar("T")
 WORD_BITS = 5
 BLOCKS = MAX_UNITS.bit_length() - WORD_BITS
 TABLES = 10  # blocks past 32 * 2^9 customers are sums of draws of that size
-WIDTH = 1024  # of a table: 8 standard deviations on each side of the largest one's mode
+TABLE_SIZE = 1024  # 8 standard deviations on each side of the largest block's mode
+SHORT_TABLE = 128
+AT_ONCE = 3  # blocks that a period always counts; a loop adds any more, in fives
 _DEMAND, _COINS, _BLOCKS = 0, 1, 32  # first stream of each
 _LEVEL_OF_DRAW = np.array(
     [level for level in range(BLOCKS) for _ in range(2 ** max(level + 1 - TABLES, 0))], np.int32
 )
+_DRAWS_TO_DEPTH = np.searchsorted(_LEVEL_OF_DRAW, range(BLOCKS + 1)).astype(np.int32)
+
+
+class Table(NamedTuple):
+    """A distribution to sample by inversion."""
+
+    cumulative: Array  # weights, in units of 2^-32
+    first: Array  # the first entry with any weight
+    spread: Array  # from there to the last
+    offset: Array  # the value of entry 0
 
 
 class Sampler(NamedTuple):
     """What it takes to draw a system's noise."""
 
-    key: Array
-    demand: Array  # cumulative weights, in units of 2^-32
+    key: Array  # two words, for the hash
+    agents: Array  # the key of their own choices
+    demand: Table
     patience: Array  # in units of 2^-31
-    least: Array  # (TABLES,) the fewest stayers in each table
-    block: Array  # (TABLES, WIDTH) cumulative weights
+    stayers: Table  # among 32, 64, ...: TABLES of them
 
 
 class Where(NamedTuple):
-    """A chunk of some sample paths."""
+    """Some periods of some sample paths. Their noise is flat, with the paths running fastest."""
 
     seeds: Array
-    chunk: Values
+    periods: Array
+
+    @classmethod
+    def of(cls, seeds: Values, first: Values, count: int) -> "Where":
+        periods = jnp.uint32(first) + jnp.arange(count, dtype=jnp.uint32)
+        seeds = jnp.uint32(seeds).ravel()
+        return cls(jnp.tile(seeds, count), jnp.repeat(periods, len(seeds)))
 
 
-def sampler(key: Array, system: System) -> Sampler:
-    patience = jnp.round(system.patience * 2.0**31).astype(jnp.uint32)
+class Halves(NamedTuple):
+    """A word of coins, for arithmetic in 16 bits."""
+
+    first: Array
+    later: Array
+    first_stayers: Array
+
+
+class Draws(NamedTuple):
+    """Noise as the hot loop takes it."""
+
+    demand: Array
+    coins: Array | Halves
+    blocks: Array  # with the levels on an axis in front
+
+    def at(self, t: Array, seeds: Array) -> "Draws":
+        """Those of one period, shaped like `seeds`."""
+
+        def row(x: Array) -> Array:
+            x = lax.dynamic_slice_in_dim(x, first, seeds.size, -1, allow_negative_indices=False)
+            return x.reshape(x.shape[:-1] + seeds.shape)
+
+        first = t * seeds.size
+        return jax.tree.map(row, self)
+
+    def in_int16(self) -> "Draws":
+        coins = self.coins & 0xFFFF, self.coins >> 16  # type: ignore[operator]
+        halves = Halves(*coins, lax.population_count(coins[0]))
+        return jax.tree.map(jnp.int16, self._replace(coins=halves))
+
+    def stayers(self, depth: Array | None, unserved: Array) -> Array:
+        """How many stay in one period; right below `32 * 2^depth` unserved.
+
+        With no `depth`, all the blocks count, and there is no loop.
+        """
+        if isinstance(self.coins, Halves):
+            is_later = unserved & 16 != 0
+            coins = jnp.where(is_later, self.coins.later, self.coins.first)
+            count = lax.population_count(coins & ((1 << (unserved & 15)) - 1))
+            count += jnp.where(is_later, self.coins.first_stayers, 0)
+        else:
+            count = lax.population_count(self.coins & ~(-1 << (unserved & 31)))
+
+        def add(first: Values, levels: int, count: Array) -> Array:
+            for level in (first + i for i in range(levels)):
+                count += jnp.where(unserved & (32 << level) != 0, at(self.blocks, level), 0)
+            return count
+
+        if depth is None:
+            return add(0, len(self.blocks), count)
+        fives = lax.div(depth - AT_ONCE + 4, jnp.int32(5))
+        return lax.fori_loop(
+            jnp.int32(0), fives, lambda i, x: add(AT_ONCE + 5 * i, 5, x), add(0, AT_ONCE, count)
+        )
+
+
+@backend.compiled
+def sampler(key: Array, pmf: Array, patience: Array) -> Sampler:
+    pmf, patience = lax.stop_gradient((pmf, patience))
     sizes = 32 * 2 ** jnp.arange(TABLES, dtype=jnp.float32)
-    least, masses = jax.vmap(_binomial_masses, (0, None))(sizes, system.patience)
     return Sampler(
         jax.random.bits(key, (2,), jnp.uint32),
-        _cumulative(system.demand.pmf),
-        patience,
-        least,
-        jax.vmap(_cumulative)(masses),
+        jax.random.fold_in(key, 1),
+        _table(jnp.int32(0), pmf),
+        jnp.round(patience * 2.0**31).astype(jnp.uint32),
+        jax.vmap(lambda n: _table(*_binomial_masses(n, patience)))(sizes),
     )
 
 
 def _binomial_masses(n: Array, p: Array) -> tuple[Array, Array]:
     """Binomial(n, p) in a window around its mode, as products of ratios from the mode outward."""
     mode = jnp.minimum(jnp.floor((n + 1) * p), n)
-    up = mode + jnp.arange(WIDTH // 2, dtype=jnp.float32)
-    down = mode - jnp.arange(WIDTH // 2, dtype=jnp.float32)
+    up = mode + jnp.arange(TABLE_SIZE // 2, dtype=jnp.float32)
+    down = mode - jnp.arange(TABLE_SIZE // 2, dtype=jnp.float32)
     rising = jnp.where(up < n, (n - up) * p / ((up + 1) * (1 - p)), 0)
     falling = jnp.where(down > 0, down * (1 - p) / ((n - down + 1) * p), 0)
     above, below = _running(jnp.multiply, jnp.stack([rising, falling]))
     masses = jnp.concatenate([below[-2::-1], jnp.ones(1, jnp.float32), above])
-    return mode.astype(jnp.int32) - (WIDTH // 2 - 1), masses
+    return mode.astype(jnp.int32) - (TABLE_SIZE // 2 - 1), masses
 
 
-def _running(combine: Any, x: Array) -> Array:
+def _running(combine: jnp.ufunc, x: Array) -> Array:
     """`combine.accumulate` along the last axis, by doubling: it compiles several times faster."""
     size = x.shape[-1]
 
@@ -84,26 +159,46 @@ def _running(combine: Any, x: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), jnp.int32((size - 1).bit_length()), double, x)
 
 
-def _cumulative(masses: Array) -> Array:
+def _table(offset: Array, masses: Array) -> Table:
     """Summed as integers, so that small masses in the tail keep their weight."""
     weights = jnp.round(masses / masses.sum() * 2.0**31 * 2).astype(jnp.uint32)
     largest = jnp.arange(len(masses), dtype=jnp.int32) == jnp.argmax(masses).astype(jnp.int32)
     rest = jnp.where(largest, 0, weights)
     weights = jnp.where(largest, ~rest.sum(dtype=jnp.uint32), rest)  # in all, 2^32 - 1
-    return _running(jnp.add, weights)
+    cumulative = _running(jnp.add, weights)
+    first = (cumulative == 0).sum(dtype=jnp.int32)
+    return Table(cumulative, first, (~cumulative != 0).sum(dtype=jnp.int32) - first, offset)
 
 
-def _invert(cumulative: Array, words: Array) -> Array:
-    """Inverse-CDF sampling from a table whose length is a power of two."""
-    words = jnp.maximum(words, 1)
+def _repeat(first: Values, last: Values, most: int, body: Callable[[Array, T], T], x: T) -> T:
+    """`fori_loop`, for a `body` that would change nothing from 0 to `first` or `last` to `most`.
 
-    def halve(level: Array, found: Array) -> Array:
-        half = len(cumulative) >> level
-        edge = cumulative.at[found + half - 1].get(mode="promise_in_bounds")
+    A CPU skips those steps. A GPU runs them all, in one kernel and with no wait for the host.
+    """
+    if backend.on_cpu():
+        return lax.fori_loop(jnp.int32(first), jnp.int32(last), body, x)
+    return lax.fori_loop(0, most, lambda i, x: body(jnp.int32(i), x), x, unroll=True)
+
+
+def _invert(table: Table, words: Array) -> Array:
+    """Inverse-CDF sampling: count the entries that lie below each word."""
+    (cumulative, least, spread, offset), words = table, jnp.maximum(words, 1)
+    # A look-up costs as much as many comparisons, so a CPU bisects only if the table is long.
+    steps = 32 - lax.clz(spread)
+    steps = jnp.where(backend.on_cpu() & (spread <= SHORT_TABLE), 0, steps)
+
+    def halve(step: Array, found: Array) -> Array:
+        half = (1 << steps) >> (step + 1)
+        edge = cumulative.at[found + half - 1].get(mode="clip", wrap_negative_indices=False)
         return jnp.where(words > edge, found + half, found)
 
-    levels = jnp.int32(len(cumulative).bit_length())
-    return lax.fori_loop(jnp.int32(1), levels, halve, jnp.zeros(words.shape, jnp.int32))
+    def count_eight(i: Array, found: Array) -> Array:
+        return found + sum(jnp.int32(words > at(cumulative, least + 8 * i + j)) for j in range(8))
+
+    found = _repeat(
+        0, steps, (len(cumulative) - 1).bit_length(), halve, jnp.full(words.shape, least)
+    )
+    return offset + _repeat(0, jnp.where(steps == 0, (spread + 7) >> 3, 0), 0, count_eight, found)
 
 
 @jax.jit
@@ -123,81 +218,75 @@ def threefry(key: Array, x: Array, y: Array) -> Array:
 
 
 def _words(source: Sampler, where: Where, stream: Values) -> Array:
-    """(CHUNK, seeds) random 32-bit words. Seeds take 20 bits of the counter, streams 12."""
-    periods = jnp.uint32(where.chunk) * CHUNK + jnp.arange(CHUNK, dtype=jnp.uint32)
-    path = jnp.uint32(where.seeds) + jnp.uint32(stream) * MAX_SEEDS
-    return threefry(source.key, path[None], periods[:, None])
+    """Random 32-bit words. Seeds take 20 bits of the counter, streams 12."""
+    return threefry(source.key, where.seeds + jnp.uint32(stream) * MAX_SEEDS, where.periods)
 
 
 def demands(source: Sampler, where: Where) -> Array:
-    """(CHUNK, seeds)"""
     return _invert(source.demand, _words(source, where, _DEMAND))
 
 
 def coins(source: Sampler, where: Where) -> Array:
-    """(CHUNK, seeds) words, each bit of which is set with probability `patience`.
+    """Words, each bit of which is set with probability `patience`.
 
     Going up the binary digits of the patience, a 1 ORs in a fair word and a 0 ANDs one in, which
     takes a probability `x` to `(digit + x) / 2`. Trailing zeros cost nothing.
     """
     patience = source.patience
+    if not backend.on_cpu():  # one hash over all the places compiles in a tenth of the time
+        places = jnp.arange(31, dtype=jnp.int32)
+        drawn = lax.optimization_barrier(jax.vmap(partial(_words, source, where))(_COINS + places))
 
     def add_digit(place: Array, word: Array) -> Array:
-        fair = _words(source, where, _COINS + place)
-        return jnp.where((patience >> place) & 1 == 1, word | fair, word & fair)
+        fair = _words(source, where, _COINS + place) if backend.on_cpu() else at(drawn, place)
+        return jnp.where((patience >> jnp.uint32(place)) & 1 == 1, word | fair, word & fair)
 
     trailing_zeros = lax.population_count(~patience & (patience - 1))
-    start = jnp.full((CHUNK, len(where.seeds)), -(patience >> 31))  # all set at patience 1
-    return lax.fori_loop(trailing_zeros, jnp.uint32(31), add_digit, start)
+    word = _repeat(trailing_zeros, 31, 31, add_digit, jnp.zeros_like(where.seeds))
+    return jnp.int32(word | -(patience >> 31))  # all are set at patience 1
 
 
-def undrawn_blocks(source: Sampler, seeds: int) -> Array:
-    """Room for `blocks`, which at patience 0 and 1 holds them already."""
-    everyone = (32 << np.arange(BLOCKS, dtype=np.int32))[:, None, None]
-    certain = jnp.where(source.patience == np.uint32(2**31), everyone, 0)
-    return jnp.broadcast_to(certain, (BLOCKS, CHUNK, seeds))
+def blocks(source: Sampler, where: Where, depth: Values, levels: int = BLOCKS) -> Array:
+    """Stayers among 32, 64, ... customers, on a first axis of `levels`; `depth` are drawn."""
+    level_of = jnp.asarray(_LEVEL_OF_DRAW)
 
-
-def blocks(source: Sampler, where: Where, depth: Values, room: Array | None = None) -> Array:
-    """(BLOCKS, CHUNK, seeds) stayers among 32, 64, ... customers; the first `depth` are drawn.
-
-    `room`, from `undrawn_blocks` or an earlier call, is written over: that saves clearing it.
-    """
-    levels = jnp.asarray(_LEVEL_OF_DRAW)
+    def one_draw(draw: Array) -> Array:
+        table = jnp.minimum(at(level_of, draw), TABLES - 1)
+        words = _words(source, where, _BLOCKS + draw)
+        return _invert(Table(*(at(x, table) for x in source.stayers)), words)
 
     def add_draw(draw: Array, drawn: Array) -> Array:
-        level = at(levels, draw)
-        table = jnp.minimum(level, TABLES - 1)
-        found = _invert(at(source.block, table), _words(source, where, _BLOCKS + draw))
-        so_far = jnp.where((level >= TABLES) & (at(levels, draw - 1) == level), at(drawn, level), 0)
-        total = so_far + at(source.least, table) + found
+        level = at(level_of, draw)
+        total = at(drawn, level) + one_draw(draw)
         return lax.dynamic_update_index_in_dim(drawn, total, level, 0, allow_negative_indices=False)
 
+    if not backend.on_cpu() and levels <= TABLES:
+        return jax.vmap(one_draw)(jnp.arange(levels, dtype=jnp.int32))
+    shape = (levels, len(where.seeds))
+    everyone = 32 << lax.broadcasted_iota(jnp.int32, shape, 0)
     is_random = source.patience << 1 != 0  # neither 0 nor 1
-    draws = jnp.where(is_random, jnp.sum(levels < depth, dtype=jnp.int32), 0)
-    room = undrawn_blocks(source, len(where.seeds)) if room is None else room
-    return lax.fori_loop(jnp.int32(0), draws, add_draw, room)
+    draws = jnp.where(is_random, at(jnp.asarray(_DRAWS_TO_DEPTH), depth), 0)
+    certain = jnp.where(source.patience >> 31 == 1, everyone, 0)
+    return lax.fori_loop(jnp.int32(0), draws, add_draw, certain)
 
 
 def depth_for(unserved: Array) -> Array:
     """How many blocks it takes to count the stayers among so many."""
-    return jnp.clip(32 - WORD_BITS - lax.clz(unserved), 1, BLOCKS)
+    return jnp.minimum(32 - WORD_BITS - lax.clz(unserved).astype(jnp.int32), BLOCKS).clip(0)
 
 
-def stayers(word: Array, block: Callable[[Array], Array], depth: Values, unserved: Array) -> Array:
-    """How many stay, given a period's coins and its block at each level.
+def sure_depth(patience: Values, most_demand: Values, queue: Values, periods: Values) -> Values:
+    """Enough blocks for a shop that never stocks anything, and always meets its `most_demand`.
 
-    It is right below `32 * 2^depth` unserved customers.
+    The coins pass this bound with a chance below 1e-20 a period.
     """
-
-    def add_block(level: Array, count: Array) -> Array:
-        return count + jnp.where(unserved & (32 << level) != 0, block(level), 0)
-
-    first = (jnp.uint32(1) << (unserved & 31).astype(jnp.uint32)) - 1
-    count = add_block(jnp.int32(0), lax.population_count(word & first).astype(jnp.int32))
-    return lax.fori_loop(jnp.int32(1), jnp.int32(depth), add_block, count)
+    xp = array_module(patience, most_demand, queue, periods)
+    patience, most_demand, queue, periods = map(xp.float32, (patience, most_demand, queue, periods))
+    usual = queue + most_demand * xp.minimum(1 / xp.maximum(1 - patience, 1e-9), periods)
+    bits = xp.ceil(xp.log2(usual + 10 * xp.sqrt(usual) + 40))
+    return xp.clip(bits - WORD_BITS, 1, BLOCKS).astype(np.int32)
 
 
-def at(array: Array, index: Array) -> Array:
+def at(array: Array, index: Values) -> Array:
     """`array[index]`, without the cost of allowing negative indices."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

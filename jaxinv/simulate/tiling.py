@@ -1,26 +1,43 @@
-"""Cutting policies x seeds into tiles that suit the hardware, within a memory budget."""
+"""Cutting agents x paths into tiles that suit the hardware, and running them all."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxinv.policies import Policy
-from jaxinv.simulate import backend
-from jaxinv.simulate.kernel import Job, Segment, run_tile
-from jaxinv.simulate.noise import BLOCKS, CHUNK
+from jaxinv.model.checks import Values, array_module, is_traced
+from jaxinv.model.state import SHORT_PIPELINE
+from jaxinv.policies.agent import Agent
+from jaxinv.policies.grid import Grid
+from jaxinv.simulate import backend, kernel, noise
+from jaxinv.simulate.chunk import Style
+from jaxinv.simulate.kernel import Job, Run, Totals
+from jaxinv.simulate.spread import Progress, rescaled, spread, worker_count
+from jaxinv.simulate.tile import Tile
+from jaxinv.simulate.traits import Traits, traits_of
 
 MEMORY = 2**28  # bytes of working arrays; the results come on top
 CACHE_WORDS = 2**13  # a CPU tile's state should stay in the first-level cache
+VECTOR = 64  # lanes; the compiler unrolls a shorter loop, and may then not vectorise it
+FEW = 8  # agents; up to so many, paths fill the lanes
+SLICE = 2**28  # light agents' periods between reports of progress: about a fifth of a second
 
 
 class Tiling(NamedTuple):
-    policies: int  # in a tile
+    style: Style
+    agents: int  # in a tile
     seeds: int  # in a tile
-    rows: int  # of tiles, each across all seeds, whose paths are held at once
+    tiles: int  # in a task
+    held: int  # agents whose paths are in memory at once
+
+
+class Paths(NamedTuple):
+    totals: Totals  # each (segments, agents, seeds)
+    bits: Array  # (agents, seeds): shows any quantity that was negative or too large
 
 
 def _evenly(count: int, most: int) -> int:
@@ -28,59 +45,153 @@ def _evenly(count: int, most: int) -> int:
     return math.ceil(count / math.ceil(count / max(most, 1)))
 
 
-def choose_tiling(policies: int, seeds: int, segments: int, lead_time: int, memory: int) -> Tiling:
-    held = max(memory // (160 * segments * seeds), 1)  # policies; 160 bytes a segment, with copies
-    share = math.ceil(seeds / backend.device_count())
-    spare_devices = max(backend.device_count() // seeds, 1)
-    most = min(held, math.ceil(policies / spare_devices))
-    if backend.on_cpu():
-        # One long axis vectorises best: policies, which share their noise, or else seeds.
-        across = _evenly(policies, min(most, max(CACHE_WORDS // (lead_time + 12), 64), 512))
-        along = 1 if across >= 8 else _evenly(share, 128)
-    else:
-        lanes = max(memory // (8 * (lead_time + 16)), 1)
-        along = _evenly(share, min(lanes, memory // (8 * CHUNK * (BLOCKS + 2))))
-        across = _evenly(policies, min(most, lanes // along))
-    return Tiling(across, along, _evenly(math.ceil(policies / across), held // across))
+def choose_tiling(
+    job: Job, agents: Grid[Agent], seeds: int, memory: int = MEMORY, chunk: int = 512
+) -> Tiling:
+    """`chunk` is the most periods to draw at once: fewer suit short segments."""
+    traits, is_eager = traits_of(agents, job.source, job.start), backend.is_eager(job, agents)
+    workers = worker_count() if is_eager else 1
+    held = max(memory // (160 * len(job.edges) * seeds), 1)  # 160 bytes a segment, with copies
+    most = min(held, math.ceil(agents.count / max(workers // seeds, 1)))
+    lanes = max(memory // (8 * workers * (len(job.start.pipeline) + traits.words + 28)), 1)
+    choose = _for_cpu if backend.on_cpu() else _for_gpu
+    style, across, along = choose(
+        job, traits, agents.count, most, -(-seeds // workers), lanes, chunk
+    )
+    rows = _evenly(math.ceil(agents.count / across), held // across)
+    tiles = _evenly(math.ceil(rows * math.ceil(seeds / along) / workers), 32)
+    is_long = is_eager and not (traits.plain and backend.on_cpu())  # a task of its own evens loads
+    return Tiling(style, across, along, 1 if is_long else tiles, rows * across)
 
 
-def run_tiled(
+def _for_cpu(
+    job: Job, traits: Traits, count: int, most: int, seeds: int, lanes: int, chunk: int
+) -> tuple[Style, int, int]:
+    """One long axis vectorises best: agents, which share their noise, or else paths."""
+    lead_time = len(job.start.pipeline)
+    in_cache = min(max(CACHE_WORDS // (lead_time + traits.words + 12), VECTOR), 512)
+    lanes = 1 if traits.branches else min(lanes, in_cache)
+    across = _evenly(count, min(most, lanes))
+    along = 1 if across > FEW else _evenly(seeds, min(lanes // across, 128))
+    across += -across % VECTOR if across > FEW and traits.light else 0
+    native = backend.takes_hints() and traits.plain
+    is_quick = traits.light and lead_time <= SHORT_PIPELINE and across * along >= VECTOR // 2
+    narrow = is_quick and len(job.source.demand.cumulative) <= 1024
+    unroll = 2 if native and is_quick else 1
+    return Style(min(chunk, 256), unroll, native, traits.light, narrow), across, along
+
+
+def _for_gpu(
+    job: Job, traits: Traits, count: int, most: int, seeds: int, lanes: int, chunk: int
+) -> tuple[Style, int, int]:
+    """As wide as memory allows, with as many periods to a kernel as compile in a few seconds."""
+    levels = noise.BLOCKS if is_traced(job.depth) else max(2 * math.ceil(job.depth / 2), 4)
+    is_quick = len(job.start.pipeline) <= SHORT_PIPELINE and traits.light
+    unroll = (16 if levels == 4 else 8) if is_quick else 1
+    along = _evenly(seeds, lanes * 32 // (chunk * (levels + 40)))  # as the noise must fit too
+    return Style(chunk, unroll, levels=levels), _evenly(count, min(most, lanes // along)), along
+
+
+def _tile(tiling: Tiling, agents: Grid[Agent], corner: Array) -> Tile:
+    def starting_at(first: Array, size: int) -> Array:
+        return first + jnp.arange(size, dtype=jnp.int32) if size > 1 else first
+
+    some = agents.take(starting_at(corner[0], tiling.agents))
+    return Tile(some, starting_at(corner[1], tiling.seeds))
+
+
+@partial(backend.compiled, static=("tiling",))
+def _begin(tiling: Tiling, job: Job, agents: Grid[Agent], corners: Array) -> Run:
+    return jax.vmap(lambda x: kernel.begin(tiling.style, job, _tile(tiling, agents, x)))(corners)
+
+
+@partial(backend.compiled, static=("tiling",))
+def _advance(
+    tiling: Tiling, job: Job, agents: Grid[Agent], corners: Array, runs: Run, chunks: Array
+) -> Run:
+    def one(given: tuple[Array, Run]) -> Run:
+        return kernel.advance(tiling.style, job, _tile(tiling, agents, given[0]), given[1], chunks)
+
+    return lax.map(one, (corners, runs))
+
+
+def run_paths(
     job: Job,
-    policy: Policy,
+    agents: Grid[Agent],
     seeds: int,
     tiling: Tiling,
-    summarise: Callable[[Policy, Segment], Any],
-    report: Callable[[int], Any] | None,
-) -> Any:
-    """Run a flat grid of policies on `seeds` paths, and summarise it a few rows at a time.
+    progress: Progress | None = None,
+    worth: int = 1,
+) -> Paths:
+    """Run each agent on each of `seeds` paths. What `progress` hears adds up to `worth`."""
+    chunks = (-(-array_module(job.edges).diff(job.edges) // tiling.style.chunk)).sum(dtype=np.int32)
+    size = tiling.agents, tiling.seeds
+    rows, columns = math.ceil(agents.count / tiling.agents), math.ceil(seeds / tiling.seeds)
+    corners = np.indices((rows, columns), np.int32).reshape(2, -1).T * np.array(size, np.int32)
+    tasks = np.resize(corners, (math.ceil(rows * columns / tiling.tiles), tiling.tiles, 2))
+    run = _run_now if backend.is_eager(job, agents) else _run_traced
+    totals, bits = run(tiling._replace(held=0), job, agents, tasks, chunks, progress, worth)
 
-    `summarise` takes some policies and their segments, of shape `(segments, policies, seeds)`,
-    and returns arrays whose first axis is those policies.
-    """
-    count = math.prod(policy.shape)
-    columns = math.ceil(seeds / tiling.seeds)
-    held = tiling.rows * tiling.policies
+    def assembled(x: Values, *front: int) -> Values:
+        x = x.reshape(tasks.size // 2, -1, *size)[: rows * columns].reshape(
+            rows, columns, -1, *size
+        )
+        x = x.transpose(2, 0, 3, 1, 4).reshape(*front, rows * tiling.agents, columns * tiling.seeds)
+        return x[..., : agents.count, :seeds]
 
-    def take(policy: Policy, first: Array, size: int) -> Policy:
-        if not policy.is_grid:
-            return policy
-        indices = first + jnp.arange(size, dtype=jnp.int32)
-        return jax.tree.map(lambda x: jnp.take(x, indices, mode="clip"), policy)
+    totals = assembled(totals, len(job.edges) - 1, len(Totals._fields))
+    return Paths(Totals(*totals.swapaxes(0, 1)), assembled(bits))
 
-    def tile(shared: tuple[Job, Policy], index: Array) -> Segment:
-        job, some = shared
-        row, column = jnp.divmod(index, columns)
-        paths = column * tiling.seeds + jnp.arange(tiling.seeds, dtype=jnp.int32)
-        return run_tile(job, take(some, row * tiling.policies, tiling.policies), paths, report)
 
-    def assemble(tiles: Array) -> Array:
-        tiles = tiles.reshape(tiling.rows, columns, *tiles.shape[1:]).transpose(2, 0, 3, 1, 4)
-        return tiles.reshape(-1, held, columns * tiling.seeds)[..., :seeds]
+def _run_now(
+    tiling: Tiling,
+    job: Job,
+    agents: Grid[Agent],
+    tasks: np.ndarray,
+    chunks: int,
+    progress: Progress | None,
+    worth: int,
+) -> tuple[Values, Values]:
+    """On all cores or devices, in slices of time, between which the host reports or calls off."""
+    job = job if backend.on_cpu() else jax.device_get(job)  # tied to no device
+    is_light = tiling.style.adaptive or tiling.style.unroll > 1
+    lanes = tiling.tiles * max(tiling.agents * tiling.seeds, 2 * VECTOR) * (1 if is_light else 32)
+    step = max(SLICE // (lanes * tiling.style.chunk), 1)
 
-    def rows(first: Array) -> Any:
-        some = take(policy, first, held)
-        tiles = backend.map_over_devices(tile, (job, some), tiling.rows * columns)
-        return summarise(some, jax.tree.map(assemble, tiles))
+    def task(index: int, report: Progress) -> tuple[Array, Array]:
+        runs = _begin(tiling, job, agents, tasks[index])
+        for done in range(0, chunks, step):
+            more = np.int32(min(step, chunks - done))
+            runs = _advance(tiling, job, agents, tasks[index], runs, more)
+            runs.time.block_until_ready()
+            report(int(more))
+        return runs.totals, runs.bits
 
-    summaries = lax.map(rows, jnp.arange(0, count, held, dtype=jnp.int32))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], summaries)
+    parts = spread(task, len(tasks), rescaled(progress, len(tasks) * int(chunks), worth))
+    return np.stack([totals for totals, _ in parts]), np.stack([bits for _, bits in parts])
+
+
+def _run_traced(
+    tiling: Tiling,
+    job: Job,
+    agents: Grid[Agent],
+    tasks: np.ndarray,
+    chunks: Values,
+    progress: Progress | None,
+    worth: int,
+) -> tuple[Values, Values]:
+    """Inside a caller's program, on the device that runs it."""
+
+    @backend.one_at_a_time
+    def all_tasks(job: Job, agents: Grid[Agent], chunks: Array) -> tuple[Array, Array]:
+        def task(corners: Array) -> tuple[Array, Array]:
+            runs = _begin(tiling, job, agents, corners)
+            runs = _advance(tiling, job, agents, corners, runs, chunks)
+            return runs.totals, runs.bits
+
+        return task(tasks[0]) if len(tasks) == 1 else lax.map(task, tasks)
+
+    totals, bits = all_tasks(*lax.stop_gradient((job, agents)), chunks)
+    if progress is not None:
+        jax.debug.callback(lambda _: progress(worth), bits)
+    return totals, bits

@@ -1,31 +1,38 @@
 """Whole sample paths, period by period."""
 
-from collections.abc import Callable
+import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model import State, System, step
+from jaxinv.model import State, System
 from jaxinv.model.checks import (
     MAX_DEMAND,
     MAX_SEEDS,
     MAX_UNITS,
     Values,
+    array_module,
     as_values,
     check_count,
     check_range,
     is_traced,
 )
-from jaxinv.model.system import checked_start
-from jaxinv.policies import Policy, checked_policy, whole_order
-from jaxinv.simulate import noise
-from jaxinv.simulate.backend import native_loop
+from jaxinv.model.state import checked_start
+from jaxinv.model.system import profit_of
+from jaxinv.policies import Policy
+from jaxinv.policies.agent import Agent, as_agents
+from jaxinv.policies.grid import Grid
+from jaxinv.policies.learner import Learner, Setting
+from jaxinv.simulate import backend, noise
 from jaxinv.simulate.evaluate import OUT_OF_RANGE
-from jaxinv.simulate.noise import CHUNK, at
+from jaxinv.simulate.kernel import Job
+from jaxinv.simulate.period import Now, Shop, as_seen, period
+from jaxinv.simulate.tile import Tile
+from jaxinv.simulate.traits import traits_of
 
 MAX_RECORDED = 2**28  # numbers in a trajectory
 
@@ -51,16 +58,18 @@ class Trajectory(NamedTuple):
 def rollout(
     key: Array,
     system: System,
-    policy: Policy,
+    policy: Policy | Learner,
     *,
     periods: int | None = None,
     demands: Values | None = None,
     start: State | None = None,
     seed: int = 0,
+    setting: Setting | None = None,
 ) -> Trajectory:
-    """Follow a policy for `periods` periods, or through the given `demands`, with no warm-up.
+    """Follow a policy or a learner for `periods` periods, or through `demands`, with no warm-up.
 
-    The path is number `seed` of those that `evaluate` draws from the same key.
+    The path is number `seed` of those that `evaluate` draws from the same key. A learner is
+    told `setting`, by default `learn.setting_for(system)`.
     """
     if (periods is None) == (demands is None):
         raise ValueError("give either periods or demands")
@@ -69,100 +78,77 @@ def rollout(
         if np.ndim(demands) != 1:
             raise ValueError("demands must be one sequence, with a number for each period")
         check_range("demand", demands, 0, MAX_DEMAND, whole=True)
-        demands, periods = jnp.asarray(demands).astype(jnp.int32), len(demands)
-    policy = checked_policy(policy, system.lead_time)
-    most = MAX_RECORDED // (int(np.prod(policy.shape)) * (system.lead_time + 8))
-    periods = check_count("the periods of a trajectory of this width", periods, 1, most)
+        demands, periods = array_module(demands).asarray(demands).astype(np.int32), len(demands)
+    periods = check_count("periods", periods, 1, MAX_RECORDED)
+    agents, shape = as_agents(policy, system, setting, periods)
+    most = MAX_RECORDED // (agents.count * (system.lead_time + 8))
+    check_count("the periods of a trajectory of this width", periods, 1, most)
     check_range("seed", seed, 0, MAX_SEEDS - 1, whole=True)
-    start = checked_start(start, system.lead_time)
-    path = _rollout(key, system.single(), policy, start, demands, jnp.int32(seed), periods)
+    system, start = system.single(), checked_start(start, system.lead_time)
+    job = Job.of(key, system, start, np.array([periods]), demands)
+    one_by_one = traits_of(agents, job.source, start).branches and backend.on_cpu()
+    path = _rollout(system, job, agents, jnp.int32(seed), periods, shape, one_by_one)
     if not is_traced(path) and np.isnan(path.profit).any():
         raise ValueError(OUT_OF_RANGE)
     return path
 
 
-def scan_path(
-    period: Callable[..., Any],
-    carry: Any,
-    source: noise.Sampler,
-    seed: Array,
-    periods: int,
-    depth: Values,
-    native: bool = False,
-) -> Any:
-    """`lax.scan` of `period(carry, t, demand, stayers)` along one sample path.
-
-    The last chunk runs to its end: `period` must leave `carry` alone from `t = periods` on, if it
-    is wanted. Stayers are right among fewer than `32 * 2^depth` customers. `native` asks for
-    `backend.native_loop`; `period` must then find all its arrays in `carry`.
-    """
-
-    def run_periods(carry: Any, drawn: tuple[Array, ...], depth: Array) -> Any:
-        def run_period(carry: Any, drawn: tuple[Array, ...]) -> Any:
-            t, demand, word, blocks = drawn
-            stayers = partial(noise.stayers, word, partial(at, blocks), depth)
-            return period(carry, t, demand, stayers)
-
-        return lax.scan(run_period, carry, drawn)
-
-    def run_chunk(carry: Any, chunk: Any) -> Any:
-        where, times = (
-            noise.Where(seed[None], chunk),
-            chunk * CHUNK + np.arange(CHUNK, dtype=np.int32),
-        )
-        blocks = noise.blocks(source, where, depth)[..., 0].T
-        drawn = times, noise.demands(source, where)[:, 0], noise.coins(source, where)[:, 0], blocks
-        loop = partial(native_loop, run_periods) if native else run_periods
-        return loop(carry, drawn, depth)
-
-    carry, records = lax.scan(run_chunk, carry, np.arange(-(-periods // CHUNK), dtype=np.int32))
-    return carry, jax.tree.map(lambda x: x.reshape(len(x) * CHUNK, *x.shape[2:])[:periods], records)
-
-
-@partial(jax.jit, static_argnames="periods")
+@partial(backend.compiled, static=("periods", "shape", "one_by_one"))
 def _rollout(
-    key: Array,
     system: System,
-    policy: Policy,
-    start: State,
-    demands: Array | None,
+    job: Job,
+    agents: Grid[Agent],
     seed: Array,
     periods: int,
+    shape: tuple[int, ...],
+    one_by_one: bool,
 ) -> Trajectory:
-    source = noise.sampler(key, system)
+    def follow(varied: tuple[Array, ...]) -> Trajectory:
+        return _follow(system, job, Tile(agents.replace(varied=varied), seed), periods)
 
-    def follow(policy: Policy, depth: Array) -> Trajectory:
-        def period(carry: Any, t: Array, demand: Array, stayers: Any) -> Any:
-            state, bits = carry
-            demand = demand if demands is None else demands[t]
-            order = whole_order(policy.order(state))
-            after, (sales, lost, profit) = step(system, state, order, demand, stayers)
-            bits |= order | after.on_hand | (after.backorders + lost)
-            profit = jnp.where(bits & ~MAX_UNITS == 0, profit, jnp.nan)
-            after = jax.tree.map(partial(jnp.where, t < periods), after, state)
-            return (after, bits), (
-                state,
-                order,
-                demand,
-                sales,
-                lost,
-                profit,
-                policy.overshoot(state),
-            )
+    if not shape:
+        return follow(agents.take(0).varied)
+    if one_by_one:
+        paths = lax.map(follow, agents.varied)
+    else:
+        paths = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), follow(agents.varied))
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), paths)
 
-        (final, _), records = scan_path(period, (start, jnp.int32(0)), source, seed, periods, depth)
-        return Trajectory(*records, final)  # type: ignore[call-arg]
 
-    shape = policy.shape
-    if shape:
-        policy = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), policy)
-    for _ in shape:
-        follow = jax.vmap(follow, (0, None))
+def _follow(system: System, job: Job, tile: Tile, periods: int) -> Trajectory:
+    """It runs a period or more past the last, whose opening state is the final one."""
+    chunks = periods // 256 + 1
+    length = math.ceil((periods + 1) / chunks)
 
-    def attempt(last: tuple[Trajectory, Array, Array]) -> tuple[Trajectory, Array, Array]:
-        path = follow(policy, last[2])
-        return path, last[2], noise.depth_for(path.state.backorders + path.demand).max()
+    def run_chunk(shop: Shop, first: Array) -> tuple[Shop, object]:
+        where = noise.Where.of(tile.seeds, first, length)
+        draws = noise.Draws(*job.draw(where), noise.blocks(job.source, where, job.depth))
 
-    shapes = jax.eval_shape(follow, policy, jnp.int32(1))
-    untried = jax.tree.map(jnp.zeros_like, shapes), jnp.int32(0), jnp.int32(2)
-    return lax.while_loop(lambda last: last[1] < last[2], attempt, untried)[0]
+        def run_period(shop: Shop, t: Array) -> tuple[Shop, object]:
+            now, drawn = Now(job.start.period + first + t, depth), draws.at(t, tile.seeds)
+            after, counts = tile.map(period, shop, drawn, now)
+            time, demand = jnp.broadcast_arrays(now.period, drawn.demand, shop.on_hand)[:2]
+            return tile.reviewed(after), (as_seen(State(*shop[:-1], time)), demand, counts)
+
+        return lax.scan(run_period, shop, np.arange(length, dtype=np.int32))
+
+    depth = job.depth if backend.on_cpu() else None
+    firsts = np.arange(chunks, dtype=np.int32) * length
+    _, records = lax.scan(run_chunk, tile.open(job.source, job.start), firsts)
+    records = jax.tree.map(lambda x: x.reshape(chunks * length, *x.shape[2:]), records)
+    state, demand, counts = jax.tree.map(lambda x: x[:periods], records)
+
+    sales = state.backorders + demand - counts.unserved
+    is_out = (counts.order | counts.on_hand | counts.unserved) & ~MAX_UNITS != 0
+    is_out |= noise.depth_for(counts.unserved) > job.depth
+    profit = profit_of(system, sales, counts.on_hand, counts.backorders)
+    return Trajectory(
+        state=state,
+        order=counts.order,
+        demand=demand,
+        sales=sales,
+        lost=counts.unserved - counts.backorders,
+        profit=jnp.where(lax.cummax(jnp.int32(is_out)) == 0, profit, jnp.nan),
+        overshoot=counts.overshoot,
+        final=jax.tree.map(lambda x: x[periods], records[0]),
+    )

@@ -1,0 +1,92 @@
+"""The shop at the start of a period."""
+
+from typing import NamedTuple, Self, cast
+
+import jax
+import numpy as np
+
+from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Values, array_module, check_range
+
+SHORT_PIPELINE = 16  # orders; up to so many are handled one by one, which fuses best
+
+
+class Dated:
+    """Gives a named tuple a `period`: a leaf of the pytree, but left out when the tuple unpacks."""
+
+    period: Values = 0
+
+    def __init_subclass__(cls) -> None:
+        names = (*cls._fields, "period")  # type: ignore[attr-defined]
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda tree: ([(jax.tree_util.GetAttrKey(x), getattr(tree, x)) for x in names], None),
+            lambda _, leaves: cls._dated(*leaves),
+        )
+
+    @classmethod
+    def _dated(cls, *leaves: Values) -> Self:
+        tree = cast(Self, tuple.__new__(cls, leaves[:-1]))  # type: ignore[type-var]
+        tree.period = leaves[-1]
+        return tree
+
+    @classmethod
+    def _from_zero(cls, *fields: Values, period: Values | None) -> Self:
+        """The first period by default, shaped like the first field, so that both map alike."""
+        if period is None and fields[0] is not None:
+            period = np.zeros(fields[0].shape, np.int32) if hasattr(fields[0], "shape") else 0
+        return cls._dated(*fields, period)
+
+    def _replace(self, **changes: Values) -> Self:
+        period = changes.pop("period", self.period)
+        return self._dated(*super()._replace(**changes), period)  # type: ignore[misc]
+
+
+class _Stocks(NamedTuple):
+    on_hand: Values
+    backorders: Values
+    pipeline: Values
+
+
+class State(Dated, _Stocks):  # type: ignore[misc]
+    """The shop at the start of a period.
+
+    `pipeline` has shape `(lead_time, ...)`: the orders on their way, the next to arrive first.
+    `period` counts from 0, warm-up included.
+    """
+
+    def __new__(
+        cls, on_hand: Values, backorders: Values, pipeline: Values, period: Values | None = None
+    ) -> Self:
+        return cls._from_zero(on_hand, backorders, pipeline, period=period)
+
+    @classmethod
+    def empty(cls, lead_time: int) -> "State":
+        """No stock, no queue, nothing on order."""
+        return cls(np.int32(0), np.int32(0), np.zeros(lead_time, np.int32))
+
+    @property
+    def on_order(self) -> Values:
+        if 0 < len(self.pipeline) <= SHORT_PIPELINE:
+            return sum(self.pipeline[1:], start=self.pipeline[0])
+        return self.pipeline.sum(0, dtype=self.pipeline.dtype)
+
+    @property
+    def position(self) -> Values:
+        """Stock on hand and on order, less the customers waiting."""
+        return self.on_hand + self.on_order - self.backorders
+
+
+def checked_start(start: State | None, lead_time: int) -> State:
+    """A user's initial state in int32, or the empty one."""
+    if start is None:
+        return State.empty(lead_time)
+    shapes, period = tuple(np.shape(part) for part in start), getattr(start, "period", 0)
+    if shapes != ((), (), (lead_time,)) or np.ndim(period):
+        raise ValueError(
+            f"a start needs one on_hand, one backorders and a pipeline of {lead_time} orders, "
+            f"not shapes {shapes}"
+        )
+    for name, part in zip(State._fields, start, strict=True):
+        check_range(f"the start's {name}", part, 0, MAX_UNITS, whole=True)
+    check_range("the start's period", period, 0, MAX_PERIODS, whole=True)
+    return State(*(array_module(x).asarray(x).astype(np.int32) for x in (*start, period)))

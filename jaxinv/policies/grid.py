@@ -1,0 +1,119 @@
+"""Many policies or learners of one class, taken apart so that compiled code can map over them."""
+
+import dataclasses
+import math
+from collections.abc import Hashable, Sequence
+from typing import Generic, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+
+from jaxinv.model.checks import MAX_POLICIES, Values, array_module, check_range, is_traced
+from jaxinv.model.pytree import Pytree, static
+
+T = TypeVar("T")
+VARIED, SHARED, FIXED = range(3)
+
+
+class Grid(Pytree, Generic[T]):
+    """A pytree whose leaves vary over a flat grid, or are shared arrays, or are no arrays at all."""
+
+    varied: tuple[Array, ...]  # each (count,)
+    shared: tuple[Array, ...]
+    fixed: tuple[Hashable, ...] = static()
+    roles: tuple[int, ...] = static()  # of each leaf
+    structure: PyTreeDef = static()
+
+    @classmethod
+    def of(cls, tree: T, roles: Sequence[int], as_given: bool = False) -> "Grid[T]":
+        """Leaves past the `roles` are shared. Unless kept `as_given`, numbers take 32 bits."""
+        leaves, structure = jax.tree.flatten(tree)
+        roles = (*roles, *[SHARED] * (len(leaves) - len(roles)))
+        varied, shared, fixed = (
+            [leaf for leaf, its in zip(leaves, roles, strict=True) if its == role]
+            for role in (VARIED, SHARED, FIXED)
+        )
+        shape = np.broadcast_shapes(*map(np.shape, varied))
+        if not 1 <= math.prod(shape) <= MAX_POLICIES:
+            raise ValueError(f"a grid must hold 1 to {MAX_POLICIES:,} policies, not {shape}")
+        if not as_given:
+            varied, shared = map(_in_32_bits, varied), [_in_32_bits(x) for x in shared]
+        flat = [array_module(x).broadcast_to(x, shape).ravel() for x in varied]
+        return cls(tuple(flat), tuple(shared), tuple(fixed), roles, structure)
+
+    @property
+    def count(self) -> int:
+        return len(self.varied[0]) if self.varied else 1
+
+    def take(self, indices: Values) -> "Grid[T]":
+        """The members at `indices`; the last stands in for any past the end."""
+        xp = array_module(self.varied, indices)
+        return self.replace(varied=tuple(xp.take(x, indices, mode="clip") for x in self.varied))
+
+    def member(self, varied: Sequence[Array]) -> T:
+        """The tree again, around these values of its varied leaves."""
+        leaves = iter(varied), iter(self.shared), iter(self.fixed)
+        return jax.tree.unflatten(self.structure, [next(leaves[role]) for role in self.roles])
+
+    @property
+    def first(self) -> T:
+        return self.member([x[0] for x in self.varied])
+
+
+def roles_of(owner: Pytree, is_grid: bool) -> list[int]:
+    """The role of each leaf of a policy or a learner.
+
+    Numbers and arrays span the grid. So does a container of them, unless it could not: then it is
+    a network, say, and is held whole.
+    """
+    roles = []
+    for field in dataclasses.fields(owner):  # type: ignore[arg-type]
+        value = getattr(owner, field.name)
+        leaves = [] if field.metadata.get("static") else jax.tree.leaves(value)
+        if is_grid and _could_be_a_grid(leaves):
+            roles += [VARIED] * len(leaves)
+        else:  # a plain number inside a network may fix a shape or a branch
+            numbers = not all(map(_is_numeric, leaves))
+            roles += [
+                SHARED if (_is_array if numbers else _is_numeric)(x) else FIXED for x in leaves
+            ]
+    return roles
+
+
+def grid_shape(owner: Pytree, is_grid: bool) -> tuple[int, ...]:
+    pairs = zip(jax.tree.leaves(owner), roles_of(owner, is_grid), strict=True)
+    return np.broadcast_shapes(*(np.shape(leaf) for leaf, role in pairs if role == VARIED))
+
+
+def _could_be_a_grid(leaves: list[object]) -> bool:
+    if not all(_is_numeric(x) and not _is_prng(x) for x in leaves):
+        return False
+    try:
+        np.broadcast_shapes(*(np.shape(x) for x in leaves))  # type: ignore[arg-type]
+    except ValueError:
+        return False
+    return True
+
+
+def _is_array(leaf: object) -> bool:
+    return isinstance(leaf, Array | np.ndarray | np.generic)
+
+
+def _is_numeric(leaf: object) -> bool:
+    return isinstance(leaf, int | float) or hasattr(leaf, "__array__") or _is_array(leaf)
+
+
+def _is_prng(leaf: object) -> bool:
+    return isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _in_32_bits(leaf: Values) -> Values:
+    if _is_prng(leaf) or (getattr(leaf, "dtype", None) == np.uint32 and leaf.shape == (2,)):
+        return leaf  # a key, of the new kind or the old
+    array = leaf if is_traced(leaf) else np.asarray(leaf)
+    if array.dtype.kind in "iu":
+        check_range("an integer in a policy", array, -(2**31), 2**31 - 1)
+        return array.astype(np.int32)
+    return array.astype(np.float32) if array.dtype.kind == "f" else array

@@ -1,0 +1,185 @@
+"""Independent tasks over cores, devices and hosts. None waits in a collective for another."""
+
+import contextlib
+import functools
+import itertools
+import math
+import os
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxinv.simulate import backend
+
+T = TypeVar("T")
+Progress = Callable[[int], object]
+BATCH = 32  # rows in a call
+CGROUPS = Path("/sys/fs/cgroup")
+# JAX holds these for each thread, so workers must be told the caller's.
+SETTINGS = [
+    "enable_x64",
+    "numpy_rank_promotion",
+    "numpy_dtype_promotion",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "disable_jit",
+    "debug_nans",
+    "log_compiles",
+]
+
+
+def core_count() -> int:
+    """The cores that this process may use, by its affinity and its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, *_quotas(CGROUPS), 2**16)
+
+
+@functools.cache
+def _quotas(root: Path) -> list[int]:
+    """In cores, of this process's control groups and those above them."""
+    limits, groups = [], {Path("/")}
+    with contextlib.suppress(OSError):
+        groups |= {Path(x.split(":", 2)[2]) for x in Path("/proc/self/cgroup").read_text().split()}
+    for group in {x.relative_to("/") for own in groups for x in (own, *own.parents)}:
+        version_1 = [root / "cpu" / group / f"cpu.cfs_{x}_us" for x in ("quota", "period")]
+        for files in [root / group / "cpu.max"], version_1:
+            with contextlib.suppress(OSError, ValueError):  # no such group, or no limit
+                quota, period = map(int, " ".join(file.read_text() for file in files).split())
+                limits += [math.ceil(quota / period)] * (quota > 0)
+    return limits
+
+
+def _workers() -> list[jax.Device]:
+    """The device of each of this host's threads."""
+    chosen = jax.default_device.value
+    devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+    if devices[0].platform != "cpu":
+        return devices
+    # Threads that share a CPU device run side by side, and share their compiled code.
+    is_set = jax.config.jax_num_cpu_devices > 0
+    is_set |= "platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    return devices[:1] * (len(devices) if is_set else core_count())
+
+
+def worker_count() -> int:
+    """On all hosts; each gives the same answer, so that all cut the work alike."""
+    return jax.device_count() if jax.process_count() > 1 else len(_workers())
+
+
+class _CalledOffError(Exception):
+    """Another task failed, or the user interrupted."""
+
+
+def spread(
+    task: Callable[[int, Progress], T], count: int, progress: Progress | None = None
+) -> list[T]:
+    """`task(i, report)` for each `i < count`, as NumPy arrays of the same shapes, on every host.
+
+    A task calls compiled code on arrays that are tied to no device, and `report`s as it goes.
+    """
+    hosts, settings = jax.process_count(), {x: getattr(jax.config, f"jax_{x}") for x in SETTINGS}
+    # Dealt like cards: neighbouring tasks tend to cost alike.
+    # Each host gets as many, for the exchange; the last task makes up the numbers.
+    mine = [min(i, count - 1) for i in range(jax.process_index(), count + -count % hosts, hosts)]
+    waiting, done, lock, stop = iter(mine), {}, threading.Lock(), threading.Event()
+
+    def report(amount: int) -> None:
+        if stop.is_set():
+            raise _CalledOffError
+        if progress is not None and amount:
+            with lock:
+                progress(amount * hosts)
+
+    def work(device: jax.Device) -> None:
+        with contextlib.ExitStack() as stack:
+            for name, value in (settings | {"default_device": device}).items():
+                stack.enter_context(getattr(jax, name)(value))
+            try:
+                while not stop.is_set() and (i := next(waiting, None)) is not None:
+                    done[i] = jax.device_get(task(i, report))
+            except _CalledOffError:
+                pass
+            except BaseException:
+                stop.set()
+                raise
+
+    first, *others = _workers()[: len(mine)]
+    with ThreadPoolExecutor(len(others) or 1) as pool:
+        helpers = [pool.submit(work, device) for device in others]
+        try:
+            work(first)
+            for helper in helpers:
+                helper.result()
+        finally:
+            stop.set()
+    results = [done[i] for i in mine]
+    return results if hosts == 1 else _exchanged(results, count)
+
+
+def rescaled(progress: Progress | None, steps: int, worth: int) -> Progress | None:
+    """Takes reports that add up to `steps`, and passes on ones that add up to `worth`."""
+    done = 0
+
+    def report(more: int) -> None:
+        nonlocal done
+        before, done = done * worth // steps, min(done + more, steps)
+        if progress is not None and done * worth // steps > before:
+            progress(done * worth // steps - before)
+
+    return report
+
+
+def in_batches(
+    function: Callable[..., T],
+    rows: Sequence[chex.ArrayTree],
+    *static: Hashable,
+    progress: Progress | None = None,
+) -> list[T]:
+    """`function(row, *static)` for many rows of the same shapes, too small for a call each."""
+    count = worker_count() * math.ceil(len(rows) / (worker_count() * BATCH))
+    batches = [rows[i::count] for i in range(min(count, len(rows)))]
+
+    def run(index: int, report: Progress) -> T:
+        batch = batches[index]
+        columns = jax.tree.map(lambda *x: np.array(x + x[:1] * (BATCH - len(x))), *batch)
+        results = jax.device_get(_first_rows(function, static, columns, np.int32(len(batch))))
+        report(len(batch))
+        return results
+
+    stacks = [jax.tree.flatten(x) for x in spread(run, len(batches), progress)]
+    places = (divmod(i, count) for i in range(len(rows)))
+    return [stacks[i][1].unflatten(x[row] for x in stacks[i][0]) for row, i in places]
+
+
+@functools.partial(backend.compiled, static=("function", "static"))
+def _first_rows(
+    function: Callable[..., T], static: tuple[Hashable, ...], columns: chex.ArrayTree, count: Array
+) -> T:
+    """Zeros stand in past `count`, so that a short batch needs no new code."""
+    run = jax.jit(lambda i: function(jax.tree.map(lambda x: x[i], columns), *static))
+    skipped = jax.tree.map(jnp.zeros_like, run.eval_shape(count))  # traced once, for both uses
+    indices = jnp.arange(BATCH, dtype=jnp.int32)
+    return lax.map(lambda i: lax.cond(i < count, run, lambda _: skipped, i), indices)
+
+
+def _exchanged(mine: list[T], count: int) -> list[T]:
+    from jax.experimental import multihost_utils
+
+    # This barrier waits as long as the others live; a collective would time out.
+    with multihost_utils.live_devices(jax.devices()) as alive:
+        if len(alive) < jax.device_count():
+            raise RuntimeError("the coordination service has lost a process")
+        rounds = [multihost_utils.process_allgather(x) for x in mine]
+    return [
+        jax.tree.map(lambda x, host=host: np.asarray(x[host]), gathered)
+        for gathered, host in itertools.product(rounds, range(jax.process_count()))
+    ][:count]
