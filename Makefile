@@ -23,7 +23,7 @@ experiments: .venv/ready-plot
 benchmarks: .venv/ready-bench peers
 	$(BIN)/python -m benchmarks all
 
-peers: .peers/dynaplex/ready .peers/stockpyl/ready .peers/mdpax/ready
+peers: .peers/dynaplex/ready .peers/stockpyl/ready .peers/mdpax/ready .peers/h100/ready
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -36,6 +36,8 @@ dynaplex := dynaplex==1.14.*
 stockpyl := stockpyl
 # mdpax itself asks for CUDA wheels, so it comes without its dependencies.
 mdpax := jax chex hydra-core jaxtyping loguru numpyro orbax-checkpoint
+# The compiler alone, with no GPU libraries.
+h100 := --editable=. jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc nvidia-cuda-runtime
 
 .peers/%/ready:
 	$(PYTHON) -m venv $(@D)

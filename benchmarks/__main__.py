@@ -12,14 +12,15 @@ from jaxinv.files import replacing
 
 BENCHMARKS = {
     "grid": "engine",
-    "long_queues": "engine",
+    "narrow_and_long": "engine",
     "scaling": "engine",
     "limits": "engine",
-    "devices": "engine",
+    "cores": "engine",
     "command_line": "engine",
     "dynaplex": "rivals",
     "stockpyl": "rivals",
     "mdpax": "rivals",
+    "h100": "rivals",
     "large_solve": "methods",
     "time_to_solution": "methods",
     "ucb": "methods",

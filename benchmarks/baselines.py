@@ -19,17 +19,18 @@ import numpy as np
 def numba_loop(
     s: np.ndarray, q: np.ndarray, mean: float, patience: float, seeds: int, periods: int
 ) -> np.ndarray:
-    """A loop per policy. Threads share out the seeds, so their loads are even."""
+    """A loop per policy, on demand drawn once per seed. Threads share out the seeds."""
     profits = np.zeros((seeds, len(s)))
     for seed in numba.prange(seeds):
+        demands, ring = np.random.poisson(mean, periods), np.zeros(4, np.int64)
         for i in range(len(s)):
-            stock = queue = first = second = third = fourth = total = 0
-            for _ in range(periods):
-                level = s[i] + (q[i] if stock == 0 else 0)
-                order = max(level - stock - first - second - third - fourth, 0)
-                stock += first
-                first, second, third, fourth = second, third, fourth, order
-                wanted = queue + np.random.poisson(mean)
+            ring[:] = 0
+            stock = queue = on_order = total = 0
+            for t in range(periods):
+                order = max(s[i] + (q[i] if stock == 0 else 0) - stock - on_order, 0)
+                arrival, ring[t & 3] = ring[t & 3], order
+                stock, on_order = stock + arrival, on_order + order - arrival
+                wanted = queue + demands[t]
                 sales = min(stock, wanted)
                 stock -= sales
                 queue = np.random.binomial(wanted - sales, patience) if wanted > sales else 0

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxinv as ji
@@ -24,49 +25,98 @@ def run(shop: ji.System, policy: ji.Policy, seeds: int = 64, periods: int = 10_0
     return ji.evaluate(jax.random.key(0), shop, policy, seeds=seeds, periods=periods).profit
 
 
+class OwnSQ(ji.Policy):
+    """The rule of `SQ`, as a user would write it."""
+
+    s: int
+    q: int
+
+    def order(self, state):
+        level = self.s + self.q * (state.on_hand == 0)
+        return jnp.maximum(level - state.on_hand - state.pipeline.sum(), 0)
+
+
+class Smoother(ji.Learner):
+    """Orders up to a multiple of its smoothed sales."""
+
+    rate: float
+
+    def init(self, key, setting):
+        return jnp.float32(10)
+
+    def act(self, setting, memory, shelf):
+        return jnp.maximum(jnp.round(5.2 * memory) - shelf.on_hand - shelf.pipeline.sum(), 0)
+
+    def update(self, setting, memory, observation):
+        return memory + self.rate * (observation.sales - memory)
+
+
 def grid() -> dict:
     """512 policies x 64 seeds x 10,000 periods. The slow baselines run a part of the same work."""
     from benchmarks import baselines
 
+    key, whole = jax.random.key(0), 64 * 10_000
+    under_jit = jax.jit(lambda key: ji.evaluate(key, system(), ji.SQ(S, Q)).profit)
     ways = {
-        "jaxinv": (partial(run, system(), ji.SQ(S, Q)), 64 * 10_000),
-        "numba": (partial(baselines.numba_loop, S, Q, 10.0, 0.7, 8, 10_000), 8 * 10_000),
-        "plain_jax": (partial(baselines.plain_jax, jax.random.key(0), S, Q, 64, 200), 64 * 200),
-        "c_limit": (baselines.c_limit(S, Q, 64, 10_000), 64 * 10_000),
+        "jaxinv": (partial(run, system(), ji.SQ(S, Q)), whole),
+        "under_jit": (partial(under_jit, key), whole),
+        "own_policy": (partial(run, system(), OwnSQ(S, Q)), whole),
+        "learners": (partial(run, system(), Smoother(np.linspace(0.001, 0.1, len(S)))), whole),
+        "numba": (partial(baselines.numba_loop, S, Q, 10.0, 0.7, 4, 10_000), 4 * 10_000),
+        "plain_jax": (partial(baselines.plain_jax, key, S, Q, 64, 50), 64 * 50),
+        "c_limit": (baselines.c_limit(S, Q, 64, 10_000), whole),
     }
     first = {name: timed(work) for name, (work, _) in ways.items()}
-    seconds = dict(zip(ways, best_times(*(work for work, _ in ways.values())), strict=True))
+    times = best_times(*(work for work, _ in ways.values()), rounds=7)
+    seconds = dict(zip(ways, times, strict=True))
     rates = {name: len(S) * size / seconds[name] / 1e6 for name, (_, size) in ways.items()}
     return {
         "backend": jax.default_backend(),
         "rates": rates,
         "seconds": seconds["jaxinv"],
         "compile_seconds": first["jaxinv"][0] - seconds["jaxinv"],
-        "times_numba": rates["jaxinv"] / rates["numba"],
+        "times_numba": {name: rates[name] / rates["numba"] for name in list(ways)[:4]},
+        "own_to_built_in": rates["own_policy"] / rates["jaxinv"],
         "times_plain_jax": rates["jaxinv"] / rates["plain_jax"],
         "share_of_c_limit": rates["jaxinv"] / rates["c_limit"],
         "best_profit": {name: np.max(profits) for name, (_, profits) in first.items()},
     }
 
 
-def long_queues() -> dict:
+NARROW_AND_LONG = {
+    "one policy": (10, 0.7, np.array([48]), np.array([2])),
+    "patience 0.99": (10, 0.99, S, Q),
+    "mean 1000": (1_000, 0.7, 100 * S, 10 * Q),
+    "patience 0.99, one policy": (10, 0.99, np.array([40]), np.array([2])),
+    "mean 1000, one policy": (1_000, 0.7, np.array([4_900]), np.array([20])),
+}
+
+
+def seconds_beside_numba() -> dict:
     from benchmarks.baselines import numba_loop
 
-    def versus(mean: int, patience: float, s: np.ndarray, q: np.ndarray) -> dict:
+    def both(mean: int, patience: float, s: np.ndarray, q: np.ndarray) -> list[float]:
+        seeds = 64 if len(s) == 1 else 2
         ours, theirs = best_times(
             partial(run, system(mean, patience), ji.SQ(s, q)),
-            partial(numba_loop, s, q, float(mean), patience, 64 if len(s) == 1 else 4, 10_000),
+            partial(numba_loop, s, q, float(mean), patience, seeds, 10_000),
+            rounds=15 if len(s) == 1 else 3,
         )
-        return {
-            "rate": len(s) * 0.64 / ours,
-            "times_numba": (1 if len(s) == 1 else 16) * theirs / ours,
-        }
+        return [ours, theirs * 64 / seeds]
 
+    return {name: both(*case) for name, case in NARROW_AND_LONG.items()}
+
+
+def narrow_and_long() -> dict:
+    """One policy x 64 seeds, and long queues; against Numba, and the first release."""
+    now, then = (in_new_process(__name__, "seconds_beside_numba", release=x) for x in (False, True))
     return {
-        "patience 0.99": versus(10, 0.99, S, Q),
-        "mean 1000": versus(1_000, 0.7, 100 * S, 10 * Q),
-        "patience 0.99, one policy": versus(10, 0.99, np.array([40]), np.array([2])),
-        "mean 1000, one policy": versus(1_000, 0.7, np.array([4_900]), np.array([20])),
+        name: {
+            "rate": len(NARROW_AND_LONG[name][2]) * 0.64 / ours,
+            "times_numba": numba / ours,
+            "times_release": then[name][0] / ours,
+        }
+        for name, (ours, numba) in now.items()
     }
 
 
@@ -102,8 +152,8 @@ def grid_and_study_seconds() -> list[float]:
     return best_times(partial(run, system(), ji.SQ(S, Q)), lambda: study().periods)
 
 
-def devices() -> dict:
-    one, two = (in_new_process(__name__, "grid_and_study_seconds", devices=n) for n in (1, 2))
+def cores() -> dict:
+    one, two = (in_new_process(__name__, "grid_and_study_seconds", threads=n) for n in (1, 2))
     return {"grid_speedup": one[0] / two[0], "regret_study_speedup": one[1] / two[1]}
 
 

@@ -1,4 +1,4 @@
-"""Other packages, each in an environment of its own, which `make peers` builds."""
+"""Other packages, and the CUDA compiler. `make peers` builds an environment for each."""
 
 import json
 import os
@@ -71,3 +71,8 @@ def mdpax() -> dict:
         "theirs": theirs,
         "ratio": theirs["seconds"] / seconds,
     }
+
+
+def h100() -> dict:
+    """Kernels and waits of code compiled for an H100. Nothing runs, so there is no GPU time."""
+    return _peer("h100")

@@ -81,7 +81,13 @@ class _Modelled(EpochLearner):
 
     def note(self, setting: Setting, memory: Memory, observation: Observation) -> Memory:
         entry = jnp.where(observation.closing == 0, ~observation.sales, observation.sales)
-        sales = memory.sales.at[memory.time % setting.horizon].set(entry)
+        place = memory.time % setting.horizon
+        if backend.on_cpu():
+            sales = memory.sales.at[place].set(entry)
+        else:  # a pass over the ring fuses with the periods around it, as a scatter does not
+            sales = jnp.where(
+                np.arange(setting.horizon, dtype=np.int32) == place, entry, memory.sales
+            )
         return memory._replace(time=memory.time + 1, sales=sales)
 
     def periods_to_review(self, setting: Setting, memory: Memory) -> Array:

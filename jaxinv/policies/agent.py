@@ -1,5 +1,7 @@
 """Policies and learners as the engine sees them: one interface, so that it need not ask which."""
 
+from typing import TypeAlias
+
 import chex
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +21,7 @@ from jaxinv.policies.learner import (
     setting_for,
 )
 
-Memory = chex.ArrayTree | None
+Memory: TypeAlias = chex.ArrayTree | None
 
 
 class Agent(Pytree):

@@ -18,7 +18,7 @@ VARIED, SHARED, FIXED = range(3)
 
 
 class Grid(Pytree, Generic[T]):
-    """A pytree whose leaves vary over a flat grid, or are shared arrays, or are no arrays at all."""
+    """A pytree whose leaves vary over a flat grid, are shared arrays, or are no arrays at all."""
 
     varied: tuple[Array, ...]  # each (count,)
     shared: tuple[Array, ...]

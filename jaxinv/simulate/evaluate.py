@@ -177,7 +177,7 @@ def run_policies(
     keep: bool = False,
     progress: Progress | None = None,
 ) -> Scores:
-    """`evaluate`, on a sample that needs no checks. It gives the replicates too if told to `keep`."""
+    """`evaluate`, on a sample that needs no checks. With `keep`, it gives the replicates too."""
     horizon = sample.periods if is_traced(sample.edges) else int(sample.edges[-1])
     agents, shape = as_agents(policy, system, setting, max(horizon, 1))
     system = system.single()

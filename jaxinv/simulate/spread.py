@@ -65,7 +65,7 @@ def _workers() -> list[jax.Device]:
     if devices[0].platform != "cpu":
         return devices
     # Threads that share a CPU device run side by side, and share their compiled code.
-    is_set = jax.config.jax_num_cpu_devices > 0
+    is_set = getattr(jax.config, "jax_num_cpu_devices", -1) > 0
     is_set |= "platform_device_count" in os.environ.get("XLA_FLAGS", "")
     return devices[:1] * (len(devices) if is_set else core_count())
 

@@ -32,6 +32,7 @@ class Tiling(NamedTuple):
     agents: int  # in a tile
     seeds: int  # in a tile
     tiles: int  # in a task
+    is_light: bool
     held: int  # agents whose paths are in memory at once
 
 
@@ -59,9 +60,9 @@ def choose_tiling(
         job, traits, agents.count, most, -(-seeds // workers), lanes, chunk
     )
     rows = _evenly(math.ceil(agents.count / across), held // across)
-    tiles = _evenly(math.ceil(rows * math.ceil(seeds / along) / workers), 32)
+    tiles = _evenly(math.ceil(rows * math.ceil(seeds / along) / workers), 16)
     is_long = is_eager and not (traits.plain and backend.on_cpu())  # a task of its own evens loads
-    return Tiling(style, across, along, 1 if is_long else tiles, rows * across)
+    return Tiling(style, across, along, 1 if is_long else tiles, traits.light, rows * across)
 
 
 def _for_cpu(
@@ -86,8 +87,8 @@ def _for_gpu(
 ) -> tuple[Style, int, int]:
     """As wide as memory allows, with as many periods to a kernel as compile in a few seconds."""
     levels = noise.BLOCKS if is_traced(job.depth) else max(2 * math.ceil(job.depth / 2), 4)
-    is_quick = len(job.start.pipeline) <= SHORT_PIPELINE and traits.light
-    unroll = (16 if levels == 4 else 8) if is_quick else 1
+    is_quick = len(job.start.pipeline) <= SHORT_PIPELINE and traits.straight
+    unroll = (16 if levels == 4 and traits.light else 8) if is_quick else 1
     along = _evenly(seeds, lanes * 32 // (chunk * (levels + 40)))  # as the noise must fit too
     return Style(chunk, unroll, levels=levels), _evenly(count, min(most, lanes // along)), along
 
@@ -152,11 +153,14 @@ def _run_now(
     progress: Progress | None,
     worth: int,
 ) -> tuple[Values, Values]:
-    """On all cores or devices, in slices of time, between which the host reports or calls off."""
+    """On all cores or devices, in slices of time, between which the host may report or stop."""
     job = job if backend.on_cpu() else jax.device_get(job)  # tied to no device
-    is_light = tiling.style.adaptive or tiling.style.unroll > 1
-    lanes = tiling.tiles * max(tiling.agents * tiling.seeds, 2 * VECTOR) * (1 if is_light else 32)
-    step = max(SLICE // (lanes * tiling.style.chunk), 1)
+    lanes = (
+        tiling.tiles
+        * max(tiling.agents * tiling.seeds, 2 * VECTOR)
+        * (1 if tiling.is_light else 32)
+    )
+    step = max(SLICE // (lanes * tiling.style.chunk), 1 if backend.on_cpu() else 64)
 
     def task(index: int, report: Progress) -> tuple[Array, Array]:
         runs = _begin(tiling, job, agents, tasks[index])
@@ -193,5 +197,9 @@ def _run_traced(
 
     totals, bits = all_tasks(*lax.stop_gradient((job, agents)), chunks)
     if progress is not None:
-        jax.debug.callback(lambda _: progress(worth), bits)
+        jax.debug.callback(partial(_tell, progress, worth), bits)
     return totals, bits
+
+
+def _tell(progress: Progress, amount: int, _: Array) -> None:
+    progress(amount)
