@@ -55,10 +55,9 @@ def choose_tiling(
     held = max(memory // (160 * len(job.edges) * seeds), 1)  # 160 bytes a segment, with copies
     most = min(held, math.ceil(agents.count / max(workers // seeds, 1)))
     lanes = max(memory // (8 * workers * (len(job.start.pipeline) + traits.words + 28)), 1)
+    paths = _evenly(math.ceil(seeds / workers), memory // (256 * chunk))  # whose noise fits
     choose = _for_cpu if backend.on_cpu() else _for_gpu
-    style, across, along = choose(
-        job, traits, agents.count, most, -(-seeds // workers), lanes, chunk
-    )
+    style, across, along = choose(job, traits, agents.count, most, paths, lanes, chunk)
     rows = _evenly(math.ceil(agents.count / across), held // across)
     tiles = _evenly(math.ceil(rows * math.ceil(seeds / along) / workers), 16)
     is_long = is_eager and not (traits.plain and backend.on_cpu())  # a task of its own evens loads
@@ -89,7 +88,7 @@ def _for_gpu(
     levels = noise.BLOCKS if is_traced(job.depth) else max(2 * math.ceil(job.depth / 2), 4)
     is_quick = len(job.start.pipeline) <= SHORT_PIPELINE and traits.straight
     unroll = (16 if levels == 4 and traits.light else 8) if is_quick else 1
-    along = _evenly(seeds, lanes * 32 // (chunk * (levels + 40)))  # as the noise must fit too
+    along = _evenly(seeds, lanes)
     return Style(chunk, unroll, levels=levels), _evenly(count, min(most, lanes // along)), along
 
 
