@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks.timing import in_new_process
-from jaxinv.files import replacing
+from jaxinv.tables.files import replacing
 
 BENCHMARKS = {
     "grid": "engine",

@@ -9,7 +9,7 @@ from experiments.runner import ROOT, conduct
 
 STUDIES = {
     "tables-1-4": tables.BASE_STOCK,
-    "tables-5-6": tables.SQ,
+    "tables-5-6": tables.BLIND,
     "tables-7-8": tables.ONLINE,
     "gaps": optimality.GAPS,
     "impatience": optimality.IMPATIENCE,

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jaxinv as ji
-from experiments.runner import ROOT, Row
+from experiments.runner import ROOT, Record
 
 SYSTEM = "demand", "lead_time", "patience", "price"
 
 
-def published(name: str) -> list[Row]:
+def published(name: str) -> list[Record]:
     def parse(text: str) -> Any:
         for kind in (int, float):
             try:
@@ -23,11 +23,11 @@ def published(name: str) -> list[Row]:
         return [{k: parse(v) for k, v in row.items()} for row in csv.DictReader(file)]
 
 
-def about(case: Row) -> Row:
+def about(case: Record) -> Record:
     return {name: case.get(name, 0) for name in SYSTEM}
 
 
-def system_of(case: Row) -> ji.System:
+def system_of(case: Record) -> ji.System:
     demand, lead_time, patience, price = about(case).values()
     return ji.System(ji.demand.parse(demand), lead_time, float(patience), float(price))
 
@@ -45,12 +45,12 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     )
 
 
-def grouped(rows: Iterable[Row], *names: str) -> dict[tuple, list[Row]]:
-    groups: dict[tuple, list[Row]] = {}
+def grouped(rows: Iterable[Record], *names: str) -> dict[tuple, list[Record]]:
+    groups: dict[tuple, list[Record]] = {}
     for row in rows:
         groups.setdefault(tuple(row[name] for name in names), []).append(row)
     return groups
 
 
-def column(rows: Iterable[Row], name: str) -> list[Any]:
+def column(rows: Iterable[Record], name: str) -> list[Any]:
     return [row[name] for row in rows]

@@ -8,13 +8,13 @@ import numpy as np
 
 import jaxinv as ji
 from experiments.common import about, column, grouped, published, system_of
-from experiments.runner import Row, Study
+from experiments.runner import Record, Experiment
 from jaxinv import plots
 
 USUAL = 0.1  # the default last temperature
 
 
-def cases(quick: bool) -> list[Row]:
+def cases(quick: bool) -> list[Record]:
     tables = {"base-stock": "paper_base_stock", "sq": "paper_sq"}
     rows = [
         about(row) | {"family": family}
@@ -35,24 +35,28 @@ def cases(quick: bool) -> list[Row]:
     ]
 
 
-def run(key: jax.Array, case: Row) -> list[Row]:
+def run(key: jax.Array, case: Record) -> list[Record]:
     """Times are the one part of a result that a rerun does not repeat."""
     system, last = system_of(case), case["temperature"]
+    descending, choosing, scoring = jax.random.split(key, 3)
     start = time.perf_counter()
-    found = ji.gradient_search(key, system, case["family"], temperature=(max(0.5, last), last))
+    found = ji.gradient_search(
+        descending, system, case["family"], temperature=(max(0.5, last), last)
+    )
     middle = time.perf_counter()
-    best = ji.grid_search(key, system, case["family"])
+    best = ji.grid_search(choosing, system, case["family"])
     times = {"gradient_seconds": middle - start, "grid_seconds": time.perf_counter() - middle}
-    loss, stderr = ji.loss_pct(jax.random.fold_in(key, 1), system, found.policy, best.policy)
+    loss, stderr = ji.loss_pct(scoring, system, found.policy, best.policy)
     policies = {
         "gradient": found.policy.spec,
         "grid": best.policy.spec,
         "converged": found.converged,
+        "ends_apart": abs(found.path[-1] - found.policy.parameters).max(1).min(),
     }
     return [case | policies | {"loss_pct": loss, "loss_stderr": stderr} | times]
 
 
-def show(rows: list[Row]) -> Any:
+def show(rows: list[Record]) -> Any:
     page, (losses, times, heat) = plots.figure(1, 3, (9.6, 3.5))
     for ((family,), group), colour, marker in zip(
         grouped(rows, "family").items(), plots.COLOURS, "ox", strict=False
@@ -85,4 +89,4 @@ def show(rows: list[Row]) -> Any:
     return page
 
 
-GRADIENT = Study(cases, run, show)
+GRADIENT = Experiment(cases, run, show)

@@ -7,13 +7,13 @@ import jax
 
 import jaxinv as ji
 from experiments.common import about, column, grouped, markdown, published, system_of, with_error
-from experiments.runner import Row, Study
+from experiments.runner import Record, Experiment
 from jaxinv import exact, plots
 
 PRICES = 4, 8, 16, 32, 64
 
 
-def gap_cases(quick: bool) -> list[Row]:
+def gap_cases(quick: bool) -> list[Record]:
     """The systems of Tables 1 to 6 that the solver reaches."""
     demands = ["poisson:10"] if quick else ["poisson:10", "binomial:10,0.5"]
     patiences, lead_times = ([0.7], [2]) if quick else ([0.3, 0.7], [0, 2, 4])
@@ -21,21 +21,22 @@ def gap_cases(quick: bool) -> list[Row]:
     return [dict(zip(about({}), values, strict=True)) for values in systems]
 
 
-def gap_case(key: jax.Array, case: Row) -> list[Row]:
+def gap_case(key: jax.Array, case: Record) -> list[Record]:
     system = system_of(case)
     solution = ji.solve(system, tolerance=1e-4)
+    bounding, choosing, scoring = jax.random.split(key, 3)
     row = case | {
         "optimal_profit": solution.profit,
-        "upper_gap_pct": ji.bounds(key, system).gap_pct,
+        "upper_gap_pct": ji.bounds(bounding, system).gap_pct,
     }
     for family in ("base-stock", "sq"):
-        policy = ji.grid_search(key, system, family).policy
-        _, gap, stderr = exact.optimality_gap(key, system, solution, policy)
+        policy = ji.grid_search(choosing, system, family).policy
+        _, gap, stderr = exact.optimality_gap(scoring, system, solution, policy)
         row |= {family: policy.spec, f"{family}_gap_pct": gap, f"{family}_gap_stderr": stderr}
     return [row]
 
 
-def show_gaps(rows: list[Row]) -> Any:
+def show_gaps(rows: list[Record]) -> Any:
     lines = {
         "upper_gap_pct": "paper's upper bound",
         "base-stock_gap_pct": "base-stock",
@@ -62,7 +63,7 @@ def show_gaps(rows: list[Row]) -> Any:
     return page
 
 
-def impatience_cases(quick: bool) -> list[Row]:
+def impatience_cases(quick: bool) -> list[Record]:
     patiences = [0, 0.5, 0.95] if quick else [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95]
     demands = ["poisson:10"] if quick else ["poisson:10", "negbin:10,50"]
     return [
@@ -72,10 +73,11 @@ def impatience_cases(quick: bool) -> list[Row]:
     ]
 
 
-def impatience_case(key: jax.Array, case: Row) -> list[Row]:
+def impatience_case(key: jax.Array, case: Record) -> list[Record]:
     """Each level is run as base-stock, with the queue in sight."""
     system = system_of(case)
-    best = ji.grid_search(key, system)
+    choosing, scoring = jax.random.split(key)
+    best = ji.grid_search(choosing, system)
     beliefs = {
         "lost_sales": ji.grid_search(jax.random.key(0), system.replace(patience=0.0)).policy,
         "backlog": ji.BaseStock(exact.backlog_level(system, system.price + system.lead_time)),
@@ -87,12 +89,12 @@ def impatience_case(key: jax.Array, case: Row) -> list[Row]:
         "overshoot_stderr": overshoot[1],
     }
     for name, policy in beliefs.items():
-        loss, stderr = ji.loss_pct(jax.random.fold_in(key, 1), system, policy, best.policy)
+        loss, stderr = ji.loss_pct(scoring, system, policy, best.policy)
         row |= {name: policy.spec, f"{name}_loss_pct": loss, f"{name}_loss_stderr": stderr}
     return [row]
 
 
-def show_impatience(rows: list[Row]) -> Any:
+def show_impatience(rows: list[Record]) -> Any:
     page, (left, right) = plots.figure(1, 2, (9, 3.8))
     for ((demand,), group), colour in zip(
         grouped(rows, "demand").items(), plots.COLOURS, strict=False
@@ -112,7 +114,7 @@ def show_impatience(rows: list[Row]) -> Any:
     return page
 
 
-def lost_sales_cases(quick: bool) -> list[Row]:
+def lost_sales_cases(quick: bool) -> list[Record]:
     """A network is trained at prices 4 and 19."""
     rows = published("lost_sales")
     if quick:
@@ -120,19 +122,22 @@ def lost_sales_cases(quick: bool) -> list[Row]:
     return [row | {"steps": 2_000 if row["price"] in (4, 19) else 0} for row in rows]
 
 
-def lost_sales_case(key: jax.Array, case: Row) -> list[Row]:
+def lost_sales_case(key: jax.Array, case: Record) -> list[Record]:
     system = system_of(case)
-    found = {family: ji.grid_search(key, system, family) for family in ("base-stock", "capped")}
+    choosing, training = jax.random.split(key)
+    found = {
+        family: ji.grid_search(choosing, system, family) for family in ("base-stock", "capped")
+    }
     row = case | {"optimal": ji.solve(system).cost if system.lead_time <= 4 else None}
     if case["steps"]:
-        found["neural"] = ji.train_neural(key, system, steps=case["steps"])
+        found["neural"] = ji.train_neural(training, system, steps=case["steps"])
     for name, result in found.items():
         row |= {name: result.cost, f"{name}_stderr": result.stderr}
     return [row]
 
 
-def show_lost_sales(rows: list[Row]) -> str:
-    def line(x: Row) -> list[Any]:
+def show_lost_sales(rows: list[Record]) -> str:
+    def line(x: Record) -> list[Any]:
         base, capped, neural = (
             with_error(x.get(k), x.get(f"{k}_stderr"), 3)
             for k in ("base-stock", "capped", "neural")
@@ -153,6 +158,6 @@ def show_lost_sales(rows: list[Row]) -> str:
     )
 
 
-GAPS = Study(gap_cases, gap_case, show_gaps)
-IMPATIENCE = Study(impatience_cases, impatience_case, show_impatience)
-LOST_SALES = Study(lost_sales_cases, lost_sales_case, show_lost_sales)
+GAPS = Experiment(gap_cases, gap_case, show_gaps)
+IMPATIENCE = Experiment(impatience_cases, impatience_case, show_impatience)
+LOST_SALES = Experiment(lost_sales_cases, lost_sales_case, show_lost_sales)

@@ -7,13 +7,13 @@ import numpy as np
 
 import jaxinv as ji
 from experiments.common import about, column, grouped, markdown, published, system_of, with_error
-from experiments.runner import Row, Study
+from experiments.runner import Record, Experiment
 from jaxinv import plots
 
-SYSTEM = {"demand": "poisson:10", "lead_time": 2, "price": 4}
+USUAL_SYSTEM = {"demand": "poisson:10", "lead_time": 2, "price": 4}
 
 
-def _rows(case: Row, study: Any, name: str) -> list[Row]:
+def _rows(case: Record, study: Any, name: str) -> list[Record]:
     curves = study.regrets[name]._asdict()
     return [
         about(case) | {"learner": name, "periods": n} | {k: v[i] for k, v in curves.items()}
@@ -22,12 +22,12 @@ def _rows(case: Row, study: Any, name: str) -> list[Row]:
     ]
 
 
-def curve_cases(quick: bool) -> list[Row]:
+def curve_cases(quick: bool) -> list[Record]:
     size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 8}
-    return [SYSTEM | size | {"patience": p} for p in ([0.7] if quick else [0.3, 0.7])]
+    return [USUAL_SYSTEM | size | {"patience": p} for p in ([0.7] if quick else [0.3, 0.7])]
 
 
-def curve_case(key: jax.Array, case: Row) -> list[Row]:
+def curve_case(key: jax.Array, case: Record) -> list[Record]:
     """The exponent is the slope of log cumulative excess regret over the last two decades."""
     learners = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
     study = ji.regret_study(
@@ -42,7 +42,7 @@ def curve_case(key: jax.Array, case: Row) -> list[Row]:
     return rows
 
 
-def show_curves(rows: list[Row]) -> Any:
+def show_curves(rows: list[Record]) -> Any:
     systems = grouped(rows, "patience")
     page, panels = plots.figure(1, len(systems), (9, 4))
     for axes, ((patience,), group) in zip(panels, systems.items(), strict=True):
@@ -68,12 +68,12 @@ def show_curves(rows: list[Row]) -> Any:
     return page
 
 
-def bonus_cases(quick: bool) -> list[Row]:
+def bonus_cases(quick: bool) -> list[Record]:
     size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 256}
-    return [SYSTEM | size | {"patience": 0.7}]
+    return [USUAL_SYSTEM | size | {"patience": 0.7}]
 
 
-def bonus_case(key: jax.Array, case: Row) -> list[Row]:
+def bonus_case(key: jax.Array, case: Record) -> list[Record]:
     learners = {str(x): ji.UCB(chi1=x) for x in (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)}
     learners["0.0001"] = ji.UCB()  # the default, which other studies have compiled
     sizes = {"periods": case["periods"], "seeds": case["seeds"]}
@@ -86,7 +86,7 @@ def bonus_case(key: jax.Array, case: Row) -> list[Row]:
     return [row for row in rows if row["periods"] in (1_000, 10_000, 100_000)]
 
 
-def show_bonus(rows: list[Row]) -> Any:
+def show_bonus(rows: list[Record]) -> Any:
     page, (axes,) = plots.figure()
     for (periods,), group in grouped(rows, "periods").items():
         errors = [1.96 * x for x in column(group, "regret_stderr")]
@@ -114,10 +114,10 @@ AWKWARD = {
 }
 
 
-def hard_cases(quick: bool) -> list[Row]:
+def hard_cases(quick: bool) -> list[Record]:
     paper = {"family": "sq", "start": "full", "lead_time": 2}
     if quick:
-        return [SYSTEM | paper | {"kind": "plain", "patience": 0.7, "seeds": 12}]
+        return [USUAL_SYSTEM | paper | {"kind": "plain", "patience": 0.7, "seeds": 12}]
     empty, terms = {"family": "capped", "start": "empty"}, {"patience": 0.5, "seeds": 200}
     awkward = [
         paper | terms | way | {"kind": kind, "demand": demand, "price": price}
@@ -131,13 +131,13 @@ def hard_cases(quick: bool) -> list[Row]:
     ]
 
 
-def hard_case(key: jax.Array, case: Row) -> list[Row]:
+def hard_case(key: jax.Array, case: Record) -> list[Record]:
     options = {name: case[name] for name in ("family", "start", "seeds")}
     study = ji.regret_study(key, system_of(case), {"grid-ucb": ji.GridUCB()}, **options)
     return [case | _rows(case, study, "grid-ucb")[-1]]
 
 
-def show_hard(rows: list[Row]) -> str:
+def show_hard(rows: list[Record]) -> str:
     keys = ["kind", "lead_time", "patience", "price", "family", "start"]
     lines = [
         [
@@ -152,6 +152,6 @@ def show_hard(rows: list[Row]) -> str:
     return "`grid-ucb` over 1,000 periods.\n\n" + markdown(header, lines)
 
 
-HARD = Study(hard_cases, hard_case, show_hard)
-CURVES = Study(curve_cases, curve_case, show_curves)
-BONUS = Study(bonus_cases, bonus_case, show_bonus)
+HARD = Experiment(hard_cases, hard_case, show_hard)
+CURVES = Experiment(curve_cases, curve_case, show_curves)
+BONUS = Experiment(bonus_cases, bonus_case, show_bonus)

@@ -16,22 +16,22 @@ from tqdm import tqdm
 
 import jaxinv as ji
 from jaxinv import plots
-from jaxinv.files import replacing
+from jaxinv.tables.files import replacing
 
-FORMAT_VERSION = 1
+RECORD_VERSION = 1
 ROOT = Path(__file__).parents[1]
-Row = dict[str, Any]
+Record = dict[str, Any]
 
 
-class Study(NamedTuple):
+class Experiment(NamedTuple):
     """`run(key, case)` gives rows; `show(rows)` gives a figure, or a table in Markdown.
 
     A case is a JSON object that holds every setting of its run.
     """
 
-    cases: Callable[[bool], list[Row]]  # takes `quick`
-    run: Callable[[jax.Array, Row], list[Row]]
-    show: Callable[[list[Row]], Any]
+    cases: Callable[[bool], list[Record]]  # takes `quick`
+    run: Callable[[jax.Array, Record], list[Record]]
+    show: Callable[[list[Record]], Any]
 
 
 def write_text(path: Path, text: str) -> None:
@@ -55,7 +55,7 @@ def _code() -> str:
     return _digest([file.read_text(encoding="utf-8") for file in files])
 
 
-def conduct(name: str, study: Study, out: Path, quick: bool, seed: int) -> None:
+def conduct(name: str, study: Experiment, out: Path, quick: bool, seed: int) -> None:
     """Write `name.csv`, `name.png` or `name.md`, and last of all the settings, `name.json`."""
     record = out / f"{name}.json"
     if record.exists():
@@ -87,7 +87,7 @@ def conduct(name: str, study: Study, out: Path, quick: bool, seed: int) -> None:
         write_text(out / f"{name}.md", shown)
     else:
         plots.save(shown, out / f"{name}.png")
-    head = {"format_version": FORMAT_VERSION, "quick": quick, "seed": seed, "versions": versions}
+    head = {"format_version": RECORD_VERSION, "quick": quick, "seed": seed, "versions": versions}
     settings = {
         key: list(dict.fromkeys(case[key] for case in cases if key in case))
         for case in cases

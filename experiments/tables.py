@@ -4,7 +4,7 @@ import jax
 
 import jaxinv as ji
 from experiments.common import SYSTEM, about, grouped, markdown, published, system_of, with_error
-from experiments.runner import Row, Study
+from experiments.runner import Record, Experiment
 
 LEGEND = """\
 Each cell gives ours, with its standard error, and then the printed figure in brackets. It is
@@ -14,7 +14,7 @@ for a whole number, at all. The paper gives no standard errors of its own.
 """
 
 
-def cell(case: Row, name: str, ours: float, stderr: float = 0, printed: str = "") -> Row:
+def cell(case: Record, name: str, ours: float, stderr: float = 0, printed: str = "") -> Record:
     theirs = case[printed or name]
     differs = abs(float(ours) - theirs) > 3 * stderr + 0.005
     return about(case) | {
@@ -26,18 +26,19 @@ def cell(case: Row, name: str, ours: float, stderr: float = 0, printed: str = ""
     }
 
 
-def sample(name: str, quick: bool) -> list[Row]:
+def sample(name: str, quick: bool) -> list[Record]:
     rows = published(name)
     return (
         [row for row in rows if row["lead_time"] == 2 and row["price"] == 4][:4] if quick else rows
     )
 
 
-def base_stock_case(key: jax.Array, case: Row) -> list[Row]:
+def base_stock_case(key: jax.Array, case: Record) -> list[Record]:
     system = system_of(case)
-    bounds, best = ji.bounds(key, system), ji.grid_search(key, system)
-    at_s_bar = ji.evaluate(key, system, ji.BaseStock(bounds.s_bar))
-    loss = ji.loss_pct(jax.random.fold_in(key, 1), system, ji.BaseStock(bounds.s_bar), best.policy)
+    choosing, scoring = jax.random.split(key)
+    bounds, best = ji.bounds(scoring, system), ji.grid_search(choosing, system)
+    at_s_bar = ji.evaluate(scoring, system, ji.BaseStock(bounds.s_bar))
+    loss = ji.loss_pct(scoring, system, ji.BaseStock(bounds.s_bar), best.policy)
     return [
         cell(case, "profit_s_bar", at_s_bar.profit, at_s_bar.stderr),
         cell(case, "profit_s_star", best.profit, best.stderr),
@@ -48,11 +49,12 @@ def base_stock_case(key: jax.Array, case: Row) -> list[Row]:
     ]
 
 
-def sq_case(key: jax.Array, case: Row) -> list[Row]:
+def sq_case(key: jax.Array, case: Record) -> list[Record]:
     system = system_of(case)
-    seeing, blind = (ji.grid_search(key, system, family) for family in ("base-stock", "sq"))
+    choosing, scoring = jax.random.split(key)
+    seeing, blind = (ji.grid_search(choosing, system, family) for family in ("base-stock", "sq"))
     queue = seeing.evaluation.backorders, seeing.evaluation.stderrs["backorders"]
-    loss = ji.loss_pct(jax.random.fold_in(key, 1), system, blind.policy, seeing.policy)
+    loss = ji.loss_pct(scoring, system, blind.policy, seeing.policy)
     return [
         cell(case, "s", blind.policy.s),
         cell(case, "q", blind.policy.q),
@@ -62,12 +64,12 @@ def sq_case(key: jax.Array, case: Row) -> list[Row]:
     ]
 
 
-def online_cases(quick: bool) -> list[Row]:
+def online_cases(quick: bool) -> list[Record]:
     systems = grouped(sample("paper_online", quick), *SYSTEM)
     return [about(rows[0]) | {"seeds": 12 if quick else 32} for rows in systems.values()]
 
 
-def online_case(key: jax.Array, case: Row) -> list[Row]:
+def online_case(key: jax.Array, case: Record) -> list[Record]:
     learners = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
     study = ji.regret_study(key, system_of(case), learners, seeds=case["seeds"])
     cells = []
@@ -89,8 +91,8 @@ def online_case(key: jax.Array, case: Row) -> list[Row]:
     return cells
 
 
-def show(cells: list[Row]) -> str:
-    def text(x: Row) -> str:
+def show(cells: list[Record]) -> str:
+    def text(x: Record) -> str:
         ours = x["ours"] if isinstance(x["ours"], int) else with_error(x["ours"], x["stderr"], 3)
         return f"**{ours} [{x['printed']}]**" if x["differs"] else f"{ours} [{x['printed']}]"
 
@@ -99,6 +101,6 @@ def show(cells: list[Row]) -> str:
     return LEGEND + markdown([*keys, *(name for (name,) in grouped(cells, "cell"))], lines)
 
 
-BASE_STOCK = Study(lambda quick: sample("paper_base_stock", quick), base_stock_case, show)
-SQ = Study(lambda quick: sample("paper_sq", quick), sq_case, show)
-ONLINE = Study(online_cases, online_case, show)
+BASE_STOCK = Experiment(lambda quick: sample("paper_base_stock", quick), base_stock_case, show)
+BLIND = Experiment(lambda quick: sample("paper_sq", quick), sq_case, show)
+ONLINE = Experiment(online_cases, online_case, show)

@@ -1,17 +1,22 @@
 """Figures. They need matplotlib: `pip install 'jaxinv[plot]'`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxinv.files import FilePath, check_writable, replacing
+from jaxinv.model.checks import Values
+from jaxinv.policies.family import spec_of
+from jaxinv.tables.files import FilePath, check_writable, replacing
 
 if TYPE_CHECKING:
-    from jaxinv.data.plan import ItemPlan
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
     from jaxinv.learn import Study
-    from jaxinv.policies import Rule
+    from jaxinv.plan.orders import ItemPlan
+    from jaxinv.policies import Policy
     from jaxinv.search.grid import Surface
 
 __all__ = ["COLOURS", "figure", "plans", "regret", "save", "surface", "training"]
@@ -32,7 +37,9 @@ def check_path(path: FilePath) -> None:
     figure()
 
 
-def figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.0)) -> Any:
+def figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.0)
+) -> tuple["Figure", list["Axes"]]:
     """A figure of `size` inches, and its axes in a flat list."""
     try:
         from matplotlib.figure import Figure
@@ -46,15 +53,19 @@ def figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.
     return page, panels
 
 
-def save(page: Any, path: FilePath) -> None:
+def save(page: "Figure", path: FilePath) -> None:
     """Write a figure atomically, in the format that the name's suffix gives."""
     check_path(path)
     with replacing(path) as scratch:
         page.savefig(scratch, dpi=130, format=Path(path).suffix[1:].lower())
 
 
-def surface(profits: "Surface", marks: dict[str, "Rule"], path: np.ndarray | None = None) -> Any:
+def surface(
+    profits: "Surface", marks: Mapping[str, "Policy"], path: np.ndarray | None = None
+) -> "Figure":
     """The profit curve or heat map, with policies marked by label, and a gradient search's path."""
+    if len(profits.axes) > 2:
+        raise ValueError("a surface can be drawn for one or two parameters")
     page, (axes,) = figure()
     (x_name, x), *others = profits.axes.items()
     if others:
@@ -65,13 +76,13 @@ def surface(profits: "Surface", marks: dict[str, "Rule"], path: np.ndarray | Non
             x, y, profits.profit.T, shading="nearest", cmap="cividis", vmin=floor
         )
         page.colorbar(mesh, label="profit per period", extend="min")
-        axes.set_ylabel(_LABELS[y_name])
-        axes.yaxis.get_major_locator().set_params(integer=True)
+        axes.set_ylabel(_LABELS.get(y_name, y_name))
+        axes.locator_params("y", integer=True)
     else:
         axes.plot(x, profits.profit)
         axes.set_ylabel("profit per period")
-    axes.set_xlabel(_LABELS[x_name])
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set_xlabel(_LABELS.get(x_name, x_name))
+    axes.locator_params("x", integer=True)
 
     def place(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return points[:, 0], points[:, 1] if others else np.interp(points[:, 0], x, profits.profit)
@@ -80,18 +91,18 @@ def surface(profits: "Surface", marks: dict[str, "Rule"], path: np.ndarray | Non
         label = None if start else "gradient steps"
         axes.plot(*place(steps), ".-", color=COLOURS[1], markersize=3, linewidth=0.8, label=label)
     for (label, policy), shape in zip(marks.items(), "*o", strict=False):
-        style = {
+        style: dict[str, Values] = {
             "markersize": 16,
             "markeredgecolor": "black",
             "color": "white" if shape == "*" else "none",
         }
-        point = policy.parameters[None]
-        axes.plot(*place(point), shape, label=f"{label}: {policy.spec}", clip_on=False, **style)
+        point = np.array([[getattr(policy, name) for name in profits.axes]])
+        axes.plot(*place(point), shape, label=f"{label}: {spec_of(policy)}", clip_on=False, **style)
     page.legend(loc="outside upper center", ncols=3, frameon=False)
     return page
 
 
-def training(costs: np.ndarray) -> Any:
+def training(costs: np.ndarray) -> "Figure":
     """A network's cost in the relaxation, averaged over each 50 steps."""
     page, (axes,) = figure()
     means = costs.reshape(-1, 50).mean(1)
@@ -100,7 +111,7 @@ def training(costs: np.ndarray) -> Any:
     return page
 
 
-def regret(study: "Study") -> Any:
+def regret(study: "Study") -> "Figure":
     """Average profit and, if it exists, excess regret against time, with 95% bands."""
     page, (left, right) = figure(1, 2, (9, 3.8))
     left.set(xscale="log", xlabel="periods", ylabel="average profit so far")
@@ -116,12 +127,14 @@ def regret(study: "Study") -> Any:
     if all(np.isnan(curves.excess_regret_pct).all() for curves in study.regrets.values()):
         right.remove()
         left.set_subplotspec(page.add_gridspec()[0])
-    left.axhline(study.best.profit, color="black", linestyle=":", label="best policy, long run")
+    left.axhline(
+        float(study.best.profit), color="black", linestyle=":", label="best policy, long run"
+    )
     left.legend(frameon=False)
     return page
 
 
-def plans(items: Sequence["ItemPlan"]) -> Any:
+def plans(items: Sequence["ItemPlan"]) -> "Figure":
     """For each of the first twelve planned items, the fit beside the sales, and the backtest."""
     shown = [item for item in items if item.policy is not None][:MOST_ITEMS]
     page, panels = figure(len(shown), 2, (9, 2.4 * len(shown)))
@@ -155,7 +168,7 @@ def plans(items: Sequence["ItemPlan"]) -> Any:
             right.set_axis_off()
             continue
         replays = {name: getattr(item.backtest, name) for name in ("hindsight", "textbook", "plan")}
-        labels = [f"{name}\n{replay.policy.spec}" for name, replay in replays.items()]
+        labels = [f"{name}\n{spec_of(replay.policy)}" for name, replay in replays.items()]
         profits = [round(replay.profit, 2) + 0.0 for replay in replays.values()]  # no -0.00
         right.bar_label(
             right.barh(labels, profits, color=["0.8", COLOURS[4], COLOURS[0]]), fmt=" %.2f"

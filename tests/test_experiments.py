@@ -6,7 +6,7 @@ import sys
 import jax
 import pytest
 
-from experiments.runner import Study, conduct
+from experiments.runner import Experiment, conduct
 
 
 def test_all_quick(tmp_path):
@@ -31,7 +31,7 @@ def test_a_killed_study_resumes_and_other_settings_stay_out(tmp_path):
             raise KeyboardInterrupt
         return [case | {"draw": jax.random.uniform(key)}]
 
-    study = Study(lambda quick: [{"n": n} for n in range(4)], run, str)
+    study = Experiment(lambda quick: [{"n": n} for n in range(4)], run, str)
     with pytest.raises(KeyboardInterrupt):
         conduct("it", study, tmp_path / "resumed", False, 0)
     assert not (tmp_path / "resumed/it.csv").exists()

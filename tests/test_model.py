@@ -7,7 +7,7 @@ from reference import system
 from scipy import stats
 
 import jaxinv as ji
-from jaxinv.files import replacing
+from jaxinv.tables.files import replacing
 
 
 @pytest.mark.parametrize(

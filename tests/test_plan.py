@@ -6,7 +6,7 @@ import reference
 from test_fit import log_of
 
 import jaxinv as ji
-from jaxinv.data.backtest import split_point, textbook_rule
+from jaxinv.plan.backtest import split_point, textbook_rule
 from jaxinv.search import together
 
 TERMS = dict(lead_time=2, price=4)

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxinv.data import cells
-from jaxinv.data.read import read_sales
+from jaxinv.tables import cells
+from jaxinv.tables.read import read_sales
 
 NAN = np.nan
 DAYS = [date(2024, 1, 11), date(2024, 1, 12), date(2024, 1, 13)]

@@ -7,7 +7,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from jaxinv.data.write import check_table_path, write_table
+from jaxinv.tables.write import check_table_path, write_table
 
 FORMULAS = ["=1+1", "+1", "-1", "@SUM(A1)", " =1", "\t=1"]
 ROWS = [

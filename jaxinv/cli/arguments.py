@@ -20,7 +20,7 @@ policies ("position" is stock on hand plus stock on order):
   constant:N     order N units every period
   file:PATH      a policy stored by --save"""
 
-AVERAGES = """\
+RESULTS = """\
 results:
   stderr         the standard error of a simulated profit or cost
   fill rate      the share of customers who are served, at once or after waiting
@@ -34,7 +34,7 @@ each item. A blank or a skipped date is missing, not zero. Closing stock 0 marks
 from the sales after stock-outs the patience is estimated."""
 
 
-def _terms(command: Any, planning: bool = False) -> None:
+def _terms(command: argparse.ArgumentParser, planning: bool = False) -> None:
     add = command.add_argument_group("the system").add_argument
     if not planning:
         add(
@@ -42,7 +42,7 @@ def _terms(command: Any, planning: bool = False) -> None:
             required=True,
             metavar="SPEC",
             help="customers per period: poisson:MEAN, binomial:N,P, geometric:MEAN, "
-            "negbin:MEAN,VARIANCE or pmf:P0,P1,...",
+            "negbin:MEAN,VARIANCE, normal:MEAN,SD or pmf:P0,P1,...",
         )
     add("--lead-time", type=int, required=True, help="periods until an order arrives; 0: at once")
     add(
@@ -59,7 +59,7 @@ def _terms(command: Any, planning: bool = False) -> None:
     )
 
 
-def _reading(command: Any) -> None:
+def _reading(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", metavar="FILE", help="the sales file")
     add = command.add_argument_group("reading the file").add_argument
     add("--columns", metavar="A,B", help="the columns, or items, to use")
@@ -73,7 +73,7 @@ def _reading(command: Any) -> None:
     add("--sheet", help="of an xlsx file")
 
 
-def _hosts(command: Any) -> None:
+def _hosts(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("several hosts (run the same command on each)").add_argument
     add("--coordinator", metavar="HOST:PORT", help="where process 0 listens; it alone gives output")
     add("--processes", type=int, help="how many there are")
@@ -95,7 +95,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"jaxinv {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(handler: str, summary: str, *notes: str) -> Any:
+    def command(handler: str, summary: str, *notes: str) -> argparse.ArgumentParser:
         name = handler.split(":")[1]
         sub = commands.add_parser(name, help=summary, description=f"{summary}\n\n{MODEL}", **style)
         sub.epilog = "\n\n".join(notes)
@@ -104,10 +104,10 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("--seed", type=int, default=0, help="of the random numbers (0)")
         return sub
 
-    def output(sub: Any, flag: str, what: str) -> None:
+    def output(sub: argparse.ArgumentParser, flag: str, what: str) -> None:
         sub.add_argument(flag, metavar="FILE", help=what)
 
-    sub = command("known:evaluate", "the long-run profit of a policy", POLICIES, AVERAGES)
+    sub = command("known:evaluate", "the long-run profit of a policy", POLICIES, RESULTS)
     _terms(sub)
     sub.add_argument("--policy", required=True, metavar="SPEC", help="see below")
     sub.add_argument("--periods", type=int, default=10_000, help="on each path (10000)")
@@ -118,11 +118,10 @@ def parser() -> argparse.ArgumentParser:
     output(sub, "--plot", "draw the profits around the policy (png, svg or pdf)")
     _hosts(sub)
 
-    sub = command("known:optimize", "the best policy of a family", POLICIES, AVERAGES)
+    sub = command("known:optimize", "the best policy of a family", POLICIES, RESULTS)
     _terms(sub)
     sub.add_argument(
         "--family",
-        choices=["base-stock", "sq", "capped", "constant", "neural"],
         default="base-stock",
         help="see below; neural is a small network that sees the whole state (base-stock)",
     )
@@ -169,7 +168,7 @@ def parser() -> argparse.ArgumentParser:
     _terms(sub)
     add = sub.add_argument
     add("--learner", choices=["ucb", "grid-ucb", "gradient"], default="grid-ucb", help="(grid-ucb)")
-    add("--family", choices=["sq", "capped"], default="sq", help="of policies to learn (sq)")
+    add("--family", default="sq", help="of policies to learn (sq)")
     add("--periods", type=int, default=1_000, help="on each path (1000)")
     add("--seeds", type=int, default=100, help="independent simulated paths (100)")
     add("--start", choices=["full", "empty"], default="full", help="the first stock (full)")
@@ -197,7 +196,7 @@ def parser() -> argparse.ArgumentParser:
     _reading(sub)
     _terms(sub, planning=True)
     sub.add_argument(
-        "--family", choices=["sq", "capped", "constant"], help="(the better of sq and capped)"
+        "--family", help="one that needs no sight of the queue (the better of sq and capped)"
     )
     output(sub, "--out", "write the table (csv, tsv or xlsx)")
     output(sub, "--plot", "draw fit and backtest of the first 12 items (png, svg or pdf)")

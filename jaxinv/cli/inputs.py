@@ -4,15 +4,23 @@ from argparse import Namespace
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from jaxinv import plots
-from jaxinv.files import check_writable
 from jaxinv.model import System, demand
 from jaxinv.model.checks import check_range
+from jaxinv.tables.files import check_writable
 
 
 def key_of(options: Namespace) -> jax.Array:
     return jax.random.key(options.seed)
+
+
+def scoring_key_of(options: Namespace) -> jax.Array:
+    """For judging what a search chose with `key_of`: no seed, split or fold gives this one."""
+    return jax.random.wrap_key_data(
+        jax.numpy.asarray(np.array([1, options.seed], np.uint32)), impl="threefry2x32"
+    )
 
 
 def system_of(options: Namespace) -> System:

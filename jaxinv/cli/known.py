@@ -4,16 +4,16 @@ import time
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
 import jaxinv as ji
 from jaxinv import plots
-from jaxinv.cli.inputs import check_outputs, key_of, memory_of, system_of
+from jaxinv.cli.inputs import check_outputs, key_of, memory_of, scoring_key_of, system_of
 from jaxinv.cli.report import Report, number, progress, table, warn
 from jaxinv.model import System
+from jaxinv.model.checks import Values
 from jaxinv.policies import Rule
 from jaxinv.search.scoring import SearchResult, warn_if_waiting_is_free
 
@@ -21,7 +21,7 @@ AVERAGES = "profit", "cost", "fill_rate", "on_hand", "backorders", "lost", "over
 GRID_AFFORDABLE = 50  # lead time, up to which a grid search takes seconds
 
 
-def _averages(result: Any) -> tuple[dict[str, Any], list[list[str]]]:
+def _averages(result: ji.Evaluation | ji.Stationary) -> tuple[dict[str, object], list[list[str]]]:
     """JSON keys and table rows, from a simulation or an exact evaluation."""
     data = {name: float(getattr(result, name)) for name in AVERAGES}
     stderr, stderrs = getattr(result, "stderr", None), getattr(result, "stderrs", {})
@@ -30,7 +30,7 @@ def _averages(result: Any) -> tuple[dict[str, Any], list[list[str]]]:
     return {**data, "stderr": stderr or 0.0, "stderrs": stderrs}, rows
 
 
-def _simulate(options: Namespace, system: System, policy: ji.Policy) -> Any:
+def _simulate(options: Namespace, system: System, policy: ji.Policy) -> ji.Evaluation:
     work = options.periods * options.seeds
     sizes = {"periods": options.periods, "seeds": options.seeds, "warmup": options.warmup}
     with progress("periods", work) as report:
@@ -52,15 +52,19 @@ def evaluate(options: Namespace) -> Report:
     system, policy = system_of(options), ji.parse_policy(options.policy)
     is_stored = options.policy.strip().lower().startswith("file:")
     check_outputs(options, options.policy.partition(":")[2] if is_stored else None)
-    if options.plot and not (isinstance(policy, Rule) and policy.shape == ()):
-        raise ValueError("--plot needs a base-stock, sq, capped or constant policy")
+    if options.plot and not isinstance(policy, Rule):
+        raise ValueError("--plot needs a rule with a few parameters, such as base-stock")
     if policy.shape != ():
         raise ValueError("the file holds a grid of policies; evaluate it from Python")
     warn_if_waiting_is_free(system)
+    result: ji.Evaluation | ji.Stationary
     if options.exact:
         with progress("steps") as report:
             result = ji.stationary(system, policy, memory=memory_of(options), progress=report)
-        flags = {"converged": result.converged, "states": len(result.probability)}
+        flags: dict[str, object] = {
+            "converged": result.converged,
+            "states": len(result.probability),
+        }
     else:
         result = _simulate(options, system, policy)
         flags = {"settled": result.settled}
@@ -74,7 +78,7 @@ def evaluate(options: Namespace) -> Report:
 
 
 def _surface_plot(
-    options: Namespace, system: System, marks: dict[str, Any], path: Any = None
+    options: Namespace, system: System, marks: dict[str, Rule], path: Values = None
 ) -> Callable[[], None]:
     points = np.array([policy.parameters for policy in marks.values()])
     shown = points if path is None else np.vstack([points, *path])
@@ -82,7 +86,9 @@ def _surface_plot(
     return lambda: plots.save(plots.surface(profits, marks, path), options.plot)
 
 
-def _timed(search: Callable[..., SearchResult], *arguments: Any, **more: Any) -> Any:
+def _timed(
+    search: Callable[..., SearchResult], *arguments: object, **more: object
+) -> tuple[SearchResult, float]:
     start = time.perf_counter()
     return search(*arguments, **more), time.perf_counter() - start
 
@@ -118,10 +124,8 @@ def optimize(options: Namespace) -> Report:
 
     if not by_grid and system.lead_time <= GRID_AFFORDABLE:
         grid, grid_seconds = _by_grid(options, system, "capped" if is_neural else options.family)
-        loss = ji.loss_pct(
-            jax.random.fold_in(key_of(options), 9), system, found.policy, grid.policy
-        )
-        rival = {"policy": grid.policy.spec, "profit": grid.profit, "stderr": grid.stderr}  # type: ignore[attr-defined]
+        loss = ji.loss_pct(scoring_key_of(options), system, found.policy, grid.policy)
+        rival = {"policy": grid.policy.spec, "profit": grid.profit, "stderr": grid.stderr}
         data |= {"seconds": seconds, "grid": {**rival, "seconds": grid_seconds}}
         data |= {"loss_pct": loss[0], "loss_stderr": loss[1]}
         rows += [
@@ -135,7 +139,7 @@ def optimize(options: Namespace) -> Report:
         ]
         marks = {"grid": grid.policy, "gradient": found.policy}
 
-    writes: list[Any] = (
+    writes: list[Callable[[], None]] = (
         [partial(ji.save_policy, options.save, found.policy)] if options.save else []
     )
     if options.plot and is_neural:
@@ -149,7 +153,7 @@ def bounds(options: Namespace) -> Report:
     system = system_of(options)
     warn_if_waiting_is_free(system)
     found = ji.bounds(key_of(options), system)
-    rows = [
+    rows: list[list[object]] = [
         ["backlog level s_bar", found.s_bar],
         ["lower bound on its profit", number(found.lower, found.lower_stderr or None)],
         ["upper bound on any profit", number(found.upper)],
@@ -175,8 +179,8 @@ def solve(options: Namespace) -> Report:
     ]
     rows = [["best simple policy", "profit", "gap (%)"]]
     for family in ("base-stock", "sq"):
-        policy: Any = _by_grid(options, system, family)[0].policy
-        gap = optimality_gap(key_of(options), system, best, policy)
+        policy = _by_grid(options, system, family)[0].policy
+        gap = optimality_gap(scoring_key_of(options), system, best, policy)
         data[family.replace("-", "_")] = {"policy": policy.spec, **gap._asdict()}
         rows.append(
             [policy.spec, number(gap.profit), number(gap.gap_pct, gap.gap_stderr or None, 3)]

@@ -1,14 +1,13 @@
 """The learn command."""
 
 from argparse import Namespace
-from typing import Any
 
 from jaxinv import plots
 from jaxinv.cli.inputs import check_outputs, key_of, system_of
 from jaxinv.cli.report import Report, number, progress, table
-from jaxinv.learn import UCB, GradientLearner, GridUCB, regret_study
+from jaxinv.learn import UCB, GradientLearner, GridUCB, Learner, regret_study
 
-LEARNERS: dict[str, Any] = {"ucb": UCB, "grid-ucb": GridUCB, "gradient": GradientLearner}
+LEARNERS: dict[str, type[Learner]] = {"ucb": UCB, "grid-ucb": GridUCB, "gradient": GradientLearner}
 TUNING = "chi1", "chi2", "delta", "epsilon1", "epsilon2"
 STUDY = "family", "periods", "seeds", "start", "s_max", "q_max", "cap_max"
 
@@ -24,15 +23,13 @@ def learn(options: Namespace) -> Report:
         settings = {name: given[name] for name in STUDY}
         study = regret_study(key_of(options), system, learners, **settings, progress=report)
 
-    best: Any = study.best
+    best = study.best
     curves = {"periods": study.periods, **study.regrets[options.learner]._asdict()}
     curve = [dict(zip(curves, point, strict=True)) for point in zip(*curves.values(), strict=True)]
     data = {
         **curve[-1],
         "best": {"policy": best.policy.spec, "profit": best.profit, "stderr": best.stderr},
-        "ranges": dict(
-            zip(study.setting.rule.parameter_names(), study.setting.limits, strict=True)
-        ),
+        "ranges": dict(zip(best.policy.parameter_names(), study.setting.limits, strict=True)),
         "curve": curve,
     }
     rows = [

@@ -6,7 +6,9 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple, SupportsFloat
+
+from tabulate import tabulate
 
 from jaxinv import __version__
 
@@ -14,7 +16,7 @@ from jaxinv import __version__
 class Report(NamedTuple):
     """A command's result. Files are written last, and by one process only."""
 
-    data: dict[str, Any]
+    data: dict[str, object]
     text: str
     writes: Sequence[Callable[[], None]] = ()
 
@@ -31,7 +33,7 @@ def deliver(report: Report, options: Namespace) -> None:
         print(report.text.encode(encoding, "replace").decode(encoding), flush=True)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """JSON's own types, with null for a number that is not finite."""
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -51,7 +53,9 @@ def warn(message: str) -> None:
     print(f"warning: {printable(message)}", file=sys.stderr)
 
 
-def number(value: Any, stderr: Any = None, digits: int = 4) -> str:
+def number(
+    value: SupportsFloat | None, stderr: SupportsFloat | None = None, digits: int = 4
+) -> str:
     if value is None or not math.isfinite(value):
         return "-"
     if stderr is None or not math.isfinite(stderr):
@@ -59,14 +63,13 @@ def number(value: Any, stderr: Any = None, digits: int = 4) -> str:
     return f"{value:z.{digits}f} +/- {stderr:.{digits}f}"
 
 
-def table(rows: Sequence[Sequence[Any]]) -> str:
+def table(rows: Sequence[Sequence[object]]) -> str:
     cells = [[printable("-" if cell is None else str(cell)) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    return tabulate(cells, tablefmt="plain", disable_numparse=True)
 
 
 @contextmanager
-def progress(unit: str, total: int | None = None) -> Iterator[Callable[[int], Any]]:
+def progress(unit: str, total: int | None = None) -> Iterator[Callable[[int], object]]:
     """A bar that appears once the work has taken a while."""
     from tqdm import tqdm
 

@@ -4,17 +4,9 @@ import contextlib
 import os
 import sys
 from argparse import Namespace
-from pathlib import Path
 from typing import NoReturn
 
-
-def cache_folder() -> Path:
-    """Where compiled code is kept between runs."""
-    if os.environ.get("XDG_CACHE_HOME"):
-        return Path(os.environ["XDG_CACHE_HOME"], "jaxinv")
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA", Path.home()), "jaxinv")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxinv"
+from platformdirs import user_cache_path
 
 
 def start(options: Namespace) -> None:
@@ -26,9 +18,10 @@ def start(options: Namespace) -> None:
 
     with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
         if jax.config.values["jax_compilation_cache_dir"] is None:
-            cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(cache_folder(), os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(cache_folder()))
+            folder = user_cache_path("jaxinv", appauthor=False, opinion=False)
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if is_distributed(options):
         # The collectives print to standard output, which is for the result alone.

@@ -3,7 +3,7 @@
 import csv
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,11 +12,12 @@ import numpy as np
 from jaxinv import plots
 from jaxinv.cli.inputs import check_outputs, key_of
 from jaxinv.cli.report import Report, number, progress, table, warn
-from jaxinv.data.history import History
-from jaxinv.data.items import ItemFit, fit_sales
-from jaxinv.data.plan import ItemPlan, plan_orders
-from jaxinv.data.read import read_sales
-from jaxinv.data.write import check_table_path, write_table
+from jaxinv.history import History
+from jaxinv.plan.items import ItemFit
+from jaxinv.plan.orders import ItemPlan
+from jaxinv.sales import fit_sales, plan_orders
+from jaxinv.tables.read import read_sales
+from jaxinv.tables.write import check_table_path, write_table
 
 REPLAYS = "plan", "textbook", "hindsight"
 
@@ -101,8 +102,8 @@ def fit(options: Namespace) -> Report:
     with progress("items", len(histories)) as report:
         items = fit_sales(histories, progress=report)
     _report_problems(items)
-    data: list[Any] = [_fit_data(x) | {"pmf": x.fit and x.fit.demand.pmf} for x in items]
-    rows: list[list[Any]] = [
+    data: list[dict[str, Any]] = [_fit_data(x) | {"pmf": x.fit and x.fit.demand.pmf} for x in items]
+    rows: list[list[object]] = [
         ["item", "periods", "mean", "variance", "stock-outs", "patience (95%)"]
     ]
     for x in data:
@@ -136,7 +137,7 @@ def plan(options: Namespace) -> Report:
             profits = (number(tested[name]["profit"], digits=2) for name in REPLAYS)
             tests.append([x["item"], tested["replayed_periods"], *profits, tested["replayed"]])
 
-    writes: list[Any] = (
+    writes: list[Callable[[], None]] = (
         [partial(write_table, options.out, [_flat(x) for x in data])] if options.out else []
     )
     if options.plot:

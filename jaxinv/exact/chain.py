@@ -5,17 +5,25 @@ reaches. A step moves each entry to its next pipeline and supply, which is deter
 then multiplies by the one-period matrix.
 """
 
-import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jaxinv.exact.period import MEMORY, check_memory, left_and_short, period_bytes, period_matrix
+from jaxinv.exact.period import (
+    EXACT_MEMORY,
+    check_memory,
+    in_float64,
+    left_and_short,
+    period_bytes,
+    period_matrix,
+)
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, check_count, check_range
+from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Progress, check_count, check_range, warn
+from jaxinv.model.display import Frame, briefly, numbers_of
 from jaxinv.model.state import checked_start
+from jaxinv.model.system import cost_of
 from jaxinv.policies import Policy
 from jaxinv.policies.agent import Agent, one_policy
 from jaxinv.policies.grid import Grid
@@ -23,6 +31,7 @@ from jaxinv.simulate import Trajectory, backend, default_warmup, rollout
 from jaxinv.simulate.evaluate import OUT_OF_RANGE
 from jaxinv.simulate.statistics import is_stable
 
+T = TypeVar("T")
 ENTRY_BYTES = 64  # tables, distributions and their temporaries
 FAINT = 1e-15  # a pipeline that no state feeds with this much probability is left out
 MAX_LEAK = 1e-9  # of probability in a period, past the range or to pipelines left out
@@ -30,6 +39,7 @@ LAZINESS = 0.15  # the chance of standing still, so that a periodic chain conver
 _BATCH = 2**16
 
 
+@briefly
 class Stationary(NamedTuple):
     """Exact long-run averages, named as in `Evaluation`, and the distribution behind them.
 
@@ -51,6 +61,9 @@ class Stationary(NamedTuple):
     leak: float
     error: float
     converged: bool
+
+    def to_frame(self) -> Frame:
+        return numbers_of(self)
 
 
 class _TooNarrowError(Exception):
@@ -144,7 +157,7 @@ def _gap(longer: np.ndarray, shorter: np.ndarray) -> np.ndarray:
 
 
 def _settle(
-    chain: _Chain, start: State, tolerance: float, max_steps: int, progress: Any
+    chain: _Chain, start: State, tolerance: float, max_steps: int, progress: Progress | None
 ) -> tuple[np.ndarray, float]:
     """Iterate to the stationary distribution; return it and its estimated error."""
     distribution, changes = chain.begin(start), [np.inf] * 10
@@ -182,8 +195,12 @@ def _guess_size(system: System, pilot: Trajectory, memory: int) -> range:
 
 
 def _on_chain(
-    work: Callable[[_Chain, State], Any], system: System, policy: Policy, start: Any, memory: int
-) -> Any:
+    work: Callable[[_Chain, State], T],
+    system: System,
+    policy: Policy,
+    start: State | None,
+    memory: int,
+) -> T:
     """Do `work` on the chain, widening its range until the truncation does not bind."""
     agent = one_policy(policy, system)
     start = checked_start(start, system.lead_time)
@@ -212,8 +229,8 @@ def stationary(
     start: State | None = None,
     tolerance: float = 1e-9,
     max_steps: int = 50_000,
-    memory: int = MEMORY,
-    progress: Callable[[int], Any] | None = None,
+    memory: int = EXACT_MEMORY,
+    progress: Progress | None = None,
 ) -> Stationary:
     """Evaluate a policy exactly, from its Markov chain. `start` matters only if it never mixes.
 
@@ -226,14 +243,12 @@ def stationary(
     def work(chain: _Chain, start: State) -> Stationary:
         distribution, error = _settle(chain, start, tolerance, max_steps, progress)
         if error >= tolerance:
-            message = f"the chain mixes slowly, and has not converged after {max_steps:,} steps"
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warn(f"the chain mixes slowly, and has not converged after {max_steps:,} steps")
         entries = np.nonzero(distribution > 0)
         probability, overshoots = distribution[entries], chain.overshoots[entries]
         mean, patience = float(system.demand.mean), float(system.patience)
         backorders, lost = patience * chain.unserved, (1 - patience) * chain.unserved
-        prices = system.price, system.holding, system.backorder_cost
-        cost = float(np.array(prices, float) @ [lost, chain.on_hand, backorders])
+        cost = float(cost_of(in_float64(system), lost, chain.on_hand, backorders))
         return Stationary(
             profit=float(system.price) * mean - cost,
             cost=cost,
@@ -259,7 +274,7 @@ def distance_to_stationarity(
     periods: int,
     *,
     start: State | None = None,
-    memory: int = MEMORY,
+    memory: int = EXACT_MEMORY,
 ) -> np.ndarray:
     """The total variation distance after 1, 2, ..., `periods` periods, right to about 1e-8.
 
@@ -270,7 +285,7 @@ def distance_to_stationarity(
     def work(chain: _Chain, start: State) -> np.ndarray:
         limit, error = _settle(chain, start, 1e-9, 50_000, None)
         if error >= 1e-9:
-            warnings.warn("the stationary distribution has not converged", RuntimeWarning, 4)
+            warn("the stationary distribution has not converged")
         distribution, distances = chain.begin(start), []
         for _ in range(periods):
             distances.append(np.abs(_gap(distribution, limit)).sum() / 2)

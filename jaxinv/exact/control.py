@@ -5,26 +5,37 @@ Demand touches `y` alone, so a sweep is a shift along that axis and a small matr
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.exact.formulas import backlog_level, newsvendor_level, unserved_cost
-from jaxinv.exact.period import MEMORY, check_memory, left_and_short, period_bytes, period_matrix
+from jaxinv.exact.formulas import backlog_level, newsvendor_level
+from jaxinv.exact.period import (
+    EXACT_MEMORY,
+    check_memory,
+    in_float64,
+    left_and_short,
+    period_bytes,
+    period_matrix,
+)
 from jaxinv.model import System
-from jaxinv.model.checks import Values, check_count, check_range
+from jaxinv.model.checks import Progress, Values, check_count, check_range, warn
+from jaxinv.model.display import Frame, briefly, numbers_of
+from jaxinv.model.system import cost_of, unserved_cost
 from jaxinv.policies import Table
 
-LAZINESS = 0.1  # the chance of standing still, so that a periodic chain converges too
+T = TypeVar("T")
+_Sweeps = tuple[Array, Array, Array, Array]  # values, the bounds on the cost, and how many
+DAMPING = 0.1  # the chance of standing still, so that a periodic chain converges too
 STATE_BYTES = 96
 
 
+@briefly
 class Solution(NamedTuple):
     """The optimal long-run profit lies from `lower` to `upper`; `profit` is their midpoint.
 
@@ -44,6 +55,9 @@ class Solution(NamedTuple):
     net_range: tuple[int, int]
     truncation: float
 
+    def to_frame(self) -> Frame:
+        return numbers_of(self)
+
 
 class _Box(NamedTuple):
     """The truncation."""
@@ -61,7 +75,9 @@ class _Problem(NamedTuple):
     excess: Values  # [max_order]: the charge for 1, 2, ... units past the top of the range
 
 
-def _backup(problem: _Problem, values: Array, lead_time: int, pick: Any, *tables: Array) -> Any:
+def _backup(
+    problem: _Problem, values: Array, lead_time: int, pick: Callable[..., T], *tables: Array
+) -> T:
     """For each state, `pick(cost of each order, *the state's entries in tables)`.
 
     Orders lie along the first axis of what `pick` gets.
@@ -81,7 +97,7 @@ def _backup(problem: _Problem, values: Array, lead_time: int, pick: Any, *tables
     if lead_time == 1:
         return pick(period(ahead[arrivals]), *tables)
 
-    def given_arrival(given: tuple[Array, ...]) -> Any:
+    def given_arrival(given: tuple[Array, ...]) -> T:
         return pick(period(lax.dynamic_slice_in_dim(ahead, given[0], size, -1)), *given[1:])
 
     results = lax.map(given_arrival, (np.arange(orders), *(jnp.moveaxis(x, -2, 0) for x in tables)))
@@ -89,23 +105,30 @@ def _backup(problem: _Problem, values: Array, lead_time: int, pick: Any, *tables
 
 
 @partial(jax.jit, static_argnames="lead_time", donate_argnames="values")
-def _sweep(problem: _Problem, values: Array, tolerance: float, most: int, lead_time: int) -> Any:
+def _sweep(
+    problem: _Problem, values: Array, tolerance: float, most: int, lead_time: int
+) -> _Sweeps:
     """Sweep until the bounds on the least cost are within `tolerance`, or `most` times."""
 
-    def sweep(carry: Any) -> Any:
+    def sweep(carry: _Sweeps) -> _Sweeps:
         values, _, _, count = carry
         change = _backup(problem, values, lead_time, lambda costs: costs.min(0)) - values
         low, high = change.min(), change.max()
-        return values + (1 - LAZINESS) * (change - low), low, high, count + 1
+        return values + (1 - DAMPING) * (change - low), low, high, count + 1
 
-    start = values, jnp.array(-jnp.inf, float), jnp.array(jnp.inf, float), 0
+    start = values, jnp.array(-jnp.inf, float), jnp.array(jnp.inf, float), jnp.int32(0)
     return lax.while_loop(lambda c: (c[2] - c[1] > tolerance) & (c[3] < most), sweep, start)
 
 
 @partial(jax.jit, static_argnames="lead_time")
 def _greedy(
-    problem: _Problem, values: Array, typical: Any, steps: Values, has_queue: Array, lead_time: int
-) -> Any:
+    problem: _Problem,
+    values: Array,
+    typical: tuple[int, ...],
+    steps: Values,
+    has_queue: Array,
+    lead_time: int,
+) -> tuple[Array, Array, Array]:
     """The best orders; and under them, the distribution of `y` and the mean saving from the last
     unit that the largest order allows, which bounds what a further unit could save."""
 
@@ -130,9 +153,7 @@ def _greedy(
     # A distribution moves forward by the transpose of the step that takes values back.
     forward = jax.vjp(lambda v: _backup(problem, v, lead_time, follow, orders), values)[1]
     start = jnp.zeros_like(values).at[typical].set(1)
-    mass = lax.fori_loop(
-        0, steps, lambda _, x: LAZINESS * x + (1 - LAZINESS) * forward(x)[0], start
-    )
+    mass = lax.fori_loop(0, steps, lambda _, x: DAMPING * x + (1 - DAMPING) * forward(x)[0], start)
     supply = jnp.arange(mass.shape[-1]) + (orders if lead_time == 0 else 0)
     supplies = (
         jnp.zeros(mass.shape[-1]).at[supply].add(mass.reshape(-1, len(supply)).sum(0), mode="clip")
@@ -156,7 +177,7 @@ def _first_box(system: System) -> _Box:
 
 
 def _solve_in(
-    system: System, box: _Box, tolerance: float, max_sweeps: int, progress: Any
+    system: System, box: _Box, tolerance: float, max_sweeps: int, progress: Progress | None
 ) -> tuple[Solution, np.ndarray]:
     """Solve the truncated problem, and estimate what its bottom, top and largest order shift."""
     demand, lead_time, holding = system.demand, system.lead_time, float(system.holding)
@@ -165,7 +186,8 @@ def _solve_in(
     # What the truncation removes is charged for, so that no policy gains by it.
     per_dropped = float(system.price) + (lead_time + 2) * (float(system.backorder_cost) + holding)
     per_excess = holding * (1 + len(box.net) / demand.mean)
-    cost = holding * left + unserved_cost(system) * short + per_dropped * period.dropped
+    stay = system.patience * short
+    cost = cost_of(system, short - stay, left, stay) + per_dropped * period.dropped
     problem = _Problem(period.matrix, cost, per_excess * np.arange(1, box.max_order + 1))
 
     shape = box.shape(lead_time)
@@ -214,8 +236,8 @@ def solve(
     *,
     tolerance: float = 1e-6,
     max_sweeps: int = 20_000,
-    memory: int = MEMORY,
-    progress: Callable[[int], Any] | None = None,
+    memory: int = EXACT_MEMORY,
+    progress: Progress | None = None,
 ) -> Solution:
     """The best of all policies that see the queue, and its long-run profit within `tolerance`.
 
@@ -227,6 +249,7 @@ def solve(
     check_count("max_sweeps", max_sweeps, 1, 10**9)
     if system.demand.mean == 0:
         raise ValueError("there is no demand: the best policy is to order nothing")
+    system = in_float64(system)
     box = _first_box(system)
     while True:
         states = math.exp(min(sum(map(math.log, box.shape(system.lead_time))), 600))
@@ -236,11 +259,10 @@ def solve(
         with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
             solution, shifts = _solve_in(system, box, tolerance, max_sweeps, progress)
         if not solution.converged:
-            message = (
+            warn(
                 f"value iteration has not converged after {max_sweeps:,} sweeps, as the system "
                 f"mixes slowly; the profit is from {solution.lower:.6g} to {solution.upper:.6g}"
             )
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
         if solution.truncation <= tolerance or not solution.converged:
             return solution
         below, above, more = (int(binds) for binds in shifts > tolerance / 3)

@@ -9,17 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxinv.exact.period import left_and_short
+from jaxinv.exact.period import in_float64, left_and_short
 from jaxinv.model import Demand, System
 from jaxinv.model.checks import MAX_UNITS, Values, check_range
+from jaxinv.model.display import Frame, briefly, numbers_of
+from jaxinv.model.system import profit_of, unserved_cost
 from jaxinv.policies import BaseStock
 from jaxinv.simulate import evaluate
-
-
-def unserved_cost(system: System, discount: float = 1.0) -> float:
-    """What it costs to leave a customer unserved for a period: `(1 - discount p) r + p b`."""
-    patience = float(system.patience)
-    return (1 - discount * patience) * float(system.price) + patience * float(system.backorder_cost)
 
 
 def newsvendor_level(demand: Demand, shortage: float, holding: float) -> int:
@@ -39,7 +35,9 @@ def zero_lead_level(system: System, discount: float = 1.0) -> int:
     check_range("discount", discount, 0, 1)
     if system.lead_time != 0:
         raise ValueError(f"this formula holds at lead time 0, not {system.lead_time}")
-    return newsvendor_level(system.demand, unserved_cost(system, discount), float(system.holding))
+    return newsvendor_level(
+        system.demand, unserved_cost(in_float64(system), discount), float(system.holding)
+    )
 
 
 def backlog_level(system: System, backorder_cost: float | None = None) -> int:
@@ -56,7 +54,7 @@ def backlog_profit(system: System, s: Values, backorder_cost: float | None = Non
     check_range("s", s, 0, MAX_UNITS, whole=True)
     b = _backorder_cost(system, backorder_cost)
     left, short = left_and_short(system.demand.over(system.lead_time + 1), np.asarray(s, int))
-    return float(system.price) * system.demand.mean - float(system.holding) * left - b * short
+    return profit_of(in_float64(system).replace(backorder_cost=b), system.demand.mean, left, short)
 
 
 def _backorder_cost(system: System, given: float | None) -> float:
@@ -65,6 +63,7 @@ def _backorder_cost(system: System, given: float | None) -> float:
     return cost
 
 
+@briefly
 class Bounds(NamedTuple):
     """`lower <= profit of base-stock s_bar <= optimal profit <= upper`.
 
@@ -80,6 +79,9 @@ class Bounds(NamedTuple):
     overshoot: float
     lower_stderr: float
 
+    def to_frame(self) -> Frame:
+        return numbers_of(self)
+
 
 def bounds(key: Array, system: System, *, periods: int = 10_000, seeds: int = 64) -> Bounds:
     """Propositions 5 and 6, and the upper optimality gap of section 6.1.
@@ -89,7 +91,7 @@ def bounds(key: Array, system: System, *, periods: int = 10_000, seeds: int = 64
     """
     holding, lead_time = float(system.holding), system.lead_time
     dear = max(float(system.price), float(system.backorder_cost)) + lead_time * holding
-    cheap = unserved_cost(system) / (2 * (lead_time + 1))
+    cheap = unserved_cost(in_float64(system)) / (2 * (lead_time + 1))
     s_bar = backlog_level(system, dear)
     upper = float(backlog_profit(system, backlog_level(system, cheap), cheap))
 

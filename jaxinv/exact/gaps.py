@@ -9,16 +9,21 @@ from jaxinv.exact.chain import stationary
 from jaxinv.exact.control import Solution
 from jaxinv.exact.period import TooLargeError
 from jaxinv.model import System
+from jaxinv.model.display import Frame, briefly, numbers_of
 from jaxinv.policies import Policy
 from jaxinv.simulate import compare
 
 
+@briefly
 class Gap(NamedTuple):
     """A policy's profit, and the percentage of the optimal profit that it gives up."""
 
     profit: float
     gap_pct: float  # NaN unless the optimal profit is positive
     gap_stderr: float  # 0 if the policy was evaluated exactly
+
+    def to_frame(self) -> Frame:
+        return numbers_of(self)
 
 
 def optimality_gap(

@@ -5,15 +5,20 @@ This is the only random part of the transition, which keeps the exact methods sm
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxinv.model import Demand
+from jaxinv.model import Demand, System
 
-MEMORY = 4 * 2**30  # bytes
+EXACT_MEMORY = 4 * 2**30  # bytes
 
 
 class TooLargeError(ValueError):
     """The problem does not fit the memory allowed."""
+
+
+def in_float64(system: System) -> System:
+    return jax.tree.map(lambda x: np.asarray(x, float) if np.ndim(x) else float(x), system)
 
 
 def check_memory(what: str, states: float, needed: float, memory: int, instead: str) -> None:

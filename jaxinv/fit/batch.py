@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,8 @@ from jaxinv.fit.estimate import Estimate, estimate, lot_for, patience_interval
 from jaxinv.fit.likelihood import as_log
 from jaxinv.fit.shape import curve, features, moments, shrunk
 from jaxinv.model import Demand
-from jaxinv.model.checks import MAX_DEMAND
+from jaxinv.model.checks import MAX_DEMAND, Progress, Values
+from jaxinv.model.display import briefly
 from jaxinv.simulate import backend
 from jaxinv.simulate.spread import BATCH, in_batches, worker_count
 
@@ -28,6 +29,7 @@ class Sales(NamedTuple):
     stock: np.ndarray | None
 
 
+@briefly
 class Fit(NamedTuple):
     """Demand and patience, fitted to one history.
 
@@ -55,12 +57,7 @@ def usable_periods(history: Sales) -> np.ndarray:
     if history.stock is None:
         return np.isfinite(history.sales)
     recorded = np.isfinite(history.sales + history.stock)
-    time = np.arange(len(recorded))
-    fresh = np.append(False, (recorded & (history.stock > 0))[:-1])
-    last_fresh, last_gap = (
-        np.maximum.accumulate(np.where(x, time, -1)) for x in (fresh, ~recorded)
-    )
-    return last_fresh > last_gap
+    return np.asarray(as_log(history.sales, history.stock == 0, recorded, False).usable)
 
 
 def size_for(count: float, least: int) -> int:
@@ -82,7 +79,7 @@ def _fit_censored(row: tuple[Array, ...], units: int, size: int) -> tuple[Estima
 
 
 @backend.compiled
-def _fit_plain(counts: Array) -> Array:
+def _fit_plain(counts: Values) -> Array:
     return lax.map(lambda row: shrunk(row, row), counts)
 
 
@@ -107,7 +104,7 @@ def _plain_batch(histories: Sequence[Sales], units: int) -> list[Fit]:
 def _censored_batch(
     histories: Sequence[Sales], units: int, capacity: int, size: int, stretch: int = 1
 ) -> list[Fit]:
-    def row(history: Sales) -> tuple[np.ndarray, ...]:
+    def row(history: Values) -> tuple[Values, ...]:
         sales, stock = np.pad(
             history, [(0, 0), (0, capacity - len(history.sales))], constant_values=np.nan
         )
@@ -137,14 +134,14 @@ def _censored_batch(
     return fits
 
 
-def _demand(pmf: np.ndarray, sales: np.ndarray) -> Demand:
+def _demand(pmf: Values, sales: np.ndarray) -> Demand:
     if not np.nanmax(sales):  # a trace of demand would be worth stocking for, if everyone waits
         return Demand([1.0])
     kept = np.trim_zeros(np.where(pmf > 1e-10, np.float64(pmf), 0), "b")
     return Demand(kept / kept.sum())
 
 
-def fit_all(histories: Sequence[Sales], progress: Callable[[int], Any] | None = None) -> list[Fit]:
+def fit_all(histories: Sequence[Sales], progress: Progress | None = None) -> list[Fit]:
     """Fit histories that each have at least `FEWEST_PERIODS` usable periods."""
     alike = defaultdict(list)
     for i, history in enumerate(histories):
@@ -155,7 +152,7 @@ def fit_all(histories: Sequence[Sales], progress: Callable[[int], Any] | None = 
 
     fits: dict[int, Fit] = {}
     for shape, members in alike.items():
-        fit_batch: Any = _plain_batch if len(shape) == 1 else _censored_batch
+        fit_batch: Callable[..., list[Fit]] = _plain_batch if len(shape) == 1 else _censored_batch
         at_once = BATCH * (1 if len(shape) == 1 else worker_count())
         for first in range(0, len(members), at_once):
             batch = members[first : first + at_once]

@@ -8,12 +8,14 @@ with stock left are plain draws of demand, and need no filter.
 Quantities are counted in lots, an odd number of units each, so that `size` cells hold them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxinv.fit.shape import features
+from jaxinv.model.checks import Values, array_module
 from jaxinv.simulate.noise import at
 
 
@@ -26,13 +28,16 @@ class Log(NamedTuple):
     usable: Array  # it was recorded, and so was every period since a fresh one
 
 
-def as_log(sales: Array, sold_out: Array, recorded: Array, starts_fresh: Any) -> Log:
+def as_log(sales: Values, sold_out: Values, recorded: Values, starts_fresh: Values) -> Log:
     """After a gap the queue is unknown, so periods are left out until one closes with stock."""
-    cleared = recorded & ~sold_out
-    fresh = jnp.concatenate([jnp.array([starts_fresh]), cleared[:-1]])
-    time = jnp.arange(len(sales), dtype=jnp.int32)
-    last_fresh, last_gap = (lax.cummax(jnp.where(x, time, -1)) for x in (fresh, ~recorded))
-    return Log(sales, sold_out, fresh, last_fresh > last_gap)
+    xp = array_module(sold_out, recorded, starts_fresh)
+    fresh = xp.append(starts_fresh, recorded & ~sold_out)[:-1]
+    time, latest = (
+        xp.arange(len(sales), dtype=np.int32),
+        np.maximum.accumulate if xp is np else lax.cummax,
+    )
+    last_fresh, last_gap = (latest(xp.where(x, time, -1)) for x in (fresh, ~recorded))
+    return Log(sales, sold_out, fresh, xp.greater(last_fresh, last_gap))
 
 
 def in_lots(units: Array, lot: Array) -> Array:
@@ -116,7 +121,7 @@ def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
             at(data.sold_out, t), jnp.float32(totals > sales) + at(data.edge, t) * exact, exact
         )
 
-    def forward(t: Array, carry: Any) -> Any:
+    def forward(t: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         queue, kept, log_likelihood = carry
         queue = jnp.where(at(data.fresh, t), no_queue, queue)
         wanted = (queue @ adding + 1e-30) * seen(t)
@@ -128,10 +133,10 @@ def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
         return unserved @ staying, kept, log_likelihood + jnp.log(chance)
 
     room = jnp.zeros((len(data.sales), 2, size), jnp.float32)
-    start = no_queue, room, data.plain @ jnp.log(pmf)
+    start: tuple[Array, ...] = no_queue, room, data.plain @ jnp.log(pmf)
     _, kept, log_likelihood = lax.fori_loop(jnp.int32(0), data.length, forward, start)
 
-    def backward(back: Array, carry: Any) -> Any:
+    def backward(back: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         """`future[queue]` is in proportion to the chance of the rest of the episode."""
         future, running, pairs, score, information, overflow = carry
         t = data.length - 1 - back
@@ -164,7 +169,7 @@ def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
         plain @ data.plain,
         (plain * data.plain[None]) @ plain.T,
         jnp.float32(0),
-    )  # type: ignore[assignment]
+    )
     _, _, pairs, *rest = lax.fori_loop(jnp.int32(0), data.length, backward, start)
     hidden = pmf * pairs[queues[:, None], queues[:, None] + queues[None]].sum(0)
     return Evidence(log_likelihood, data.plain + hidden, *rest)

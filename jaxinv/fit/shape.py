@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxinv.model.checks import Values
+from jaxinv.model.demand import from_ratios
 
 STRENGTHS = 4.0 ** np.arange(7, dtype=np.float32)  # of the prior, in periods
 LEAST_VARIANCE = 0.01
@@ -55,11 +56,8 @@ def curve(size: int, mean: Values, variance: Values) -> Array:
     wide = jnp.maximum(variance, mean)
     narrowing = jnp.minimum(wide / variance, 1e4)
     a, b = 1 - mean / wide, mean**2 / wide + 0.5 * (1 - 1 / narrowing)
-    ratios = narrowing * jnp.log((a * (k - 1) + b) / k)
-    # Summed from the mean outward, where the digits matter.
-    rising = jnp.cumsum(jnp.where(k > mean, ratios, 0))
-    falling = jnp.cumsum(jnp.where((k > 0) & (k <= mean), ratios, 0)[::-1])[::-1]
-    return jax.nn.softmax(rising - jnp.append(falling[1:], 0))
+    weights = from_ratios((a * k[:-1] + b) / k[1:]) ** narrowing
+    return weights / weights.sum()
 
 
 def shrunk(counts: Array, seen: Array) -> Array:

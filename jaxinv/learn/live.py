@@ -1,26 +1,25 @@
 """Stepping a learner through real periods."""
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
 from jaxinv.model import State
-from jaxinv.model.checks import MAX_UNITS, check_range
+from jaxinv.model.checks import MAX_UNITS, check_range, check_shape
 from jaxinv.model.state import checked_start
-from jaxinv.policies import whole_order
+from jaxinv.policies.agent import Memory
+from jaxinv.policies.base import whole_order
 from jaxinv.policies.grid import Grid, roles_of
 from jaxinv.policies.learner import Learner, Observation, Setting, Shelf
 from jaxinv.simulate import backend
 
 
 @backend.compiled
-def _act(learner: Grid[Learner], setting: Setting, memory: Any, shelf: Shelf) -> Array:
+def _act(learner: Grid[Learner], setting: Setting, memory: Memory, shelf: Shelf) -> Array:
     return whole_order(learner.first.act(setting, memory, shelf))
 
 
 @backend.compiled
-def _update(learner: Grid[Learner], setting: Setting, memory: Any, seen: Observation) -> Any:
+def _update(learner: Grid[Learner], setting: Setting, memory: Memory, seen: Observation) -> Memory:
     return learner.first.update(setting, memory, seen)
 
 
@@ -37,7 +36,7 @@ class LiveLearner:
         start = checked_start(given, setting.lead_time)
         self.learner, self.setting = learner, setting
         self.shelf = Shelf(np.int32(start.on_hand), start.pipeline, np.int32(start.period))
-        self.memory: Any = learner.init(key, setting)
+        self.memory = learner.init(key, setting)
 
     @property
     def _parts(self) -> Grid[Learner]:
@@ -54,8 +53,7 @@ class LiveLearner:
         """
         order = self.order() if order is None else order
         for name, value in ("sales", sales), ("the order", order):
-            if np.ndim(value) != 0:
-                raise ValueError(f"{name} must be one number")
+            check_shape(f"{name} must be one number", value)
             check_range(name, value, 0, MAX_UNITS, whole=True)
         orders = np.append(self.shelf.pipeline, order).astype(np.int32)
         available = int(self.shelf.on_hand) + int(orders[0])
@@ -63,6 +61,6 @@ class LiveLearner:
             raise ValueError(f"cannot have sold {sales}: only {available} were in stock")
         check_range("the closing stock", available - sales, 0, MAX_UNITS)
         closing = np.int32(available - sales)
-        observation = Observation(self.shelf, np.int32(order), np.int32(sales), closing)
+        observation = Observation(self.shelf, *np.array([order, sales, closing], np.int32))
         self.memory = _update(self._parts, self.setting, self.memory, observation)
         self.shelf = Shelf(closing, orders[1:], self.shelf.period + 1)

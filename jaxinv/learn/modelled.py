@@ -1,7 +1,6 @@
 """Learners that fit demand and patience to all sales so far, and choose a policy for the fit."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +12,24 @@ from jaxinv.fit.estimate import Estimate, estimate, lot_for, plausible_models
 from jaxinv.fit.likelihood import as_log
 from jaxinv.fit.shape import curve
 from jaxinv.model import Demand, State, System
-from jaxinv.model.checks import Values, check_count, check_range
+from jaxinv.model.checks import Number, check_count
 from jaxinv.model.pytree import static
-from jaxinv.policies import unchecked
+from jaxinv.policies.agent import Blind
+from jaxinv.policies.family import Family
 from jaxinv.policies.learner import EpochLearner, Observation, Setting, Shelf
-from jaxinv.search.descent import Chart, Objective
+from jaxinv.search.descent import Chart, Descent, Objective
 from jaxinv.search.scoring import MOST_PATIENT
-from jaxinv.simulate import backend, noise
+from jaxinv.simulate import backend
 from jaxinv.simulate.evaluate import Sample, run_policies
 
 PRIOR_PERIODS = 0.5  # the weight of the first guess at demand
-GRID_SIDES = 128, 32  # a larger grid is searched coarse to fine
+GRID_SIDES = (
+    (4096,),
+    (128, 32),
+    (16,) * 3,
+    (8,) * 4,
+    (8,) * 5,
+)  # a larger grid is searched coarse to fine
 
 
 class Belief(NamedTuple):
@@ -32,7 +38,7 @@ class Belief(NamedTuple):
     parameters: Array  # of the policy being played
 
 
-class Memory(NamedTuple):
+class Ledger(NamedTuple):
     key: Array
     time: Array
     epoch_end: Array
@@ -55,31 +61,33 @@ def _system(setting: Setting, pmf: Array, patience: Array) -> System:
     return System(Demand(pmf), setting.lead_time, jnp.minimum(patience, MOST_PATIENT), *prices)
 
 
-class _Modelled(EpochLearner):
+class _Modelled(EpochLearner[Ledger]):
     """Each epoch is `growth` times as long as all before it, so 1,000 periods take about 30."""
 
-    growth: Values = 0.25
+    growth: Number = 0.25
 
-    def __post_init__(self) -> None:
-        check_range("growth", self.growth, 0, 100)
+    def _bounds(self) -> dict[str, tuple[float, float]]:
+        return {"growth": (0, 100)}
 
-    def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Memory) -> Array:
+    def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Ledger) -> Array:
         raise NotImplementedError
 
-    def init(self, key: Array, setting: Setting) -> Memory:
-        level = math.ceil(setting.s_max / 2)
-        cap = min(math.ceil(level / (setting.lead_time + 1)), setting.cap_max)
-        first = jnp.array([level, cap if setting.family == "capped" else 0], jnp.float32)
-        belief = Belief(_prior(setting), jnp.float32(0.5), first)
-        return Memory(
+    def init(self, key: Array, setting: Setting) -> Ledger:
+        guess = Family.of(setting.family).guess(_system(setting, _prior(setting), jnp.float32(0.5)))
+        belief = Belief(
+            _prior(setting),
+            jnp.float32(0.5),
+            jnp.minimum(guess, np.array(setting.limits, np.float32)),
+        )
+        return Ledger(
             key, jnp.int32(0), jnp.int32(2), jnp.zeros(setting.horizon, jnp.int32), belief
         )
 
-    def act(self, setting: Setting, memory: Memory, shelf: Shelf) -> Array:
+    def act(self, setting: Setting, memory: Ledger, shelf: Shelf) -> Number:
         parameters = jnp.round(memory.belief.parameters).astype(jnp.int32)
-        return unchecked(setting.rule, parameters).order(shelf.as_state())
+        return Family.of(setting.family).grid(parameters).order(shelf.as_state())
 
-    def note(self, setting: Setting, memory: Memory, observation: Observation) -> Memory:
+    def note(self, setting: Setting, memory: Ledger, observation: Observation) -> Ledger:
         entry = jnp.where(observation.closing == 0, ~observation.sales, observation.sales)
         place = memory.time % setting.horizon
         if backend.on_cpu():
@@ -90,17 +98,17 @@ class _Modelled(EpochLearner):
             )
         return memory._replace(time=memory.time + 1, sales=sales)
 
-    def periods_to_review(self, setting: Setting, memory: Memory) -> Array:
+    def periods_to_review(self, setting: Setting, memory: Ledger) -> Array:
         return memory.epoch_end - memory.time
 
     @backend.exact_products
-    def review(self, setting: Setting, memory: Memory) -> Memory:
+    def review(self, setting: Setting, memory: Ledger) -> Ledger:
         length = jnp.int32(self.growth * jnp.float32(memory.time))
         epoch_end = memory.time + jnp.clip(length, 2, max(setting.horizon, 1_000))
         belief = backend.one_at_a_time(type(self)._rethink)(self, setting, memory)
         return memory._replace(epoch_end=epoch_end, belief=belief)
 
-    def _rethink(self, setting: Setting, memory: Memory) -> Belief:
+    def _rethink(self, setting: Setting, memory: Ledger) -> Belief:
         wrapped = memory.time > setting.horizon
         entries = jnp.roll(memory.sales, jnp.where(wrapped, -memory.time, 0))
         recorded = jnp.arange(setting.horizon, dtype=jnp.int32) < memory.time
@@ -122,16 +130,15 @@ class GridUCB(_Modelled):
     leap out of too little stock gets the bonus, and a small step, which shows little, does not.
     """
 
-    optimism: Values = 3.0
+    optimism: Number = 3.0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_range("optimism", self.optimism, 0, 100)
+    def _bounds(self) -> dict[str, tuple[float, float]]:
+        return super()._bounds() | {"optimism": (0, 100)}
 
-    def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Memory) -> Array:
+    def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Ledger) -> Array:
         counts = np.array(setting.limits, np.int32) + 1
-        sides = np.minimum(counts, GRID_SIDES, dtype=np.int32)
-        offsets = np.indices(tuple(sides), np.int32).reshape(2, -1).T
+        sides = np.minimum(counts, GRID_SIDES[len(counts) - 1], dtype=np.int32)
+        offsets = np.indices(tuple(sides), np.int32).reshape(len(counts), -1).T
         # The simulation grows with the data, so that its noise stays the smaller; a small grid
         # can afford more from the start.
         half = jnp.clip(memory.time, min(max(200_000 // len(offsets), 320), 2_000), 10_000)
@@ -140,13 +147,16 @@ class GridUCB(_Modelled):
         # Early estimates roam enough by themselves.
         optimism = jnp.float32(self.optimism) * lax.rsqrt(1 + 1_000 / jnp.float32(memory.time))
 
-        def best_around(centre: Any, stride: Any) -> tuple[Any, None]:
+        def best_around(centre: Array, stride: Array) -> tuple[Array, None]:
             corner = jnp.clip(centre - stride * (sides // 2), 0, None)
             corner = jnp.minimum(corner, jnp.maximum(counts - 1 - stride * (sides - 1), 0))
             points = jnp.minimum(corner[None] + stride[None] * offsets, counts[None] - 1)
 
             def averages(model: tuple[Array, ...]) -> tuple[Array, Array]:
-                system, grid = _system(setting, *model[1:]), unchecked(setting.rule, points)
+                system, grid = (
+                    _system(setting, *model[1:]),
+                    Blind(Family.of(setting.family).grid(points)),
+                )
                 sample = Sample(State.empty(setting.lead_time), edges, seeds=1)
                 run = run_policies(model[0], system, grid, sample).averages
                 return run.profit, run.fill_rate
@@ -156,8 +166,10 @@ class GridUCB(_Modelled):
 
         strides = [-(-counts // sides)]
         while strides[-1].max() > 1:
-            strides.append(-(-strides[-1] // 6))
-        return jnp.float32(lax.scan(best_around, np.zeros(2, np.int32), np.array(strides))[0])
+            strides.append(-(-strides[-1] // min(6, GRID_SIDES[len(counts) - 1][-1] // 4)))
+        return jnp.float32(
+            lax.scan(best_around, jnp.zeros(len(counts), jnp.int32), jnp.array(strides))[0]
+        )
 
 
 def _highest_bound(profits: Array, fill_rates: Array, optimism: Array) -> Array:
@@ -182,21 +194,27 @@ class GradientLearner(_Modelled):
         super().__post_init__()
         check_count("steps", self.steps, 1, 10_000)
 
-    def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Memory) -> Array:
+    def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Ledger) -> Array:
         system = _system(setting, plausible_models(fitted)[0][0], fitted.patience)
-        chart, most = Chart.of(system, setting.rule), np.array(setting.limits, np.float32)
+        chart, most = (
+            Chart.of(system, family := Family.of(setting.family)),
+            np.array(setting.limits, np.float32),
+        )
         # Steps shrink as the fit firms up.
         rate = jnp.clip(1.5 / jnp.sqrt(jnp.float32(memory.time)), 0.03, 0.4)
         decay = optax.linear_schedule(1.0, 0.2, self.steps)
         optimizer = optax.adam(lambda count: rate * jnp.float32(decay(count)), b1=0.5, b2=0.9)
 
-        def build(x: Array) -> Any:
-            return unchecked(setting.rule, chart.in_units(x))
+        objective = Objective(
+            key,
+            system,
+            lambda x: Blind(family.grid(chart.in_units(x))),
+            lambda x: chart.clip(x, most),
+            48,
+            32,
+        )
 
-        source = noise.sampler(key, system.demand.pmf, system.patience)
-        objective = Objective(system, source, build, lambda x: chart.clip(x, most), 48, 32)
-
-        def step(now: Any, count: Array) -> tuple[Any, Array]:
+        def step(now: Descent, count: Array) -> tuple[Descent, Array]:
             after, _ = objective.step(now, optimizer, count, 0.15)
             return after, after.parameters
 

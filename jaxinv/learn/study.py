@@ -8,22 +8,25 @@ import numpy as np
 from jax import Array
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, check_count
+from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, Progress, check_count, warn
+from jaxinv.model.display import Frame, briefly, frame, numbers_of
 from jaxinv.model.system import cost_of
 from jaxinv.policies import Policy
 from jaxinv.policies.agent import Agent, as_agents, one_policy
+from jaxinv.policies.family import Family, spec_of
 from jaxinv.policies.grid import Grid
 from jaxinv.policies.learner import MAX_HORIZON, Learner, Setting, setting_for
 from jaxinv.search.grid import grid_search
-from jaxinv.search.scoring import SearchResult, warn
+from jaxinv.search.scoring import SearchResult
 from jaxinv.simulate.evaluate import OUT_OF_RANGE
 from jaxinv.simulate.kernel import Job
-from jaxinv.simulate.spread import Progress, rescaled
+from jaxinv.simulate.spread import rescaled
 from jaxinv.simulate.statistics import controlled_mean
 from jaxinv.simulate.tiling import choose_tiling, run_paths
 from jaxinv.simulate.traits import traits_of
 
 
+@briefly
 class Regret(NamedTuple):
     """One learner's curves: averages over the first `n` periods, for each `n` in `Study.periods`.
 
@@ -39,12 +42,21 @@ class Regret(NamedTuple):
     excess_regret_pct: np.ndarray
     excess_regret_stderr: np.ndarray
 
+    def to_frame(self) -> Frame:
+        return numbers_of(self)
 
+
+@briefly
 class Study(NamedTuple):
     periods: np.ndarray
     regrets: dict[str, Regret]
     best: SearchResult  # of the family, for the true system
     setting: Setting
+
+    def to_frame(self) -> Frame:
+        """A row for each learner and mark."""
+        curves = dict(zip(Regret._fields, zip(*self.regrets.values(), strict=True), strict=True))
+        return frame({"learner": [[x] for x in self.regrets], "periods": self.periods, **curves})
 
 
 def _marks(periods: int) -> np.ndarray:
@@ -58,7 +70,7 @@ def regret_study(
     system: System,
     learners: Mapping[str, Learner | Policy],
     *,
-    family: str = "sq",
+    family: str | type[Policy] = "sq",
     periods: int = 1_000,
     seeds: int = 100,
     start: str = "full",
@@ -107,8 +119,8 @@ def regret_study(
     rule = getattr(best, "policy", None)
     if not isinstance(rule, setting.rule):
         raise ValueError(f"best must be the result of a search for a {family} policy")
-    if (rule.parameters > setting.limits).any():
-        warn(f"the best policy, {rule.spec}, lies outside the ranges {setting.limits}")
+    if (Family.of(rule).point(rule) > setting.limits).any():
+        warn(f"the best policy, {spec_of(rule)}, lies outside the ranges {setting.limits}")
 
     def averages(agent: Grid[Agent], report: Progress | None) -> tuple[np.ndarray, np.ndarray]:
         """Cost, and demand less its mean, up to each mark: `(marks, seeds)`."""
@@ -116,8 +128,10 @@ def regret_study(
         totals, bits = run_paths(job, agent, seeds, tiling, report, seeds)
         if (bits & ~MAX_UNITS).any():
             raise ValueError(OUT_OF_RANGE)
-        means = totals._make(x[:, 0].cumsum(0, np.float64) / marks[:, None] for x in totals)
-        cost = cost_of(system, means.lost + means.queue_growth, means.on_hand, means.backorders)
+        means = jax.tree.map(lambda x: x[:, 0].cumsum(0, np.float64) / marks[:, None], totals)
+        cost = cost_of(
+            jax.device_get(system), means.lost + means.queue_growth, means.on_hand, means.backorders
+        )
         return np.asarray(cost), means.demand - system.demand.mean
 
     benchmark, surplus = averages(one_policy(rule, system), None)

@@ -1,14 +1,14 @@
 """Algorithm 1 of Lim, Wei and Zhang. Comments give the paper's symbols."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model.checks import Values, check_range
+from jaxinv.model.checks import Number, Values
 from jaxinv.model.system import profit_of
 from jaxinv.policies import SQ
 from jaxinv.policies.learner import EpochLearner, Observation, Setting, Shelf
@@ -36,7 +36,7 @@ class Epoch(NamedTuple):
     periods: Array  # from nu on
 
 
-class Memory(NamedTuple):
+class Bandit(NamedTuple):
     key: Array
     time: Array
     sales: Array  # of the last period
@@ -44,7 +44,7 @@ class Memory(NamedTuple):
     epoch: Epoch
 
 
-class UCB(EpochLearner):
+class UCB(EpochLearner[Bandit]):
     """The paper's learner for (s,q) policies, with the tuning of its section 6.3.
 
     The bonus scales with `H = chi1 + chi2 * eta^delta`, where `eta` counts the periods so far;
@@ -53,32 +53,33 @@ class UCB(EpochLearner):
     `epsilon1 / sqrt(eta)` in `s` and `epsilon2 / sqrt(eta)` in `q` that have run as long.
     """
 
-    chi1: Values = None
-    chi2: Values = 0.0
-    delta: Values = 0.1
-    epsilon1: Values = 64.0
-    epsilon2: Values = 64.0
+    chi1: Number | None = None
+    chi2: Number = 0.0
+    delta: Number = 0.1
+    epsilon1: Number = 64.0
+    epsilon2: Number = 64.0
 
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if value is not None:
-                check_range(name, value, 0, 1 if name == "delta" else 1e15)
+    def _bounds(self) -> dict[str, tuple[float, float]]:
+        given = [
+            x for x in ("chi1", "chi2", "epsilon1", "epsilon2") if getattr(self, x) is not None
+        ]
+        return dict.fromkeys(given, (0.0, 1e15)) | {"delta": (0, 1)}
 
-    def init(self, key: Array, setting: Setting) -> Memory:
-        count = (setting.s_max + 1) * (setting.q_max + 1)
-        if setting.family != "sq":
-            raise ValueError("the paper's ucb learns (s,q) policies only; use grid-ucb for capped")
+    def init(self, key: Array, setting: Setting) -> Bandit:
+        if setting.rule is not SQ:
+            raise ValueError("the paper's ucb learns the (s,q) family only; grid-ucb takes any")
+        count = math.prod(most + 1 for most in setting.limits)
         if count > MAX_ARMS:
             raise ValueError(f"ucb takes at most {MAX_ARMS:,} policies; narrow s_max or q_max")
         ones, zero = jnp.ones(count, jnp.int32), jnp.int32(0)
         epoch = Epoch(zero, jnp.int32(setting.full_stock), zero, zero, jnp.float32(0), zero)
         arms = Arms(jnp.zeros(count, jnp.float32), ones, ones)
-        return Memory(jax.random.bits(key, (2,), jnp.uint32), zero, zero, arms, epoch)
+        return Bandit(jax.random.bits(key, (2,), jnp.uint32), zero, zero, arms, epoch)
 
-    def act(self, setting: Setting, memory: Memory, shelf: Shelf) -> Array:
+    def act(self, setting: Setting, memory: Bandit, shelf: Shelf) -> Number:
         return SQ(memory.epoch.s, memory.epoch.q).order(shelf.as_state())
 
-    def note(self, setting: Setting, memory: Memory, observation: Observation) -> Memory:
+    def note(self, setting: Setting, memory: Bandit, observation: Observation) -> Bandit:
         shelf, order, sales, closing = observation
         epoch = memory.epoch
         reward = profit_of(setting, sales, closing, 0)
@@ -90,15 +91,17 @@ class UCB(EpochLearner):
         )
         return memory._replace(time=memory.time + 1, sales=jnp.int32(sales), epoch=epoch)
 
-    def periods_to_review(self, setting: Setting, memory: Memory) -> Array:
+    def periods_to_review(self, setting: Setting, memory: Bandit) -> Array:
         return memory.epoch.end + 1 - memory.time
 
-    def review(self, setting: Setting, memory: Memory) -> Memory:
+    def review(self, setting: Setting, memory: Bandit) -> Bandit:
         arms = _after_epoch(setting, memory.arms, memory.epoch, memory.sales)
         arms, epoch = self._begin_epoch(setting, memory.key, arms, memory.epoch)
         return memory._replace(arms=arms, epoch=epoch)
 
-    def _begin_epoch(self, setting: Setting, key: Array, arms: Arms, last: Epoch) -> Any:
+    def _begin_epoch(
+        self, setting: Setting, key: Array, arms: Arms, last: Epoch
+    ) -> tuple[Arms, Epoch]:
         number, eta = last.number + 1, jnp.float32(last.end)
         chi1 = max(100.0**-setting.lead_time, 1e-24) if self.chi1 is None else self.chi1
         height = jnp.where(number > 1, jnp.float32(chi1 + self.chi2 * eta**self.delta), 0)  # H
@@ -119,7 +122,7 @@ class UCB(EpochLearner):
         chosen = jnp.int32(_largest(tickets) % MAX_ARMS)
         plays = arms.plays + jnp.int32(jnp.arange(len(best), dtype=jnp.int32) == chosen)
         end = last.end + (1 << jnp.minimum(at(plays, chosen), 30))
-        s, q = jnp.divmod(chosen, setting.q_max + 1)
+        s, q = jnp.divmod(chosen, setting.limits[1] + 1)
         return arms._replace(plays=plays), Epoch(number, s, q, end, jnp.float32(0), jnp.int32(0))
 
 
@@ -138,7 +141,7 @@ def _largest(x: Array) -> Array:
 
 
 def _policies(setting: Setting) -> np.ndarray:
-    return np.indices((setting.s_max + 1, setting.q_max + 1), np.int32).reshape(2, -1)
+    return np.indices([most + 1 for most in setting.limits], np.int32).reshape(2, -1)
 
 
 def _after_epoch(setting: Setting, arms: Arms, epoch: Epoch, sales: Array) -> Arms:
@@ -159,28 +162,27 @@ def _neighbourhood_means(
     """Average each of `values` over the policies within `radii` that have run at least as long."""
     spare = -len(periods) % 16  # whole vectors leave no slow remainder
     count = len(periods) + spare
-    q = np.arange(count, dtype=np.int32) % (setting.q_max + 1)
+    (s, q), q_max = _policies(setting), setting.limits[1]
     s_reach, q_reach = (
         jnp.int32(jnp.minimum(radius * (1 + 2e-7), limit))
         for radius, limit in zip(radii, setting.limits, strict=True)
     )
     if not backend.on_cpu():  # all pairs in one kernel, as each trip of a loop waits for the host
-        s, q = map(jnp.asarray, _policies(setting))
-        is_near = (abs(s[:, None] - s[None]) <= s_reach) & (abs(q[:, None] - q[None]) <= q_reach)
+        s_gap, q_gap = (abs(x[:, None] - x[None]) for x in map(jnp.asarray, (s, q)))
+        is_near = (s_gap <= s_reach) & (q_gap <= q_reach)
         counts = is_near & (periods[None] >= periods[:, None])
         members, *sums = (jnp.where(counts, x[None], 0).sum(1) for x in (periods * 0 + 1, *values))
         return [total / members for total in sums]
+    q = np.pad(q, (0, spare))
     table = jnp.pad(
         jnp.stack([periods, jnp.ones_like(periods), *values]), [(0, 0), (count, count + spare)]
     )
 
     def add_row(dq: Array, sums: Array) -> Array:
-        least = jnp.where(
-            (q + dq >= 0) & (q + dq <= setting.q_max), table[0, count:-count], jnp.inf
-        )
+        least = jnp.where((q + dq >= 0) & (q + dq <= q_max), table[0, count:-count], jnp.inf)
 
         def add_offset(ds: Array, sums: Array) -> Array:
-            first = count + ds * (setting.q_max + 1) + dq
+            first = count + ds * (q_max + 1) + dq
             theirs = lax.dynamic_slice_in_dim(table, first, count, 1, allow_negative_indices=False)
             return sums + jnp.where(theirs[:1] >= least[None], theirs[1:], 0)
 

@@ -1,14 +1,21 @@
-"""Limits, and checks of values at the door. Traced values cannot be seen, and pass."""
+"""Limits, and checks of values at the door. Traced values cannot raise: they get a flag."""
 
 import math
 import operator
+import sys
+import traceback
+import warnings
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
+import chex
 import jax
 import numpy as np
 
-Values = Any  # a number, or a NumPy or JAX array of them
+Values: TypeAlias = Any  # a number or an array, of NumPy or JAX, in code that runs on both
+Number: TypeAlias = float | np.number | np.ndarray | jax.Array  # the same, as a user passes it
+Progress: TypeAlias = Callable[[int], object]  # is told how much was done since its last call
 
 MAX_UNITS = 2**23 - 1  # of stock, orders or customers: 256 periods of them sum within int32
 MAX_DEMAND = 2**20 - 1
@@ -18,7 +25,7 @@ MAX_SEEDS = 2**20
 MAX_POLICIES = 2**24
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any value is known only inside `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -47,7 +54,24 @@ def check_range(
         raise ValueError(f"{name} must be {kind} {span}, not {array[~good][0]:.12g}")
 
 
-def check_count(name: str, value: Any, low: int, high: int) -> int:
+def is_within(*cases: tuple[Values, float, float], whole: bool = False) -> Values:
+    """`check_range` as a flag, for each `(values, low, high)`."""
+    good = np.True_
+    for values, low, high in cases:
+        real = array_module(values).asarray(values).astype(np.float32)
+        good &= ((real >= low) & (real <= high) & ((real % 1 == 0) | (not whole))).all()
+    return good
+
+
+def check_shape(need: str, values: Values, *shape: int | None) -> None:
+    """Raise `ValueError` unless `values` has this shape, in which None is any length."""
+    try:
+        chex.assert_shape(jax.ShapeDtypeStruct(np.shape(values), np.float32), shape)
+    except AssertionError:
+        raise ValueError(f"{need}; this has shape {np.shape(values)}") from None
+
+
+def check_count(name: str, value: Values, low: int, high: int) -> int:
     """`value` as a Python int, or `ValueError`. For numbers that fix a shape."""
     try:
         count = operator.index(value)
@@ -63,3 +87,27 @@ def as_values(values: Values) -> Values:
     if isinstance(values, list | tuple | range):
         return jax.numpy.asarray(values) if is_traced(values) else np.asarray(values)
     return values
+
+
+def as_counts(name: str, values: Values, most: int) -> Values:
+    """Whole numbers from 0 to `most`, in int32. If traced ones are not, all are -1."""
+    values = as_values(values)
+    check_range(name, values, 0, most, whole=True)
+    xp = array_module(values)
+    return xp.where(
+        is_within((values, 0, most), whole=True), xp.asarray(values).astype(np.int32), np.int32(-1)
+    )
+
+
+def warn(message: str) -> None:
+    """As from the line that called the library."""
+    frames = enumerate(traceback.walk_stack(sys._getframe()), 1)
+    level = next(
+        (
+            i
+            for i, (x, _) in frames
+            if x.f_globals.get("__name__", "").split(".")[0] not in ("jax", "jaxinv")
+        ),
+        1,
+    )
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -1,10 +1,20 @@
-"""Frozen dataclasses that JAX can map over."""
+"""Frozen dataclasses that JAX can map over.
+
+Neither JAX's `register_dataclass` nor Equinox's `Module` would do: the first runs checks on
+tracers, and under the second a user's `lax.scan(self.method, ...)` fails to hash.
+"""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any, Self, dataclass_transform
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
+
+from jaxinv.model.checks import Values, as_values, check_range, is_traced, is_within
+from jaxinv.model.display import brief
+
+P = TypeVar("P", bound="Pytree")
 
 
 def static(**options: Any) -> Any:
@@ -20,24 +30,62 @@ class Pytree:
     placeholders, so it may check values.
     """
 
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        dataclass: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
-        fields = dataclasses.fields(dataclass)
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
 
-        def flatten(tree: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(tree: Self) -> tuple[list[tuple[Hashable, object]], tuple[Hashable, ...]]:
             keyed = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in leaves]
             return keyed, tuple(getattr(tree, name) for name in fixed)
 
-        def unflatten(statics: tuple[Any, ...], children: Iterable[Any]) -> Any:
-            tree = object.__new__(cls)
-            vars(tree).update(zip(fixed + leaves, (*statics, *children), strict=True))
-            return tree
+        def unflatten(statics: tuple[Hashable, ...], children: Iterable[object]) -> Pytree:
+            return unchecked(cls, dict(zip(fixed + leaves, (*statics, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
-    def replace(self, **changes: Any) -> Self:
+    def __post_init__(self) -> None:
+        for name, (low, high) in self._bounds().items():
+            object.__setattr__(self, name, as_values(getattr(self, name)))
+            check_range(f"{name} of {type(self).__name__}", getattr(self, name), low, high)
+
+    def _bounds(self) -> Mapping[str, tuple[float, float]]:
+        """Of fields. Known values are checked at once, and traced ones by `_is_valid`."""
+        return {}
+
+    def _is_valid(self) -> Values:
+        return is_within(*((getattr(self, name), *ends) for name, ends in self._bounds().items()))
+
+    def replace(self, **changes: object) -> Self:
         """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        return dataclasses.replace(self, **changes)
+
+    def __eq__(self, other: object) -> bool:
+        (mine, structure), (theirs, alike) = jax.tree.flatten(self), jax.tree.flatten(other)
+        if self is other or structure != alike or is_traced(mine, theirs):  # type: ignore[operator]
+            return self is other
+        pairs = zip(mine, theirs, strict=True)
+        return all(np.shape(x) == np.shape(y) and bool(np.all(x == y)) for x, y in pairs)
+
+    def __hash__(self) -> int:
+        leaves = [x for x in jax.tree.leaves(self) if np.ndim(x) == 0 and not is_traced(x)]
+        return hash((type(self), *(float(x) for x in leaves if _is_real(x))))
+
+    def __repr__(self) -> str:
+        return brief(
+            self, {x.name: getattr(self, x.name) for x in dataclasses.fields(self) if x.repr}
+        )
+
+
+def _is_real(x: object) -> bool:
+    return isinstance(x, int | float) or getattr(getattr(x, "dtype", x), "kind", "") in set("biuf")
+
+
+def unchecked(kind: type[P], fields: Mapping[str, object]) -> P:
+    """An instance with these fields, whatever they hold."""
+    tree = object.__new__(kind)
+    vars(tree).update(fields)
+    return tree

@@ -1,11 +1,14 @@
 """The shop at the start of a period."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self, cast
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Values, array_module, check_range
+from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Number, Values, as_counts, check_shape
+from jaxinv.model.display import brief
 
 SHORT_PIPELINE = 16  # orders; up to so many are handled one by one, which fuses best
 
@@ -36,15 +39,18 @@ class Dated:
             period = np.zeros(fields[0].shape, np.int32) if hasattr(fields[0], "shape") else 0
         return cls._dated(*fields, period)
 
+    def __repr__(self) -> str:
+        return brief(self, {**self._asdict(), "period": self.period})  # type: ignore[attr-defined]
+
     def _replace(self, **changes: Values) -> Self:
         period = changes.pop("period", self.period)
         return self._dated(*super()._replace(**changes), period)  # type: ignore[misc]
 
 
 class _Stocks(NamedTuple):
-    on_hand: Values
-    backorders: Values
-    pipeline: Values
+    on_hand: Array
+    backorders: Array
+    pipeline: Array
 
 
 class State(Dated, _Stocks):  # type: ignore[misc]
@@ -55,7 +61,11 @@ class State(Dated, _Stocks):  # type: ignore[misc]
     """
 
     def __new__(
-        cls, on_hand: Values, backorders: Values, pipeline: Values, period: Values | None = None
+        cls,
+        on_hand: Number,
+        backorders: Number,
+        pipeline: Number | Sequence[Number],
+        period: Number | None = None,
     ) -> Self:
         return cls._from_zero(on_hand, backorders, pipeline, period=period)
 
@@ -65,13 +75,13 @@ class State(Dated, _Stocks):  # type: ignore[misc]
         return cls(np.int32(0), np.int32(0), np.zeros(lead_time, np.int32))
 
     @property
-    def on_order(self) -> Values:
+    def on_order(self) -> Array:
         if 0 < len(self.pipeline) <= SHORT_PIPELINE:
             return sum(self.pipeline[1:], start=self.pipeline[0])
         return self.pipeline.sum(0, dtype=self.pipeline.dtype)
 
     @property
-    def position(self) -> Values:
+    def position(self) -> Array:
         """Stock on hand and on order, less the customers waiting."""
         return self.on_hand + self.on_order - self.backorders
 
@@ -80,13 +90,11 @@ def checked_start(start: State | None, lead_time: int) -> State:
     """A user's initial state in int32, or the empty one."""
     if start is None:
         return State.empty(lead_time)
-    shapes, period = tuple(np.shape(part) for part in start), getattr(start, "period", 0)
-    if shapes != ((), (), (lead_time,)) or np.ndim(period):
-        raise ValueError(
-            f"a start needs one on_hand, one backorders and a pipeline of {lead_time} orders, "
-            f"not shapes {shapes}"
+    need = f"a start needs one on_hand, one backorders and a pipeline of {lead_time} orders"
+    parts = dict(zip(State._fields, start, strict=True), period=getattr(start, "period", 0))
+    for name, part in parts.items():
+        check_shape(need, part, *[lead_time] * (name == "pipeline"))
+        parts[name] = as_counts(
+            f"the start's {name}", part, MAX_PERIODS if name == "period" else MAX_UNITS
         )
-    for name, part in zip(State._fields, start, strict=True):
-        check_range(f"the start's {name}", part, 0, MAX_UNITS, whole=True)
-    check_range("the start's period", period, 0, MAX_PERIODS, whole=True)
-    return State(*(array_module(x).asarray(x).astype(np.int32) for x in (*start, period)))
+    return State(**parts)

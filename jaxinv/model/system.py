@@ -6,13 +6,23 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxinv.model.checks import MAX_LEAD_TIME, Values, array_module, check_count, check_range
+from jaxinv.model.checks import (
+    MAX_LEAD_TIME,
+    Number,
+    Values,
+    array_module,
+    check_count,
+    check_shape,
+    is_traced,
+)
 from jaxinv.model.demand import Demand
 from jaxinv.model.pytree import Pytree, static
 from jaxinv.model.state import State
 
 MAX_MONEY = 10**15  # per unit: sums of profit then fit float32
+PRICE_BOUNDS = dict.fromkeys(("price", "holding", "backorder_cost"), (0.0, float(MAX_MONEY)))
 
 
 class System(Pytree):
@@ -29,21 +39,33 @@ class System(Pytree):
 
     demand: Demand
     lead_time: int = static()
-    patience: Values
-    price: Values
-    holding: Values = 1.0
-    backorder_cost: Values = 0.0
+    patience: Number
+    price: Number
+    holding: Number = 1.0
+    backorder_cost: Number = 0.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.demand, Demand):
             raise ValueError(f"demand must come from jaxinv.demand, not be {self.demand!r}")
         lead_time = check_count("lead time", self.lead_time, 0, MAX_LEAD_TIME)
         object.__setattr__(self, "lead_time", lead_time)
-        for name in ("patience", "price", "holding", "backorder_cost"):
-            value = getattr(self, name)
-            if np.ndim(value) != 0:
-                raise ValueError(f"{name} must be one number; sweep it with jax.vmap")
-            check_range(name, value, 0, 1 if name == "patience" else MAX_MONEY)
+        for name in self._bounds():
+            check_shape(f"{name} must be one number: sweep it with jax.vmap", getattr(self, name))
+        super().__post_init__()
+
+    def _bounds(self) -> dict[str, tuple[float, float]]:
+        return {"patience": (0, 1), **PRICE_BOUNDS}
+
+    def _is_valid(self) -> Values:
+        return super()._is_valid() & self.demand._is_valid()
+
+    @property
+    def time_scale(self) -> Values:
+        """Periods in which a queue fades, and a slow seller sells; each part is cut at 100,000."""
+        xp = array_module(self.patience, self.demand)
+        leaving = xp.where(self.patience < 1, 1 - xp.float32(self.patience), 0.01)
+        rates = xp.stack([leaving, 1 - xp.float32(self.demand.pmf[0])])
+        return xp.where(rates > 0, 1 / xp.maximum(rates, 1e-5), 1).sum()
 
     def single(self) -> "System":
         """The system in float32 whatever the x64 setting, as compiled code takes it."""
@@ -60,9 +82,9 @@ def _float32(values: Values) -> Values:
 class Outcome(NamedTuple):
     """What a period brought."""
 
-    sales: Values
-    lost: Values
-    profit: Values
+    sales: Array
+    lost: Array
+    profit: Array
 
 
 Stayers = Callable[[Values], Values]  # from the unserved to those who stay: a period's coins
@@ -104,6 +126,8 @@ def step(
     """
     after, sales, unserved = move(state, order, demand, stayers, positive)
     profit = profit_of(system, sales, after.on_hand, after.backorders)
+    if is_traced(system):
+        profit = jnp.where(system._is_valid(), profit, jnp.nan)
     return after, Outcome(sales, unserved - after.backorders, profit)
 
 
@@ -133,5 +157,11 @@ def cost_of(prices: Prices, unsold: Values, on_hand: Values, backorders: Values)
 
 
 def _real(x: Values) -> Values:
-    x = array_module(x).asarray(x)
+    if isinstance(x, int | float):
+        return x
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(jnp.float32)
+
+
+def unserved_cost(system: System, discount: float = 1.0) -> Values:
+    """What it costs to leave a customer unserved for a period: `(1 - discount p) r + p b`."""
+    return cost_of(system, 1.0 - discount * system.patience, 0.0, system.patience * 1.0)

@@ -1,8 +1,8 @@
-"""Policies: small pytrees that turn a state into an order."""
+"""Policies and learners: small pytrees that order."""
 
-from jaxinv.policies.base import Kinks, Policy, whole_order
+from jaxinv.policies.base import Kinks, Policy
 from jaxinv.policies.fitted import Neural, Table
-from jaxinv.policies.rules import SQ, BaseStock, Capped, Constant, Rule, family_named, unchecked
+from jaxinv.policies.rules import SQ, BaseStock, Capped, Constant, Rule
 from jaxinv.policies.storage import load_policy, parse_policy, save_policy
 
 __all__ = [
@@ -15,10 +15,7 @@ __all__ = [
     "Policy",
     "Rule",
     "Table",
-    "family_named",
     "load_policy",
     "parse_policy",
     "save_policy",
-    "unchecked",
-    "whole_order",
 ]

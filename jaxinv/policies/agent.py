@@ -9,7 +9,7 @@ from jax import Array
 from jaxinv.model import State, System
 from jaxinv.model.checks import Values
 from jaxinv.model.pytree import Pytree
-from jaxinv.policies.base import Policy, whole_order
+from jaxinv.policies.base import Kinks, Policy, whole_order
 from jaxinv.policies.grid import Grid, grid_shape, roles_of
 from jaxinv.policies.learner import (
     MAX_HORIZON,
@@ -51,6 +51,9 @@ class Agent(Pytree):
 
     def supply_limits(self, lead_time: int) -> tuple[Values, Values] | None:
         return None
+
+    def _is_valid(self) -> Values:
+        return jnp.stack([part._is_valid() for part in vars(self).values()]).all()
 
 
 class _Following(Agent):
@@ -143,3 +146,18 @@ def one_policy(policy: Policy, system: System) -> Grid[Agent]:
     if shape:
         raise ValueError(f"one policy is needed here, not a grid of shape {shape}")
     return agents
+
+
+class Blind(Policy):
+    """A policy as a shop that cannot see the queue would run it."""
+
+    policy: Policy
+
+    def order(self, state: State) -> Values:
+        return self.policy.order(_shelf(state).as_state())
+
+    def relaxed_order(self, state: State, kinks: Kinks) -> Values:
+        return self.policy.relaxed_order(_shelf(state).as_state(), kinks)
+
+    def supply_limits(self, lead_time: int) -> tuple[Values, Values] | None:
+        return self.policy.supply_limits(lead_time)

@@ -1,46 +1,78 @@
 """What a policy is."""
 
-from typing import ClassVar
+import copy
+from collections.abc import Callable, Mapping
+from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jaxinv.model import State
-from jaxinv.model.checks import Values
+from jaxinv.model import State, System
+from jaxinv.model.checks import Number, Values
 from jaxinv.model.pytree import Pytree
 from jaxinv.policies.grid import grid_shape
 
 
 class Kinks:
-    """The three sharp corners in the built-in rules. The relaxation has smooth ones."""
+    """The sharp corners and jumps in a rule. The relaxation has smooth ones."""
 
-    def positive(self, x: Values) -> Values:
+    def positive(self, x: Values) -> Array:
         return jnp.maximum(x, 0)
 
-    def minimum(self, x: Values, y: Values) -> Values:
+    def minimum(self, x: Values, y: Values) -> Array:
         return jnp.minimum(x, y)
 
-    def if_empty(self, on_hand: Values, amount: Values) -> Values:
-        return jnp.where(on_hand == 0, amount, 0)
+    def if_at_most(self, x: Values, limit: Values, amount: Values) -> Array:
+        return jnp.where(x <= limit, amount, 0)
+
+    def if_empty(self, on_hand: Values, amount: Values) -> Array:
+        return self.if_at_most(on_hand, 0, amount)
 
 
 class Policy(Pytree):
     """A rule from the state to an order. Subclass it, list its parameters, and write `order`.
 
+    Or write `relaxed_order`, with `kinks` for its corners, which then serves gradients as well.
     Parameters are numbers, and arrays of them broadcast to a grid of policies. A policy whose
     parameters are whole arrays (a table, a network) sets `is_grid = False`. A field may hold any
     pytree.
     """
 
     is_grid: ClassVar[bool] = True
+    _kinks: ClassVar[Kinks] = Kinks()
 
-    def order(self, state: State) -> Values:
+    def __init_subclass__(cls) -> None:
+        """What was said of an older formula does not hold for one that overrides it."""
+        super().__init_subclass__()
+
+        def age(name: str) -> int:
+            return next(i for i, base in enumerate(cls.__mro__) if name in vars(base))
+
+        if min(age("order"), age("relaxed_order")) < age("supply_limits"):
+            cls.supply_limits = Policy.supply_limits  # type: ignore[method-assign]
+        if age("order") < age("relaxed_order"):
+            cls.relaxed_order = Policy.relaxed_order  # type: ignore[method-assign]
+        elif age("relaxed_order") < age("order") and cls.order.__module__ == __name__:
+            cls.order = _by_formula(cls.relaxed_order)  # type: ignore[method-assign,assignment]
+
+    def order(self, state: State) -> Number:
         """The whole number of units to order, for one policy in one state."""
         raise NotImplementedError
 
-    def relaxed_order(self, state: State, kinks: Kinks) -> Values:
+    def relaxed_order(self, state: State, kinks: Kinks) -> Number:
         """The order in a real-valued state, for gradients."""
-        return self.order(state)
+        relaxed = copy.copy(self)
+        object.__setattr__(relaxed, "_kinks", kinks)  # for any rule that `order` calls by `super`
+        return relaxed.order(state)
+
+    @classmethod
+    def search_ranges(cls, system: System) -> Mapping[str, tuple[Values, Values]]:
+        """For each parameter, where to look for the best whole number. A search may go beyond."""
+        raise ValueError(f"to search among {cls.__name__} policies, give the class `search_ranges`")
+
+    @classmethod
+    def first_guess(cls, system: System) -> Mapping[str, Values]:
+        return {name: (low + high) / 2 for name, (low, high) in cls.search_ranges(system).items()}
 
     def overshoot(self, state: State) -> Values:
         """How far the inventory position is above the policy's level; 0 if it has none."""
@@ -56,7 +88,7 @@ class Policy(Pytree):
     def check_lead_time(self, lead_time: int) -> None:
         """Raise `ValueError` if the policy was made for another lead time."""
 
-    def in_whole_units(self) -> "Policy":
+    def in_whole_units(self) -> Self:
         """The policy as the discrete system runs it."""
         return self
 
@@ -66,7 +98,14 @@ class Policy(Pytree):
         return grid_shape(self, self.is_grid)
 
 
-def whole_order(order: Values) -> jax.Array:
+def _by_formula(formula: Callable[[Policy, State, Kinks], Number]) -> Callable[..., Number]:
+    def order(self: Policy, state: State) -> Number:
+        return formula(self, state, self._kinks)
+
+    return order
+
+
+def whole_order(order: Values) -> Array:
     """An order in int32; -1, which the callers report, if it is not a whole number."""
     order = jnp.asarray(order)
     if jnp.issubdtype(order.dtype, jnp.floating):

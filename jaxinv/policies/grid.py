@@ -39,7 +39,7 @@ class Grid(Pytree, Generic[T]):
         if not 1 <= math.prod(shape) <= MAX_POLICIES:
             raise ValueError(f"a grid must hold 1 to {MAX_POLICIES:,} policies, not {shape}")
         if not as_given:
-            varied, shared = map(_in_32_bits, varied), [_in_32_bits(x) for x in shared]
+            varied, shared = ([_in_32_bits(x) for x in some] for some in (varied, shared))
         flat = [array_module(x).broadcast_to(x, shape).ravel() for x in varied]
         return cls(tuple(flat), tuple(shared), tuple(fixed), roles, structure)
 
@@ -69,7 +69,7 @@ def roles_of(owner: Pytree, is_grid: bool) -> list[int]:
     a network, say, and is held whole.
     """
     roles = []
-    for field in dataclasses.fields(owner):  # type: ignore[arg-type]
+    for field in dataclasses.fields(owner):
         value = getattr(owner, field.name)
         leaves = [] if field.metadata.get("static") else jax.tree.leaves(value)
         if is_grid and _could_be_a_grid(leaves):
@@ -87,11 +87,11 @@ def grid_shape(owner: Pytree, is_grid: bool) -> tuple[int, ...]:
     return np.broadcast_shapes(*(np.shape(leaf) for leaf, role in pairs if role == VARIED))
 
 
-def _could_be_a_grid(leaves: list[object]) -> bool:
+def _could_be_a_grid(leaves: list[Values]) -> bool:
     if not all(_is_numeric(x) and not _is_prng(x) for x in leaves):
         return False
     try:
-        np.broadcast_shapes(*(np.shape(x) for x in leaves))  # type: ignore[arg-type]
+        np.broadcast_shapes(*(np.shape(x) for x in leaves))
     except ValueError:
         return False
     return True

@@ -4,7 +4,8 @@ None of these types has a place for demand, the queue, lost sales or the patienc
 """
 
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,19 +15,20 @@ from jaxinv.model import State, System
 from jaxinv.model.checks import (
     MAX_DEMAND,
     MAX_LEAD_TIME,
+    Number,
     Values,
     array_module,
     check_count,
-    check_range,
     is_traced,
 )
 from jaxinv.model.demand import TAIL
 from jaxinv.model.pytree import Pytree, static
 from jaxinv.model.state import Dated
-from jaxinv.model.system import MAX_MONEY
-from jaxinv.policies.rules import Rule, family_named
+from jaxinv.model.system import PRICE_BOUNDS
+from jaxinv.policies.base import Policy
+from jaxinv.policies.family import Family
 
-FAMILIES = "sq", "capped"
+M = TypeVar("M")  # a learner's memory
 MAX_HORIZON = 2**17
 
 
@@ -36,52 +38,61 @@ class Setting(Pytree):
     Attributes:
         s_max, q_max, cap_max: the search ranges, from 0. By default `q_max` is twice the lead
             time, and `cap_max` twice `s_max` per period covered.
+        family: a built-in name, or a class of policies.
+        most: the ends of the ranges of any other parameters that the family has, by name.
         horizon: the periods it has room to remember. Past that it forgets the oldest.
     """
 
     lead_time: int = static()
-    price: Values
+    price: Number
     s_max: int = static()
-    holding: Values = 1.0
-    backorder_cost: Values = 0.0
-    family: str = static(default="sq")
-    q_max: Any = static(default=None)
-    cap_max: Any = static(default=None)
+    holding: Number = 1.0
+    backorder_cost: Number = 0.0
+    family: str | type[Policy] = static(default="sq")
+    q_max: int | None = static(default=None)
+    cap_max: int | None = static(default=None)
     horizon: int = static(default=10_000)
+    most: Mapping[str, int] | tuple[tuple[str, int], ...] = static(default=())
 
     def __post_init__(self) -> None:
-        family_named(self.family, FAMILIES)
+        super().__post_init__()
         check_count("lead time", self.lead_time, 0, MAX_LEAD_TIME)
         check_count("s_max", self.s_max, 1, MAX_DEMAND // 4)
         check_count("horizon", self.horizon, 1, MAX_HORIZON)
         usual_cap = min(math.ceil(2 * self.s_max / (self.lead_time + 1)), self.s_max)
-        for name, default in ("q_max", 2 * self.lead_time), ("cap_max", usual_cap):
-            value = default if getattr(self, name) is None else getattr(self, name)
-            object.__setattr__(self, name, check_count(name, value, 0, MAX_DEMAND // 4))
-        for name in ("price", "holding", "backorder_cost"):
-            check_range(name, value := getattr(self, name), 0, MAX_MONEY)
-            object.__setattr__(self, name, array_module(value).float32(value))
+        defaults = {"q_max": 2 * self.lead_time, "cap_max": usual_cap}
+        fields = {x: usual for x, usual in defaults.items() if getattr(self, x) is None}
+        fields |= {x: array_module(self).float32(getattr(self, x)) for x in PRICE_BOUNDS}
+        vars(self).update(fields, most=tuple(dict(self.most).items()))
+        _ = self.limits
+
+    def _bounds(self) -> dict[str, tuple[float, float]]:
+        return PRICE_BOUNDS
 
     @property
-    def rule(self) -> type[Rule]:
-        return family_named(self.family)
+    def rule(self) -> type[Policy]:
+        return Family.of(self.family).kind
 
     @property
-    def limits(self) -> tuple[int, int]:
+    def limits(self) -> tuple[int, ...]:
         """The largest value of each of the family's parameters."""
-        return self.s_max, self.q_max if self.family == "sq" else self.cap_max
+        most = {x: getattr(self, f"{x}_max", self.s_max) for x in Family.of(self.family).names}
+        pairs = (most | {x: n for x, n in dict(self.most).items() if x in most}).items()
+        return tuple(check_count(f"{x}_max", n, 0, MAX_DEMAND // 4) for x, n in pairs)
 
     @property
     def full_stock(self) -> int:
         """The most that a policy in the ranges holds."""
-        return self.s_max + (self.q_max if self.family == "sq" else 0)
+        most = dict(zip(Family.of(self.family).names, self.limits, strict=True))
+        return max([self.s_max, *dict(self.most).values()]) + most.get("q", 0)
 
 
-def setting_for(system: System, family: str = "sq", **options: Any) -> Setting:
+def setting_for(system: System, family: str | type[Policy] = "sq", **options: Values) -> Setting:
     """What a learner is told of `system`, with the ranges of the paper's section 6.3.
 
     `s_max` is the 0.99-quantile of the demand that an order covers, or the most it can be if
-    demand is bounded. `options` are fields of `Setting`.
+    demand is bounded. Parameters that the paper does not have go up to the top of the family's
+    `search_ranges`. `options` are fields of `Setting`.
     """
     if options.get("s_max") is None:
         if is_traced(system.demand):
@@ -94,19 +105,24 @@ def setting_for(system: System, family: str = "sq", **options: Any) -> Setting:
             covered * (len(pmf) - 1) if is_bounded else system.demand.over(covered).quantile(0.99)
         )
         options["s_max"] = max(most, 1)
-    prices = {"holding": system.holding, "backorder_cost": system.backorder_cost}
-    return Setting(system.lead_time, system.price, family=family, **prices, **options)
+    if "most" not in options and (own := set(Family.of(family).names) - {"s", "q", "cap"}):
+        ranges = Family.of(family).kind.search_ranges(system)
+        options["most"] = {name: math.ceil(ranges[name][1]) for name in sorted(own)}
+    prices = {name: getattr(system, name) for name in PRICE_BOUNDS}
+    return Setting(system.lead_time, family=family, **prices, **options)
 
 
 class _Stocks(NamedTuple):
-    on_hand: Values
-    pipeline: Values
+    on_hand: Array
+    pipeline: Array
 
 
 class Shelf(Dated, _Stocks):  # type: ignore[misc]
     """Stock at the start of a `period`, and the orders on their way, the next to arrive first."""
 
-    def __new__(cls, on_hand: Values, pipeline: Values, period: Values | None = None) -> Self:
+    def __new__(
+        cls, on_hand: Number, pipeline: Number | Sequence[Number], period: Number | None = None
+    ) -> Self:
         return cls._from_zero(on_hand, pipeline, period=period)
 
     def as_state(self) -> State:
@@ -118,12 +134,12 @@ class Observation(NamedTuple):
     """One period: the shelf at its start, the order placed, the sales, and the closing stock."""
 
     shelf: Shelf
-    order: Values
-    sales: Values
-    closing: Values
+    order: Array
+    sales: Array
+    closing: Array
 
 
-class Learner(Pytree):
+class Learner(Pytree, Generic[M]):
     """Three pure functions. Subclass it, and list its tuning as fields.
 
     Its memory is any pytree of arrays whose shapes and types never change. In `evaluate`,
@@ -132,38 +148,38 @@ class Learner(Pytree):
 
     is_grid: ClassVar[bool] = True
 
-    def init(self, key: Array, setting: Setting) -> Any:
+    def init(self, key: Array, setting: Setting) -> M:
         """The memory before the first period."""
         raise NotImplementedError
 
-    def act(self, setting: Setting, memory: Any, shelf: Shelf) -> Values:
+    def act(self, setting: Setting, memory: M, shelf: Shelf) -> Number:
         """The order for this period."""
         raise NotImplementedError
 
-    def update(self, setting: Setting, memory: Any, observation: Observation) -> Any:
+    def update(self, setting: Setting, memory: M, observation: Observation) -> M:
         """The memory after a period."""
         raise NotImplementedError
 
 
-class EpochLearner(Learner):
+class EpochLearner(Learner[M]):
     """A learner that takes notes in every period, and does its heavy work only now and then.
 
     The engine runs up to the next review with no branch, which is what a GPU needs.
     """
 
-    def note(self, setting: Setting, memory: Any, observation: Observation) -> Any:
+    def note(self, setting: Setting, memory: M, observation: Observation) -> M:
         """The memory after a period, short of any review."""
         raise NotImplementedError
 
-    def periods_to_review(self, setting: Setting, memory: Any) -> Values:
+    def periods_to_review(self, setting: Setting, memory: M) -> Values:
         """How many more periods are to be noted first; it falls by one with each."""
         raise NotImplementedError
 
-    def review(self, setting: Setting, memory: Any) -> Any:
+    def review(self, setting: Setting, memory: M) -> M:
         """The memory after the heavy work, with the next review at least a period away."""
         raise NotImplementedError
 
-    def update(self, setting: Setting, memory: Any, observation: Observation) -> Any:
+    def update(self, setting: Setting, memory: M, observation: Observation) -> M:
         memory = self.note(setting, memory, observation)
         is_due = self.periods_to_review(setting, memory) <= 0
         return lax.cond(is_due, lambda: self.review(setting, memory), lambda: memory)

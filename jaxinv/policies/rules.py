@@ -1,15 +1,25 @@
 """The four families of simple rules."""
 
 import dataclasses
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxinv.model import State
-from jaxinv.model.checks import MAX_UNITS, Values, as_values, check_range, is_traced
+from jaxinv.model import State, System
+from jaxinv.model.checks import MAX_UNITS, Number, Values, array_module, check_range, is_traced
+from jaxinv.model.system import unserved_cost
 from jaxinv.policies.base import Kinks, Policy
+
+
+class Parameter(Protocol):
+    """To a type checker: a field that is given numbers, and holds an array."""
+
+    def __get__(self, owner: object, kind: object) -> Array: ...
+    def __set__(self, owner: object, value: Number | Sequence[float]) -> None: ...
 
 
 class Rule(Policy):
@@ -18,113 +28,150 @@ class Rule(Policy):
     family: ClassVar[str]
 
     def __post_init__(self) -> None:
-        for name in self.parameter_names():
-            values = as_values(getattr(self, name))
-            check_range(f"{name} in a {self.family} policy", values, 0, MAX_UNITS)
-            object.__setattr__(self, name, values)
+        super().__post_init__()
         _ = self.shape  # the parameters must broadcast
+
+    def _bounds(self) -> dict[str, tuple[float, float]]:
+        return dict.fromkeys(self.parameter_names(), (0, MAX_UNITS))
 
     @classmethod
     def parameter_names(cls) -> list[str]:
-        return [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+        return [field.name for field in dataclasses.fields(cls)]
 
     @property
     def parameters(self) -> np.ndarray:
         """The parameters of one policy, in the order of its spec."""
         return np.array(jax.tree.leaves(self))
 
-    def order(self, state: State) -> Values:
-        return self.relaxed_order(state, Kinks())
-
-    def in_whole_units(self) -> "Rule":
+    def in_whole_units(self) -> Self:
         """The same rule in int32. Only the relaxation takes fractions."""
-        if is_traced(self):
-            return self
+        if is_traced(self):  # a fraction becomes a value out of bounds
+            return jax.tree.map(lambda x: jnp.where(x % 1 == 0, x, -1).astype(np.int32), self)
         for name in self.parameter_names():
             check_range(f"{name} in a {self.family} policy", getattr(self, name), whole=True)
         return jax.tree.map(lambda values: np.asarray(values).astype(np.int32), self)
 
     @property
     def spec(self) -> str:
-        """The policy as the command line spells it, such as `sq:28,3`."""
-        return f"{self.family}:" + ",".join(f"{float(x):.10g}" for x in jax.tree.leaves(self))
+        """The policy as the command line spells it, such as `sq:28,3`; a subclass, by its name."""
+        name = vars(type(self)).get("family", type(self).__name__)
+        return f"{name}:" + ",".join(f"{float(x):.10g}" for x in jax.tree.leaves(self))
 
 
-class BaseStock(Rule):
+def _moments(system: System) -> tuple[Values, Values]:
+    return system.demand.mean, (system.demand.variance + 0.01) ** 0.5
+
+
+def _levels(system: System) -> tuple[Values, Values, Values]:
+    """The least and the most level worth a first look, and a guess from the newsvendor's ratio.
+
+    Where a shortage is cheap beside stock, as it is with patient customers, the least is 0.
+    """
+    xp, (mean, spread), covered = array_module(system), _moments(system), system.lead_time + 1
+    centre, spread = covered * mean, covered**0.5 * spread
+    odds = xp.float32((unserved_cost(system) + 1e-9) / (system.holding + 1e-9))
+    z = xp.arcsinh(0.25 * xp.log(odds)) * 2.4  # near the normal quantile
+    least = xp.where(odds < 0.25, 0, xp.maximum(centre - 3 * spread, 0))
+    return least, centre + xp.maximum(z + 1, 3) * spread, xp.maximum(centre + z * spread, 0)
+
+
+class _UpToALevel(Rule):
+    s: Parameter
+
+    def overshoot(self, state: State) -> Array:
+        return jnp.maximum(state.position - self.s, 0)
+
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Values, Values]]:
+        return {"s": _levels(system)[:2]}
+
+    @classmethod
+    def first_guess(cls, system: System) -> dict[str, Values]:
+        return {"s": _levels(system)[2]}
+
+
+class BaseStock(_UpToALevel):
     """Order `(s - on hand - on order + backorders)+`. It must see the queue."""
 
     family: ClassVar[str] = "base-stock"
-    s: Values
+    s: Parameter
 
-    def relaxed_order(self, state: State, kinks: Kinks) -> Values:
+    def relaxed_order(self, state: State, kinks: Kinks) -> Array:
         return kinks.positive(self.s - state.position)
-
-    def overshoot(self, state: State) -> Values:
-        return jnp.maximum(state.position - self.s, 0)
 
     def supply_limits(self, lead_time: int) -> tuple[Values, Values]:
         return 0, np.inf
 
 
-class SQ(Rule):
+class SQ(_UpToALevel):
     """Order `(s + q [on hand == 0] - on hand - on order)+`: `q` stands in for the hidden queue."""
 
     family: ClassVar[str] = "sq"
-    s: Values
-    q: Values
+    s: Parameter
+    q: Parameter
 
-    def relaxed_order(self, state: State, kinks: Kinks) -> Values:
+    def relaxed_order(self, state: State, kinks: Kinks) -> Array:
         level = self.s + kinks.if_empty(state.on_hand, self.q)
         return kinks.positive(level - state.on_hand - state.on_order)
-
-    def overshoot(self, state: State) -> Values:
-        return jnp.maximum(state.position - self.s, 0)
 
     def supply_limits(self, lead_time: int) -> tuple[Values, Values]:
         return 0, jnp.float32(self.s + self.q) / (lead_time + 1)
 
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Values, Values]]:
+        least, most, _ = _levels(system)  # what `s` leaves out, `q` may have to make up
+        return {
+            "s": (least, most),
+            "q": (0, array_module(system).where(least > 0, 2 * _moments(system)[1], most)),
+        }
 
-class Capped(Rule):
+    @classmethod
+    def first_guess(cls, system: System) -> dict[str, Values]:
+        return super().first_guess(system) | {"q": _moments(system)[1] / 3}
+
+
+class Capped(_UpToALevel):
     """Order `min(cap, (s - on hand - on order)+)`."""
 
     family: ClassVar[str] = "capped"
-    s: Values
-    cap: Values
+    s: Parameter
+    cap: Parameter
 
-    def relaxed_order(self, state: State, kinks: Kinks) -> Values:
+    def relaxed_order(self, state: State, kinks: Kinks) -> Array:
         return kinks.minimum(self.cap, kinks.positive(self.s - state.on_hand - state.on_order))
-
-    def overshoot(self, state: State) -> Values:
-        return jnp.maximum(state.position - self.s, 0)
 
     def supply_limits(self, lead_time: int) -> tuple[Values, Values]:
         return 0, jnp.minimum(jnp.float32(self.cap), jnp.float32(self.s) / (lead_time + 1))
+
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Values, Values]]:
+        mean, spread = _moments(system)
+        return super().search_ranges(system) | {
+            "cap": (array_module(mean).maximum(mean - spread, 0), mean + 3 * spread)
+        }
+
+    @classmethod
+    def first_guess(cls, system: System) -> dict[str, Values]:
+        mean, spread = _moments(system)
+        return super().first_guess(system) | {"cap": mean + spread / 2}
 
 
 class Constant(Rule):
     """Order `n` in every period."""
 
     family: ClassVar[str] = "constant"
-    n: Values
+    n: Parameter
 
-    def relaxed_order(self, state: State, kinks: Kinks) -> Values:
-        return self.n
+    def relaxed_order(self, state: State, kinks: Kinks) -> Array:
+        return jnp.asarray(self.n)
 
     def supply_limits(self, lead_time: int) -> tuple[Values, Values]:
         return self.n, self.n
 
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Values, Values]]:
+        mean, spread = _moments(system)
+        return {"n": (array_module(mean).maximum(mean - 3 * spread, 0), mean)}
+
 
 FAMILIES: dict[str, type[Rule]] = {rule.family: rule for rule in (BaseStock, SQ, Capped, Constant)}
-
-
-def family_named(name: str, among: tuple[str, ...] = tuple(FAMILIES)) -> type[Rule]:
-    if name not in among:
-        raise ValueError(f"the family must be one of {', '.join(among)}, not {name!r}")
-    return FAMILIES[name]
-
-
-def unchecked(rule: type[Rule], parameters: Values) -> Rule:
-    """The rule whose parameters lie along the last axis."""
-    count = parameters.shape[-1]
-    structure = jax.tree.structure(rule(*[0] * count))
-    return jax.tree.unflatten(structure, [parameters[..., i] for i in range(count)])

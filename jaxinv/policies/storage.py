@@ -2,20 +2,19 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxinv.files import FilePath, replacing
-from jaxinv.model.checks import MAX_LEAD_TIME, MAX_UNITS, check_range
+from jaxinv.model.checks import MAX_LEAD_TIME, MAX_UNITS, Values, check_range
 from jaxinv.policies.base import Policy
 from jaxinv.policies.fitted import Neural, Table
 from jaxinv.policies.rules import FAMILIES, Rule
+from jaxinv.tables.files import FilePath, replacing
 
 FORMAT, FORMAT_VERSION = "jaxinv-policy", 1
 MAX_FILE_BYTES = 2**30
-_SPECS = "base-stock:S, sq:S,Q, capped:S,CAP, constant:N or file:PATH"
+_SPECS = ", ".join(f"{k}:{','.join(v.parameter_names()).upper()}" for k, v in FAMILIES.items())
 
 
 def parse_policy(spec: str) -> Policy:
@@ -29,7 +28,9 @@ def parse_policy(spec: str) -> Policy:
     except ValueError:
         numbers = []
     if name not in FAMILIES or len(numbers) != len(FAMILIES[name].parameter_names()):
-        raise ValueError(f"cannot read the policy {spec!r}: write {_SPECS}, in whole numbers")
+        raise ValueError(
+            f"cannot read the policy {spec!r}: write {_SPECS} or file:PATH, in whole numbers"
+        )
     return FAMILIES[name](*numbers)
 
 
@@ -67,7 +68,7 @@ def load_policy(path: FilePath) -> Policy:
         raise ValueError(f"cannot read the policy file {path}: {error}") from None
 
 
-def _rebuilt(family: str, fields: dict[str, Any]) -> Policy:
+def _rebuilt(family: str, fields: dict[str, Values]) -> Policy:
     if family == "table":
         return _table(**fields)
     if family == "neural":
@@ -77,7 +78,7 @@ def _rebuilt(family: str, fields: dict[str, Any]) -> Policy:
     return FAMILIES[family](**fields).in_whole_units()
 
 
-def _table(orders: Any, lowest: int, lead_time: int) -> Table:
+def _table(orders: Values, lowest: int, lead_time: int) -> Table:
     orders = np.asarray(orders)
     check_range("an order", orders, 0, MAX_UNITS, whole=True)
     check_range("lowest", lowest, -MAX_UNITS, MAX_UNITS, whole=True)
@@ -87,8 +88,8 @@ def _table(orders: Any, lowest: int, lead_time: int) -> Table:
     return Table(orders.astype(np.int32), int(lowest), int(lead_time))
 
 
-def _network(layers: Any, centre: Any, scale: Any) -> Neural:
-    def real(values: Any) -> np.ndarray:
+def _network(layers: list[list[Values]], centre: list[float], scale: float) -> Neural:
+    def real(values: Values) -> np.ndarray:
         check_range("a weight", values, -1e30, 1e30)
         return np.asarray(values, np.float32)
 

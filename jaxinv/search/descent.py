@@ -1,70 +1,83 @@
 """Stochastic gradient descent on the relaxation, as one compiled scan."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_UNITS, Values
-from jaxinv.policies import Policy, Rule
-from jaxinv.search.relaxation import demand_scale, draw_demands, flowing_state, relaxed_path
+from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, Values, check_range, check_shape
+from jaxinv.policies import Policy
+from jaxinv.policies.family import Family
+from jaxinv.search.relaxation import demand_scale, relaxed_path, steady
 from jaxinv.simulate import noise
 
 
 class Descent(NamedTuple):
     """Where a descent stands. Its paths run on from step to step, so they stay warmed up."""
 
-    parameters: Any
+    parameters: optax.Params
     optimizer: optax.OptState
-    paths: State
+    paths: tuple[State, Array]
     failures: Array  # steps left out because they were not finite
 
 
-class Objective(NamedTuple):
-    """The relaxed cost of the policy that `build` makes from some parameters."""
+class Objective:
+    """The relaxed cost of the policy that `build` makes from parameters that `project` allows."""
 
-    system: System
-    source: noise.Sampler
-    build: Callable[[Any], Policy]
-    project: Callable[[Any], Any]  # onto the allowed parameters
-    periods: int
-    seeds: int
+    def __init__(
+        self,
+        key: Array,
+        system: System,
+        build: Callable[[Values], Policy],
+        project: Callable[[Values], Values],
+        periods: int,
+        seeds: int,
+    ) -> None:
+        self.system, self.build, self.project = system, build, project
+        self.periods, self.seeds = periods, seeds
+        self.source = noise.sampler(key, system.demand.pmf, system.patience)
 
-    def begin(self, parameters: Any, optimizer: optax.GradientTransformation) -> Descent:
-        paths = flowing_state(self.system, self.seeds)
+    def begin(self, parameters: optax.Params, optimizer: optax.GradientTransformation) -> Descent:
+        paths = steady(self.system.lead_time, self.seeds, jnp.float32(self.system.demand.mean))
         return Descent(parameters, optimizer.init(parameters), paths, jnp.int32(0))
 
     def step(
         self, now: Descent, optimizer: optax.GradientTransformation, count: Array, warmth: Values
-    ) -> tuple[Descent, tuple[Array, Any]]:
+    ) -> tuple[Descent, tuple[Array, Values]]:
         """Take step number `count`, at `warmth` standard deviations of demand as temperature.
 
         Also gives the cost per period, and the gradient.
         """
         system, scale = self.system, demand_scale(self.system)
         lead_in = 8 + 3 * system.lead_time  # periods for a change of policy to reach the shelf
-        demands = draw_demands(self.source, count * self.seeds, lead_in + self.periods, self.seeds)
-        demands = demands.astype(jnp.float32)
+        # Each step has paths of its own; once they run out, it goes on in later periods.
+        laps, paths = jnp.divmod(
+            count * self.seeds + np.arange(self.seeds, dtype=np.int32), MAX_SEEDS
+        )
+        where = noise.Where.of(paths, laps[0] * (lead_in + self.periods), lead_in + self.periods)
+        demands = jnp.float32(noise.demands(self.source, where).reshape(-1, self.seeds))
         unit = system.holding * scale  # a loss of about 1, for optimisers that mind the scale
 
-        def loss(parameters: Any) -> tuple[Array, State]:
+        def loss(parameters: optax.Params) -> tuple[Array, tuple[State, Array]]:
             policy = self.build(parameters)
             paths, profits = relaxed_path(system, policy, now.paths, demands, warmth * scale)
             return (system.price * demands.mean(1) - profits)[lead_in:].mean() / unit, paths
 
         (value, paths), gradient = jax.value_and_grad(loss, has_aux=True)(now.parameters)
-        updates, state = optax.with_extra_args_support(optimizer).update(
-            gradient,
-            now.optimizer,
-            now.parameters,
-            value=value,
-            grad=gradient,
-            value_fn=lambda parameters: loss(parameters)[0],
-        )
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its step count with reals
+            updates, state = optax.with_extra_args_support(optimizer).update(
+                gradient,
+                now.optimizer,
+                now.parameters,
+                value=value,
+                grad=gradient,
+                value_fn=lambda parameters: loss(parameters)[0],
+            )
         moved = optax.apply_updates(now.parameters, updates)
         finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves((moved, paths))]).all()
         taken = Descent(self.project(moved), state, paths, now.failures)
@@ -73,31 +86,32 @@ class Objective(NamedTuple):
         return after, (value * unit, gradient)
 
 
-def annealed(temperature: tuple[Values, Values], progress: Array) -> Array:
+def check_temperature(temperature: tuple[float, float]) -> None:
+    check_shape("temperature must be a pair, the first and the last", temperature, 2)
+    check_range("temperature", temperature, 1e-6, 1e6)
+
+
+def annealed(temperature: tuple[Values, Values], count: Array, steps: int) -> Array:
     """From the first temperature to the second, geometrically, by 70% of the way."""
-    first, last = temperature
-    return jnp.float32(first * (last / first) ** jnp.minimum(progress / 0.7, 1))
+    first, last = map(jnp.float32, temperature)
+    return first * (last / first) ** jnp.minimum(jnp.float32(count) / (0.7 * steps), 1)
 
 
 class Chart(NamedTuple):
-    """A rule's parameters as `origin + unit * x`, so that `x` is about 1 at any scale of demand."""
+    """A family's parameters as `origin + unit * x`, so that `x` is about 1 at any scale."""
 
     origin: Array
     unit: Array
+    least: Array
 
     @classmethod
-    def of(cls, system: System, rule: type[Rule]) -> "Chart":
-        mean, scale, covered = system.demand.mean, demand_scale(system), system.lead_time + 1
-        axes = {
-            "s": (covered * mean, covered**0.5 * scale),
-            "q": (0.0, scale),
-            "cap": (mean, scale / 2),
-        }
-        return cls(*jnp.array([axes[name] for name in rule.parameter_names()], jnp.float32).T)
+    def of(cls, system: System, family: Family) -> "Chart":
+        low, high = family.ranges(system)
+        unit = jnp.maximum((high - low) / 6, 0.2)
+        return cls(family.guess(system), unit, jnp.array(family.least, jnp.float32))
 
     def in_units(self, x: Array) -> Array:
-        origin, unit = (jnp.broadcast_to(part, x.shape) for part in self)
-        return origin + unit * x
+        return jnp.broadcast_to(self.origin, x.shape) + jnp.broadcast_to(self.unit, x.shape) * x
 
     def clip(self, x: Array, most: Values = MAX_UNITS // 4) -> Array:
-        return jnp.clip(x, -self.origin / self.unit, (most - self.origin) / self.unit)
+        return jnp.clip(x, (self.least - self.origin) / self.unit, (most - self.origin) / self.unit)

@@ -1,18 +1,20 @@
 """Grid search: survey a window of policies, move or narrow it, then race the contenders."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxinv.model import System
-from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, check_count
-from jaxinv.policies import Rule, family_named
+from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Progress, Values, check_count, warn
+from jaxinv.model.display import Frame, briefly, frame
+from jaxinv.policies import Policy
+from jaxinv.policies.family import Family
 from jaxinv.search.scoring import (
-    WIDTH,
+    PER_CALL,
     Scorer,
     Search,
     SearchResult,
@@ -20,10 +22,11 @@ from jaxinv.search.scoring import (
     alone,
     check_searchable,
     periods_to_see_shortages,
-    warn,
+    sees_shortages,
 )
 from jaxinv.simulate.statistics import controlled_mean
 
+SIDES = PER_CALL, 16, 8, 5, 4  # of a window, by the number of parameters
 MAX_WINDOWS = 40
 PRECISION = 0.0012
 TOLERANCE = 1e-4  # policies whose costs are this close, relatively, need not be told apart
@@ -34,49 +37,44 @@ class Window(NamedTuple):
 
     low: np.ndarray
     high: np.ndarray
+    least: np.ndarray  # a true bound, not an edge
 
     @classmethod
-    def between(cls, low: Any, high: Any) -> "Window":
+    def between(cls, family: Family, low: Values, high: Values) -> "Window":
         """The box from `low` to `high`, within the limits and wide enough to fill its survey."""
-        span = cls.side(len(low)) - 1
-        low, high = np.floor(low), np.ceil(high)
-        low = np.clip(low - np.maximum(span - (high - low), 0) // 2, 0, MAX_UNITS - span)
-        return cls(low.astype(int), np.clip(high, low + span, MAX_UNITS).astype(int))
+        span, low, high = SIDES[len(low) - 1] - 1, np.floor(low), np.ceil(high)
+        if not (low <= high).all():
+            raise ValueError(f"each search range must run upward, not from {low} to {high}")
+        low = np.clip(low - np.maximum(span - (high - low), 0) // 2, family.least, MAX_UNITS - span)
+        return cls(
+            low.astype(int),
+            np.clip(high, low + span, MAX_UNITS).astype(int),
+            np.array(family.least),
+        )
 
-    @staticmethod
-    def side(parameters: int) -> int:
-        return WIDTH if parameters == 1 else 16
+    @property
+    def side(self) -> int:
+        return SIDES[len(self.low) - 1]
 
     @property
     def stride(self) -> np.ndarray:
-        return (self.high - self.low) / (self.side(len(self.low)) - 1)
+        return (self.high - self.low) / (self.side - 1)
 
     @property
     def points(self) -> np.ndarray:
-        axes = np.linspace(self.low, self.high, self.side(len(self.low))).round().astype(int)
+        axes = np.linspace(self.low, self.high, self.side).round().astype(int)
         return np.stack(np.meshgrid(*axes.T, indexing="ij"), -1).reshape(-1, len(self.low))
 
     def on_edge(self, points: np.ndarray) -> np.ndarray:
-        """For each parameter of each point; 0 is a true bound, not an edge."""
-        return (points == self.high) | ((points == self.low) & (self.low > 0))
-
-
-def first_window(system: System, rule: type[Rule]) -> Window:
-    """Levels around the demand that an order covers, other parameters around one period's."""
-    mean, spread = system.demand.mean, np.sqrt(system.demand.variance)
-    covered = system.lead_time + 1
-    level_spread = np.sqrt(covered) * spread
-    ranges = {
-        "s": (covered * mean - 3 * level_spread, covered * mean + 3 * level_spread),
-        "q": (0, 2 * spread),
-        "cap": (mean - spread, mean + 3 * spread),
-        "n": (mean - 3 * spread, mean),
-    }
-    return Window.between(*np.array([ranges[name] for name in rule.parameter_names()]).T)
+        """For each parameter of each point."""
+        return (points == self.high) | ((points == self.low) & (self.low > self.least))
 
 
 def race(
-    scorer: Scorer, points: np.ndarray, rounds: Iterable[tuple[Array, int]], handicap: Any = False
+    scorer: Scorer,
+    points: np.ndarray,
+    rounds: Iterable[tuple[Array, int]],
+    handicap: Values = False,
 ) -> Search[tuple[np.ndarray | None, float]]:
     """The best of `points`, or None if none is stable; and its cost.
 
@@ -86,7 +84,7 @@ def race(
     handicap, winner, least = np.broadcast_to(handicap, len(points)), None, np.inf
     for key, periods in rounds:
         scores = yield Trial(scorer, key, points, periods)
-        cost, surplus = (x.astype(float) for x in scores.replicates)
+        cost, surplus = np.array(scores.replicates[:2], float)
         mean = controlled_mean(cost, surplus)[0]
         if np.isnan(mean).all():
             break
@@ -97,7 +95,7 @@ def race(
         first = as_good[np.argmin(behind[as_good])] if len(as_good) else leader
         winner, least = points[first], mean[first]
         ranked = np.argsort(behind, kind="stable")
-        alive = ranked[behind[ranked] <= 4 * stderr[ranked]][:WIDTH]
+        alive = ranked[behind[ranked] <= 4 * stderr[ranked]][:PER_CALL]
         if (3 * stderr[alive] - behind[alive]).max() <= close:
             break
         points, handicap = points[alive], handicap[alive]
@@ -108,20 +106,25 @@ def zoom(
     scorer: Scorer,
     window: Window,
     rounds: Sequence[tuple[Array, int]],
-    progress: Callable[[int], Any] | None = None,
+    progress: Progress | None = None,
+    favourite: np.ndarray | None = None,
 ) -> Search[tuple[np.ndarray, float, bool]]:
-    """The best point, its cost, and whether it lies inside a window with no gaps."""
+    """The best point, its cost, and whether it lies inside a window with no gaps.
+
+    The `favourite` wins unless another is better beyond noise.
+    """
     best, cost, has_slid = window.low, np.inf, False
     for _ in range(MAX_WINDOWS):
         points, finest = window.points, (window.stride == 1).all()
-        found, cost = yield from race(
-            scorer, points, rounds if finest else rounds[:1], window.on_edge(points).any(1)
-        )
+        handicap = window.on_edge(points).any(1)
+        if favourite is not None and (is_it := (points == favourite).all(1) & ~handicap).any():
+            handicap = ~is_it
+        found, cost = yield from race(scorer, points, rounds if finest else rounds[:1], handicap)
         if progress is not None:
             progress(1)
         width = window.high - window.low
         if found is None:
-            window = Window.between(window.low - width, window.high + width)
+            window = Window.between(scorer.family, window.low - width, window.high + width)
             continue
         best, edges = found, window.on_edge(found)
         if finest and not edges.any():
@@ -130,72 +133,96 @@ def zoom(
             # A fine window slides once, as the optimum is mostly near; after that it widens.
             reach = np.where(edges & (has_slid or not finest), width, width / 2)
         else:
-            reach = np.where(window.stride > 2.5, 3 * window.stride, 0)
+            reach = min(3, (window.side - 1) / 4) * window.stride
         has_slid = bool(edges.any())
-        window = Window.between(best - np.floor(reach), best + np.floor(reach))
+        window = Window.between(scorer.family, best - np.floor(reach), best + np.floor(reach))
     return best, cost, False
+
+
+def rounds_for(key: Array, scorer: Scorer, periods: int) -> list[tuple[Array, int]]:
+    """A survey and two races, each long enough for stock-outs and for the system's time scale."""
+    periods, system = check_count("periods", periods, 1, MAX_PERIODS), scorer.system
+    fewest = max(min(periods, 100), periods_to_see_shortages(system, scorer.seeds))
+    lengths = [max(periods // x, fewest, int(64 * system.time_scale) // x) for x in (64, 8, 1)]
+    return list(zip(jax.random.split(key, 4), lengths, strict=False))
+
+
+def scored(
+    key: Array, scorer: Scorer, point: np.ndarray, periods: int, inside: bool, refine: bool = False
+) -> SearchResult:
+    """The end of a search, on fresh noise."""
+    result = Trial(scorer, key, point[None], periods).run().first
+    if not np.isfinite(result.profit):
+        raise ValueError(f"found no {scorer.family.name} policy that keeps stock and queue bounded")
+    if refine and result.stderr > PRECISION * result.cost > 0:
+        longer = min(2 * float(result.stderr / (PRECISION * result.cost)) ** 2, 8) * periods
+        result = Trial(scorer, key, point[None], min(int(longer), MAX_PERIODS)).run().first
+    if not result.settled:
+        warn("the best policy settles slowly, so its profit may be biased")
+    if not inside:
+        warn(f"the best point was still on an edge after {MAX_WINDOWS} windows")
+    converged = inside and result.settled and sees_shortages(scorer.system)
+    return SearchResult(scorer.family.policy(point), result, bool(converged))
 
 
 def grid_search(
     key: Array,
     system: System,
-    family: str = "base-stock",
+    family: str | type[Policy] = "base-stock",
     *,
     periods: int = 32_000,
     seeds: int = 32,
     refine: bool = True,
-    progress: Callable[[int], Any] | None = None,
+    progress: Progress | None = None,
 ) -> SearchResult:
-    """The best policy of a family: `base-stock`, `sq`, `capped` or `constant`.
+    """The best policy of a family: `base-stock`, `sq`, `capped`, `constant`, or your own class.
 
     Args:
         periods: of each path in the last race and in the final scoring. Surveys take 1/64 of it.
-            All are lengthened if stock-outs would be too rare to see.
+            All are lengthened if stock-outs would be too rare to see, or the system is slow.
         seeds: the number of paths.
         refine: if the winner's cost has a standard error above 0.12%, score it on paths up to
             eight times as long.
         progress: called with 1 after each window.
     """
-    rule = family_named(family)
-    periods = check_count("periods", periods, 1, MAX_PERIODS)
+    scorer = Scorer(system, members := Family.of(family), check_count("seeds", seeds, 2, 4096))
     check_searchable(system)
-    scorer = Scorer(system, rule, check_count("seeds", seeds, 2, 4096))
-    *keys, fresh = jax.random.split(key, 4)
-    fewest = max(min(periods, 100), periods_to_see_shortages(system, seeds))
-    lengths = [max(periods // fraction, fewest) for fraction in (64, 8, 1)]
-    rounds = list(zip(keys, lengths, strict=True))
-    best, _, converged = alone(zoom(scorer, first_window(system, rule), rounds, progress))
-    scored = Trial(scorer, fresh, best[None], lengths[-1]).run().first
-    if not np.isfinite(scored.profit):
-        raise ValueError(f"found no {family} policy that keeps stock and queue bounded")
-    if refine and scored.stderr > PRECISION * scored.cost > 0:
-        longer = min(2 * (scored.stderr / (PRECISION * scored.cost)) ** 2, 8) * lengths[-1]
-        scored = Trial(scorer, fresh, best[None], min(int(longer), MAX_PERIODS)).run().first
-    if not scored.settled:
-        warn("the best policy settles slowly, so its profit may be biased")
-    if not converged:
-        warn(f"the best point was still on an edge after {MAX_WINDOWS} windows")
-    return SearchResult(rule(*best.tolist()), scored, converged)
+    rounds, window = (
+        rounds_for(key, scorer, periods),
+        Window.between(members, *members.ranges(system)),
+    )
+    point, _, inside = alone(zoom(scorer, window, rounds, progress))
+    return scored(jax.random.split(key, 4)[3], scorer, point, rounds[-1][1], inside, refine)
 
 
+@briefly
 class Surface(NamedTuple):
     """Profits over a grid of a family's parameters; NaN where a policy is unstable."""
 
     axes: dict[str, np.ndarray]
     profit: np.ndarray
 
+    def to_frame(self) -> Frame:
+        return frame(
+            dict(zip(self.axes, np.ix_(*self.axes.values()), strict=True), profit=self.profit)
+        )
 
-def profit_surface(key: Array, system: System, policy: Rule, also: Any = None) -> Surface:
+
+def profit_surface(key: Array, system: System, policy: Policy, also: Values = None) -> Surface:
     """The profits around `policy`, over ranges wide enough to show the shape and `also`."""
-    rule, centre = type(policy), policy.parameters
-    spread = np.sqrt(system.demand.variance)
-    reach = np.array([1.5 * np.sqrt(system.lead_time + 1), 2.0][: len(centre)]) * spread + 3
+    family = Family.of(policy)
+    centre, reach = family.point(policy), np.diff(family.ranges(system), axis=0)[0] / 4 + 4
     shown = np.vstack([centre - reach, centre + reach, centre if also is None else also])
-    low, high = np.clip([shown.min(0), shown.max(0)], 0, MAX_UNITS)
+    low, high = np.clip([shown.min(0), shown.max(0)], family.least, MAX_UNITS)
     axes = [
-        np.unique(np.linspace(a, b, 48).round().astype(int)) for a, b in zip(low, high, strict=True)
+        np.unique(x)
+        for x in np.linspace(low, high, 48 if len(low) < 3 else 8).T.round().astype(int)
     ]
-    points = np.array(list(itertools.product(*axes)))
-    evaluation = Trial(Scorer(system, rule), key, points, 2_000).run().averages
-    profit = evaluation.profit.reshape([len(axis) for axis in axes])
-    return Surface(dict(zip(rule.parameter_names(), axes, strict=True)), profit)
+    points, periods = (
+        np.array(list(itertools.product(*axes))),
+        max(2_000, int(4 * system.time_scale)),
+    )
+    profit = Trial(Scorer(system, family), key, points, periods).run().averages.profit
+    return Surface(
+        dict(zip(family.names, axes, strict=True)), np.reshape(profit, [*map(len, axes)])
+    )

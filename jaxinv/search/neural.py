@@ -1,8 +1,6 @@
 """Training a neural policy through the relaxation, for lead times that no exact solver reaches."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +9,15 @@ import optax
 from jax import Array, lax
 
 from jaxinv.model import System
-from jaxinv.model.checks import check_count
+from jaxinv.model.checks import Progress, Values, check_count, warn
 from jaxinv.policies import Neural
-from jaxinv.search.descent import Descent, Objective, annealed
-from jaxinv.search.gradient import check_temperature
+from jaxinv.search.descent import Descent, Objective, annealed, check_temperature
 from jaxinv.search.relaxation import demand_scale
-from jaxinv.search.scoring import SearchResult, check_searchable, warn
-from jaxinv.simulate import backend, evaluate, noise
+from jaxinv.search.scoring import SearchResult, check_searchable, sees_shortages
+from jaxinv.simulate import backend, evaluate
 
 ROUND = 50  # steps between reports of progress
+FARTHEST = 512  # periods
 
 
 def _untrained(key: Array, system: System, hidden: tuple[int, ...]) -> Neural:
@@ -48,7 +46,7 @@ def train_neural(
     temperature: tuple[float, float] = (0.3, 0.03),
     periods: int = 20_000,
     seeds: int = 64,
-    progress: Callable[[int], Any] | None = None,
+    progress: Progress | None = None,
 ) -> SearchResult:
     """Train a network that sees stock, queue and pipeline; score it with whole-unit orders.
 
@@ -71,20 +69,19 @@ def train_neural(
     weights_key, training, fresh = jax.random.split(key, 3)
     single = system.single()
     network = _untrained(weights_key, single, hidden)
-    source = noise.sampler(training, single.demand.pmf, single.patience)
+    # It looks a few time scales ahead, as far as a gradient stays useful.
+    horizon = 2 * system.lead_time + int(np.clip(4 * system.time_scale, 48, FARTHEST))
 
-    def build(layers: Any) -> Neural:
+    def build(layers: Values) -> Neural:
         return network.replace(layers=layers)
 
-    objective = Objective(
-        single, source, build, lambda layers: layers, 48 + 2 * system.lead_time, 128
-    )
+    objective = Objective(training, single, build, lambda layers: layers, horizon, 128)
 
     @backend.compiled
-    def train(now: Descent, first: Array) -> tuple[Descent, Array]:
+    def train(now: Descent, first: Values) -> tuple[Descent, Array]:
         def step(now: Descent, count: Array) -> tuple[Descent, Array]:
             after, (cost, _) = objective.step(
-                now, optimizer, count, annealed(temperature, count / steps)
+                now, optimizer, count, annealed(temperature, count, steps)
             )
             return after, cost
 
@@ -107,7 +104,11 @@ def train_neural(
     converged = not now.failures and _has_levelled(path)
     if not converged:
         warn("training did not settle; try more steps, or smaller ones")
-    return SearchResult(policy, evaluation, converged, path)
+    if is_slow := 2 * system.time_scale > FARTHEST:
+        warn("this system moves too slowly for training to see the long run: try the grid search")
+    return SearchResult(
+        policy, evaluation, bool(converged & sees_shortages(system) and not is_slow), path
+    )
 
 
 def _has_levelled(costs: np.ndarray) -> bool:

@@ -1,72 +1,83 @@
 """The same transition on real numbers, with its corners smoothed so that gradients flow.
 
 Of the unserved, the share `patience` stays: the mean of the binomial, without its noise. Demand
-is drawn as in the engine, and held fixed.
+is drawn as in the engine.
 """
 
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
-from jaxinv.model import State, System, step
-from jaxinv.model.checks import MAX_SEEDS, Values, check_count, check_range
+from jaxinv.model import State, System
+from jaxinv.model.checks import MAX_SEEDS, Number, Values, check_count, check_range, is_traced, warn
+from jaxinv.model.system import move, profit_of
 from jaxinv.policies import Kinks, Policy
 from jaxinv.policies.grid import Grid, roles_of
-from jaxinv.simulate import backend, noise
+from jaxinv.simulate import backend, default_warmup, noise
+
+T = TypeVar("T")
+STRETCH = 128  # periods between the checkpoints of a gradient
+LONGEST_WARMUP = 2_200_000  # that `default_warmup` gives
+COARSE = 0.3  # a demand with more probability on one value has no reliable gradient
 
 
 class Smooth(Kinks):
-    """Corners rounded over about `temperature` units of stock."""
+    """Corners rounded over about `temperature` units. `unserved` is the last period's."""
 
-    def __init__(self, temperature: Values) -> None:
-        self.temperature = jnp.maximum(temperature, 1e-6)
+    def __init__(self, temperature: Values, unserved: Values = 0.0) -> None:
+        self.temperature, self.unserved = jnp.maximum(temperature, 1e-6), unserved
 
-    def positive(self, x: Values) -> Values:
+    def positive(self, x: Values) -> Array:
         return self.temperature * jax.nn.softplus(x / self.temperature)
 
-    def minimum(self, x: Values, y: Values) -> Values:
+    def minimum(self, x: Values, y: Values) -> Array:
         return x - self.positive(x - y)
 
-    def if_empty(self, on_hand: Values, amount: Values) -> Values:
-        # With on_hand = positive(net), this is sigmoid((1/2 - net) / temperature): a step midway
-        # between no stock and one unit.
-        rise = jnp.exp(jnp.minimum((on_hand - 0.5) / self.temperature, 30))
-        return amount / (1 + rise - jnp.exp(-0.5 / self.temperature))
+    def if_at_most(self, x: Values, limit: Values, amount: Values) -> Array:
+        """A step midway between two whole numbers.
+
+        Its slope is that of a step no steeper than 2. A steeper one would fall between the whole
+        numbers, or blow up any change in the state, period after period.
+        """
+        width = jnp.maximum(self.temperature, lax.stop_gradient(abs(amount) / 8).clip(0.4))
+        gap = limit + 0.5 - x
+        gentle = jax.nn.sigmoid(gap / width)
+        return amount * (
+            gentle + lax.stop_gradient(jax.nn.sigmoid(gap / self.temperature) - gentle)
+        )
+
+    def if_empty(self, on_hand: Values, amount: Values) -> Array:
+        return self.if_at_most(on_hand - self.unserved, 0, amount)
 
 
 def relaxed_path(
-    system: System, policy: Policy, state: State, demands: Array, temperature: Values
-) -> tuple[State, Array]:
-    """Run one policy through `demands`, `(periods, seeds)`; give the mean profit of each period."""
-    kinks = Smooth(temperature)
-    orders = jax.vmap(
-        lambda state: policy.relaxed_order(state, kinks), (State(0, 0, 1)._replace(period=None),)
-    )
+    system: System, policy: Policy, now: tuple[State, Array], demands: Array, temperature: Values
+) -> tuple[tuple[State, Array], Array]:
+    """From a state and its unserved through `demands`, `(periods, seeds)`; each mean profit."""
 
-    def period(state: State, demand: Array) -> tuple[State, Array]:
-        order = orders(state).astype(demand.dtype)
-        stayers = partial(jnp.multiply, system.patience)
-        state, outcome = step(system, state, order, demand, stayers, kinks.positive)
-        return state, outcome.profit
+    @partial(jax.vmap, in_axes=(State(0, 0, 1)._replace(period=None), 0))
+    def orders(state: State, unserved: Array) -> Array:
+        return jnp.asarray(
+            policy.relaxed_order(state, Smooth(temperature, unserved)), demands.dtype
+        )
 
-    state, profits = lax.scan(period, state, demands)
-    return state, profits.mean(1)
+    def period(now: tuple[State, Array], demand: Array) -> tuple[tuple[State, Array], Array]:
+        stayers, positive = partial(jnp.multiply, system.patience), Smooth(temperature).positive
+        state, sales, unserved = move(now[0], orders(*now), demand, stayers, positive)
+        return (state, unserved), profit_of(system, sales, state.on_hand, state.backorders)
 
-
-def draw_demands(source: noise.Sampler, first_seed: Values, periods: int, seeds: int) -> Array:
-    """`(periods, seeds)`: the engine's demands on the paths from `first_seed` on."""
-    paths = (first_seed + jnp.arange(seeds, dtype=jnp.int32)) % MAX_SEEDS
-    laps = jnp.int32(first_seed) // MAX_SEEDS  # once the seeds run out, go on in later periods
-    return noise.demands(source, noise.Where.of(paths, laps * periods, periods)).reshape(-1, seeds)
+    now, profits = lax.scan(period, now, demands)
+    return now, profits.mean(1)
 
 
-def flowing_state(system: System, seeds: int) -> State:
-    """A bare shelf with the mean demand due in every period: near where good policies keep it."""
-    zero = jnp.zeros(seeds, system.demand.pmf.dtype)
-    pipeline = jnp.full((system.lead_time, seeds), system.demand.mean, zero.dtype)
-    return State(zero, zero, pipeline, jnp.int32(0))
+def steady(lead_time: int, seeds: int, flow: Array) -> tuple[State, Array]:
+    """A bare shelf with `flow` due in every period, and nobody unserved."""
+    zero = jnp.zeros(seeds, flow.dtype)
+    return State(zero, zero, jnp.full((lead_time, seeds), flow), jnp.int32(0)), zero
 
 
 def demand_scale(system: System) -> Array:
@@ -74,51 +85,135 @@ def demand_scale(system: System) -> Array:
     return jnp.sqrt(jnp.maximum(system.demand.variance, 0.05))
 
 
+def warn_of_jumps(policy: Grid[Policy], lead_time: int) -> None:
+    """A gradient knows nothing of a jump, and a real stock is never exactly 0."""
+
+    def jumps(jaxpr: Jaxpr) -> bool:
+        return any(
+            any(map(jumps, jaxprs_in_params(x.params)))
+            if x.primitive.name == "jit"
+            else x.primitive.name
+            in ("eq", "ne", "lt", "le", "gt", "ge", "round", "floor", "ceil", "sign")
+            and jnp.issubdtype(x.invars[0].aval.dtype, jnp.floating)  # type: ignore[attr-defined]
+            for x in jaxpr.eqns
+        )
+
+    def order(policy: Grid[Policy]) -> Number:
+        state = State(jnp.zeros(()), jnp.zeros(()), jnp.zeros(lead_time))
+        return _real(policy).first.relaxed_order(state, Smooth(1.0))
+
+    if jumps(jax.make_jaxpr(order)(policy).jaxpr):
+        warn(
+            "this policy compares or rounds real numbers, which the relaxation cannot smooth: "
+            "write `relaxed_order` with its `kinks`"
+        )
+
+
+def _real(tree: T) -> T:
+    """All but keys and tables of integers, in the default floating type."""
+
+    def real(x: Array) -> Array:
+        kind = jnp.floating if x.size > 1 else jnp.number
+        return x.astype(float) if jnp.issubdtype(x.dtype, kind) else x
+
+    return jax.tree.map(real, jax.tree.map(jnp.asarray, tree))
+
+
 def relaxed_profit(
     key: Array,
     system: System,
     policy: Policy,
     *,
-    temperature: Values = 0.1,
+    temperature: Number = 0.1,
     periods: int = 1_000,
     seeds: int = 64,
     warmup: int | None = None,
 ) -> Array:
     """The average profit of one policy in the relaxation, from an empty start.
 
-    It is differentiable in the policy's parameters, the price, the two costs and the patience,
-    but not in demand. `temperature` is in units of stock. The demands are those that `evaluate`
-    draws from the same key. Under `jax.grad`, memory grows with `periods * seeds`.
+    It is differentiable in the policy's parameters and in every number of the system. The
+    gradient in demand is NaN if demand has gaps, or over 30% of its probability on one value.
+    `temperature` is in units of stock. The demands, and by default the warm-up, are those of
+    `evaluate`.
     """
     check_range("temperature", temperature)
     check_count("seeds", seeds, 1, MAX_SEEDS)
     check_count("periods", periods, 1, 2**28 // seeds)
-    skipped = 20 * (system.lead_time + 5) if warmup is None else warmup
-    check_count("warmup", skipped, 0, 2**28 // seeds)
-    policy.check_lead_time(system.lead_time)
-    if policy.shape != ():
+    if not isinstance(policy, Policy) or policy.shape != ():
         raise ValueError("relaxed_profit takes one policy; map it over a grid with jax.vmap")
+    policy.check_lead_time(system.lead_time)
+    if warmup is None:
+        known = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, system)
+        skipped = default_warmup(known)
+    else:
+        skipped = check_count("warmup", warmup, 0, 2**28 // seeds)
+    most = periods + (LONGEST_WARMUP if is_traced(skipped) else int(skipped))
     parts = Grid.of(policy, roles_of(policy, policy.is_grid), as_given=True)
-    return _relaxed_profit(
-        key, system, system.single(), parts, temperature, skipped, periods, seeds
-    )
+    warn_of_jumps(parts, system.lead_time)
+    stretches = 1 << (max(most // STRETCH, 15)).bit_length()  # few sizes, so that few compile
+    return _relaxed_profit(key, system, parts, temperature, skipped, periods, seeds, stretches)
 
 
-@partial(backend.compiled, static=("warmup", "periods", "seeds"))
+@partial(backend.compiled, static=("seeds", "stretches"))
 def _relaxed_profit(
     key: Array,
     system: System,
-    single: System,
     parts: Grid[Policy],
     temperature: Values,
-    warmup: int,
+    warmup: Values,
     periods: int,
     seeds: int,
+    stretches: int,
 ) -> Array:
+    single = system.single()
     source = noise.sampler(key, single.demand.pmf, single.patience)
-    demands = draw_demands(source, 0, warmup + periods, seeds).astype(float)
-    system, parts, temperature = jax.tree.map(
-        lambda x: jnp.asarray(x).astype(float), (system, parts, temperature)
-    )
-    empty = jax.tree.map(jnp.zeros_like, flowing_state(system, seeds))
-    return relaxed_path(system, parts.first, empty, demands, temperature)[1][warmup:].mean()
+    system, policy, temperature = _real(system), _real(parts).first, _real(temperature)
+    is_valid = system._is_valid() & policy._is_valid() & (temperature >= 0)
+    shifts, end = _shifts(system.demand.pmf), _longest(jnp.int32(warmup + periods))
+
+    def run(now: tuple[State, Array]) -> tuple[tuple[State, Array], Array]:
+        times = now[0].period + jnp.arange(STRETCH, dtype=jnp.int32)
+        where = noise.Where.of(jnp.arange(seeds), times[0], STRETCH)
+        drawn = noise.demands(source, where).reshape(STRETCH, seeds)
+        now, profits = relaxed_path(
+            system, policy, now, drawn.astype(float) + shifts[drawn], temperature
+        )
+        return now, jnp.where((times >= warmup) & (times < warmup + periods), profits, 0).sum()
+
+    @jax.checkpoint
+    def if_needed(now: tuple[State, Array], first: Array) -> tuple[tuple[State, Array], Array]:
+        return lax.cond(first < end, run, lambda now: (now, jnp.zeros(())), now)
+
+    firsts = STRETCH * jnp.arange(stretches, dtype=jnp.int32)
+    _, sums = lax.scan(if_needed, steady(system.lead_time, seeds, jnp.zeros(())), firsts)
+    return sums.sum() / _real(periods) * jnp.where(is_valid, 1.0, jnp.nan)
+
+
+@jax.custom_batching.custom_vmap
+def _longest(periods: Array) -> Array:
+    """One number for a whole `vmap`, so that a `cond` on it still skips work."""
+    return periods
+
+
+_longest.def_vmap(lambda size, batched, periods: (_longest(periods.max(0)), False))
+
+
+@jax.custom_jvp
+def _shifts(pmf: Array) -> Array:
+    """Zero for each demand, but with the derivative that moves it as the pmf moves probability."""
+    return jnp.zeros_like(pmf)
+
+
+@_shifts.defjvp
+def _shifts_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Probability that flows from `k` to `k + 1` is shared between the draws of the two."""
+    pmf, flow = primals[0], -jnp.cumsum(tangents[0] - primals[0] * tangents[0].sum())
+    # A draw feels the mean of the slopes on both its sides, which blurs the flow: sharpen it.
+    flow -= jnp.diff(jnp.pad(flow, 1, "edge"), 2) / 4
+    shares = (flow + jnp.pad(flow, (1, 0))[:-1]) / 2
+    # Demands too rare to be drawn hand their shares to the nearest that is not.
+    is_seen, k = pmf > 1e-3 * pmf.max(), jnp.arange(len(pmf))
+    low, high = jnp.argmax(is_seen), len(pmf) - 1 - jnp.argmax(is_seen[::-1])
+    shares = jnp.zeros_like(pmf).at[k.clip(low, high)].add(shares)
+    is_reliable = (pmf.max() <= COARSE) & (is_seen.sum() == high - low + 1)
+    return _shifts(pmf), shares * jnp.where(is_reliable, jnp.where(is_seen, 1 / pmf, 0), jnp.nan)

@@ -1,6 +1,5 @@
 """What the searches share: scoring rules in the discrete system, and the result they return."""
 
-import warnings
 from collections.abc import Generator
 from typing import NamedTuple, TypeVar
 
@@ -8,16 +7,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.exact.formulas import unserved_cost
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_UNITS, Values
-from jaxinv.policies import Policy, Rule, unchecked
-from jaxinv.simulate import Evaluation, compare, default_warmup, evaluate
-from jaxinv.simulate.evaluate import Sample, Scores, halves, run_policies
-from jaxinv.simulate.statistics import controlled_mean
+from jaxinv.model.checks import MAX_UNITS, Values, warn
+from jaxinv.model.display import Frame, brief
+from jaxinv.model.system import unserved_cost
+from jaxinv.policies import Policy
+from jaxinv.policies.agent import one_policy
+from jaxinv.policies.family import Family, spec_of
+from jaxinv.simulate import Evaluation, default_warmup
+from jaxinv.simulate.evaluate import OUT_OF_RANGE, Sample, Scores, halves, run_policies
+from jaxinv.simulate.statistics import paired
 
 T = TypeVar("T")
-WIDTH = 64  # policies per call; always the same, so that a whole search compiles once
+PER_CALL = 64  # policies per call; always the same, so that a whole search compiles once
 MOST_PATIENT = 0.95  # to plan for an estimate of 1 would make waiting free, and the best stock none
 MOST_FOR_RARITY = 200_000  # periods
 
@@ -33,47 +35,56 @@ class SearchResult(NamedTuple):
             for a network, the cost in training, `(steps,)`.
     """
 
-    policy: Policy
+    policy: Values  # a `Policy`, of the class that was asked for
     evaluation: Evaluation
-    converged: bool
-    path: np.ndarray | None = None
+    converged: bool | Array
+    path: np.ndarray | Array | None = None
 
     @property
-    def profit(self) -> Values:
+    def profit(self) -> Array:
         return self.evaluation.profit
 
     @property
-    def stderr(self) -> Values:
+    def stderr(self) -> Array:
         return self.evaluation.stderr
 
     @property
-    def cost(self) -> Values:
+    def cost(self) -> Array:
         return self.evaluation.cost
+
+    def __repr__(self) -> str:
+        return brief(
+            self, {x: getattr(self, x) for x in ("policy", "profit", "stderr", "converged")}
+        )
+
+    def to_frame(self) -> Frame:
+        about = {"policy": spec_of(self.policy), "converged": np.ravel(self.converged)}
+        return self.evaluation.to_frame().assign(**about)
 
 
 class Scorer:
-    """How to run rules: in which system, from which start, and on random or on given demands."""
+    """How to run a family: in which system, from which start, and on random or given demands."""
 
     def __init__(
         self,
         system: System,
-        rule: type[Rule],
+        family: Family,
         seeds: int = 32,
-        width: int = WIDTH,
+        width: int = PER_CALL,
         demands: np.ndarray | None = None,
         start: State | None = None,
     ) -> None:
-        self.system, self.rule, self.seeds, self.width = system.single(), rule, seeds, width
+        self.system, self.family, self.seeds, self.width = system.single(), family, seeds, width
         self.start = State.empty(system.lead_time) if start is None else start
         self.warmup = int(default_warmup(system)) if demands is None else 0
-        if demands is not None:
-            size = max(256, 1 << (len(demands) - 1).bit_length())
-            demands = np.pad(demands, (0, size - len(demands))).astype(np.int32)
-        self.demands = demands
+        # Negative demands are drawn, so that replays and the rest share their compiled code.
+        given = np.zeros(0) if demands is None else demands
+        self.demands = np.full(max(256, 1 << (len(given) - 1).bit_length()), -1, np.int32)
+        self.demands[: len(given)] = given
 
 
 class Trial(NamedTuple):
-    """Rules, as rows of parameters, to be run on the paths of a key."""
+    """Members of a family, as rows of parameters, to be run on the paths of a key."""
 
     scorer: Scorer
     key: Array
@@ -81,25 +92,30 @@ class Trial(NamedTuple):
     periods: int
 
     @property
-    def edges(self) -> np.ndarray:
-        return self.scorer.warmup + halves(self.periods)
-
-    @property
-    def policy(self) -> Rule:
-        """A grid of a multiple of the scorer's width; the last point fills it up."""
-        count = len(self.points)
-        rows = np.arange(count + -count % self.scorer.width).clip(max=count - 1)
-        return unchecked(self.scorer.rule, self.points[rows].astype(np.int32))
+    def calls(self) -> list[tuple[System, Policy, State, np.ndarray, np.ndarray]]:
+        """The arguments of `run_call`, for grids of the scorer's width; the last point fills up."""
+        count, scorer = len(self.points), self.scorer
+        rows = (
+            np.arange(count + -count % scorer.width).clip(max=count - 1).reshape(-1, scorer.width)
+        )
+        paths = scorer.start, scorer.warmup + halves(self.periods), scorer.demands
+        return [(scorer.system, scorer.family.grid(np.int32(self.points[x])), *paths) for x in rows]
 
     def run(self) -> Scores:
-        scorer, whole = self.scorer, self.policy
-        sample = Sample(scorer.start, self.edges, scorer.seeds, scorer.demands)
-        parts = [
-            run_policies(self.key, scorer.system, part, sample, keep=True)
-            for first in range(0, len(self.points), scorer.width)
-            for part in [jax.tree.map(lambda x, i=first: x[i : i + scorer.width], whole)]
-        ]
+        parts = [run_call(self.key, self.scorer.seeds, *call) for call in self.calls]
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(self.points)], *parts)
+
+
+def run_call(
+    key: Array,
+    seeds: int,
+    system: System,
+    grid: Policy,
+    start: State,
+    edges: Values,
+    demands: Values,
+) -> Scores:
+    return run_policies(key, system, grid, Sample(start, edges, seeds, demands), keep=True)
 
 
 # A search yields trials and is sent their scores, so that it can run alone or batched with others.
@@ -117,21 +133,34 @@ def alone(search: Search[T]) -> T:
 
 def loss_pct(key: Array, system: System, policy: Policy, better: Policy) -> tuple[float, float]:
     """The percentage of `better`'s profit that `policy` gives up, and its paired standard error."""
-    if isinstance(policy, Rule) and isinstance(better, type(policy)):  # a search compiled this
-        points = np.array([policy.parameters, better.parameters])
-        cost, surplus = Trial(Scorer(system, type(policy)), key, points, 32_000).run().replicates
-        loss, stderr = controlled_mean(cost[0] - cost[1], surplus[0])
-        profit = system.price * system.demand.mean - controlled_mean(cost[1], surplus[1])[0]
-    else:
-        loss, stderr = compare(key, system, better, policy)
-        profit = evaluate(key, system, better).profit
-    percent = 100 / float(profit) if profit > 0 else np.nan
-    return percent * float(loss), percent * float(stderr)
+
+    def scores(one: Policy) -> Scores:
+        one_policy(one, system)  # refuses grids and fractions
+        try:
+            family = Family.of(one)
+        except ValueError:
+            edges = default_warmup(system) + halves(32_000)
+            return run_policies(
+                key, system, one, Sample(State.empty(system.lead_time), edges, 32), keep=True
+            )
+        if (family.point(one) % 1).any():
+            raise ValueError(f"the parameters {family.names} must be whole numbers")
+        return Trial(Scorer(system, family), key, family.point(one)[None], 32_000).run()  # compiled
+
+    ours, theirs = scores(policy), scores(better)
+    if any((x.averages.stable & ~x.averages.in_range).any() for x in (ours, theirs)):
+        raise ValueError(OUT_OF_RANGE)
+    (loss, stderr), profit = (
+        paired(theirs.replicates, ours.replicates),
+        theirs.averages.profit.item(),
+    )
+    percent = 100 / profit if profit > 0 else np.nan
+    return percent * loss.item(), percent * stderr.item()
 
 
 def periods_to_see_shortages(system: System, seeds: int) -> int:
     """Enough for about 300 stock-outs under the best policy, which has few if stock is cheap."""
-    rarity = unserved_cost(system) / float(system.holding)
+    rarity = float(unserved_cost(system) / system.holding)
     return int(min(300 * rarity / seeds, MOST_FOR_RARITY))
 
 
@@ -146,16 +175,16 @@ def check_searchable(system: System) -> None:
         raise ValueError("with no holding cost more stock is never worse: no policy is best")
     check_size(system)
     warn_if_waiting_is_free(system)
-    if unserved_cost(system) > 20_000 * system.holding:
+    if not sees_shortages(system):
         warn(
             "stock is so cheap that stock-outs are too rare to simulate well: the level may be low"
         )
 
 
+def sees_shortages(system: System) -> Values:
+    return unserved_cost(system) <= 20_000 * system.holding
+
+
 def warn_if_waiting_is_free(system: System) -> None:
     if system.patience == 1 and system.backorder_cost == 0:
         warn("with patience 1 and no backorder cost, waiting is free and the best stock is none")
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -1,26 +1,24 @@
 """Many searches at once: their trials go to the engine in batches, spread over the cores."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.model import State, System
-from jaxinv.policies import Rule
-from jaxinv.search.scoring import Search, Trial
-from jaxinv.simulate.evaluate import Sample, Scores, run_policies
+from jaxinv.model.checks import Progress, Values
+from jaxinv.search.scoring import Search, Trial, run_call
+from jaxinv.simulate.evaluate import Scores
 from jaxinv.simulate.spread import in_batches
 
 T = TypeVar("T")
 UNDER_WAY = 256  # searches; enough to fill the batches as they drift apart
-DRAWN = np.full(256, -1, np.int32)  # in place of given demands, so that replays share the code
 
 
 def together(
-    searches: Sequence[Search[T]], support: int, progress: Callable[[int], Any] | None = None
+    searches: Sequence[Search[T]], support: int, progress: Progress | None = None
 ) -> list[T]:
     """What each search returns. None depends on the others. A trial must fit its scorer's width.
 
@@ -29,7 +27,9 @@ def together(
     found: dict[int, T] = {}
     at_once = min(max(2**22 // support, 1), UNDER_WAY)
     for first in range(0, len(searches), at_once):
-        answers: Any = ((i, None) for i in range(len(searches))[first : first + at_once])
+        answers: Iterable[tuple[int, Values]] = (
+            (i, None) for i in range(len(searches))[first : first + at_once]
+        )
         while answers:
             trials = {}
             for i, scores in answers:
@@ -39,27 +39,28 @@ def together(
                     found[i] = end.value
                     if progress is not None:
                         progress(1)
-            answers = trials and _answer(trials)
+            answers = _answer(trials) if trials else ()
     return [found[i] for i in range(len(searches))]
 
 
 def _answer(trials: dict[int, Trial]) -> Iterator[tuple[int, Scores]]:
-    alike, key_words = defaultdict(dict), {}
+    alike: dict[tuple[Values, ...], dict[int, Values]] = defaultdict(dict)
     for i, trial in trials.items():
-        scorer, key = trial.scorer, trial.key
-        demands = DRAWN if scorer.demands is None else scorer.demands
-        if id(key) not in key_words:
-            key_words[id(key)] = np.asarray(jax.random.key_data(key))
-        row = key_words[id(key)], scorer.system, trial.policy, scorer.start, trial.edges, demands
-        sizes = scorer.width, len(scorer.system.demand.pmf), len(demands), scorer.system.lead_time
-        alike[str(jax.random.key_impl(key)), scorer.seeds, scorer.rule, sizes][i] = row
-    for (kind_of_key, seeds, *_), rows in alike.items():
-        answers = in_batches(_run, list(rows.values()), kind_of_key, seeds)
-        for i, scores in zip(rows, answers, strict=True):
+        (call,), scorer = trial.calls, trial.scorer
+        sizes = (
+            scorer.width,
+            len(scorer.system.demand.pmf),
+            len(scorer.demands),
+            scorer.system.lead_time,
+        )
+        alike[id(trial.key), scorer.seeds, scorer.family, sizes][i] = call
+    for (_, seeds, *_), calls in alike.items():
+        key = trials[next(iter(calls))].key
+        words, kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
+        answers = in_batches(_run, [(words, call) for call in calls.values()], kind, seeds)
+        for i, scores in zip(calls, answers, strict=True):
             yield i, jax.tree.map(lambda x, i=i: x[: len(trials[i].points)], scores)
 
 
-def _run(row: tuple[Array, System, Rule, State, Array, Array], kind: str, seeds: int) -> Scores:
-    key, system, policy, start, edges, demands = row
-    key = jax.random.wrap_key_data(key, impl=kind)
-    return run_policies(key, system, policy, Sample(start, edges, seeds, demands), keep=True)
+def _run(row: tuple[Array, Values], kind: str, seeds: int) -> Scores:
+    return run_call(jax.random.wrap_key_data(row[0], impl=kind), seeds, *row[1])

@@ -10,7 +10,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxinv.model.checks import is_traced
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def on_cpu() -> bool:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxinv.model.checks import MAX_UNITS
 from jaxinv.simulate import backend, noise
@@ -49,7 +50,7 @@ class Stretch(NamedTuple):
     tally: Tally
 
     @classmethod
-    def opening(cls, shop: Shop, dtype: type = jnp.uint32) -> "Stretch":
+    def opening(cls, shop: Shop, dtype: DTypeLike = jnp.uint32) -> "Stretch":
         return cls(shop, Tally(*[jnp.zeros(shop.on_hand.shape, dtype)] * len(Tally._fields)))
 
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +14,25 @@ from jaxinv.model.checks import (
     MAX_PERIODS,
     MAX_SEEDS,
     MAX_UNITS,
+    Progress,
     Values,
     array_module,
     check_count,
     is_traced,
+    warn,
 )
+from jaxinv.model.display import Frame, briefly, numbers_of
 from jaxinv.model.state import checked_start
 from jaxinv.policies import Policy
 from jaxinv.policies.agent import as_agents
 from jaxinv.policies.learner import Learner, Setting
 from jaxinv.simulate import backend
 from jaxinv.simulate.kernel import Job
-from jaxinv.simulate.spread import Progress
 from jaxinv.simulate.statistics import (
     Evaluation,
     Replicates,
-    controlled_mean,
     is_stable,
+    paired,
     summarise,
 )
 from jaxinv.simulate.tiling import MEMORY, choose_tiling, run_paths
@@ -41,11 +43,15 @@ OUT_OF_RANGE = (
 )
 
 
+@briefly
 class Difference(NamedTuple):
     """The profit of one policy less that of another, and its paired standard error."""
 
-    profit: Values
-    stderr: Values
+    profit: Array
+    stderr: Array
+
+    def to_frame(self) -> Frame:
+        return numbers_of(self)
 
 
 class Sample(NamedTuple):
@@ -71,12 +77,9 @@ class Scores(NamedTuple):
 def default_warmup(system: System) -> Values:
     """Periods for the pipeline, the queue and a slow seller's stock to forget their start."""
     xp = array_module(system.patience, system.demand)
-    leaving = xp.where(system.patience < 1, 1 - xp.float32(system.patience), 0.01)
-    selling = 1 - xp.float32(system.demand.pmf[0])
-    slow = 10 / xp.clip(leaving, 1e-3, 1) + 10 / xp.clip(selling, 1e-3, 1)
     # Scarce stock circles the pipeline in clumps, which spread only as a random walk does.
     pipeline = 20 * (system.lead_time + 3) + min(2 * system.lead_time**2, 100_000)
-    return pipeline + 16 * xp.ceil(slow / 16.1).astype(np.int32)
+    return pipeline + 16 * xp.ceil(xp.nan_to_num(10 * system.time_scale / 16.1)).astype(np.int32)
 
 
 def halves(periods: int, batches: int = 1) -> np.ndarray:
@@ -112,8 +115,9 @@ def evaluate(
         setting: what a learner is told; by default `learn.setting_for(system)`.
     """
     sample = _sample(system, periods, seeds, warmup, start, memory)
-    result = run_policies(key, system, policy, sample, setting, progress=progress).averages
-    return _checked(result, system, sample)
+    return _checked(
+        run_policies(key, system, policy, sample, setting, progress=progress), system, sample
+    )
 
 
 def compare(
@@ -131,15 +135,9 @@ def compare(
     """How much more `policy` earns than `other` on the same paths. Grids broadcast."""
     sample = _sample(system, periods, seeds, warmup, start, MEMORY)
     ours, theirs = (run_policies(key, system, x, sample, setting, True) for x in (policy, other))
-    result, _ = (_checked(x.averages, system, sample) for x in (ours, theirs))
-    gain, stderr = _paired(ours.replicates, theirs.replicates)
+    result, _ = (_checked(x, system, sample) for x in (ours, theirs))
+    gain, stderr = paired(ours.replicates, theirs.replicates)
     return Difference(gain, jnp.where(jnp.isnan(result.stderr).all(), jnp.nan, stderr))
-
-
-@jax.jit
-def _paired(ours: Replicates, theirs: Replicates) -> tuple[Array, Array]:
-    mine, others, surplus = jnp.broadcast_arrays(ours.cost, theirs.cost, ours.surplus)
-    return controlled_mean(others - mine, surplus)
 
 
 def _sample(
@@ -156,9 +154,18 @@ def _sample(
     return Sample(checked_start(start, system.lead_time), edges, seeds, None, memory, periods)
 
 
-def _checked(result: Evaluation, system: System, sample: Sample) -> Evaluation:
-    if not is_traced(result) and (np.asarray(result.stable) & ~np.asarray(result.in_range)).any():
-        raise ValueError(OUT_OF_RANGE)
+def _checked(scores: Scores, system: System, sample: Sample) -> Evaluation:
+    result, unseen = scores.averages, scores.replicates.unseen
+    if not is_traced(scores):
+        if (np.asarray(result.stable) & ~np.asarray(result.in_range)).any():
+            raise ValueError(OUT_OF_RANGE)
+        if (
+            np.asarray(unseen)
+            > np.maximum(0.05 * np.abs(result.cost), 0.9 * np.asarray(result.stderr))
+        ).any():
+            warn(
+                "events too rare to have been drawn may matter: the standard error allows for them"
+            )
     if len(sample.edges) == 3:
         return result
     # Batches shorter than the system's memory are not independent.
@@ -181,6 +188,7 @@ def run_policies(
     horizon = sample.periods if is_traced(sample.edges) else int(sample.edges[-1])
     agents, shape = as_agents(policy, system, setting, max(horizon, 1))
     system = system.single()
+    refuse_gradients(system, policy)
     job = Job.of(key, system, sample.start, sample.edges, sample.demands)
     tiling = choose_tiling(job, agents, sample.seeds, sample.memory)
     held = min(tiling.held, agents.count)
@@ -194,7 +202,7 @@ def run_policies(
         if stable is not None and sample.demands is not None:
             stable |= sample.demands[0] >= 0  # a replay ends, so nothing in it grows for ever
         averages, replicates = summarise(system, job.start, job.edges, paths, stable)
-        return Scores(averages, replicates if keep else None)
+        return Scores(averages, replicates if keep else Replicates(None, None, replicates.unseen))  # type: ignore[arg-type]
 
     # A few at a time, so that their paths fit in memory.
     firsts = range(0, agents.count, held)
@@ -205,6 +213,21 @@ def run_policies(
     else:
         parts = lax.map(some, np.array(firsts, np.int32))
     return _as_grid(shape, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), parts))
+
+
+def refuse_gradients(system: System, policy: Policy | Learner) -> None:
+    """Whole units have no derivative, and a silent 0 would be wrong."""
+
+    @jax.custom_jvp
+    def probe(x: Array) -> Array:
+        return x
+
+    @probe.defjvp
+    def refuse(*_: object) -> NoReturn:
+        raise ValueError("a simulation has gradients in the prices alone: use relaxed_profit")
+
+    for leaf in filter(is_traced, jax.tree.leaves((system.demand, system.patience, policy))):
+        probe(leaf)
 
 
 @partial(jax.jit, static_argnames="shape")

@@ -2,15 +2,16 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_UNITS, Values, array_module
+from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Values, array_module, is_within
 from jaxinv.simulate import backend, noise
 from jaxinv.simulate.chunk import Chunk, Gear, Style, run_adaptively, run_chunk
-from jaxinv.simulate.period import Shop
+from jaxinv.simulate.period import Shop, member
 from jaxinv.simulate.tile import Tile
 
 LIMB = 24  # bits in the low part of an exact sum
@@ -36,6 +37,14 @@ class Job(NamedTuple):
         depth = noise.sure_depth(system.patience, most, start.backorders, ends[-1])
         edges = array_module(ends).append(np.int32(0), ends).astype(np.int32)
         return cls(noise.sampler(key, pmf, system.patience), start, edges, depth, demands)
+
+    def faults(self, tile: Tile) -> Array:
+        """-1 for each shop that a traced input makes invalid, and else 0."""
+        is_valid = tile.map(lambda agent, *_: member(agent)._is_valid(), None, tile.seeds, None)
+        is_valid &= is_within(
+            *((x, 0, MAX_PERIODS) for x in (*jax.tree.leaves(self.start), tile.seeds))
+        )
+        return jnp.int32(is_valid) - 1
 
     def draw(self, where: noise.Where) -> tuple[Array, Array]:
         """Demands and coins."""
@@ -74,7 +83,9 @@ def begin(style: Style, job: Job, tile: Tile) -> Run:
     shop = tile.open(job.source, job.start)
     zero = jnp.zeros((len(Totals._fields), *shop.on_hand.shape), jnp.int32)
     totals = jnp.zeros((len(job.edges) - 1, *zero.shape), jnp.float32)
-    return Run(jnp.int32(0), shop, Gear.first(style, tile, shop), zero, zero, totals, zero[0])
+    return Run(
+        jnp.int32(0), shop, Gear.first(style, tile, shop), zero, zero, totals, job.faults(tile)
+    )
 
 
 def advance(style: Style, job: Job, tile: Tile, run: Run, chunks: Array) -> Run:

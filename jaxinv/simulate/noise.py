@@ -11,7 +11,7 @@ binomial draw. Blocks are drawn only as deep as the longest queue needs.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ _LEVEL_OF_DRAW = np.array(
 _DRAWS_TO_DEPTH = np.searchsorted(_LEVEL_OF_DRAW, range(BLOCKS + 1)).astype(np.int32)
 
 
-class Table(NamedTuple):
+class Inverse(NamedTuple):
     """A distribution to sample by inversion."""
 
     cumulative: Array  # weights, in units of 2^-32
@@ -49,9 +49,9 @@ class Sampler(NamedTuple):
 
     key: Array  # two words, for the hash
     agents: Array  # the key of their own choices
-    demand: Table
+    demand: Inverse
     patience: Array  # in units of 2^-31
-    stayers: Table  # among 32, 64, ...: TABLES of them
+    stayers: Inverse  # among 32, 64, ...: TABLES of them
 
 
 class Where(NamedTuple):
@@ -93,7 +93,8 @@ class Draws(NamedTuple):
         return jax.tree.map(row, self)
 
     def in_int16(self) -> "Draws":
-        coins = self.coins & 0xFFFF, self.coins >> 16  # type: ignore[operator]
+        word = cast(Array, self.coins)
+        coins = word & 0xFFFF, word >> 16
         halves = Halves(*coins, lax.population_count(coins[0]))
         return jax.tree.map(jnp.int16, self._replace(coins=halves))
 
@@ -124,7 +125,7 @@ class Draws(NamedTuple):
 
 
 @backend.compiled
-def sampler(key: Array, pmf: Array, patience: Array) -> Sampler:
+def sampler(key: Array, pmf: Values, patience: Values) -> Sampler:
     pmf, patience = lax.stop_gradient((pmf, patience))
     sizes = 32 * 2 ** jnp.arange(TABLES, dtype=jnp.float32)
     return Sampler(
@@ -148,7 +149,7 @@ def _binomial_masses(n: Array, p: Array) -> tuple[Array, Array]:
     return mode.astype(jnp.int32) - (TABLE_SIZE // 2 - 1), masses
 
 
-def _running(combine: jnp.ufunc, x: Array) -> Array:
+def _running(combine: Values, x: Array) -> Array:
     """`combine.accumulate` along the last axis, by doubling: it compiles several times faster."""
     size = x.shape[-1]
 
@@ -159,7 +160,7 @@ def _running(combine: jnp.ufunc, x: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), jnp.int32((size - 1).bit_length()), double, x)
 
 
-def _table(offset: Array, masses: Array) -> Table:
+def _table(offset: Array, masses: Array) -> Inverse:
     """Summed as integers, so that small masses in the tail keep their weight."""
     weights = jnp.round(masses / masses.sum() * 2.0**31 * 2).astype(jnp.uint32)
     largest = jnp.arange(len(masses), dtype=jnp.int32) == jnp.argmax(masses).astype(jnp.int32)
@@ -167,7 +168,7 @@ def _table(offset: Array, masses: Array) -> Table:
     weights = jnp.where(largest, ~rest.sum(dtype=jnp.uint32), rest)  # in all, 2^32 - 1
     cumulative = _running(jnp.add, weights)
     first = (cumulative == 0).sum(dtype=jnp.int32)
-    return Table(cumulative, first, (~cumulative != 0).sum(dtype=jnp.int32) - first, offset)
+    return Inverse(cumulative, first, (~cumulative != 0).sum(dtype=jnp.int32) - first, offset)
 
 
 def _repeat(first: Values, last: Values, most: int, body: Callable[[Array, T], T], x: T) -> T:
@@ -180,7 +181,7 @@ def _repeat(first: Values, last: Values, most: int, body: Callable[[Array, T], T
     return lax.fori_loop(0, most, lambda i, x: body(jnp.int32(i), x), x, unroll=True)
 
 
-def _invert(table: Table, words: Array) -> Array:
+def _invert(table: Inverse, words: Array) -> Array:
     """Inverse-CDF sampling: count the entries that lie below each word."""
     (cumulative, least, spread, offset), words = table, jnp.maximum(words, 1)
     # A look-up costs as much as many comparisons, so a CPU bisects only if the table is long.
@@ -253,7 +254,7 @@ def blocks(source: Sampler, where: Where, depth: Values, levels: int = BLOCKS) -
     def one_draw(draw: Array) -> Array:
         table = jnp.minimum(at(level_of, draw), TABLES - 1)
         words = _words(source, where, _BLOCKS + draw)
-        return _invert(Table(*(at(x, table) for x in source.stayers)), words)
+        return _invert(Inverse(*(at(x, table) for x in source.stayers)), words)
 
     def add_draw(draw: Array, drawn: Array) -> Array:
         level = at(level_of, draw)
@@ -284,7 +285,7 @@ def sure_depth(patience: Values, most_demand: Values, queue: Values, periods: Va
     patience, most_demand, queue, periods = map(xp.float32, (patience, most_demand, queue, periods))
     usual = queue + most_demand * xp.minimum(1 / xp.maximum(1 - patience, 1e-9), periods)
     bits = xp.ceil(xp.log2(usual + 10 * xp.sqrt(usual) + 40))
-    return xp.clip(bits - WORD_BITS, 1, BLOCKS).astype(np.int32)
+    return xp.clip(xp.nan_to_num(bits) - WORD_BITS, 1, BLOCKS).astype(np.int32)
 
 
 def at(array: Array, index: Values) -> Array:

@@ -75,7 +75,7 @@ def _decide(agent: Grid[Agent], memory: Memory, state: State) -> tuple[Array, Ar
     """The order and the overshoot, in the width of the state. Agents are written for int32."""
 
     def decide(varied: tuple[Array, ...], stocks: tuple[Array, ...]) -> tuple[Array, Array]:
-        one, seen = agent.member(varied), as_seen(State(*stocks, state.period))
+        one, seen = agent.member(varied), as_seen(State(*stocks)._replace(period=state.period))
         return one.order(memory, seen), one.overshoot(seen)
 
     if state.on_hand.dtype == jnp.int16:

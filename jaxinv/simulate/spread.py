@@ -15,12 +15,12 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from jaxinv.model.checks import Number, Progress
 from jaxinv.simulate import backend
 
 T = TypeVar("T")
-Progress = Callable[[int], object]
 BATCH = 32  # rows in a call
 CGROUPS = Path("/sys/fs/cgroup")
 # JAX holds these for each thread, so workers must be told the caller's.
@@ -142,7 +142,6 @@ def in_batches(
     function: Callable[..., T],
     rows: Sequence[chex.ArrayTree],
     *static: Hashable,
-    progress: Progress | None = None,
 ) -> list[T]:
     """`function(row, *static)` for many rows of the same shapes, too small for a call each."""
     count = worker_count() * math.ceil(len(rows) / (worker_count() * BATCH))
@@ -151,18 +150,16 @@ def in_batches(
     def run(index: int, report: Progress) -> T:
         batch = batches[index]
         columns = jax.tree.map(lambda *x: np.array(x + x[:1] * (BATCH - len(x))), *batch)
-        results = jax.device_get(_first_rows(function, static, columns, np.int32(len(batch))))
-        report(len(batch))
-        return results
+        return _first_rows(function, static, columns, np.int32(len(batch)))
 
-    stacks = [jax.tree.flatten(x) for x in spread(run, len(batches), progress)]
+    stacks = [jax.tree.flatten(x) for x in spread(run, len(batches))]
     places = (divmod(i, count) for i in range(len(rows)))
-    return [stacks[i][1].unflatten(x[row] for x in stacks[i][0]) for row, i in places]
+    return [jax.tree.unflatten(stacks[i][1], [x[row] for x in stacks[i][0]]) for row, i in places]
 
 
 @functools.partial(backend.compiled, static=("function", "static"))
 def _first_rows(
-    function: Callable[..., T], static: tuple[Hashable, ...], columns: chex.ArrayTree, count: Array
+    function: Callable[..., T], static: tuple[Hashable, ...], columns: chex.ArrayTree, count: Number
 ) -> T:
     """Zeros stand in past `count`, so that a short batch needs no new code."""
     run = jax.jit(lambda i: function(jax.tree.map(lambda x: x[i], columns), *static))

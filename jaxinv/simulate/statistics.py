@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxinv.model import State, System
 from jaxinv.model.checks import MAX_UNITS, Values
+from jaxinv.model.display import Frame, briefly, frame
+from jaxinv.model.pytree import Pytree
 from jaxinv.model.system import cost_of
 from jaxinv.policies.agent import Agent
 from jaxinv.policies.grid import Grid
@@ -17,6 +20,7 @@ from jaxinv.simulate.tiling import Paths
 FEWEST_FOR_REGRESSION = 12
 
 
+@briefly
 class Evaluation(NamedTuple):
     """Long-run averages per period, each with the shape of the policy grid.
 
@@ -31,21 +35,31 @@ class Evaluation(NamedTuple):
         stable: false if the queue or the stock grows without bound. Averages are then NaN.
         settled: false if they still drifted after the warm-up, which biases the averages.
         in_range: false if an order was not a whole number from 0, or a quantity passed the
-            limit. Averages are then NaN.
+            limit, or a traced input was invalid. Averages are then NaN.
     """
 
-    profit: Values
-    stderr: Values
-    cost: Values
-    fill_rate: Values
-    on_hand: Values
-    backorders: Values
-    lost: Values
-    overshoot: Values
-    stderrs: dict[str, Values]
-    stable: Values
-    settled: Values
-    in_range: Values
+    profit: Array
+    stderr: Array
+    cost: Array
+    fill_rate: Array
+    on_hand: Array
+    backorders: Array
+    lost: Array
+    overshoot: Array
+    stderrs: dict[str, Array]
+    stable: Array
+    settled: Array
+    in_range: Array
+
+    def to_frame(self, policy: Pytree | None = None) -> Frame:
+        """A row for each policy of the grid, led by its parameters if the `policy` is given."""
+        columns = {
+            k: v
+            for k, v in (vars(policy) if policy else {}).items()
+            if np.ndim(v) or np.isscalar(v)
+        }
+        columns |= self._asdict() | {f"{k}_stderr": v for k, v in self.stderrs.items()}
+        return frame({k: v for k, v in columns.items() if k != "stderrs"})
 
 
 class Replicates(NamedTuple):
@@ -53,6 +67,31 @@ class Replicates(NamedTuple):
 
     cost: Array  # (policies, replicates)
     surplus: Array  # (policies, replicates): demand less its mean
+    unseen: Array  # (policies,): the part of the cost's standard error that is for rare events
+
+
+@jax.jit
+def paired(ours: Replicates, theirs: Replicates) -> tuple[Array, Array]:
+    """How much less ours costs, and the standard error."""
+    gains = jnp.subtract(*jnp.broadcast_arrays(theirs.cost, ours.cost))
+    gain, stderr = controlled_mean(gains, jnp.broadcast_to(ours.surplus, gains.shape))
+    return gain, jnp.hypot(
+        stderr, jnp.broadcast_to(ours.unseen, gain.shape) * jnp.float32(gains.any(-1))
+    )
+
+
+def _unseen(system: System, periods: Array) -> Array:
+    """The standard error, in units a period, that four events too rare to have been drawn add.
+
+    With it, an interval on a count of rare events is about the score interval. Each is as large
+    as the rarest demands' excess, and felt for as long as an order takes.
+    """
+    pmf = system.demand.pmf
+    beyond = jnp.append(lax.cumsum(pmf[1:], reverse=True), 0)
+    rarest = jnp.clip(4 / periods - beyond, 0, pmf)
+    excess = jnp.float32(jnp.arange(len(pmf)) - jnp.argmax(rarest > 0) + 1)
+    variance = (system.lead_time + 1) * (rarest * excess**2).sum() / periods
+    return jnp.where(pmf.max() < 1, jnp.sqrt(variance), 0)
 
 
 def controlled_mean(samples: Values, surplus: Values) -> tuple[Values, Values]:
@@ -97,6 +136,19 @@ def summarise(
     samples = jnp.stack([cost / unit, unsold, on_hand, backorders, lost, overshoot])
     means, errors = controlled_mean(samples, surplus[None])
 
+    unseen = _unseen(lax.stop_gradient(system), lengths.sum() * path.bits.shape[-1])
+    weight = 1 - jnp.where(system.patience < 1, 0, system.price / unit)  # at 1, nobody is lost
+    errors = jnp.hypot(errors, unseen * jnp.append(weight, jnp.ones(5, jnp.float32))[:, None])
+    # A run may end in another phase of a cycle than it began in, on every path alike. That shows
+    # as growth beyond noise; or not at all, if clumps of stock circle a shelf that is always bare.
+    growth = jnp.stack([stock_growth, queue_growth])
+    cycle = jnp.where(_beyond_doubt(growth) | _beyond_doubt(-growth), abs(growth.mean(-1)), 0).sum(
+        0
+    )
+    is_bare = (on_hand.max(-1) == 0) & (system.demand.pmf.max() < 1)
+    cycle += jnp.where(is_bare, (mean - means[1]) * system.lead_time / 2 / lengths.sum(), 0)
+    errors = lax.stop_gradient(errors.at[:2].set(jnp.hypot(errors[:2], cycle[None])))
+
     rise = _rise(sums[1:3], lengths)
     stable = known_stable
     if stable is None:
@@ -107,7 +159,7 @@ def summarise(
         stable = ~(stock_runs_away | (queue_runs_away & (system.patience == 1)))
         stable |= (path.bits < 0).any(-1)  # after a bad order, growth means nothing
     stable = jnp.broadcast_to(stable, means[0].shape)
-    in_range = (path.bits & ~MAX_UNITS == 0).all(-1)
+    in_range = (path.bits & ~MAX_UNITS == 0).all(-1) & system._is_valid()
     usable = stable & in_range
     drifts = _drifts(rise, means[2:4])
     means, errors = jnp.where(usable[None, None], jnp.stack([means, errors]), jnp.nan)
@@ -125,7 +177,11 @@ def summarise(
         settled=usable & ~drifts,
         in_range=in_range,
     )
-    return evaluation, Replicates(jnp.where(usable[:, None], cost, jnp.nan), surplus)
+    return evaluation, Replicates(
+        jnp.where(usable[:, None], cost, jnp.nan),
+        surplus,
+        jnp.full(usable.shape, unit * weight * unseen),
+    )
 
 
 @jax.jit

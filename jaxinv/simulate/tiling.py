@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model.checks import Values, array_module, is_traced
+from jaxinv.model.checks import Progress, Values, array_module, is_traced
 from jaxinv.model.state import SHORT_PIPELINE
 from jaxinv.policies.agent import Agent
 from jaxinv.policies.grid import Grid
 from jaxinv.simulate import backend, kernel, noise
 from jaxinv.simulate.chunk import Style
 from jaxinv.simulate.kernel import Job, Run, Totals
-from jaxinv.simulate.spread import Progress, rescaled, spread, worker_count
+from jaxinv.simulate.spread import rescaled, spread, worker_count
 from jaxinv.simulate.tile import Tile
 from jaxinv.simulate.traits import Traits, traits_of
 
@@ -107,7 +107,7 @@ def _begin(tiling: Tiling, job: Job, agents: Grid[Agent], corners: Array) -> Run
 
 @partial(backend.compiled, static=("tiling",))
 def _advance(
-    tiling: Tiling, job: Job, agents: Grid[Agent], corners: Array, runs: Run, chunks: Array
+    tiling: Tiling, job: Job, agents: Grid[Agent], corners: Array, runs: Run, chunks: Values
 ) -> Run:
     def one(given: tuple[Array, Run]) -> Run:
         return kernel.advance(tiling.style, job, _tile(tiling, agents, given[0]), given[1], chunks)

@@ -15,12 +15,12 @@ from jaxinv.model.checks import (
     MAX_SEEDS,
     MAX_UNITS,
     Values,
-    array_module,
-    as_values,
+    as_counts,
     check_count,
-    check_range,
+    check_shape,
     is_traced,
 )
+from jaxinv.model.display import Frame, briefly, frame
 from jaxinv.model.state import checked_start
 from jaxinv.model.system import profit_of
 from jaxinv.policies import Policy
@@ -28,7 +28,7 @@ from jaxinv.policies.agent import Agent, as_agents
 from jaxinv.policies.grid import Grid
 from jaxinv.policies.learner import Learner, Setting
 from jaxinv.simulate import backend, noise
-from jaxinv.simulate.evaluate import OUT_OF_RANGE
+from jaxinv.simulate.evaluate import OUT_OF_RANGE, refuse_gradients
 from jaxinv.simulate.kernel import Job
 from jaxinv.simulate.period import Now, Shop, as_seen, period
 from jaxinv.simulate.tile import Tile
@@ -37,6 +37,7 @@ from jaxinv.simulate.traits import traits_of
 MAX_RECORDED = 2**28  # numbers in a trajectory
 
 
+@briefly
 class Trajectory(NamedTuple):
     """One entry per period, on the axis after those of the policy grid.
 
@@ -46,13 +47,27 @@ class Trajectory(NamedTuple):
     """
 
     state: State
-    order: Values
-    demand: Values
-    sales: Values
-    lost: Values
-    profit: Values
-    overshoot: Values
+    order: Array
+    demand: Array
+    sales: Array
+    lost: Array
+    profit: Array
+    overshoot: Array
     final: State
+
+    def to_frame(self) -> Frame:
+        """A row for each period, with the opening state; a grid's policies are numbered."""
+        shape, state = self.order.shape[:-1], self.state
+        columns: dict[str, object] = (
+            {"policy": np.arange(math.prod(shape)).reshape(*shape, 1)} if shape else {}
+        )
+        columns |= {
+            "period": state.period,
+            "on_hand": state.on_hand,
+            "backorders": state.backorders,
+            "on_order": state.pipeline.sum(-1),
+        }
+        return frame(columns | {name: getattr(self, name) for name in self._fields[1:-1]})
 
 
 def rollout(
@@ -74,20 +89,19 @@ def rollout(
     if (periods is None) == (demands is None):
         raise ValueError("give either periods or demands")
     if demands is not None:
-        demands = as_values(demands)
-        if np.ndim(demands) != 1:
-            raise ValueError("demands must be one sequence, with a number for each period")
-        check_range("demand", demands, 0, MAX_DEMAND, whole=True)
-        demands, periods = array_module(demands).asarray(demands).astype(np.int32), len(demands)
+        check_shape("demands must be one sequence, with a number for each period", demands, None)
+        demands = as_counts("demand", demands, MAX_DEMAND)
+        periods = len(demands)
     periods = check_count("periods", periods, 1, MAX_RECORDED)
     agents, shape = as_agents(policy, system, setting, periods)
     most = MAX_RECORDED // (agents.count * (system.lead_time + 8))
     check_count("the periods of a trajectory of this width", periods, 1, most)
-    check_range("seed", seed, 0, MAX_SEEDS - 1, whole=True)
+    seed = as_counts("seed", seed, MAX_SEEDS - 1)
+    refuse_gradients(system, policy)
     system, start = system.single(), checked_start(start, system.lead_time)
     job = Job.of(key, system, start, np.array([periods]), demands)
     one_by_one = traits_of(agents, job.source, start).branches and backend.on_cpu()
-    path = _rollout(system, job, agents, jnp.int32(seed), periods, shape, one_by_one)
+    path = _rollout(system, job, agents, seed, periods, shape, one_by_one)
     if not is_traced(path) and np.isnan(path.profit).any():
         raise ValueError(OUT_OF_RANGE)
     return path
@@ -130,10 +144,10 @@ def _follow(system: System, job: Job, tile: Tile, periods: int) -> Trajectory:
             time, demand = jnp.broadcast_arrays(now.period, drawn.demand, shop.on_hand)[:2]
             return tile.reviewed(after), (as_seen(State(*shop[:-1], time)), demand, counts)
 
-        return lax.scan(run_period, shop, np.arange(length, dtype=np.int32))
+        return lax.scan(run_period, shop, jnp.arange(length, dtype=np.int32))
 
     depth = job.depth if backend.on_cpu() else None
-    firsts = np.arange(chunks, dtype=np.int32) * length
+    firsts = jnp.arange(chunks, dtype=np.int32) * length
     _, records = lax.scan(run_chunk, tile.open(job.source, job.start), firsts)
     records = jax.tree.map(lambda x: x.reshape(chunks * length, *x.shape[2:]), records)
     state, demand, counts = jax.tree.map(lambda x: x[:periods], records)
@@ -141,6 +155,8 @@ def _follow(system: System, job: Job, tile: Tile, periods: int) -> Trajectory:
     sales = state.backorders + demand - counts.unserved
     is_out = (counts.order | counts.on_hand | counts.unserved) & ~MAX_UNITS != 0
     is_out |= noise.depth_for(counts.unserved) > job.depth
+    is_out |= (job.faults(tile) < 0)[None] | ~system._is_valid()
+    is_out |= job.demands is not None and job.demands[0] < 0
     profit = profit_of(system, sales, counts.on_hand, counts.backorders)
     return Trajectory(
         state=state,

@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxinv.data.quantities import readings
+from jaxinv.tables.quantities import readings
 
 MAX_BYTES = 100_000_000
 MAX_UNPACKED_BYTES = 200_000_000
@@ -41,7 +41,7 @@ Row = tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Grid:
+class Cells:
     """The rows of a source, with the number by which the user knows each."""
 
     rows: list[Row]
@@ -51,12 +51,12 @@ class Grid:
     guessed_encoding: bool = False
 
 
-def load_grid(source: Any, encoding: str | None, sheet: str | int | None) -> Grid:
+def load_grid(source: object, encoding: str | None, sheet: str | int | None) -> Cells:
     if not isinstance(source, str | os.PathLike):
         return _memory_grid(source)
     data = _read_bytes(Path(source))
     if data.startswith(b"PK\x03\x04"):
-        return Grid(*_tidy(_workbook_rows(data, sheet)))
+        return Cells(*_tidy(_workbook_rows(data, sheet)))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("the file is an old or encrypted workbook: save it as plain xlsx or CSV")
     if sheet is not None:
@@ -68,7 +68,7 @@ def load_grid(source: Any, encoding: str | None, sheet: str | int | None) -> Gri
     else:
         delimiter = _find_delimiter([line for line in lines[:200] if line.strip()])
     rows, numbers = _tidy(_split(lines, delimiter))
-    return Grid(rows, numbers, delimiter=delimiter, guessed_encoding=guessed)
+    return Cells(rows, numbers, delimiter=delimiter, guessed_encoding=guessed)
 
 
 def import_openpyxl() -> ModuleType:
@@ -79,7 +79,7 @@ def import_openpyxl() -> ModuleType:
     return openpyxl
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     """Any cell as one line of text, so that all sources are read by the same rules."""
     if isinstance(value, float | np.floating):
         if value != value:
@@ -97,7 +97,7 @@ def check_cells(count: int) -> None:
         raise ValueError(f"the table is above the limit of {MAX_CELLS:,} cells: split it by item")
 
 
-def _tidy(raw: Iterable[Sequence[Any]]) -> tuple[list[Row], list[int]]:
+def _tidy(raw: Iterable[Sequence[object]]) -> tuple[list[Row], list[int]]:
     """The rows that are not empty, and their numbers."""
     text = lru_cache(maxsize=100_000, typed=True)(cell_text)  # equal cells share one string
     rows, numbers, count = [], [], 0
@@ -178,7 +178,7 @@ def _split(lines: list[str], delimiter: str) -> Iterator[list[str]]:
         raise ValueError(f"row {done + 1}: a quote is not closed, or a cell is too long") from None
 
 
-def _workbook_rows(data: bytes, sheet: str | int | None) -> Iterator[Sequence[Any]]:
+def _workbook_rows(data: bytes, sheet: str | int | None) -> Iterator[Sequence[object]]:
     openpyxl = import_openpyxl()
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -222,14 +222,14 @@ def _has_numbers(sheet: Any) -> bool:
     return any(readings(cell_text(cell)) for row in islice(sheet.values, 100) for cell in row)
 
 
-def _memory_grid(source: Any) -> Grid:
+def _memory_grid(source: object) -> Cells:
     named = _named_columns(source)
     columns = [_column_text(name, values) for name, values in named]
     if len({len(column) for column in columns}) > 1:
         lengths = ", ".join(f"{column[0]!r} has {len(column) - 1}" for column in columns[:10])
         raise ValueError(f"the columns differ in length: {lengths}")
     rows = list(zip(*columns, strict=True))
-    return Grid(rows, range(len(rows)), from_file=False)
+    return Cells(rows, range(len(rows)), from_file=False)
 
 
 def _named_columns(source: Any) -> list[tuple[Any, Any]]:
@@ -250,7 +250,7 @@ def _named_columns(source: Any) -> list[tuple[Any, Any]]:
     return [("sales", source)]
 
 
-def _column_text(name: Any, values: Any) -> list[str]:
+def _column_text(name: object, values: Any) -> list[str]:
     """The header, then the cells."""
     if getattr(values, "ndim", 1) != 1 or isinstance(values, str | bytes | set | dict):
         values = None

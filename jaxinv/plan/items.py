@@ -1,16 +1,18 @@
 """From a user's histories to a fit for each item, with what the user should know about it."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxinv.data.diagnose import pattern_warnings
-from jaxinv.data.history import History
-from jaxinv.data.read import read_sales
 from jaxinv.fit.batch import FEWEST_PERIODS, MOST_FILTERED, Fit, Sales, fit_all, usable_periods
+from jaxinv.history import History
+from jaxinv.model.checks import Progress
+from jaxinv.model.display import briefly
+from jaxinv.plan.diagnose import pattern_warnings
 
 
+@briefly
 class ItemFit(NamedTuple):
     """One item: its `fit`, or the `error` that stood in the way."""
 
@@ -22,11 +24,6 @@ class ItemFit(NamedTuple):
     @property
     def item(self) -> str:
         return self.history.item
-
-
-def as_histories(source: Any, **reading: Any) -> Sequence[History]:
-    is_read = isinstance(source, list) and source and all(isinstance(x, History) for x in source)
-    return source if is_read else read_sales(source, **reading)
 
 
 def sales_of(history: History, end: int | None = None) -> Sales:
@@ -69,15 +66,7 @@ def _warnings(history: History, fit: Fit) -> tuple[str, ...]:
     return (*found, *pattern_warnings(history))
 
 
-def fit_sales(
-    source: Any, *, progress: Callable[[int], Any] | None = None, **reading: Any
-) -> list[ItemFit]:
-    """Fit demand and patience to each item of a file, a data frame, or a mapping of arrays.
-
-    `source` and `reading` are as for `read_sales`, whose result may be given too. `progress` is
-    called with the items done since its last call.
-    """
-    histories = as_histories(source, **reading)
+def fit_items(histories: Sequence[History], progress: Progress | None) -> list[ItemFit]:
     errors = [history.error or obstacle(sales_of(history)) for history in histories]
     good = [
         sales_of(history) for history, error in zip(histories, errors, strict=True) if not error

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import fdtrc
 
-from jaxinv.data.history import History
+from jaxinv.history import History
 
 SURPRISE = 1e-4  # the p-value below which a pattern is taken as real
 SHARE = 0.03  # of the variance, which a pattern must explain to matter

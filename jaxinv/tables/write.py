@@ -6,10 +6,9 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
-from jaxinv.data.cells import import_openpyxl
-from jaxinv.files import FilePath, check_writable, replacing
+from jaxinv.tables.cells import import_openpyxl
+from jaxinv.tables.files import FilePath, check_writable, replacing
 
 Value = str | int | float | None
 
@@ -71,7 +70,7 @@ def _write_workbook(path: Path, lines: list[list[Value]]) -> None:
     sheet = book.create_sheet("jaxinv")
     sheet.freeze_panes = "A2"
 
-    def cell(value: Value) -> Any:
+    def cell(value: Value) -> object:
         if value is None or (not isinstance(value, str) and math.isfinite(value)):
             return value
         text = openpyxl.cell.WriteOnlyCell(sheet, str(value))

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import median_high
 
-from jaxinv.data.cells import Grid, Row, cell_text, check_cells
-from jaxinv.data.dates import is_date, is_period
+from jaxinv.tables.cells import Cells, Row, cell_text, check_cells
+from jaxinv.tables.dates import is_date, is_period
 
 # The headers that need no mapping, best first.
 HEADERS = {
@@ -20,7 +20,7 @@ HEADERS = {
 
 
 @dataclass(frozen=True)
-class Table:
+class Sheet:
     """The header, and the cells below it column by column."""
 
     header: Row
@@ -53,7 +53,7 @@ def map_option(role: str) -> str:
     return f"names={{'{role}': HEADER}} (--map {role}=HEADER)"
 
 
-def find_table(grid: Grid, names: Mapping[str, str]) -> Table:
+def find_table(grid: Cells, names: Mapping[str, str]) -> Sheet:
     """Set aside any title above the header, and any repeat of the header below it."""
     top = _find_header(grid.rows[:50], names) if grid.from_file and grid.rows else 0
     body = [i for i in range(top + 1, len(grid.rows)) if grid.rows[i] != grid.rows[top]]
@@ -63,7 +63,7 @@ def find_table(grid: Grid, names: Mapping[str, str]) -> Table:
     header = grid.rows[top]
     width = len(header)
     check_cells(width * len(rows))
-    return Table(
+    return Sheet(
         header,
         [[row[j] if j < len(row) else "" for row in rows] for j in range(width)],
         [grid.numbers[i] for i in body],
@@ -89,7 +89,7 @@ def _find_header(rows: list[Row], names: Mapping[str, str]) -> int:
     return max(range(len(rows)), key=likeness)
 
 
-def find_roles(table: Table, names: Mapping[str, str]) -> dict[str, int]:
+def find_roles(table: Sheet, names: Mapping[str, str]) -> dict[str, int]:
     """The column of each role that the table has."""
     keys = [key(name) for name in table.header]
 
@@ -118,7 +118,7 @@ def find_roles(table: Table, names: Mapping[str, str]) -> dict[str, int]:
     return roles
 
 
-def _date_columns(table: Table, named: list[int], taken: set[int]) -> list[int]:
+def _date_columns(table: Sheet, named: list[int], taken: set[int]) -> list[int]:
     """The column headed `date`, else one that holds dates, else one of numbered periods."""
     if named and key(table.header[named[0]]) == "date":
         return named

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
 
-from jaxinv.data.dates import is_date, is_period
-from jaxinv.data.quantities import is_count, is_missing, readings
-from jaxinv.data.table import Table, key, listing, map_option
+from jaxinv.tables.dates import is_date, is_period
+from jaxinv.tables.quantities import is_count, is_missing, readings
+from jaxinv.tables.table import Sheet, key, listing, map_option
 
 QUANTITIES = ("sales", "demand", "stock", "order")
 
@@ -30,14 +30,14 @@ class Entries:
     labels: Sequence[str] | None  # of the periods
     error: str | None = None
 
-    def cells(self, table: Table, role: str) -> list[str]:
+    def cells(self, table: Sheet, role: str) -> list[str]:
         return [table.columns[j][i] for i, j in zip(self.rows, self.columns[role], strict=True)]
 
-    def where(self, table: Table, role: str, entry: int) -> str:
+    def where(self, table: Sheet, role: str, entry: int) -> str:
         return table.where(self.rows[entry], self.columns[role][entry])
 
 
-def infer_layout(table: Table, roles: dict[str, int], picked: Sequence[str] | None) -> str:
+def infer_layout(table: Sheet, roles: dict[str, int], picked: Sequence[str] | None) -> str:
     quantity = roles.get("sales", roles.get("demand"))
     if quantity is not None:
         only_it = not picked or [key(name) for name in picked] == [key(table.header[quantity])]
@@ -50,7 +50,7 @@ def infer_layout(table: Table, roles: dict[str, int], picked: Sequence[str] | No
 
 
 def gather(
-    table: Table, roles: dict[str, int], layout: str, picked: Sequence[str] | None
+    table: Sheet, roles: dict[str, int], layout: str, picked: Sequence[str] | None
 ) -> tuple[list[Entries], list[str]]:
     """Each item's entries, and notes on what was left out."""
     if layout == "columns":
@@ -61,7 +61,7 @@ def gather(
     return items, notes
 
 
-def _long(table: Table, roles: dict[str, int]) -> tuple[list[Entries], list[str]]:
+def _long(table: Sheet, roles: dict[str, int]) -> tuple[list[Entries], list[str]]:
     quantity = "demand" if "demand" in roles else "sales"
     if quantity not in roles:
         raise ValueError(
@@ -95,7 +95,7 @@ def _long(table: Table, roles: dict[str, int]) -> tuple[list[Entries], list[str]
 
 
 def _by_column(
-    table: Table, roles: dict[str, int], picked: Sequence[str] | None
+    table: Sheet, roles: dict[str, int], picked: Sequence[str] | None
 ) -> tuple[list[Entries], list[str]]:
     notes = []
     if picked:
@@ -123,7 +123,7 @@ def _by_column(
     ], notes + row_notes
 
 
-def _by_row(table: Table, roles: dict[str, int]) -> tuple[list[Entries], list[str]]:
+def _by_row(table: Sheet, roles: dict[str, int]) -> tuple[list[Entries], list[str]]:
     item = _item_column(table, roles)
     across = [j for j, name in enumerate(table.header) if j != item and is_period(name)]
     if not across:
@@ -148,11 +148,11 @@ def _by_row(table: Table, roles: dict[str, int]) -> tuple[list[Entries], list[st
     ], notes
 
 
-def _item_column(table: Table, roles: dict[str, int]) -> int:
+def _item_column(table: Sheet, roles: dict[str, int]) -> int:
     return roles.get("item", next((j for j, cells in enumerate(table.columns) if any(cells)), 0))
 
 
-def _periods_across(table: Table, roles: dict[str, int]) -> bool:
+def _periods_across(table: Sheet, roles: dict[str, int]) -> bool:
     item = _item_column(table, roles)
     headers = [name for j, name in enumerate(table.header) if j != item and is_period(name)]
     if len(headers) < 2:
@@ -165,7 +165,7 @@ def _periods_across(table: Table, roles: dict[str, int]) -> bool:
     return in_turn and not all(map(readings, table.sample(item)))
 
 
-def _labels(table: Table, roles: dict[str, int]) -> Sequence[str] | None:
+def _labels(table: Sheet, roles: dict[str, int]) -> Sequence[str] | None:
     """Each row's period. A day, week or month that has its year in another column is joined up."""
     if "date" not in roles:
         return None
@@ -182,7 +182,7 @@ def _labels(table: Table, roles: dict[str, int]) -> Sequence[str] | None:
 
 
 def _data_rows(
-    table: Table, roles: dict[str, int], labels: Sequence[str] | None, quantities: list[int]
+    table: Sheet, roles: dict[str, int], labels: Sequence[str] | None, quantities: list[int]
 ) -> tuple[list[int], list[str]]:
     """The rows that are neither totals nor remarks, which have no period and no number."""
     names = table.columns[roles.get("item", 0)]
@@ -200,14 +200,14 @@ def _data_rows(
     return rows, [f"totals are left out, the first in row {number}" for number in totals[:1]]
 
 
-def _group(table: Table, rows: list[int], column: int) -> dict[str, list[int]]:
+def _group(table: Sheet, rows: list[int], column: int) -> dict[str, list[int]]:
     groups = defaultdict(list)
     for i in rows:
         groups[table.columns[column][i]].append(i)
     return groups
 
 
-def _check_plain(table: Table, rows: list[int], columns: list[int], dated: bool) -> None:
+def _check_plain(table: Sheet, rows: list[int], columns: list[int], dated: bool) -> None:
     """Refuse unless it is plain that each of the columns is an item."""
     fits = cache(lambda cell: is_missing(cell) or is_count(cell))
 

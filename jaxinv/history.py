@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class History:
     """What a sales file says about one item.
 
@@ -22,3 +22,6 @@ class History:
     error: str | None = None
     notes: tuple[str, ...] = ()  # what the reader assumed, for the user to see
     is_demand: bool = False  # `sales` holds demand, which no stockout has censored
+
+    def __repr__(self) -> str:
+        return f"History({self.item!r}, {self.error or f'{len(self.sales)} periods'})"

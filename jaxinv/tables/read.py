@@ -3,24 +3,23 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from jaxinv.data.calendars import infer_calendar, item_calendar
-from jaxinv.data.cells import Grid, cell_text, load_grid
-from jaxinv.data.dates import is_date, parse_periods
-from jaxinv.data.history import History
-from jaxinv.data.layouts import QUANTITIES, Entries, gather, infer_layout
-from jaxinv.data.quantities import infer_decimal, is_ambiguous, parse_quantity, readings
-from jaxinv.data.table import HEADERS, Table, find_roles, find_table, map_option
+from jaxinv.history import History
+from jaxinv.tables.calendars import infer_calendar, item_calendar
+from jaxinv.tables.cells import Cells, cell_text, load_grid
+from jaxinv.tables.dates import is_date, parse_periods
+from jaxinv.tables.layouts import QUANTITIES, Entries, gather, infer_layout
+from jaxinv.tables.quantities import infer_decimal, is_ambiguous, parse_quantity, readings
+from jaxinv.tables.table import HEADERS, Sheet, find_roles, find_table, map_option
 
 MAX_SKIPPED = 3_660  # periods that one item's dates may skip: ten years of days
-MAX_PERIODS = 20_000_000  # of all items together
+MAX_ALL_PERIODS = 20_000_000  # of all items together
 
 
 def read_sales(
-    source: Any,
+    source: object,
     *,
     columns: Sequence[str] | None = None,
     names: Mapping[str, str] | None = None,
@@ -71,8 +70,8 @@ def read_sales(
     for entries in items:
         history = reader.history(entries)
         periods += len(history.sales)
-        if periods > MAX_PERIODS:
-            raise ValueError(f"the items span more than the limit of {MAX_PERIODS:,} periods")
+        if periods > MAX_ALL_PERIODS:
+            raise ValueError(f"the items span more than the limit of {MAX_ALL_PERIODS:,} periods")
         more = _source_notes(grid, table, entries)
         histories.append(replace(history, notes=(*notes, *more, *history.notes)))
     return histories
@@ -83,7 +82,7 @@ def _check_choice(option: str, value: str | None, choices: tuple[str, ...]) -> N
         raise ValueError(f"{option} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
-def _check_header(table: Table, roles: dict[str, int]) -> None:
+def _check_header(table: Sheet, roles: dict[str, int]) -> None:
     """Refuse a file that starts with data, whose first row would else be lost as the header."""
     first = table.header[roles.get("date", 0)]
     if (is_date(first) or readings(first)) and not roles.keys() - {"date"}:
@@ -93,7 +92,7 @@ def _check_header(table: Table, roles: dict[str, int]) -> None:
         )
 
 
-def _source_notes(grid: Grid, table: Table, entries: Entries) -> list[str]:
+def _source_notes(grid: Cells, table: Sheet, entries: Entries) -> list[str]:
     notes = []
     if grid.guessed_encoding and not entries.item.isascii():
         notes.append(
@@ -109,7 +108,7 @@ class _Reader:
 
     def __init__(
         self,
-        table: Table,
+        table: Sheet,
         items: list[Entries],
         date_order: str | None,
         decimal: str | None,

@@ -3,18 +3,20 @@
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.data.choose import SEEDS, WIDTH, Choice, best_of_each, cheapest
-from jaxinv.data.history import History
-from jaxinv.data.items import obstacle, sales_of
 from jaxinv.fit.impute import impute_demand
+from jaxinv.history import History
 from jaxinv.model import State, System
-from jaxinv.policies import SQ, Rule
+from jaxinv.model.checks import Values
+from jaxinv.plan.choose import SEEDS, WHOLE_WINDOW, Choice, best_of_each, cheapest
+from jaxinv.plan.items import obstacle, sales_of
+from jaxinv.policies import SQ, Policy
+from jaxinv.policies.family import Family
 from jaxinv.search.scoring import Scorer, Search, Trial
 
 FEWEST_REPLAYED = 10
@@ -23,7 +25,7 @@ FEWEST_REPLAYED = 10
 class Replay(NamedTuple):
     """A policy's average profit in the replay; `stderr` is from the customers' coins alone."""
 
-    policy: Rule
+    policy: Values  # a `Policy`
     profit: float
     stderr: float
 
@@ -60,7 +62,9 @@ def textbook_rule(system: System, sales: np.ndarray) -> SQ:
     return SQ(max(round(covered * sales.mean() + safety), 0), 0)
 
 
-def _later_demand(key: Array, system: System, history: History, split: int) -> tuple[Any, str]:
+def _later_demand(
+    key: Array, system: System, history: History, split: int
+) -> tuple[np.ndarray, str]:
     """What to replay, and what that is in words."""
     sales, stock = sales_of(history)
     later = sales[split:]
@@ -88,9 +92,10 @@ def backtest(
     later, replayed = _later_demand(key, system, history, split)
     usual = np.int32(round(earlier.mean()))
     start = State(usual, np.int32(0), np.full(system.lead_time, usual))
-    rules: list[type[Rule]] = [type(plan.policy) for plan in plans]
+    rules: list[type[Policy]] = [type(plan.policy) for plan in plans]
     scorers = {
-        x: Scorer(system, x, SEEDS, WIDTH, later, start) for x in dict.fromkeys([*rules, SQ])
+        x: Scorer(system, Family.of(x), SEEDS, WHOLE_WINDOW, later, start)
+        for x in dict.fromkeys([*rules, SQ])
     }
     found = yield from best_of_each(key, [scorers[rule] for rule in rules], len(later), plans)
 
@@ -98,7 +103,9 @@ def backtest(
     replays = {}
     for rule, scorer in scorers.items():
         if members := [policy for policy in policies if type(policy) is rule]:
-            scores = yield Trial(scorer, key, np.array([x.parameters for x in members]), len(later))
+            scores = yield Trial(
+                scorer, key, np.array([scorer.family.point(x) for x in members]), len(later)
+            )
             profits = float(system.price) * later.mean() - np.float64(scores.replicates.cost)
             for policy, row in zip(members, profits, strict=True):
                 stderr = float(row.std(ddof=1) / SEEDS**0.5)

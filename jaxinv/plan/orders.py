@@ -1,20 +1,23 @@
 """From a user's histories to a policy and the next order for each item."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.data.backtest import Backtest, backtest, split_point
-from jaxinv.data.choose import SEEDS, WIDTH, best_of_each, cheapest, effort, system_for
-from jaxinv.data.diagnose import balance_warnings
-from jaxinv.data.history import History
-from jaxinv.data.items import ItemFit, fit_sales, sales_of
 from jaxinv.fit.batch import Fit, fit_all
-from jaxinv.model import Demand, State, System
-from jaxinv.policies import Rule, family_named
+from jaxinv.history import History
+from jaxinv.model import State, System
+from jaxinv.model.checks import Progress, Values
+from jaxinv.model.display import briefly
+from jaxinv.plan.backtest import Backtest, backtest, split_point
+from jaxinv.plan.choose import SEEDS, WHOLE_WINDOW, best_of_each, cheapest, effort, system_for
+from jaxinv.plan.diagnose import balance_warnings
+from jaxinv.plan.items import ItemFit, sales_of
+from jaxinv.policies import Policy
+from jaxinv.policies.family import Family
 from jaxinv.search.scoring import MOST_PATIENT, Scorer, Search, Trial, check_searchable, check_size
 from jaxinv.search.together import together
 from jaxinv.simulate import Evaluation
@@ -22,6 +25,7 @@ from jaxinv.simulate import Evaluation
 NO_PATIENCE = "no plan without a patience: give it with --patience (patience= in Python)"
 
 
+@briefly
 class ItemPlan(NamedTuple):
     """One item: as in `ItemFit`, and the best policy for the fit, unless there is an `error`.
 
@@ -33,7 +37,7 @@ class ItemPlan(NamedTuple):
     warnings: tuple[str, ...]
     error: str | None
     patience: float | None = None
-    policy: Rule | None = None
+    policy: Values = None  # a `Policy`
     evaluation: Evaluation | None = None
     next_order: int | None = None
     backtest: Backtest | None = None
@@ -43,7 +47,7 @@ class ItemPlan(NamedTuple):
         return self.history.item
 
 
-def next_order(history: History, policy: Rule, lead_time: int) -> int | None:
+def next_order(history: History, policy: Policy, lead_time: int) -> int | None:
     """For the period after the last; None unless stock and the orders under way are known."""
     orders = np.zeros(0) if history.order is None else history.order
     if history.stock is None or len(orders) < lead_time:
@@ -73,7 +77,7 @@ def _plan_item(
     keys: list[Array],
     terms: System,
     given_patience: float | None,
-    rules: list[type[Rule]],
+    families: list[Family],
     item: ItemFit,
     earlier: tuple[int, Fit] | None,
 ) -> Search[ItemPlan]:
@@ -89,12 +93,14 @@ def _plan_item(
 
     system = system_for(terms, fit.demand, patience_from(fit))
     check_size(system)
-    scorers = [Scorer(system, rule, SEEDS, WIDTH) for rule in rules]
+    scorers = [Scorer(system, x, SEEDS, WHOLE_WINDOW) for x in families]
     periods = effort(system, fit.periods)
     choices = yield from best_of_each(keys[0], scorers, periods)
     policy, _, converged = cheapest(choices)
-    scorer = scorers[rules.index(type(policy))]
-    evaluation = (yield Trial(scorer, keys[1], policy.parameters[None], 2 * periods)).first
+    scorer = next(x for x in scorers if x.family.kind is type(policy))
+    evaluation = (
+        yield Trial(scorer, keys[1], scorer.family.point(policy)[None], 2 * periods)
+    ).first
     if not np.isfinite(evaluation.profit):
         raise ValueError("no policy keeps stock and queue within bounds")
 
@@ -102,7 +108,7 @@ def _plan_item(
     if earlier is not None:
         split, early = earlier
         then = system_for(terms, early.demand, patience_from(early))
-        scorers = [Scorer(then, rule, SEEDS, WIDTH) for rule in rules]
+        scorers = [Scorer(then, x, SEEDS, WHOLE_WINDOW) for x in families]
         plans = yield from best_of_each(keys[0], scorers, effort(then, early.periods), choices)
         tested = yield from backtest(keys[2], system, history, split, plans)
 
@@ -119,37 +125,30 @@ def _plan_item(
     notes += [text for text, applies in remarks.items() if applies]
     notes += balance_warnings(history, terms.lead_time)
     return ItemPlan(
-        history, fit, tuple(notes), None, system.patience, policy, evaluation, order, tested
+        history, fit, tuple(notes), None, patience_from(fit), policy, evaluation, order, tested
     )
 
 
-def plan_orders(
-    key: Array,
-    source: Any,
-    *,
-    lead_time: int,
-    price: float,
-    holding: float = 1.0,
-    backorder_cost: float = 0.0,
-    patience: float | None = None,
-    family: str | None = None,
-    progress: Callable[[int], Any] | None = None,
-    **reading: Any,
-) -> list[ItemPlan]:
-    """For each item, the best policy that needs no sight of the queue, and a backtest.
-
-    Args:
-        source, reading: as for `fit_sales`.
-        patience: in place of the estimate. An item with neither gets an `error`.
-        family: `sq`, `capped` or `constant`; by default the better of the first two.
-        progress: called with steps done since its last call; there are up to three for each item.
-    """
-    names = ("sq", "capped") if family is None else (family,)
-    rules = [family_named(name, ("sq", "capped", "constant")) for name in names]
-    terms = System(Demand([1.0]), lead_time, patience or 0, price, holding, backorder_cost)
+def checked_families(terms: System, given: Sequence[str | type[Policy]]) -> list[Family]:
+    """`ValueError` if the terms have no best policy, or a family must see the queue."""
     check_searchable(terms)
-    items = fit_sales(source, progress=progress, **reading)
+    families, empty = [Family.of(x) for x in given], State.empty(terms.lead_time)
+    for family in families:
+        member = family.grid(np.full(len(family.names), 9, np.int32))
+        if member.order(empty) != member.order(empty._replace(backorders=np.int32(20))):
+            raise ValueError(f"the {family.name} family must see the queue, which a shop cannot")
+    return families
 
+
+def plan_items(
+    key: Array,
+    items: Sequence[ItemFit],
+    terms: System,
+    patience: float | None,
+    families: list[Family],
+    progress: Progress | None,
+) -> list[ItemPlan]:
+    """`terms` has the lead time and the prices. A `patience` stands in for each estimate."""
     splits = {
         i: split
         for i, item in enumerate(items)
@@ -164,7 +163,7 @@ def plan_orders(
 
     def planning(i: int, item: ItemFit) -> Search[ItemPlan]:
         try:
-            return (yield from _plan_item(keys, terms, patience, rules, item, earlier.get(i)))
+            return (yield from _plan_item(keys, terms, patience, families, item, earlier.get(i)))
         except ValueError as error:
             return ItemPlan(item.history, item.fit, item.warnings, str(error))
 

@@ -1,1 +1,0 @@
-"""Users' own sales files: reading them, and planning from them."""

@@ -1,0 +1,52 @@
+"""Results for people: short reprs, and data frames."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Frame: TypeAlias = "DataFrame"
+R = TypeVar("R", bound=NamedTuple)
+
+
+def brief(owner: object, fields: Mapping[str, object]) -> str:
+    return f"{type(owner).__name__}({', '.join(f'{k}={_text(v)}' for k, v in fields.items())})"
+
+
+def _text(x: object) -> str:
+    """Numbers to six digits, and all but the shortest arrays by their shape."""
+    if type(x) in (dict, tuple) and isinstance(x, dict | tuple) and x:
+        return f"<{len(x)} entries>"
+    if isinstance(x, np.ndarray | np.generic | jax.Array) and getattr(x.dtype, "kind", 0) in [
+        *"biuf"
+    ]:
+        if isinstance(x, jax.core.Tracer) or x.size > 4:
+            return f"{x.dtype}{list(x.shape)}"
+        return f"[{', '.join(map(_text, np.asarray(x)))}]" if x.ndim else _text(x.item())
+    return f"{x:.6g}" if isinstance(x, float) else repr(x)
+
+
+def briefly(result: type[R]) -> type[R]:
+    """Gives a named tuple a short repr."""
+    result.__repr__ = lambda self: brief(self, self._asdict())  # type: ignore[method-assign,assignment,attr-defined]
+    return result
+
+
+def frame(columns: Mapping[str, object]) -> Frame:
+    """One row for each entry of the columns, which broadcast."""
+    try:
+        import pandas
+    except ImportError:
+        raise ValueError("to_frame needs pandas: pip install pandas") from None
+    flat = map(np.ravel, np.broadcast_arrays(*map(np.asarray, columns.values())))
+    return pandas.DataFrame(dict(zip(columns, flat, strict=True)))
+
+
+def numbers_of(result: NamedTuple) -> Frame:
+    """The fields that are numbers, or arrays of the shape of the first."""
+    fields = {k: v for k, v in result._asdict().items() if np.isscalar(v) or hasattr(v, "dtype")}
+    return frame({k: v for k, v in fields.items() if np.shape(v) == np.shape(result[0])})

@@ -1,0 +1,1 @@
+"""From histories to fits, policies, next orders and backtests. It knows no files."""

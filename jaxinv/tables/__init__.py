@@ -1,0 +1,1 @@
+"""Files and frames, in and out. No JAX, and no mathematics."""
