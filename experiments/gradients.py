@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxinv as ji
 from experiments.common import about, column, grouped, published, system_of
-from experiments.runner import Record, Experiment
+from experiments.runner import Experiment, Record
 from jaxinv import plots
 
 USUAL = 0.1  # the default last temperature

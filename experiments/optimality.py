@@ -7,7 +7,7 @@ import jax
 
 import jaxinv as ji
 from experiments.common import about, column, grouped, markdown, published, system_of, with_error
-from experiments.runner import Record, Experiment
+from experiments.runner import Experiment, Record
 from jaxinv import exact, plots
 
 PRICES = 4, 8, 16, 32, 64

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxinv as ji
 from experiments.common import about, column, grouped, markdown, published, system_of, with_error
-from experiments.runner import Record, Experiment
+from experiments.runner import Experiment, Record
 from jaxinv import plots
 
 USUAL_SYSTEM = {"demand": "poisson:10", "lead_time": 2, "price": 4}

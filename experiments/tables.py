@@ -4,7 +4,7 @@ import jax
 
 import jaxinv as ji
 from experiments.common import SYSTEM, about, grouped, markdown, published, system_of, with_error
-from experiments.runner import Record, Experiment
+from experiments.runner import Experiment, Record
 
 LEGEND = """\
 Each cell gives ours, with its standard error, and then the printed figure in brackets. It is

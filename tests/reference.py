@@ -1,6 +1,8 @@
 """The model in plain Python, written apart from the package, and the published tables."""
 
 import csv
+import re
+import shlex
 from pathlib import Path
 
 import jax
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxinv as ji
+from jaxinv.cli import main
 from jaxinv.simulate import noise
 
 
@@ -91,3 +94,15 @@ def cases(name, quick, keep=lambda row: True):
         for row in table(name)
         if keep(row)
     ]
+
+
+def run_examples(page):
+    """A page's Python and `jaxinv` examples, in order; gives the number of blocks."""
+    blocks = re.findall(r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    names = {"__name__": __name__}
+    for language, code in blocks:
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for command in re.findall(r"^jaxinv (.*)", code, re.MULTILINE):
+            assert main(shlex.split(command)) == 0, command
+    return len(blocks)

@@ -94,7 +94,8 @@ def test_fit_and_plan_keep_names_as_text(run, tmp_path):
     assert item["periods"] == 400 and item["patience_interval"][0] < item["patience"]
     plan = "plan log.csv --map sales=Qty --lead-time 2 --price 4"
     (item,) = run(f"{plan} --out plan.xlsx --plot plan.png", "textbook")["items"]
-    assert item["backtest"]["hindsight"]["profit"] >= item["backtest"]["plan"]["profit"]
+    assert (item["backtest"]["fitted_periods"], item["backtest"]["replayed_periods"]) == (267, 133)
+    assert item["backtest"]["plan"]["profit"] == pytest.approx(item["profit"], rel=0.1)
     cell = openpyxl.load_workbook(tmp_path / "plan.xlsx").active["A2"]
     assert cell.data_type == "s" and cell.value.startswith("=cmd")
     run(f"{plan} --out plan.csv", "policy")

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +7,7 @@ from reference import system
 from scipy import stats
 
 import jaxinv as ji
+from jaxinv.simulate import kernel
 
 LEVELS = ji.BaseStock(np.arange(24, 40))
 
@@ -61,19 +63,19 @@ def test_x64_and_strict_promotion_change_nothing(key):
     jax.tree.map(np.testing.assert_array_equal, plain, wide)
 
 
-def test_a_sweep_compiles_once_and_matches_single_calls(key):
-    traces = []
+def test_a_sweep_compiles_once_and_matches_single_calls(key, monkeypatch):
+    chex.clear_trace_counter()
+    monkeypatch.setattr(kernel, "advance", chex.assert_max_traces(kernel.advance, 1))
 
     @jax.jit
     @jax.vmap
     def sweep(patience, price):
-        traces.append(1)
         return ji.evaluate(key, system().replace(patience=patience, price=price), LEVELS).profit
 
-    sweep(jnp.array([0.1, 0.2]), jnp.array([3.0, 5.0]))
     profits = sweep(jnp.array([0.0, 0.7]), jnp.array([9.0, 4.0]))
-    assert len(traces) == 1
-    for profit, shop in zip(profits, [system(patience=0, price=9), system()], strict=True):
+    chex.clear_trace_counter()
+    shops = system(patience=0, price=9), system()  # one trace serves both
+    for profit, shop in zip(profits, shops, strict=True):
         np.testing.assert_allclose(profit, ji.evaluate(key, shop, LEVELS).profit, rtol=1e-6)
 
 

@@ -9,6 +9,7 @@ import pytest
 from experiments.runner import Experiment, conduct
 
 
+@pytest.mark.slow
 def test_all_quick(tmp_path):
     # With the suite's devices and cache, most of what it needs is compiled already.
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2"}

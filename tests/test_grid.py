@@ -40,7 +40,7 @@ def test_coarse_to_fine_at_large_demand(key):
 @pytest.mark.parametrize("far", [0, 5_000])
 def test_the_window_widens_to_a_far_optimum_or_says_it_did_not(key, monkeypatch, far):
     shop = system("poisson:100", 2, 1, backorder_cost=9)
-    monkeypatch.setattr(grid, "first_window", lambda *_: grid.Window.between([far], [far + 63]))
+    monkeypatch.setattr(ji.BaseStock, "search_ranges", lambda _: {"s": (far, far + 63)})
     assert ji.grid_search(key, shop).policy.s == stats.poisson(300).ppf(0.9)
     monkeypatch.setattr(grid, "MAX_WINDOWS", 1)
     with pytest.warns(RuntimeWarning, match="edge"):

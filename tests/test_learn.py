@@ -163,21 +163,27 @@ def test_against_the_published_lost_sales_learners(key, row):
     assert ours.average_profit > float(row["profit_1000"])
 
 
-MISSED = pytest.mark.xfail(reason="the target of 2% is missed: see docs/results.md")
+MISSED = pytest.mark.xfail(reason="the target of 2% is missed: see docs/results.md", strict=True)
+WAYS = {"sq": {}, "capped": dict(family="capped", start="empty")}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", [{}, dict(family="capped", start="empty")], ids=["sq", "capped"])
 @pytest.mark.parametrize(
-    ("demand", "price"),
+    ("demand", "price", "way"),
     [
-        ("poisson:0.4", 8),
-        ("negbin:5,50", 8),
-        (TWO_PEAKS, 8),
-        pytest.param("pmf:0.7,0,0,0,0,0.3", 8, marks=MISSED),  # by the (s,q) family alone
-        pytest.param("poisson:0.1", 30, marks=MISSED),
-        pytest.param("negbin:5,100", 8, marks=MISSED),
-        pytest.param("negbin:0.5,2", 8, marks=MISSED),
+        pytest.param(
+            demand, price, WAYS[way], marks=[MISSED] * (way in missed), id=f"{demand[:14]}-{way}"
+        )
+        for demand, price, missed in [
+            ("poisson:0.4", 8, []),
+            ("negbin:5,50", 8, []),
+            (TWO_PEAKS, 8, []),
+            ("pmf:0.7,0,0,0,0,0.3", 8, ["sq"]),
+            ("poisson:0.1", 30, WAYS),
+            ("negbin:5,100", 8, WAYS),
+            ("negbin:0.5,2", 8, WAYS),
+        ]
+        for way in WAYS
     ],
 )
 def test_awkward_demand(key, demand, price, way):

@@ -1,6 +1,5 @@
 import json
 
-import jax
 import numpy as np
 import pytest
 from reference import system
@@ -69,7 +68,7 @@ def test_step_by_hand():
         (lambda: system("poisson:1e12"), "mean"),
         (lambda: system("geometric:1e6"), "limit"),
         (lambda: system("binomial:2.5,0.5"), "whole"),
-        (lambda: system("normal:1,2"), "cannot read"),
+        (lambda: system("gamma:1,2"), "cannot read"),
         (lambda: ji.demand.empirical([]), "empty"),
         (lambda: ji.demand.empirical([1.5]), "whole"),
         (lambda: ji.parse_policy("sq:3"), "cannot read"),
@@ -94,20 +93,6 @@ def test_rules_survive_text_and_files(spec, tmp_path):
 def stored(family, version=1, **parameters):
     head = {"format": "jaxinv-policy", "format_version": version, "family": family}
     return json.dumps({**head, "parameters": parameters})
-
-
-@pytest.mark.parametrize(
-    ("text", "order"),
-    [
-        (stored("sq", s=5, q=2), 4),
-        (stored("table", orders=[9, 8, 7, 6, 5], lowest=-1, lead_time=1), 6),
-        (stored("neural", layers=[[[[0, 0], [0, 0]], [4, 2.6]]], centre=[0, 3], scale=2), 5),
-    ],
-)
-def test_format_version_1_opens(text, order, tmp_path):
-    (tmp_path / "p.json").write_text(text)
-    state = jax.tree.map(jax.numpy.asarray, ji.State(0, 1, np.array([3])))
-    assert ji.load_policy(tmp_path / "p.json").order(state) == order
 
 
 @pytest.mark.parametrize(

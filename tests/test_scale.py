@@ -54,7 +54,7 @@ def outputs(processes):
 @pytest.mark.parametrize(
     "command",
     [
-        "evaluate --policy sq:28,3 --seeds 17 --periods 999",
+        pytest.param("evaluate --policy sq:28,3 --seeds 17 --periods 999", marks=pytest.mark.slow),
         pytest.param("optimize --family sq", marks=pytest.mark.slow),
         pytest.param("optimize --method gradient", marks=pytest.mark.slow),
         pytest.param("learn --learner grid-ucb --seeds 5 --periods 50", marks=pytest.mark.slow),

@@ -32,6 +32,8 @@ class Pytree:
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
 
+    _about = ""  # follows a field's name in a message
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
@@ -50,7 +52,7 @@ class Pytree:
     def __post_init__(self) -> None:
         for name, (low, high) in self._bounds().items():
             object.__setattr__(self, name, as_values(getattr(self, name)))
-            check_range(f"{name} of {type(self).__name__}", getattr(self, name), low, high)
+            check_range(name + self._about, getattr(self, name), low, high)
 
     def _bounds(self) -> Mapping[str, tuple[float, float]]:
         """Of fields. Known values are checked at once, and traced ones by `_is_valid`."""
