@@ -7,7 +7,7 @@ run: .venv/ready-plot
 	$(BIN)/jaxinv optimize --family sq --demand poisson:10 --lead-time 4 --patience 0.7 --price 4
 
 test: .venv/ready-test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 test-slow: .venv/ready-test
 	$(BIN)/pytest -q -m slow

@@ -41,6 +41,7 @@ def test_optimize_save_and_evaluate(run, tmp_path):
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_optimize_by_gradient(run, tmp_path):
     found = run(f"optimize {SYSTEM} --method gradient --plot path.svg", "loss")
     assert found["policy"] == found["grid"]["policy"] == "base-stock:29" and found["loss_pct"] == 0
@@ -56,6 +57,7 @@ def test_optimize_a_network(run):
     assert abs(found["profit"] - again["profit"]) < 5 * again["stderr"]
 
 
+@pytest.mark.slow
 def test_bounds_and_solve(run):
     bounds, best = run(f"bounds {SYSTEM}", "s_bar"), run(f"solve {SYSTEM} --save best.json", "gap")
     assert (

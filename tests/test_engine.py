@@ -261,7 +261,7 @@ def test_faults_in_a_users_code_are_named(key, agent, cause):
         ji.evaluate(key, system(), agent)
 
 
-@pytest.mark.parametrize("way", ["no hints", "gpu", "jit"])
+@pytest.mark.parametrize("way", ["no hints", "gpu", pytest.param("jit", marks=pytest.mark.slow)])
 def test_no_style_changes_a_result(key, monkeypatch, request, way):
     def run(key):
         grid, start = ji.SQ(np.arange(20, 32), 3), ji.State(0, 900, [0, 0])
@@ -311,6 +311,7 @@ class Busy(ji.Policy):
         return jnp.maximum(self.s - state.position + whole // 4, 0)
 
 
+@pytest.mark.slow
 def test_varied_arithmetic_runs_natively(key):
     grid = Busy(np.arange(24, 36))
     assert (

@@ -79,6 +79,7 @@ def test_a_sweep_compiles_once_and_matches_single_calls(key, monkeypatch):
         np.testing.assert_allclose(profit, ji.evaluate(key, shop, LEVELS).profit, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_paths_do_not_depend_on_tiling_or_company(key):
     run = dict(periods=700, seeds=13)
     grid = ji.SQ(np.arange(20, 37)[:, None], np.arange(3))
@@ -105,6 +106,7 @@ def test_a_slow_start_is_reported(key):
     assert ji.evaluate(key, system(), LEVELS, start=flooded, warmup=2_500).settled.all()
 
 
+@pytest.mark.slow
 def test_a_users_own_policy(key):
     shop = system(patience=1, backorder_cost=3)
     own = ji.evaluate(key, shop, OwnRule(np.array([100, 18, 100]), np.array([0.0, 0, 11])))

@@ -109,6 +109,7 @@ def test_the_chain_against_a_plain_transition_matrix():
     assert distances[19] < 0.05 * distances[9] < 0.05**2  # geometric, as Proposition 9 has it
 
 
+@pytest.mark.slow
 @settings(max_examples=2)
 @given(
     weights=st.lists(st.integers(1, 9), min_size=4, max_size=4),

@@ -37,6 +37,7 @@ def test_coarse_to_fine_at_large_demand(key):
     assert abs(found.policy.s - stats.poisson(30_000).ppf(0.9)) <= 3 and found.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far", [0, 5_000])
 def test_the_window_widens_to_a_far_optimum_or_says_it_did_not(key, monkeypatch, far):
     shop = system("poisson:100", 2, 1, backorder_cost=9)
@@ -52,6 +53,7 @@ def test_rare_stockouts_lengthen_the_search(key):
     assert found.policy.s == stats.poisson(30).ppf(10_000 / 10_001)
 
 
+@pytest.mark.slow
 def test_capped_and_constant_families(key):
     shop = system("poisson:5", 2, 0, 4)
     assert ji.grid_search(key, shop, "capped").cost == pytest.approx(4.41, rel=0.005)

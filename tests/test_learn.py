@@ -79,7 +79,9 @@ def test_paths_side_by_side_give_what_a_loop_gives(key, request, name):
     np.testing.assert_allclose(profits(), in_a_loop, rtol=1e-5 if name == "ucb" else 0.02)
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize(
+    "name", ["ucb", "grid-ucb", pytest.param("gradient", marks=pytest.mark.slow)]
+)
 def test_worlds_that_look_alike_get_the_same_orders(key, name):
     """In the second world more customers come whenever the shelf empties, and leave at once."""
     shop, demands = system(patience=0), np.random.default_rng(0).poisson(10, 60)
@@ -138,6 +140,7 @@ def at_the_end(key, shop, name, **options):
     return jax.tree.map(lambda curve: curve[-1], regret)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "most"), [("grid-ucb", 1.2), ("gradient", 2.5)])
 def test_a_sample_of_tables_7_and_8(key, name, most):
     for patience in (0.3, 0.7):

@@ -54,7 +54,7 @@ def small_systems(count):
     for i in range(count):
         demand = rng.choice(["poisson:1.5", "binomial:4,0.5", "poisson:0.3", "negbin:1,1.5"])
         shop = system(demand, 2, patiences[i % 6], prices[(i + i // 6) % 6])
-        marks = [pytest.mark.slow] * (i not in (1, 2, 4))
+        marks = [pytest.mark.slow] * (i not in (2, 4))
         yield pytest.param(shop, id=f"{demand}-{shop.patience}-{shop.price}", marks=marks)
 
 

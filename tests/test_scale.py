@@ -156,6 +156,7 @@ def test_the_engine_and_the_gradient_search_lower_for_accelerators(key, as_on_a_
     assert "stablehlo.log_plus_one" in search
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", [ji.UCB(), ji.GridUCB(), ji.GradientLearner()], ids=type)
 def test_learners_lower_for_accelerators(key, as_on_a_gpu, learner):
     shop = system(lead_time=5)  # which no other test has traced a learner for, on a CPU

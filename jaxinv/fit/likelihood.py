@@ -63,7 +63,7 @@ def episodes(log: Log, size: int, lot: Array) -> Episodes:
     edge = jnp.float32(lots * lot + lot // 2 + 1 - log.sales) / jnp.float32(lot)
     kept = log.usable & ~is_plain
     (packed,) = jnp.nonzero(kept, size=len(kept))
-    columns = (x[packed] for x in (lots, edge, log.sold_out, log.fresh))
+    columns = (jnp.asarray(x)[packed] for x in (lots, edge, log.sold_out, log.fresh))
     return Episodes(plain, kept.sum(dtype=jnp.int32), *columns, lot)  # type: ignore[call-arg]
 
 
