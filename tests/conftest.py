@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -6,6 +7,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

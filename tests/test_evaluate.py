@@ -36,9 +36,8 @@ def test_backlog_matches_the_closed_form(key):
     assert result.settled.all() and (result.lost == 0).all() and (result.overshoot == 0).all()
 
 
-@pytest.mark.parametrize(
-    ("seeds", "periods"), [(64, 300), pytest.param(1, 40_000, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("seeds", "periods"), [(64, 300), (1, 40_000)])
 def test_intervals_cover_95_percent(key, seeds, periods):
     shop, runs = system(patience=1, backorder_cost=3), 400
     result = jax.vmap(
@@ -56,6 +55,7 @@ def test_paired_differences_are_right_and_sharper(key):
     assert (gain.stderr < ji.evaluate(key, shop, LEVELS).stderr / 2).all()
 
 
+@pytest.mark.slow
 def test_x64_and_strict_promotion_change_nothing(key):
     plain = ji.evaluate(key, system(), LEVELS)
     with jax.enable_x64(True), jax.numpy_dtype_promotion("strict"):
@@ -63,6 +63,7 @@ def test_x64_and_strict_promotion_change_nothing(key):
     jax.tree.map(np.testing.assert_array_equal, plain, wide)
 
 
+@pytest.mark.slow
 def test_a_sweep_compiles_once_and_matches_single_calls(key, monkeypatch):
     chex.clear_trace_counter()
     monkeypatch.setattr(kernel, "advance", chex.assert_max_traces(kernel.advance, 1))

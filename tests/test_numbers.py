@@ -99,12 +99,13 @@ gradient_at = jax.jit(jax.grad(profit_at, 1))
 
 @pytest.mark.parametrize("rule", [(28, 3), pytest.param((26, 5), marks=pytest.mark.slow)])
 def test_gradients_against_differences_of_exact_values(key, rule):
-    def profit(x):
-        shop = system(f"poisson:{x[2]}", 2, x[3], x[4], holding=x[5], backorder_cost=x[6])
-        return exact(shop, ji.SQ(*x[:2])).profit
+    def chain(s, q, mean, patience):
+        return exact(system(f"poisson:{mean}", 2, patience, backorder_cost=0.1), ji.SQ(s, q))
 
-    x, steps = np.array([*rule, 10, 0.7, 4, 1, 0.1]), np.diag([1, 1, 0.05, 0.01, 0.1, 0.1, 0.1])
-    truth = np.array([(profit(x + h) - profit(x - h)) / (2 * h.sum()) for h in steps])
+    x, steps = np.array([*rule, 10, 0.7, 4, 1, 0.1]), np.diag([1, 1, 0.05, 0.01])
+    slopes = [(chain(*x[:4] + h).profit - chain(*x[:4] - h).profit) / (2 * h.sum()) for h in steps]
+    here = chain(*x[:4])  # profit is linear in the prices
+    truth = np.array([*slopes, 10 - here.lost, -here.on_hand, -here.backorders])
     for temperature in (0.0, 0.001, 0.01, 0.1):
         found = np.array([gradient_at(k, x, temperature) for k in jax.random.split(key, 8)])
         # The relaxation's bias: 3% in the system's numbers, and 0.03 a unit in the policy's.
