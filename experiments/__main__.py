@@ -1,8 +1,5 @@
 import argparse
-import os
 from pathlib import Path
-
-import jax
 
 from experiments import gradients, optimality, regret, tables
 from experiments.runner import ROOT, conduct
@@ -32,8 +29,6 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     out = options.out or ROOT / ("out/quick" if options.quick else "results")
-    if "JAX_NUM_CPU_DEVICES" not in os.environ:
-        jax.config.update("jax_num_cpu_devices", os.cpu_count())
     try:
         for name in STUDIES if "all" in options.names else options.names:
             conduct(name, STUDIES[name], out, options.quick, options.seed)

@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxinv.model.checks import Values
 from jaxinv.policies.family import spec_of
 from jaxinv.tables.files import FilePath, check_writable, replacing
 
@@ -91,7 +90,7 @@ def surface(
         label = None if start else "gradient steps"
         axes.plot(*place(steps), ".-", color=COLOURS[1], markersize=3, linewidth=0.8, label=label)
     for (label, policy), shape in zip(marks.items(), "*o", strict=False):
-        style: dict[str, Values] = {
+        style: dict[str, Any] = {
             "markersize": 16,
             "markeredgecolor": "black",
             "color": "white" if shape == "*" else "none",

@@ -13,7 +13,6 @@ from jaxinv import plots
 from jaxinv.cli.inputs import check_outputs, key_of, memory_of, scoring_key_of, system_of
 from jaxinv.cli.report import Report, number, progress, table, warn
 from jaxinv.model import System
-from jaxinv.model.checks import Values
 from jaxinv.policies import Rule
 from jaxinv.search.scoring import SearchResult, warn_if_waiting_is_free
 
@@ -78,7 +77,7 @@ def evaluate(options: Namespace) -> Report:
 
 
 def _surface_plot(
-    options: Namespace, system: System, marks: dict[str, Rule], path: Values = None
+    options: Namespace, system: System, marks: dict[str, Rule], path: np.ndarray | None = None
 ) -> Callable[[], None]:
     points = np.array([policy.parameters for policy in marks.values()])
     shown = points if path is None else np.vstack([points, *path])
@@ -145,7 +144,9 @@ def optimize(options: Namespace) -> Report:
     if options.plot and is_neural:
         writes.append(lambda: plots.save(plots.training(np.asarray(found.path)), options.plot))
     elif options.plot:
-        writes.append(_surface_plot(options, system, marks, found.path))
+        writes.append(
+            _surface_plot(options, system, marks, None if by_grid else np.asarray(found.path))
+        )
     return Report(data, table(rows), writes)
 
 

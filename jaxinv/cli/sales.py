@@ -15,6 +15,7 @@ from jaxinv.cli.report import Report, number, progress, table, warn
 from jaxinv.history import History
 from jaxinv.plan.items import ItemFit
 from jaxinv.plan.orders import ItemPlan
+from jaxinv.policies.family import spec_of
 from jaxinv.sales import fit_sales, plan_orders
 from jaxinv.tables.read import read_sales
 from jaxinv.tables.write import check_table_path, write_table
@@ -75,7 +76,7 @@ def _plan_data(item: ItemPlan) -> dict[str, Any]:
     replays = {name: getattr(tested, name) for name in REPLAYS if tested}
     return _fit_data(item) | {
         "planned_patience": item.patience,
-        "policy": item.policy and item.policy.spec,
+        "policy": item.policy and spec_of(item.policy),
         **{x: result and float(getattr(result, x)) for x in ("profit", "stderr", "fill_rate")},
         "next_order": item.next_order,
         "backtest": tested

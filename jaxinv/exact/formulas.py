@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxinv.exact.period import in_float64, left_and_short
 from jaxinv.model import Demand, System
-from jaxinv.model.checks import MAX_UNITS, Values, check_range
+from jaxinv.model.checks import MAX_UNITS, Number, Values, check_range
 from jaxinv.model.display import Frame, briefly, numbers_of
 from jaxinv.model.system import profit_of, unserved_cost
 from jaxinv.policies import BaseStock
@@ -49,7 +49,7 @@ def backlog_level(system: System, backorder_cost: float | None = None) -> int:
     return newsvendor_level(system.demand.over(system.lead_time + 1), b, float(system.holding))
 
 
-def backlog_profit(system: System, s: Values, backorder_cost: float | None = None) -> Values:
+def backlog_profit(system: System, s: Number, backorder_cost: float | None = None) -> Values:
     """The profit of level `s` if all wait: `r E D - h E (s - D[L+1])+ - b E (D[L+1] - s)+`."""
     check_range("s", s, 0, MAX_UNITS, whole=True)
     b = _backorder_cost(system, backorder_cost)

@@ -13,7 +13,7 @@ import chex
 import jax
 import numpy as np
 
-Values: TypeAlias = Any  # a number or an array, of NumPy or JAX, in code that runs on both
+Values: TypeAlias = Any  # numbers, in code that runs on NumPy and on JAX: they have no common type
 Number: TypeAlias = float | np.number | np.ndarray | jax.Array  # the same, as a user passes it
 Progress: TypeAlias = Callable[[int], object]  # is told how much was done since its last call
 

@@ -113,8 +113,8 @@ def move(
 def step(
     system: System,
     state: State,
-    order: Values,
-    demand: Values,
+    order: Number,
+    demand: Number,
     stayers: Stayers,
     positive: Kink = positive_part,
 ) -> tuple[State, Outcome]:

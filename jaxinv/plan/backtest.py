@@ -12,7 +12,6 @@ from jax import Array
 from jaxinv.fit.impute import impute_demand
 from jaxinv.history import History
 from jaxinv.model import State, System
-from jaxinv.model.checks import Values
 from jaxinv.plan.choose import SEEDS, WHOLE_WINDOW, Choice, best_of_each, cheapest
 from jaxinv.plan.items import obstacle, sales_of
 from jaxinv.policies import SQ, Policy
@@ -25,7 +24,7 @@ FEWEST_REPLAYED = 10
 class Replay(NamedTuple):
     """A policy's average profit in the replay; `stderr` is from the customers' coins alone."""
 
-    policy: Values  # a `Policy`
+    policy: Policy
     profit: float
     stderr: float
 

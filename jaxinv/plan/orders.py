@@ -10,7 +10,7 @@ from jax import Array
 from jaxinv.fit.batch import Fit, fit_all
 from jaxinv.history import History
 from jaxinv.model import State, System
-from jaxinv.model.checks import Progress, Values
+from jaxinv.model.checks import Progress
 from jaxinv.model.display import briefly
 from jaxinv.plan.backtest import Backtest, backtest, split_point
 from jaxinv.plan.choose import SEEDS, WHOLE_WINDOW, best_of_each, cheapest, effort, system_for
@@ -37,7 +37,7 @@ class ItemPlan(NamedTuple):
     warnings: tuple[str, ...]
     error: str | None
     patience: float | None = None
-    policy: Values = None  # a `Policy`
+    policy: Policy | None = None
     evaluation: Evaluation | None = None
     next_order: int | None = None
     backtest: Backtest | None = None

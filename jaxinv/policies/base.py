@@ -16,16 +16,16 @@ from jaxinv.policies.grid import grid_shape
 class Kinks:
     """The sharp corners and jumps in a rule. The relaxation has smooth ones."""
 
-    def positive(self, x: Values) -> Array:
+    def positive(self, x: Number) -> Array:
         return jnp.maximum(x, 0)
 
-    def minimum(self, x: Values, y: Values) -> Array:
+    def minimum(self, x: Number, y: Number) -> Array:
         return jnp.minimum(x, y)
 
-    def if_at_most(self, x: Values, limit: Values, amount: Values) -> Array:
+    def if_at_most(self, x: Number, limit: Number, amount: Number) -> Array:
         return jnp.where(x <= limit, amount, 0)
 
-    def if_empty(self, on_hand: Values, amount: Values) -> Array:
+    def if_empty(self, on_hand: Number, amount: Number) -> Array:
         return self.if_at_most(on_hand, 0, amount)
 
 
@@ -74,7 +74,7 @@ class Policy(Pytree):
     def first_guess(cls, system: System) -> Mapping[str, Values]:
         return {name: (low + high) / 2 for name, (low, high) in cls.search_ranges(system).items()}
 
-    def overshoot(self, state: State) -> Values:
+    def overshoot(self, state: State) -> Array:
         """How far the inventory position is above the policy's level; 0 if it has none."""
         return jnp.zeros_like(state.on_hand)
 
@@ -105,7 +105,7 @@ def _by_formula(formula: Callable[[Policy, State, Kinks], Number]) -> Callable[.
     return order
 
 
-def whole_order(order: Values) -> Array:
+def whole_order(order: Number) -> Array:
     """An order in int32; -1, which the callers report, if it is not a whole number."""
     order = jnp.asarray(order)
     if jnp.issubdtype(order.dtype, jnp.floating):

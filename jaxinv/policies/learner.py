@@ -5,7 +5,7 @@ None of these types has a place for demand, the queue, lost sales or the patienc
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -87,7 +87,7 @@ class Setting(Pytree):
         return max([self.s_max, *dict(self.most).values()]) + most.get("q", 0)
 
 
-def setting_for(system: System, family: str | type[Policy] = "sq", **options: Values) -> Setting:
+def setting_for(system: System, family: str | type[Policy] = "sq", **options: Any) -> Setting:
     """What a learner is told of `system`, with the ranges of the paper's section 6.3.
 
     `s_max` is the 0.99-quantile of the demand that an order covers, or the most it can be if

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -68,7 +69,7 @@ def load_policy(path: FilePath) -> Policy:
         raise ValueError(f"cannot read the policy file {path}: {error}") from None
 
 
-def _rebuilt(family: str, fields: dict[str, Values]) -> Policy:
+def _rebuilt(family: str, fields: dict[str, Any]) -> Policy:
     if family == "table":
         return _table(**fields)
     if family == "neural":

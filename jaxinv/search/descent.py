@@ -33,8 +33,8 @@ class Objective:
         self,
         key: Array,
         system: System,
-        build: Callable[[Values], Policy],
-        project: Callable[[Values], Values],
+        build: Callable[[optax.Params], Policy],
+        project: Callable[[optax.Params], optax.Params],
         periods: int,
         seeds: int,
     ) -> None:
@@ -48,7 +48,7 @@ class Objective:
 
     def step(
         self, now: Descent, optimizer: optax.GradientTransformation, count: Array, warmth: Values
-    ) -> tuple[Descent, tuple[Array, Values]]:
+    ) -> tuple[Descent, tuple[Array, optax.Updates]]:
         """Take step number `count`, at `warmth` standard deviations of demand as temperature.
 
         Also gives the cost per period, and the gradient.

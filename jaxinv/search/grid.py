@@ -74,7 +74,7 @@ def race(
     scorer: Scorer,
     points: np.ndarray,
     rounds: Iterable[tuple[Array, int]],
-    handicap: Values = False,
+    handicap: np.ndarray | np.bool = np.False_,
 ) -> Search[tuple[np.ndarray | None, float]]:
     """The best of `points`, or None if none is stable; and its cost.
 
@@ -208,7 +208,9 @@ class Surface(NamedTuple):
         )
 
 
-def profit_surface(key: Array, system: System, policy: Policy, also: Values = None) -> Surface:
+def profit_surface(
+    key: Array, system: System, policy: Policy, also: np.ndarray | None = None
+) -> Surface:
     """The profits around `policy`, over ranges wide enough to show the shape and `also`."""
     family = Family.of(policy)
     centre, reach = family.point(policy), np.diff(family.ranges(system), axis=0)[0] / 4 + 4

@@ -72,7 +72,7 @@ def train_neural(
     # It looks a few time scales ahead, as far as a gradient stays useful.
     horizon = 2 * system.lead_time + int(np.clip(4 * system.time_scale, 48, FARTHEST))
 
-    def build(layers: Values) -> Neural:
+    def build(layers: optax.Params) -> Neural:
         return network.replace(layers=layers)
 
     objective = Objective(training, single, build, lambda layers: layers, horizon, 128)

@@ -10,7 +10,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr
 
 from jaxinv.model import State, System
 from jaxinv.model.checks import MAX_SEEDS, Number, Values, check_count, check_range, is_traced, warn
@@ -22,6 +22,7 @@ from jaxinv.simulate import backend, default_warmup, noise
 T = TypeVar("T")
 STRETCH = 128  # periods between the checkpoints of a gradient
 LONGEST_WARMUP = 2_200_000  # that `default_warmup` gives
+JUMPS = "eq", "ne", "lt", "le", "gt", "ge", "round", "floor", "ceil", "sign"
 COARSE = 0.3  # a demand with more probability on one value has no reliable gradient
 
 
@@ -89,14 +90,12 @@ def warn_of_jumps(policy: Grid[Policy], lead_time: int) -> None:
     """A gradient knows nothing of a jump, and a real stock is never exactly 0."""
 
     def jumps(jaxpr: Jaxpr) -> bool:
-        return any(
-            any(map(jumps, jaxprs_in_params(x.params)))
-            if x.primitive.name == "jit"
-            else x.primitive.name
-            in ("eq", "ne", "lt", "le", "gt", "ge", "round", "floor", "ceil", "sign")
-            and jnp.issubdtype(x.invars[0].aval.dtype, jnp.floating)  # type: ignore[attr-defined]
-            for x in jaxpr.eqns
-        )
+        for x in jaxpr.eqns:
+            if x.primitive.name == "jit" and jumps(x.params["jaxpr"].jaxpr):
+                return True
+            if x.primitive.name in JUMPS and x.invars[0].aval.dtype.kind == "f":  # type: ignore[attr-defined]
+                return True
+        return False
 
     def order(policy: Grid[Policy]) -> Number:
         state = State(jnp.zeros(()), jnp.zeros(()), jnp.zeros(lead_time))

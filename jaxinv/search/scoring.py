@@ -1,7 +1,7 @@
 """What the searches share: scoring rules in the discrete system, and the result they return."""
 
 from collections.abc import Generator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from jaxinv.simulate.evaluate import OUT_OF_RANGE, Sample, Scores, halves, run_p
 from jaxinv.simulate.statistics import paired
 
 T = TypeVar("T")
+Call = tuple[System, Policy, State, np.ndarray, np.ndarray]  # the last arguments of `run_call`
 PER_CALL = 64  # policies per call; always the same, so that a whole search compiles once
 MOST_PATIENT = 0.95  # to plan for an estimate of 1 would make waiting free, and the best stock none
 MOST_FOR_RARITY = 200_000  # periods
@@ -35,7 +36,7 @@ class SearchResult(NamedTuple):
             for a network, the cost in training, `(steps,)`.
     """
 
-    policy: Values  # a `Policy`, of the class that was asked for
+    policy: Any  # a `Policy`, of a class that may have been asked for by name
     evaluation: Evaluation
     converged: bool | Array
     path: np.ndarray | Array | None = None
@@ -92,8 +93,8 @@ class Trial(NamedTuple):
     periods: int
 
     @property
-    def calls(self) -> list[tuple[System, Policy, State, np.ndarray, np.ndarray]]:
-        """The arguments of `run_call`, for grids of the scorer's width; the last point fills up."""
+    def calls(self) -> list[Call]:
+        """Grids of the scorer's width; the last point fills up."""
         count, scorer = len(self.points), self.scorer
         rows = (
             np.arange(count + -count % scorer.width).clip(max=count - 1).reshape(-1, scorer.width)
@@ -150,10 +151,8 @@ def loss_pct(key: Array, system: System, policy: Policy, better: Policy) -> tupl
     ours, theirs = scores(policy), scores(better)
     if any((x.averages.stable & ~x.averages.in_range).any() for x in (ours, theirs)):
         raise ValueError(OUT_OF_RANGE)
-    (loss, stderr), profit = (
-        paired(theirs.replicates, ours.replicates),
-        theirs.averages.profit.item(),
-    )
+    loss, stderr = paired(theirs.replicates, ours.replicates)
+    profit = theirs.averages.profit.item()
     percent = 100 / profit if profit > 0 else np.nan
     return percent * loss.item(), percent * stderr.item()
 

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.model.checks import Progress, Values
-from jaxinv.search.scoring import Search, Trial, run_call
+from jaxinv.model.checks import Progress
+from jaxinv.policies.family import Family
+from jaxinv.search.scoring import Call, Search, Trial, run_call
 from jaxinv.simulate.evaluate import Scores
 from jaxinv.simulate.spread import in_batches
 
@@ -27,14 +28,14 @@ def together(
     found: dict[int, T] = {}
     at_once = min(max(2**22 // support, 1), UNDER_WAY)
     for first in range(0, len(searches), at_once):
-        answers: Iterable[tuple[int, Values]] = (
+        answers: Iterable[tuple[int, Scores | None]] = (
             (i, None) for i in range(len(searches))[first : first + at_once]
         )
         while answers:
             trials = {}
             for i, scores in answers:
                 try:
-                    trials[i] = searches[i].send(scores)
+                    trials[i] = next(searches[i]) if scores is None else searches[i].send(scores)
                 except StopIteration as end:
                     found[i] = end.value
                     if progress is not None:
@@ -44,7 +45,7 @@ def together(
 
 
 def _answer(trials: dict[int, Trial]) -> Iterator[tuple[int, Scores]]:
-    alike: dict[tuple[Values, ...], dict[int, Values]] = defaultdict(dict)
+    alike: dict[tuple[int, int, Family, object], dict[int, Call]] = defaultdict(dict)
     for i, trial in trials.items():
         (call,), scorer = trial.calls, trial.scorer
         sizes = (
@@ -62,5 +63,5 @@ def _answer(trials: dict[int, Trial]) -> Iterator[tuple[int, Scores]]:
             yield i, jax.tree.map(lambda x, i=i: x[: len(trials[i].points)], scores)
 
 
-def _run(row: tuple[Array, Values], kind: str, seeds: int) -> Scores:
+def _run(row: tuple[Array, Call], kind: str, seeds: int) -> Scores:
     return run_call(jax.random.wrap_key_data(row[0], impl=kind), seeds, *row[1])

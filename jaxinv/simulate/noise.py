@@ -144,17 +144,17 @@ def _binomial_masses(n: Array, p: Array) -> tuple[Array, Array]:
     down = mode - jnp.arange(TABLE_SIZE // 2, dtype=jnp.float32)
     rising = jnp.where(up < n, (n - up) * p / ((up + 1) * (1 - p)), 0)
     falling = jnp.where(down > 0, down * (1 - p) / ((n - down + 1) * p), 0)
-    above, below = _running(jnp.multiply, jnp.stack([rising, falling]))
+    above, below = _running(jnp.multiply, 1, jnp.stack([rising, falling]))
     masses = jnp.concatenate([below[-2::-1], jnp.ones(1, jnp.float32), above])
     return mode.astype(jnp.int32) - (TABLE_SIZE // 2 - 1), masses
 
 
-def _running(combine: Values, x: Array) -> Array:
-    """`combine.accumulate` along the last axis, by doubling: it compiles several times faster."""
+def _running(combine: Callable[[Array, Array], Array], neutral: int, x: Array) -> Array:
+    """Running sums or products along the last axis, by doubling: it compiles several times faster."""
     size = x.shape[-1]
 
     def double(step: Array, x: Array) -> Array:
-        padded = jnp.concatenate([jnp.full_like(x, combine.identity), x], -1)
+        padded = jnp.concatenate([jnp.full_like(x, neutral), x], -1)
         return combine(x, lax.dynamic_slice_in_dim(padded, size - (1 << step), size, -1))
 
     return lax.fori_loop(jnp.int32(0), jnp.int32((size - 1).bit_length()), double, x)
@@ -166,7 +166,7 @@ def _table(offset: Array, masses: Array) -> Inverse:
     largest = jnp.arange(len(masses), dtype=jnp.int32) == jnp.argmax(masses).astype(jnp.int32)
     rest = jnp.where(largest, 0, weights)
     weights = jnp.where(largest, ~rest.sum(dtype=jnp.uint32), rest)  # in all, 2^32 - 1
-    cumulative = _running(jnp.add, weights)
+    cumulative = _running(jnp.add, 0, weights)
     first = (cumulative == 0).sum(dtype=jnp.int32)
     return Inverse(cumulative, first, (~cumulative != 0).sum(dtype=jnp.int32) - first, offset)
 

@@ -1,6 +1,7 @@
 """Whole sample paths, period by period."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from jaxinv.model.checks import (
     MAX_DEMAND,
     MAX_SEEDS,
     MAX_UNITS,
-    Values,
+    Number,
     as_counts,
     check_count,
     check_shape,
@@ -76,7 +77,7 @@ def rollout(
     policy: Policy | Learner,
     *,
     periods: int | None = None,
-    demands: Values | None = None,
+    demands: Number | Sequence[int] | None = None,
     start: State | None = None,
     seed: int = 0,
     setting: Setting | None = None,
@@ -90,8 +91,7 @@ def rollout(
         raise ValueError("give either periods or demands")
     if demands is not None:
         check_shape("demands must be one sequence, with a number for each period", demands, None)
-        demands = as_counts("demand", demands, MAX_DEMAND)
-        periods = len(demands)
+        demands, periods = as_counts("demand", demands, MAX_DEMAND), np.shape(demands)[0]
     periods = check_count("periods", periods, 1, MAX_RECORDED)
     agents, shape = as_agents(policy, system, setting, periods)
     most = MAX_RECORDED // (agents.count * (system.lead_time + 8))
