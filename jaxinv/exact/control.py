@@ -88,7 +88,7 @@ def _backup(
         return jnp.concatenate([values, values[..., -1:] + problem.excess], -1)
 
     def period(values: Array) -> Array:
-        return problem.cost + values @ problem.matrix.T
+        return values @ problem.matrix.T + problem.cost
 
     arrivals = np.arange(orders)[:, None] + np.arange(size)
     if lead_time == 0:
@@ -201,7 +201,7 @@ def _solve_in(
         if progress is not None:
             progress(done)
 
-    usual = min(round(demand.mean), box.max_order, box.net.stop - 2)
+    usual = min(round(float(demand.mean)), box.max_order, box.net.stop - 2)
     typical = (usual,) * (len(shape) - 1) + (usual - box.net.start,)
     orders, supplies, saving = jax.device_get(
         _greedy(

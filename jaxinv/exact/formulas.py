@@ -11,20 +11,20 @@ from jax import Array
 
 from jaxinv.exact.period import in_float64, left_and_short
 from jaxinv.model import Demand, System
-from jaxinv.model.checks import MAX_UNITS, Number, Values, check_range
+from jaxinv.model.checks import MAX_UNITS, Number, check_range
 from jaxinv.model.display import Frame, briefly, numbers_of
 from jaxinv.model.system import profit_of, unserved_cost
 from jaxinv.policies import BaseStock
 from jaxinv.simulate import evaluate
 
 
-def newsvendor_level(demand: Demand, shortage: float, holding: float) -> int:
+def newsvendor_level(demand: Demand, shortage: float | Array, holding: float) -> int:
     """The least `s` with `P(D <= s) >= shortage / (shortage + holding)`."""
     if shortage == 0:
         return 0
     if holding == 0:
         raise ValueError("with no holding cost more stock is never worse: no level is best")
-    return demand.quantile(shortage / (shortage + holding))
+    return demand.quantile(float(shortage / (shortage + holding)))
 
 
 def zero_lead_level(system: System, discount: float = 1.0) -> int:
@@ -49,7 +49,7 @@ def backlog_level(system: System, backorder_cost: float | None = None) -> int:
     return newsvendor_level(system.demand.over(system.lead_time + 1), b, float(system.holding))
 
 
-def backlog_profit(system: System, s: Number, backorder_cost: float | None = None) -> Values:
+def backlog_profit(system: System, s: Number, backorder_cost: float | None = None) -> Array:
     """The profit of level `s` if all wait: `r E D - h E (s - D[L+1])+ - b E (D[L+1] - s)+`."""
     check_range("s", s, 0, MAX_UNITS, whole=True)
     b = _backorder_cost(system, backorder_cost)
@@ -91,7 +91,7 @@ def bounds(key: Array, system: System, *, periods: int = 10_000, seeds: int = 64
     """
     holding, lead_time = float(system.holding), system.lead_time
     dear = max(float(system.price), float(system.backorder_cost)) + lead_time * holding
-    cheap = unserved_cost(in_float64(system)) / (2 * (lead_time + 1))
+    cheap = float(unserved_cost(in_float64(system))) / (2 * (lead_time + 1))
     s_bar = backlog_level(system, dear)
     upper = float(backlog_profit(system, backlog_level(system, cheap), cheap))
 

@@ -104,12 +104,11 @@ def _plain_batch(histories: Sequence[Sales], units: int) -> list[Fit]:
 def _censored_batch(
     histories: Sequence[Sales], units: int, capacity: int, size: int, stretch: int = 1
 ) -> list[Fit]:
-    def row(history: Values) -> tuple[Values, ...]:
-        sales, stock = np.pad(
-            history, [(0, 0), (0, capacity - len(history.sales))], constant_values=np.nan
-        )
+    def row(history: Sales) -> tuple[np.ndarray, ...]:
+        sales, stock = np.full((2, capacity), np.nan)
+        sales[: len(history.sales)], stock[: len(history.sales)] = history
         units_sold = np.nan_to_num(sales).astype(np.int32)
-        return units_sold, stock == 0, np.isfinite(sales + stock), np.int32(stretch)
+        return units_sold, stock == 0, np.isfinite(sales + stock), np.array(stretch, np.int32)
 
     fits, results = [], in_batches(_fit_censored, [row(x) for x in histories], units, size)
     for history, (fitted, stderr, (low, high)) in zip(histories, results, strict=True):

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxinv.fit.likelihood import Episodes, Evidence, Log, episodes, evidence, in_lots
 from jaxinv.fit.shape import features, shrunk, solve_small, tilted
-from jaxinv.model.checks import Values
+from jaxinv.model.checks import Number
 
 FLOOR = 1e-12  # no demand is quite impossible
 PATIENCE_PRIOR = 3.0  # the precision of a faint pull toward 1/2, for data that say nothing
@@ -115,7 +115,7 @@ def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
 
 
 def estimate(
-    log: Log, prior: Array, start: tuple[Array, Values], size: int, lot: Array, most_steps: Values
+    log: Log, prior: Array, start: tuple[Array, Number], size: int, lot: Array, most_steps: Number
 ) -> Estimate:
     """Fit a log, starting from a pmf and a patience.
 

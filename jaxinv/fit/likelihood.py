@@ -8,7 +8,7 @@ with stock left are plain draws of demand, and need no filter.
 Quantities are counted in lots, an odd number of units each, so that `size` cells hold them.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +28,7 @@ class Log(NamedTuple):
     usable: Array  # it was recorded, and so was every period since a fresh one
 
 
-def as_log(sales: Values, sold_out: Values, recorded: Values, starts_fresh: Values) -> Log:
+def as_log(sales: Values, sold_out: Values, recorded: Values, starts_fresh: bool | Array) -> Log:
     """After a gap the queue is unknown, so periods are left out until one closes with stock."""
     xp = array_module(sold_out, recorded, starts_fresh)
     fresh = xp.append(starts_fresh, recorded & ~sold_out)[:-1]
@@ -37,7 +37,7 @@ def as_log(sales: Values, sold_out: Values, recorded: Values, starts_fresh: Valu
         np.maximum.accumulate if xp is np else lax.cummax,
     )
     last_fresh, last_gap = (latest(xp.where(x, time, -1)) for x in (fresh, ~recorded))
-    return Log(sales, sold_out, fresh, xp.greater(last_fresh, last_gap))
+    return Log(cast(Array, sales), cast(Array, sold_out), fresh, xp.greater(last_fresh, last_gap))
 
 
 def in_lots(units: Array, lot: Array) -> Array:

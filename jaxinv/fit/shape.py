@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxinv.model.checks import Values
+from jaxinv.model.checks import Number
 from jaxinv.model.demand import from_ratios
 
 STRENGTHS = 4.0 ** np.arange(7, dtype=np.float32)  # of the prior, in periods
@@ -49,7 +49,7 @@ def solve_small(matrix: Array, right: Array) -> Array:
     return rows[:, len(matrix) :].reshape(right.shape)
 
 
-def curve(size: int, mean: Values, variance: Values) -> Array:
+def curve(size: int, mean: Number, variance: Number) -> Array:
     """Negative binomial, or a narrowed Poisson if the variance is below the mean."""
     k = jnp.arange(size, dtype=jnp.float32)
     mean, variance = jnp.maximum(mean, 1e-6), jnp.maximum(variance, 1e-6)

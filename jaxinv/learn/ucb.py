@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model.checks import Number, Values
+from jaxinv.model.checks import Number
 from jaxinv.model.system import profit_of
 from jaxinv.policies import SQ
 from jaxinv.policies.learner import EpochLearner, Observation, Setting, Shelf
@@ -126,7 +126,7 @@ class UCB(EpochLearner[Bandit]):
         return arms._replace(plays=plays), Epoch(number, s, q, end, jnp.float32(0), jnp.int32(0))
 
 
-def tie_breakers(key: Array, epoch: Values, count: int) -> Array:
+def tie_breakers(key: Array, epoch: Number, count: int) -> Array:
     """Random tickets, each ending in its policy's place; of tied policies the highest is played."""
     places = jnp.arange(count, dtype=jnp.uint32)
     return threefry(key, jnp.uint32(epoch), places) * MAX_ARMS + places

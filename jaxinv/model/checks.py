@@ -5,16 +5,19 @@ import operator
 import sys
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import SupportsIndex, TypeAlias, cast
 
 import chex
 import jax
 import numpy as np
+from jax import Array
 
-Values: TypeAlias = Any  # numbers, in code that runs on NumPy and on JAX: they have no common type
-Number: TypeAlias = float | np.number | np.ndarray | jax.Array  # the same, as a user passes it
+# Code that runs on NumPy while values are known, and on JAX once traced, is said to return `Array`.
+Number: TypeAlias = float | np.number | np.ndarray | Array  # or an array of them
+Values: TypeAlias = np.ndarray | Array
+Given: TypeAlias = Number | Sequence[Number]  # by a user, and yet to be checked
 Progress: TypeAlias = Callable[[int], object]  # is told how much was done since its last call
 
 MAX_UNITS = 2**23 - 1  # of stock, orders or customers: 256 periods of them sum within int32
@@ -36,7 +39,7 @@ def array_module(*trees: object) -> ModuleType:
 
 
 def check_range(
-    name: str, values: Values, low: float = 0, high: float = math.inf, whole: bool = False
+    name: str, values: Given, low: float = 0, high: float = math.inf, whole: bool = False
 ) -> None:
     """Raise `ValueError` unless all of `values` are finite numbers from `low` to `high`."""
     if is_traced(values):
@@ -54,27 +57,28 @@ def check_range(
         raise ValueError(f"{name} must be {kind} {span}, not {array[~good][0]:.12g}")
 
 
-def is_within(*cases: tuple[Values, float, float], whole: bool = False) -> Values:
+def is_within(*cases: tuple[Number, float, float], whole: bool = False) -> Array:
     """`check_range` as a flag, for each `(values, low, high)`."""
-    good = np.True_
+    good = cast(Array, np.True_)
     for values, low, high in cases:
         real = array_module(values).asarray(values).astype(np.float32)
         good &= ((real >= low) & (real <= high) & ((real % 1 == 0) | (not whole))).all()
     return good
 
 
-def check_shape(need: str, values: Values, *shape: int | None) -> None:
+def check_shape(need: str, values: Given, *shape: int | None) -> None:
     """Raise `ValueError` unless `values` has this shape, in which None is any length."""
+    found = np.shape(cast(np.ndarray, values))
     try:
-        chex.assert_shape(jax.ShapeDtypeStruct(np.shape(values), np.float32), shape)
+        chex.assert_shape(jax.ShapeDtypeStruct(found, np.float32), shape)
     except AssertionError:
-        raise ValueError(f"{need}; this has shape {np.shape(values)}") from None
+        raise ValueError(f"{need}; this has shape {found}") from None
 
 
-def check_count(name: str, value: Values, low: int, high: int) -> int:
+def check_count(name: str, value: object, low: int, high: int) -> int:
     """`value` as a Python int, or `ValueError`. For numbers that fix a shape."""
     try:
-        count = operator.index(value)
+        count = operator.index(cast(SupportsIndex, value))
     except TypeError:
         raise ValueError(f"{name} must be a plain integer, not {value!r}") from None
     if not low <= count <= high:
@@ -82,14 +86,14 @@ def check_count(name: str, value: Values, low: int, high: int) -> int:
     return count
 
 
-def as_values(values: Values) -> Values:
+def as_values(values: Given) -> Array:
     """Lists and ranges as arrays, so that each is one leaf."""
     if isinstance(values, list | tuple | range):
-        return jax.numpy.asarray(values) if is_traced(values) else np.asarray(values)
-    return values
+        return array_module(values).asarray(values)
+    return cast(Array, values)
 
 
-def as_counts(name: str, values: Values, most: int) -> Values:
+def as_counts(name: str, values: Given, most: int) -> Array:
     """Whole numbers from 0 to `most`, in int32. If traced ones are not, all are -1."""
     values = as_values(values)
     check_range(name, values, 0, most, whole=True)

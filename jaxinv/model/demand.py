@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxinv.model.checks import (
     MAX_DEMAND,
@@ -36,10 +37,10 @@ class Distribution(Protocol):
 class Demand(Pytree):
     """`pmf[k]` is the probability that `k` customers come in a period."""
 
-    pmf: Values
+    pmf: Any  # given as for `pmf`, and held as an array
 
     def __post_init__(self) -> None:
-        masses = _masses_of(self.pmf)
+        masses: Values = _masses_of(self.pmf)
         check_shape("a pmf must be a list of probabilities", masses, None)
         check_count("the length of a pmf", len(masses), 1, MAX_DEMAND + 1)
         if not is_traced(masses):
@@ -50,7 +51,7 @@ class Demand(Pytree):
             masses = masses / masses.sum()
         object.__setattr__(self, "pmf", masses)
 
-    def _is_valid(self) -> Values:
+    def _is_valid(self) -> Array:
         return is_within((self.pmf, 0, 1), (self.pmf.sum(), 1 - 1e-4, 1 + 1e-4))
 
     def __repr__(self) -> str:
@@ -58,15 +59,15 @@ class Demand(Pytree):
         return brief(self, {"mean": self.mean, "variance": self.variance} if is_one else vars(self))
 
     @property
-    def mean(self) -> Values:
+    def mean(self) -> Array:
         return (self.pmf * self._support).sum(-1)
 
     @property
-    def variance(self) -> Values:
+    def variance(self) -> Array:
         return (self.pmf * (self._support - self.mean) ** 2).sum(-1)
 
     @property
-    def _support(self) -> Values:
+    def _support(self) -> np.ndarray:
         return np.arange(self.pmf.shape[-1], dtype=self.pmf.dtype)
 
     def quantile(self, probability: float) -> int:
@@ -190,7 +191,7 @@ def parse(spec: str) -> Demand:
     raise ValueError(f"cannot read the demand {spec!r}: write {_SPECS} or pmf:P0,P1,...")
 
 
-def _masses_of(given: Values) -> Values:
+def _masses_of(given: Any) -> Array:
     if isinstance(given, Distribution):
         reach = 64
         while given.cdf(np.array(reach)) < 1 - TAIL and reach <= MAX_DEMAND:
@@ -218,12 +219,12 @@ def _masses_of(given: Values) -> Values:
     return as_values(given)
 
 
-def _as_real(x: Values) -> Values:
+def _as_real(x: Number) -> Array:
     check_shape("a parameter of demand must be one number: sweep it with jax.vmap", x)
-    return x.astype(float) if is_traced(x) else float(x)
+    return array_module(x).asarray(x).astype(float)
 
 
-def _support(bound: int | None, reach: Values) -> Values:
+def _support(bound: int | None, reach: Array) -> np.ndarray:
     """From 0 to below the `bound`, or else the `reach`, which plain `jax.grad` leaves known."""
     if bound is not None:
         return np.arange(float(check_count("bound", bound, 1, MAX_DEMAND)))
@@ -234,7 +235,7 @@ def _support(bound: int | None, reach: Values) -> Values:
     return np.arange(float(int(reach)))
 
 
-def from_ratios(ratios: Values) -> Values:
+def from_ratios(ratios: Values) -> Array:
     """Weights with these ratios of each to the one before, for a distribution with one peak.
 
     Logarithms are summed from the peak outward, where the digits matter.
@@ -251,7 +252,7 @@ def _of_weights(weights: Values, bound: int | None, is_valid: Values) -> Demand:
         return Demand(jax.numpy.where(is_valid & fits, weights / weights.sum(), np.nan))
     if not fits:
         raise ValueError(f"this demand has a real chance to pass its bound of {bound}")
-    return _trimmed(weights)
+    return _trimmed(np.asarray(weights))
 
 
 def _trimmed(weights: np.ndarray) -> Demand:

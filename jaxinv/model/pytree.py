@@ -10,8 +10,9 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxinv.model.checks import Values, as_values, check_range, is_traced, is_within
+from jaxinv.model.checks import as_values, check_range, is_traced, is_within
 from jaxinv.model.display import brief
 
 P = TypeVar("P", bound="Pytree")
@@ -58,7 +59,7 @@ class Pytree:
         """Of fields. Known values are checked at once, and traced ones by `_is_valid`."""
         return {}
 
-    def _is_valid(self) -> Values:
+    def _is_valid(self) -> Array:
         return is_within(*((getattr(self, name), *ends) for name, ends in self._bounds().items()))
 
     def replace(self, **changes: object) -> Self:

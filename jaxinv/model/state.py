@@ -1,13 +1,12 @@
 """The shop at the start of a period."""
 
-from collections.abc import Sequence
 from typing import NamedTuple, Self, cast
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Number, Values, as_counts, check_shape
+from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Given, Number, as_counts, check_shape
 from jaxinv.model.display import brief
 
 SHORT_PIPELINE = 16  # orders; up to so many are handled one by one, which fuses best
@@ -16,7 +15,7 @@ SHORT_PIPELINE = 16  # orders; up to so many are handled one by one, which fuses
 class Dated:
     """Gives a named tuple a `period`: a leaf of the pytree, but left out when the tuple unpacks."""
 
-    period: Values = 0
+    period: Array = cast(Array, 0)
 
     def __init_subclass__(cls) -> None:
         names = (*cls._fields, "period")  # type: ignore[attr-defined]
@@ -27,13 +26,13 @@ class Dated:
         )
 
     @classmethod
-    def _dated(cls, *leaves: Values) -> Self:
+    def _dated(cls, *leaves: object) -> Self:
         tree = cast(Self, tuple.__new__(cls, leaves[:-1]))  # type: ignore[type-var]
-        tree.period = leaves[-1]
+        tree.period = cast(Array, leaves[-1])
         return tree
 
     @classmethod
-    def _from_zero(cls, *fields: Values, period: Values | None) -> Self:
+    def _from_zero(cls, *fields: Given, period: Number | None) -> Self:
         """The first period by default, shaped like the first field, so that both map alike."""
         if period is None and fields[0] is not None:
             period = np.zeros(fields[0].shape, np.int32) if hasattr(fields[0], "shape") else 0
@@ -42,7 +41,7 @@ class Dated:
     def __repr__(self) -> str:
         return brief(self, {**self._asdict(), "period": self.period})  # type: ignore[attr-defined]
 
-    def _replace(self, **changes: Values) -> Self:
+    def _replace(self, **changes: Given | None) -> Self:
         period = changes.pop("period", self.period)
         return self._dated(*super()._replace(**changes), period)  # type: ignore[misc]
 
@@ -64,7 +63,7 @@ class State(Dated, _Stocks):  # type: ignore[misc]
         cls,
         on_hand: Number,
         backorders: Number,
-        pipeline: Number | Sequence[Number],
+        pipeline: Given,
         period: Number | None = None,
     ) -> Self:
         return cls._from_zero(on_hand, backorders, pipeline, period=period)

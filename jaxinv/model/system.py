@@ -1,7 +1,7 @@
 """The system's parameters, the transition that everything else calls, and its prices."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jax import Array
 from jaxinv.model.checks import (
     MAX_LEAD_TIME,
     Number,
-    Values,
     array_module,
     check_count,
     check_shape,
@@ -56,11 +55,11 @@ class System(Pytree):
     def _bounds(self) -> dict[str, tuple[float, float]]:
         return {"patience": (0, 1), **PRICE_BOUNDS}
 
-    def _is_valid(self) -> Values:
+    def _is_valid(self) -> Array:
         return super()._is_valid() & self.demand._is_valid()
 
     @property
-    def time_scale(self) -> Values:
+    def time_scale(self) -> Array:
         """Periods in which a queue fades, and a slow seller sells; each part is cut at 100,000."""
         xp = array_module(self.patience, self.demand)
         leaving = xp.where(self.patience < 1, 1 - xp.float32(self.patience), 0.01)
@@ -75,7 +74,7 @@ class System(Pytree):
         )
 
 
-def _float32(values: Values) -> Values:
+def _float32(values: Number) -> Array:
     return array_module(values).asarray(values, np.float32)
 
 
@@ -87,17 +86,17 @@ class Outcome(NamedTuple):
     profit: Array
 
 
-Stayers = Callable[[Values], Values]  # from the unserved to those who stay: a period's coins
-Kink = Callable[[Values], Values]
+Stayers = Callable[[Array], Array]  # from the unserved to those who stay: a period's coins
+Kink = Callable[[Array], Array]
 
 
-def positive_part(x: Values) -> Values:
+def positive_part(x: Number) -> Array:
     return jnp.maximum(x, 0)
 
 
 def move(
-    state: State, order: Values, demand: Values, stayers: Stayers, positive: Kink = positive_part
-) -> tuple[State, Values, Values]:
+    state: State, order: Number, demand: Number, stayers: Stayers, positive: Kink = positive_part
+) -> tuple[State, Array, Array]:
     """The one transition, in units alone: the next state, the sales, and the unserved."""
     if isinstance(state.pipeline, tuple):
         orders = (*state.pipeline, order)
@@ -135,33 +134,34 @@ class Prices(Protocol):
     """A `System`, or what a learner is told of one."""
 
     @property
-    def price(self) -> Values: ...
+    def price(self) -> Number: ...
     @property
-    def holding(self) -> Values: ...
+    def holding(self) -> Number: ...
     @property
-    def backorder_cost(self) -> Values: ...
+    def backorder_cost(self) -> Number: ...
 
 
-def profit_of(prices: Prices, sales: Values, on_hand: Values, backorders: Values) -> Values:
+def profit_of(prices: Prices, sales: Number, on_hand: Number, backorders: Number) -> Array:
     """The one place where counts are priced. They may be a period's, sums, or averages."""
-    return (
+    return cast(
+        Array,
         prices.price * _real(sales)
         - prices.holding * _real(on_hand)
-        - prices.backorder_cost * _real(backorders)
+        - prices.backorder_cost * _real(backorders),
     )
 
 
-def cost_of(prices: Prices, unsold: Values, on_hand: Values, backorders: Values) -> Values:
+def cost_of(prices: Prices, unsold: Number, on_hand: Number, backorders: Number) -> Array:
     """What profit falls short of selling to everyone at once, if `unsold` customers did not buy."""
     return -profit_of(prices, -unsold, on_hand, backorders)
 
 
-def _real(x: Values) -> Values:
+def _real(x: Number) -> Number:
     if isinstance(x, int | float):
         return x
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(jnp.float32)
 
 
-def unserved_cost(system: System, discount: float = 1.0) -> Values:
+def unserved_cost(system: System, discount: float = 1.0) -> Array:
     """What it costs to leave a customer unserved for a period: `(1 - discount p) r + p b`."""
     return cost_of(system, 1.0 - discount * system.patience, 0.0, system.patience * 1.0)

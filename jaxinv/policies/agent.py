@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import Values
+from jaxinv.model.checks import Number
 from jaxinv.model.pytree import Pytree
 from jaxinv.policies.base import Kinks, Policy, whole_order
 from jaxinv.policies.grid import Grid, grid_shape, roles_of
@@ -49,10 +49,10 @@ class Agent(Pytree):
     def review(self, memory: Memory) -> Memory:
         return memory
 
-    def supply_limits(self, lead_time: int) -> tuple[Values, Values] | None:
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number] | None:
         return None
 
-    def _is_valid(self) -> Values:
+    def _is_valid(self) -> Array:
         return jnp.stack([part._is_valid() for part in vars(self).values()]).all()
 
 
@@ -65,7 +65,7 @@ class _Following(Agent):
     def overshoot(self, state: State) -> Array:
         return jnp.int32(self.policy.overshoot(state))
 
-    def supply_limits(self, lead_time: int) -> tuple[Values, Values] | None:
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number] | None:
         return self.policy.supply_limits(lead_time)
 
 
@@ -153,11 +153,11 @@ class Blind(Policy):
 
     policy: Policy
 
-    def order(self, state: State) -> Values:
+    def order(self, state: State) -> Number:
         return self.policy.order(_shelf(state).as_state())
 
-    def relaxed_order(self, state: State, kinks: Kinks) -> Values:
+    def relaxed_order(self, state: State, kinks: Kinks) -> Number:
         return self.policy.relaxed_order(_shelf(state).as_state(), kinks)
 
-    def supply_limits(self, lead_time: int) -> tuple[Values, Values] | None:
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number] | None:
         return self.policy.supply_limits(lead_time)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import Number, Values
+from jaxinv.model.checks import Number
 from jaxinv.model.pytree import Pytree
 from jaxinv.policies.grid import grid_shape
 
@@ -66,19 +66,19 @@ class Policy(Pytree):
         return relaxed.order(state)
 
     @classmethod
-    def search_ranges(cls, system: System) -> Mapping[str, tuple[Values, Values]]:
+    def search_ranges(cls, system: System) -> Mapping[str, tuple[Number, Number]]:
         """For each parameter, where to look for the best whole number. A search may go beyond."""
         raise ValueError(f"to search among {cls.__name__} policies, give the class `search_ranges`")
 
     @classmethod
-    def first_guess(cls, system: System) -> Mapping[str, Values]:
+    def first_guess(cls, system: System) -> Mapping[str, Number]:
         return {name: (low + high) / 2 for name, (low, high) in cls.search_ranges(system).items()}
 
     def overshoot(self, state: State) -> Array:
         """How far the inventory position is above the policy's level; 0 if it has none."""
         return jnp.zeros_like(state.on_hand)
 
-    def supply_limits(self, lead_time: int) -> tuple[Values, Values] | None:
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number] | None:
         """Orders per period when stock piles up, and when the shelf stays empty, if known.
 
         They tell for sure whether stock or queue grows without bound.

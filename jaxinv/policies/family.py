@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxinv.model import Demand, System
 from jaxinv.model.checks import MAX_UNITS, Values, array_module
@@ -51,12 +52,12 @@ class Family(NamedTuple):
     def name(self) -> str:
         return vars(self.kind).get("family", self.kind.__name__)
 
-    def ranges(self, system: System) -> Values:
+    def ranges(self, system: System) -> Array:
         """The low ends, and the high ones."""
         ranges = self.kind.search_ranges(system)
         return array_module(ranges).array([ranges[x] for x in self.names], np.float32).T
 
-    def guess(self, system: System) -> Values:
+    def guess(self, system: System) -> Array:
         guess = self.kind.first_guess(system)
         return array_module(guess).array([guess[x] for x in self.names], np.float32)
 

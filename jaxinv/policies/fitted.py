@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxinv.model import State
 from jaxinv.model.checks import Values
@@ -15,7 +16,7 @@ def _check_lead_time(made_for: int, lead_time: int) -> None:
         raise ValueError(f"this policy was made for lead time {made_for}, not {lead_time}")
 
 
-def net_state(state: State) -> list[Values]:
+def net_state(state: State) -> list[Array]:
     """All that matters for the future: net stock after the next arrival, then the later orders."""
     net = state.on_hand - state.backorders
     return [net + state.pipeline[0], *state.pipeline[1:]] if len(state.pipeline) else [net]
@@ -30,10 +31,10 @@ class Table(Policy):
 
     is_grid: ClassVar[bool] = False
     orders: Values
-    lowest: Values
-    lead_time: Values
+    lowest: int
+    lead_time: int
 
-    def order(self, state: State) -> Values:
+    def order(self, state: State) -> Array:
         net, *later = net_state(state)
         wanted = [net - self.lowest, *later]
         found = [jnp.clip(x, 0, n - 1) for x, n in zip(wanted, self.orders.shape, strict=True)]
@@ -58,7 +59,7 @@ class Neural(Policy):
     centre: Values  # (lead_time + 1,)
     scale: Values
 
-    def relaxed_order(self, state: State, kinks: Kinks) -> Values:
+    def relaxed_order(self, state: State, kinks: Kinks) -> Array:
         seen = jnp.concatenate([(state.on_hand - state.backorders)[None], state.pipeline])
         x = (seen.astype(self.centre.dtype) - self.centre) / self.scale
         for weights, biases in self.layers[:-1]:
@@ -68,7 +69,7 @@ class Neural(Policy):
         position = state.position.astype(level.dtype)
         return kinks.positive(kinks.minimum(cap, level - position))
 
-    def order(self, state: State) -> Values:
+    def order(self, state: State) -> Array:
         return jnp.round(self.relaxed_order(state, Kinks()))
 
     def check_lead_time(self, lead_time: int) -> None:

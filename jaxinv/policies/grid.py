@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jaxinv.model.checks import MAX_POLICIES, Values, array_module, check_range, is_traced
+from jaxinv.model.checks import MAX_POLICIES, Number, Values, array_module, check_range, is_traced
 from jaxinv.model.pytree import Pytree, static
 
 T = TypeVar("T")
@@ -21,7 +21,7 @@ class Grid(Pytree, Generic[T]):
     """A pytree whose leaves vary over a flat grid, are shared arrays, or are no arrays at all."""
 
     varied: tuple[Array, ...]  # each (count,)
-    shared: tuple[Array, ...]
+    shared: tuple[Values, ...]
     fixed: tuple[Hashable, ...] = static()
     roles: tuple[int, ...] = static()  # of each leaf
     structure: PyTreeDef = static()
@@ -47,7 +47,7 @@ class Grid(Pytree, Generic[T]):
     def count(self) -> int:
         return len(self.varied[0]) if self.varied else 1
 
-    def take(self, indices: Values) -> "Grid[T]":
+    def take(self, indices: Number) -> "Grid[T]":
         """The members at `indices`; the last stands in for any past the end."""
         xp = array_module(self.varied, indices)
         return self.replace(varied=tuple(xp.take(x, indices, mode="clip") for x in self.varied))

@@ -4,7 +4,7 @@ None of these types has a place for demand, the queue, lost sales or the patienc
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from jaxinv.model import State, System
 from jaxinv.model.checks import (
     MAX_DEMAND,
     MAX_LEAD_TIME,
+    Given,
     Number,
-    Values,
     array_module,
     check_count,
     is_traced,
@@ -99,7 +99,7 @@ def setting_for(system: System, family: str | type[Policy] = "sq", **options: An
             raise ValueError(
                 "a traced demand tells a learner no range: give it a Setting, or s_max"
             )
-        covered, pmf = system.lead_time + 1, np.trim_zeros(system.demand.pmf, "b")
+        covered, pmf = system.lead_time + 1, np.trim_zeros(np.asarray(system.demand.pmf), "b")
         is_bounded = pmf[-1] > 1e4 * TAIL
         most = (
             covered * (len(pmf) - 1) if is_bounded else system.demand.over(covered).quantile(0.99)
@@ -120,9 +120,7 @@ class _Stocks(NamedTuple):
 class Shelf(Dated, _Stocks):  # type: ignore[misc]
     """Stock at the start of a `period`, and the orders on their way, the next to arrive first."""
 
-    def __new__(
-        cls, on_hand: Number, pipeline: Number | Sequence[Number], period: Number | None = None
-    ) -> Self:
+    def __new__(cls, on_hand: Number, pipeline: Given, period: Number | None = None) -> Self:
         return cls._from_zero(on_hand, pipeline, period=period)
 
     def as_state(self) -> State:
@@ -171,7 +169,7 @@ class EpochLearner(Learner[M]):
         """The memory after a period, short of any review."""
         raise NotImplementedError
 
-    def periods_to_review(self, setting: Setting, memory: M) -> Values:
+    def periods_to_review(self, setting: Setting, memory: M) -> Array:
         """How many more periods are to be noted first; it falls by one with each."""
         raise NotImplementedError
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_UNITS, Number, Values, array_module, check_range, is_traced
+from jaxinv.model.checks import MAX_UNITS, Number, array_module, check_range, is_traced
 from jaxinv.model.system import unserved_cost
 from jaxinv.policies.base import Kinks, Policy
 
@@ -62,11 +62,11 @@ class Rule(Policy):
         return f"{name}:" + ",".join(f"{float(x):.10g}" for x in jax.tree.leaves(self))
 
 
-def _moments(system: System) -> tuple[Values, Values]:
+def _moments(system: System) -> tuple[Array, Array]:
     return system.demand.mean, (system.demand.variance + 0.01) ** 0.5
 
 
-def _levels(system: System) -> tuple[Values, Values, Values]:
+def _levels(system: System) -> tuple[Array, Array, Array]:
     """The least and the most level worth a first look, and a guess from the newsvendor's ratio.
 
     Where a shortage is cheap beside stock, as it is with patient customers, the least is 0.
@@ -86,11 +86,11 @@ class _UpToALevel(Rule):
         return jnp.maximum(state.position - self.s, 0)
 
     @classmethod
-    def search_ranges(cls, system: System) -> dict[str, tuple[Values, Values]]:
+    def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
         return {"s": _levels(system)[:2]}
 
     @classmethod
-    def first_guess(cls, system: System) -> dict[str, Values]:
+    def first_guess(cls, system: System) -> dict[str, Number]:
         return {"s": _levels(system)[2]}
 
 
@@ -103,7 +103,7 @@ class BaseStock(_UpToALevel):
     def relaxed_order(self, state: State, kinks: Kinks) -> Array:
         return kinks.positive(self.s - state.position)
 
-    def supply_limits(self, lead_time: int) -> tuple[Values, Values]:
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
         return 0, np.inf
 
 
@@ -118,11 +118,11 @@ class SQ(_UpToALevel):
         level = self.s + kinks.if_empty(state.on_hand, self.q)
         return kinks.positive(level - state.on_hand - state.on_order)
 
-    def supply_limits(self, lead_time: int) -> tuple[Values, Values]:
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
         return 0, jnp.float32(self.s + self.q) / (lead_time + 1)
 
     @classmethod
-    def search_ranges(cls, system: System) -> dict[str, tuple[Values, Values]]:
+    def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
         least, most, _ = _levels(system)  # what `s` leaves out, `q` may have to make up
         return {
             "s": (least, most),
@@ -130,7 +130,7 @@ class SQ(_UpToALevel):
         }
 
     @classmethod
-    def first_guess(cls, system: System) -> dict[str, Values]:
+    def first_guess(cls, system: System) -> dict[str, Number]:
         return super().first_guess(system) | {"q": _moments(system)[1] / 3}
 
 
@@ -144,18 +144,18 @@ class Capped(_UpToALevel):
     def relaxed_order(self, state: State, kinks: Kinks) -> Array:
         return kinks.minimum(self.cap, kinks.positive(self.s - state.on_hand - state.on_order))
 
-    def supply_limits(self, lead_time: int) -> tuple[Values, Values]:
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
         return 0, jnp.minimum(jnp.float32(self.cap), jnp.float32(self.s) / (lead_time + 1))
 
     @classmethod
-    def search_ranges(cls, system: System) -> dict[str, tuple[Values, Values]]:
+    def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
         mean, spread = _moments(system)
         return super().search_ranges(system) | {
             "cap": (array_module(mean).maximum(mean - spread, 0), mean + 3 * spread)
         }
 
     @classmethod
-    def first_guess(cls, system: System) -> dict[str, Values]:
+    def first_guess(cls, system: System) -> dict[str, Number]:
         mean, spread = _moments(system)
         return super().first_guess(system) | {"cap": mean + spread / 2}
 
@@ -169,11 +169,11 @@ class Constant(Rule):
     def relaxed_order(self, state: State, kinks: Kinks) -> Array:
         return jnp.asarray(self.n)
 
-    def supply_limits(self, lead_time: int) -> tuple[Values, Values]:
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
         return self.n, self.n
 
     @classmethod
-    def search_ranges(cls, system: System) -> dict[str, tuple[Values, Values]]:
+    def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
         mean, spread = _moments(system)
         return {"n": (array_module(mean).maximum(mean - 3 * spread, 0), mean)}
 

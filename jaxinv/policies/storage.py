@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxinv.model.checks import MAX_LEAD_TIME, MAX_UNITS, Values, check_range
+from jaxinv.model.checks import MAX_LEAD_TIME, MAX_UNITS, Given, Values, check_range
 from jaxinv.policies.base import Policy
 from jaxinv.policies.fitted import Neural, Table
 from jaxinv.policies.rules import FAMILIES, Rule
@@ -90,7 +90,7 @@ def _table(orders: Values, lowest: int, lead_time: int) -> Table:
 
 
 def _network(layers: list[list[Values]], centre: list[float], scale: float) -> Neural:
-    def real(values: Values) -> np.ndarray:
+    def real(values: Given) -> np.ndarray:
         check_range("a weight", values, -1e30, 1e30)
         return np.asarray(values, np.float32)
 

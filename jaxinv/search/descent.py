@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, Values, check_range, check_shape
+from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, Number, check_range, check_shape
 from jaxinv.policies import Policy
 from jaxinv.policies.family import Family
 from jaxinv.search.relaxation import demand_scale, relaxed_path, steady
@@ -47,7 +47,7 @@ class Objective:
         return Descent(parameters, optimizer.init(parameters), paths, jnp.int32(0))
 
     def step(
-        self, now: Descent, optimizer: optax.GradientTransformation, count: Array, warmth: Values
+        self, now: Descent, optimizer: optax.GradientTransformation, count: Array, warmth: Number
     ) -> tuple[Descent, tuple[Array, optax.Updates]]:
         """Take step number `count`, at `warmth` standard deviations of demand as temperature.
 
@@ -91,7 +91,7 @@ def check_temperature(temperature: tuple[float, float]) -> None:
     check_range("temperature", temperature, 1e-6, 1e6)
 
 
-def annealed(temperature: tuple[Values, Values], count: Array, steps: int) -> Array:
+def annealed(temperature: tuple[Number, Number], count: Array, steps: int) -> Array:
     """From the first temperature to the second, geometrically, by 70% of the way."""
     first, last = map(jnp.float32, temperature)
     return first * (last / first) ** jnp.minimum(jnp.float32(count) / (0.7 * steps), 1)
@@ -113,5 +113,5 @@ class Chart(NamedTuple):
     def in_units(self, x: Array) -> Array:
         return jnp.broadcast_to(self.origin, x.shape) + jnp.broadcast_to(self.unit, x.shape) * x
 
-    def clip(self, x: Array, most: Values = MAX_UNITS // 4) -> Array:
+    def clip(self, x: Array, most: Number = MAX_UNITS // 4) -> Array:
         return jnp.clip(x, (self.least - self.origin) / self.unit, (most - self.origin) / self.unit)

@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 
 from jaxinv.model import System
-from jaxinv.model.checks import Values, check_count, is_traced, warn
+from jaxinv.model.checks import check_count, is_traced, warn
 from jaxinv.policies import Policy
 from jaxinv.policies.family import Family
 from jaxinv.policies.grid import Grid, roles_of
@@ -42,13 +42,13 @@ def _descend(
         key, system, lambda x: family.grid(chart.in_units(x)), chart.clip, HORIZON, 16
     )
 
-    def step(now: Descent, count: Array) -> tuple[Descent, tuple[Values, Values]]:
+    def step(now: Descent, count: Array) -> tuple[Descent, tuple[optax.Params, optax.Updates]]:
         after, (_, gradient) = objective.step(
             now, optimizer, count, annealed(temperature, count, steps)
         )
         return after, (after.parameters, gradient)
 
-    def from_start(x: Values) -> tuple[Array, Array, Array]:
+    def from_start(x: Array) -> tuple[Array, Array, Array]:
         begun = objective.begin(chart.clip(x), optimizer)
         end, (path, gradients) = lax.scan(step, begun, jnp.arange(steps, dtype=jnp.int32))
         tail = max(steps // 5, 1)
@@ -60,7 +60,9 @@ def _descend(
 
     # Starts run from a low first parameter with high others to the reverse.
     others = len(family.names) - 1
-    spread = np.linspace([-1.5] + [2.0] * others, [2.0] + [0.0] * others, starts, dtype=np.float32)
+    spread = jnp.asarray(
+        np.linspace([-1.5] + [2.0] * others, [2.0] + [0.0] * others, starts), jnp.float32
+    )
     path, ends, settled = jax.vmap(from_start, out_axes=(1, 0, 0))(spread)
     corners = np.array(list(itertools.product([0, 1], repeat=len(chart.unit))), np.int32)
     below = jnp.maximum(jnp.floor(chart.in_units(ends)), chart.least[None]).astype(jnp.int32)

@@ -93,7 +93,7 @@ def race(
         close = TOLERANCE * abs(mean[leader])
         as_good = np.flatnonzero(~handicap & (behind <= stderr + close / 10))
         first = as_good[np.argmin(behind[as_good])] if len(as_good) else leader
-        winner, least = points[first], mean[first]
+        winner, least = points[first], float(mean[first])
         ranked = np.argsort(behind, kind="stable")
         alive = ranked[behind[ranked] <= 4 * stderr[ranked]][:PER_CALL]
         if (3 * stderr[alive] - behind[alive]).max() <= close:

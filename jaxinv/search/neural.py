@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 
 from jaxinv.model import System
-from jaxinv.model.checks import Progress, Values, check_count, warn
+from jaxinv.model.checks import Progress, check_count, warn
 from jaxinv.policies import Neural
 from jaxinv.search.descent import Descent, Objective, annealed, check_temperature
 from jaxinv.search.relaxation import demand_scale
@@ -78,7 +78,7 @@ def train_neural(
     objective = Objective(training, single, build, lambda layers: layers, horizon, 128)
 
     @backend.compiled
-    def train(now: Descent, first: Values) -> tuple[Descent, Array]:
+    def train(now: Descent, first: int) -> tuple[Descent, Array]:
         def step(now: Descent, count: Array) -> tuple[Descent, Array]:
             after, (cost, _) = objective.step(
                 now, optimizer, count, annealed(temperature, count, steps)
@@ -89,7 +89,7 @@ def train_neural(
 
     now, rounds = objective.begin(network.layers, optimizer), []
     for first in range(0, steps, ROUND):
-        now, costs = train(now, np.int32(first))
+        now, costs = train(now, first)
         rounds.append(np.asarray(costs))
         if progress is not None:
             progress(ROUND)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_SEEDS, Number, Values, check_count, check_range, is_traced, warn
+from jaxinv.model.checks import MAX_SEEDS, Number, check_count, check_range, is_traced, warn
 from jaxinv.model.system import move, profit_of
 from jaxinv.policies import Kinks, Policy
 from jaxinv.policies.grid import Grid, roles_of
@@ -29,34 +29,33 @@ COARSE = 0.3  # a demand with more probability on one value has no reliable grad
 class Smooth(Kinks):
     """Corners rounded over about `temperature` units. `unserved` is the last period's."""
 
-    def __init__(self, temperature: Values, unserved: Values = 0.0) -> None:
+    def __init__(self, temperature: Number, unserved: Number = 0.0) -> None:
         self.temperature, self.unserved = jnp.maximum(temperature, 1e-6), unserved
 
-    def positive(self, x: Values) -> Array:
+    def positive(self, x: Number) -> Array:
         return self.temperature * jax.nn.softplus(x / self.temperature)
 
-    def minimum(self, x: Values, y: Values) -> Array:
-        return x - self.positive(x - y)
+    def minimum(self, x: Number, y: Number) -> Array:
+        return jnp.subtract(x, self.positive(x - y))
 
-    def if_at_most(self, x: Values, limit: Values, amount: Values) -> Array:
+    def if_at_most(self, x: Number, limit: Number, amount: Number) -> Array:
         """A step midway between two whole numbers.
 
         Its slope is that of a step no steeper than 2. A steeper one would fall between the whole
         numbers, or blow up any change in the state, period after period.
         """
-        width = jnp.maximum(self.temperature, lax.stop_gradient(abs(amount) / 8).clip(0.4))
+        width = jnp.maximum(self.temperature, lax.stop_gradient(jnp.abs(amount) / 8).clip(0.4))
         gap = limit + 0.5 - x
         gentle = jax.nn.sigmoid(gap / width)
-        return amount * (
-            gentle + lax.stop_gradient(jax.nn.sigmoid(gap / self.temperature) - gentle)
-        )
+        sharp = jax.nn.sigmoid(gap / self.temperature)
+        return (gentle + lax.stop_gradient(sharp - gentle)) * amount
 
-    def if_empty(self, on_hand: Values, amount: Values) -> Array:
+    def if_empty(self, on_hand: Number, amount: Number) -> Array:
         return self.if_at_most(on_hand - self.unserved, 0, amount)
 
 
 def relaxed_path(
-    system: System, policy: Policy, now: tuple[State, Array], demands: Array, temperature: Values
+    system: System, policy: Policy, now: tuple[State, Array], demands: Array, temperature: Number
 ) -> tuple[tuple[State, Array], Array]:
     """From a state and its unserved through `demands`, `(periods, seeds)`; each mean profit."""
 
@@ -143,7 +142,7 @@ def relaxed_profit(
     policy.check_lead_time(system.lead_time)
     if warmup is None:
         known = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, system)
-        skipped = default_warmup(known)
+        skipped: int | Array = default_warmup(known)
     else:
         skipped = check_count("warmup", warmup, 0, 2**28 // seeds)
     most = periods + (LONGEST_WARMUP if is_traced(skipped) else int(skipped))
@@ -158,8 +157,8 @@ def _relaxed_profit(
     key: Array,
     system: System,
     parts: Grid[Policy],
-    temperature: Values,
-    warmup: Values,
+    temperature: Number,
+    warmup: Number,
     periods: int,
     seeds: int,
     stretches: int,

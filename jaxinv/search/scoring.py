@@ -100,7 +100,10 @@ class Trial(NamedTuple):
             np.arange(count + -count % scorer.width).clip(max=count - 1).reshape(-1, scorer.width)
         )
         paths = scorer.start, scorer.warmup + halves(self.periods), scorer.demands
-        return [(scorer.system, scorer.family.grid(np.int32(self.points[x])), *paths) for x in rows]
+        return [
+            (scorer.system, scorer.family.grid(self.points[x].astype(np.int32)), *paths)
+            for x in rows
+        ]
 
     def run(self) -> Scores:
         parts = [run_call(self.key, self.scorer.seeds, *call) for call in self.calls]
@@ -180,7 +183,7 @@ def check_searchable(system: System) -> None:
         )
 
 
-def sees_shortages(system: System) -> Values:
+def sees_shortages(system: System) -> Array:
     return unserved_cost(system) <= 20_000 * system.holding
 
 

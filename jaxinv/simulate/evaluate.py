@@ -74,7 +74,7 @@ class Scores(NamedTuple):
         return jax.tree.map(lambda x: x[0], self.averages)
 
 
-def default_warmup(system: System) -> Values:
+def default_warmup(system: System) -> Array:
     """Periods for the pipeline, the queue and a slow seller's stock to forget their start."""
     xp = array_module(system.patience, system.demand)
     # Scarce stock circles the pipeline in clumps, which spread only as a random walk does.
@@ -193,7 +193,7 @@ def run_policies(
     tiling = choose_tiling(job, agents, sample.seeds, sample.memory)
     held = min(tiling.held, agents.count)
 
-    def some(first: Values) -> Scores:
+    def some(first: int) -> Scores:
         these = agents.take(first + np.arange(held, dtype=np.int32))
         new = held if is_traced(first) else min(held, agents.count - first)
         worth = new * sample.seeds * sample.periods

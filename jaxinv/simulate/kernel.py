@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Values, array_module, is_within
+from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Number, Values, array_module, is_within
 from jaxinv.simulate import backend, noise
 from jaxinv.simulate.chunk import Chunk, Gear, Style, run_adaptively, run_chunk
 from jaxinv.simulate.period import Shop, member
@@ -24,7 +24,7 @@ class Job(NamedTuple):
     start: State
     edges: Array
     depth: Array  # of blocks that is sure to do
-    demands: Array | None  # each replaces the random one, unless it is negative
+    demands: Values | None  # each replaces the random one, unless it is negative
 
     @classmethod
     def of(
@@ -88,10 +88,10 @@ def begin(style: Style, job: Job, tile: Tile) -> Run:
     )
 
 
-def advance(style: Style, job: Job, tile: Tile, run: Run, chunks: Array) -> Run:
+def advance(style: Style, job: Job, tile: Tile, run: Run, chunks: Number) -> Run:
     """Run so many more chunks. One that meets an edge is cut short."""
 
-    def loop(job: Job, tile: Tile, run: Run, chunks: Array) -> Run:
+    def loop(job: Job, tile: Tile, run: Run, chunks: Number) -> Run:
         return lax.fori_loop(jnp.int32(0), chunks, lambda _, x: _next(style, job, tile, x), run)
 
     arguments = job, tile, run, chunks

@@ -16,8 +16,6 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxinv.model.checks import Values
-
 T = TypeVar("T")
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and where each keeps its function
 SMALL_STOCK = 255  # so that 256 periods sum within 16 bits
@@ -32,7 +30,7 @@ _BOUND |= dict.fromkeys(_KEEP_THE_BOUND.split(), max)
 
 
 class _Value(NamedTuple):
-    array: Values
+    array: Array
     bound: int | None = None  # if it has one, the array is in int16
 
 
@@ -87,7 +85,7 @@ def _run(function: ClosedJaxpr, given: Sequence[_Value]) -> list[_Value]:
 
 
 def _apply(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
-    name, first = equation.primitive.name, operands[0] if operands else _Value(np.True_)
+    name, first = equation.primitive.name, operands[0] if operands else _Value(jnp.bool_(True))
     types = [x.aval.dtype for x in equation.invars]  # type: ignore[attr-defined]
     if name in CALLS:
         return _run(equation.params[CALLS[name]], operands)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, Values, array_module
+from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, Number, array_module
 from jaxinv.simulate import backend
 
 T = TypeVar("T")
@@ -61,7 +61,7 @@ class Where(NamedTuple):
     periods: Array
 
     @classmethod
-    def of(cls, seeds: Values, first: Values, count: int) -> "Where":
+    def of(cls, seeds: Number, first: Number, count: int) -> "Where":
         periods = jnp.uint32(first) + jnp.arange(count, dtype=jnp.uint32)
         seeds = jnp.uint32(seeds).ravel()
         return cls(jnp.tile(seeds, count), jnp.repeat(periods, len(seeds)))
@@ -111,7 +111,7 @@ class Draws(NamedTuple):
         else:
             count = lax.population_count(self.coins & ~(-1 << (unserved & 31)))
 
-        def add(first: Values, levels: int, count: Array) -> Array:
+        def add(first: int | Array, levels: int, count: Array) -> Array:
             for level in (first + i for i in range(levels)):
                 count += jnp.where(unserved & (32 << level) != 0, at(self.blocks, level), 0)
             return count
@@ -125,7 +125,7 @@ class Draws(NamedTuple):
 
 
 @backend.compiled
-def sampler(key: Array, pmf: Values, patience: Values) -> Sampler:
+def sampler(key: Array, pmf: Array, patience: Number) -> Sampler:
     pmf, patience = lax.stop_gradient((pmf, patience))
     sizes = 32 * 2 ** jnp.arange(TABLES, dtype=jnp.float32)
     return Sampler(
@@ -137,7 +137,7 @@ def sampler(key: Array, pmf: Values, patience: Values) -> Sampler:
     )
 
 
-def _binomial_masses(n: Array, p: Array) -> tuple[Array, Array]:
+def _binomial_masses(n: Array, p: Number) -> tuple[Array, Array]:
     """Binomial(n, p) in a window around its mode, as products of ratios from the mode outward."""
     mode = jnp.minimum(jnp.floor((n + 1) * p), n)
     up = mode + jnp.arange(TABLE_SIZE // 2, dtype=jnp.float32)
@@ -150,7 +150,7 @@ def _binomial_masses(n: Array, p: Array) -> tuple[Array, Array]:
 
 
 def _running(combine: Callable[[Array, Array], Array], neutral: int, x: Array) -> Array:
-    """Running sums or products along the last axis, by doubling: it compiles several times faster."""
+    """Running sums or products along the last axis, by doubling, which compiles faster."""
     size = x.shape[-1]
 
     def double(step: Array, x: Array) -> Array:
@@ -171,7 +171,7 @@ def _table(offset: Array, masses: Array) -> Inverse:
     return Inverse(cumulative, first, (~cumulative != 0).sum(dtype=jnp.int32) - first, offset)
 
 
-def _repeat(first: Values, last: Values, most: int, body: Callable[[Array, T], T], x: T) -> T:
+def _repeat(first: Number, last: Number, most: int, body: Callable[[Array, T], T], x: T) -> T:
     """`fori_loop`, for a `body` that would change nothing from 0 to `first` or `last` to `most`.
 
     A CPU skips those steps. A GPU runs them all, in one kernel and with no wait for the host.
@@ -218,7 +218,7 @@ def threefry(key: Array, x: Array, y: Array) -> Array:
     return x ^ y
 
 
-def _words(source: Sampler, where: Where, stream: Values) -> Array:
+def _words(source: Sampler, where: Where, stream: Number) -> Array:
     """Random 32-bit words. Seeds take 20 bits of the counter, streams 12."""
     return threefry(source.key, where.seeds + jnp.uint32(stream) * MAX_SEEDS, where.periods)
 
@@ -247,7 +247,7 @@ def coins(source: Sampler, where: Where) -> Array:
     return jnp.int32(word | -(patience >> 31))  # all are set at patience 1
 
 
-def blocks(source: Sampler, where: Where, depth: Values, levels: int = BLOCKS) -> Array:
+def blocks(source: Sampler, where: Where, depth: Number, levels: int = BLOCKS) -> Array:
     """Stayers among 32, 64, ... customers, on a first axis of `levels`; `depth` are drawn."""
     level_of = jnp.asarray(_LEVEL_OF_DRAW)
 
@@ -276,7 +276,7 @@ def depth_for(unserved: Array) -> Array:
     return jnp.minimum(32 - WORD_BITS - lax.clz(unserved).astype(jnp.int32), BLOCKS).clip(0)
 
 
-def sure_depth(patience: Values, most_demand: Values, queue: Values, periods: Values) -> Values:
+def sure_depth(patience: Number, most_demand: Number, queue: Number, periods: Number) -> Array:
     """Enough blocks for a shop that never stocks anything, and always meets its `most_demand`.
 
     The coins pass this bound with a chance below 1e-20 a period.
@@ -288,6 +288,6 @@ def sure_depth(patience: Values, most_demand: Values, queue: Values, periods: Va
     return xp.clip(xp.nan_to_num(bits) - WORD_BITS, 1, BLOCKS).astype(np.int32)
 
 
-def at(array: Array, index: Values) -> Array:
+def at(array: Array, index: Number) -> Array:
     """`array[index]`, without the cost of allowing negative indices."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)

@@ -1,6 +1,6 @@
 """From sums along sample paths to long-run averages with standard errors."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxinv.policies.grid import Grid
 from jaxinv.simulate import backend
 from jaxinv.simulate.tiling import Paths
 
+A = TypeVar("A", np.ndarray, Array)
 FEWEST_FOR_REGRESSION = 12
 
 
@@ -94,7 +95,7 @@ def _unseen(system: System, periods: Array) -> Array:
     return jnp.where(pmf.max() < 1, jnp.sqrt(variance), 0)
 
 
-def controlled_mean(samples: Values, surplus: Values) -> tuple[Values, Values]:
+def controlled_mean(samples: A, surplus: A) -> tuple[A, A]:
     """Mean and standard error along the last axis, with `surplus` (mean 0) as control variate.
 
     This is the intercept of a regression, whose standard error allows for the fitted slope. It

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model.checks import Progress, Values, array_module, is_traced
+from jaxinv.model.checks import Number, Progress, array_module, is_traced
 from jaxinv.model.state import SHORT_PIPELINE
 from jaxinv.policies.agent import Agent
 from jaxinv.policies.grid import Grid
@@ -107,7 +107,7 @@ def _begin(tiling: Tiling, job: Job, agents: Grid[Agent], corners: Array) -> Run
 
 @partial(backend.compiled, static=("tiling",))
 def _advance(
-    tiling: Tiling, job: Job, agents: Grid[Agent], corners: Array, runs: Run, chunks: Values
+    tiling: Tiling, job: Job, agents: Grid[Agent], corners: Array, runs: Run, chunks: Number
 ) -> Run:
     def one(given: tuple[Array, Run]) -> Run:
         return kernel.advance(tiling.style, job, _tile(tiling, agents, given[0]), given[1], chunks)
@@ -132,7 +132,7 @@ def run_paths(
     run = _run_now if backend.is_eager(job, agents) else _run_traced
     totals, bits = run(tiling._replace(held=0), job, agents, tasks, chunks, progress, worth)
 
-    def assembled(x: Values, *front: int) -> Values:
+    def assembled(x: Array, *front: int) -> Array:
         x = x.reshape(tasks.size // 2, -1, *size)[: rows * columns].reshape(
             rows, columns, -1, *size
         )
@@ -151,7 +151,7 @@ def _run_now(
     chunks: int,
     progress: Progress | None,
     worth: int,
-) -> tuple[Values, Values]:
+) -> tuple[Array, Array]:
     """On all cores or devices, in slices of time, between which the host may report or stop."""
     job = job if backend.on_cpu() else jax.device_get(job)  # tied to no device
     lanes = (
@@ -171,7 +171,7 @@ def _run_now(
         return runs.totals, runs.bits
 
     parts = spread(task, len(tasks), rescaled(progress, len(tasks) * int(chunks), worth))
-    return np.stack([totals for totals, _ in parts]), np.stack([bits for _, bits in parts])
+    return jax.tree.map(lambda *x: np.stack(x), *parts)
 
 
 def _run_traced(
@@ -179,14 +179,14 @@ def _run_traced(
     job: Job,
     agents: Grid[Agent],
     tasks: np.ndarray,
-    chunks: Values,
+    chunks: Number,
     progress: Progress | None,
     worth: int,
-) -> tuple[Values, Values]:
+) -> tuple[Array, Array]:
     """Inside a caller's program, on the device that runs it."""
 
     @backend.one_at_a_time
-    def all_tasks(job: Job, agents: Grid[Agent], chunks: Array) -> tuple[Array, Array]:
+    def all_tasks(job: Job, agents: Grid[Agent], chunks: Number) -> tuple[Array, Array]:
         def task(corners: Array) -> tuple[Array, Array]:
             runs = _begin(tiling, job, agents, corners)
             runs = _advance(tiling, job, agents, corners, runs, chunks)

@@ -79,7 +79,7 @@ def rollout(
     periods: int | None = None,
     demands: Number | Sequence[int] | None = None,
     start: State | None = None,
-    seed: int = 0,
+    seed: int | Array = 0,
     setting: Setting | None = None,
 ) -> Trajectory:
     """Follow a policy or a learner for `periods` periods, or through `demands`, with no warm-up.
