@@ -23,6 +23,7 @@ from .model import Outcome as Outcome
 from .model import State as State
 from .model import System as System
 from .model import step as step
+from .model.pytree import static as static
 from .plan.backtest import Backtest as Backtest
 from .plan.items import ItemFit as ItemFit
 from .plan.orders import ItemPlan as ItemPlan

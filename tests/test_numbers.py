@@ -83,7 +83,8 @@ def test_estimates_and_searches_against_the_chain(key, shop):
         assert found.converged == (not heard)
         if found.converged:
             assert costs[found.policy.s] <= costs.min() + 2 * found.stderr
-            assert abs(found.cost - costs[found.policy.s]) < 4 * found.stderr
+            four_sigma = stats.t(30).isf(stats.norm.sf(4))  # the standard error is from 32 paths
+            assert abs(found.cost - costs[found.policy.s]) < four_sigma * found.stderr
         else:
             assert shop.price >= 1e4
 
@@ -297,7 +298,29 @@ def test_a_family_with_three_parameters_and_a_fixed_field(key):
     assert found.a - abs(found.b + 7) - abs(found.c - 50) == 29 and found.step == 1
 
 
-def test_a_class_with_no_ranges_is_no_family(key):
+class Derived(Reorder):
+    gap: int = 0
+
+    def __post_init__(self):
+        object.__setattr__(self, "gap", self.high - self.low + 1)
+
+
+class Layers(ji.Policy):
+    weights: dict
+
+    def order(self, state):
+        return jnp.int32(self.weights["first"]["kernel"].sum())
+
+
+def test_weights_that_happen_to_broadcast_are_warned_of(key):
+    policy = Layers({"first": {"kernel": np.ones((3, 1)), "bias": np.ones(1)}})
+    with pytest.warns(RuntimeWarning, match="is_grid"):
+        jax.eval_shape(lambda: ji.rollout(key, system(), policy, periods=3))
+
+
+def test_classes_that_are_no_family(key):
+    with pytest.raises(ValueError, match="__post_init__"):
+        ji.grid_search(key, system(), Derived)
     with pytest.raises(ValueError, match="search_ranges"):
         ji.grid_search(key, system(), ji.Policy)
 

@@ -13,7 +13,7 @@ from jaxinv.fit.likelihood import as_log
 from jaxinv.fit.shape import curve, features, moments, shrunk
 from jaxinv.model import Demand
 from jaxinv.model.checks import MAX_DEMAND, Progress, Values
-from jaxinv.model.display import briefly
+from jaxinv.model.display import Frame, briefly, frame
 from jaxinv.simulate import backend
 from jaxinv.simulate.spread import BATCH, in_batches, worker_count
 
@@ -50,6 +50,12 @@ class Fit(NamedTuple):
     lot: int = 1
     converged: bool = True
     queue_fits: bool = True
+
+    def to_frame(self) -> Frame:
+        moments = {"mean": self.demand.mean, "variance": self.demand.variance}
+        return frame(
+            moments | {k: v for k, v in self._asdict().items() if np.ndim(v) == 0 and k != "demand"}
+        )
 
 
 def usable_periods(history: Sales) -> np.ndarray:

@@ -32,7 +32,11 @@ class LiveLearner:
     def __init__(
         self, key: Array, learner: Learner, setting: Setting, shelf: Shelf | None = None
     ) -> None:
-        given = None if shelf is None else State(shelf.on_hand, 0, shelf.pipeline, shelf.period)
+        given = (
+            None
+            if shelf is None
+            else State(shelf.on_hand, 0, shelf.pipeline, getattr(shelf, "period", 0))
+        )
         start = checked_start(given, setting.lead_time)
         self.learner, self.setting = learner, setting
         self.shelf = Shelf(np.int32(start.on_hand), start.pipeline, np.int32(start.period))
@@ -40,7 +44,7 @@ class LiveLearner:
 
     @property
     def _parts(self) -> Grid[Learner]:
-        return Grid.of(self.learner, roles_of(self.learner, is_grid=False))
+        return Grid.of(self.learner, roles_of(self.learner, is_grid=False), as_given=True)
 
     def order(self) -> int:
         """What the learner would order now."""

@@ -66,7 +66,7 @@ class _Modelled(EpochLearner[Ledger]):
 
     growth: Number = 0.25
 
-    def _bounds(self) -> dict[str, tuple[float, float]]:
+    def _field_bounds(self) -> dict[str, tuple[float, float]]:
         return {"growth": (0, 100)}
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Ledger) -> Array:
@@ -132,8 +132,8 @@ class GridUCB(_Modelled):
 
     optimism: Number = 3.0
 
-    def _bounds(self) -> dict[str, tuple[float, float]]:
-        return super()._bounds() | {"optimism": (0, 100)}
+    def _field_bounds(self) -> dict[str, tuple[float, float]]:
+        return super()._field_bounds() | {"optimism": (0, 100)}
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Ledger) -> Array:
         counts = np.array(setting.limits, np.int32) + 1

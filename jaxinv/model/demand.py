@@ -51,7 +51,7 @@ class Demand(Pytree):
             masses = masses / masses.sum()
         object.__setattr__(self, "pmf", masses)
 
-    def _is_valid(self) -> Array:
+    def _fields_are_valid(self) -> Array:
         return is_within((self.pmf, 0, 1), (self.pmf.sum(), 1 - 1e-4, 1 + 1e-4))
 
     def __repr__(self) -> str:

@@ -5,6 +5,7 @@ tracers, and under the second a user's `lax.scan(self.method, ...)` fails to has
 """
 
 import dataclasses
+import inspect
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
@@ -19,7 +20,7 @@ P = TypeVar("P", bound="Pytree")
 
 
 def static(**options: Any) -> Any:
-    """Declare a field that fixes a shape: changing it compiles anew."""
+    """Declare a field that fixes a shape, as in `window: int = static(default=4)`."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
@@ -33,10 +34,13 @@ class Pytree:
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
 
-    _about = ""  # follows a field's name in a message
+    _field_owner = ""  # follows a field's name in a message
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        for name in inspect.get_annotations(cls).keys() - vars(cls).keys():
+            if inspect.isroutine(getattr(cls, name, None)):  # an inherited method is no default
+                setattr(cls, name, dataclasses.field())
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
@@ -51,16 +55,18 @@ class Pytree:
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     def __post_init__(self) -> None:
-        for name, (low, high) in self._bounds().items():
+        for name, (low, high) in self._field_bounds().items():
             object.__setattr__(self, name, as_values(getattr(self, name)))
-            check_range(name + self._about, getattr(self, name), low, high)
+            check_range(name + self._field_owner, getattr(self, name), low, high)
 
-    def _bounds(self) -> Mapping[str, tuple[float, float]]:
-        """Of fields. Known values are checked at once, and traced ones by `_is_valid`."""
+    def _field_bounds(self) -> Mapping[str, tuple[float, float]]:
+        """Of fields. Known values are checked at once, and traced ones by `_fields_are_valid`."""
         return {}
 
-    def _is_valid(self) -> Array:
-        return is_within(*((getattr(self, name), *ends) for name, ends in self._bounds().items()))
+    def _fields_are_valid(self) -> Array:
+        return is_within(
+            *((getattr(self, name), *ends) for name, ends in self._field_bounds().items())
+        )
 
     def replace(self, **changes: object) -> Self:
         """A copy with some fields changed."""

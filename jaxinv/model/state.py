@@ -10,6 +10,7 @@ from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Given, Number, as_counts
 from jaxinv.model.display import brief
 
 SHORT_PIPELINE = 16  # orders; up to so many are handled one by one, which fuses best
+REALS = np.float32, np.float64  # a state of these has a real period, so that `grad` takes it
 
 
 class Dated:
@@ -35,7 +36,9 @@ class Dated:
     def _from_zero(cls, *fields: Given, period: Number | None) -> Self:
         """The first period by default, shaped like the first field, so that both map alike."""
         if period is None and fields[0] is not None:
-            period = np.zeros(fields[0].shape, np.int32) if hasattr(fields[0], "shape") else 0
+            is_real = isinstance(fields[0], float) or getattr(fields[0], "dtype", int) in REALS
+            period = np.zeros(getattr(fields[0], "shape", ()), np.float32 if is_real else np.int32)
+            period = period if hasattr(fields[0], "shape") else period.item()
         return cls._dated(*fields, period)
 
     def __repr__(self) -> str:

@@ -48,15 +48,15 @@ class System(Pytree):
             raise ValueError(f"demand must come from jaxinv.demand, not be {self.demand!r}")
         lead_time = check_count("lead time", self.lead_time, 0, MAX_LEAD_TIME)
         object.__setattr__(self, "lead_time", lead_time)
-        for name in self._bounds():
+        for name in self._field_bounds():
             check_shape(f"{name} must be one number: sweep it with jax.vmap", getattr(self, name))
         super().__post_init__()
 
-    def _bounds(self) -> dict[str, tuple[float, float]]:
+    def _field_bounds(self) -> dict[str, tuple[float, float]]:
         return {"patience": (0, 1), **PRICE_BOUNDS}
 
-    def _is_valid(self) -> Array:
-        return super()._is_valid() & self.demand._is_valid()
+    def _fields_are_valid(self) -> Array:
+        return super()._fields_are_valid() & self.demand._fields_are_valid()
 
     @property
     def time_scale(self) -> Array:
@@ -126,7 +126,7 @@ def step(
     after, sales, unserved = move(state, order, demand, stayers, positive)
     profit = profit_of(system, sales, after.on_hand, after.backorders)
     if is_traced(system):
-        profit = jnp.where(system._is_valid(), profit, jnp.nan)
+        profit = jnp.where(system._fields_are_valid(), profit, jnp.nan)
     return after, Outcome(sales, unserved - after.backorders, profit)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxinv.fit.batch import FEWEST_PERIODS, MOST_FILTERED, Fit, Sales, fit_all, usable_periods
 from jaxinv.history import History
 from jaxinv.model.checks import Progress
-from jaxinv.model.display import briefly
+from jaxinv.model.display import Frame, briefly, frame
 from jaxinv.plan.diagnose import pattern_warnings
 
 
@@ -24,6 +24,10 @@ class ItemFit(NamedTuple):
     @property
     def item(self) -> str:
         return self.history.item
+
+    def to_frame(self) -> Frame:
+        about = frame({"item": self.item, "error": self.error})
+        return about.join(self.fit.to_frame()) if self.fit else about
 
 
 def sales_of(history: History, end: int | None = None) -> Sales:

@@ -11,13 +11,13 @@ from jaxinv.fit.batch import Fit, fit_all
 from jaxinv.history import History
 from jaxinv.model import State, System
 from jaxinv.model.checks import Progress
-from jaxinv.model.display import briefly
+from jaxinv.model.display import Frame, briefly, frame
 from jaxinv.plan.backtest import Backtest, backtest, split_point
 from jaxinv.plan.choose import SEEDS, WHOLE_WINDOW, best_of_each, cheapest, effort, system_for
 from jaxinv.plan.diagnose import balance_warnings
 from jaxinv.plan.items import ItemFit, sales_of
 from jaxinv.policies import Policy
-from jaxinv.policies.family import Family
+from jaxinv.policies.family import Family, spec_of
 from jaxinv.search.scoring import MOST_PATIENT, Scorer, Search, Trial, check_searchable, check_size
 from jaxinv.search.together import together
 from jaxinv.simulate import Evaluation
@@ -45,6 +45,18 @@ class ItemPlan(NamedTuple):
     @property
     def item(self) -> str:
         return self.history.item
+
+    def to_frame(self) -> Frame:
+        policy = self.policy and spec_of(self.policy)
+        about = frame(
+            {
+                "item": self.item,
+                "error": self.error,
+                "policy": policy,
+                "next_order": self.next_order,
+            }
+        )
+        return about.join(self.evaluation.to_frame()) if self.evaluation else about
 
 
 def next_order(history: History, policy: Policy, lead_time: int) -> int | None:

@@ -9,8 +9,8 @@ from jax import Array
 from jaxinv.model import State, System
 from jaxinv.model.checks import Number
 from jaxinv.model.pytree import Pytree
-from jaxinv.policies.base import Kinks, Policy, whole_order
-from jaxinv.policies.grid import Grid, grid_shape, roles_of
+from jaxinv.policies.base import Kinks, Policy, relaxed, whole_order
+from jaxinv.policies.grid import Grid, grid_shape, roles_of, warn_of_weights
 from jaxinv.policies.learner import (
     MAX_HORIZON,
     EpochLearner,
@@ -52,8 +52,8 @@ class Agent(Pytree):
     def supply_limits(self, lead_time: int) -> tuple[Number, Number] | None:
         return None
 
-    def _is_valid(self) -> Array:
-        return jnp.stack([part._is_valid() for part in vars(self).values()]).all()
+    def _fields_are_valid(self) -> Array:
+        return jnp.stack([part._fields_are_valid() for part in vars(self).values()]).all()
 
 
 class _Following(Agent):
@@ -118,7 +118,7 @@ def as_agents(
     """A user's policy or learner as a flat grid, and the grid's shape; or `ValueError`.
 
     A learner with no `setting` is told `setting_for(system)`, with room for `horizon` periods.
-    With `whole`, its arrays make no grid.
+    With `whole`, its fields make no grid, and keep their types.
     """
     agent: Agent
     if isinstance(given, Policy):
@@ -135,7 +135,8 @@ def as_agents(
     else:
         raise ValueError(f"a policy must be a jaxinv.Policy or a jaxinv.Learner, not {given!r}")
     is_grid = given.is_grid and not whole
-    return Grid.of(agent, roles_of(given, is_grid)), grid_shape(given, is_grid)
+    warn_of_weights(given, is_grid)
+    return Grid.of(agent, roles_of(given, is_grid), as_given=whole), grid_shape(given, is_grid)
 
 
 def one_policy(policy: Policy, system: System) -> Grid[Agent]:
@@ -157,7 +158,7 @@ class Blind(Policy):
         return self.policy.order(_shelf(state).as_state())
 
     def relaxed_order(self, state: State, kinks: Kinks) -> Number:
-        return self.policy.relaxed_order(_shelf(state).as_state(), kinks)
+        return relaxed(self.policy, _shelf(state).as_state(), kinks)
 
     def supply_limits(self, lead_time: int) -> tuple[Number, Number] | None:
         return self.policy.supply_limits(lead_time)

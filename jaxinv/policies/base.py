@@ -39,7 +39,8 @@ class Policy(Pytree):
     """
 
     is_grid: ClassVar[bool] = True
-    _kinks: ClassVar[Kinks] = Kinks()
+    _formula_kinks: ClassVar[Kinks] = Kinks()
+    _order_is_newer: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         """What was said of an older formula does not hold for one that overrides it."""
@@ -50,9 +51,8 @@ class Policy(Pytree):
 
         if min(age("order"), age("relaxed_order")) < age("supply_limits"):
             cls.supply_limits = Policy.supply_limits  # type: ignore[method-assign]
-        if age("order") < age("relaxed_order"):
-            cls.relaxed_order = Policy.relaxed_order  # type: ignore[method-assign]
-        elif age("relaxed_order") < age("order") and cls.order.__module__ == __name__:
+        cls._order_is_newer = age("order") < age("relaxed_order")
+        if age("relaxed_order") < age("order") and cls.order.__module__ == __name__:
             cls.order = _by_formula(cls.relaxed_order)  # type: ignore[method-assign,assignment]
 
     def order(self, state: State) -> Number:
@@ -61,9 +61,7 @@ class Policy(Pytree):
 
     def relaxed_order(self, state: State, kinks: Kinks) -> Number:
         """The order in a real-valued state, for gradients."""
-        relaxed = copy.copy(self)
-        object.__setattr__(relaxed, "_kinks", kinks)  # for any rule that `order` calls by `super`
-        return relaxed.order(state)
+        return self.order(state)
 
     @classmethod
     def search_ranges(cls, system: System) -> Mapping[str, tuple[Number, Number]]:
@@ -98,9 +96,18 @@ class Policy(Pytree):
         return grid_shape(self, self.is_grid)
 
 
+def relaxed(policy: Policy, state: State, kinks: Kinks) -> Number:
+    """By whichever of `order` and `relaxed_order` was written last."""
+    if not policy._order_is_newer:
+        return policy.relaxed_order(state, kinks)
+    policy = copy.copy(policy)
+    object.__setattr__(policy, "_formula_kinks", kinks)  # for a rule that `order` calls by `super`
+    return policy.order(state)
+
+
 def _by_formula(formula: Callable[[Policy, State, Kinks], Number]) -> Callable[..., Number]:
     def order(self: Policy, state: State) -> Number:
-        return formula(self, state, self._kinks)
+        return formula(self, state, self._formula_kinks)
 
     return order
 

@@ -22,7 +22,7 @@ class Family(NamedTuple):
 
     kind: type[Policy]
     names: tuple[str, ...]
-    least: tuple[int, ...]  # 0, unless its range starts below that
+    least: tuple[int, ...]  # 0, unless its range starts below that, or at 1
     fixed: tuple[tuple[str, Hashable], ...]
 
     @classmethod
@@ -46,7 +46,19 @@ class Family(NamedTuple):
                 f"{fields}, with all that have no default, not {list(ranges)}"
             )
         names = tuple(x for x in fields if x in ranges)
-        return cls(kind, names, tuple(0 if ranges[x][0] >= 0 else -MAX_UNITS for x in names), fixed)
+        lows = (ranges[x][0] for x in names)
+        least = tuple(-MAX_UNITS if x < 0 else int(isinstance(x, int) and x == 1) for x in lows)
+        family = cls(kind, names, least, fixed)
+        point = np.ceil(family.ranges(_PLAIN)[1]).astype(int)
+        try:
+            built = family.policy(point)
+        except ValueError:  # its own checks may refuse this one
+            return family
+        if built != (bare := family.grid(point)) or vars(built).keys() != vars(bare).keys():
+            raise ValueError(
+                f"searches skip {kind.__name__}.__post_init__: derive values in `order`"
+            )
+        return family
 
     @property
     def name(self) -> str:

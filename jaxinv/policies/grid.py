@@ -10,7 +10,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jaxinv.model.checks import MAX_POLICIES, Number, Values, array_module, check_range, is_traced
+from jaxinv.model.checks import (
+    MAX_POLICIES,
+    Number,
+    Values,
+    array_module,
+    check_range,
+    is_traced,
+    warn,
+)
 from jaxinv.model.pytree import Pytree, static
 
 T = TypeVar("T")
@@ -87,8 +95,17 @@ def grid_shape(owner: Pytree, is_grid: bool) -> tuple[int, ...]:
     return np.broadcast_shapes(*(np.shape(leaf) for leaf, role in pairs if role == VARIED))
 
 
+def warn_of_weights(owner: Pytree, is_grid: bool) -> None:
+    """The layers of a small network may happen to broadcast."""
+    for name, value in vars(owner).items() if is_grid else ():
+        paths, leaves = zip(*jax.tree.leaves_with_path(value) or [((), 0)], strict=True)
+        is_layered = max(map(len, paths)) > isinstance(value, tuple | list | dict | Pytree)
+        if is_layered and _could_be_a_grid(list(leaves)) and max(map(np.ndim, leaves)) > 1:
+            warn(f"the arrays in `{name}` are taken as a grid; for weights, set `is_grid = False`")
+
+
 def _could_be_a_grid(leaves: list[Values]) -> bool:
-    if not all(_is_numeric(x) and not _is_prng(x) for x in leaves):
+    if not all(_is_numeric(x) and not _is_key(x) for x in leaves):
         return False
     try:
         np.broadcast_shapes(*(np.shape(x) for x in leaves))
@@ -105,13 +122,18 @@ def _is_numeric(leaf: object) -> bool:
     return isinstance(leaf, int | float) or hasattr(leaf, "__array__") or _is_array(leaf)
 
 
-def _is_prng(leaf: object) -> bool:
-    return isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def _is_key(leaf: object) -> bool:
+    """Of the new kind, or of the old."""
+    dtype = getattr(leaf, "dtype", None)
+    is_old = dtype == np.uint32 and getattr(leaf, "shape", ()) == (2,)
+    return is_old or (
+        isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    )
 
 
 def _in_32_bits(leaf: Values) -> Values:
-    if _is_prng(leaf) or (getattr(leaf, "dtype", None) == np.uint32 and leaf.shape == (2,)):
-        return leaf  # a key, of the new kind or the old
+    if _is_key(leaf):
+        return leaf
     array = leaf if is_traced(leaf) else np.asarray(leaf)
     if array.dtype.kind in "iu":
         check_range("an integer in a policy", array, -(2**31), 2**31 - 1)

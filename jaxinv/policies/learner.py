@@ -61,12 +61,16 @@ class Setting(Pytree):
         check_count("horizon", self.horizon, 1, MAX_HORIZON)
         usual_cap = min(math.ceil(2 * self.s_max / (self.lead_time + 1)), self.s_max)
         defaults = {"q_max": 2 * self.lead_time, "cap_max": usual_cap}
-        fields = {x: usual for x, usual in defaults.items() if getattr(self, x) is None}
+        given = {
+            x: usual if getattr(self, x) is None else getattr(self, x)
+            for x, usual in defaults.items()
+        }
+        fields = {x: check_count(x, most, 0, MAX_DEMAND // 4) for x, most in given.items()}
         fields |= {x: array_module(self).float32(getattr(self, x)) for x in PRICE_BOUNDS}
         vars(self).update(fields, most=tuple(dict(self.most).items()))
         _ = self.limits
 
-    def _bounds(self) -> dict[str, tuple[float, float]]:
+    def _field_bounds(self) -> dict[str, tuple[float, float]]:
         return PRICE_BOUNDS
 
     @property

@@ -32,10 +32,10 @@ class Rule(Policy):
         _ = self.shape  # the parameters must broadcast
 
     @property
-    def _about(self) -> str:  # type: ignore[override]
+    def _field_owner(self) -> str:  # type: ignore[override]
         return f" in a {self.family} policy"
 
-    def _bounds(self) -> dict[str, tuple[float, float]]:
+    def _field_bounds(self) -> dict[str, tuple[float, float]]:
         return dict.fromkeys(self.parameter_names(), (0, MAX_UNITS))
 
     @classmethod
@@ -52,7 +52,7 @@ class Rule(Policy):
         if is_traced(self):  # a fraction becomes a value out of bounds
             return jax.tree.map(lambda x: jnp.where(x % 1 == 0, x, -1).astype(np.int32), self)
         for name in self.parameter_names():
-            check_range(name + self._about, getattr(self, name), whole=True)
+            check_range(name + self._field_owner, getattr(self, name), whole=True)
         return jax.tree.map(lambda values: np.asarray(values).astype(np.int32), self)
 
     @property

@@ -16,6 +16,7 @@ from jaxinv.model import State, System
 from jaxinv.model.checks import MAX_SEEDS, Number, check_count, check_range, is_traced, warn
 from jaxinv.model.system import move, profit_of
 from jaxinv.policies import Kinks, Policy
+from jaxinv.policies.base import relaxed
 from jaxinv.policies.grid import Grid, roles_of
 from jaxinv.simulate import backend, default_warmup, noise
 
@@ -61,9 +62,7 @@ def relaxed_path(
 
     @partial(jax.vmap, in_axes=(State(0, 0, 1)._replace(period=None), 0))
     def orders(state: State, unserved: Array) -> Array:
-        return jnp.asarray(
-            policy.relaxed_order(state, Smooth(temperature, unserved)), demands.dtype
-        )
+        return jnp.asarray(relaxed(policy, state, Smooth(temperature, unserved)), demands.dtype)
 
     def period(now: tuple[State, Array], demand: Array) -> tuple[tuple[State, Array], Array]:
         stayers, positive = partial(jnp.multiply, system.patience), Smooth(temperature).positive
@@ -98,7 +97,7 @@ def warn_of_jumps(policy: Grid[Policy], lead_time: int) -> None:
 
     def order(policy: Grid[Policy]) -> Number:
         state = State(jnp.zeros(()), jnp.zeros(()), jnp.zeros(lead_time))
-        return _real(policy).first.relaxed_order(state, Smooth(1.0))
+        return relaxed(_real(policy).first, state, Smooth(1.0))
 
     if jumps(jax.make_jaxpr(order)(policy).jaxpr):
         warn(
@@ -166,7 +165,7 @@ def _relaxed_profit(
     single = system.single()
     source = noise.sampler(key, single.demand.pmf, single.patience)
     system, policy, temperature = _real(system), _real(parts).first, _real(temperature)
-    is_valid = system._is_valid() & policy._is_valid() & (temperature >= 0)
+    is_valid = system._fields_are_valid() & policy._fields_are_valid() & (temperature >= 0)
     shifts, end = _shifts(system.demand.pmf), _longest(jnp.int32(warmup + periods))
 
     def run(now: tuple[State, Array]) -> tuple[tuple[State, Array], Array]:

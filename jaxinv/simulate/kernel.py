@@ -40,7 +40,9 @@ class Job(NamedTuple):
 
     def faults(self, tile: Tile) -> Array:
         """-1 for each shop that a traced input makes invalid, and else 0."""
-        is_valid = tile.map(lambda agent, *_: member(agent)._is_valid(), None, tile.seeds, None)
+        is_valid = tile.map(
+            lambda agent, *_: member(agent)._fields_are_valid(), None, tile.seeds, None
+        )
         is_valid &= is_within(
             *((x, 0, MAX_PERIODS) for x in (*jax.tree.leaves(self.start), tile.seeds))
         )

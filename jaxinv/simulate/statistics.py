@@ -54,10 +54,11 @@ class Evaluation(NamedTuple):
 
     def to_frame(self, policy: Pytree | None = None) -> Frame:
         """A row for each policy of the grid, led by its parameters if the `policy` is given."""
+        is_grid = getattr(policy, "is_grid", False)
         columns = {
             k: v
-            for k, v in (vars(policy) if policy else {}).items()
-            if np.ndim(v) or np.isscalar(v)
+            for k, v in (vars(policy) if is_grid else {}).items()
+            if np.isscalar(v) or hasattr(v, "ndim")
         }
         columns |= self._asdict() | {f"{k}_stderr": v for k, v in self.stderrs.items()}
         return frame({k: v for k, v in columns.items() if k != "stderrs"})
@@ -160,7 +161,7 @@ def summarise(
         stable = ~(stock_runs_away | (queue_runs_away & (system.patience == 1)))
         stable |= (path.bits < 0).any(-1)  # after a bad order, growth means nothing
     stable = jnp.broadcast_to(stable, means[0].shape)
-    in_range = (path.bits & ~MAX_UNITS == 0).all(-1) & system._is_valid()
+    in_range = (path.bits & ~MAX_UNITS == 0).all(-1) & system._fields_are_valid()
     usable = stable & in_range
     drifts = _drifts(rise, means[2:4])
     means, errors = jnp.where(usable[None, None], jnp.stack([means, errors]), jnp.nan)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.tree_util import PyTreeDef
@@ -41,9 +42,9 @@ class Traits(NamedTuple):
 
 def traits_of(agents: Grid[Agent], source: Sampler, start: State) -> Traits:
     """Tracing also brings any fault in the code to light, before work begins."""
-    one = agents.replace(varied=tuple(jax.ShapeDtypeStruct((), x.dtype) for x in agents.varied))
+    one = agents.replace(varied=tuple(np.zeros((), x.dtype) for x in agents.varied))
     leaves, structure = jax.tree.flatten((one, source, start))
-    return _traits(structure, *(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
+    return _traits(structure, *map(jax.typeof, leaves))
 
 
 def _in_a_period(agent: Grid[Agent], memory: Memory, start: State) -> tuple[Array, Memory]:
@@ -55,7 +56,8 @@ def _in_a_period(agent: Grid[Agent], memory: Memory, start: State) -> tuple[Arra
 
 
 @functools.lru_cache(256)
-def _traits(structure: PyTreeDef, *leaves: jax.ShapeDtypeStruct) -> Traits:
+def _traits(structure: PyTreeDef, *types: jax.core.ShapedArray) -> Traits:
+    leaves = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     agent, source, start = jax.tree.unflatten(structure, leaves)
     tile = Tile(agent, jax.ShapeDtypeStruct((), jnp.int32))  # type: ignore[arg-type]
     shop = jax.eval_shape(Tile.open, tile, source, start)

@@ -155,7 +155,7 @@ def _follow(system: System, job: Job, tile: Tile, periods: int) -> Trajectory:
     sales = state.backorders + demand - counts.unserved
     is_out = (counts.order | counts.on_hand | counts.unserved) & ~MAX_UNITS != 0
     is_out |= noise.depth_for(counts.unserved) > job.depth
-    is_out |= (job.faults(tile) < 0)[None] | ~system._is_valid()
+    is_out |= (job.faults(tile) < 0)[None] | ~system._fields_are_valid()
     is_out |= job.demands is not None and job.demands[0] < 0
     profit = profit_of(system, sales, counts.on_hand, counts.backorders)
     return Trajectory(
