@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Hashable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -26,6 +27,7 @@ class Family(NamedTuple):
     fixed: tuple[tuple[str, Hashable], ...]
 
     @classmethod
+    @jax.ensure_compile_time_eval()  # learners ask while they are being traced
     def of(cls, given: "str | type[Policy] | Policy") -> "Family":
         """From a built-in name, a class, or a policy whose other fields are to be kept."""
         if isinstance(given, str) and given in FAMILIES:

@@ -72,7 +72,12 @@ def _workers() -> list[jax.Device]:
 
 def worker_count() -> int:
     """On all hosts; each gives the same answer, so that all cut the work alike."""
-    return jax.device_count() if jax.process_count() > 1 else len(_workers())
+    return _on_all_hosts(len(_workers())) if jax.process_count() > 1 else len(_workers())
+
+
+@functools.cache
+def _on_all_hosts(count: int) -> int:
+    return int(sum(_exchanged([np.int32(count)], jax.process_count())))
 
 
 class _CalledOffError(Exception):
@@ -87,8 +92,7 @@ def spread(
     A task calls compiled code on arrays that are tied to no device, and `report`s as it goes.
     """
     hosts, settings = jax.process_count(), {x: getattr(jax.config, f"jax_{x}") for x in SETTINGS}
-    # Dealt like cards: neighbouring tasks tend to cost alike.
-    # Each host gets as many, for the exchange; the last task makes up the numbers.
+    # Dealt like cards, as neighbours tend to cost alike. The last task evens out the hands.
     mine = [min(i, count - 1) for i in range(jax.process_index(), count + -count % hosts, hosts)]
     waiting, done, lock, stop = iter(mine), {}, threading.Lock(), threading.Event()
 
