@@ -73,17 +73,21 @@ def show(rows: list[Record]) -> Any:
             ).items()
         )
         heat.plot(
-            [t for (t,), _ in swept], [np.mean(column(x, "loss_pct")) for _, x in swept], **style
+            [t for (t,), _ in swept], [np.mean(column(x, "ends_apart")) for _, x in swept], **style
         )
     losses.set(xscale="log", xlabel="price", ylabel="profit lost to the grid's optimum (%)")
     losses.set_xticks([4, 8, 16, 32, 64], [4, 8, 16, 32, 64])
     losses.minorticks_off()
     times.axline((1, 1), (2, 2), color="0.6", linewidth=0.8)
     times.set(xscale="log", yscale="log", xlabel="grid search (s)", ylabel="gradient search (s)")
-    times.set(xlim=(0.1, 20), ylim=(0.1, 20))
+    times.set(xlim=(0.05, 20), ylim=(0.05, 20))
     losses.set_ylim(-0.01, 0.1)
     times.set_title("first calls include compiling", fontsize=9)
-    heat.set(xscale="log", xlabel="last temperature (st. dev.)", ylabel="mean profit lost (%)")
+    heat.set(
+        xscale="log",
+        xlabel="last temperature (st. dev.)",
+        ylabel="descent's end to the winner (units)",
+    )
     heat.set_title("lead time 2, price 4", fontsize=9)
     heat.legend(frameon=False)
     return page
