@@ -30,7 +30,7 @@ MAX_POLICIES = 2**24
 
 def is_traced(*trees: object) -> bool:
     """Whether any value is known only inside `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(issubclass(x, jax.core.Tracer) for x in set(map(type, jax.tree.leaves(trees))))
 
 
 def array_module(*trees: object) -> ModuleType:
@@ -42,7 +42,7 @@ def check_range(
     name: str, values: Given, low: float = 0, high: float = math.inf, whole: bool = False
 ) -> None:
     """Raise `ValueError` unless all of `values` are finite numbers from `low` to `high`."""
-    if is_traced(values):
+    if (type(values) is int and low <= values <= high) or is_traced(values):
         return
     array = np.asarray(values)
     if array.dtype.kind not in "iuf" and not isinstance(values, int):

@@ -21,7 +21,7 @@ from jaxinv.model.checks import (
     is_within,
 )
 from jaxinv.model.display import brief
-from jaxinv.model.pytree import Pytree
+from jaxinv.model.pytree import Pytree, unchecked
 
 TAIL = 1e-14  # an endless distribution is cut where less than this lies beyond
 TRACED_TAIL = 1e-9  # the most probability that a `bound` may have
@@ -90,7 +90,8 @@ class Demand(Pytree):
         """The same demand on at least `size` points, a power of two, to share compiled code."""
         length = len(self.pmf)
         room = (1 << (max(length, size) - 1).bit_length()) - length
-        return Demand(array_module(self).pad(self.pmf, (0, room))) if room else self
+        masses = array_module(self.pmf).append(self.pmf, np.zeros(room, self.pmf.dtype))
+        return unchecked(Demand, {"pmf": masses})
 
 
 def pmf(probabilities: Number | Sequence[float] | Mapping[int, float] | Distribution) -> Demand:

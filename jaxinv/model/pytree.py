@@ -45,14 +45,17 @@ class Pytree:
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
 
-        def flatten(tree: Self) -> tuple[list[tuple[Hashable, object]], tuple[Hashable, ...]]:
-            keyed = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in leaves]
-            return keyed, tuple(getattr(tree, name) for name in fixed)
+        def flatten(tree: Self) -> tuple[list[object], tuple[Hashable, ...]]:
+            return [getattr(tree, x) for x in leaves], tuple([getattr(tree, x) for x in fixed])
 
-        def unflatten(statics: tuple[Hashable, ...], children: Iterable[object]) -> Pytree:
+        def with_keys(tree: Self) -> tuple[Iterable[tuple[Hashable, object]], Hashable]:
+            children, statics = flatten(tree)
+            return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), statics
+
+        def unflatten(statics: Any, children: Iterable[object]) -> Pytree:
             return unchecked(cls, dict(zip(fixed + leaves, (*statics, *children), strict=True)))
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     def __post_init__(self) -> None:
         for name, (low, high) in self._field_bounds().items():

@@ -17,7 +17,7 @@ from jaxinv.model.checks import (
     is_traced,
 )
 from jaxinv.model.demand import Demand
-from jaxinv.model.pytree import Pytree, static
+from jaxinv.model.pytree import Pytree, static, unchecked
 from jaxinv.model.state import State
 
 MAX_MONEY = 10**15  # per unit: sums of profit then fit float32
@@ -68,10 +68,8 @@ class System(Pytree):
 
     def single(self) -> "System":
         """The system in float32 whatever the x64 setting, as compiled code takes it."""
-        demand = self.demand.padded()
-        return jax.tree.map(
-            _float32, self if demand is self.demand else self.replace(demand=demand)
-        )
+        padded = unchecked(System, vars(self) | {"demand": self.demand.padded()})
+        return jax.tree.map(_float32, padded)
 
 
 def _float32(values: Number) -> Array:
