@@ -97,12 +97,11 @@ def seconds_beside_numba() -> dict:
 
     def both(mean: int, patience: float, s: np.ndarray, q: np.ndarray) -> list[float]:
         seeds = 64 if len(s) == 1 else 2
-        ours, theirs = best_times(
-            partial(run, system(mean, patience), ji.SQ(s, q)),
-            partial(numba_loop, s, q, float(mean), patience, seeds, 10_000),
-            rounds=15 if len(s) == 1 else 3,
-        )
-        return [ours, theirs * 64 / seeds]
+        ours = partial(run, system(mean, patience), ji.SQ(s, q))
+        theirs = partial(numba_loop, s, q, float(mean), patience, seeds, 10_000)
+        # Each runs twice in its turn: Numba's threads spin on for a while, and slow what follows.
+        times = best_times(ours, ours, theirs, theirs, rounds=15 if len(s) == 1 else 2)
+        return [min(times[:2]), min(times[2:]) * 64 / seeds]
 
     return {name: both(*case) for name, case in NARROW_AND_LONG.items()}
 
