@@ -123,3 +123,8 @@ def in_the_test_bed(row):
 @pytest.mark.parametrize("row", cases("lost_sales", lambda row: False, in_the_test_bed))
 def test_the_network_on_lost_sales(key, row):
     assert ji.train_neural(key, system_of(row)).cost <= 1.01 * float(row["best_cost"])
+
+
+@pytest.mark.slow
+def test_a_search_scored_on_one_path(key):
+    assert ji.gradient_search(key, system(), seeds=1).policy.s == 29

@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 
 from jaxinv.model import System
-from jaxinv.model.checks import check_count, is_traced, warn
+from jaxinv.model.checks import MAX_SEEDS, check_count, is_traced, warn
 from jaxinv.policies import Policy
 from jaxinv.policies.family import Family
 from jaxinv.policies.grid import Grid, roles_of
@@ -119,12 +119,13 @@ def gradient_search(
         converged &= 4 * system.time_scale < HORIZON
         return SearchResult(members.grid(points[best]), evaluation, converged, path)
 
-    scorer = Scorer(system, members, check_count("seeds", seeds, 1, 4096))
+    final = Scorer(system, members, check_count("seeds", seeds, 1, MAX_SEEDS))
+    scorer = Scorer(system, members, min(max(seeds, 2), 4096))  # a race needs standard errors
     rounds, rounded = rounds_for(choosing, scorer, periods), np.asarray(points)
     winner, _ = alone(race(scorer, rounded, rounds))
     end = rounded[0] if winner is None else winner
     point, _, inside = alone(zoom(scorer, Window.between(members, end, end), rounds, favourite=end))
-    result = scored(fresh, scorer, point, rounds[-1][1], inside)._replace(path=np.asarray(path))
+    result = scored(fresh, final, point, rounds[-1][1], inside)._replace(path=np.asarray(path))
     if settled[np.equal(rounded, end).all(1).argmax() // ends.shape[1]]:
         return result
     warn("gradient search did not settle; try more steps, smaller ones, or the grid search")
