@@ -1,25 +1,4 @@
 """Distributions of demand in one period."""
 
-from jaxinv.model.demand import (
-    Demand,
-    binomial,
-    empirical,
-    geometric,
-    negbin,
-    normal,
-    parse,
-    pmf,
-    poisson,
-)
-
-__all__ = [
-    "Demand",
-    "binomial",
-    "empirical",
-    "geometric",
-    "negbin",
-    "normal",
-    "parse",
-    "pmf",
-    "poisson",
-]
+from jaxinv.model.demand import *  # noqa: F403
+from jaxinv.model.demand import __all__ as __all__

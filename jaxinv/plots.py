@@ -90,11 +90,7 @@ def surface(
         label = None if start else "gradient steps"
         axes.plot(*place(steps), ".-", color=COLOURS[1], markersize=3, linewidth=0.8, label=label)
     for (label, policy), shape in zip(marks.items(), "*o", strict=False):
-        style: dict[str, Any] = {
-            "markersize": 16,
-            "markeredgecolor": "black",
-            "color": "white" if shape == "*" else "none",
-        }
+        style: dict[str, Any] = {"ms": 16, "mec": "black", "mfc": "w" if shape == "*" else "none"}
         point = np.array([[getattr(policy, name) for name in profits.axes]])
         axes.plot(*place(point), shape, label=f"{label}: {spec_of(policy)}", clip_on=False, **style)
     page.legend(loc="outside upper center", ncols=3, frameon=False)
@@ -144,21 +140,9 @@ def plans(items: Sequence["ItemPlan"]) -> "Figure":
         edges = np.arange(0, most + most // 40 + 2, most // 40 + 1)
         below = np.append(0, np.cumsum(item.fit.demand.pmf))
         fitted = np.diff(below[np.minimum(edges, len(below) - 1)])
-        left.stairs(
-            np.histogram(sales, edges)[0] / len(sales),
-            edges - 0.5,
-            fill=True,
-            color="0.8",
-            label="sales",
-        )
-        left.stairs(
-            fitted,
-            edges - 0.5,
-            color=COLOURS[0],
-            linestyle="-",
-            linewidth=1.5,
-            label="fitted demand",
-        )
+        shares = np.histogram(sales, edges)[0] / len(sales)
+        left.stairs(shares, edges - 0.5, fill=True, color="0.8", label="sales")
+        left.stairs(fitted, edges - 0.5, color=COLOURS[0], ls="-", lw=1.5, label="fitted demand")
         left.set(xlabel="units in a period", ylabel="share of periods")
         name = "".join(c if c.isprintable() else " " for c in item.item[:60])
         left.set_title(name, loc="left", parse_math=False)
@@ -169,10 +153,8 @@ def plans(items: Sequence["ItemPlan"]) -> "Figure":
         replays = {name: getattr(item.backtest, name) for name in ("hindsight", "textbook", "plan")}
         labels = [f"{name}\n{spec_of(replay.policy)}" for name, replay in replays.items()]
         profits = [round(replay.profit, 2) + 0.0 for replay in replays.values()]  # no -0.00
-        right.bar_label(
-            right.barh(labels, profits, color=["0.8", COLOURS[4], COLOURS[0]]), fmt=" %.2f"
-        )
-        right.set(
-            xlabel=f"profit per period in the last {item.backtest.replayed_periods}", xmargin=0.18
-        )
+        bars = right.barh(labels, profits, color=["0.8", COLOURS[4], COLOURS[0]])
+        right.bar_label(bars, fmt=" %.2f")
+        right.set_xlabel(f"profit per period in the last {item.backtest.replayed_periods}")
+        right.set_xmargin(0.18)
     return page

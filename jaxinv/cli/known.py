@@ -5,7 +5,6 @@ from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import numpy as np
 
 import jaxinv as ji
@@ -33,9 +32,7 @@ def _simulate(options: Namespace, system: System, policy: ji.Policy) -> ji.Evalu
     work = options.periods * options.seeds
     sizes = {"periods": options.periods, "seeds": options.seeds, "warmup": options.warmup}
     with progress("periods", work) as report:
-        result = jax.device_get(
-            ji.evaluate(key_of(options), system, policy, **sizes, progress=report)
-        )
+        result = ji.evaluate(key_of(options), system, policy, **sizes, progress=report)
     if not result.stable:
         raise ValueError(
             "under this policy the queue or the stock grows without bound: it has no average"
@@ -57,13 +54,11 @@ def evaluate(options: Namespace) -> Report:
         raise ValueError("the file holds a grid of policies; evaluate it from Python")
     warn_if_waiting_is_free(system)
     result: ji.Evaluation | ji.Stationary
+    flags: dict[str, object]
     if options.exact:
         with progress("steps") as report:
             result = ji.stationary(system, policy, memory=memory_of(options), progress=report)
-        flags: dict[str, object] = {
-            "converged": result.converged,
-            "states": len(result.probability),
-        }
+        flags = {"converged": result.converged, "states": len(result.probability)}
     else:
         result = _simulate(options, system, policy)
         flags = {"settled": result.settled}
@@ -83,6 +78,10 @@ def _surface_plot(
     shown = points if path is None else np.vstack([points, *path])
     profits = ji.profit_surface(key_of(options), system, next(iter(marks.values())), shown)
     return lambda: plots.save(plots.surface(profits, marks, path), options.plot)
+
+
+def _saving(options: Namespace, policy: ji.Policy) -> list[Callable[[], None]]:
+    return [partial(ji.save_policy, options.save, policy)] if options.save else []
 
 
 def _timed(
@@ -131,22 +130,16 @@ def optimize(options: Namespace) -> Report:
             ["grid's policy", rival["policy"]],
             ["grid's profit", number(grid.profit, grid.stderr)],
             ["loss to it (%)", number(*loss)],
-            [
-                "seconds",
-                f"{seconds:.1f} by gradient, {grid_seconds:.1f} by grid, compiling included",
-            ],
+            ["seconds", f"{seconds:.1f} by gradient, {grid_seconds:.1f} by grid, with compiling"],
         ]
         marks = {"grid": grid.policy, "gradient": found.policy}
 
-    writes: list[Callable[[], None]] = (
-        [partial(ji.save_policy, options.save, found.policy)] if options.save else []
-    )
+    writes = _saving(options, found.policy)
     if options.plot and is_neural:
         writes.append(lambda: plots.save(plots.training(np.asarray(found.path)), options.plot))
     elif options.plot:
-        writes.append(
-            _surface_plot(options, system, marks, None if by_grid else np.asarray(found.path))
-        )
+        path = None if by_grid else np.asarray(found.path)
+        writes.append(_surface_plot(options, system, marks, path))
     return Report(data, table(rows), writes)
 
 
@@ -186,5 +179,4 @@ def solve(options: Namespace) -> Report:
         rows.append(
             [policy.spec, number(gap.profit), number(gap.gap_pct, gap.gap_stderr or None, 3)]
         )
-    writes = [partial(ji.save_policy, options.save, best.policy)] if options.save else []
-    return Report(data, f"{table(summary)}\n\n{table(rows)}", writes)
+    return Report(data, f"{table(summary)}\n\n{table(rows)}", _saving(options, best.policy))

@@ -52,10 +52,8 @@ class Fit(NamedTuple):
     queue_fits: bool = True
 
     def to_frame(self) -> Frame:
-        moments = {"mean": self.demand.mean, "variance": self.demand.variance}
-        return frame(
-            moments | {k: v for k, v in self._asdict().items() if np.ndim(v) == 0 and k != "demand"}
-        )
+        numbers = {k: v for k, v in self._asdict().items() if np.ndim(v) == 0 and k != "demand"}
+        return frame({"mean": self.demand.mean, "variance": self.demand.variance} | numbers)
 
 
 def usable_periods(history: Sales) -> np.ndarray:
@@ -92,18 +90,11 @@ def _fit_plain(counts: Values) -> Array:
 def _plain_batch(histories: Sequence[Sales], units: int) -> list[Fit]:
     samples = [history.sales[usable_periods(history)].astype(int) for history in histories]
     counts = np.array([np.bincount(sample, minlength=units) for sample in samples], np.float32)
-    pmfs = np.asarray(
-        _fit_plain(np.resize(counts, (BATCH if units <= 4096 else len(counts), units)))
-    )
+    rows = BATCH if units <= 4096 else len(counts)
+    pmfs = np.asarray(_fit_plain(np.resize(counts, (rows, units))))
     return [
-        Fit(
-            _demand(pmf, sample),
-            float(sample.std(ddof=1) / len(sample) ** 0.5),
-            None,
-            None,
-            len(sample),
-        )
-        for pmf, sample in zip(pmfs, samples, strict=False)
+        Fit(_demand(pmf, x), float(x.std(ddof=1) / len(x) ** 0.5), None, None, len(x))
+        for pmf, x in zip(pmfs, samples, strict=False)
     ]
 
 

@@ -32,11 +32,7 @@ class LiveLearner:
     def __init__(
         self, key: Array, learner: Learner, setting: Setting, shelf: Shelf | None = None
     ) -> None:
-        given = (
-            None
-            if shelf is None
-            else State(shelf.on_hand, 0, shelf.pipeline, getattr(shelf, "period", 0))
-        )
+        given = shelf and State(shelf.on_hand, 0, shelf.pipeline, getattr(shelf, "period", 0))
         start = checked_start(given, setting.lead_time)
         self.learner, self.setting = learner, setting
         self.shelf = Shelf(np.int32(start.on_hand), start.pipeline, np.int32(start.period))

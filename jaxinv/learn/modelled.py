@@ -19,7 +19,7 @@ from jaxinv.policies.family import Family
 from jaxinv.policies.learner import EpochLearner, Observation, Setting, Shelf
 from jaxinv.search.descent import Chart, Descent, Objective
 from jaxinv.search.scoring import MOST_PATIENT
-from jaxinv.simulate import backend
+from jaxinv.simulate import backend, noise
 from jaxinv.simulate.evaluate import Sample, run_policies
 
 PRIOR_PERIODS = 0.5  # the weight of the first guess at demand
@@ -206,7 +206,7 @@ class GradientLearner(_Modelled):
         optimizer = optax.adam(lambda count: rate * jnp.float32(decay(count)), b1=0.5, b2=0.9)
 
         objective = Objective(
-            key,
+            noise.sampler(key, system.demand.pmf, system.patience),
             system,
             lambda x: Blind(family.grid(chart.in_units(x))),
             lambda x: chart.clip(x, most),

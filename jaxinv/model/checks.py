@@ -98,20 +98,13 @@ def as_counts(name: str, values: Given, most: int) -> Array:
     values = as_values(values)
     check_range(name, values, 0, most, whole=True)
     xp = array_module(values)
-    return xp.where(
-        is_within((values, 0, most), whole=True), xp.asarray(values).astype(np.int32), np.int32(-1)
-    )
+    is_valid = is_within((values, 0, most), whole=True)
+    return xp.where(is_valid, xp.asarray(values).astype(np.int32), np.int32(-1))
 
 
 def warn(message: str) -> None:
     """As from the line that called the library."""
-    frames = enumerate(traceback.walk_stack(sys._getframe()), 1)
-    level = next(
-        (
-            i
-            for i, (x, _) in frames
-            if x.f_globals.get("__name__", "").split(".")[0] not in ("jax", "jaxinv")
-        ),
-        1,
-    )
+    frames = traceback.walk_stack(sys._getframe())
+    packages = (frame.f_globals.get("__name__", "").split(".")[0] for frame, _ in frames)
+    level = next((i for i, x in enumerate(packages, 1) if x not in ("jax", "jaxinv")), 1)
     warnings.warn(message, RuntimeWarning, stacklevel=level)

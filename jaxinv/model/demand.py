@@ -23,6 +23,9 @@ from jaxinv.model.checks import (
 from jaxinv.model.display import brief
 from jaxinv.model.pytree import Pytree, unchecked
 
+__all__ = ["Demand", "empirical", "parse", "pmf"]
+__all__ += ["binomial", "geometric", "negbin", "normal", "poisson"]
+
 TAIL = 1e-14  # an endless distribution is cut where less than this lies beyond
 TRACED_TAIL = 1e-9  # the most probability that a `bound` may have
 
@@ -56,7 +59,7 @@ class Demand(Pytree):
 
     def __repr__(self) -> str:
         is_one = isinstance(self.pmf, np.ndarray) and self.pmf.ndim == 1
-        return brief(self, {"mean": self.mean, "variance": self.variance} if is_one else vars(self))
+        return brief(self, "mean", "variance") if is_one else brief(self, "pmf")
 
     @property
     def mean(self) -> Array:
@@ -160,9 +163,8 @@ def normal(mean: Number, sd: Number, *, bound: int | None = None) -> Demand:
     check_range("the standard deviation", sd)
     mean, sd = _as_real(mean), _as_real(sd)
     xp, edges = array_module(mean, sd), _support(bound, mean + 8 * sd + 1) + 0.5
-    above = (ndtr if xp is np else traced_ndtr)(
-        (mean - xp.append(edges, edges[-1] + 1)) / (sd + 1e-12)
-    )
+    z = (mean - np.append(edges, edges[-1] + 1)) / (sd + 1e-12)
+    above = (ndtr if xp is np else traced_ndtr)(z)
     return _of_weights(xp.maximum(-xp.diff(above, prepend=1.0), 0), bound, (mean >= 0) & (sd >= 0))
 
 
@@ -206,17 +208,12 @@ def _masses_of(given: Any) -> Array:
             raise ValueError("a discrete distribution of demand must lie on 0, 1, 2, ...")
         return _trimmed(np.diff(below, prepend=0).clip(0)).pmf
     if hasattr(given, "items") and np.ndim(given) <= 1:  # a mapping, or a Series
-        demands, masses = map(
-            as_values, zip(*given.items(), strict=True) if len(given) else [[0], [0]]
-        )
+        demands, masses = map(as_values, zip(*list(given.items()) or [(0, 0)], strict=True))
         check_range("a demand in the pmf", demands, 0, MAX_DEMAND, whole=True)
         check_range("a probability in the pmf", masses, 0, 1)
-        bincount = array_module(masses).bincount
-        return bincount(
-            demands.astype(int),
-            masses,
-            **{"length": int(demands.max()) + 1} if is_traced(masses) else {},
-        )
+        if is_traced(masses):
+            return jax.numpy.bincount(demands.astype(int), masses, length=int(demands.max()) + 1)
+        given = np.bincount(demands.astype(int), masses)
     return as_values(given)
 
 

@@ -13,26 +13,29 @@ Frame: TypeAlias = "DataFrame"
 R = TypeVar("R", bound=NamedTuple)
 
 
-def brief(owner: object, fields: Mapping[str, object]) -> str:
-    return f"{type(owner).__name__}({', '.join(f'{k}={_text(v)}' for k, v in fields.items())})"
+def brief(owner: object, *names: str) -> str:
+    fields = (f"{name}={_text(getattr(owner, name))}" for name in names)
+    return f"{type(owner).__name__}({', '.join(fields)})"
 
 
 def _text(x: object) -> str:
     """Numbers to six digits, and all but the shortest arrays by their shape."""
     if type(x) in (dict, tuple) and isinstance(x, dict | tuple) and x:
         return f"<{len(x)} entries>"
-    if isinstance(x, np.ndarray | np.generic | jax.Array) and getattr(x.dtype, "kind", 0) in [
-        *"biuf"
-    ]:
+    if isinstance(x, np.ndarray | np.generic | jax.Array) and is_real(x):
         if isinstance(x, jax.core.Tracer) or x.size > 4:
             return f"{x.dtype}{list(x.shape)}"
         return f"[{', '.join(map(_text, np.asarray(x)))}]" if x.ndim else _text(x.item())
     return f"{x:.6g}" if isinstance(x, float) else repr(x)
 
 
+def is_real(x: object) -> bool:
+    return isinstance(x, int | float) or getattr(getattr(x, "dtype", x), "kind", "") in set("biuf")
+
+
 def briefly(result: type[R]) -> type[R]:
     """Gives a named tuple a short repr."""
-    result.__repr__ = lambda self: brief(self, self._asdict())  # type: ignore[method-assign,assignment,attr-defined]
+    result.__repr__ = lambda self: brief(self, *self._fields)  # type: ignore[method-assign,assignment,attr-defined]
     return result
 
 

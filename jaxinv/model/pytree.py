@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.model.checks import as_values, check_range, is_traced, is_within
-from jaxinv.model.display import brief
+from jaxinv.model.display import brief, is_real
 
 P = TypeVar("P", bound="Pytree")
 
@@ -67,9 +67,7 @@ class Pytree:
         return {}
 
     def _fields_are_valid(self) -> Array:
-        return is_within(
-            *((getattr(self, name), *ends) for name, ends in self._field_bounds().items())
-        )
+        return is_within(*((getattr(self, x), *ends) for x, ends in self._field_bounds().items()))
 
     def replace(self, **changes: object) -> Self:
         """A copy with some fields changed."""
@@ -84,16 +82,10 @@ class Pytree:
 
     def __hash__(self) -> int:
         leaves = [x for x in jax.tree.leaves(self) if np.ndim(x) == 0 and not is_traced(x)]
-        return hash((type(self), *(float(x) for x in leaves if _is_real(x))))
+        return hash((type(self), *(float(x) for x in leaves if is_real(x))))
 
     def __repr__(self) -> str:
-        return brief(
-            self, {x.name: getattr(self, x.name) for x in dataclasses.fields(self) if x.repr}
-        )
-
-
-def _is_real(x: object) -> bool:
-    return isinstance(x, int | float) or getattr(getattr(x, "dtype", x), "kind", "") in set("biuf")
+        return brief(self, *(x.name for x in dataclasses.fields(self) if x.repr))
 
 
 def unchecked(kind: type[P], fields: Mapping[str, object]) -> P:

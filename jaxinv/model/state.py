@@ -42,7 +42,7 @@ class Dated:
         return cls._dated(*fields, period)
 
     def __repr__(self) -> str:
-        return brief(self, {**self._asdict(), "period": self.period})  # type: ignore[attr-defined]
+        return brief(self, *self._fields, "period")  # type: ignore[attr-defined]
 
     def _replace(self, **changes: Given | None) -> Self:
         period = changes.pop("period", self.period)
@@ -63,11 +63,7 @@ class State(Dated, _Stocks):  # type: ignore[misc]
     """
 
     def __new__(
-        cls,
-        on_hand: Number,
-        backorders: Number,
-        pipeline: Given,
-        period: Number | None = None,
+        cls, on_hand: Number, backorders: Number, pipeline: Given, period: Number | None = None
     ) -> Self:
         return cls._from_zero(on_hand, backorders, pipeline, period=period)
 
@@ -96,7 +92,6 @@ def checked_start(start: State | None, lead_time: int) -> State:
     parts = dict(zip(State._fields, start, strict=True), period=getattr(start, "period", 0))
     for name, part in parts.items():
         check_shape(need, part, *[lead_time] * (name == "pipeline"))
-        parts[name] = as_counts(
-            f"the start's {name}", part, MAX_PERIODS if name == "period" else MAX_UNITS
-        )
+        most = MAX_PERIODS if name == "period" else MAX_UNITS
+        parts[name] = as_counts(f"the start's {name}", part, most)
     return State(**parts)

@@ -141,12 +141,8 @@ class Prices(Protocol):
 
 def profit_of(prices: Prices, sales: Number, on_hand: Number, backorders: Number) -> Array:
     """The one place where counts are priced. They may be a period's, sums, or averages."""
-    return cast(
-        Array,
-        prices.price * _real(sales)
-        - prices.holding * _real(on_hand)
-        - prices.backorder_cost * _real(backorders),
-    )
+    profit = prices.price * _real(sales) - prices.holding * _real(on_hand)
+    return cast(Array, profit - prices.backorder_cost * _real(backorders))
 
 
 def cost_of(prices: Prices, unsold: Number, on_hand: Number, backorders: Number) -> Array:

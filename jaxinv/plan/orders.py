@@ -48,14 +48,8 @@ class ItemPlan(NamedTuple):
 
     def to_frame(self) -> Frame:
         policy = self.policy and spec_of(self.policy)
-        about = frame(
-            {
-                "item": self.item,
-                "error": self.error,
-                "policy": policy,
-                "next_order": self.next_order,
-            }
-        )
+        names = {"item": self.item, "error": self.error, "policy": policy}
+        about = frame(names | {"next_order": self.next_order})
         return about.join(self.evaluation.to_frame()) if self.evaluation else about
 
 

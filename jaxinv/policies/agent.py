@@ -37,9 +37,7 @@ class Agent(Pytree):
     def overshoot(self, state: State) -> Array:
         return jnp.int32(0)
 
-    def observe(
-        self, memory: Memory, state: State, order: Array, sales: Array, closing: Array
-    ) -> Memory:
+    def observe(self, memory: Memory, seen: Observation) -> Memory:
         return memory
 
     def periods_to_review(self, memory: Memory) -> Array | None:
@@ -79,22 +77,16 @@ class _Learning(Agent):
         return self.learner.init(key, self.setting)
 
     def order(self, memory: Memory, state: State) -> Array:
-        return whole_order(self.learner.act(self.setting, memory, _shelf(state)))
+        return whole_order(self.learner.act(self.setting, memory, Shelf.of(state)))
 
-    def observe(
-        self, memory: Memory, state: State, order: Array, sales: Array, closing: Array
-    ) -> Memory:
-        seen = Observation(_shelf(state), order, sales, closing)
+    def observe(self, memory: Memory, seen: Observation) -> Memory:
         return self.learner.update(self.setting, memory, seen)
 
 
 class _Reviewing(_Learning):
     learner: EpochLearner
 
-    def observe(
-        self, memory: Memory, state: State, order: Array, sales: Array, closing: Array
-    ) -> Memory:
-        seen = Observation(_shelf(state), order, sales, closing)
+    def observe(self, memory: Memory, seen: Observation) -> Memory:
         return self.learner.note(self.setting, memory, seen)
 
     def periods_to_review(self, memory: Memory) -> Array:
@@ -102,10 +94,6 @@ class _Reviewing(_Learning):
 
     def review(self, memory: Memory) -> Memory:
         return self.learner.review(self.setting, memory)
-
-
-def _shelf(state: State) -> Shelf:
-    return Shelf(state.on_hand, state.pipeline, state.period)
 
 
 def as_agents(
@@ -136,7 +124,8 @@ def as_agents(
         raise ValueError(f"a policy must be a jaxinv.Policy or a jaxinv.Learner, not {given!r}")
     is_grid = given.is_grid and not whole
     warn_of_weights(given, is_grid)
-    return Grid.of(agent, roles_of(given, is_grid), as_given=whole), grid_shape(given, is_grid)
+    roles = roles_of(given, is_grid)
+    return Grid.of(agent, roles, as_given=whole), grid_shape(given, roles)
 
 
 def one_policy(policy: Policy, system: System) -> Grid[Agent]:
@@ -155,10 +144,10 @@ class Blind(Policy):
     policy: Policy
 
     def order(self, state: State) -> Number:
-        return self.policy.order(_shelf(state).as_state())
+        return self.policy.order(Shelf.of(state).as_state())
 
     def relaxed_order(self, state: State, kinks: Kinks) -> Number:
-        return relaxed(self.policy, _shelf(state).as_state(), kinks)
+        return relaxed(self.policy, Shelf.of(state).as_state(), kinks)
 
     def supply_limits(self, lead_time: int) -> tuple[Number, Number] | None:
         return self.policy.supply_limits(lead_time)

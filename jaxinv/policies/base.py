@@ -10,7 +10,7 @@ from jax import Array
 from jaxinv.model import State, System
 from jaxinv.model.checks import Number
 from jaxinv.model.pytree import Pytree
-from jaxinv.policies.grid import grid_shape
+from jaxinv.policies.grid import grid_shape, roles_of
 
 
 class Kinks:
@@ -93,7 +93,7 @@ class Policy(Pytree):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the grid of policies."""
-        return grid_shape(self, self.is_grid)
+        return grid_shape(self, roles_of(self, self.is_grid))
 
 
 def relaxed(policy: Policy, state: State, kinks: Kinks) -> Number:

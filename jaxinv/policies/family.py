@@ -34,14 +34,11 @@ class Family(NamedTuple):
             given = FAMILIES[given]
         kind = given if isinstance(given, type) else type(given)
         if not issubclass(kind, Policy):
-            known = ", ".join(FAMILIES)
-            raise ValueError(
-                f"the family must be a class of policies or one of {known}, not {given!r}"
-            )
+            known = f"a class of policies or one of {', '.join(FAMILIES)}"
+            raise ValueError(f"the family must be {known}, not {given!r}")
         ranges, fields = kind.search_ranges(_PLAIN), [x.name for x in dataclasses.fields(kind)]
-        fixed = tuple(
-            (x, getattr(given, x)) for x in fields if x not in ranges and hasattr(given, x)
-        )
+        kept = [x for x in fields if x not in ranges and hasattr(given, x)]
+        fixed = tuple((x, getattr(given, x)) for x in kept)
         if len(ranges) + len(fixed) != len(fields) or not 1 <= len(ranges) <= MOST_PARAMETERS:
             raise ValueError(
                 f"{kind.__name__}.search_ranges must name 1 to {MOST_PARAMETERS} of the fields "
@@ -57,9 +54,7 @@ class Family(NamedTuple):
         except ValueError:  # its own checks may refuse this one
             return family
         if built != (bare := family.grid(point)) or vars(built).keys() != vars(bare).keys():
-            raise ValueError(
-                f"searches skip {kind.__name__}.__post_init__: derive values in `order`"
-            )
+            raise ValueError(f"searches skip {kind.__name__}.__post_init__: derive it in `order`")
         return family
 
     @property

@@ -83,15 +83,13 @@ def roles_of(owner: Pytree, is_grid: bool) -> list[int]:
         if is_grid and _could_be_a_grid(leaves):
             roles += [VARIED] * len(leaves)
         else:  # a plain number inside a network may fix a shape or a branch
-            numbers = not all(map(_is_numeric, leaves))
-            roles += [
-                SHARED if (_is_array if numbers else _is_numeric)(x) else FIXED for x in leaves
-            ]
+            is_shared = _is_numeric if all(map(_is_numeric, leaves)) else _is_array
+            roles += [SHARED if is_shared(x) else FIXED for x in leaves]
     return roles
 
 
-def grid_shape(owner: Pytree, is_grid: bool) -> tuple[int, ...]:
-    pairs = zip(jax.tree.leaves(owner), roles_of(owner, is_grid), strict=True)
+def grid_shape(owner: Pytree, roles: Sequence[int]) -> tuple[int, ...]:
+    pairs = zip(jax.tree.leaves(owner), roles, strict=True)
     return np.broadcast_shapes(*(np.shape(leaf) for leaf, role in pairs if role == VARIED))
 
 
@@ -124,11 +122,9 @@ def _is_numeric(leaf: object) -> bool:
 
 def _is_key(leaf: object) -> bool:
     """Of the new kind, or of the old."""
-    dtype = getattr(leaf, "dtype", None)
-    is_old = dtype == np.uint32 and getattr(leaf, "shape", ()) == (2,)
-    return is_old or (
-        isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    )
+    if isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return True
+    return getattr(leaf, "dtype", None) == np.uint32 and getattr(leaf, "shape", ()) == (2,)
 
 
 def _in_32_bits(leaf: Values) -> Values:

@@ -60,11 +60,8 @@ class Setting(Pytree):
         check_count("s_max", self.s_max, 1, MAX_DEMAND // 4)
         check_count("horizon", self.horizon, 1, MAX_HORIZON)
         usual_cap = min(math.ceil(2 * self.s_max / (self.lead_time + 1)), self.s_max)
-        defaults = {"q_max": 2 * self.lead_time, "cap_max": usual_cap}
-        given = {
-            x: usual if getattr(self, x) is None else getattr(self, x)
-            for x, usual in defaults.items()
-        }
+        usual = {"q_max": 2 * self.lead_time, "cap_max": usual_cap}
+        given = usual | {x: getattr(self, x) for x in usual if getattr(self, x) is not None}
         fields = {x: check_count(x, most, 0, MAX_DEMAND // 4) for x, most in given.items()}
         fields |= {x: array_module(self).float32(getattr(self, x)) for x in PRICE_BOUNDS}
         vars(self).update(fields, most=tuple(dict(self.most).items()))
@@ -100,14 +97,11 @@ def setting_for(system: System, family: str | type[Policy] = "sq", **options: An
     """
     if options.get("s_max") is None:
         if is_traced(system.demand):
-            raise ValueError(
-                "a traced demand tells a learner no range: give it a Setting, or s_max"
-            )
+            raise ValueError("a traced demand tells a learner no range: give a Setting, or s_max")
         covered, pmf = system.lead_time + 1, np.trim_zeros(np.asarray(system.demand.pmf), "b")
-        is_bounded = pmf[-1] > 1e4 * TAIL
-        most = (
-            covered * (len(pmf) - 1) if is_bounded else system.demand.over(covered).quantile(0.99)
-        )
+        most = covered * (len(pmf) - 1)
+        if pmf[-1] <= 1e4 * TAIL:  # it was cut, and has no bound
+            most = system.demand.over(covered).quantile(0.99)
         options["s_max"] = max(most, 1)
     if "most" not in options and (own := set(Family.of(family).names) - {"s", "q", "cap"}):
         ranges = Family.of(family).kind.search_ranges(system)
@@ -126,6 +120,10 @@ class Shelf(Dated, _Stocks):  # type: ignore[misc]
 
     def __new__(cls, on_hand: Number, pipeline: Given, period: Number | None = None) -> Self:
         return cls._from_zero(on_hand, pipeline, period=period)
+
+    @classmethod
+    def of(cls, state: State) -> Self:
+        return cls(state.on_hand, state.pipeline, state.period)
 
     def as_state(self) -> State:
         """For a policy that does not look at the queue."""

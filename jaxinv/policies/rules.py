@@ -124,10 +124,8 @@ class SQ(_UpToALevel):
     @classmethod
     def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
         least, most, _ = _levels(system)  # what `s` leaves out, `q` may have to make up
-        return {
-            "s": (least, most),
-            "q": (0, array_module(system).where(least > 0, 2 * _moments(system)[1], most)),
-        }
+        most_q = array_module(system).where(least > 0, 2 * _moments(system)[1], most)
+        return {"s": (least, most), "q": (0, most_q)}
 
     @classmethod
     def first_guess(cls, system: System) -> dict[str, Number]:
@@ -150,9 +148,8 @@ class Capped(_UpToALevel):
     @classmethod
     def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
         mean, spread = _moments(system)
-        return super().search_ranges(system) | {
-            "cap": (array_module(mean).maximum(mean - spread, 0), mean + 3 * spread)
-        }
+        caps = array_module(mean).maximum(mean - spread, 0), mean + 3 * spread
+        return super().search_ranges(system) | {"cap": caps}
 
     @classmethod
     def first_guess(cls, system: System) -> dict[str, Number]:

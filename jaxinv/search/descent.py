@@ -26,21 +26,15 @@ class Descent(NamedTuple):
     failures: Array  # steps left out because they were not finite
 
 
-class Objective:
+class Objective(NamedTuple):
     """The relaxed cost of the policy that `build` makes from parameters that `project` allows."""
 
-    def __init__(
-        self,
-        key: Array,
-        system: System,
-        build: Callable[[optax.Params], Policy],
-        project: Callable[[optax.Params], optax.Params],
-        periods: int,
-        seeds: int,
-    ) -> None:
-        self.system, self.build, self.project = system, build, project
-        self.periods, self.seeds = periods, seeds
-        self.source = noise.sampler(key, system.demand.pmf, system.patience)
+    source: noise.Sampler
+    system: System
+    build: Callable[[optax.Params], Policy]
+    project: Callable[[optax.Params], optax.Params]
+    periods: int
+    seeds: int
 
     def begin(self, parameters: optax.Params, optimizer: optax.GradientTransformation) -> Descent:
         paths = steady(self.system.lead_time, self.seeds, jnp.float32(self.system.demand.mean))
@@ -56,9 +50,8 @@ class Objective:
         system, scale = self.system, demand_scale(self.system)
         lead_in = 8 + 3 * system.lead_time  # periods for a change of policy to reach the shelf
         # Each step has paths of its own; once they run out, it goes on in later periods.
-        laps, paths = jnp.divmod(
-            count * self.seeds + np.arange(self.seeds, dtype=np.int32), MAX_SEEDS
-        )
+        paths = count * self.seeds + np.arange(self.seeds, dtype=np.int32)
+        laps, paths = jnp.divmod(paths, MAX_SEEDS)
         where = noise.Where.of(paths, laps[0] * (lead_in + self.periods), lead_in + self.periods)
         demands = jnp.float32(noise.demands(self.source, where).reshape(-1, self.seeds))
         unit = system.holding * scale  # a loss of about 1, for optimisers that mind the scale
@@ -69,15 +62,10 @@ class Objective:
             return (system.price * demands.mean(1) - profits)[lead_in:].mean() / unit, paths
 
         (value, paths), gradient = jax.value_and_grad(loss, has_aux=True)(now.parameters)
+        extras = {"value": value, "grad": gradient, "value_fn": lambda x: loss(x)[0]}
+        update = optax.with_extra_args_support(optimizer).update
         with jax.numpy_dtype_promotion("standard"):  # optax mixes its step count with reals
-            updates, state = optax.with_extra_args_support(optimizer).update(
-                gradient,
-                now.optimizer,
-                now.parameters,
-                value=value,
-                grad=gradient,
-                value_fn=lambda parameters: loss(parameters)[0],
-            )
+            updates, state = update(gradient, now.optimizer, now.parameters, **extras)
         moved = optax.apply_updates(now.parameters, updates)
         finite = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves((moved, paths))]).all()
         taken = Descent(self.project(moved), state, paths, now.failures)
@@ -112,6 +100,9 @@ class Chart(NamedTuple):
 
     def in_units(self, x: Array) -> Array:
         return jnp.broadcast_to(self.origin, x.shape) + jnp.broadcast_to(self.unit, x.shape) * x
+
+    def policy(self, family: Family, x: Array) -> Policy:
+        return family.grid(self.in_units(x))
 
     def clip(self, x: Array, most: Number = MAX_UNITS // 4) -> Array:
         return jnp.clip(x, (self.least - self.origin) / self.unit, (most - self.origin) / self.unit)

@@ -18,7 +18,7 @@ from jaxinv.search.descent import Chart, Descent, Objective, annealed, check_tem
 from jaxinv.search.grid import Window, race, rounds_for, scored, zoom
 from jaxinv.search.relaxation import warn_of_jumps
 from jaxinv.search.scoring import Scorer, SearchResult, alone, check_searchable, sees_shortages
-from jaxinv.simulate import backend, evaluate
+from jaxinv.simulate import backend, evaluate, noise
 
 FLAT = 0.1  # a settled search has a smaller mean gradient: a loss of about 1% of the cost at most
 HORIZON = 96  # periods that a step looks ahead
@@ -38,14 +38,13 @@ def _descend(
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.03), b1=0.8, b2=0.95)
     chart = Chart.of(system, family)
-    objective = Objective(
-        key, system, lambda x: family.grid(chart.in_units(x)), chart.clip, HORIZON, 16
-    )
+    source = noise.sampler(key, system.demand.pmf, system.patience)
+    build = partial(chart.policy, family)
+    objective = Objective(source, system, build, chart.clip, HORIZON, 16)
 
     def step(now: Descent, count: Array) -> tuple[Descent, tuple[optax.Params, optax.Updates]]:
-        after, (_, gradient) = objective.step(
-            now, optimizer, count, annealed(temperature, count, steps)
-        )
+        warmth = annealed(temperature, count, steps)
+        after, (_, gradient) = objective.step(now, optimizer, count, warmth)
         return after, (after.parameters, gradient)
 
     def from_start(x: Array) -> tuple[Array, Array, Array]:
@@ -60,10 +59,8 @@ def _descend(
 
     # Starts run from a low first parameter with high others to the reverse.
     others = len(family.names) - 1
-    spread = jnp.asarray(
-        np.linspace([-1.5] + [2.0] * others, [2.0] + [0.0] * others, starts), jnp.float32
-    )
-    path, ends, settled = jax.vmap(from_start, out_axes=(1, 0, 0))(spread)
+    spread = np.linspace([-1.5] + [2.0] * others, [2.0] + [0.0] * others, starts, dtype=np.float32)
+    path, ends, settled = jax.vmap(from_start, out_axes=(1, 0, 0))(jnp.asarray(spread))
     corners = np.array(list(itertools.product([0, 1], repeat=len(chart.unit))), np.int32)
     below = jnp.maximum(jnp.floor(chart.in_units(ends)), chart.least[None]).astype(jnp.int32)
     return chart.in_units(path), below[:, None] + corners[None], settled
@@ -111,9 +108,8 @@ def gradient_search(
 
     if is_traced(points):
         score = partial(evaluate, system=system, periods=periods, seeds=seeds)
-        best = jnp.argmin(
-            jnp.nan_to_num(score(choosing, policy=members.grid(points)).cost, nan=jnp.inf)
-        )
+        costs = score(choosing, policy=members.grid(points)).cost
+        best = jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf))
         evaluation = score(fresh, policy=members.grid(points[best]))
         converged = settled[best // ends.shape[1]] & evaluation.settled & sees_shortages(system)
         converged &= 4 * system.time_scale < HORIZON

@@ -46,11 +46,8 @@ class Window(NamedTuple):
         if not (low <= high).all():
             raise ValueError(f"each search range must run upward, not from {low} to {high}")
         low = np.clip(low - np.maximum(span - (high - low), 0) // 2, family.least, MAX_UNITS - span)
-        return cls(
-            low.astype(int),
-            np.clip(high, low + span, MAX_UNITS).astype(int),
-            np.array(family.least),
-        )
+        high = np.clip(high, low + span, MAX_UNITS)
+        return cls(low.astype(int), high.astype(int), np.array(family.least))
 
     @property
     def side(self) -> int:
@@ -187,10 +184,8 @@ def grid_search(
     """
     scorer = Scorer(system, members := Family.of(family), check_count("seeds", seeds, 2, 4096))
     check_searchable(system)
-    rounds, window = (
-        rounds_for(key, scorer, periods),
-        Window.between(members, *members.ranges(system)),
-    )
+    rounds = rounds_for(key, scorer, periods)
+    window = Window.between(members, *members.ranges(system))
     point, _, inside = alone(zoom(scorer, window, rounds, progress))
     return scored(jax.random.split(key, 4)[3], scorer, point, rounds[-1][1], inside, refine)
 
@@ -203,9 +198,8 @@ class Surface(NamedTuple):
     profit: np.ndarray
 
     def to_frame(self) -> Frame:
-        return frame(
-            dict(zip(self.axes, np.ix_(*self.axes.values()), strict=True), profit=self.profit)
-        )
+        points = dict(zip(self.axes, np.ix_(*self.axes.values()), strict=True))
+        return frame(points | {"profit": self.profit})
 
 
 def profit_surface(
@@ -216,15 +210,8 @@ def profit_surface(
     centre, reach = family.point(policy), np.diff(family.ranges(system), axis=0)[0] / 4 + 4
     shown = np.vstack([centre - reach, centre + reach, centre if also is None else also])
     low, high = np.clip([shown.min(0), shown.max(0)], family.least, MAX_UNITS)
-    axes = [
-        np.unique(x)
-        for x in np.linspace(low, high, 48 if len(low) < 3 else 8).T.round().astype(int)
-    ]
-    points, periods = (
-        np.array(list(itertools.product(*axes))),
-        max(2_000, int(4 * system.time_scale)),
-    )
-    profit = Trial(Scorer(system, family), key, points, periods).run().averages.profit
-    return Surface(
-        dict(zip(family.names, axes, strict=True)), np.reshape(profit, [*map(len, axes)])
-    )
+    steps = np.linspace(low, high, 48 if len(low) < 3 else 8).T.round().astype(int)
+    axes = dict(zip(family.names, map(np.unique, steps), strict=True))
+    points = np.array(list(itertools.product(*axes.values())))
+    trial = Trial(Scorer(system, family), key, points, max(2_000, int(4 * system.time_scale)))
+    return Surface(axes, np.reshape(trial.run().averages.profit, [*map(len, axes.values())]))

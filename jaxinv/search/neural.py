@@ -1,6 +1,7 @@
 """Training a neural policy through the relaxation, for lead times that no exact solver reaches."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxinv.policies import Neural
 from jaxinv.search.descent import Descent, Objective, annealed, check_temperature
 from jaxinv.search.relaxation import demand_scale
 from jaxinv.search.scoring import SearchResult, check_searchable, sees_shortages
-from jaxinv.simulate import backend, evaluate
+from jaxinv.simulate import backend, evaluate, noise
 
 ROUND = 50  # steps between reports of progress
 FARTHEST = 512  # periods
@@ -24,11 +25,9 @@ def _untrained(key: Array, system: System, hidden: tuple[int, ...]) -> Neural:
     """A capped base-stock policy, about which the network is free to vary."""
     mean, scale, covered = system.demand.mean, demand_scale(system), system.lead_time + 1
     sizes = list(itertools.pairwise((covered, *hidden)))
+    draw = partial(jax.random.normal, dtype=jnp.float32)
     layers = [
-        (
-            jax.random.normal(part, size, jnp.float32) / size[0] ** 0.5 / 2,
-            jnp.zeros(size[1], jnp.float32),
-        )
+        (draw(part, size) / size[0] ** 0.5 / 2, jnp.zeros(size[1], jnp.float32))
         for part, size in zip(jax.random.split(key, len(sizes)), sizes, strict=True)
     ]
     level_and_cap = jnp.stack([covered * mean / scale + covered**0.5, mean / scale + 1])
@@ -75,14 +74,14 @@ def train_neural(
     def build(layers: optax.Params) -> Neural:
         return network.replace(layers=layers)
 
-    objective = Objective(training, single, build, lambda layers: layers, horizon, 128)
+    source = noise.sampler(training, single.demand.pmf, single.patience)
+    objective = Objective(source, single, build, lambda layers: layers, horizon, 128)
 
     @backend.compiled
     def train(now: Descent, first: int) -> tuple[Descent, Array]:
         def step(now: Descent, count: Array) -> tuple[Descent, Array]:
-            after, (cost, _) = objective.step(
-                now, optimizer, count, annealed(temperature, count, steps)
-            )
+            warmth = annealed(temperature, count, steps)
+            after, (cost, _) = objective.step(now, optimizer, count, warmth)
             return after, cost
 
         return lax.scan(step, now, first + jnp.arange(ROUND, dtype=jnp.int32))
@@ -106,9 +105,8 @@ def train_neural(
         warn("training did not settle; try more steps, or smaller ones")
     if is_slow := 2 * system.time_scale > FARTHEST:
         warn("this system moves too slowly for training to see the long run: try the grid search")
-    return SearchResult(
-        policy, evaluation, bool(converged & sees_shortages(system) and not is_slow), path
-    )
+    converged = bool(converged & sees_shortages(system) and not is_slow)
+    return SearchResult(policy, evaluation, converged, path)
 
 
 def _has_levelled(costs: np.ndarray) -> bool:

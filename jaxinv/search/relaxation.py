@@ -172,9 +172,8 @@ def _relaxed_profit(
         times = now[0].period + jnp.arange(STRETCH, dtype=jnp.int32)
         where = noise.Where.of(jnp.arange(seeds), times[0], STRETCH)
         drawn = noise.demands(source, where).reshape(STRETCH, seeds)
-        now, profits = relaxed_path(
-            system, policy, now, drawn.astype(float) + shifts[drawn], temperature
-        )
+        demands = drawn.astype(float) + shifts[drawn]
+        now, profits = relaxed_path(system, policy, now, demands, temperature)
         return now, jnp.where((times >= warmup) & (times < warmup + periods), profits, 0).sum()
 
     @jax.checkpoint

@@ -8,18 +8,18 @@ import numpy as np
 from jax import Array
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_UNITS, Values, warn
+from jaxinv.model.checks import MAX_UNITS, warn
 from jaxinv.model.display import Frame, brief
 from jaxinv.model.system import unserved_cost
 from jaxinv.policies import Policy
 from jaxinv.policies.agent import one_policy
 from jaxinv.policies.family import Family, spec_of
 from jaxinv.simulate import Evaluation, default_warmup
-from jaxinv.simulate.evaluate import OUT_OF_RANGE, Sample, Scores, halves, run_policies
+from jaxinv.simulate.evaluate import Sample, Scores, checked, halves, run_policies, sample_of
 from jaxinv.simulate.statistics import paired
 
 T = TypeVar("T")
-Call = tuple[System, Policy, State, np.ndarray, np.ndarray]  # the last arguments of `run_call`
+Call = tuple[System, Policy, State, np.ndarray, np.ndarray]  # ..., the edges, the demands
 PER_CALL = 64  # policies per call; always the same, so that a whole search compiles once
 MOST_PATIENT = 0.95  # to plan for an estimate of 1 would make waiting free, and the best stock none
 MOST_FOR_RARITY = 200_000  # periods
@@ -54,9 +54,7 @@ class SearchResult(NamedTuple):
         return self.evaluation.cost
 
     def __repr__(self) -> str:
-        return brief(
-            self, {x: getattr(self, x) for x in ("policy", "profit", "stderr", "converged")}
-        )
+        return brief(self, "policy", "profit", "stderr", "converged")
 
     def to_frame(self) -> Frame:
         about = {"policy": spec_of(self.policy), "converged": np.ravel(self.converged)}
@@ -96,29 +94,18 @@ class Trial(NamedTuple):
     def calls(self) -> list[Call]:
         """Grids of the scorer's width; the last point fills up."""
         count, scorer = len(self.points), self.scorer
-        rows = (
-            np.arange(count + -count % scorer.width).clip(max=count - 1).reshape(-1, scorer.width)
-        )
+        rows = np.arange(count + -count % scorer.width).clip(max=count - 1)
+        grids = self.points[rows.reshape(-1, scorer.width)].astype(np.int32)
         paths = scorer.start, scorer.warmup + halves(self.periods), scorer.demands
-        return [
-            (scorer.system, scorer.family.grid(self.points[x].astype(np.int32)), *paths)
-            for x in rows
-        ]
+        return [(scorer.system, scorer.family.grid(x), *paths) for x in grids]
 
     def run(self) -> Scores:
-        parts = [run_call(self.key, self.scorer.seeds, *call) for call in self.calls]
+        parts = [run_call(self.key, self.scorer.seeds, call) for call in self.calls]
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(self.points)], *parts)
 
 
-def run_call(
-    key: Array,
-    seeds: int,
-    system: System,
-    grid: Policy,
-    start: State,
-    edges: Values,
-    demands: Values,
-) -> Scores:
+def run_call(key: Array, seeds: int, call: Call) -> Scores:
+    system, grid, start, edges, demands = call
     return run_policies(key, system, grid, Sample(start, edges, seeds, demands), keep=True)
 
 
@@ -137,27 +124,14 @@ def alone(search: Search[T]) -> T:
 
 def loss_pct(key: Array, system: System, policy: Policy, better: Policy) -> tuple[float, float]:
     """The percentage of `better`'s profit that `policy` gives up, and its paired standard error."""
-
-    def scores(one: Policy) -> Scores:
+    for one in (policy, better):
         one_policy(one, system)  # refuses grids and fractions
-        try:
-            family = Family.of(one)
-        except ValueError:
-            edges = default_warmup(system) + halves(32_000)
-            return run_policies(
-                key, system, one, Sample(State.empty(system.lead_time), edges, 32), keep=True
-            )
-        if (family.point(one) % 1).any():
-            raise ValueError(f"the parameters {family.names} must be whole numbers")
-        return Trial(Scorer(system, family), key, family.point(one)[None], 32_000).run()  # compiled
-
-    ours, theirs = scores(policy), scores(better)
-    if any((x.averages.stable & ~x.averages.in_range).any() for x in (ours, theirs)):
-        raise ValueError(OUT_OF_RANGE)
-    loss, stderr = paired(theirs.replicates, ours.replicates)
-    profit = theirs.averages.profit.item()
+    sample = sample_of(system, 32_000, 32)
+    ours, theirs = (run_policies(key, system, x, sample, keep=True) for x in (policy, better))
+    loss, stderr = map(float, paired(theirs.replicates, ours.replicates))
+    _, profit = (float(checked(x, system, sample).profit) for x in (ours, theirs))
     percent = 100 / profit if profit > 0 else np.nan
-    return percent * loss.item(), percent * stderr.item()
+    return percent * loss, percent * stderr
 
 
 def periods_to_see_shortages(system: System, seeds: int) -> int:
@@ -178,9 +152,7 @@ def check_searchable(system: System) -> None:
     check_size(system)
     warn_if_waiting_is_free(system)
     if not sees_shortages(system):
-        warn(
-            "stock is so cheap that stock-outs are too rare to simulate well: the level may be low"
-        )
+        warn("stock is so cheap that stock-outs are too rare to simulate: the level may be low")
 
 
 def sees_shortages(system: System) -> Array:

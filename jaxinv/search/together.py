@@ -48,13 +48,8 @@ def _answer(trials: dict[int, Trial]) -> Iterator[tuple[int, Scores]]:
     alike: dict[tuple[int, int, Family, object], dict[int, Call]] = defaultdict(dict)
     for i, trial in trials.items():
         (call,), scorer = trial.calls, trial.scorer
-        sizes = (
-            scorer.width,
-            len(scorer.system.demand.pmf),
-            len(scorer.demands),
-            scorer.system.lead_time,
-        )
-        alike[id(trial.key), scorer.seeds, scorer.family, sizes][i] = call
+        sizes = len(scorer.system.demand.pmf), len(scorer.demands), scorer.system.lead_time
+        alike[id(trial.key), scorer.seeds, scorer.family, (scorer.width, *sizes)][i] = call
     for (_, seeds, *_), calls in alike.items():
         key = trials[next(iter(calls))].key
         words, kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
@@ -64,4 +59,4 @@ def _answer(trials: dict[int, Trial]) -> Iterator[tuple[int, Scores]]:
 
 
 def _run(row: tuple[Array, Call], kind: str, seeds: int) -> Scores:
-    return run_call(jax.random.wrap_key_data(row[0], impl=kind), seeds, *row[1])
+    return run_call(jax.random.wrap_key_data(row[0], impl=kind), seeds, row[1])

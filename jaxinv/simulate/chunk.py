@@ -62,6 +62,8 @@ def run_chunk(
 ) -> Stretch:
     """With `depth` blocks, and in int16 if `narrow`. The tally shows whether those sufficed."""
     levels = noise.AT_ONCE if narrow else style.levels
+    if style.narrow and not narrow:  # int32 is then the exception, and is compiled in short
+        style = style._replace(unroll=1, narrow=False)
     blocks = noise.blocks(chunk.source, chunk.where, depth, levels or noise.BLOCKS)
     draws = noise.Draws(chunk.demands, chunk.coins, blocks)
     if narrow:  # a demand that is cut here leaves too many unserved for the chunk to stand
@@ -107,8 +109,9 @@ def _repeat(
 
     groups = lax.div(last - first, jnp.int32(style.unroll))
     now = lax.fori_loop(jnp.int32(0), groups, several, now)
-    rest = first + groups * style.unroll
-    return lax.fori_loop(rest, last, body, now) if style.unroll > 1 else now
+    if style.unroll == 1 or style.narrow:  # int16 is given whole groups only
+        return now
+    return lax.fori_loop(first + groups * style.unroll, last, body, now)
 
 
 def _where(condition: Array, new: Array, old: Array) -> Array:
@@ -155,6 +158,7 @@ def run_adaptively(
 
     def attempt(last: _Attempt) -> _Attempt:
         depth, narrow = last.gear.depth, last.gear.narrow & (last.gear.depth <= noise.AT_ONCE)
+        narrow &= chunk.periods % style.unroll == 0
         run = partial(run_chunk, style, tile, shop, chunk, depth)
         result = lax.cond(narrow, partial(run, narrow=True), run) if style.narrow else run()
         most, is_small = result.tally.most_unserved.max(), _is_small(tile, result) & style.narrow

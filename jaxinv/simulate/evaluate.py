@@ -1,11 +1,9 @@
 """Long-run averages of policies, by simulation on common random numbers."""
 
 import math
-from functools import partial
 from typing import NamedTuple, NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -28,13 +26,7 @@ from jaxinv.policies.agent import as_agents
 from jaxinv.policies.learner import Learner, Setting
 from jaxinv.simulate import backend
 from jaxinv.simulate.kernel import Job
-from jaxinv.simulate.statistics import (
-    Evaluation,
-    Replicates,
-    is_stable,
-    paired,
-    summarise,
-)
+from jaxinv.simulate.statistics import Evaluation, Replicates, is_stable, paired, summarise
 from jaxinv.simulate.tiling import MEMORY, choose_tiling, run_paths
 
 REPLICATES = 32  # with fewer seeds than this, long paths are cut into batches
@@ -114,10 +106,9 @@ def evaluate(
         progress: called now and then with the policy-periods done since its last call.
         setting: what a learner is told; by default `learn.setting_for(system)`.
     """
-    sample = _sample(system, periods, seeds, warmup, start, memory)
-    return _checked(
-        run_policies(key, system, policy, sample, setting, progress=progress), system, sample
-    )
+    sample = sample_of(system, periods, seeds, warmup, start, memory)
+    scores = run_policies(key, system, policy, sample, setting, progress=progress)
+    return jax.device_put(checked(scores, system, sample))
 
 
 def compare(
@@ -133,15 +124,21 @@ def compare(
     setting: Setting | None = None,
 ) -> Difference:
     """How much more `policy` earns than `other` on the same paths. Grids broadcast."""
-    sample = _sample(system, periods, seeds, warmup, start, MEMORY)
+    sample = sample_of(system, periods, seeds, warmup, start)
     ours, theirs = (run_policies(key, system, x, sample, setting, True) for x in (policy, other))
-    result, _ = (_checked(x, system, sample) for x in (ours, theirs))
+    result, _ = (checked(x, system, sample) for x in (ours, theirs))
     gain, stderr = paired(ours.replicates, theirs.replicates)
-    return Difference(gain, jnp.where(jnp.isnan(result.stderr).all(), jnp.nan, stderr))
+    xp = array_module(stderr)
+    return jax.device_put(Difference(gain, xp.where(xp.isnan(result.stderr).all(), np.nan, stderr)))
 
 
-def _sample(
-    system: System, periods: int, seeds: int, warmup: int | None, start: State | None, memory: int
+def sample_of(
+    system: System,
+    periods: int,
+    seeds: int,
+    warmup: int | None = None,
+    start: State | None = None,
+    memory: int = MEMORY,
 ) -> Sample:
     periods = check_count("periods", periods, 1, MAX_PERIODS)
     seeds = check_count("seeds", seeds, 1, MAX_SEEDS)
@@ -154,18 +151,14 @@ def _sample(
     return Sample(checked_start(start, system.lead_time), edges, seeds, None, memory, periods)
 
 
-def _checked(scores: Scores, system: System, sample: Sample) -> Evaluation:
+def checked(scores: Scores, system: System, sample: Sample) -> Evaluation:
+    """The averages, with the errors and warnings that a user is due."""
     result, unseen = scores.averages, scores.replicates.unseen
     if not is_traced(scores):
-        if (np.asarray(result.stable) & ~np.asarray(result.in_range)).any():
+        if (result.stable & ~result.in_range).any():
             raise ValueError(OUT_OF_RANGE)
-        if (
-            np.asarray(unseen)
-            > np.maximum(0.05 * np.abs(result.cost), 0.9 * np.asarray(result.stderr))
-        ).any():
-            warn(
-                "events too rare to have been drawn may matter: the standard error allows for them"
-            )
+        if (unseen > np.maximum(0.05 * abs(result.cost), 0.9 * result.stderr)).any():
+            warn("events too rare to have been drawn may matter: the standard error allows for it")
     if len(sample.edges) == 3:
         return result
     # Batches shorter than the system's memory are not independent.
@@ -198,21 +191,21 @@ def run_policies(
         new = held if is_traced(first) else min(held, agents.count - first)
         worth = new * sample.seeds * sample.periods
         paths = run_paths(job, these, sample.seeds, tiling, progress, worth)
-        stable = is_stable(system, these)
-        if stable is not None and sample.demands is not None:
-            stable |= sample.demands[0] >= 0  # a replay ends, so nothing in it grows for ever
-        averages, replicates = summarise(system, job.start, job.edges, paths, stable)
+        replayed = sample.demands is not None and sample.demands[0] >= 0
+        given = system, job.start, job.edges, paths, is_stable(system, these), replayed
+        averages, replicates = summarise(*(given if is_traced(given) else jax.device_get(given)))
         return Scores(averages, replicates if keep else Replicates(None, None, replicates.unseen))  # type: ignore[arg-type]
 
     # A few at a time, so that their paths fit in memory.
     firsts = range(0, agents.count, held)
     if len(firsts) == 1:
-        return _as_grid(shape, some(0))
-    if backend.is_eager(job, agents, system):
-        parts = jax.tree.map(lambda *x: np.stack(x), *(jax.device_get(some(x)) for x in firsts))
+        flat = some(0)
+    elif backend.is_eager(job, agents, system):
+        flat = jax.tree.map(lambda *x: np.concatenate(x), *map(some, firsts))
     else:
         parts = lax.map(some, np.array(firsts, np.int32))
-    return _as_grid(shape, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), parts))
+        flat = jax.tree.map(lambda x: lax.collapse(x, 0, 2), parts)
+    return jax.tree.map(lambda x: x[: agents.count].reshape(shape + x.shape[1:]), flat)
 
 
 def refuse_gradients(system: System, policy: Policy | Learner) -> None:
@@ -228,8 +221,3 @@ def refuse_gradients(system: System, policy: Policy | Learner) -> None:
 
     for leaf in filter(is_traced, jax.tree.leaves((system.demand, system.patience, policy))):
         probe(leaf)
-
-
-@partial(jax.jit, static_argnames="shape")
-def _as_grid(shape: tuple[int, ...], scores: Scores) -> Scores:
-    return jax.tree.map(lambda x: x[: math.prod(shape)].reshape(shape + x.shape[1:]), scores)

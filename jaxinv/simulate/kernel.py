@@ -40,12 +40,9 @@ class Job(NamedTuple):
 
     def faults(self, tile: Tile) -> Array:
         """-1 for each shop that a traced input makes invalid, and else 0."""
-        is_valid = tile.map(
-            lambda agent, *_: member(agent)._fields_are_valid(), None, tile.seeds, None
-        )
-        is_valid &= is_within(
-            *((x, 0, MAX_PERIODS) for x in (*jax.tree.leaves(self.start), tile.seeds))
-        )
+        is_valid = tile.map(lambda x, *_: member(x)._fields_are_valid(), None, tile.seeds, None)
+        counts = *jax.tree.leaves(self.start), tile.seeds
+        is_valid &= is_within(*((x, 0, MAX_PERIODS) for x in counts))
         return jnp.int32(is_valid) - 1
 
     def draw(self, where: noise.Where) -> tuple[Array, Array]:
@@ -85,9 +82,8 @@ def begin(style: Style, job: Job, tile: Tile) -> Run:
     shop = tile.open(job.source, job.start)
     zero = jnp.zeros((len(Totals._fields), *shop.on_hand.shape), jnp.int32)
     totals = jnp.zeros((len(job.edges) - 1, *zero.shape), jnp.float32)
-    return Run(
-        jnp.int32(0), shop, Gear.first(style, tile, shop), zero, zero, totals, job.faults(tile)
-    )
+    gear = Gear.first(style, tile, shop)
+    return Run(jnp.int32(0), shop, gear, zero, zero, totals, job.faults(tile))
 
 
 def advance(style: Style, job: Job, tile: Tile, run: Run, chunks: Number) -> Run:

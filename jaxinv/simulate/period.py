@@ -9,6 +9,7 @@ from jaxinv.model import State
 from jaxinv.model.system import move
 from jaxinv.policies.agent import Agent, Memory
 from jaxinv.policies.grid import Grid
+from jaxinv.policies.learner import Observation, Shelf
 from jaxinv.simulate.narrow import exactly_in_int16, widened
 from jaxinv.simulate.noise import Draws
 
@@ -44,8 +45,8 @@ def period(agent: Grid[Agent], shop: Shop, draw: Draws, now: Now) -> tuple[Shop,
     state = State(shop.on_hand, shop.backorders, shop.pipeline, now.period)
     order, overshoot = _decide(agent, shop.memory, state)
     after, sales, unserved = move(state, order, draw.demand, lambda n: draw.stayers(now.depth, n))
-    seen = widened((order, sales, after.on_hand))
-    memory = member(agent).observe(shop.memory, as_seen(state), *seen)
+    seen = Observation(Shelf.of(as_seen(state)), *widened((order, sales, after.on_hand)))
+    memory = member(agent).observe(shop.memory, seen)
     counts = Counts(order, overshoot, after.on_hand, after.backorders, unserved)
     return Shop(after.on_hand, after.backorders, after.pipeline, memory), counts
 

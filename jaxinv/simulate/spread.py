@@ -24,17 +24,9 @@ T = TypeVar("T")
 BATCH = 32  # rows in a call
 CGROUPS = Path("/sys/fs/cgroup")
 # JAX holds these for each thread, so workers must be told the caller's.
-SETTINGS = [
-    "enable_x64",
-    "numpy_rank_promotion",
-    "numpy_dtype_promotion",
-    "default_matmul_precision",
-    "default_prng_impl",
-    "threefry_partitionable",
-    "disable_jit",
-    "debug_nans",
-    "log_compiles",
-]
+SETTINGS = ["enable_x64", "numpy_rank_promotion", "numpy_dtype_promotion", "disable_jit"]
+SETTINGS += ["default_matmul_precision", "default_prng_impl", "threefry_partitionable"]
+SETTINGS += ["debug_nans", "log_compiles"]
 
 
 def core_count() -> int:
@@ -129,7 +121,7 @@ def spread(
     return results if hosts == 1 else _exchanged(results, count)
 
 
-def rescaled(progress: Progress | None, steps: int, worth: int) -> Progress | None:
+def rescaled(progress: Progress | None, steps: int, worth: int) -> Progress:
     """Takes reports that add up to `steps`, and passes on ones that add up to `worth`."""
     done = 0
 
@@ -143,9 +135,7 @@ def rescaled(progress: Progress | None, steps: int, worth: int) -> Progress | No
 
 
 def in_batches(
-    function: Callable[..., T],
-    rows: Sequence[chex.ArrayTree],
-    *static: Hashable,
+    function: Callable[..., T], rows: Sequence[chex.ArrayTree], *static: Hashable
 ) -> list[T]:
     """`function(row, *static)` for many rows of the same shapes, too small for a call each."""
     count = worker_count() * math.ceil(len(rows) / (worker_count() * BATCH))

@@ -1,4 +1,7 @@
-"""From sums along sample paths to long-run averages with standard errors."""
+"""From sums along sample paths to long-run averages with standard errors.
+
+Sums that are known stay in NumPy, which has nothing to compile.
+"""
 
 from typing import NamedTuple, TypeVar
 
@@ -8,13 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_UNITS, Values
+from jaxinv.model.checks import MAX_UNITS, array_module, is_traced
 from jaxinv.model.display import Frame, briefly, frame
 from jaxinv.model.pytree import Pytree
 from jaxinv.model.system import cost_of
 from jaxinv.policies.agent import Agent
 from jaxinv.policies.grid import Grid
-from jaxinv.simulate import backend
 from jaxinv.simulate.tiling import Paths
 
 A = TypeVar("A", np.ndarray, Array)
@@ -54,12 +56,8 @@ class Evaluation(NamedTuple):
 
     def to_frame(self, policy: Pytree | None = None) -> Frame:
         """A row for each policy of the grid, led by its parameters if the `policy` is given."""
-        is_grid = getattr(policy, "is_grid", False)
-        columns = {
-            k: v
-            for k, v in (vars(policy) if is_grid else {}).items()
-            if np.isscalar(v) or hasattr(v, "ndim")
-        }
+        fields = vars(policy) if getattr(policy, "is_grid", False) else {}
+        columns = {k: v for k, v in fields.items() if np.isscalar(v) or hasattr(v, "ndim")}
         columns |= self._asdict() | {f"{k}_stderr": v for k, v in self.stderrs.items()}
         return frame({k: v for k, v in columns.items() if k != "stderrs"})
 
@@ -72,14 +70,12 @@ class Replicates(NamedTuple):
     unseen: Array  # (policies,): the part of the cost's standard error that is for rare events
 
 
-@jax.jit
 def paired(ours: Replicates, theirs: Replicates) -> tuple[Array, Array]:
     """How much less ours costs, and the standard error."""
-    gains = jnp.subtract(*jnp.broadcast_arrays(theirs.cost, ours.cost))
-    gain, stderr = controlled_mean(gains, jnp.broadcast_to(ours.surplus, gains.shape))
-    return gain, jnp.hypot(
-        stderr, jnp.broadcast_to(ours.unseen, gain.shape) * jnp.float32(gains.any(-1))
-    )
+    xp = array_module(ours, theirs)
+    gains = xp.subtract(*xp.broadcast_arrays(theirs.cost, ours.cost))
+    gain, stderr = controlled_mean(gains, xp.broadcast_to(ours.surplus, gains.shape))
+    return gain, xp.hypot(stderr, xp.where(gains.any(-1), ours.unseen.max(), 0))
 
 
 def _unseen(system: System, periods: Array) -> Array:
@@ -88,12 +84,15 @@ def _unseen(system: System, periods: Array) -> Array:
     With it, an interval on a count of rare events is about the score interval. Each is as large
     as the rarest demands' excess, and felt for as long as an order takes.
     """
-    pmf = system.demand.pmf
-    beyond = jnp.append(lax.cumsum(pmf[1:], reverse=True), 0)
-    rarest = jnp.clip(4 / periods - beyond, 0, pmf)
-    excess = jnp.float32(jnp.arange(len(pmf)) - jnp.argmax(rarest > 0) + 1)
+    xp, pmf = array_module(system, periods), _constant(system.demand.pmf)
+    rarest = xp.clip(4 / periods - xp.pad(pmf[:0:-1].cumsum()[::-1], (0, 1)), 0, pmf)
+    excess = (rarest > 0).argmax().astype(np.float32) - 1 - np.arange(len(pmf), dtype=np.float32)
     variance = (system.lead_time + 1) * (rarest * excess**2).sum() / periods
-    return jnp.where(pmf.max() < 1, jnp.sqrt(variance), 0)
+    return xp.where(pmf.max() < 1, xp.sqrt(variance), 0)
+
+
+def _constant(x: Array) -> Array:
+    return lax.stop_gradient(x) if is_traced(x) else x
 
 
 def controlled_mean(samples: A, surplus: A) -> tuple[A, A]:
@@ -115,15 +114,16 @@ def controlled_mean(samples: A, surplus: A) -> tuple[A, A]:
     return mean - slope * shift, xp.sqrt(variance * (1 / n + shift**2 / spread))
 
 
-@backend.compiled
+@np.errstate(all="ignore")
 def summarise(
-    system: System, start: State, edges: Array, path: Paths, known_stable: Values | None
+    system: System, start: State, edges: Array, path: Paths, stable: Array | None, ends: Array
 ) -> tuple[Evaluation, Replicates]:
     """The segments of `path` are the warm-up, and then two for each batch.
 
-    Without `known_stable`, the paths tell.
+    Unless it is known which agents are `stable`, the paths tell. In a run that `ends`, all are.
     """
-    lengths, sums = jnp.float32(jnp.diff(edges)[1:]), jnp.stack(path.totals)[:, 1:]
+    xp = array_module(system, start, edges, path, stable, ends)
+    lengths, sums = xp.diff(edges)[1:].astype(np.float32), xp.stack(path.totals)[:, 1:]
     batches = (sums[:, ::2] + sums[:, 1::2]) / (lengths[::2] + lengths[1::2])[None, :, None, None]
     replicates = batches.swapaxes(1, 2).reshape(len(sums), sums.shape[2], -1)
     demand, on_hand, backorders, lost, overshoot, queue_growth, stock_growth = replicates
@@ -133,57 +133,50 @@ def summarise(
     # Costs are small beside revenue, so they keep their digits; in units of the dearest price,
     # their squares cannot overflow.
     unsold = lost + queue_growth
-    unit = jnp.maximum(system.price + system.holding + system.backorder_cost, 1e-30)
+    unit = xp.maximum(system.price + system.holding + system.backorder_cost, 1e-30)
     cost = cost_of(system, unsold, on_hand, backorders)
-    samples = jnp.stack([cost / unit, unsold, on_hand, backorders, lost, overshoot])
+    samples = xp.stack([cost / unit, unsold, on_hand, backorders, lost, overshoot])
     means, errors = controlled_mean(samples, surplus[None])
 
-    unseen = _unseen(lax.stop_gradient(system), lengths.sum() * path.bits.shape[-1])
-    weight = 1 - jnp.where(system.patience < 1, 0, system.price / unit)  # at 1, nobody is lost
-    errors = jnp.hypot(errors, unseen * jnp.append(weight, jnp.ones(5, jnp.float32))[:, None])
+    unseen = _unseen(system, lengths.sum() * path.bits.shape[-1])
+    weight = 1 - xp.where(system.patience < 1, 0, system.price / unit)  # at 1, nobody is lost
+    errors = xp.hypot(errors, unseen * xp.append(weight, np.ones(5, np.float32))[:, None])
     # A run may end in another phase of a cycle than it began in, on every path alike. That shows
     # as growth beyond noise; or not at all, if clumps of stock circle a shelf that is always bare.
-    growth = jnp.stack([stock_growth, queue_growth])
-    cycle = jnp.where(_beyond_doubt(growth) | _beyond_doubt(-growth), abs(growth.mean(-1)), 0).sum(
-        0
-    )
+    growth = xp.stack([stock_growth, queue_growth])
+    cycle = xp.where(_beyond_doubt(growth) | _beyond_doubt(-growth), abs(growth.mean(-1)), 0).sum(0)
     is_bare = (on_hand.max(-1) == 0) & (system.demand.pmf.max() < 1)
-    cycle += jnp.where(is_bare, (mean - means[1]) * system.lead_time / 2 / lengths.sum(), 0)
-    errors = lax.stop_gradient(errors.at[:2].set(jnp.hypot(errors[:2], cycle[None])))
+    cycle += xp.where(is_bare, (mean - means[1]) * system.lead_time / 2 / lengths.sum(), 0)
+    errors = _constant(xp.concatenate([xp.hypot(errors[:2], cycle[None]), errors[2:]]))
 
     rise = _rise(sums[1:3], lengths)
-    stable = known_stable
     if stable is None:
-        stock = jnp.float32(start.on_hand) + path.totals.stock_growth.cumsum(0)
-        queue = jnp.float32(start.backorders) + path.totals.queue_growth.cumsum(0)
+        stock = xp.float32(start.on_hand) + path.totals.stock_growth.cumsum(0)
+        queue = xp.float32(start.backorders) + path.totals.queue_growth.cumsum(0)
         stock_runs_away = _runs_away(stock, edges, stock_growth, means[2], rise[0])
         queue_runs_away = _runs_away(queue, edges, queue_growth, means[3], rise[1])
-        stable = ~(stock_runs_away | (queue_runs_away & (system.patience == 1)))
-        stable |= (path.bits < 0).any(-1)  # after a bad order, growth means nothing
-    stable = jnp.broadcast_to(stable, means[0].shape)
+        runs_away = stock_runs_away | (queue_runs_away & (system.patience == 1))
+        stable = ~runs_away | (path.bits < 0).any(-1)  # after a bad order, growth means nothing
+    stable = stable | ends
     in_range = (path.bits & ~MAX_UNITS == 0).all(-1) & system._fields_are_valid()
-    usable = stable & in_range
-    drifts = _drifts(rise, means[2:4])
-    means, errors = jnp.where(usable[None, None], jnp.stack([means, errors]), jnp.nan)
+    usable, drifts = stable & in_range, _drifts(rise, means[2:4])
+    means, errors = xp.where(usable[None, None], xp.stack([means, errors]), np.nan)
 
-    customers = jnp.maximum(mean, 1e-30)
+    customers = xp.maximum(mean, 1e-30)
     names = "on_hand", "backorders", "lost", "overshoot"
     evaluation = Evaluation(
         profit=system.price * mean - unit * means[0],
         stderr=unit * errors[0],
         cost=unit * means[0],
-        fill_rate=jnp.clip(1 - means[1] / customers, 0, 1),
-        **dict(zip(names, jnp.maximum(means[2:], 0), strict=True)),
+        fill_rate=xp.clip(1 - means[1] / customers, 0, 1),
+        **dict(zip(names, xp.maximum(means[2:], 0), strict=True)),
         stderrs=dict(zip(names, errors[2:], strict=True), fill_rate=errors[1] / customers),
         stable=stable,
         settled=usable & ~drifts,
         in_range=in_range,
     )
-    return evaluation, Replicates(
-        jnp.where(usable[:, None], cost, jnp.nan),
-        surplus,
-        jnp.full(usable.shape, unit * weight * unseen),
-    )
+    unseen = xp.full(usable.shape, unit * weight * unseen)
+    return evaluation, Replicates(xp.where(usable[:, None], cost, np.nan), surplus, unseen)
 
 
 @jax.jit
@@ -192,10 +185,10 @@ def is_stable(system: System, agents: Grid[Agent]) -> Array | None:
     limits = agents.member(agents.varied).supply_limits(system.lead_time)
     if limits is None:
         return None
-    least, most = (jnp.float32(limit) for limit in limits)
-    mean = jnp.float32(system.demand.mean)
+    least, most = (jnp.float32(x) for x in limits)
     # Supply equal to demand is a random walk, unless demand never varies.
-    margin = jnp.where(system.demand.pmf.max() < 1, 1, -1) * jnp.float32(2e-6) * mean
+    mean = system.demand.mean
+    margin = jnp.where(system.demand.pmf.max() < 1, 2e-6 * mean, -2e-6 * mean)
     stable = (least <= mean - margin) & ((system.patience < 1) | (most >= mean + margin))
     return jnp.broadcast_to(stable, (agents.count,))
 
@@ -204,7 +197,7 @@ def _beyond_doubt(samples: Array) -> Array:
     """Whether the mean along the last axis is positive, by a t-test at about 1 in 100,000."""
     n = samples.shape[-1]
     if n == 1:
-        return jnp.zeros(samples.shape[:-1], bool)
+        return samples[..., 0] > np.inf
     return samples.mean(-1) > (5 + 100 / (n - 1) ** 1.4) * samples.std(-1, ddof=1) / n**0.5
 
 
@@ -215,9 +208,9 @@ def _runs_away(levels: Array, edges: Array, growth: Array, average: Array, rise:
     all, or half, of their mean slope. The first sign needs a long run, the second several seeds.
     The `rise` of its average must bear either out, or the end may just be the top of a cycle.
     """
-    middle, levels = len(levels) // 2, jnp.float32(levels)
+    middle, times = len(levels) // 2, edges.astype(np.float32)
     last, late = levels[-1].mean(-1), levels[-1] - levels[middle]
-    late_share = jnp.float32(edges[-1] - edges[middle + 1]) / jnp.float32(edges[-1])
+    late_share = 1 - times[middle + 1] / times[-1]
     far_above = (last > 1.25 * average + 50) & (_beyond_doubt(growth) | (growth.shape[-1] == 1))
     steady = _beyond_doubt(late) & (late.mean(-1) > 0.4 * late_share * last) & (last > 50)
     return (far_above | steady) & (rise.mean(-1) > 0.2 * (last - levels[0].mean(-1)).clip(0))
@@ -232,5 +225,5 @@ def _rise(levels: Array, lengths: Array) -> Array:
 
 def _drifts(rise: Array, average: Array) -> Array:
     """Whether stock or queue differs beyond doubt between the halves of the counted periods."""
-    change = jnp.stack([rise, -rise])
-    return (_beyond_doubt(change) & (change.mean(-1) > 1e-3 * average[None])).any((0, 1))
+    is_real = _beyond_doubt(rise) | _beyond_doubt(-rise)
+    return (is_real & (abs(rise.mean(-1)) > 1e-3 * average)).any(0)

@@ -11,6 +11,7 @@ from jaxinv.model import State
 from jaxinv.model.state import SHORT_PIPELINE
 from jaxinv.policies.agent import Agent, Memory
 from jaxinv.policies.grid import Grid
+from jaxinv.policies.learner import Observation, Shelf
 from jaxinv.simulate.noise import Sampler
 from jaxinv.simulate.period import Shop, member
 
@@ -71,7 +72,8 @@ def _opened(agent: Grid[Agent], _: None, seed: Array, common: tuple[Array, State
     key, start = common
     memory = member(agent).begin(jax.random.fold_in(key, seed))
     # A first memory such as 0 takes the type that the first period gives it.
-    later = jax.eval_shape(member(agent).observe, memory, start, *[start.on_hand] * 3)
+    seen = Observation(Shelf.of(start), *[start.on_hand] * 3)
+    later = jax.eval_shape(member(agent).observe, memory, seen)
     if jax.tree.map(jnp.shape, memory) != jax.tree.map(lambda x: x.shape, later):
         raise ValueError(f"a learner's memory must keep its shapes; after a period it is {later}")
     memory = jax.tree.map(_as_type_of, memory, later)

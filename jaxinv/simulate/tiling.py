@@ -76,7 +76,7 @@ def _for_cpu(
     across += -across % VECTOR if across > FEW and traits.light else 0
     native = backend.takes_hints() and traits.plain
     is_quick = traits.light and lead_time <= SHORT_PIPELINE and across * along >= VECTOR // 2
-    narrow = is_quick and len(job.source.demand.cumulative) <= 1024
+    narrow = is_quick and len(job.source.demand.cumulative) <= 256
     unroll = 2 if native and is_quick else 1
     return Style(min(chunk, 256), unroll, native, traits.light, narrow), across, along
 
@@ -129,14 +129,19 @@ def run_paths(
     rows, columns = math.ceil(agents.count / tiling.agents), math.ceil(seeds / tiling.seeds)
     corners = np.indices((rows, columns), np.int32).reshape(2, -1).T * np.array(size, np.int32)
     tasks = np.resize(corners, (math.ceil(rows * columns / tiling.tiles), tiling.tiles, 2))
-    run = _run_now if backend.is_eager(job, agents) else _run_traced
-    totals, bits = run(tiling._replace(held=0), job, agents, tasks, chunks, progress, worth)
+    tiling = tiling._replace(held=0)  # it shapes no code
+    if backend.is_eager(job, agents):
+        report = rescaled(progress, len(tasks) * int(chunks), worth)
+        totals, bits = _run_now(tiling, job, agents, tasks, chunks, report)
+    else:
+        totals, bits = _run_traced(tiling, job, agents, tasks, chunks)
+        if progress is not None:
+            jax.debug.callback(partial(_tell, progress, worth), bits)
 
     def assembled(x: Array, *front: int) -> Array:
-        x = x.reshape(tasks.size // 2, -1, *size)[: rows * columns].reshape(
-            rows, columns, -1, *size
-        )
-        x = x.transpose(2, 0, 3, 1, 4).reshape(*front, rows * tiling.agents, columns * tiling.seeds)
+        x = x.reshape(tasks.size // 2, -1, *size)[: rows * columns]
+        x = x.reshape(rows, columns, -1, *size).transpose(2, 0, 3, 1, 4)
+        x = x.reshape(*front, rows * tiling.agents, columns * tiling.seeds)
         return x[..., : agents.count, :seeds]
 
     totals = assembled(totals, len(job.edges) - 1, len(Totals._fields))
@@ -144,21 +149,12 @@ def run_paths(
 
 
 def _run_now(
-    tiling: Tiling,
-    job: Job,
-    agents: Grid[Agent],
-    tasks: np.ndarray,
-    chunks: int,
-    progress: Progress | None,
-    worth: int,
+    tiling: Tiling, job: Job, agents: Grid[Agent], tasks: np.ndarray, chunks: int, tell: Progress
 ) -> tuple[Array, Array]:
     """On all cores or devices, in slices of time, between which the host may report or stop."""
     job = job if backend.on_cpu() else jax.device_get(job)  # tied to no device
-    lanes = (
-        tiling.tiles
-        * max(tiling.agents * tiling.seeds, 2 * VECTOR)
-        * (1 if tiling.is_light else 32)
-    )
+    lanes = tiling.tiles * max(tiling.agents * tiling.seeds, 2 * VECTOR)
+    lanes *= 1 if tiling.is_light else 32
     step = max(SLICE // (lanes * tiling.style.chunk), 1 if backend.on_cpu() else 64)
 
     def task(index: int, report: Progress) -> tuple[Array, Array]:
@@ -170,18 +166,11 @@ def _run_now(
             report(int(more))
         return runs.totals, runs.bits
 
-    parts = spread(task, len(tasks), rescaled(progress, len(tasks) * int(chunks), worth))
-    return jax.tree.map(lambda *x: np.stack(x), *parts)
+    return jax.tree.map(lambda *x: np.stack(x), *spread(task, len(tasks), tell))
 
 
 def _run_traced(
-    tiling: Tiling,
-    job: Job,
-    agents: Grid[Agent],
-    tasks: np.ndarray,
-    chunks: Number,
-    progress: Progress | None,
-    worth: int,
+    tiling: Tiling, job: Job, agents: Grid[Agent], tasks: np.ndarray, chunks: Number
 ) -> tuple[Array, Array]:
     """Inside a caller's program, on the device that runs it."""
 
@@ -194,10 +183,7 @@ def _run_traced(
 
         return task(tasks[0]) if len(tasks) == 1 else lax.map(task, tasks)
 
-    totals, bits = all_tasks(*lax.stop_gradient((job, agents)), chunks)
-    if progress is not None:
-        jax.debug.callback(partial(_tell, progress, worth), bits)
-    return totals, bits
+    return all_tasks(*lax.stop_gradient((job, agents)), chunks)
 
 
 def _tell(progress: Progress, amount: int, _: Array) -> None:

@@ -14,6 +14,7 @@ from jax.tree_util import PyTreeDef
 from jaxinv.model import State
 from jaxinv.policies.agent import Agent, Memory
 from jaxinv.policies.grid import Grid
+from jaxinv.policies.learner import Observation, Shelf
 from jaxinv.simulate.narrow import CALLS
 from jaxinv.simulate.noise import Sampler
 from jaxinv.simulate.period import member
@@ -52,7 +53,9 @@ def _in_a_period(agent: Grid[Agent], memory: Memory, start: State) -> tuple[Arra
     order = one.order(memory, start)
     if order.shape:
         raise ValueError(f"an order must be one number, not an array of shape {order.shape}")
-    return one.overshoot(start), one.observe(memory, start, order, stock, stock)
+    return one.overshoot(start), one.observe(
+        memory, Observation(Shelf.of(start), order, stock, stock)
+    )
 
 
 @functools.lru_cache(256)

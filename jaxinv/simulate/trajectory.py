@@ -59,15 +59,9 @@ class Trajectory(NamedTuple):
     def to_frame(self) -> Frame:
         """A row for each period, with the opening state; a grid's policies are numbered."""
         shape, state = self.order.shape[:-1], self.state
-        columns: dict[str, object] = (
-            {"policy": np.arange(math.prod(shape)).reshape(*shape, 1)} if shape else {}
-        )
-        columns |= {
-            "period": state.period,
-            "on_hand": state.on_hand,
-            "backorders": state.backorders,
-            "on_order": state.pipeline.sum(-1),
-        }
+        numbers = {"policy": np.arange(math.prod(shape)).reshape(*shape, 1)} if shape else {}
+        columns = numbers | {x: getattr(state, x) for x in ("period", "on_hand", "backorders")}
+        columns["on_order"] = state.pipeline.sum(-1)
         return frame(columns | {name: getattr(self, name) for name in self._fields[1:-1]})
 
 
