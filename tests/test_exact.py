@@ -150,7 +150,7 @@ def test_proposition_4_overshoot_vanishes_as_the_level_grows():
 
 
 def test_a_tight_truncation_is_widened(monkeypatch):
-    monkeypatch.setattr(control, "_first_box", lambda _: control._Box(range(-12, 22), 12))
+    monkeypatch.setattr(control, "_first_box", lambda *_: control.Box(range(-12, 22), range(13)))
     solution = ji.solve(system(patience=0.3), tolerance=1e-5)
     assert solution.profit == pytest.approx(34.36693, abs=3e-5)
     assert solution.max_order > 12 and solution.truncation <= 1e-5
