@@ -103,7 +103,8 @@ def controlled_mean(samples: A, surplus: A) -> tuple[A, A]:
     """
     xp = samples.__array_namespace__()
     n = samples.shape[-1]
-    mean, shift = samples.mean(-1), surplus.mean(-1)
+    # About the first sample, as a plain float32 sum of many large ones loses digits.
+    mean, shift = samples[..., 0] + (samples - samples[..., :1]).mean(-1), surplus.mean(-1)
     y, x = samples - mean[..., None], surplus - shift[..., None]
     if n < FEWEST_FOR_REGRESSION:
         return mean, xp.sqrt((y**2).sum(-1) / (n * (n - 1))) if n > 1 else mean * xp.nan
