@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from experiments import gradients, optimality, regret, tables
+from experiments import gradients, hard, optimality, regret, tables
 from experiments.runner import ROOT, conduct
 
 STUDIES = {
@@ -13,7 +13,8 @@ STUDIES = {
     "gradient": gradients.GRADIENT,
     "regret": regret.CURVES,
     "bonus": regret.BONUS,
-    "hard-cases": regret.HARD,
+    "hard-cases": hard.HARD,
+    "rivals": hard.RIVALS,
     "lost-sales": optimality.LOST_SALES,
 }
 

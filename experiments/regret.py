@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxinv as ji
-from experiments.common import about, column, grouped, markdown, published, system_of, with_error
+from experiments.common import about, column, grouped, system_of
 from experiments.runner import Experiment, Record
 from jaxinv import plots
 
@@ -103,55 +103,5 @@ def show_bonus(rows: list[Record]) -> Any:
     return page
 
 
-AWKWARD = {
-    "intermittent": ("poisson:0.4", 8),
-    "intermittent, in packs": ("pmf:0.7,0,0,0,0,0.3", 8),
-    "heavy-tailed": ("negbin:5,50", 8),
-    "two-peaked": ("pmf:0.05,0.15,0.2,0.1" + ",0" * 14 + ",0.1,0.15,0.15,0.1", 8),
-    "very intermittent": ("poisson:0.1", 30),
-    "very heavy-tailed": ("negbin:5,100", 8),
-    "intermittent and heavy-tailed": ("negbin:0.5,2", 8),
-}
-
-
-def hard_cases(quick: bool) -> list[Record]:
-    paper = {"family": "sq", "start": "full", "lead_time": 2}
-    if quick:
-        return [USUAL_SYSTEM | paper | {"kind": "plain", "patience": 0.7, "seeds": 12}]
-    empty, terms = {"family": "capped", "start": "empty"}, {"patience": 0.5, "seeds": 200}
-    awkward = [
-        paper | terms | way | {"kind": kind, "demand": demand, "price": price}
-        for kind, (demand, price) in AWKWARD.items()
-        for way in ({}, empty)
-    ]
-    rivals = empty | {"kind": "lost sales", "seeds": 16}
-    return awkward + [
-        about(row) | rivals | {"published": row["profit_1000"]}
-        for row in published("lost_sales_online")
-    ]
-
-
-def hard_case(key: jax.Array, case: Record) -> list[Record]:
-    options = {name: case[name] for name in ("family", "start", "seeds")}
-    study = ji.regret_study(key, system_of(case), {"grid-ucb": ji.GridUCB()}, **options)
-    return [case | _rows(case, study, "grid-ucb")[-1]]
-
-
-def show_hard(rows: list[Record]) -> str:
-    keys = ["kind", "lead_time", "patience", "price", "family", "start"]
-    lines = [
-        [
-            *(x[key] for key in keys),
-            with_error(x["average_profit"], x["profit_stderr"]),
-            x.get("published"),
-            with_error(x["excess_regret_pct"], x["excess_regret_stderr"]),
-        ]
-        for x in rows
-    ]
-    header = [*keys, "average profit", "best published learner", "excess regret (%)"]
-    return "`grid-ucb` over 1,000 periods.\n\n" + markdown(header, lines)
-
-
-HARD = Experiment(hard_cases, hard_case, show_hard)
 CURVES = Experiment(curve_cases, curve_case, show_curves)
 BONUS = Experiment(bonus_cases, bonus_case, show_bonus)

@@ -8,6 +8,7 @@ with stock left are plain draws of demand, and need no filter.
 Quantities are counted in lots, an odd number of units each, so that `size` cells hold them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from jax import Array, lax
 from jaxinv.fit.shape import features
 from jaxinv.model.checks import Values, array_module
 from jaxinv.simulate.noise import at
+
+BLOCK = 32  # periods
 
 
 class Log(NamedTuple):
@@ -53,6 +56,7 @@ class Episodes(NamedTuple):
     edge: Array  # the share of that lot which is at least the sales
     sold_out: Array
     fresh: Array
+    episode: Array  # a number that the periods of one episode share
     lot: Array
 
 
@@ -62,9 +66,11 @@ def episodes(log: Log, size: int, lot: Array) -> Episodes:
     plain = jnp.zeros(size, jnp.float32).at[lots].add(jnp.float32(is_plain), mode="clip")
     edge = jnp.float32(lots * lot + lot // 2 + 1 - log.sales) / jnp.float32(lot)
     kept = log.usable & ~is_plain
-    (packed,) = jnp.nonzero(kept, size=len(kept))
-    columns = (jnp.asarray(x)[packed] for x in (lots, edge, log.sold_out, log.fresh))
-    return Episodes(plain, kept.sum(dtype=jnp.int32), *columns, lot)  # type: ignore[call-arg]
+    place, episode = jnp.cumsum(jnp.stack([kept, kept & log.fresh]), 1, dtype=jnp.int32) - 1
+    times = jnp.arange(len(kept), dtype=jnp.int32)
+    packed = jnp.zeros_like(times).at[jnp.where(kept, place, len(kept))].set(times, mode="drop")
+    columns = (jnp.asarray(x)[packed] for x in (lots, edge, log.sold_out, log.fresh, episode))
+    return Episodes(plain, place[-1] + 1, *columns, lot)  # type: ignore[call-arg]
 
 
 class Evidence(NamedTuple):
@@ -102,74 +108,80 @@ def _staying(size: int, patience: Array, lot: Array) -> tuple[Array, Array]:
     return share * binomial + (1 - share) * near, share * slope + (1 - share) * near_slope
 
 
-def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
-    size = len(pmf)
-    queues, totals = jnp.arange(size, dtype=jnp.int32), jnp.arange(2 * size, dtype=jnp.int32)
-    directions = features(pmf)
-    no_queue = jnp.float32(queues == 0)
-    staying, staying_slope = _staying(size, patience, data.lot)
+def _smoothed(data: Episodes, moves: Array) -> tuple[Array, Array, Array]:
+    """Forward and back. `moves` leads from the last period's unserved to queue plus demand.
 
-    # adding[queue, queue + demand] = pmf[demand], and the same weighted by each direction.
-    padded = jnp.pad(jnp.vstack([pmf, pmf[None] * directions]), ((0, 0), (0, size)))
-    adding, *leaning = padded[:, (totals[None] - queues[:, None]) % (2 * size)]
+    For each period: the chances of those unserved, given the past; and for each total, a number
+    in proportion to the chance of the rest of the episode. Then the log-likelihood.
+    """
+    size, room = len(moves), len(data.sales) + -len(data.sales) % BLOCK
+    cells, totals = jnp.arange(size, dtype=jnp.int32), jnp.arange(2 * size, dtype=jnp.int32)
 
     def seen(t: Array) -> Array:
-        """For each total of queue and demand, whether it fits what period `t` showed."""
+        """For each total, whether it fits what period `t` showed."""
         sales = at(data.sales, t)
         exact = jnp.float32(totals == sales)
-        return jnp.where(
-            at(data.sold_out, t), jnp.float32(totals > sales) + at(data.edge, t) * exact, exact
-        )
+        at_least = jnp.float32(totals > sales) + at(data.edge, t) * exact
+        return jnp.where(at(data.sold_out, t), at_least, exact)
 
     def forward(t: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        queue, kept, log_likelihood = carry
-        queue = jnp.where(at(data.fresh, t), no_queue, queue)
-        wanted = (queue @ adding + 1e-30) * seen(t)
+        unserved, pasts, log_likelihood = carry
+        unserved = jnp.where(at(data.fresh, t), jnp.float32(cells == 0), unserved)
+        pasts = lax.dynamic_update_index_in_dim(pasts, unserved, t, 0)
+        wanted = (unserved @ moves + 1e-30) * seen(t)
         chance = wanted.sum()
         beyond = jnp.concatenate([wanted, jnp.zeros(size, jnp.float32)]) / chance
         unserved = lax.dynamic_slice_in_dim(beyond, at(data.sales, t), size)
-        unserved += jnp.float32(queues == size - 1) * jnp.maximum(1 - unserved.sum() - 1e-6, 0)
-        kept = lax.dynamic_update_index_in_dim(kept, jnp.stack([queue, unserved]), t, 0)
-        return unserved @ staying, kept, log_likelihood + jnp.log(chance)
+        unserved += jnp.float32(cells == size - 1) * jnp.maximum(1 - unserved.sum() - 1e-6, 0)
+        return unserved, pasts, log_likelihood + jnp.log(chance)
 
-    room = jnp.zeros((len(data.sales), 2, size), jnp.float32)
-    start: tuple[Array, ...] = no_queue, room, data.plain @ jnp.log(pmf)
-    _, kept, log_likelihood = lax.fori_loop(jnp.int32(0), data.length, forward, start)
-
-    def backward(back: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        """`future[queue]` is in proportion to the chance of the rest of the episode."""
-        future, running, pairs, score, information, overflow = carry
-        t = data.length - 1 - back
-        queue, unserved = at(kept, t)
-        after = staying @ future
+    def backward(back: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (after, futures), t = carry, data.length - 1 - back
         stretched = jnp.concatenate(
-            [jnp.zeros(2 * size, jnp.float32), after, jnp.full(size, after[-1])]
+            [jnp.zeros(2 * size, np.float32), after, after[-1:].repeat(size)]
         )
         fits = seen(t) * lax.dynamic_slice_in_dim(stretched, 2 * size - at(data.sales, t), 2 * size)
-        before = adding @ fits + 1e-30
-        chance, ahead = queue @ before, unserved @ after + 1e-30
-        tilts = [queue @ (matrix @ fits) / chance for matrix in leaning]
-        running += jnp.stack([*tilts, unserved @ (staying_slope @ future) / ahead])
-        first = at(data.fresh, t)
-        ended = jnp.where(first, running, 0)
-        return (
-            jnp.where(first, 1, before / before.max()),
-            running - ended,
-            pairs + jnp.outer(queue / chance, fits),
-            score + ended,
-            information + jnp.outer(ended, ended),
-            overflow + unserved[-1] * after[-1] / ahead,
-        )
+        before = moves @ fits + 1e-30
+        futures = lax.dynamic_update_index_in_dim(futures, fits, t, 0)
+        return jnp.where(at(data.fresh, t), 1, before / before.max()), futures
 
+    def over_periods(step: Callable[..., tuple[Array, ...]], *start: Array) -> tuple[Array, ...]:
+        return lax.fori_loop(jnp.int32(0), data.length, step, start)
+
+    ones, blank = jnp.ones(size, jnp.float32), jnp.zeros((room, size), jnp.float32)
+    _, pasts, log_likelihood = over_periods(forward, ones, blank, jnp.float32(0))
+    return pasts, over_periods(backward, ones, jnp.tile(blank, (1, 2)))[1], log_likelihood
+
+
+def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
+    size, directions = len(pmf), features(pmf)
+    staying, staying_slope = _staying(size, patience, data.lot)
+    # adding[queue, queue + demand] = pmf[demand], and the same weighted by each direction:
+    # rows that are read back one cell too short slide to the right.
+    padded = jnp.pad(jnp.vstack([pmf, pmf[None] * directions]), ((0, 0), (0, size + 1)))
+    adding = jnp.tile(padded, (1, size))[:, : 2 * size**2].reshape(3, size, 2 * size)
+    moves = jnp.hstack([*(staying @ x for x in adding), staying_slope @ adding[0]])
+    pasts, futures, log_likelihood = _smoothed(data, moves[:, : 2 * size])
+    episode = jnp.pad(data.episode, (0, len(pasts) - len(data.episode)))
+
+    def add_block(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        """All else is a product of the two passes, and takes many periods at once."""
+        past, future, owner = (
+            at(x.reshape(-1, BLOCK, *x.shape[1:]), i) for x in (pasts, futures, episode)
+        )
+        weights = ((past @ moves).reshape(BLOCK, 4, -1) * future[:, None]).sum(-1)
+        chance = weights[:, :1] + 1e-30
+        return sums[0] + (past / chance).T @ future, sums[1].at[owner].add(weights[:, 1:] / chance)
+
+    nothing = jnp.zeros((size, 2 * size), jnp.float32), jnp.zeros((len(pasts), 3), jnp.float32)
+    pairs, scores = lax.fori_loop(jnp.int32(0), -(-data.length // BLOCK), add_block, nothing)
+    # From [queue, queue + demand] to [queue, demand], by the same slide.
+    by_demand = jnp.pad((staying.T @ pairs).ravel(), (0, size)).reshape(size, -1)[:, :size]
     plain = jnp.pad(directions, ((0, 1), (0, 0)))
-    start = (
-        jnp.ones(size, jnp.float32),
-        jnp.zeros(3, jnp.float32),
-        jnp.zeros_like(adding),
-        plain @ data.plain,
-        (plain * data.plain[None]) @ plain.T,
-        jnp.float32(0),
+    return Evidence(
+        log_likelihood=log_likelihood + data.plain @ jnp.log(pmf),
+        counts=data.plain + pmf * by_demand.sum(0),
+        score=plain @ data.plain + scores.sum(0),
+        information=(plain * data.plain[None]) @ plain.T + scores.T @ scores,
+        overflow=pairs[-1] @ moves[-1, : 2 * size],
     )
-    _, _, pairs, *rest = lax.fori_loop(jnp.int32(0), data.length, backward, start)
-    hidden = pmf * pairs[queues[:, None], queues[:, None] + queues[None]].sum(0)
-    return Evidence(log_likelihood, data.plain + hidden, *rest)

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxinv.fit.estimate import Estimate, estimate, lot_for, plausible_models
 from jaxinv.fit.likelihood import as_log
 from jaxinv.fit.shape import curve
-from jaxinv.model import Demand, State, System
+from jaxinv.learn.choice import best_bound
+from jaxinv.model import Demand, System
 from jaxinv.model.checks import Number, check_count
 from jaxinv.model.pytree import static
 from jaxinv.policies.agent import Blind
@@ -20,16 +21,9 @@ from jaxinv.policies.learner import EpochLearner, Observation, Setting, Shelf
 from jaxinv.search.descent import Chart, Descent, Objective
 from jaxinv.search.scoring import MOST_PATIENT
 from jaxinv.simulate import backend, noise
-from jaxinv.simulate.evaluate import Sample, run_policies
 
+SAFETY = 3.3  # square roots of the mean, between it and the end of the range
 PRIOR_PERIODS = 0.5  # the weight of the first guess at demand
-GRID_SIDES = (
-    (4096,),
-    (128, 32),
-    (16,) * 3,
-    (8,) * 4,
-    (8,) * 5,
-)  # a larger grid is searched coarse to fine
 
 
 class Belief(NamedTuple):
@@ -49,10 +43,11 @@ class Ledger(NamedTuple):
 def _prior(setting: Setting) -> Array:
     """A broad guess at demand, from the search range alone.
 
-    Its mean is modest, as a glut is slow to sell; its tail is long, so a stock-out lifts it fast.
+    Its mean makes `s_max` a high quantile of what an order covers, were demand somewhat more
+    variable than Poisson. Its tail is long, so a stock-out lifts it fast.
     """
     units = 1 << (2 * setting.full_stock + 63).bit_length() - 1
-    mean = setting.s_max / 2 / (setting.lead_time + 1)
+    mean = ((setting.s_max + SAFETY**2 / 4) ** 0.5 - SAFETY / 2) ** 2 / (setting.lead_time + 1)
     return curve(max(units, 64), mean, mean + mean**2 / 1.5)
 
 
@@ -108,6 +103,7 @@ class _Modelled(EpochLearner[Ledger]):
         belief = backend.one_at_a_time(type(self)._rethink)(self, setting, memory)
         return memory._replace(epoch_end=epoch_end, belief=belief)
 
+    @jax.jit  # so that it is traced once
     def _rethink(self, setting: Setting, memory: Ledger) -> Belief:
         wrapped = memory.time > setting.horizon
         entries = jnp.roll(memory.sales, jnp.where(wrapped, -memory.time, 0))
@@ -115,7 +111,10 @@ class _Modelled(EpochLearner[Ledger]):
         log = as_log(jnp.maximum(entries, ~entries), entries < 0, recorded, ~wrapped)
         size = 64 if setting.s_max <= 20 * (setting.lead_time + 1) else 128
         start = memory.belief.pmf, memory.belief.patience
-        fitted = estimate(log, PRIOR_PERIODS * _prior(setting), start, size, lot_for(log, size), 8)
+        # From the last epoch's fit, one Newton step is all that a long history needs.
+        steps = jnp.clip(200 // memory.time, 1, 3)
+        prior = PRIOR_PERIODS * _prior(setting)
+        fitted = estimate(log, prior, start, size, lot_for(log, size), steps)
         parameters = self.choose(
             jax.random.fold_in(memory.key, memory.time), setting, fitted, memory
         )
@@ -136,50 +135,13 @@ class GridUCB(_Modelled):
         return super()._field_bounds() | {"optimism": (0, 100)}
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Ledger) -> Array:
-        counts = np.array(setting.limits, np.int32) + 1
-        sides = np.minimum(counts, GRID_SIDES[len(counts) - 1], dtype=np.int32)
-        offsets = np.indices(tuple(sides), np.int32).reshape(len(counts), -1).T
-        # The simulation grows with the data, so that its noise stays the smaller; a small grid
-        # can afford more from the start.
-        half = jnp.clip(memory.time, min(max(200_000 // len(offsets), 320), 2_000), 10_000)
-        edges = 20 * (setting.lead_time + 3) + half * np.arange(3, dtype=np.int32)
-        models = jax.random.split(key, 6), *plausible_models(fitted)
+        pmfs, patiences = plausible_models(fitted)
+        stacked = jnp.vstack([fitted.pmf, pmfs]), jnp.append(fitted.patience, patiences)
+        models = jax.vmap(lambda *x: _system(setting, *x))(*stacked)
         # Early estimates roam enough by themselves.
         optimism = jnp.float32(self.optimism) * lax.rsqrt(1 + 1_000 / jnp.float32(memory.time))
-
-        def best_around(centre: Array, stride: Array) -> tuple[Array, None]:
-            corner = jnp.clip(centre - stride * (sides // 2), 0, None)
-            corner = jnp.minimum(corner, jnp.maximum(counts - 1 - stride * (sides - 1), 0))
-            points = jnp.minimum(corner[None] + stride[None] * offsets, counts[None] - 1)
-
-            def averages(model: tuple[Array, ...]) -> tuple[Array, Array]:
-                system, grid = (
-                    _system(setting, *model[1:]),
-                    Blind(Family.of(setting.family).grid(points)),
-                )
-                sample = Sample(State.empty(setting.lead_time), edges, seeds=1)
-                run = run_policies(model[0], system, grid, sample).averages
-                return run.profit, run.fill_rate
-
-            profits, fill_rates = lax.map(averages, models)
-            return points[_highest_bound(profits, fill_rates, optimism)], None
-
-        strides = [-(-counts // sides)]
-        while strides[-1].max() > 1:
-            strides.append(-(-strides[-1] // min(6, GRID_SIDES[len(counts) - 1][-1] // 4)))
-        return jnp.float32(
-            lax.scan(best_around, jnp.zeros(len(counts), jnp.int32), jnp.array(strides))[0]
-        )
-
-
-def _highest_bound(profits: Array, fill_rates: Array, optimism: Array) -> Array:
-    """Both arrays are `(models, policies)`, with the models in the order of `plausible_models`."""
-    leader = jnp.nanargmax(profits.mean(0))
-    up, down = (profits - profits[:, leader, None]).reshape(2, 3, -1)
-    stderr = jnp.sqrt((((up - down) / 2) ** 2).sum(0))
-    missed = 1 - fill_rates[:, leader].sum() / (fill_rates.sum(0) + 1e-9)
-    bonus = optimism * jnp.clip(2 * missed, 0, 1) ** 2 * stderr
-    return jnp.nanargmax((up + down).mean(0) / 2 + bonus)
+        grid = Family.of(setting.family), setting.limits, jnp.int32(memory.belief.parameters)
+        return jnp.float32(best_bound(key, models, *grid, memory.time, optimism))
 
 
 class GradientLearner(_Modelled):

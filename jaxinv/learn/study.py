@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, Progress, check_count, warn
+from jaxinv.model.checks import MAX_PERIODS, MAX_SEEDS, MAX_UNITS, Progress, check_count, warn
 from jaxinv.model.display import Frame, briefly, frame, numbers_of
 from jaxinv.model.system import cost_of
 from jaxinv.policies import Policy
@@ -17,10 +17,10 @@ from jaxinv.policies.family import Family, spec_of
 from jaxinv.policies.grid import Grid
 from jaxinv.policies.learner import MAX_HORIZON, Learner, Setting, setting_for
 from jaxinv.search.grid import grid_search
-from jaxinv.search.scoring import SearchResult
+from jaxinv.search.scoring import SearchResult, check_has_a_best
 from jaxinv.simulate.evaluate import OUT_OF_RANGE
 from jaxinv.simulate.kernel import Job
-from jaxinv.simulate.spread import rescaled
+from jaxinv.simulate.spread import rescaled, side_by_side
 from jaxinv.simulate.statistics import controlled_mean
 from jaxinv.simulate.tiling import choose_tiling, run_paths
 from jaxinv.simulate.traits import traits_of
@@ -61,7 +61,7 @@ class Study(NamedTuple):
 
 def _marks(periods: int) -> np.ndarray:
     """About ten to a decade, round numbers among them."""
-    marks = np.outer(10 ** np.arange(8), [1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8]).ravel().astype(int)
+    marks = np.outer(10 ** np.arange(10), [1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8]).ravel().astype(int)
     return np.unique(np.append(marks[marks < periods], periods))
 
 
@@ -91,7 +91,7 @@ def regret_study(
         best: the best policy of the family for this system, as in `Study.best`, if it is at hand.
         progress: called with the paths done since its last call.
     """
-    periods = check_count("periods", periods, 1, 10**7)
+    periods = check_count("periods", periods, 1, MAX_PERIODS)
     seeds = check_count("seeds", seeds, 1, MAX_SEEDS // 2)
     if start not in ("full", "empty"):
         raise ValueError(f"start must be full or empty, not {start!r}")
@@ -112,19 +112,17 @@ def regret_study(
         else as_agents(x, system, setting, whole=True)[0]
         for x in learners.values()
     ]
+    if best is None:
+        check_has_a_best(system)
+    elif not isinstance(getattr(best, "policy", None), setting.rule):
+        raise ValueError(f"best must be the result of a search for a {family} policy")
     for agent in entrants:  # refuse a bad pairing before any work is done
         traits_of(agent, job.source, state)
-    if best is None:
-        best = grid_search(jax.random.fold_in(key, 2), system, family, refine=False)
-    rule = getattr(best, "policy", None)
-    if not isinstance(rule, setting.rule):
-        raise ValueError(f"best must be the result of a search for a {family} policy")
-    if (Family.of(rule).point(rule) > setting.limits).any():
-        warn(f"the best policy, {spec_of(rule)}, lies outside the ranges {setting.limits}")
 
     def averages(agent: Grid[Agent], report: Progress | None) -> tuple[np.ndarray, np.ndarray]:
         """Cost, and demand less its mean, up to each mark: `(marks, seeds)`."""
         tiling = choose_tiling(job, agent, seeds, chunk=64 if periods <= 4_000 else 512)
+        tiling = tiling.for_little_work() if seeds * periods < 10**8 else tiling
         totals, bits = run_paths(job, agent, seeds, tiling, report, seeds)
         if (bits & ~MAX_UNITS).any():
             raise ValueError(OUT_OF_RANGE)
@@ -134,11 +132,19 @@ def regret_study(
         )
         return np.asarray(cost), means.demand - system.demand.mean
 
-    benchmark, surplus = averages(one_policy(rule, system), None)
-    report = rescaled(progress, seeds * len(entrants), seeds)
-    others = [averages(agent, report) for agent in entrants]
+    def best_averages() -> tuple[SearchResult, np.ndarray, np.ndarray]:
+        found = best or grid_search(jax.random.fold_in(key, 2), system, family, refine=False)
+        return found, *averages(one_policy(found.policy, system), None)
+
+    def learners_averages() -> list[tuple[np.ndarray, np.ndarray]]:
+        report = rescaled(progress, seeds * len(entrants), seeds)
+        return [averages(agent, report) for agent in entrants]
+
+    others, (found, benchmark, surplus) = side_by_side(learners_averages, best_averages)
+    if (Family.of(found.policy).point(found.policy) > setting.limits).any():
+        warn(f"the best policy, {spec_of(found.policy)}, lies outside the ranges {setting.limits}")
     revenue = float(system.price * system.demand.mean)
-    profit, profit_stderr = revenue - float(best.cost), float(best.stderr)
+    profit, profit_stderr = revenue - float(found.cost), float(found.stderr)
     percent = 100 / profit if profit > 1e-6 * revenue else np.nan
     if np.isnan(percent):
         warn("no policy earns a profit, so there is no regret in percent: compare average profits")
@@ -149,11 +155,11 @@ def regret_study(
         return Regret(
             average_profit=revenue - cost,
             profit_stderr=stderr,
-            regret_pct=percent * (cost - float(best.cost)),
+            regret_pct=percent * (cost - float(found.cost)),
             regret_stderr=percent * np.hypot(stderr, profit_stderr),
             excess_regret_pct=percent * excess,
             excess_regret_stderr=percent * excess_stderr,
         )
 
     regrets = {name: regret(costs) for name, (costs, _) in zip(learners, others, strict=True)}
-    return Study(marks, regrets, best, setting)
+    return Study(marks, regrets, found, setting)

@@ -145,11 +145,15 @@ def check_size(system: System) -> None:
         raise ValueError(f"demand over the lead time must stay below {MAX_UNITS // 2:,} units")
 
 
-def check_searchable(system: System) -> None:
-    """Refuse a system with no best policy, and warn of one whose best is trivial."""
+def check_has_a_best(system: System) -> None:
     if system.holding == 0:
         raise ValueError("with no holding cost more stock is never worse: no policy is best")
     check_size(system)
+
+
+def check_searchable(system: System) -> None:
+    """Refuse a system with no best policy, and warn of one whose best is trivial."""
+    check_has_a_best(system)
     warn_if_waiting_is_free(system)
     if not sees_shortages(system):
         warn("stock is so cheap that stock-outs are too rare to simulate: the level may be low")

@@ -21,12 +21,13 @@ from jaxinv.model.checks import Number, Progress
 from jaxinv.simulate import backend
 
 T = TypeVar("T")
+U = TypeVar("U")
 BATCH = 32  # rows in a call
 CGROUPS = Path("/sys/fs/cgroup")
 # JAX holds these for each thread, so workers must be told the caller's.
 SETTINGS = ["enable_x64", "numpy_rank_promotion", "numpy_dtype_promotion", "disable_jit"]
 SETTINGS += ["default_matmul_precision", "default_prng_impl", "threefry_partitionable"]
-SETTINGS += ["debug_nans", "log_compiles"]
+SETTINGS += ["debug_nans", "log_compiles", "default_device"]
 
 
 def core_count() -> int:
@@ -76,6 +77,27 @@ class _CalledOffError(Exception):
     """Another task failed, or the user interrupted."""
 
 
+def _with_these_settings(function: Callable[..., T]) -> Callable[..., T]:
+    settings = {x: getattr(jax.config, f"jax_{x}") for x in SETTINGS}
+
+    def call(*arguments: object) -> T:
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            return function(*arguments)
+
+    return call
+
+
+def side_by_side(main: Callable[[], T], brief: Callable[[], U]) -> tuple[T, U]:
+    """Both results. Compiling keeps one core busy, so another may as well work meanwhile."""
+    if jax.process_count() > 1 or len(_workers()) == 1:  # hosts must call in the same order
+        return main(), brief()
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(_with_these_settings(brief))
+        return main(), pending.result()
+
+
 def spread(
     task: Callable[[int, Progress], T], count: int, progress: Progress | None = None
 ) -> list[T]:
@@ -83,7 +105,7 @@ def spread(
 
     A task calls compiled code on arrays that are tied to no device, and `report`s as it goes.
     """
-    hosts, settings = jax.process_count(), {x: getattr(jax.config, f"jax_{x}") for x in SETTINGS}
+    hosts = jax.process_count()
     # Dealt like cards, as neighbours tend to cost alike. The last task evens out the hands.
     mine = [min(i, count - 1) for i in range(jax.process_index(), count + -count % hosts, hosts)]
     waiting, done, lock, stop = iter(mine), {}, threading.Lock(), threading.Event()
@@ -95,18 +117,17 @@ def spread(
             with lock:
                 progress(amount * hosts)
 
+    @_with_these_settings
     def work(device: jax.Device) -> None:
-        with contextlib.ExitStack() as stack:
-            for name, value in (settings | {"default_device": device}).items():
-                stack.enter_context(getattr(jax, name)(value))
-            try:
+        try:
+            with jax.default_device(device):
                 while not stop.is_set() and (i := next(waiting, None)) is not None:
                     done[i] = jax.device_get(task(i, report))
-            except _CalledOffError:
-                pass
-            except BaseException:
-                stop.set()
-                raise
+        except _CalledOffError:
+            pass
+        except BaseException:
+            stop.set()
+            raise
 
     first, *others = _workers()[: len(mine)]
     with ThreadPoolExecutor(len(others) or 1) as pool:

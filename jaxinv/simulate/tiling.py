@@ -35,6 +35,10 @@ class Tiling(NamedTuple):
     is_light: bool
     held: int  # agents whose paths are in memory at once
 
+    def for_little_work(self) -> "Tiling":
+        """With code that compiles in a third of the time, and runs at a third of the speed."""
+        return self._replace(style=self.style._replace(unroll=1, narrow=False))
+
 
 class Paths(NamedTuple):
     totals: Totals  # each (segments, agents, seeds)

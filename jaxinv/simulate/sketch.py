@@ -1,0 +1,82 @@
+"""A grid on one path of a model that is itself only an estimate, as a learner needs it.
+
+It runs the engine's own `period`. Its noise is coarser, so that it compiles in a fraction of the
+time: patience is cut to eight binary digits, and whole blocks of 32 unserved leave their mean.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxinv.model import System
+from jaxinv.model.system import cost_of
+from jaxinv.policies.agent import Agent
+from jaxinv.policies.grid import Grid
+from jaxinv.simulate import backend, noise
+from jaxinv.simulate.chunk import Stretch
+from jaxinv.simulate.period import Now, Shop, period
+from jaxinv.simulate.tile import Tile
+
+STINT = 32  # periods
+DIGITS = 8
+
+
+class _Draws(NamedTuple):
+    demand: Array
+    coins: Array
+    patience: Array
+
+    @classmethod
+    def of(cls, key: Array, system: System, cumulative: Array, first: Array) -> "_Draws":
+        streams, periods = np.indices((DIGITS + 1, STINT), np.uint32)
+        *fair, words = noise.threefry(key, streams, periods + jnp.uint32(first))
+        digits, coins = jnp.int32(system.patience * (2**DIGITS - 0.01)), jnp.zeros_like(words)
+        for place, word in enumerate(fair):  # as in `noise.coins`
+            coins = jnp.where((digits >> place) & 1 == 1, coins | word, coins & word)
+        share = (jnp.float32(words >> 9) + 0.5) * (2.0**-23 * cumulative[-1])
+        demand = jnp.int32(jnp.searchsorted(cumulative, share))
+        return cls(demand, jnp.int32(coins), jnp.full(STINT, system.patience))
+
+    def stayers(self, depth: None, unserved: Array) -> Array:
+        few = lax.population_count(self.coins & ~(-1 << (unserved & 31)))
+        return few + jnp.int32(jnp.float32(unserved & ~31) * self.patience + 0.5)
+
+
+def _stint(tile: Tile, shop: Shop, draws: _Draws, first: Array) -> Stretch:
+    def one_period(t: Array, now: Stretch) -> Stretch:
+        draw = jax.tree.map(lambda x: noise.at(x, t), draws)
+        shop, counts = backend.unfused(
+            partial(tile.map, period), now.shop, draw, Now(first + t, None)
+        )
+        return Stretch(shop, now.tally.add(counts))
+
+    return lax.fori_loop(0, STINT, one_period, Stretch.opening(shop, jnp.int32), unroll=4)
+
+
+def sketch(
+    key: Array, system: System, agents: Grid[Agent], warmup: Array, periods: Array
+) -> tuple[Array, Array]:
+    """Each policy's cost a period, and its fill rate. `key` is two words."""
+    tile, cumulative = Tile(agents, jnp.int32(0)), jnp.cumsum(system.demand.pmf)
+    skipped, counted = -(-warmup // STINT), -(-periods // STINT)
+
+    def run(i: Array, now: tuple[Shop, Array]) -> tuple[Shop, Array]:
+        draws = _Draws.of(key, system, cumulative, i * STINT)
+        given = tile, now[0], draws, i * STINT
+        shop, tally = backend.native(_stint, *given) if is_native else _stint(*given)
+        unsold = tally.unserved - tally.backorders + shop.backorders - now[0].backorders
+        added = jnp.stack([zero + draws.demand.sum(), unsold, tally.on_hand, tally.backorders])
+        return shop, now[1] + jnp.where(i < skipped, 0, jnp.float32(added))
+
+    zero, flow = jnp.zeros(agents.count, jnp.int32), jnp.int32(system.demand.mean)
+    is_native = backend.takes_hints()
+    shop = Shop(zero, zero, (zero + flow,) * system.lead_time, None)
+    start = shop, jnp.zeros((4, agents.count), jnp.float32)
+    demand, unsold, *held = lax.fori_loop(jnp.int32(0), skipped + counted, run, start)[1]
+    return cost_of(system, unsold, *held) / jnp.float32(counted * STINT), 1 - unsold / demand.clip(
+        1
+    )
