@@ -11,13 +11,31 @@ import numpy as np
 import jaxinv as ji
 from benchmarks import numpy_ucb
 from benchmarks.engine import system
-from benchmarks.timing import best_times, peak_gb, timed
+from benchmarks.timing import best_times, in_new_process, peak_gb, timed
 from jaxinv.learn import setting_for
 
 
+def cold_solve(lead_time: int, tolerance: float) -> dict:
+    seconds, found = timed(partial(ji.solve, system(lead_time=lead_time), tolerance=tolerance))
+    return {
+        "seconds": seconds,
+        "states": found.states,
+        "profit": found.profit,
+        "peak_gb": peak_gb(),
+    }
+
+
+def _beside_the_release(function: str, *arguments: object) -> dict:
+    ours, theirs = (
+        in_new_process("benchmarks.methods", function, *arguments, release=x) for x in (False, True)
+    )
+    return ours | {"release": theirs, "ratio": theirs["seconds"] / ours["seconds"]}
+
+
 def large_solve() -> dict:
-    seconds, solution = timed(partial(ji.solve, system()))
-    return {"seconds_with_compile": seconds, "states": solution.states, "peak_gb": peak_gb()}
+    """At lead time 6 the tolerance is 0.01% of the profit."""
+    longest = in_new_process("benchmarks.methods", "cold_solve", 6, 3.4e-3)
+    return {"lead time 4": _beside_the_release("cold_solve", 4, 1e-6), "lead time 6": longest}
 
 
 def time_to_solution() -> dict:
@@ -66,14 +84,18 @@ def ucb() -> dict:
     return {f"lead time {lead_time}": versus(lead_time) for lead_time in (2, 4, 6)}
 
 
+def cold_study(demand: str, lead_time: int, family: str) -> dict:
+    shop = ji.System(ji.demand.parse(demand), lead_time, patience=0.7, price=4)
+    study = partial(ji.regret_study, jax.random.key(0), shop, {"it": ji.GridUCB()}, family=family)
+    seconds, found = timed(lambda: study().regrets["it"])
+    regret = [found.excess_regret_pct[-1], found.excess_regret_stderr[-1]]
+    return {"seconds": seconds, "excess_regret_pct": regret, "peak_gb": peak_gb()}
+
+
 def grid_ucb() -> dict:
-    """100 seeds x 1,000 periods at lead time 6."""
-    seconds, _ = timed(
-        lambda: (
-            ji.regret_study(jax.random.key(0), system(lead_time=6), {"it": ji.GridUCB()}).periods
-        )
-    )
-    return {"seconds_with_compile": seconds, "peak_gb": peak_gb()}
+    """100 seeds x 1,000 periods, with compiling and the search for the best policy."""
+    cases = ("poisson:10", 6, "sq"), ("geometric:10", 7, "capped")
+    return {case[0]: _beside_the_release("cold_study", *case) for case in cases}
 
 
 def _write_log(path: Path, items: int, periods: int) -> None:

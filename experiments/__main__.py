@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from experiments import gradients, hard, optimality, regret, tables
+from experiments import gradients, growth, hard, optimality, regret, tables
 from experiments.runner import ROOT, conduct
 
 STUDIES = {
@@ -9,10 +9,13 @@ STUDIES = {
     "tables-5-6": tables.BLIND,
     "tables-7-8": tables.ONLINE,
     "gaps": optimality.GAPS,
+    "long-lead": optimality.LONG_LEAD,
     "impatience": optimality.IMPATIENCE,
     "gradient": gradients.GRADIENT,
     "regret": regret.CURVES,
     "bonus": regret.BONUS,
+    "theorem-6": growth.THEOREM,
+    "grid-sizes": growth.SIZES,
     "hard-cases": hard.HARD,
     "rivals": hard.RIVALS,
     "lost-sales": optimality.LOST_SALES,

@@ -1,5 +1,7 @@
 """`grid-ucb` where learning is hardest: awkward demand, and the published lost-sales cases."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,41 +41,48 @@ class Schedule(ji.Policy):
         return jax.tree.map(lambda x: x[state.period], self.rules).order(state)
 
 
-def plug_in_excess(key, system, study, start: str, seeds: int) -> tuple[float, float]:
-    """Excess regret of one who sees all demand, knows the patience, and reviews as `grid-ucb` does.
+@partial(jax.jit, static_argnames="seeds")
+def plug_in_losses(key, system, grid, best, start, seeds: int):
+    """What one loses on each path who sees all demand, and knows the patience.
 
-    It plays the best of the same grid for the demands seen so far; before any, the true best.
+    It reviews when `grid-ucb` does, and plays the best of the same grid for the demands seen so
+    far. Before it has seen any, it plays the true best.
     """
-    setting, reviews = study.setting, [2]
+    reviews, time = [2], np.arange(PERIODS)
     while (later := reviews[-1] + max(reviews[-1] // 4, 2)) < PERIODS:
         reviews.append(later)
-    points = np.indices([most + 1 for most in setting.limits]).reshape(2, -1)
-    points = jnp.asarray(points[:, points[1] <= points[0] + setting.q_max])  # a larger cap is idle
-    epochs = np.searchsorted(reviews, np.arange(PERIODS), "right")
-    opening = ji.State(setting.full_stock * (start == "full"), 0, [0] * system.lead_time)
-    size = len(system.demand.pmf)
+    epochs = np.searchsorted(reviews, time, "right")
 
-    def excess(seed):
+    def loss(seed):
         def follow(policy):
-            return ji.rollout(key, system, policy, periods=PERIODS, start=opening, seed=seed)
+            return ji.rollout(key, system, policy, periods=PERIODS, start=start, seed=seed)
 
         def choose(seen):
-            counts = jnp.bincount(best.demand, jnp.float32(np.arange(PERIODS) < seen), length=size)
-            model = system.replace(demand=ji.demand.pmf(counts / seen))
+            shares = (time < seen) / seen
+            pmf = jnp.bincount(ideal.demand, shares, length=len(system.demand.pmf))
+            model = system.replace(demand=ji.demand.pmf(pmf))
             own = jax.random.fold_in(jax.random.key(seen), seed)
-            run = ji.evaluate(own, model, setting.rule(*points), periods=4_000, seeds=1, warmup=100)
-            return points[:, jnp.nanargmin(run.cost)]
+            return jnp.nanargmin(ji.evaluate(own, model, grid, periods=4_000, seeds=1).cost)
 
-        best = follow(study.best.policy)
-        chosen = jnp.vstack([study.best.policy.parameters, jax.lax.map(choose, np.array(reviews))])
-        return (best.profit - follow(Schedule(setting.rule(*chosen[epochs].T))).profit).mean()
+        ideal = follow(best)
+        chosen = jax.lax.map(choose, np.array(reviews))
+        rules = jax.tree.map(lambda x, y: jnp.append(x, y[chosen])[epochs], best, grid)
+        return (ideal.profit - follow(Schedule(rules)).profit).mean()
 
-    losses = (
-        100
-        * np.asarray(jax.jit(lambda x: jax.lax.map(excess, x))(np.arange(seeds)))
-        / study.best.profit
-    )
-    return losses.mean(), losses.std(ddof=1) / seeds**0.5
+    return jax.lax.map(loss, np.arange(seeds))
+
+
+def plug_in_excess(key, system, study, start: str, seeds: int) -> tuple[float, float]:
+    setting = study.setting
+    points = np.indices([most + 1 for most in setting.limits]).reshape(2, -1).T
+    points = points[points[:, 1] <= points[:, 0] + setting.q_max]  # a larger cap is idle
+    size = next(x for x in (128, 512, len(points)) if x >= len(points))  # few sizes to compile
+    grid = setting.rule(*np.resize(points, (size, 2)).T)
+    opening = ji.State(setting.full_stock * (start == "full"), 0, np.zeros(system.lead_time, int))
+    system = system.replace(demand=system.demand.padded(256))
+    losses = plug_in_losses(key, system, grid, study.best.policy, opening, seeds)
+    percents = 100 * np.asarray(losses) / study.best.profit
+    return percents.mean(), percents.std(ddof=1) / seeds**0.5
 
 
 def hard_cases(quick: bool) -> list[Record]:

@@ -23,10 +23,11 @@ def gap_cases(quick: bool) -> list[Record]:
 
 def gap_case(key: jax.Array, case: Record) -> list[Record]:
     system = system_of(case)
-    solution = ji.solve(system, tolerance=1e-4)
+    solution = ji.solve(system, tolerance=case.get("tolerance", 1e-4))
     bounding, choosing, scoring = jax.random.split(key, 3)
     row = case | {
         "optimal_profit": solution.profit,
+        "optimal_within": solution.upper - solution.lower,
         "upper_gap_pct": ji.bounds(bounding, system).gap_pct,
     }
     for family in ("base-stock", "sq"):
@@ -61,6 +62,27 @@ def show_gaps(rows: list[Record]) -> Any:
         *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
     )
     return page
+
+
+def long_lead_cases(quick: bool) -> list[Record]:
+    """The tolerance is 0.01% of the profit."""
+    terms = {"demand": "poisson:10", "patience": 0.7, "price": 4, "tolerance": 3.4e-3}
+    return [terms | {"lead_time": x} for x in ([2] if quick else [2, 4, 6])]
+
+
+def show_long_lead(rows: list[Record]) -> str:
+    def line(x: Record) -> list[object]:
+        gaps = (
+            f"{with_error(x[f'{k}_gap_pct'], x[f'{k}_gap_stderr'], 3)} (`{x[k]}`)"
+            for k in ("base-stock", "sq")
+        )
+        optimum = with_error(x["optimal_profit"], x["optimal_within"], 4)
+        return [x["lead_time"], optimum, *gaps, with_error(x["upper_gap_pct"], None)]
+
+    header = ["lead time", "optimal profit", "base-stock's gap", "(s,q)'s gap", "paper's bound"]
+    return "Poisson(10), patience 0.7, price 4. Gaps are in percent.\n\n" + markdown(
+        header, map(line, rows)
+    )
 
 
 def impatience_cases(quick: bool) -> list[Record]:
@@ -161,3 +183,4 @@ def show_lost_sales(rows: list[Record]) -> str:
 GAPS = Experiment(gap_cases, gap_case, show_gaps)
 IMPATIENCE = Experiment(impatience_cases, impatience_case, show_impatience)
 LOST_SALES = Experiment(lost_sales_cases, lost_sales_case, show_lost_sales)
+LONG_LEAD = Experiment(long_lead_cases, gap_case, show_long_lead)

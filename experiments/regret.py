@@ -11,9 +11,10 @@ from experiments.runner import Experiment, Record
 from jaxinv import plots
 
 USUAL_SYSTEM = {"demand": "poisson:10", "lead_time": 2, "price": 4}
+LEARNERS = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
 
 
-def _rows(case: Record, study: Any, name: str) -> list[Record]:
+def curve_rows(case: Record, study: Any, name: str) -> list[Record]:
     curves = study.regrets[name]._asdict()
     return [
         about(case) | {"learner": name, "periods": n} | {k: v[i] for k, v in curves.items()}
@@ -22,29 +23,32 @@ def _rows(case: Record, study: Any, name: str) -> list[Record]:
     ]
 
 
+def growth_exponent(periods: np.ndarray, average: np.ndarray, last: int, span: int = 100) -> float:
+    """The slope of log total regret, from `last / span` periods to `last`."""
+    late = (periods >= last / span) & (periods <= last) & (average > 0)
+    return np.polyfit(np.log(periods[late]), np.log((periods * average)[late]), 1)[0]
+
+
 def curve_cases(quick: bool) -> list[Record]:
-    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 8}
-    return [USUAL_SYSTEM | size | {"patience": p} for p in ([0.7] if quick else [0.3, 0.7])]
+    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 100}
+    return [USUAL_SYSTEM | size | {"patience": 0.7}]
 
 
 def curve_case(key: jax.Array, case: Record) -> list[Record]:
     """The exponent is the slope of log cumulative excess regret over the last two decades."""
-    learners = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
     study = ji.regret_study(
-        key, system_of(case), learners, periods=case["periods"], seeds=case["seeds"]
+        key, system_of(case), LEARNERS, periods=case["periods"], seeds=case["seeds"]
     )
     rows = []
     for name, curves in study.regrets.items():
-        total = study.periods * curves.excess_regret_pct
-        late = (study.periods >= case["periods"] / 100) & (total > 0)
-        exponent = np.polyfit(np.log(study.periods[late]), np.log(total[late]), 1)[0]
-        rows += [row | {"exponent": exponent} for row in _rows(case, study, name)]
+        exponent = growth_exponent(study.periods, curves.excess_regret_pct, case["periods"])
+        rows += [row | {"exponent": exponent} for row in curve_rows(case, study, name)]
     return rows
 
 
 def show_curves(rows: list[Record]) -> Any:
     systems = grouped(rows, "patience")
-    page, panels = plots.figure(1, len(systems), (9, 4))
+    page, panels = plots.figure(1, len(systems), (4.8 + 1.6 * len(systems), 4))
     for axes, ((patience,), group) in zip(panels, systems.items(), strict=True):
         for ((name,), curve), colour in zip(
             grouped(group, "learner").items(), plots.COLOURS, strict=False
@@ -81,7 +85,7 @@ def bonus_case(key: jax.Array, case: Record) -> list[Record]:
     rows = [
         row | {"learner": "ucb", "H": float(name)}
         for name in learners
-        for row in _rows(case, study, name)
+        for row in curve_rows(case, study, name)
     ]
     return [row for row in rows if row["periods"] in (1_000, 10_000, 100_000)]
 

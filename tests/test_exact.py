@@ -156,6 +156,17 @@ def test_a_tight_truncation_is_widened(monkeypatch):
     assert solution.max_order > 12 and solution.truncation <= 1e-5
 
 
+@pytest.mark.parametrize("row", cases("optimal_profit", lambda row: row["lead_time"] == "2"))
+def test_bounds_hold_when_states_are_left_out(monkeypatch, row):
+    monkeypatch.setattr(control, "FEW_STATES", 0)
+    rough, truth = ji.solve(system_of(row), tolerance=3e-3), float(row["optimal_profit"])
+    assert rough.lower - 1e-4 <= truth <= rough.upper + 1e-4 <= rough.lower + 3.1e-3
+
+
+def test_the_solver_as_on_a_gpu(as_on_a_gpu):
+    assert ji.solve(system(patience=0.3)).profit == pytest.approx(34.36693, abs=1e-5)
+
+
 def test_periodic_chains():
     shop = system("pmf:0,0,1", 2, 0)
     assert ji.solve(shop).profit == pytest.approx(8, abs=1e-6)

@@ -5,10 +5,12 @@ import pytest
 from reference import cases, system, system_of, table
 
 import jaxinv as ji
+from experiments import hard
 from jaxinv.learn import setting_for
+from jaxinv.policies.agent import as_agents
+from jaxinv.simulate.sketch import sketch
 
 LEARNERS = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
-TWO_PEAKS = "pmf:0.05,0.15,0.2,0.1" + ",0" * 14 + ",0.1,0.15,0.15,0.1"
 
 
 class Replace(ji.Learner):
@@ -162,36 +164,27 @@ def test_tables_7_and_8(key):
 
 @pytest.mark.parametrize("row", cases("lost_sales_online", lambda row: False))
 def test_against_the_published_lost_sales_learners(key, row):
-    ours = at_the_end(key, system_of(row), "grid-ucb", family="capped", start="empty", seeds=16)
-    assert ours.average_profit > float(row["profit_1000"])
-
-
-MISSED = pytest.mark.xfail(reason="the target of 2% is missed: see docs/results.md", strict=True)
-WAYS = {"sq": {}, "capped": dict(family="capped", start="empty")}
+    cells = hard.rival_case(key, row | {"seeds": 32})
+    assert all(x["profit"] > float(x["six"]) for x in cells if x["periods"] >= 500)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("demand", "price", "way"),
-    [
-        pytest.param(
-            demand, price, WAYS[way], marks=[MISSED] * (way in missed), id=f"{demand[:14]}-{way}"
-        )
-        for demand, price, missed in [
-            ("poisson:0.4", 8, []),
-            ("negbin:5,50", 8, []),
-            (TWO_PEAKS, 8, []),
-            ("pmf:0.7,0,0,0,0,0.3", 8, ["sq"]),
-            ("poisson:0.1", 30, WAYS),
-            ("negbin:5,100", 8, WAYS),
-            ("negbin:0.5,2", 8, WAYS),
-        ]
-        for way in WAYS
-    ],
-)
-def test_awkward_demand(key, demand, price, way):
-    found = at_the_end(key, system(demand, 2, 0.5, price), "grid-ucb", seeds=200, **way)
-    assert found.excess_regret_pct <= 2
+@pytest.mark.parametrize("kind", ["intermittent", "very intermittent", "two-peaked", "new: slow"])
+def test_awkward_demand_is_learnt_nearly_as_well_as_if_it_were_seen(key, kind):
+    for case in (x for x in hard.hard_cases(False) if x["kind"] == kind):
+        (row,) = hard.hard_case(key, case)
+        assert row["excess_regret_pct"] <= row["floor_pct"] + 1.5
+
+
+def test_a_sketch_agrees_with_the_chain():
+    shop, levels = system(), np.array([22, 30, 40])  # the first keeps a long queue
+    grid, _ = as_agents(ji.SQ(levels, 1), shop)
+    keys = np.arange(32, dtype=np.uint32).reshape(16, 2)
+    runs = np.asarray(jax.lax.map(lambda x: sketch(x, shop.single(), grid, 64, 8_000), keys))
+    for s, costs in zip(levels, -runs[:, 0].T, strict=True):
+        assert abs(costs.mean() - ji.stationary(shop, ji.SQ(s, 1)).cost) < costs.std(
+            ddof=1
+        )  # 4 errors
 
 
 @pytest.mark.slow

@@ -99,7 +99,9 @@ def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
     )
     # Far from the answer a tilt is a poor guide, and EM goes alone.
     by_em, limit = solve_small(complete, score[:2]), np.array([0.3, 0.05], np.float32)
-    beyond_em = jnp.where((abs(by_em) < 2 * limit).all(), jnp.clip(tilts - by_em, -limit, limit), 0)
+    # The step is shortened as a whole: on demand with two values its parts cancel each other.
+    length = (abs(tilts - by_em) / limit).max().clip(1)
+    beyond_em = jnp.where((abs(by_em) < 2 * limit).all(), (tilts - by_em) / length, 0)
     after = shrunk(tilted(counts, directions, gain * beyond_em, 0.5), data.plain) + FLOOR
     return _Iterate(
         pmf=after,

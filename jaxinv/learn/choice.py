@@ -28,29 +28,31 @@ def best_bound(
     held: Array,
     seen: Array,
     optimism: Array,
+    must_see: Array,
 ) -> Array:
     """The parameters with the highest upper bound, after `seen` periods.
 
     `models` stacks the fit and its `plausible_models`. The whole grid runs under the fit. Then the
     neighbours of its winner, and of the parameters `held` so far, run under the others. Paths grow
-    with the data, so that their noise stays the smaller.
+    with the data, so that their noise stays the smaller. If it `must_see`, a policy that never
+    has anything to sell is passed over.
     """
     counts, count = np.array(limits, np.int32) + 1, len(jnp.asarray(models.patience))
     keys, strides = jax.random.bits(key, (count, 2), jnp.uint32), _strides(counts)
     sides = -(-counts // strides[0]) if len(strides) == 1 else _sides(counts, SURVEY_SIDES)
     tiles = 0 if math.prod(limit + 1 for limit in limits) <= LANES else -(-sides.prod() // LANES)
     lengths = jnp.stack([seen // 2, 2 * seen]).clip(
-        np.int32([96, FINAL if tiles else 1_000]), 20_000
+        np.array([96, 320 if tiles else 1_000], np.int32), 20_000
     )
 
     def around(centre: Array, stride: Array) -> tuple[Array, None]:
         grid = _window(counts, sides, centre, stride, max(tiles, 1) * LANES)
 
-        def finalists(costs: Array) -> Array:
+        def finalists(profits: Array) -> Array:
             if not tiles:
                 return grid
             near = partial(_window, counts, _sides(counts, NEAR_SIDES), stride=1, size=LANES // 2)
-            return jnp.concatenate([near(grid[costs[:tiles].argmin()]), near(held)])
+            return jnp.concatenate([near(grid[profits[:tiles].argmax()]), near(held)])
 
         def run(i: Array, found: Array) -> Array:  # one loop serves both stages, and compiles once
             surveyed = lax.dynamic_slice_in_dim(grid, i * LANES, LANES)
@@ -59,17 +61,14 @@ def best_bound(
             warmup = 3 * model.lead_time + jnp.int32(jnp.minimum(2 * model.time_scale, 1_000))
             agents, _ = as_agents(Blind(family.grid(points)), model)
             averages = sketch(key, model, agents, warmup, lengths[jnp.int32(i >= tiles)])
-            return found.at[i].set(jnp.stack(averages))
+            return found.at[i].set(averages)
 
         runs = int(tiles) + count - 1
-        found = lax.fori_loop(0, runs, run, jnp.zeros((runs, 2, LANES), jnp.float32))
-        best = _highest_bound(-found[tiles:, 0], found[tiles:, 1], optimism)
+        found = lax.fori_loop(0, runs, run, jnp.zeros((runs, 3, LANES), jnp.float32))
+        best = _highest_bound(found[tiles:], optimism, must_see)
         return finalists(found[:, 0])[best], None
 
     return lax.scan(around, jnp.zeros_like(counts), jnp.asarray(strides))[0]
-
-
-FINAL = 320
 
 
 def _sides(counts: np.ndarray, most: tuple[tuple[int, ...], ...]) -> np.ndarray:
@@ -95,11 +94,14 @@ def _window(
     return jnp.minimum(corner[None] + jnp.reshape(stride, (1, -1)) * offsets, counts[None] - 1)
 
 
-def _highest_bound(profits: Array, fill_rates: Array, optimism: Array) -> Array:
-    """Both arrays are `(models, policies)`, with the models in the order of `plausible_models`."""
-    leader = jnp.nanargmax(profits.mean(0))
+def _highest_bound(found: Array, optimism: Array, must_see: Array) -> Array:
+    """From a `sketch` under each of the `plausible_models`, in their order."""
+    profits, (_, sales, on_hand) = found[:, 0], found.mean(0)
+    is_blind = must_see & (on_hand == 0) & (sales < 1e-6 * (1 + sales.max()))
+    handicap = jnp.where(is_blind & ~is_blind.all(), jnp.inf, 0)
+    leader = jnp.argmax(profits.mean(0) - handicap)
     up, down = (profits - profits[:, leader, None]).reshape(2, 3, -1)
     stderr = jnp.sqrt((((up - down) / 2) ** 2).sum(0))
-    missed = 1 - fill_rates[:, leader].sum() / (fill_rates.sum(0) + 1e-9)
-    bonus = optimism * jnp.clip(2 * missed, 0, 1) ** 2 * stderr
-    return jnp.nanargmax((up + down).mean(0) / 2 + bonus)
+    missed = 1 - sales[leader] / jnp.maximum(sales, 1e-6)
+    bonus = optimism * jnp.clip(2 * missed - 1, 0, 1) ** 2 * stderr
+    return jnp.argmax(profits.mean(0) - handicap + bonus)

@@ -23,7 +23,8 @@ from jaxinv.search.scoring import MOST_PATIENT
 from jaxinv.simulate import backend, noise
 
 SAFETY = 3.3  # square roots of the mean, between it and the end of the range
-PRIOR_PERIODS = 0.5  # the weight of the first guess at demand
+SIGHT = 15  # times the root of the time: periods with stock to be seen before it may give up
+PRIOR_PERIODS = 1.5  # the weight of the first guess at demand
 
 
 class Belief(NamedTuple):
@@ -48,7 +49,7 @@ def _prior(setting: Setting) -> Array:
     """
     units = 1 << (2 * setting.full_stock + 63).bit_length() - 1
     mean = ((setting.s_max + SAFETY**2 / 4) ** 0.5 - SAFETY / 2) ** 2 / (setting.lead_time + 1)
-    return curve(max(units, 64), mean, mean + mean**2 / 1.5)
+    return curve(max(units, 64), mean, mean + mean**2 / 4)
 
 
 def _system(setting: Setting, pmf: Array, patience: Array) -> System:
@@ -122,11 +123,12 @@ class _Modelled(EpochLearner[Ledger]):
 
 
 class GridUCB(_Modelled):
-    """Run the whole policy grid under six plausible models, and play the highest upper bound.
+    """Run the whole policy grid under the fit, and its best under six plausible models.
 
-    The bound is on a policy's gain over the one that looks best: the mean, plus `optimism` standard
-    errors if that one would miss half its sales or more, and less by the square below that. So a
-    leap out of too little stock gets the bonus, and a small step, which shows little, does not.
+    It plays the highest upper bound on a policy's gain over the one that looks best: the mean, plus
+    up to `optimism` standard errors if that one would miss most of its sales. So a leap out of too
+    little stock gets the bonus, and a small step, which shows little, does not. An empty shelf
+    shows nothing, so it gives an item up only on the evidence of many periods with stock.
     """
 
     optimism: Number = 3.0
@@ -140,8 +142,11 @@ class GridUCB(_Modelled):
         models = jax.vmap(lambda *x: _system(setting, *x))(*stacked)
         # Early estimates roam enough by themselves.
         optimism = jnp.float32(self.optimism) * lax.rsqrt(1 + 1_000 / jnp.float32(memory.time))
+        periods = jnp.minimum(memory.time, setting.horizon)
+        sighted = periods - (memory.sales == ~0).sum(dtype=np.int32)
+        must_see = jnp.float32(sighted) < SIGHT * jnp.sqrt(jnp.float32(periods))
         grid = Family.of(setting.family), setting.limits, jnp.int32(memory.belief.parameters)
-        return jnp.float32(best_bound(key, models, *grid, memory.time, optimism))
+        return jnp.float32(best_bound(key, models, *grid, memory.time, optimism, must_see))
 
 
 class GradientLearner(_Modelled):

@@ -117,7 +117,7 @@ def regret_study(
     elif not isinstance(getattr(best, "policy", None), setting.rule):
         raise ValueError(f"best must be the result of a search for a {family} policy")
     for agent in entrants:  # refuse a bad pairing before any work is done
-        traits_of(agent, job.source, state)
+        traits_of(agent, state)
 
     def averages(agent: Grid[Agent], report: Progress | None) -> tuple[np.ndarray, np.ndarray]:
         """Cost, and demand less its mean, up to each mark: `(marks, seeds)`."""
@@ -140,7 +140,8 @@ def regret_study(
         report = rescaled(progress, seeds * len(entrants), seeds)
         return [averages(agent, report) for agent in entrants]
 
-    others, (found, benchmark, surplus) = side_by_side(learners_averages, best_averages)
+    others, of_the_best = side_by_side(learners_averages, best_averages)
+    found, benchmark, surplus = of_the_best
     if (Family.of(found.policy).point(found.policy) > setting.limits).any():
         warn(f"the best policy, {spec_of(found.policy)}, lies outside the ranges {setting.limits}")
     revenue = float(system.price * system.demand.mean)

@@ -15,7 +15,7 @@ from jaxinv.policies.learner import EpochLearner, Observation, Setting, Shelf
 from jaxinv.simulate import backend
 from jaxinv.simulate.noise import at, threefry
 
-MAX_ARMS = 2**16
+MAX_ARMS = 2**18
 TIED = 4e-6  # mean rewards this close, relatively, differ by float32 rounding alone
 
 
@@ -34,6 +34,7 @@ class Epoch(NamedTuple):
     end: Array  # eta_l
     reward: Array  # summed from period nu on
     periods: Array  # from nu on
+    rounding: Array  # of the sum (Kahan), which an epoch of a million periods would feel
 
 
 class Bandit(NamedTuple):
@@ -72,7 +73,9 @@ class UCB(EpochLearner[Bandit]):
         if count > MAX_ARMS:
             raise ValueError(f"ucb takes at most {MAX_ARMS:,} policies; narrow s_max or q_max")
         ones, zero = jnp.ones(count, jnp.int32), jnp.int32(0)
-        epoch = Epoch(zero, jnp.int32(setting.full_stock), zero, zero, jnp.float32(0), zero)
+        epoch = Epoch(
+            zero, jnp.int32(setting.full_stock), zero, zero, jnp.float32(0), zero, jnp.float32(0)
+        )
         arms = Arms(jnp.zeros(count, jnp.float32), ones, ones)
         return Bandit(jax.random.bits(key, (2,), jnp.uint32), zero, zero, arms, epoch)
 
@@ -85,8 +88,10 @@ class UCB(EpochLearner[Bandit]):
         reward = profit_of(setting, sales, closing, 0)
         switched = shelf.as_state().position + order <= epoch.s + epoch.q
         counts = switched | (epoch.periods > 0)
+        added = jnp.where(counts, reward, 0) - epoch.rounding
         epoch = epoch._replace(
-            reward=epoch.reward + jnp.where(counts, reward, 0),
+            reward=epoch.reward + added,
+            rounding=epoch.reward + added - epoch.reward - added,
             periods=epoch.periods + jnp.int32(counts),
         )
         return memory._replace(time=memory.time + 1, sales=jnp.int32(sales), epoch=epoch)
@@ -119,17 +124,22 @@ class UCB(EpochLearner[Bandit]):
         index = jnp.where(gap >= -TIED * _largest(abs(arms.reward)), 0, gap) + height * bonus  # F
         best = index >= _largest(index) - TIED * height * bonus
         tickets = jnp.where(best, tie_breakers(key, number, len(best)), 0)
-        chosen = jnp.int32(_largest(tickets) % MAX_ARMS)
+        chosen = jnp.int32(_largest(tickets) % _places(len(best)))
         plays = arms.plays + jnp.int32(jnp.arange(len(best), dtype=jnp.int32) == chosen)
         end = last.end + (1 << jnp.minimum(at(plays, chosen), 30))
         s, q = jnp.divmod(chosen, setting.limits[1] + 1)
-        return arms._replace(plays=plays), Epoch(number, s, q, end, jnp.float32(0), jnp.int32(0))
+        nothing = jnp.float32(0)
+        return arms._replace(plays=plays), Epoch(number, s, q, end, nothing, jnp.int32(0), nothing)
 
 
 def tie_breakers(key: Array, epoch: Number, count: int) -> Array:
     """Random tickets, each ending in its policy's place; of tied policies the highest is played."""
     places = jnp.arange(count, dtype=jnp.uint32)
-    return threefry(key, jnp.uint32(epoch), places) * MAX_ARMS + places
+    return threefry(key, jnp.uint32(epoch), places) * _places(count) + places
+
+
+def _places(count: int) -> int:
+    return 1 << max(count - 1, 2**16 - 1).bit_length()
 
 
 def _largest(x: Array) -> Array:

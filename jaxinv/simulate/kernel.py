@@ -79,7 +79,7 @@ class Run(NamedTuple):
 
 
 def begin(style: Style, job: Job, tile: Tile) -> Run:
-    shop = tile.open(job.source, job.start)
+    shop = tile.open(job.source.agents, job.start)
     zero = jnp.zeros((len(Totals._fields), *shop.on_hand.shape), jnp.int32)
     totals = jnp.zeros((len(job.edges) - 1, *zero.shape), jnp.float32)
     gear = Gear.first(style, tile, shop)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model import System
+from jaxinv.model import State, System
 from jaxinv.model.system import cost_of
 from jaxinv.policies.agent import Agent
 from jaxinv.policies.grid import Grid
@@ -20,6 +20,7 @@ from jaxinv.simulate import backend, noise
 from jaxinv.simulate.chunk import Stretch
 from jaxinv.simulate.period import Now, Shop, period
 from jaxinv.simulate.tile import Tile
+from jaxinv.simulate.traits import traits_of
 
 STINT = 32  # periods
 DIGITS = 8
@@ -57,10 +58,8 @@ def _stint(tile: Tile, shop: Shop, draws: _Draws, first: Array) -> Stretch:
     return lax.fori_loop(0, STINT, one_period, Stretch.opening(shop, jnp.int32), unroll=4)
 
 
-def sketch(
-    key: Array, system: System, agents: Grid[Agent], warmup: Array, periods: Array
-) -> tuple[Array, Array]:
-    """Each policy's cost a period, and its fill rate. `key` is two words."""
+def sketch(key: Array, system: System, agents: Grid[Agent], warmup: Array, periods: Array) -> Array:
+    """`(3, policies)`: profit less a constant, sales and stock, per period. `key` is two words."""
     tile, cumulative = Tile(agents, jnp.int32(0)), jnp.cumsum(system.demand.pmf)
     skipped, counted = -(-warmup // STINT), -(-periods // STINT)
 
@@ -73,10 +72,12 @@ def sketch(
         return shop, now[1] + jnp.where(i < skipped, 0, jnp.float32(added))
 
     zero, flow = jnp.zeros(agents.count, jnp.int32), jnp.int32(system.demand.mean)
-    is_native = backend.takes_hints()
-    shop = Shop(zero, zero, (zero + flow,) * system.lead_time, None)
-    start = shop, jnp.zeros((4, agents.count), jnp.float32)
-    demand, unsold, *held = lax.fori_loop(jnp.int32(0), skipped + counted, run, start)[1]
-    return cost_of(system, unsold, *held) / jnp.float32(counted * STINT), 1 - unsold / demand.clip(
-        1
+    is_plain = traits_of(agents, State.empty(system.lead_time)).plain
+    is_native = backend.takes_hints() and is_plain
+    shop = tile.open(
+        jax.random.key(0), State(np.int32(0), np.int32(0), jnp.full(system.lead_time, flow))
     )
+    start = shop, jnp.zeros((4, agents.count), jnp.float32)
+    sums = lax.fori_loop(jnp.int32(0), skipped + counted, run, start)[1]
+    demand, unsold, on_hand, backorders = sums / jnp.float32(counted * STINT)
+    return jnp.stack([-cost_of(system, unsold, on_hand, backorders), demand - unsold, on_hand])

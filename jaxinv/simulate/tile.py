@@ -12,7 +12,6 @@ from jaxinv.model.state import SHORT_PIPELINE
 from jaxinv.policies.agent import Agent, Memory
 from jaxinv.policies.grid import Grid
 from jaxinv.policies.learner import Observation, Shelf
-from jaxinv.simulate.noise import Sampler
 from jaxinv.simulate.period import Shop, member
 
 T = TypeVar("T")
@@ -40,8 +39,8 @@ class Tile(NamedTuple):
             mapped = jax.vmap(mapped, (None, -1, -1, None), -1)
         return mapped(self.agents.varied, own, path, common)
 
-    def open(self, source: Sampler, start: State) -> Shop:
-        return self.map(_opened, None, self.seeds, (source.agents, start))
+    def open(self, key: Array, start: State) -> Shop:
+        return self.map(_opened, None, self.seeds, (key, start))
 
     def periods_to_review(self, shop: Shop) -> Array | None:
         """Until the first; None if these agents hold no reviews."""

@@ -54,7 +54,7 @@ def choose_tiling(
     job: Job, agents: Grid[Agent], seeds: int, memory: int = MEMORY, chunk: int = 512
 ) -> Tiling:
     """`chunk` is the most periods to draw at once: fewer suit short segments."""
-    traits, is_eager = traits_of(agents, job.source, job.start), backend.is_eager(job, agents)
+    traits, is_eager = traits_of(agents, job.start), backend.is_eager(job, agents)
     workers = worker_count() if is_eager else 1
     held = max(memory // (160 * len(job.edges) * seeds), 1)  # 160 bytes a segment, with copies
     most = min(held, math.ceil(agents.count / max(workers // seeds, 1)))

@@ -16,7 +16,6 @@ from jaxinv.policies.agent import Agent, Memory
 from jaxinv.policies.grid import Grid
 from jaxinv.policies.learner import Observation, Shelf
 from jaxinv.simulate.narrow import CALLS
-from jaxinv.simulate.noise import Sampler
 from jaxinv.simulate.period import member
 from jaxinv.simulate.tile import Tile
 
@@ -41,10 +40,10 @@ class Traits(NamedTuple):
     words: int  # that one shop's memory takes
 
 
-def traits_of(agents: Grid[Agent], source: Sampler, start: State) -> Traits:
+def traits_of(agents: Grid[Agent], start: State) -> Traits:
     """Tracing also brings any fault in the code to light, before work begins."""
     one = agents.replace(varied=tuple(np.zeros((), x.dtype) for x in agents.varied))
-    leaves, structure = jax.tree.flatten((one, source, start))
+    leaves, structure = jax.tree.flatten((one, start))
     return _traits(structure, *map(jax.typeof, leaves))
 
 
@@ -61,9 +60,9 @@ def _in_a_period(agent: Grid[Agent], memory: Memory, start: State) -> tuple[Arra
 @functools.lru_cache(256)
 def _traits(structure: PyTreeDef, *types: jax.core.ShapedArray) -> Traits:
     leaves = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
-    agent, source, start = jax.tree.unflatten(structure, leaves)
+    agent, start = jax.tree.unflatten(structure, leaves)
     tile = Tile(agent, jax.ShapeDtypeStruct((), jnp.int32))  # type: ignore[arg-type]
-    shop = jax.eval_shape(Tile.open, tile, source, start)
+    shop = jax.eval_shape(lambda x, y: x.open(jax.random.key(0), y), tile, start)
     period = _work(jax.make_jaxpr(_in_a_period)(agent, shop.memory, start).jaxpr)
     work = period | _work(jax.make_jaxpr(Tile.reviewed)(tile, shop).jaxpr)
     reviews = jax.eval_shape(Tile.periods_to_review, tile, shop) is not None

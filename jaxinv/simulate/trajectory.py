@@ -94,7 +94,7 @@ def rollout(
     refuse_gradients(system, policy)
     system, start = system.single(), checked_start(start, system.lead_time)
     job = Job.of(key, system, start, np.array([periods]), demands)
-    one_by_one = traits_of(agents, job.source, start).branches and backend.on_cpu()
+    one_by_one = traits_of(agents, start).branches and backend.on_cpu()
     path = _rollout(system, job, agents, seed, periods, shape, one_by_one)
     if not is_traced(path) and np.isnan(path.profit).any():
         raise ValueError(OUT_OF_RANGE)
@@ -142,7 +142,7 @@ def _follow(system: System, job: Job, tile: Tile, periods: int) -> Trajectory:
 
     depth = job.depth if backend.on_cpu() else None
     firsts = jnp.arange(chunks, dtype=np.int32) * length
-    _, records = lax.scan(run_chunk, tile.open(job.source, job.start), firsts)
+    _, records = lax.scan(run_chunk, tile.open(job.source.agents, job.start), firsts)
     records = jax.tree.map(lambda x: x.reshape(chunks * length, *x.shape[2:]), records)
     state, demand, counts = jax.tree.map(lambda x: x[:periods], records)
 

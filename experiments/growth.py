@@ -1,0 +1,106 @@
+"""How learning fares as the horizon grows (Theorem 6), and as the number of policies does."""
+
+import time
+from functools import partial
+
+import jax
+import numpy as np
+
+import jaxinv as ji
+from experiments.common import column, grouped, system_of
+from experiments.regret import LEARNERS, curve_rows, growth_exponent
+from experiments.runner import Experiment, Record
+from jaxinv import plots
+
+
+def theorem_cases(quick: bool) -> list[Record]:
+    """Demand is bounded, and can be 0 and 1, as the theorem asks."""
+    system = {"demand": "binomial:3,0.5", "lead_time": 1, "patience": 0.5, "price": 4}
+    size = {"periods": 10**4, "seeds": 12} if quick else {"periods": 3 * 10**7, "seeds": 32}
+    ranges = [(5, 1)] if quick else [(5, 1), (7, 2), (11, 3), (15, 5)]
+    return [system | size | {"chi1": 1.0, "s_max": s, "q_max": q} for s, q in ranges]
+
+
+def theorem_case(key: jax.Array, case: Record) -> list[Record]:
+    """The `onset` ends the last decade in which total regret grew faster than root N."""
+    options = {name: case[name] for name in ("periods", "seeds", "s_max", "q_max")}
+    study = ji.regret_study(key, system_of(case), {"ucb": ji.UCB(chi1=case["chi1"])}, **options)
+    slope = partial(growth_exponent, study.periods, study.regrets["ucb"].excess_regret_pct)
+    found = {
+        "policies": (case["s_max"] + 1) * (case["q_max"] + 1),
+        "best_profit": study.best.profit,
+        "exponent": slope(case["periods"]),
+        "onset": max((n for n in study.periods if n >= 100 and slope(n, 10) > 0.5), default=100),
+    }
+    return [row | found for row in curve_rows(case, study, "ucb")]
+
+
+def show_theorem(rows: list[Record]):
+    page, (left, right) = plots.figure(1, 2, (9, 4))
+    curves = grouped(rows, "policies", "exponent", "onset")
+    for ((count, exponent, _), curve), colour in zip(curves.items(), plots.COLOURS, strict=False):
+        n = np.array(column(curve, "periods"))
+        total, stderr = (
+            n * curve[0]["best_profit"] / 100 * column(curve, f"excess_regret_{x}")
+            for x in ("pct", "stderr")
+        )
+        left.plot(
+            n, total, label=f"{count} policies: $N^{{{exponent:.2f}}}$ in the last two decades"
+        )
+        left.fill_between(
+            n, total - 1.96 * stderr, total + 1.96 * stderr, color=colour, alpha=0.2, lw=0
+        )
+    left.plot(n, n**0.5, color="0.5", linestyle=":", label="root N")
+    left.set(xscale="log", yscale="log", xlabel="periods N", ylabel="total excess regret, 95% band")
+    left.set_ylim(bottom=1)
+    left.legend(frameon=False, fontsize="small", loc="lower right")
+    counts, _, onsets = zip(*curves, strict=True)
+    right.loglog(counts, onsets, "o-")
+    right.set(xlabel="policies", ylabel="periods until growth is below root N")
+    right.set_xticks(counts, counts)
+    right.set_xticks([], minor=True)
+    return page
+
+
+def size_cases(quick: bool) -> list[Record]:
+    """Demand grows with the grid, so that the best policy stays well inside it."""
+    sizes = [(4, 19, 4), (25, 99, 9), (140, 499, 19), (600, 1_999, 49)][: 1 if quick else 4]
+    terms = {"lead_time": 2, "patience": 0.7, "price": 4, "seeds": 12 if quick else 16}
+    return [terms | {"demand": f"poisson:{mean}", "s_max": s, "q_max": q} for mean, s, q in sizes]
+
+
+def size_case(key: jax.Array, case: Record) -> list[Record]:
+    """Times are of all cores together."""
+    options = {name: case[name] for name in ("seeds", "s_max", "q_max")}
+    study = partial(ji.regret_study, key, system_of(case), **options)
+    best, rows = study({}).best, []
+    for name, learner in LEARNERS.items():
+        seconds = []
+        for _ in range(2):
+            start = time.process_time()
+            found = study({name: learner}, best=best)
+            seconds.append(time.process_time() - start)
+        times = {"compile_seconds": seconds[0] - seconds[1], "seconds": seconds[1] / case["seeds"]}
+        count = (case["s_max"] + 1) * (case["q_max"] + 1)
+        rows.append(curve_rows(case, found, name)[-1] | times | {"policies": count})
+    return rows
+
+
+def show_sizes(rows: list[Record]):
+    page, (left, right) = plots.figure(1, 2, (9, 3.8))
+    for (name,), group in grouped(rows, "learner").items():
+        counts, errors = column(group, "policies"), column(group, "excess_regret_stderr")
+        left.errorbar(
+            counts, column(group, "excess_regret_pct"), 1.96 * np.array(errors), marker="o"
+        )
+        right.plot(counts, column(group, "seconds"), marker="o", label=name)
+    left.set(ylabel="excess regret in 1,000 periods (%), 95% interval")
+    right.set(ylabel="core-seconds a path, once compiled")
+    for axes in left, right:
+        axes.set(xscale="log", yscale="log", xlabel="policies in the grid")
+    right.legend(frameon=False)
+    return page
+
+
+THEOREM = Experiment(theorem_cases, theorem_case, show_theorem)
+SIZES = Experiment(size_cases, size_case, show_sizes)
