@@ -32,7 +32,10 @@ from .policies import BaseStock as BaseStock
 from .policies import Capped as Capped
 from .policies import Constant as Constant
 from .policies import Kinks as Kinks
+from .policies import MinMax as MinMax
 from .policies import Policy as Policy
+from .policies import Reorder as Reorder
+from .policies import SeasonalBaseStock as SeasonalBaseStock
 from .policies import load_policy as load_policy
 from .policies import parse_policy as parse_policy
 from .policies import save_policy as save_policy

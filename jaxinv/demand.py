@@ -1,4 +1,7 @@
-"""Distributions of demand in one period."""
+"""Demand: in one period, over a season, or as a process of your own."""
 
-from jaxinv.model.demand import *  # noqa: F403
-from jaxinv.model.demand import __all__ as __all__
+from jaxinv.model.changing import Process, parse, season
+from jaxinv.model.demand import Demand, binomial, empirical, geometric, negbin, normal, pmf, poisson
+
+__all__ = ["Demand", "Process", "empirical", "parse", "pmf", "season"]
+__all__ += ["binomial", "geometric", "negbin", "normal", "poisson"]

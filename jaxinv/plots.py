@@ -14,9 +14,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxinv.learn import Study
+    from jaxinv.model import System
     from jaxinv.plan.orders import ItemPlan
-    from jaxinv.policies import Policy
+    from jaxinv.policies import Policy, SeasonalBaseStock
     from jaxinv.search.grid import Surface
+    from jaxinv.search.scoring import SearchResult
+    from jaxinv.simulate import Evaluation
 
 __all__ = ["COLOURS", "figure", "plans", "regret", "save", "surface", "training"]
 
@@ -25,7 +28,15 @@ COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000"
 DASHES = "-", "--", "-.", ":", "-", "--"
 FORMATS = ".png", ".svg", ".pdf"
 MOST_ITEMS = 12
-_LABELS = {"s": "level s", "q": "extra q when out of stock", "cap": "cap", "n": "order n"}
+_LABELS = {
+    "s": "level s",
+    "q": "extra q when out of stock",
+    "cap": "cap",
+    "n": "order n",
+    "S": "order up to S",
+    "r": "reorder point r",
+    "Q": "lot Q",
+}
 
 
 def check_path(path: FilePath) -> None:
@@ -94,6 +105,32 @@ def surface(
         point = np.array([[getattr(policy, name) for name in profits.axes]])
         axes.plot(*place(point), shape, label=f"{label}: {spec_of(policy)}", clip_on=False, **style)
     page.legend(loc="outside upper center", ncols=3, frameon=False)
+    return page
+
+
+def service(others: "Evaluation", found: "SearchResult", target: float) -> "Figure":
+    """Stock against the share served at once: the family's frontier, the target, and the choice."""
+    page, (axes,) = figure()
+    order = np.argsort(others.cost)
+    stock, served = others.on_hand[order], 100 * others.immediate_fill_rate[order]
+    best = (served >= np.fmax.accumulate(served)) & (served > 100 - 600 * (1 - target))
+    axes.plot(served[best], stock[best], ".-", label="cheapest for its service")
+    axes.axvline(100 * target, color="0.4", linestyle=":", label=f"target {100 * target:g}%")
+    chosen = 100 * found.evaluation.immediate_fill_rate, found.evaluation.on_hand
+    axes.plot(*chosen, "*", ms=16, mec="black", mfc="w", label=spec_of(found.policy))
+    axes.set(xlabel="demand served at once (%)", ylabel="average stock on hand")
+    axes.legend(frameon=False)
+    return page
+
+
+def levels(system: "System", policy: "SeasonalBaseStock") -> "Figure":
+    """The level and the mean demand in each period of the season."""
+    page, (axes,) = figure()
+    axes.plot(policy.levels, ".-", label="base-stock level")
+    axes.plot([x.mean for x in system.demand.phases], label="mean demand")
+    axes.set(xlabel="period of the season", ylabel="units", ylim=(0, None))
+    axes.locator_params("x", integer=True)
+    axes.legend(frameon=False)
     return page
 
 

@@ -1,6 +1,7 @@
 """The model in plain Python, written apart from the package, and the published tables."""
 
 import csv
+import itertools
 import re
 import shlex
 from pathlib import Path
@@ -25,31 +26,72 @@ def order(family, parameters, stock, queue, pipeline):
         return max(parameters[0] + (parameters[1] if stock == 0 else 0) - held, 0)
     if family == "capped":
         return min(parameters[1], max(parameters[0] - held, 0))
+    if family == "min-max":
+        return parameters[1] - held + queue if held - queue <= parameters[0] else 0
+    if family == "reorder":
+        return next(
+            n for n in itertools.count(0, parameters[1]) if held - queue + n > parameters[0]
+        )
     return parameters[0]
 
 
-def simulate(family, parameters, start, demands, stayers, prices=(4, 1, 0)):
-    """One dict per period. `stayers(t, unserved)` tosses the coins."""
+def simulate(
+    family,
+    parameters,
+    start,
+    demands,
+    stayers,
+    prices=(4, 1, 0),
+    order_cost=0,
+    pack=1,
+    min_order=0,
+    comes=None,
+):
+    """One dict per period. `stayers(t, unserved)` tosses the coins.
+
+    With a random lead time, `comes(t, age)` says whether an order that is still out comes.
+    """
     stock, queue, pipeline = start[0], start[1], list(start[2])
     rows = []
     for t, demand in enumerate(demands):
         placed = order(family, parameters, stock, queue, pipeline)
+        while placed and (placed < min_order or placed % pack):
+            placed += 1
         pipeline.append(placed)
         stock += pipeline.pop(0)
+        for age in range(len(pipeline) if comes else 0):
+            if comes(t, age):
+                stock, pipeline[-1 - age] = stock + pipeline[-1 - age], 0
+        at_once = min(demand, max(stock - queue, 0))
         sales = min(stock, queue + demand)
         unserved = queue + demand - sales
         stock, queue = stock - sales, stayers(t, unserved)
-        profit = prices[0] * sales - prices[1] * stock - prices[2] * queue
+        profit = (
+            prices[0] * sales - prices[1] * stock - prices[2] * queue - order_cost * (placed > 0)
+        )
         lost = unserved - queue
         rows.append(
-            dict(order=placed, sales=sales, lost=lost, profit=profit, stock=stock, queue=queue)
+            dict(
+                order=placed,
+                sales=sales,
+                lost=lost,
+                profit=profit,
+                stock=stock,
+                queue=queue,
+                at_once=at_once,
+                short=unserved > 0,
+                on_order=sum(pipeline),
+            )
         )
     return rows
 
 
 @jax.jit
 def _draw(key, shop, seed, depth):
-    source, where = noise.sampler(key, shop.demand.pmf, shop.patience), noise.Where.of(seed, 0, 300)
+    source, where = (
+        noise.sampler(key, shop.demand.table, shop.patience),
+        noise.Where.of(seed, 0, 300),
+    )
     blocks = noise.blocks(source, where, depth)
     return noise.demands(source, where), noise.coins(source, where), blocks.T
 
@@ -68,14 +110,23 @@ def noise_of(key, shop, seed=0, depth=12):
     return demands, stayers
 
 
+def arrivals_of(key, shop, seed=0):
+    """The engine's tosses in 300 periods, as `simulate` takes them."""
+    words = noise.sampler(key, shop.single().demand.table, np.float32(0)).key
+    tosses = np.asarray(noise.tosses(words, noise.Where.of(seed, 0, 300), shop.supplier))
+    ages = [age for age, chance in enumerate(shop.lead_pmf[:-1]) if chance][::-1]
+    return lambda t, age: age in ages and tosses[ages.index(age), t]
+
+
 def system(demand="poisson:10", lead_time=2, patience=0.7, price=4, **costs):
-    return ji.System(
-        ji.demand.parse(demand), int(lead_time), float(patience), float(price), **costs
-    )
+    lead_time = ji.demand.parse(lead_time) if ":" in str(lead_time) else int(lead_time)
+    return ji.System(ji.demand.parse(demand), lead_time, float(patience), float(price), **costs)
 
 
 def system_of(row):
-    return system(row["demand"], row["lead_time"], row.get("patience", 0), row["price"])
+    costs = {x: float(row[x]) for x in ("holding", "backorder_cost", "order_cost") if x in row}
+    demand = row.get("demand") or row["demands"]
+    return system(demand, row["lead_time"], row.get("patience", 0), row["price"], **costs)
 
 
 def table(name):

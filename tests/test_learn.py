@@ -180,7 +180,9 @@ def test_a_sketch_agrees_with_the_chain():
     shop, levels = system(), np.array([22, 30, 40])  # the first keeps a long queue
     grid, _ = as_agents(ji.SQ(levels, 1), shop)
     keys = np.arange(32, dtype=np.uint32).reshape(16, 2)
-    runs = np.asarray(jax.lax.map(lambda x: sketch(x, shop.single(), grid, 64, 8_000), keys))
+    runs = np.asarray(
+        jax.lax.map(lambda x: sketch(x, shop.single(), shop.supplier, grid, 8_000), keys)
+    )
     for s, costs in zip(levels, -runs[:, 0].T, strict=True):
         assert abs(costs.mean() - ji.stationary(shop, ji.SQ(s, 1)).cost) < costs.std(
             ddof=1

@@ -8,7 +8,8 @@ from jaxinv import __version__
 MODEL = """\
 Each period the shop orders, an earlier order arrives, and customers come. Each customer who
 finds no stock waits one more period with probability PATIENCE, or leaves for good.
-profit = price x sales - holding x stock left - backorder cost x customers left waiting.
+profit = price x sales - holding x stock left - backorder cost x customers left waiting
+         - order cost, if it orders.
 cost = price x mean demand - profit. Figures are long-run averages per period."""
 
 POLICIES = """\
@@ -18,12 +19,17 @@ policies ("position" is stock on hand plus stock on order):
                  that cannot see who is waiting
   capped:S,CAP   order up to position S, but at most CAP units at a time
   constant:N     order N units every period
+  min-max:s,S    order up to S when position less waiting customers is at most s
+  reorder:r,Q    order the fewest lots of Q that lift that figure above r
+  base-stock:S1;S2;...   a level for each period of a season
   file:PATH      a policy stored by --save"""
 
 RESULTS = """\
 results:
   stderr         the standard error of a simulated profit or cost
   fill rate      the share of customers who are served, at once or after waiting
+  immediate fill rate   the share served in the period in which they come
+  cycle service  the share of periods with nobody left unserved
   backorders     customers waiting at the end of a period; lost: those who leave
   overshoot      how far position less backorders is above S, as customers give up"""
 
@@ -34,7 +40,16 @@ each item. A blank or a skipped date is missing, not zero. Closing stock 0 marks
 from the sales after stock-outs the patience is estimated."""
 
 
-def _terms(command: argparse.ArgumentParser, planning: bool = False) -> None:
+def _lead_time(text: str) -> int | str:
+    try:
+        return text if text.strip().lower().startswith("pmf:") else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"write a whole number or pmf:P0,P1,..., not {text!r}"
+        ) from None
+
+
+def _terms(command: argparse.ArgumentParser, planning: bool = False, priced: bool = True) -> None:
     add = command.add_argument_group("the system").add_argument
     if not planning:
         add(
@@ -42,9 +57,15 @@ def _terms(command: argparse.ArgumentParser, planning: bool = False) -> None:
             required=True,
             metavar="SPEC",
             help="customers per period: poisson:MEAN, binomial:N,P, geometric:MEAN, "
-            "negbin:MEAN,VARIANCE, normal:MEAN,SD or pmf:P0,P1,...",
+            "negbin:MEAN,VARIANCE, normal:MEAN,SD or pmf:P0,P1,...; several, joined by ;, "
+            "make a season that repeats",
         )
-    add("--lead-time", type=int, required=True, help="periods until an order arrives; 0: at once")
+    add(
+        "--lead-time",
+        type=_lead_time,
+        required=True,
+        help="periods until an order arrives; 0: at once; pmf:P0,P1,...: each order draws its own",
+    )
     add(
         "--patience",
         type=float,
@@ -52,11 +73,21 @@ def _terms(command: argparse.ArgumentParser, planning: bool = False) -> None:
         help="the chance that an unserved customer waits one more period, from 0 (lost sales) "
         "to 1 (full backlog)" + ("; overrides the estimate" if planning else ""),
     )
-    add("--price", type=float, required=True, help="the margin on a unit sold")
+    add("--price", type=float, required=priced, help="the margin on a unit sold")
     add("--holding", type=float, default=1.0, help="cost per unit in stock and period (1)")
     add(
         "--backorder-cost", type=float, default=0.0, help="cost per waiting customer and period (0)"
     )
+    add("--order-cost", type=float, default=0.0, metavar="K", help="of a period with an order (0)")
+    add("--pack", type=int, default=1, metavar="N", help="orders are rounded up to whole packs (1)")
+    add("--min-order", type=int, default=0, metavar="N", help="and first raised to this (0)")
+    if not priced:
+        add(
+            "--fill-rate",
+            type=float,
+            metavar="F",
+            help="serve this share at once, such as 0.98, at the least cost; needs no --price",
+        )
 
 
 def _reading(command: argparse.ArgumentParser) -> None:
@@ -119,7 +150,7 @@ def parser() -> argparse.ArgumentParser:
     _hosts(sub)
 
     sub = command("known:optimize", "the best policy of a family", POLICIES, RESULTS)
-    _terms(sub)
+    _terms(sub, priced=False)
     sub.add_argument(
         "--family",
         default="base-stock",
@@ -128,11 +159,16 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--method",
         choices=["grid", "gradient"],
-        help="simulate the candidates, or follow gradients of a smoothed system (grid)",
+        help="simulate the candidates, or follow gradients of a smoothed system, which give "
+        "base-stock a level for each period of a season (grid)",
     )
     sub.add_argument("--steps", type=int, help="gradient steps (150; for a network 2000)")
     output(sub, "--save", "store the policy, to use as file:FILE")
-    output(sub, "--plot", "draw the profits around the optimum (png, svg or pdf)")
+    output(
+        sub,
+        "--plot",
+        "draw the profits around the optimum, or stock against service (png, svg or pdf)",
+    )
     _hosts(sub)
 
     sub = command(
@@ -150,6 +186,7 @@ def parser() -> argparse.ArgumentParser:
         "lies from 'lower' to 'upper'. The states multiply with each period of lead time.",
     )
     _terms(sub)
+    sub.add_argument("--horizon", type=int, metavar="N", help="only N periods, from an empty start")
     sub.add_argument("--tolerance", type=float, default=1e-6, help="of the profit (1e-6)")
     sub.add_argument("--memory", type=float, default=4, metavar="GB", help="refuse more (4)")
     output(sub, "--save", "store the policy, to use as file:FILE")

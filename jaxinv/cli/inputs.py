@@ -6,8 +6,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxinv import plots
-from jaxinv.model import System, demand
+from jaxinv import demand, plots
+from jaxinv.model import System
 from jaxinv.model.checks import check_range
 from jaxinv.tables.files import check_writable
 
@@ -23,9 +23,23 @@ def scoring_key_of(options: Namespace) -> jax.Array:
     )
 
 
+def lead_time_of(options: Namespace) -> int | list[float]:
+    if not isinstance(given := options.lead_time, str):
+        return given
+    try:
+        return [float(x) for x in given.partition(":")[2].split(",")]
+    except ValueError:
+        raise ValueError(f"cannot read the lead time {given!r}: write pmf:P0,P1,...") from None
+
+
 def system_of(options: Namespace) -> System:
-    prices = options.price, options.holding, options.backorder_cost
-    return System(demand.parse(options.demand), options.lead_time, options.patience, *prices)
+    if options.price is None and options.fill_rate is None:
+        raise ValueError("give --price, or --fill-rate in its place")
+    prices = options.price or 0.0, options.holding, options.backorder_cost, options.order_cost
+    lots = {"pack": options.pack, "min_order": options.min_order}
+    return System(
+        demand.parse(options.demand), lead_time_of(options), options.patience, *prices, **lots
+    )
 
 
 def memory_of(options: Namespace) -> int:

@@ -13,9 +13,11 @@ from jaxinv.cli.inputs import check_outputs, key_of, memory_of, scoring_key_of, 
 from jaxinv.cli.report import Report, number, progress, table, warn
 from jaxinv.model import System
 from jaxinv.policies import Rule
+from jaxinv.search.grid import around
 from jaxinv.search.scoring import SearchResult, warn_if_waiting_is_free
 
-AVERAGES = "profit", "cost", "fill_rate", "on_hand", "backorders", "lost", "overshoot"
+SERVICE = "fill_rate", "immediate_fill_rate", "cycle_service"
+AVERAGES = "profit", "cost", *SERVICE, "on_hand", "backorders", "lost", "overshoot"
 GRID_AFFORDABLE = 50  # lead time, up to which a grid search takes seconds
 
 
@@ -93,7 +95,8 @@ def _timed(
 
 def _by_grid(options: Namespace, system: System, family: str) -> tuple[SearchResult, float]:
     with progress("windows") as report:
-        return _timed(ji.grid_search, key_of(options), system, family, progress=report)
+        more = {"progress": report, "fill_rate": getattr(options, "fill_rate", None)}
+        return _timed(ji.grid_search, key_of(options), system, family, **more)
 
 
 def _by_gradient(options: Namespace, system: System) -> tuple[SearchResult, float]:
@@ -110,6 +113,8 @@ def optimize(options: Namespace) -> Report:
     by_grid = options.method == "grid"
     if by_grid and (is_neural or options.steps is not None):
         raise ValueError(f"{'--family neural' if is_neural else '--steps'} needs --method gradient")
+    if options.fill_rate is not None and not by_grid:
+        raise ValueError("--fill-rate needs --method grid, and a family with a few parameters")
     check_outputs(options)
     found, seconds = (
         _by_grid(options, system, options.family) if by_grid else _by_gradient(options, system)
@@ -137,6 +142,13 @@ def optimize(options: Namespace) -> Report:
     writes = _saving(options, found.policy)
     if options.plot and is_neural:
         writes.append(lambda: plots.save(plots.training(np.asarray(found.path)), options.plot))
+    elif options.plot and options.fill_rate is not None:
+        others = around(key_of(options), system, found.policy)[1]
+        writes.append(
+            lambda: plots.save(plots.service(others, found, options.fill_rate), options.plot)
+        )
+    elif options.plot and isinstance(found.policy, ji.SeasonalBaseStock):
+        writes.append(lambda: plots.save(plots.levels(system, found.policy), options.plot))
     elif options.plot:
         path = None if by_grid else np.asarray(found.path)
         writes.append(_surface_plot(options, system, marks, path))
@@ -163,16 +175,28 @@ def solve(options: Namespace) -> Report:
     check_outputs(options)
     with progress("sweeps") as report:
         best = ji.solve(
-            system, tolerance=options.tolerance, memory=memory_of(options), progress=report
+            system,
+            tolerance=options.tolerance,
+            memory=memory_of(options),
+            progress=report,
+            horizon=options.horizon,
         )
-    data = {name: value for name, value in best._asdict().items() if name != "policy"}
+    data = {
+        name: value
+        for name, value in best._asdict().items()
+        if name != "policy" and value is not None
+    }
     summary = [
         ["optimal profit", f"{best.profit:.6f}, from {best.lower:.6f} to {best.upper:.6f}"],
         ["cost", number(best.cost, digits=6)],
         ["states", f"{best.states:,}"],
     ]
+    if options.horizon:
+        totals = [[f"total {x}", number(data[f"total_{x}"], digits=6)] for x in ("profit", "cost")]
+        return Report(data, table([*totals, summary[-1]]), _saving(options, best.policy))
     rows = [["best simple policy", "profit", "gap (%)"]]
-    for family in ("base-stock", "sq"):
+    in_lots = system.supplier.charges or system.supplier.has_lots
+    for family in ("base-stock", "sq", *["min-max"] * in_lots):
         policy = _by_grid(options, system, family)[0].policy
         gap = optimality_gap(scoring_key_of(options), system, best, policy)
         data[family.replace("-", "_")] = {"policy": policy.spec, **gap._asdict()}

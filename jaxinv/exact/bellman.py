@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxinv.exact.period import left_and_short, period_matrix
-from jaxinv.model import System
+from jaxinv.model import Demand, System
 from jaxinv.model.system import cost_of
 from jaxinv.simulate import backend
 from jaxinv.simulate.spread import core_count
@@ -22,6 +22,7 @@ from jaxinv.simulate.spread import core_count
 SMALL_PRODUCT = 2**18  # multiplications; up to so many, BLAS starts no threads of its own
 GPU_BLOCK = 2**24  # states
 FAINT_MASS = 1e-16  # less is dropped: products of tiny numbers are subnormal, which is slow
+BARRED = 1e100  # not infinite, since it is multiplied by 0
 Tables = tuple[np.ndarray, ...]
 
 
@@ -48,15 +49,18 @@ class Stage(NamedTuple):
     ordering: np.ndarray  # the cost of each size
 
     @classmethod
-    def of(cls, system: System, box: Box) -> "Stage":
-        demand, holding = system.demand, float(system.holding)
+    def of(cls, system: System, box: Box, demand: Demand, is_last: bool = False) -> "Stage":
+        """Those who still wait after the last period never buy."""
+        holding, sizes = float(system.holding), np.asarray(box.sizes)
         period = period_matrix(demand, float(system.patience), box.net)
         left, short = left_and_short(demand, np.asarray(box.net))
         per_cut = system.price + (system.lead_time + 2) * (system.backorder_cost + holding)
         cut, stay = np.asarray(per_cut * period.dropped), system.patience * short
-        cost = np.asarray(cost_of(system, short - stay, left, stay)) + cut
-        excess = holding * (1 + len(box.net) / demand.mean) * np.arange(1, box.sizes[-1] + 1)
-        return cls(period.matrix, cost, cut, np.asarray(excess), np.zeros(len(box.sizes)))
+        cost = np.asarray(cost_of(system, short - stay * (not is_last), left, stay)) + cut
+        excess = holding * (1 + len(box.net) / system.demand.mean) * np.arange(1, box.sizes[-1] + 1)
+        ordering = np.array(cost_of(system, 0, 0, 0, 1.0 * (sizes > 0)))
+        ordering[(sizes > 0) & (sizes < system.min_order)] = BARRED
+        return cls(period.matrix, cost, cut, np.asarray(excess), ordering)
 
 
 def _least(costs: np.ndarray) -> Tables:

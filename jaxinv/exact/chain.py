@@ -19,17 +19,18 @@ from jaxinv.exact.period import (
     period_bytes,
     period_matrix,
 )
-from jaxinv.model import State, System
+from jaxinv.model import Demand, State, System
 from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Progress, check_count, check_range, warn
-from jaxinv.model.display import Frame, briefly, numbers_of
+from jaxinv.model.display import Frame, numbers_of
 from jaxinv.model.state import checked_start
-from jaxinv.model.system import cost_of
+from jaxinv.model.supplier import Supplier
+from jaxinv.model.system import LOTS, ORDER_COST, SEASON, cost_of
 from jaxinv.policies import Policy
 from jaxinv.policies.agent import Agent, one_policy
 from jaxinv.policies.grid import Grid
 from jaxinv.simulate import Trajectory, backend, default_warmup, rollout
 from jaxinv.simulate.evaluate import OUT_OF_RANGE
-from jaxinv.simulate.statistics import is_stable
+from jaxinv.simulate.statistics import Served, is_stable
 
 T = TypeVar("T")
 ENTRY_BYTES = 64  # tables, distributions and their temporaries
@@ -39,15 +40,7 @@ LAZINESS = 0.15  # the chance of standing still, so that a periodic chain conver
 _BATCH = 2**16
 
 
-@briefly
-class Stationary(NamedTuple):
-    """Exact long-run averages, named as in `Evaluation`, and the distribution behind them.
-
-    `states` has fields of shape `(n,)` and a pipeline of shape `(n, lead_time)`; with them go
-    `probability` and `overshoots`. `leak` is the probability that the truncation cuts in a
-    period, and `error` an estimate of the distance from the true distribution.
-    """
-
+class _Limit(NamedTuple):
     profit: float
     cost: float
     fill_rate: float
@@ -62,6 +55,16 @@ class Stationary(NamedTuple):
     error: float
     converged: bool
 
+
+class Stationary(Served, _Limit):  # type: ignore[misc]
+    """Exact long-run averages, named as in `Evaluation`, and the distribution behind them.
+
+    `states` has fields of shape `(n,)` and a pipeline of shape `(n, lead_time)`; with them go
+    `probability` and `overshoots`. Its `period` is the place in the season. `leak` is the
+    probability that the truncation cuts in a period, and `error` an estimate of the distance from
+    the true distribution.
+    """
+
     def to_frame(self) -> Frame:
         return numbers_of(self)
 
@@ -71,8 +74,17 @@ class _TooNarrowError(Exception):
 
 
 @backend.compiled
-def _decide(policy: Grid[Agent], states: State) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(lambda x: (policy.first.order(None, x), policy.first.overshoot(x)))(states)
+def _decide(policy: Grid[Agent], supplier: Supplier, states: State) -> tuple[jax.Array, jax.Array]:
+    orders, overshoots = jax.vmap(
+        lambda x: (policy.first.order(None, x), policy.first.overshoot(x))
+    )(states)
+    return supplier.rounded(orders), overshoots
+
+
+def _expected(demand: Demand, supplies: np.ndarray) -> np.ndarray:
+    """For each supply: the stock left, the unserved, the new among them, and the chance of any."""
+    (left, short), more = left_and_short(demand, supplies), left_and_short(demand, supplies + 1)[1]
+    return np.array([left, short, short + np.minimum(supplies, 0), short - more])
 
 
 class _Chain:
@@ -80,18 +92,24 @@ class _Chain:
 
     def __init__(self, system: System, policy: Grid[Agent], net: range, memory: int) -> None:
         self.system, self.policy, self.net, self.memory = system, policy, net, memory
-        self.period = period_matrix(system.demand, float(system.patience), net)
+        phases, self.phase = system.demand.phases, 0  # all probability is in the same period
+        self.periods = [period_matrix(x, float(system.patience), net) for x in phases]
         self.rows: dict[bytes, int] = {}
-        self.pipelines = np.zeros((0, system.lead_time), np.int32)
+        self.pipelines = np.zeros((0, system.lead_time + 1), np.int32)  # each ends in its phase
         self.orders = self.overshoots = np.zeros((0, len(net)), np.int32)
         self.targets = np.zeros((0, len(net)), np.int64)  # flat (pipeline, supply); -1 if unknown
         self.leaks = np.zeros(3)  # below, above, and to pipelines left out
-        self.on_hand = self.unserved = 0.0  # expected in the last step
-        self.expected = left_and_short(system.demand, np.asarray(net))
+        self.expected = [_expected(x, np.asarray(net)) for x in phases]
+        self.last = np.zeros(4)  # those of the last step
 
     def states(self, rows: np.ndarray, columns: np.ndarray) -> State:
         net = (columns + self.net.start).astype(np.int32)
-        return State(np.maximum(net, 0), np.maximum(-net, 0), self.pipelines[rows])
+        return State(
+            np.maximum(net, 0),
+            np.maximum(-net, 0),
+            self.pipelines[rows, :-1],
+            self.pipelines[rows, -1],
+        )
 
     def _rows_of(self, pipelines: np.ndarray) -> np.ndarray:
         """Look pipelines up, adding the new ones with the policy's decisions there."""
@@ -105,7 +123,11 @@ class _Chain:
         self.pipelines = np.concatenate([self.pipelines, pipelines[first[found >= known]]])
         entries = np.arange(known * width, len(self.rows) * width)
         decided = [
-            _decide(self.policy, self.states(*np.divmod(np.resize(part, _BATCH), width)))
+            _decide(
+                self.policy,
+                self.system.supplier,
+                self.states(*np.divmod(np.resize(part, _BATCH), width)),
+            )
             for part in np.split(entries, range(_BATCH, len(entries), _BATCH))
         ]
         orders, overshoots = (
@@ -120,7 +142,8 @@ class _Chain:
         """Where the order and the arrival lead; -2 for a supply past the range."""
         if ((orders < 0) | (orders > MAX_UNITS)).any():
             raise ValueError(OUT_OF_RANGE)
-        moved = np.column_stack([states.pipeline, orders])
+        moved = np.column_stack([states.pipeline, orders, (states.period + 1) % len(self.periods)])
+        moved = moved.astype(np.int32)
         supply = states.on_hand - states.backorders + moved[:, 0]
         targets = self._rows_of(moved[:, 1:]) * len(self.net) + supply - self.net.start
         return np.where(supply < self.net.stop, targets, -2)
@@ -128,7 +151,10 @@ class _Chain:
     def begin(self, start: State) -> np.ndarray:
         """The distribution one period after `start`."""
         states = jax.tree.map(lambda x: np.asarray(x)[None], start)
-        targets = self._targets_of(states, np.asarray(_decide(self.policy, states)[0]))
+        self.phase = int(start.period) % len(self.periods)
+        targets = self._targets_of(
+            states, np.asarray(_decide(self.policy, self.system.supplier, states)[0])
+        )
         return self._close(targets, np.ones(1))
 
     def step(self, distribution: np.ndarray) -> np.ndarray:
@@ -138,15 +164,21 @@ class _Chain:
             self.targets[new] = targets
         return self._close(self.targets[: len(distribution)].ravel(), distribution.ravel())
 
+    def season(self, distribution: np.ndarray) -> np.ndarray:
+        for _ in self.periods:
+            distribution = self.step(distribution)
+        return distribution
+
     def _close(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
         moved = np.bincount(targets + 2, weights, self.targets.size + 2)
         supplies = moved[2:].reshape(self.targets.shape)
-        supply = supplies.sum(0)
-        self.leaks = np.array([supply @ self.period.dropped, moved[0], moved[1]])
+        supply, period = supplies.sum(0), self.periods[self.phase]
+        self.leaks = np.array([supply @ period.dropped, moved[0], moved[1]])
         if (self.leaks[:2] > MAX_LEAK).any():
             raise _TooNarrowError(*(self.leaks[:2] > MAX_LEAK / 100))
-        self.on_hand, self.unserved = (supply @ x / supply.sum() for x in self.expected)
-        return supplies @ (self.period.matrix / supply.sum())
+        self.last = self.expected[self.phase] @ supply / supply.sum()
+        self.phase = (self.phase + 1) % len(self.periods)
+        return supplies @ (period.matrix / supply.sum())
 
 
 def _gap(longer: np.ndarray, shorter: np.ndarray) -> np.ndarray:
@@ -163,7 +195,7 @@ def _settle(
     distribution, changes = chain.begin(start), [np.inf] * 10
     selling = 1 - chain.system.demand.pmf[0] or 1  # nothing mixes faster than demand comes
     for _ in range(max_steps):
-        stepped = chain.step(distribution)
+        stepped = chain.season(distribution)
         change = _gap(stepped, distribution)
         distribution = stepped - LAZINESS * change
         changes = [*changes[1:], max(np.abs(change).sum(), 1e-300)]
@@ -177,7 +209,11 @@ def _settle(
 
 
 def _check_size(entries: float, system: System, net: range, memory: int) -> None:
-    needed = ENTRY_BYTES * entries + period_bytes(system.demand, net)
+    needed = (
+        ENTRY_BYTES * entries
+        + period_bytes(system.demand, net)
+        + 8 * system.demand.length * len(net) ** 2
+    )
     check_memory("this policy's chain", entries, needed, memory, "simulation (evaluate) instead")
 
 
@@ -190,7 +226,7 @@ def _guess_size(system: System, pilot: Trajectory, memory: int) -> range:
     shares = np.unique(pilot.order, return_counts=True)[1] / len(net)
     likely_orders = np.exp(-shares @ np.log(shares))
     pipelines = np.exp(min(system.lead_time * np.log(2 * likely_orders - 1), 600))
-    _check_size(pipelines * len(guess), system, guess, memory)
+    _check_size(system.demand.length * pipelines * len(guess), system, guess, memory)
     return guess
 
 
@@ -202,15 +238,19 @@ def _on_chain(
     memory: int,
 ) -> T:
     """Do `work` on the chain, widening its range until the truncation does not bind."""
-    agent = one_policy(policy, system)
+    system.check_suits("an exact chain", ORDER_COST, LOTS, SEASON)
+    agent, season = one_policy(policy, system), system.demand.length
     start = checked_start(start, system.lead_time)
     stable = is_stable(system.single(), agent)
     if stable is not None and not stable[0]:
         raise ValueError("under this policy the queue or the stock grows without bound")
     periods = 2_000 + min(int(default_warmup(system)), 2_000) // 1_000 * 1_000
     pilot = rollout(jax.random.key(0), system, policy, periods=periods, start=start)
-    for period in (0 * pilot.state.period, MAX_PERIODS - pilot.state.period):
-        if not np.array_equal(_decide(agent, pilot.state._replace(period=period))[0], pilot.order):
+    seasons, phase = np.divmod(np.asarray(pilot.state.period), season)
+    for period in (phase, (MAX_PERIODS // season - seasons) * season + phase):
+        if not np.array_equal(
+            _decide(agent, system.supplier, pilot.state._replace(period=period))[0], pilot.order
+        ):
             raise ValueError("this policy looks at the period, so it has no stationary chain")
     net = _guess_size(system, pilot, memory)
     while True:
@@ -244,20 +284,32 @@ def stationary(
         distribution, error = _settle(chain, start, tolerance, max_steps, progress)
         if error >= tolerance:
             warn(f"the chain mixes slowly, and has not converged after {max_steps:,} steps")
-        entries = np.nonzero(distribution > 0)
-        probability, overshoots = distribution[entries], chain.overshoots[entries]
+        parts, expected = [], np.zeros(4)
+        for _ in chain.periods:
+            held = np.nonzero(distribution > 0)
+            parts.append((*held, distribution[held] / len(chain.periods)))
+            distribution = chain.step(distribution)
+            expected += chain.last / len(chain.periods)
+        rows, columns, probability = map(np.concatenate, zip(*parts, strict=True))
+        (on_hand, unserved, delayed, stockouts), overshoots = (
+            expected,
+            chain.overshoots[rows, columns],
+        )
         mean, patience = float(system.demand.mean), float(system.patience)
-        backorders, lost = patience * chain.unserved, (1 - patience) * chain.unserved
-        cost = float(cost_of(in_float64(system), lost, chain.on_hand, backorders))
+        backorders, lost = patience * unserved, (1 - patience) * unserved
+        orders = float(probability @ (chain.orders[rows, columns] > 0))
+        cost = float(cost_of(in_float64(system), lost, on_hand, backorders, orders))
         return Stationary(
             profit=float(system.price) * mean - cost,
             cost=cost,
             fill_rate=float(max(1 - lost / mean, 0)) if mean else 1.0,
-            on_hand=float(chain.on_hand),
+            on_hand=float(on_hand),
+            immediate_fill_rate=float(max(1 - delayed / mean, 0)) if mean else 1.0,
+            cycle_service=float(max(1 - stockouts, 0)),
             backorders=float(backorders),
             lost=float(lost),
             overshoot=float(probability @ overshoots),
-            states=chain.states(*entries),
+            states=chain.states(rows, columns),
             probability=probability,
             overshoots=overshoots,
             leak=float(chain.leaks.sum()),
@@ -281,6 +333,7 @@ def distance_to_stationarity(
     Propositions 7 and 9 prove that it falls geometrically.
     """
     check_count("periods", periods, 1, 10**6)
+    system.check_suits("the distance to stationarity", ORDER_COST, LOTS)
 
     def work(chain: _Chain, start: State) -> np.ndarray:
         limit, error = _settle(chain, start, 1e-9, 50_000, None)

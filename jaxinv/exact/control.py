@@ -1,18 +1,21 @@
 """The optimal policy, with the queue in sight, by relative value iteration in float64."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxinv.exact.bellman import Box, Stage, best_choices, forward, least_costs, supply_after
-from jaxinv.exact.formulas import backlog_level, newsvendor_level
+from jaxinv.exact.formulas import newsvendor_level
 from jaxinv.exact.period import EXACT_MEMORY, check_memory, in_float64, period_bytes
 from jaxinv.model import System
 from jaxinv.model.checks import Progress, check_count, check_range, warn
-from jaxinv.model.display import Frame, briefly, numbers_of
-from jaxinv.model.system import unserved_cost
-from jaxinv.policies import Table
+from jaxinv.model.display import Frame, numbers_of
+from jaxinv.model.pytree import Extended
+from jaxinv.model.system import LOTS, ORDER_COST, SEASON, unserved_cost
+from jaxinv.policies import Table, Timetable
 
 DAMPING = 0.1  # the chance of standing still, so that a periodic chain converges too
 STATE_BYTES = 32  # at the peak: a value, a choice, a saving, and a probability with its copies
@@ -20,15 +23,7 @@ FEW_STATES = 50_000  # up to so many, a roomy box costs nothing
 CUT_SHARE = 0.25  # of the tolerance, which the truncation may take
 
 
-@briefly
-class Solution(NamedTuple):
-    """The optimal long-run profit lies from `lower` to `upper`.
-
-    Value iteration bounds it, converged or not, for orders up to `max_order` and net stock in
-    `net_range`; `profit` is the midpoint. `truncation` estimates what those limits cost, and is
-    added to `upper`.
-    """
-
+class _Optimum(NamedTuple):
     profit: float
     cost: float
     lower: float
@@ -41,16 +36,39 @@ class Solution(NamedTuple):
     net_range: tuple[int, int]
     truncation: float
 
+
+class Solution(Extended, _Optimum):  # type: ignore[misc]
+    """The optimal profit a period lies from `lower` to `upper`.
+
+    Value iteration bounds it, converged or not, for orders up to `max_order` and net stock in
+    `net_range`; `profit` is the midpoint. `truncation` estimates what those limits cost, and is
+    added to `upper`. Over a finite horizon there are also `total_profit` and `total_cost`.
+    """
+
+    _extra = "total_profit", "total_cost"
+    total_profit: float | None = None
+    total_cost: float | None = None
+
     def to_frame(self) -> Frame:
         return numbers_of(self)
 
 
 def _first_box(system: System, tolerance: float) -> Box:
-    """A guess. No optimal policy lifts the position past the backlog level at a dear cost."""
+    """A guess, with room for a lot above the steady one, and for a queue while a lot is put off."""
+    net, sizes = _steady_box(system.replace(demand=system.demand.peak), tolerance)
+    lot = max(math.ceil(1.5 * system.economic_order), system.min_order) + system.pack - 1
+    most = sizes[-1] + lot + system.pack - 1
+    queue = math.ceil(system.patience * lot / 2)
+    return Box(range(net.start - queue, net.stop + lot), range(0, most + 1, system.pack))
+
+
+def _steady_box(system: System, tolerance: float) -> Box:
+    """No optimal policy lifts the position past the backlog level at a dear cost."""
     demand, patience, lead_time = system.demand, float(system.patience), system.lead_time
     holding, mean = float(system.holding), float(demand.mean)
     dear = max(float(system.price), float(system.backorder_cost)) + lead_time * holding
-    covered, level = demand.over(lead_time + 1), backlog_level(system, dear) + 3
+    covered = demand.over(lead_time + 1)
+    level = newsvendor_level(covered, dear, holding) + 3
     queue = math.ceil(patience * (covered.quantile(1 - 1e-8) - covered.mean) + 8 * patience**0.5)
     if lead_time <= 1:
         return Box(range(-queue, level), range(queue + level))
@@ -76,42 +94,78 @@ def _wider(box: Box, values: np.ndarray, binds: np.ndarray) -> tuple[Box, np.nda
     return Box(range(box.net.start - below, box.net.stop + above), sizes), padding
 
 
-def _check_fits(system: System, box: Box, memory: int) -> None:
-    states = box.states(system.lead_time)
-    needed = STATE_BYTES * states + 2 * period_bytes(system.demand, box.net)
-    needed += 8.0 * len(box.sizes) * len(box.net) ** 2 * (system.lead_time > 1)
+def _check_fits(system: System, box: Box, periods: int, memory: int) -> None:
+    states, matrices = box.states(system.lead_time), min(periods, system.demand.length + 1)
+    needed = (STATE_BYTES + 12 * (periods - 1)) * states + 2 * period_bytes(system.demand, box.net)
+    needed += 8.0 * (matrices + len(box.sizes) * (system.lead_time > 1)) * len(box.net) ** 2
+    needed += 24.0 * len(box.sizes) * len(box.net)
     instead = "a search (optimize) instead: the capped or the neural family comes closest"
     check_memory("the optimal control problem", states, needed, memory, instead)
 
 
-def _sweep(stage: Stage, box: Box, lead_time: int, values: np.ndarray) -> tuple[float, float]:
-    """Improve `values` in place; the least cost a period lies between the two results."""
-    change = least_costs(stage, box, lead_time, values)
+def _sweep(
+    stages: list[Stage], box: Box, lead_time: int, values: np.ndarray
+) -> tuple[float, float]:
+    """Improve `values` in place, by a season; the least cost a period lies between the results."""
+    change = values
+    for stage in reversed(stages):
+        change = least_costs(stage, box, lead_time, change)
     change -= values
     low, high = change.min(), change.max()
     change -= low
     change *= 1 - DAMPING
     values += change
-    return float(low), float(high)
+    return float(low) / len(stages), float(high) / len(stages)
+
+
+class _Decisions(NamedTuple):
+    """In each period and state, as `best_choices` gives them."""
+
+    choices: list[np.ndarray]
+    savings: list[np.ndarray]
+
+
+def _decide(
+    stages: list[Stage], box: Box, lead_time: int, values: np.ndarray
+) -> tuple[np.ndarray, _Decisions]:
+    """Back from `values` to those before the first stage."""
+    found = _Decisions([], [])
+    for stage in reversed(stages):
+        values, choices, saving = best_choices(stage, box, lead_time, values)
+        found.choices.insert(0, choices)
+        found.savings.insert(0, saving)
+    return values, found
 
 
 def _limits_cost(
-    system: System, stage: Stage, box: Box, choices: np.ndarray, saving: np.ndarray, steps: int
+    system: System, stages: list[Stage], box: Box, decisions: _Decisions, seasons: int
 ) -> np.ndarray:
-    """What the bottom, the top and the largest order cost a period, in the long run."""
-    usual = min(round(float(system.demand.mean)), box.sizes[-1], box.net.stop - 2)
-    mass = np.zeros(choices.shape, np.float32)
+    """What the bottom, the top and the largest order cost a period, after so many `seasons`.
+
+    With none, it is from an empty start.
+    """
+    usual = min(round(float(system.demand.mean)), box.sizes[-1], box.net.stop - 2) * (seasons > 0)
+    mass = np.zeros(box.shape(system.lead_time), np.float32)
     mass[(usual // box.sizes.step,) * (mass.ndim - 1) + (usual - box.net.start,)] = 1
-    step = forward(stage, box, system.lead_time, choices)
-    for _ in range(steps):
+
+    @functools.lru_cache(64)
+    def step(t: int) -> Callable[[np.ndarray], np.ndarray]:
+        return forward(stages[t], box, system.lead_time, decisions.choices[t])
+
+    for _ in range(seasons):
         mass *= DAMPING
-        mass += step(mass) * np.float32(1 / DAMPING - 1)
-    supplies = mass.reshape(-1, len(box.net)).sum(0, dtype=float)
-    if system.lead_time == 0:
-        supplies = np.bincount(supply_after(box, choices), supplies, len(supplies))
-    # Each further unit would save less than the last, and as many are wanted as demand varies.
-    further = (1 + system.demand.variance**0.5) * np.vdot(mass, saving)
-    return np.array([supplies @ stage.cut, supplies[-1] * stage.excess[0], further])
+        later = functools.reduce(lambda x, t: step(t)(x), range(len(stages)), mass)
+        mass += later * np.float32(1 / DAMPING - 1)
+    costs = np.zeros(3)
+    for t, (stage, choices, saving) in enumerate(zip(stages, *decisions, strict=True)):
+        mass = step(t - 1)(mass) if t else mass
+        supplies = mass.reshape(-1, len(box.net)).sum(0, dtype=float)
+        if system.lead_time == 0:
+            supplies = np.bincount(supply_after(box, choices), supplies, len(supplies))
+        # Each further unit would save less than the last, and as many are wanted as demand varies.
+        further = (1 + system.demand.variance**0.5) * np.vdot(mass, saving)
+        costs += [supplies @ stage.cut, supplies[-1] * stage.excess[0], further]
+    return costs / len(stages)
 
 
 def solve(
@@ -121,51 +175,65 @@ def solve(
     max_sweeps: int = 20_000,
     memory: int = EXACT_MEMORY,
     progress: Progress | None = None,
+    horizon: int | None = None,
 ) -> Solution:
     """The best of all policies that see the queue, and its long-run profit within `tolerance`.
 
+    With a `horizon`, it is the best over so many periods, from an empty start and with no salvage.
     States that the best policy all but never reaches are left out, so a looser tolerance needs
     less memory. Raises `TooLargeError` if the problem would not fit in `memory` bytes, and warns
     if `max_sweeps` did not suffice. `progress` is called with the sweeps done since its last call.
     """
     check_range("tolerance", tolerance, 1e-12, 1e12)
     check_count("max_sweeps", max_sweeps, 1, 10**9)
+    system.check_suits("solve", ORDER_COST, LOTS, SEASON)
     if system.demand.mean == 0:
         raise ValueError("there is no demand: the best policy is to order nothing")
     system, lead_time = in_float64(system), system.lead_time
+    periods = system.demand.length if horizon is None else check_count("horizon", horizon, 1, 10**5)
+    phases = system.demand.phases[:periods]
     box, goal = _first_box(system, tolerance), (1 - CUT_SHARE) * tolerance
-    _check_fits(system, box, memory)
+    _check_fits(system, box, periods, memory)
     values, in_all = np.zeros(box.shape(lead_time)), 0
     while True:
-        stage, sweeps, low, high = Stage.of(system, box), 0, -np.inf, np.inf
-        while high - low > goal and sweeps < max_sweeps:
-            (low, high), sweeps = _sweep(stage, box, lead_time, values), sweeps + 1
+        stages, sweeps, low, high = [Stage.of(system, box, x) for x in phases], 0, -np.inf, np.inf
+        while not horizon and high - low > goal and sweeps < max_sweeps:
+            (low, high), sweeps = _sweep(stages, box, lead_time, values), sweeps + 1
             if progress is not None:
                 progress(1)
+        if horizon:
+            last = Stage.of(system, box, phases[(horizon - 1) % len(phases)], is_last=True)
+            stages, sweeps = [*(stages[t % len(stages)] for t in range(horizon - 1)), last], 1
         in_all += sweeps
-        choices, saving = best_choices(stage, box, lead_time, values)[1:]
-        steps = max(in_all // 3, 3 * lead_time + 8)
-        limits = _limits_cost(system, stage, box, choices, saving, steps)
+        first, decisions = _decide(stages, box, lead_time, values)
+        if horizon:
+            low = high = float(first.flat[-box.net.start]) / horizon
+        del first
+        seasons = 0 if horizon else max(in_all // 3, (3 * lead_time + 8) // periods + 2)
+        limits = _limits_cost(system, stages, box, decisions, seasons)
         if high - low > goal or limits.sum() <= CUT_SHARE * tolerance:
             break
-        del choices, saving
+        del decisions
         box, padding = _wider(box, values, limits > CUT_SHARE * tolerance / 3)
-        _check_fits(system, box, memory)
+        _check_fits(system, box, periods, memory)
         values = np.pad(values, padding, "reflect", reflect_type="odd")
 
-    revenue, cost = float(system.price * system.demand.mean), (low + high) / 2
+    means = np.resize([x.mean for x in phases], periods)
+    revenue, cost = float(system.price * means.mean()), (low + high) / 2
     solution = Solution(
         profit=revenue - cost,
         cost=cost,
         lower=revenue - high,
         upper=revenue - low + float(limits.sum()),
-        policy=Table(np.ascontiguousarray(choices.T), box.net.start, lead_time),
-        states=values.size,
+        policy=_as_policy(decisions.choices, box, lead_time),
+        states=values.size * periods,
         sweeps=in_all,
         converged=high - low <= goal,
         max_order=box.sizes[-1],
         net_range=(box.net.start, box.net.stop - 1),
         truncation=float(limits.sum()),
+        total_profit=horizon and horizon * (revenue - cost),
+        total_cost=horizon and horizon * cost,
     )
     if not solution.converged:
         warn(
@@ -173,3 +241,10 @@ def solve(
             f"mixes slowly; the profit is from {solution.lower:.6g} to {solution.upper:.6g}"
         )
     return solution
+
+
+def _as_policy(choices: list[np.ndarray], box: Box, lead_time: int) -> Table:
+    if len(choices) == box.sizes.step == 1:
+        return Table(np.ascontiguousarray(choices[0].T), box.net.start, lead_time)
+    orders = np.stack([x.T for x in choices]) * box.sizes.step
+    return Timetable(orders, box.net.start, lead_time, box.sizes.step)

@@ -1,7 +1,8 @@
 """Closed forms, and the bounds of Lim, Wei and Zhang. Below, `r` is the price, `h` the holding
 cost, `p` the patience, `L` the lead time, and `D[n]` the demand of `n` periods.
 
-The paper has no backorder cost `b`. It enters here through `unserved_cost`.
+The paper has no backorder cost `b`. It enters here through `unserved_cost`. All assume no order
+cost, no packs, a fixed lead time and steady demand, and refuse any other system.
 """
 
 from typing import NamedTuple
@@ -32,6 +33,7 @@ def zero_lead_level(system: System, discount: float = 1.0) -> int:
 
     It is the least `s` with `P(D <= s) >= u / (u + h)`, where `u = (1 - discount p) r + p b`.
     """
+    system.check_suits("the formula for the level")
     check_range("discount", discount, 0, 1)
     if system.lead_time != 0:
         raise ValueError(f"this formula holds at lead time 0, not {system.lead_time}")
@@ -58,6 +60,7 @@ def backlog_profit(system: System, s: Number, backorder_cost: float | None = Non
 
 
 def _backorder_cost(system: System, given: float | None) -> float:
+    system.check_suits("the backlog formulas")
     cost = float(system.backorder_cost if given is None else given)
     check_range("backorder_cost", cost)
     return cost
@@ -89,6 +92,7 @@ def bounds(key: Array, system: System, *, periods: int = 10_000, seeds: int = 64
     `lower` is the best backlog profit at backorder cost `max(r, b) + L h`, less `h` times the
     overshoot. `upper` is the best backlog profit at `((1 - p) r + p b) / (2 (L + 1))`.
     """
+    system.check_suits("the paper's bounds")
     holding, lead_time = float(system.holding), system.lead_time
     dear = max(float(system.price), float(system.backorder_cost)) + lead_time * holding
     cheap = float(unserved_cost(in_float64(system))) / (2 * (lead_time + 1))

@@ -12,6 +12,7 @@ from jaxinv.model import System
 from jaxinv.model.checks import Number
 from jaxinv.policies.agent import Blind, as_agents
 from jaxinv.policies.family import Family
+from jaxinv.policies.learner import Setting
 from jaxinv.simulate.sketch import sketch
 
 LANES = 128  # policies at a time
@@ -23,8 +24,7 @@ NEAR_SIDES = (64,), (16, 4), (4, 4, 4), (4, 4, 2, 2), (4, 2, 2, 2, 2)
 def best_bound(
     key: Array,
     models: System,
-    family: Family,
-    limits: tuple[int, ...],
+    setting: Setting,
     held: Array,
     seen: Array,
     optimism: Array,
@@ -37,6 +37,7 @@ def best_bound(
     with the data, so that their noise stays the smaller. If it `must_see`, a policy that never
     has anything to sell is passed over.
     """
+    family, limits = Family.of(setting.family), setting.limits
     counts, count = np.array(limits, np.int32) + 1, len(jnp.asarray(models.patience))
     keys, strides = jax.random.bits(key, (count, 2), jnp.uint32), _strides(counts)
     sides = -(-counts // strides[0]) if len(strides) == 1 else _sides(counts, SURVEY_SIDES)
@@ -58,9 +59,8 @@ def best_bound(
             surveyed = lax.dynamic_slice_in_dim(grid, i * LANES, LANES)
             points = jnp.where(i < tiles, surveyed, finalists(found[:, 0]))
             key, model = jax.tree.map(lambda x: x[(i - tiles + 1).clip(0)], (keys, models))
-            warmup = 3 * model.lead_time + jnp.int32(jnp.minimum(2 * model.time_scale, 1_000))
             agents, _ = as_agents(Blind(family.grid(points)), model)
-            averages = sketch(key, model, agents, warmup, lengths[jnp.int32(i >= tiles)])
+            averages = sketch(key, model, setting.supplier, agents, lengths[jnp.int32(i >= tiles)])
             return found.at[i].set(averages)
 
         runs = int(tiles) + count - 1

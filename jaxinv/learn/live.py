@@ -1,5 +1,7 @@
 """Stepping a learner through real periods."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jax import Array
 
@@ -44,11 +46,16 @@ class LiveLearner:
 
     def order(self) -> int:
         """What the learner would order now."""
-        return int(_act(self._parts, self.setting, self.memory, self.shelf))
+        return int(
+            self.setting.supplier.rounded(_act(self._parts, self.setting, self.memory, self.shelf))
+        )
 
-    def observe(self, sales: int, order: int | None = None) -> None:
+    def observe(
+        self, sales: int, order: int | None = None, arrived: Sequence[int] | None = None
+    ) -> None:
         """Close the period. Give `order` if what was ordered is not what the learner asked for.
 
+        With a random lead time, `arrived` lists the age of each order that came: 0 for the new one.
         Impossible figures raise `ValueError`, and change nothing.
         """
         order = self.order() if order is None else order
@@ -56,11 +63,16 @@ class LiveLearner:
             check_shape(f"{name} must be one number", value)
             check_range(name, value, 0, MAX_UNITS, whole=True)
         orders = np.append(self.shelf.pipeline, order).astype(np.int32)
-        available = int(self.shelf.on_hand) + int(orders[0])
+        if arrived is None and self.setting.lead_pmf:
+            raise ValueError("with a random lead time, say which orders have `arrived`")
+        ages = [self.setting.lead_time, *(() if arrived is None else arrived)]
+        check_range("the age of an order", ages, 0, self.setting.lead_time, whole=True)
+        came = np.isin(np.arange(len(orders))[::-1], ages)
+        available = int(self.shelf.on_hand) + int(orders[came].sum())
         if sales > available:
             raise ValueError(f"cannot have sold {sales}: only {available} were in stock")
         check_range("the closing stock", available - sales, 0, MAX_UNITS)
         closing = np.int32(available - sales)
         observation = Observation(self.shelf, *np.array([order, sales, closing], np.int32))
         self.memory = _update(self._parts, self.setting, self.memory, observation)
-        self.shelf = Shelf(closing, orders[1:], self.shelf.period + 1)
+        self.shelf = Shelf(closing, np.where(came, np.int32(0), orders)[1:], self.shelf.period + 1)

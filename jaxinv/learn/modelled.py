@@ -15,12 +15,14 @@ from jaxinv.learn.choice import best_bound
 from jaxinv.model import Demand, System
 from jaxinv.model.checks import Number, check_count
 from jaxinv.model.pytree import static
-from jaxinv.policies.agent import Blind
+from jaxinv.policies.agent import Blind, as_agents
 from jaxinv.policies.family import Family
 from jaxinv.policies.learner import EpochLearner, Observation, Setting, Shelf
 from jaxinv.search.descent import Chart, Descent, Objective
+from jaxinv.search.differences import has_gradients, probes, slopes
 from jaxinv.search.scoring import MOST_PATIENT
 from jaxinv.simulate import backend, noise
+from jaxinv.simulate.sketch import sketch
 
 SAFETY = 3.3  # square roots of the mean, between it and the end of the range
 SIGHT = 15  # times the root of the time: periods with stock to be seen before it may give up
@@ -53,8 +55,7 @@ def _prior(setting: Setting) -> Array:
 
 
 def _system(setting: Setting, pmf: Array, patience: Array) -> System:
-    prices = setting.price, setting.holding, setting.backorder_cost
-    return System(Demand(pmf), setting.lead_time, jnp.minimum(patience, MOST_PATIENT), *prices)
+    return setting.system(Demand(pmf), jnp.minimum(patience, MOST_PATIENT))
 
 
 class _Modelled(EpochLearner[Ledger]):
@@ -73,7 +74,7 @@ class _Modelled(EpochLearner[Ledger]):
         belief = Belief(
             _prior(setting),
             jnp.float32(0.5),
-            jnp.minimum(guess, np.array(setting.limits, np.float32)),
+            jnp.clip(guess, 0, np.array(setting.limits, np.float32)),
         )
         return Ledger(
             key, jnp.int32(0), jnp.int32(2), jnp.zeros(setting.horizon, jnp.int32), belief
@@ -145,8 +146,8 @@ class GridUCB(_Modelled):
         periods = jnp.minimum(memory.time, setting.horizon)
         sighted = periods - (memory.sales == ~0).sum(dtype=np.int32)
         must_see = jnp.float32(sighted) < SIGHT * jnp.sqrt(jnp.float32(periods))
-        grid = Family.of(setting.family), setting.limits, jnp.int32(memory.belief.parameters)
-        return jnp.float32(best_bound(key, models, *grid, memory.time, optimism, must_see))
+        held = jnp.int32(memory.belief.parameters)
+        return jnp.float32(best_bound(key, models, setting, held, memory.time, optimism, must_see))
 
 
 class GradientLearner(_Modelled):
@@ -167,26 +168,38 @@ class GradientLearner(_Modelled):
             Chart.of(system, family := Family.of(setting.family)),
             np.array(setting.limits, np.float32),
         )
+        is_smooth = has_gradients(setting.supplier, family, setting.lead_time)
         # Steps shrink as the fit firms up.
         rate = jnp.clip(1.5 / jnp.sqrt(jnp.float32(memory.time)), 0.03, 0.4)
         decay = optax.linear_schedule(1.0, 0.2, self.steps)
         optimizer = optax.adam(lambda count: rate * jnp.float32(decay(count)), b1=0.5, b2=0.9)
 
+        def within(x: Array) -> Array:
+            return chart.clip(jnp.maximum(x, -chart.origin / chart.unit), most)
+
         objective = Objective(
             noise.sampler(key, system.demand.pmf, system.patience),
             system,
             lambda x: Blind(family.grid(chart.in_units(x))),
-            lambda x: chart.clip(x, most),
+            within,
             48,
             32,
         )
 
         def step(now: Descent, count: Array) -> tuple[Descent, Array]:
-            after, _ = objective.step(now, optimizer, count, 0.15)
+            if is_smooth:
+                after, _ = objective.step(now, optimizer, count, 0.15)
+            else:
+                points = probes(chart, now.parameters, 0.3)
+                agents, _ = as_agents(Blind(family.grid(points)), system)
+                words = jax.random.bits(jax.random.fold_in(key, count), (2,), jnp.uint32)
+                profits = sketch(words, system, setting.supplier, agents, jnp.int32(1_000))[0]
+                updates, state = optimizer.update(slopes(chart, points, -profits), now.optimizer)
+                after = now._replace(parameters=within(now.parameters + updates), optimizer=state)
             return after, after.parameters
 
         # Far from the optimum a cap, or the level, has no gradient: keep both within reach.
         x = jnp.clip((memory.belief.parameters - chart.origin) / chart.unit, -4, 4)
         counts = jnp.arange(self.steps, dtype=jnp.int32)
-        _, path = lax.scan(step, objective.begin(chart.clip(x, most), optimizer), counts)
+        _, path = lax.scan(step, objective.begin(within(x), optimizer), counts)
         return chart.in_units(path[-1 - self.steps // 3 :].mean(0))

@@ -10,7 +10,7 @@ from jax import Array
 from jaxinv.model import State, System
 from jaxinv.model.checks import MAX_PERIODS, MAX_SEEDS, MAX_UNITS, Progress, check_count, warn
 from jaxinv.model.display import Frame, briefly, frame, numbers_of
-from jaxinv.model.system import cost_of
+from jaxinv.model.system import PROCESS, cost_of
 from jaxinv.policies import Policy
 from jaxinv.policies.agent import Agent, as_agents, one_policy
 from jaxinv.policies.family import Family, spec_of
@@ -19,7 +19,7 @@ from jaxinv.policies.learner import MAX_HORIZON, Learner, Setting, setting_for
 from jaxinv.search.grid import grid_search
 from jaxinv.search.scoring import SearchResult, check_has_a_best
 from jaxinv.simulate.evaluate import OUT_OF_RANGE
-from jaxinv.simulate.kernel import Job
+from jaxinv.simulate.job import Job
 from jaxinv.simulate.spread import rescaled, side_by_side
 from jaxinv.simulate.statistics import controlled_mean
 from jaxinv.simulate.tiling import choose_tiling, run_paths
@@ -119,6 +119,11 @@ def regret_study(
     for agent in entrants:  # refuse a bad pairing before any work is done
         traits_of(agent, state)
 
+    # Mean demand up to each mark, which may fall within a season.
+    sums = np.cumsum([0, *(float(x.mean) for x in system.demand.phases)])
+    seasons, rest = np.divmod(marks, system.demand.length)
+    expected = (seasons * sums[-1] + sums[rest]) / marks
+
     def averages(agent: Grid[Agent], report: Progress | None) -> tuple[np.ndarray, np.ndarray]:
         """Cost, and demand less its mean, up to each mark: `(marks, seeds)`."""
         tiling = choose_tiling(job, agent, seeds, chunk=64 if periods <= 4_000 else 512)
@@ -127,10 +132,13 @@ def regret_study(
         if (bits & ~MAX_UNITS).any():
             raise ValueError(OUT_OF_RANGE)
         means = jax.tree.map(lambda x: x[:, 0].cumsum(0, np.float64) / marks[:, None], totals)
+        unsold, surplus = means.lost + means.queue_growth, means.demand - expected[:, None]
         cost = cost_of(
-            jax.device_get(system), means.lost + means.queue_growth, means.on_hand, means.backorders
+            jax.device_get(system), unsold, means.on_hand, means.backorders, means.orders
         )
-        return np.asarray(cost), means.demand - system.demand.mean
+        if PROCESS in system.extras:  # its mean is but a guess: count what was sold
+            return np.asarray(cost - system.price * surplus), 0 * surplus
+        return np.asarray(cost), surplus
 
     def best_averages() -> tuple[SearchResult, np.ndarray, np.ndarray]:
         found = best or grid_search(jax.random.fold_in(key, 2), system, family, refine=False)
@@ -144,9 +152,10 @@ def regret_study(
     found, benchmark, surplus = of_the_best
     if (Family.of(found.policy).point(found.policy) > setting.limits).any():
         warn(f"the best policy, {spec_of(found.policy)}, lies outside the ranges {setting.limits}")
-    revenue = float(system.price * system.demand.mean)
-    profit, profit_stderr = revenue - float(found.cost), float(found.stderr)
-    percent = 100 / profit if profit > 1e-6 * revenue else np.nan
+    revenue, profit_stderr = float(system.price) * expected, float(found.stderr)
+    profit = float(system.price * system.demand.mean) - float(found.cost)
+    profit = float(found.profit) if PROCESS in system.extras else profit
+    percent = 100 / profit if profit > 1e-6 * revenue[-1] else np.nan
     if np.isnan(percent):
         warn("no policy earns a profit, so there is no regret in percent: compare average profits")
 
@@ -156,7 +165,7 @@ def regret_study(
         return Regret(
             average_profit=revenue - cost,
             profit_stderr=stderr,
-            regret_pct=percent * (cost - float(found.cost)),
+            regret_pct=percent * (profit - revenue + cost),
             regret_stderr=percent * np.hypot(stderr, profit_stderr),
             excess_regret_pct=percent * excess,
             excess_regret_stderr=percent * excess_stderr,

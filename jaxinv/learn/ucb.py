@@ -85,8 +85,9 @@ class UCB(EpochLearner[Bandit]):
     def note(self, setting: Setting, memory: Bandit, observation: Observation) -> Bandit:
         shelf, order, sales, closing = observation
         epoch = memory.epoch
-        reward = profit_of(setting, sales, closing, 0)
-        switched = shelf.as_state().position + order <= epoch.s + epoch.q
+        reward = profit_of(setting, sales, closing, 0, order > 0)
+        own = 0 if setting.supplier.has_lots else order  # a lot may lift it past any level
+        switched = shelf.as_state().position + own <= epoch.s + epoch.q
         counts = switched | (epoch.periods > 0)
         added = jnp.where(counts, reward, 0) - epoch.rounding
         epoch = epoch._replace(

@@ -23,9 +23,6 @@ from jaxinv.model.checks import (
 from jaxinv.model.display import brief
 from jaxinv.model.pytree import Pytree, unchecked
 
-__all__ = ["Demand", "empirical", "parse", "pmf"]
-__all__ += ["binomial", "geometric", "negbin", "normal", "poisson"]
-
 TAIL = 1e-14  # an endless distribution is cut where less than this lies beyond
 TRACED_TAIL = 1e-9  # the most probability that a `bound` may have
 
@@ -68,6 +65,25 @@ class Demand(Pytree):
     @property
     def variance(self) -> Array:
         return (self.pmf * (self._support - self.mean) ** 2).sum(-1)
+
+    @property
+    def table(self) -> Array:
+        """The pmf, or one for each period of a season."""
+        return self.pmf
+
+    @property
+    def length(self) -> int:
+        """Of the season; 1 if there is none."""
+        return math.prod(self.table.shape[:-1])
+
+    @property
+    def phases(self) -> list["Demand"]:
+        """The steady demand of each period of the season."""
+        return [unchecked(Demand, {"pmf": x}) for x in self.table.reshape(self.length, -1)]
+
+    @property
+    def peak(self) -> "Demand":
+        return max(self.phases, key=lambda x: float(x.mean + 2 * x.variance**0.5))
 
     @property
     def _support(self) -> np.ndarray:

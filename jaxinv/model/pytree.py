@@ -7,7 +7,7 @@ tracers, and under the second a user's `lax.scan(self.method, ...)` fails to has
 import dataclasses
 import inspect
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Protocol, Self, TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
@@ -17,6 +17,15 @@ from jaxinv.model.checks import as_values, check_range, is_traced, is_within
 from jaxinv.model.display import brief, is_real
 
 P = TypeVar("P", bound="Pytree")
+Held_co = TypeVar("Held_co", covariant=True)
+Given_contra = TypeVar("Given_contra", contravariant=True)
+
+
+class Converted(Protocol[Held_co, Given_contra]):
+    """To a type checker: a field that holds one type, and may be given as another."""
+
+    def __get__(self, owner: object, kind: object) -> Held_co: ...
+    def __set__(self, owner: object, value: Given_contra) -> None: ...
 
 
 def static(**options: Any) -> Any:
@@ -93,3 +102,48 @@ def unchecked(kind: type[P], fields: Mapping[str, object]) -> P:
     tree = object.__new__(kind)
     vars(tree).update(fields)
     return tree
+
+
+class Extended:
+    """Gives a named tuple `_extra` fields: leaves of the pytree, but left out when it unpacks.
+
+    A program that unpacks the tuple as it was released so keeps working.
+    """
+
+    _extra: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        if names := getattr(cls, "_fields", None) and cls._names():
+            keys = [jax.tree_util.GetAttrKey(x) for x in names]
+            jax.tree_util.register_pytree_with_keys(
+                cls,
+                lambda tree: (list(zip(keys, tree._asdict().values(), strict=True)), None),
+                lambda _, leaves: cls._whole(*leaves),
+            )
+
+    def __new__(cls, *fields: object, **named: object) -> Self:
+        extra = {x: named.pop(x) for x in cls._extra if x in named}
+        tree = super().__new__(cls, *fields, **named)
+        vars(tree).update(extra)
+        return tree
+
+    @classmethod
+    def _names(cls) -> tuple[str, ...]:
+        return *cls._fields, *cls._extra  # type: ignore[attr-defined]
+
+    @classmethod
+    def _whole(cls, *leaves: object) -> Self:
+        tree = cast(Self, tuple.__new__(cls, leaves[: -len(cls._extra)]))  # type: ignore[type-var]
+        vars(tree).update(zip(cls._extra, leaves[-len(cls._extra) :], strict=True))
+        return tree
+
+    def _asdict(self) -> dict[str, Any]:
+        return {x: getattr(self, x) for x in self._names()}
+
+    def _replace(self, **changes: object) -> Self:
+        if unknown := changes.keys() - self._names():
+            raise ValueError(f"got unexpected field names: {sorted(unknown)}")
+        return self._whole(*(self._asdict() | changes).values())
+
+    def __repr__(self) -> str:
+        return brief(self, *self._names())

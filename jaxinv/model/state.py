@@ -2,35 +2,21 @@
 
 from typing import NamedTuple, Self, cast
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Given, Number, as_counts, check_shape
-from jaxinv.model.display import brief
+from jaxinv.model.pytree import Extended
 
 SHORT_PIPELINE = 16  # orders; up to so many are handled one by one, which fuses best
 REALS = np.float32, np.float64  # a state of these has a real period, so that `grad` takes it
 
 
-class Dated:
-    """Gives a named tuple a `period`: a leaf of the pytree, but left out when the tuple unpacks."""
+class Dated(Extended):
+    """Gives a named tuple a `period`."""
 
+    _extra = ("period",)
     period: Array = cast(Array, 0)
-
-    def __init_subclass__(cls) -> None:
-        names = (*cls._fields, "period")  # type: ignore[attr-defined]
-        jax.tree_util.register_pytree_with_keys(
-            cls,
-            lambda tree: ([(jax.tree_util.GetAttrKey(x), getattr(tree, x)) for x in names], None),
-            lambda _, leaves: cls._dated(*leaves),
-        )
-
-    @classmethod
-    def _dated(cls, *leaves: object) -> Self:
-        tree = cast(Self, tuple.__new__(cls, leaves[:-1]))  # type: ignore[type-var]
-        tree.period = cast(Array, leaves[-1])
-        return tree
 
     @classmethod
     def _from_zero(cls, *fields: Given, period: Number | None) -> Self:
@@ -39,14 +25,7 @@ class Dated:
             is_real = isinstance(fields[0], float) or getattr(fields[0], "dtype", int) in REALS
             period = np.zeros(getattr(fields[0], "shape", ()), np.float32 if is_real else np.int32)
             period = period if hasattr(fields[0], "shape") else period.item()
-        return cls._dated(*fields, period)
-
-    def __repr__(self) -> str:
-        return brief(self, *self._fields, "period")  # type: ignore[attr-defined]
-
-    def _replace(self, **changes: Given | None) -> Self:
-        period = changes.pop("period", self.period)
-        return self._dated(*super()._replace(**changes), period)  # type: ignore[misc]
+        return cls._whole(*fields, period)
 
 
 class _Stocks(NamedTuple):
@@ -58,7 +37,8 @@ class _Stocks(NamedTuple):
 class State(Dated, _Stocks):  # type: ignore[misc]
     """The shop at the start of a period.
 
-    `pipeline` has shape `(lead_time, ...)`: the orders on their way, the next to arrive first.
+    `pipeline` has shape `(lead_time, ...)`: the orders on their way, the oldest first. With
+    a random lead time, an order that has come leaves a 0 in its place.
     `period` counts from 0, warm-up included.
     """
 

@@ -1,14 +1,16 @@
-"""Policies that a solver or a training run produces: a table and a network."""
+"""Policies that a solver or a training run produces: tables, seasonal levels, and a network."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxinv.model import State
-from jaxinv.model.checks import Values
+from jaxinv.model.checks import MAX_UNITS, Values, as_counts, check_count, check_shape
+from jaxinv.model.pytree import unchecked
 from jaxinv.policies.base import Kinks, Policy
+from jaxinv.policies.rules import Parameter
 
 
 def _check_lead_time(made_for: int, lead_time: int) -> None:
@@ -20,6 +22,16 @@ def net_state(state: State) -> list[Array]:
     """All that matters for the future: net stock after the next arrival, then the later orders."""
     net = state.on_hand - state.backorders
     return [net + state.pipeline[0], *state.pipeline[1:]] if len(state.pipeline) else [net]
+
+
+def _looked_up(
+    orders: Values, front: tuple[Array, ...], lowest: int, pack: int, state: State
+) -> Array:
+    net, *later = net_state(state)
+    wanted, sizes = [net - lowest, *(x // pack for x in later)], orders.shape[len(front) :]
+    found = [jnp.clip(x, 0, n - 1) for x, n in zip(wanted, sizes, strict=True)]
+    over, *others = (jnp.maximum(x - y, 0) for x, y in zip(wanted, found, strict=True))
+    return jnp.maximum(jnp.asarray(orders)[(*front, *found)] - over - pack * sum(others), 0)
 
 
 class Table(Policy):
@@ -35,15 +47,57 @@ class Table(Policy):
     lead_time: int
 
     def order(self, state: State) -> Array:
-        net, *later = net_state(state)
-        wanted = [net - self.lowest, *later]
-        found = [jnp.clip(x, 0, n - 1) for x, n in zip(wanted, self.orders.shape, strict=True)]
-        excess = sum(jnp.maximum(x - y, 0) for x, y in zip(wanted, found, strict=True))
-        return jnp.maximum(jnp.asarray(self.orders)[tuple(found)] - excess, 0)
+        return _looked_up(self.orders, (), self.lowest, 1, state)
 
     def check_lead_time(self, lead_time: int) -> None:
         if not isinstance(self.lead_time, jax.core.Tracer):
             _check_lead_time(int(self.lead_time), lead_time)
+
+
+class Timetable(Table):
+    """A table for each period, along a first axis, over and over. Later arrivals count in packs."""
+
+    pack: int = 1
+
+    def order(self, state: State) -> Array:
+        phase = jnp.int32(state.period) % len(self.orders)
+        return _looked_up(self.orders, (phase,), self.lowest, self.pack, state)
+
+
+class SeasonalBaseStock(Policy):
+    """Base-stock with the level `levels[t % len(levels)]` in period `t`."""
+
+    is_grid: ClassVar[bool] = False
+    levels: Parameter
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_shape("levels must be a list, with one for each period", self.levels, None)
+        check_count("the number of levels", len(self.levels), 1, MAX_UNITS)
+
+    def _field_bounds(self) -> dict[str, tuple[float, float]]:
+        return {"levels": (0, MAX_UNITS)}
+
+    def _level(self, state: State) -> Array:
+        return jnp.asarray(self.levels)[jnp.int32(state.period) % len(self.levels)]
+
+    def relaxed_order(self, state: State, kinks: Kinks) -> Array:
+        return kinks.positive(self._level(state) - state.position)
+
+    def overshoot(self, state: State) -> Array:
+        return jnp.maximum(state.position - self._level(state), 0)
+
+    def supply_limits(self, lead_time: int) -> tuple[float, float]:
+        return 0, float("inf")
+
+    def in_whole_units(self) -> Self:
+        return unchecked(
+            type(self), vars(self) | {"levels": as_counts("a level", self.levels, MAX_UNITS)}
+        )
+
+    @property
+    def spec(self) -> str:
+        return "base-stock:" + ";".join(f"{float(x):.10g}" for x in self.levels)
 
 
 class Neural(Policy):

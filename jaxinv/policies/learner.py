@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model import State, System
+from jaxinv.model import Demand, State, System
 from jaxinv.model.checks import (
     MAX_DEMAND,
-    MAX_LEAD_TIME,
     Given,
     Number,
     array_module,
@@ -24,6 +23,7 @@ from jaxinv.model.checks import (
 from jaxinv.model.demand import TAIL
 from jaxinv.model.pytree import Pytree, static
 from jaxinv.model.state import Dated
+from jaxinv.model.supplier import Supplier, checked_terms
 from jaxinv.model.system import PRICE_BOUNDS
 from jaxinv.policies.base import Policy
 from jaxinv.policies.family import Family
@@ -40,6 +40,7 @@ class Setting(Pytree):
             time, and `cap_max` twice `s_max` per period covered.
         family: a built-in name, or a class of policies.
         most: the ends of the ranges of any other parameters that the family has, by name.
+        order_cost, pack, min_order, lead_pmf: as in `System`.
         horizon: the periods it has room to remember. Past that it forgets the oldest.
     """
 
@@ -53,10 +54,16 @@ class Setting(Pytree):
     cap_max: int | None = static(default=None)
     horizon: int = static(default=10_000)
     most: Mapping[str, int] | tuple[tuple[str, int], ...] = static(default=())
+    order_cost: Number = 0.0
+    pack: int = static(default=1)
+    min_order: int = static(default=0)
+    lead_pmf: tuple[float, ...] = static(default=())
+    supplier: Supplier = static(default=Supplier(), repr=False)  # from those four, while known
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("lead time", self.lead_time, 0, MAX_LEAD_TIME)
+        vars(self).update(checked_terms(self.lead_time, self.lead_pmf, self.pack, self.min_order))
+        vars(self)["supplier"] = self.system(Demand([1.0]), 0.0).supplier
         check_count("s_max", self.s_max, 1, MAX_DEMAND // 4)
         check_count("horizon", self.horizon, 1, MAX_HORIZON)
         usual_cap = min(math.ceil(2 * self.s_max / (self.lead_time + 1)), self.s_max)
@@ -69,6 +76,10 @@ class Setting(Pytree):
 
     def _field_bounds(self) -> dict[str, tuple[float, float]]:
         return PRICE_BOUNDS
+
+    def system(self, demand: Demand, patience: Number) -> System:
+        """The shop, were these its customers."""
+        return System(demand, patience=patience, **_terms_of(self))
 
     @property
     def rule(self) -> type[Policy]:
@@ -88,6 +99,12 @@ class Setting(Pytree):
         return max([self.s_max, *dict(self.most).values()]) + most.get("q", 0)
 
 
+def _terms_of(owner: Setting | System) -> dict[str, Any]:
+    return {
+        x: getattr(owner, x) for x in (*PRICE_BOUNDS, "lead_time", "lead_pmf", "pack", "min_order")
+    }
+
+
 def setting_for(system: System, family: str | type[Policy] = "sq", **options: Any) -> Setting:
     """What a learner is told of `system`, with the ranges of the paper's section 6.3.
 
@@ -98,16 +115,16 @@ def setting_for(system: System, family: str | type[Policy] = "sq", **options: An
     if options.get("s_max") is None:
         if is_traced(system.demand):
             raise ValueError("a traced demand tells a learner no range: give a Setting, or s_max")
-        covered, pmf = system.lead_time + 1, np.trim_zeros(np.asarray(system.demand.pmf), "b")
+        covered, peak = system.lead_time + 1, system.demand.peak
+        pmf = np.trim_zeros(np.asarray(peak.pmf), "b")
         most = covered * (len(pmf) - 1)
         if pmf[-1] <= 1e4 * TAIL:  # it was cut, and has no bound
-            most = system.demand.over(covered).quantile(0.99)
+            most = peak.over(covered).quantile(0.99)
         options["s_max"] = max(most, 1)
     if "most" not in options and (own := set(Family.of(family).names) - {"s", "q", "cap"}):
         ranges = Family.of(family).kind.search_ranges(system)
-        options["most"] = {name: math.ceil(ranges[name][1]) for name in sorted(own)}
-    prices = {name: getattr(system, name) for name in PRICE_BOUNDS}
-    return Setting(system.lead_time, family=family, **prices, **options)
+        options["most"] = {name: max(math.ceil(ranges[name][1]), 0) for name in sorted(own)}
+    return Setting(family=family, **_terms_of(system), **options)
 
 
 class _Stocks(NamedTuple):
@@ -116,7 +133,7 @@ class _Stocks(NamedTuple):
 
 
 class Shelf(Dated, _Stocks):  # type: ignore[misc]
-    """Stock at the start of a `period`, and the orders on their way, the next to arrive first."""
+    """Stock at the start of a `period`, and the orders on their way, the oldest first."""
 
     def __new__(cls, on_hand: Number, pipeline: Given, period: Number | None = None) -> Self:
         return cls._from_zero(on_hand, pipeline, period=period)

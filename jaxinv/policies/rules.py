@@ -1,8 +1,8 @@
-"""The four families of simple rules."""
+"""The families of simple rules."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +11,18 @@ from jax import Array
 
 from jaxinv.model import State, System
 from jaxinv.model.checks import MAX_UNITS, Number, array_module, check_range, is_traced
+from jaxinv.model.pytree import Converted
 from jaxinv.model.system import unserved_cost
 from jaxinv.policies.base import Kinks, Policy
 
-
-class Parameter(Protocol):
-    """To a type checker: a field that is given numbers, and holds an array."""
-
-    def __get__(self, owner: object, kind: object) -> Array: ...
-    def __set__(self, owner: object, value: Number | Sequence[float]) -> None: ...
+Parameter = Converted[Array, Number | Sequence[float]]
 
 
 class Rule(Policy):
     """A policy with a few parameters in units of stock, and one formula, sharp or smooth."""
 
     family: ClassVar[str]
+    _least: ClassVar[dict[str, int]] = {}  # of parameters that do not start at 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -36,7 +33,7 @@ class Rule(Policy):
         return f" in a {self.family} policy"
 
     def _field_bounds(self) -> dict[str, tuple[float, float]]:
-        return dict.fromkeys(self.parameter_names(), (0, MAX_UNITS))
+        return {x: (self._least.get(x, 0), MAX_UNITS) for x in self.parameter_names()}
 
     @classmethod
     def parameter_names(cls) -> list[str]:
@@ -50,9 +47,9 @@ class Rule(Policy):
     def in_whole_units(self) -> Self:
         """The same rule in int32. Only the relaxation takes fractions."""
         if is_traced(self):  # a fraction becomes a value out of bounds
-            return jax.tree.map(lambda x: jnp.where(x % 1 == 0, x, -1).astype(np.int32), self)
-        for name in self.parameter_names():
-            check_range(name + self._field_owner, getattr(self, name), whole=True)
+            return jax.tree.map(lambda x: jnp.where(x % 1 == 0, x, -(2**30)).astype(np.int32), self)
+        for name, (least, _) in self._field_bounds().items():
+            check_range(name + self._field_owner, getattr(self, name), least, whole=True)
         return jax.tree.map(lambda values: np.asarray(values).astype(np.int32), self)
 
     @property
@@ -71,8 +68,7 @@ def _levels(system: System) -> tuple[Array, Array, Array]:
 
     Where a shortage is cheap beside stock, as it is with patient customers, the least is 0.
     """
-    xp, (mean, spread), covered = array_module(system), _moments(system), system.lead_time + 1
-    centre, spread = covered * mean, covered**0.5 * spread
+    xp, (centre, spread) = array_module(system), system.covered
     odds = xp.float32((unserved_cost(system) + 1e-9) / (system.holding + 1e-9))
     z = xp.arcsinh(0.25 * xp.log(odds)) * 2.4  # near the normal quantile
     least = xp.where(odds < 0.25, 0, xp.maximum(centre - 3 * spread, 0))
@@ -175,4 +171,60 @@ class Constant(Rule):
         return {"n": (array_module(mean).maximum(mean - 3 * spread, 0), mean)}
 
 
-FAMILIES: dict[str, type[Rule]] = {rule.family: rule for rule in (BaseStock, SQ, Capped, Constant)}
+def _reorder_points(system: System) -> tuple[tuple[Array, Array], Array]:
+    """Their range, and the largest lot worth a look. Where shortage is cheap they are below 0."""
+    (centre, spread), mean = system.covered, system.demand.mean
+    lot = system.economic_order + max(system.pack - 1, system.min_order)
+    return (centre - 3 * spread - lot / 2 - mean / 2, _levels(system)[1]), 1.75 * lot + mean + 2
+
+
+class MinMax(Rule):
+    """Order up to `S` when the position, less waiting customers, is at most `s`."""
+
+    family: ClassVar[str] = "min-max"
+    _least: ClassVar[dict[str, int]] = {"s": -MAX_UNITS}
+    s: Parameter
+    S: Parameter
+
+    def order(self, state: State) -> Array:
+        return jnp.where(state.position <= self.s, jnp.maximum(self.S - state.position, 0), 0)
+
+    def overshoot(self, state: State) -> Array:
+        return jnp.maximum(state.position - self.S, 0)
+
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
+        return 0, np.inf
+
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
+        (low, high), lot = _reorder_points(system)
+        return {"s": (low, high), "S": (_levels(system)[0], high + lot)}
+
+
+class Reorder(Rule):
+    """Order the fewest lots of `Q` that lift the position, less waiting customers, above `r`."""
+
+    family: ClassVar[str] = "reorder"
+    _least: ClassVar[dict[str, int]] = {"r": -MAX_UNITS, "Q": 1}
+    r: Parameter
+    Q: Parameter
+
+    def order(self, state: State) -> Array:
+        lot = jnp.maximum(self.Q, 1)  # a learner's grid starts at 0
+        return jnp.maximum((self.r - state.position) // lot + 1, 0) * lot
+
+    def overshoot(self, state: State) -> Array:
+        return jnp.maximum(state.position - self.r - self.Q, 0)
+
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
+        return 0, np.inf
+
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
+        points, lot = _reorder_points(system)
+        return {"r": points, "Q": (1, lot)}
+
+
+FAMILIES: dict[str, type[Rule]] = {
+    rule.family: rule for rule in (BaseStock, SQ, Capped, Constant, MinMax, Reorder)
+}

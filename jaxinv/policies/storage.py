@@ -7,15 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxinv.model.checks import MAX_LEAD_TIME, MAX_UNITS, Given, Values, check_range
+from jaxinv.model.checks import MAX_LEAD_TIME, MAX_UNITS, Given, Values, check_count, check_range
 from jaxinv.policies.base import Policy
-from jaxinv.policies.fitted import Neural, Table
-from jaxinv.policies.rules import FAMILIES, Rule
+from jaxinv.policies.fitted import Neural, SeasonalBaseStock, Table, Timetable
+from jaxinv.policies.rules import FAMILIES
 from jaxinv.tables.files import FilePath, replacing
 
 FORMAT, FORMAT_VERSION = "jaxinv-policy", 1
 MAX_FILE_BYTES = 2**30
-_SPECS = ", ".join(f"{k}:{','.join(v.parameter_names()).upper()}" for k, v in FAMILIES.items())
+_SPECS = ", ".join(f"{k}:{','.join(v.parameter_names())}" for k, v in FAMILIES.items())
+_KINDS = FAMILIES | {
+    "table": Table,
+    "timetable": Timetable,
+    "neural": Neural,
+    "seasonal": SeasonalBaseStock,
+}
 
 
 def parse_policy(spec: str) -> Policy:
@@ -24,10 +30,17 @@ def parse_policy(spec: str) -> Policy:
     name = name.strip().lower()
     if name == "file" and text:
         return load_policy(text)
+    is_seasonal = name == "base-stock" and ";" in text
     try:
-        numbers = [int(number) for number in text.split(",")]
+        numbers = [int(number) for number in text.split(";" if is_seasonal else ",")]
     except ValueError:
         numbers = []
+    if is_seasonal and numbers:
+        return SeasonalBaseStock(numbers)
+    if name == "min-max" and len(numbers) == 2 and numbers[0] > numbers[1]:
+        raise ValueError(
+            f"in min-max:s,S the reorder point s must be at most S, not as in {spec!r}"
+        )
     if name not in FAMILIES or len(numbers) != len(FAMILIES[name].parameter_names()):
         raise ValueError(
             f"cannot read the policy {spec!r}: write {_SPECS} or file:PATH, in whole numbers"
@@ -37,11 +50,10 @@ def parse_policy(spec: str) -> Policy:
 
 def save_policy(path: FilePath, policy: Policy) -> None:
     """Write a built-in policy to `path` as JSON, atomically."""
-    kinds = {kind: name for name, kind in {**FAMILIES, "table": Table, "neural": Neural}.items()}
+    kinds = {kind: name for name, kind in _KINDS.items()}
     if type(policy) not in kinds:
         raise ValueError(f"only built-in policies can be saved, not a {type(policy).__name__}")
-    if isinstance(policy, Rule):
-        policy = policy.in_whole_units()
+    policy = policy.in_whole_units()
     fields = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), vars(policy))
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "family": kinds[type(policy)]}
     text = json.dumps({**header, "parameters": fields}, separators=(",", ":"), allow_nan=False)
@@ -72,19 +84,22 @@ def load_policy(path: FilePath) -> Policy:
 def _rebuilt(family: str, fields: dict[str, Any]) -> Policy:
     if family == "table":
         return _table(**fields)
+    if family == "timetable":
+        pack = check_count("pack", fields.pop("pack"), 1, MAX_UNITS)
+        return Timetable(**vars(_table(**fields, front=1)), pack=pack)
     if family == "neural":
         return _network(**fields)
-    if family not in FAMILIES:
+    if family not in _KINDS:
         raise ValueError(f"the family {family!r} is unknown")
-    return FAMILIES[family](**fields).in_whole_units()
+    return _KINDS[family](**fields).in_whole_units()
 
 
-def _table(orders: Values, lowest: int, lead_time: int) -> Table:
+def _table(orders: Values, lowest: int, lead_time: int, front: int = 0) -> Table:
     orders = np.asarray(orders)
     check_range("an order", orders, 0, MAX_UNITS, whole=True)
     check_range("lowest", lowest, -MAX_UNITS, MAX_UNITS, whole=True)
     check_range("lead_time", lead_time, 0, MAX_LEAD_TIME, whole=True)
-    if orders.ndim != max(lead_time, 1) or orders.size == 0:
+    if orders.ndim != front + max(lead_time, 1) or orders.size == 0:
         raise ValueError(f"a table of shape {orders.shape} does not suit lead time {lead_time}")
     return Table(orders.astype(np.int32), int(lowest), int(lead_time))
 

@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxinv.model import State, System
 from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, Number, check_range, check_shape
 from jaxinv.policies import Policy
 from jaxinv.policies.family import Family
-from jaxinv.search.relaxation import demand_scale, relaxed_path, steady
+from jaxinv.search.relaxation import demand_scale, relaxed_draws, relaxed_path, steady
 from jaxinv.simulate import noise
+
+HORIZON = 96  # periods that a step looks ahead
 
 
 class Descent(NamedTuple):
@@ -52,13 +54,17 @@ class Objective(NamedTuple):
         # Each step has paths of its own; once they run out, it goes on in later periods.
         paths = count * self.seeds + np.arange(self.seeds, dtype=np.int32)
         laps, paths = jnp.divmod(paths, MAX_SEEDS)
-        where = noise.Where.of(paths, laps[0] * (lead_in + self.periods), lead_in + self.periods)
-        demands = jnp.float32(noise.demands(self.source, where).reshape(-1, self.seeds))
+        first = laps[0] * (length := lead_in + self.periods)
+        shift = now.paths[0].period - first
+        drawn, tosses = relaxed_draws(self.source, system, paths, first, length, shift)
+        demands = jnp.float32(drawn)
         unit = system.holding * scale  # a loss of about 1, for optimisers that mind the scale
 
         def loss(parameters: optax.Params) -> tuple[Array, tuple[State, Array]]:
             policy = self.build(parameters)
-            paths, profits = relaxed_path(system, policy, now.paths, demands, warmth * scale)
+            paths, profits = relaxed_path(
+                system, policy, now.paths, (demands, tosses), warmth * scale
+            )
             return (system.price * demands.mean(1) - profits)[lead_in:].mean() / unit, paths
 
         (value, paths), gradient = jax.value_and_grad(loss, has_aux=True)(now.parameters)
@@ -72,6 +78,29 @@ class Objective(NamedTuple):
         refused = now._replace(failures=now.failures + 1)
         after = jax.tree.map(lambda a, b: jnp.where(finite, a, b), taken, refused)
         return after, (value * unit, gradient)
+
+    def descend(
+        self,
+        start: Array,
+        optimizer: optax.GradientTransformation | None,
+        steps: int,
+        temperature: tuple[float, float],
+    ) -> tuple[Array, Array, Array]:
+        """The parameters from the `start` on, their gradients, and the number of failures."""
+        optimizer = optimizer or usual_optimizer(steps)
+
+        def step(now: Descent, count: Array) -> tuple[Descent, tuple[optax.Params, optax.Updates]]:
+            warmth = annealed(temperature, count, steps)
+            after, (_, gradient) = self.step(now, optimizer, count, warmth)
+            return after, (after.parameters, gradient)
+
+        counts = jnp.arange(steps, dtype=jnp.int32)
+        end, (path, gradients) = lax.scan(step, self.begin(start, optimizer), counts)
+        return jnp.concatenate([start[None], path]), gradients, end.failures
+
+
+def usual_optimizer(steps: int) -> optax.GradientTransformation:
+    return optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.03), b1=0.8, b2=0.95)
 
 
 def check_temperature(temperature: tuple[float, float]) -> None:

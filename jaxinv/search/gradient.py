@@ -7,21 +7,58 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxinv.model import System
 from jaxinv.model.checks import MAX_SEEDS, check_count, is_traced, warn
-from jaxinv.policies import Policy
+from jaxinv.model.system import PROCESS, RANDOM_LEAD, SEASON
+from jaxinv.policies import BaseStock, Policy
 from jaxinv.policies.family import Family
 from jaxinv.policies.grid import Grid, roles_of
-from jaxinv.search.descent import Chart, Descent, Objective, annealed, check_temperature
+from jaxinv.search.descent import (
+    HORIZON,
+    Chart,
+    Objective,
+    annealed,
+    check_temperature,
+    usual_optimizer,
+)
+from jaxinv.search.differences import has_gradients, probes, slopes
 from jaxinv.search.grid import Window, race, rounds_for, scored, zoom
-from jaxinv.search.relaxation import warn_of_jumps
-from jaxinv.search.scoring import Scorer, SearchResult, alone, check_searchable, sees_shortages
+from jaxinv.search.relaxation import demand_scale, warn_of_jumps
+from jaxinv.search.scoring import (
+    Scorer,
+    SearchResult,
+    Trial,
+    alone,
+    check_searchable,
+    sees_shortages,
+)
+from jaxinv.search.seasonal import seasonal_search
 from jaxinv.simulate import backend, evaluate, noise
 
 FLAT = 0.1  # a settled search has a smaller mean gradient: a loss of about 1% of the cost at most
-HORIZON = 96  # periods that a step looks ahead
+
+
+def _starts(chart: Chart, count: int) -> Array:
+    """From a low first parameter with high others to the reverse."""
+    others = len(chart.unit) - 1
+    spread = np.linspace([-1.5] + [2.0] * others, [2.0] + [0.0] * others, count, dtype=np.float32)
+    return jax.vmap(chart.clip)(jnp.asarray(spread))
+
+
+@jax.jit
+def _outcome(chart: Chart, path: Array, gradients: Array) -> tuple[Array, Array, Array]:
+    """The path in units; the rounded ends, `(starts, corners, parameters)`; and which settled."""
+    tail = max(len(gradients) // 5, 1)
+    slope, wobble = gradients[-tail:].mean(0), gradients[-tail:].std(0)
+    ends = chart.in_units(path[-tail:].mean(0))
+    blocked = (ends < chart.least[None] + 0.5) & (slope > 0)
+    flat = blocked | (abs(slope) < FLAT + jnp.minimum(3 * wobble / tail**0.5, 3 * FLAT))
+    settled = (flat & (path[-tail:].std(0) < 0.3)).all(-1)
+    corners = np.array(list(itertools.product([0, 1], repeat=len(chart.unit))), np.int32)
+    below = jnp.maximum(jnp.floor(ends), chart.least[None]).astype(jnp.int32)
+    return chart.in_units(path), below[:, None] + corners[None], settled
 
 
 @partial(backend.compiled, static=("family", "optimizer", "steps", "starts"))
@@ -34,36 +71,53 @@ def _descend(
     steps: int,
     starts: int,
 ) -> tuple[Array, Array, Array]:
-    """The path in units; the rounded ends, `(starts, corners, parameters)`; and which settled."""
-    if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.03), b1=0.8, b2=0.95)
-    chart = Chart.of(system, family)
-    source = noise.sampler(key, system.demand.pmf, system.patience)
-    build = partial(chart.policy, family)
-    objective = Objective(source, system, build, chart.clip, HORIZON, 16)
+    chart, season = Chart.of(system, family), system.demand.length
+    source = noise.sampler(key, system.demand.table, system.patience)
+    build, periods = partial(chart.policy, family), HORIZON + -HORIZON % season
+    objective = Objective(source, system, build, chart.clip, periods, 16)
+    descend = partial(objective.descend, optimizer=optimizer, steps=steps, temperature=temperature)
+    path, gradients, failures = jax.vmap(descend, out_axes=(1, 1, 0))(_starts(chart, starts))
+    path, ends, settled = _outcome(chart, path, gradients)
+    return path, ends, settled & (failures == 0)
 
-    def step(now: Descent, count: Array) -> tuple[Descent, tuple[optax.Params, optax.Updates]]:
-        warmth = annealed(temperature, count, steps)
-        after, (_, gradient) = objective.step(now, optimizer, count, warmth)
-        return after, (after.parameters, gradient)
 
-    def from_start(x: Array) -> tuple[Array, Array, Array]:
-        begun = objective.begin(chart.clip(x), optimizer)
-        end, (path, gradients) = lax.scan(step, begun, jnp.arange(steps, dtype=jnp.int32))
-        tail = max(steps // 5, 1)
-        x, slope, wobble = path[-tail:].mean(0), gradients[-tail:].mean(0), gradients[-tail:].std(0)
-        blocked = (chart.in_units(x) < chart.least + 0.5) & (slope > 0)
-        flat = blocked | (abs(slope) < FLAT + jnp.minimum(3 * wobble / tail**0.5, 3 * FLAT))
-        settled = flat.all() & (path[-tail:].std(0) < 0.3).all() & (end.failures == 0)
-        return jnp.concatenate([begun.parameters[None], path]), x, settled
+def _descend_by_differences(
+    key: Array,
+    scorer: Scorer,
+    temperature: tuple[float, float],
+    optimizer: optax.GradientTransformation | None,
+    steps: int,
+    starts: int,
+) -> tuple[Array, Array, Array]:
+    """As `_descend`, in the discrete system."""
+    system, optimizer = scorer.system, optimizer or usual_optimizer(steps)
+    chart, periods = Chart.of(system, scorer.family), max(256, int(16 * system.time_scale))
+    unit = system.holding * (demand_scale(system) + system.economic_order)
 
-    # Starts run from a low first parameter with high others to the reverse.
-    others = len(family.names) - 1
-    spread = np.linspace([-1.5] + [2.0] * others, [2.0] + [0.0] * others, starts, dtype=np.float32)
-    path, ends, settled = jax.vmap(from_start, out_axes=(1, 0, 0))(jnp.asarray(spread))
-    corners = np.array(list(itertools.product([0, 1], repeat=len(chart.unit))), np.int32)
-    below = jnp.maximum(jnp.floor(chart.in_units(ends)), chart.least[None]).astype(jnp.int32)
-    return chart.in_units(path), below[:, None] + corners[None], settled
+    @jax.jit
+    def around(x: Array, count: int) -> tuple[Array, Array]:
+        reach = annealed(temperature, jnp.int32(count), steps)
+        return jax.random.fold_in(key, count), jax.vmap(partial(probes, chart, reach=reach))(x)
+
+    @jax.jit
+    @jax.vmap
+    def step(
+        x: Array, state: optax.OptState, points: Array, costs: Array
+    ) -> tuple[Array, optax.OptState, Array]:
+        gradient = slopes(chart, points, costs) / unit
+        with jax.numpy_dtype_promotion("standard"):
+            updates, state = optimizer.update(gradient, state, x)
+        return chart.clip(x + updates), state, gradient
+
+    path = [_starts(chart, starts)]
+    gradients: list[Array] = []
+    state = jax.vmap(optimizer.init)(path[0])
+    for count in range(steps):
+        own, points = around(path[-1], count)
+        costs = Trial(scorer, own, np.concatenate(np.asarray(points)), periods).run().averages.cost
+        x, state, gradient = step(path[-1], state, points, costs.reshape(starts, -1))
+        path, gradients = [*path, x], [*gradients, gradient]
+    return _outcome(chart, np.array(path), np.array(gradients))
 
 
 def gradient_search(
@@ -84,6 +138,9 @@ def gradient_search(
     races its neighbours in the discrete system, and the winner is scored on fresh noise. Under
     `jax.vmap` over systems there is no race and no warning: look at `converged`.
 
+    With an order cost, packs, a demand process or a policy that jumps, the gradients are central
+    differences in the discrete system. With a season, `base-stock` gets a level for each period.
+
     Args:
         optimizer: Adam with a cosine decay by default. It moves parameters that are measured in
             sixths of their ranges.
@@ -97,11 +154,19 @@ def gradient_search(
     one = members.grid(np.ones(len(members.names), np.float32))
     if (limits := one.supply_limits(system.lead_time)) is not None and limits[0] > 0:
         raise ValueError("this family orders even as stock piles up, which defeats gradients")
-    warn_of_jumps(Grid.of(one, roles_of(one, True)), system.lead_time)
     if not is_traced(system):
         check_searchable(system)
-    descending, choosing, fresh = jax.random.split(key, 3)
-    path, ends, settled = _descend(
+    if members.kind is BaseStock and system.demand.length > 1:
+        return seasonal_search(key, system, optimizer, steps, temperature, periods, seeds)
+    (descending, choosing, fresh), by_differences = jax.random.split(key, 3), None
+    if not backend.is_eager(key, system):
+        system.check_suits("gradient search under jit or vmap", SEASON, RANDOM_LEAD)
+        warn_of_jumps(Grid.of(one, roles_of(one, True)), system.lead_time)
+    elif PROCESS in system.extras or not has_gradients(system.supplier, members, system.lead_time):
+        by_differences = _descend_by_differences(
+            descending, Scorer(system, members), temperature, optimizer, steps, starts
+        )
+    path, ends, settled = by_differences or _descend(
         descending, system.single(), temperature, members, optimizer, steps, starts
     )
     points = ends.reshape(-1, ends.shape[-1])
@@ -112,7 +177,7 @@ def gradient_search(
         best = jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf))
         evaluation = score(fresh, policy=members.grid(points[best]))
         converged = settled[best // ends.shape[1]] & evaluation.settled & sees_shortages(system)
-        converged &= 4 * system.time_scale < HORIZON
+        converged &= (4 * system.time_scale < HORIZON) & (system.order_cost == 0)
         return SearchResult(members.grid(points[best]), evaluation, converged, path)
 
     final = Scorer(system, members, check_count("seeds", seeds, 1, MAX_SEEDS))

@@ -11,6 +11,7 @@ from jax import Array
 from jaxinv.model import System
 from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Progress, Values, check_count, warn
 from jaxinv.model.display import Frame, briefly, frame
+from jaxinv.model.system import LOTS, ORDER_COST
 from jaxinv.policies import Policy
 from jaxinv.policies.family import Family
 from jaxinv.search.scoring import (
@@ -22,8 +23,10 @@ from jaxinv.search.scoring import (
     alone,
     check_searchable,
     periods_to_see_shortages,
+    priced_for,
     sees_shortages,
 )
+from jaxinv.simulate import Evaluation
 from jaxinv.simulate.statistics import controlled_mean
 
 SIDES = PER_CALL, 16, 8, 5, 4  # of a window, by the number of parameters
@@ -82,6 +85,8 @@ def race(
     for key, periods in rounds:
         scores = yield Trial(scorer, key, points, periods)
         cost, surplus = np.array(scores.replicates[:2], float)
+        if scorer.fill_rate is not None:
+            cost = _among_those_that_serve(scorer.fill_rate, scores.averages, cost)
         mean = controlled_mean(cost, surplus)[0]
         if np.isnan(mean).all():
             break
@@ -97,6 +102,13 @@ def race(
             break
         points, handicap = points[alive], handicap[alive]
     return winner, least
+
+
+def _among_those_that_serve(target: float, averages: Evaluation, cost: np.ndarray) -> np.ndarray:
+    """The costs of those that reach the target by two standard errors; if none does, shortfalls."""
+    short = target - averages.immediate_fill_rate + 2 * averages.stderrs["immediate_fill_rate"]
+    serves = short[:, None] <= 1e-7
+    return np.where(serves, cost, np.nan) if serves.any() else short[:, None] + 0 * cost
 
 
 def zoom(
@@ -141,7 +153,11 @@ def rounds_for(key: Array, scorer: Scorer, periods: int) -> list[tuple[Array, in
     periods, system = check_count("periods", periods, 1, MAX_PERIODS), scorer.system
     fewest = max(min(periods, 100), periods_to_see_shortages(system, scorer.seeds))
     lengths = [max(periods // x, fewest, int(64 * system.time_scale) // x) for x in (64, 8, 1)]
-    return list(zip(jax.random.split(key, 4), lengths, strict=False))
+    rounds = list(zip(jax.random.split(key, 4), lengths, strict=False))
+    if scorer.fill_rate is not None:  # a short round would drop those that only just serve
+        return rounds[2:]
+    # Policies that order in lots fall out of step, so that common noise does less for them.
+    return rounds[1:] if system.extras & {ORDER_COST, LOTS} else rounds
 
 
 def scored(
@@ -151,6 +167,11 @@ def scored(
     result = Trial(scorer, key, point[None], periods).run().first
     if not np.isfinite(result.profit):
         raise ValueError(f"found no {scorer.family.name} policy that keeps stock and queue bounded")
+    reached = result.immediate_fill_rate + 4 * result.stderrs["immediate_fill_rate"] + 1e-6
+    if reached < (scorer.fill_rate or 0):
+        raise ValueError(
+            f"found no {scorer.family.name} policy that serves {scorer.fill_rate:g} at once"
+        )
     if refine and result.stderr > PRECISION * result.cost > 0:
         longer = min(2 * float(result.stderr / (PRECISION * result.cost)) ** 2, 8) * periods
         result = Trial(scorer, key, point[None], min(int(longer), MAX_PERIODS)).run().first
@@ -171,8 +192,9 @@ def grid_search(
     seeds: int = 32,
     refine: bool = True,
     progress: Progress | None = None,
+    fill_rate: float | None = None,
 ) -> SearchResult:
-    """The best policy of a family: `base-stock`, `sq`, `capped`, `constant`, or your own class.
+    """The best policy of a family: a built-in one by name, such as `min-max`, or your own class.
 
     Args:
         periods: of each path in the last race and in the final scoring. Surveys take 1/64 of it.
@@ -181,11 +203,17 @@ def grid_search(
         refine: if the winner's cost has a standard error above 0.12%, score it on paths up to
             eight times as long.
         progress: called with 1 after each window.
+        fill_rate: only policies that serve this share of demand at once may win. With a price of
+            0, the winner is the one that spends least on stock and orders.
     """
-    scorer = Scorer(system, members := Family.of(family), check_count("seeds", seeds, 2, 4096))
-    check_searchable(system)
-    rounds = rounds_for(key, scorer, periods)
-    window = Window.between(members, *members.ranges(system))
+    members, seeds = Family.of(family), check_count("seeds", seeds, 2, 4096)
+    scorer = Scorer(system, members, seeds, fill_rate=fill_rate)
+    guide = system if fill_rate is None else priced_for(system, fill_rate)
+    check_searchable(guide)
+    rounds = rounds_for(
+        key, scorer, max(periods, periods_to_see_shortages(guide, seeds)) if fill_rate else periods
+    )
+    window = Window.between(members, *members.ranges(guide))
     point, _, inside = alone(zoom(scorer, window, rounds, progress))
     return scored(jax.random.split(key, 4)[3], scorer, point, rounds[-1][1], inside, refine)
 
@@ -206,6 +234,14 @@ def profit_surface(
     key: Array, system: System, policy: Policy, also: np.ndarray | None = None
 ) -> Surface:
     """The profits around `policy`, over ranges wide enough to show the shape and `also`."""
+    axes, averages = around(key, system, policy, also)
+    return Surface(axes, np.reshape(averages.profit, [*map(len, axes.values())]))
+
+
+def around(
+    key: Array, system: System, policy: Policy, also: np.ndarray | None = None
+) -> tuple[dict[str, np.ndarray], Evaluation]:
+    """The axes of `profit_surface`, and all averages over them, flat."""
     family = Family.of(policy)
     centre, reach = family.point(policy), np.diff(family.ranges(system), axis=0)[0] / 4 + 4
     shown = np.vstack([centre - reach, centre + reach, centre if also is None else also])
@@ -214,4 +250,4 @@ def profit_surface(
     axes = dict(zip(family.names, map(np.unique, steps), strict=True))
     points = np.array(list(itertools.product(*axes.values())))
     trial = Trial(Scorer(system, family), key, points, max(2_000, int(4 * system.time_scale)))
-    return Surface(axes, np.reshape(trial.run().averages.profit, [*map(len, axes.values())]))
+    return axes, trial.run().averages

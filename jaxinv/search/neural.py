@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxinv.model import System
 from jaxinv.model.checks import Progress, check_count, warn
+from jaxinv.model.system import RANDOM_LEAD, SEASON
 from jaxinv.policies import Neural
 from jaxinv.search.descent import Descent, Objective, annealed, check_temperature
 from jaxinv.search.relaxation import demand_scale
@@ -30,7 +31,7 @@ def _untrained(key: Array, system: System, hidden: tuple[int, ...]) -> Neural:
         (draw(part, size) / size[0] ** 0.5 / 2, jnp.zeros(size[1], jnp.float32))
         for part, size in zip(jax.random.split(key, len(sizes)), sizes, strict=True)
     ]
-    level_and_cap = jnp.stack([covered * mean / scale + covered**0.5, mean / scale + 1])
+    level_and_cap = jnp.stack([system.covered[0] / scale + covered**0.5, mean / scale + 1])
     layers.append((jnp.zeros((hidden[-1], 2), jnp.float32), level_and_cap))
     return Neural(tuple(layers), jnp.full(covered, mean, jnp.float32).at[0].set(0), scale)
 
@@ -61,6 +62,7 @@ def train_neural(
     check_count("the number of hidden layers", len(hidden), 1, 16)
     hidden = tuple(check_count("a layer's width", width, 1, 4096) for width in hidden)
     check_temperature(temperature)
+    system.check_suits("training a network", SEASON, RANDOM_LEAD)
     check_searchable(system)
     if optimizer is None:
         schedule = optax.cosine_decay_schedule(0.01, steps, 0.005)
@@ -74,7 +76,7 @@ def train_neural(
     def build(layers: optax.Params) -> Neural:
         return network.replace(layers=layers)
 
-    source = noise.sampler(training, single.demand.pmf, single.patience)
+    source = noise.sampler(training, single.demand.table, single.patience)
     objective = Objective(source, single, build, lambda layers: layers, horizon, 128)
 
     @backend.compiled

@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr
 
 from jaxinv.model import State, System
 from jaxinv.model.checks import MAX_SEEDS, Number, check_count, check_range, is_traced, warn
-from jaxinv.model.system import move, profit_of
+from jaxinv.model.system import RANDOM_LEAD, SEASON, move, profit_of
 from jaxinv.policies import Kinks, Policy
 from jaxinv.policies.base import relaxed
 from jaxinv.policies.grid import Grid, roles_of
@@ -55,21 +55,46 @@ class Smooth(Kinks):
         return self.if_at_most(on_hand - self.unserved, 0, amount)
 
 
+def relaxed_draws(
+    source: noise.Sampler,
+    system: System,
+    seeds: Array,
+    first: Number,
+    count: int,
+    shift: Number = 0,
+) -> tuple[Array, tuple[Array, ...]]:
+    """Demands and tosses, each `(periods, seeds)`. A season starts at period `-shift`."""
+    where = noise.Where.of(seeds, first, count)
+    drawn = noise.demands(source, where, shift), noise.tosses(source.key, where, system.supplier)
+    return jax.tree.map(lambda x: x.reshape(count, -1), drawn)
+
+
 def relaxed_path(
-    system: System, policy: Policy, now: tuple[State, Array], demands: Array, temperature: Number
+    system: System,
+    policy: Policy,
+    now: tuple[State, Array],
+    draws: tuple[Array, tuple[Array, ...]],
+    temperature: Number,
 ) -> tuple[tuple[State, Array], Array]:
-    """From a state and its unserved through `demands`, `(periods, seeds)`; each mean profit."""
+    """From a state and its unserved through real `draws`; each period's mean profit."""
 
     @partial(jax.vmap, in_axes=(State(0, 0, 1)._replace(period=None), 0))
     def orders(state: State, unserved: Array) -> Array:
-        return jnp.asarray(relaxed(policy, state, Smooth(temperature, unserved)), demands.dtype)
+        return jnp.asarray(relaxed(policy, state, Smooth(temperature, unserved)), draws[0].dtype)
 
-    def period(now: tuple[State, Array], demand: Array) -> tuple[tuple[State, Array], Array]:
+    def period(
+        now: tuple[State, Array], draw: tuple[Array, tuple[Array, ...]]
+    ) -> tuple[tuple[State, Array], Array]:
         stayers, positive = partial(jnp.multiply, system.patience), Smooth(temperature).positive
-        state, sales, unserved = move(now[0], orders(*now), demand, stayers, positive)
-        return (state, unserved), profit_of(system, sales, state.on_hand, state.backorders)
+        order = orders(*now)
+        state, sales, unserved = move(
+            now[0], order, draw[0], stayers, positive, system.supplier.due(draw[1])
+        )
+        return (state, unserved), profit_of(
+            system, sales, state.on_hand, state.backorders, order > 0.5
+        )
 
-    now, profits = lax.scan(period, now, demands)
+    now, profits = lax.scan(period, now, draws)
     return now, profits.mean(1)
 
 
@@ -84,7 +109,7 @@ def demand_scale(system: System) -> Array:
     return jnp.sqrt(jnp.maximum(system.demand.variance, 0.05))
 
 
-def warn_of_jumps(policy: Grid[Policy], lead_time: int) -> None:
+def has_jumps(policy: Grid[Policy], lead_time: int) -> bool:
     """A gradient knows nothing of a jump, and a real stock is never exactly 0."""
 
     def jumps(jaxpr: Jaxpr) -> bool:
@@ -99,7 +124,11 @@ def warn_of_jumps(policy: Grid[Policy], lead_time: int) -> None:
         state = State(jnp.zeros(()), jnp.zeros(()), jnp.zeros(lead_time))
         return relaxed(_real(policy).first, state, Smooth(1.0))
 
-    if jumps(jax.make_jaxpr(order)(policy).jaxpr):
+    return jumps(jax.make_jaxpr(order)(policy).jaxpr)
+
+
+def warn_of_jumps(policy: Grid[Policy], lead_time: int) -> None:
+    if has_jumps(policy, lead_time):
         warn(
             "this policy compares or rounds real numbers, which the relaxation cannot smooth: "
             "write `relaxed_order` with its `kinks`"
@@ -139,6 +168,7 @@ def relaxed_profit(
     if not isinstance(policy, Policy) or policy.shape != ():
         raise ValueError("relaxed_profit takes one policy; map it over a grid with jax.vmap")
     policy.check_lead_time(system.lead_time)
+    system.check_suits("the relaxation", SEASON, RANDOM_LEAD)
     if warmup is None:
         known = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, system)
         skipped: int | Array = default_warmup(known)
@@ -163,17 +193,18 @@ def _relaxed_profit(
     stretches: int,
 ) -> Array:
     single = system.single()
-    source = noise.sampler(key, single.demand.pmf, single.patience)
+    source = noise.sampler(key, single.demand.table, single.patience)
     system, policy, temperature = _real(system), _real(parts).first, _real(temperature)
     is_valid = system._fields_are_valid() & policy._fields_are_valid() & (temperature >= 0)
-    shifts, end = _shifts(system.demand.pmf), _longest(jnp.int32(warmup + periods))
+    is_valid &= system.order_cost == 0
+    shifts = jax.vmap(_shifts)(system.demand.table.reshape(system.demand.length, -1))
+    end = _longest(jnp.int32(warmup + periods))
 
     def run(now: tuple[State, Array]) -> tuple[tuple[State, Array], Array]:
         times = now[0].period + jnp.arange(STRETCH, dtype=jnp.int32)
-        where = noise.Where.of(jnp.arange(seeds), times[0], STRETCH)
-        drawn = noise.demands(source, where).reshape(STRETCH, seeds)
-        demands = drawn.astype(float) + shifts[drawn]
-        now, profits = relaxed_path(system, policy, now, demands, temperature)
+        drawn, tosses = relaxed_draws(source, system, jnp.arange(seeds), times[0], STRETCH)
+        demands = drawn.astype(float) + shifts[times[:, None] % len(shifts), drawn]
+        now, profits = relaxed_path(system, policy, now, (demands, tosses), temperature)
         return now, jnp.where((times >= warmup) & (times < warmup + periods), profits, 0).sum()
 
     @jax.checkpoint

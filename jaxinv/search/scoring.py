@@ -72,7 +72,9 @@ class Scorer:
         width: int = PER_CALL,
         demands: np.ndarray | None = None,
         start: State | None = None,
+        fill_rate: float | None = None,
     ) -> None:
+        self.fill_rate = fill_rate  # the share that a policy must serve at once
         self.system, self.family, self.seeds, self.width = system.single(), family, seeds, width
         self.start = State.empty(system.lead_time) if start is None else start
         self.warmup = int(default_warmup(system)) if demands is None else 0
@@ -96,7 +98,11 @@ class Trial(NamedTuple):
         count, scorer = len(self.points), self.scorer
         rows = np.arange(count + -count % scorer.width).clip(max=count - 1)
         grids = self.points[rows.reshape(-1, scorer.width)].astype(np.int32)
-        paths = scorer.start, scorer.warmup + halves(self.periods), scorer.demands
+        paths = (
+            scorer.start,
+            scorer.warmup + halves(self.periods, 1, scorer.system.demand.length),
+            scorer.demands,
+        )
         return [(scorer.system, scorer.family.grid(x), *paths) for x in grids]
 
     def run(self) -> Scores:
@@ -138,6 +144,18 @@ def periods_to_see_shortages(system: System, seeds: int) -> int:
     """Enough for about 300 stock-outs under the best policy, which has few if stock is cheap."""
     rarity = float(unserved_cost(system) / system.holding)
     return int(min(300 * rarity / seeds, MOST_FOR_RARITY))
+
+
+def priced_for(system: System, fill_rate: float) -> System:
+    """The system with shortage so dear that about this share is served at once: for ranges."""
+    if not 0 < fill_rate < 1:
+        raise ValueError(
+            f"the fill rate is a share above 0 and below 1, as 0.98, not {fill_rate:g}"
+        )
+    dear = system.holding * fill_rate / (1 - fill_rate) / 2
+    return system.replace(
+        price=max(system.price, dear), backorder_cost=max(system.backorder_cost, dear)
+    )
 
 
 def check_size(system: System) -> None:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxinv.model.checks import MAX_UNITS
+from jaxinv.model.supplier import Supplier
 from jaxinv.simulate import backend, noise
 from jaxinv.simulate.narrow import SMALL_PARAMETER, SMALL_STOCK, narrowed, widened
 from jaxinv.simulate.period import Counts, Now, Shop, Tally, period
@@ -37,8 +38,8 @@ class Chunk(NamedTuple):
 
     source: noise.Sampler
     where: noise.Where
-    demands: Array
-    coins: Array
+    draws: noise.Draws
+    supplier: Supplier
     first: Array  # the number of its first period, as agents see it
     periods: Array  # that count; noise may be drawn past them
 
@@ -50,8 +51,9 @@ class Stretch(NamedTuple):
     tally: Tally
 
     @classmethod
-    def opening(cls, shop: Shop, dtype: DTypeLike = jnp.uint32) -> "Stretch":
-        return cls(shop, Tally(*[jnp.zeros(shop.on_hand.shape, dtype)] * len(Tally._fields)))
+    def opening(cls, shop: Shop, supplier: Supplier, dtype: DTypeLike = jnp.uint32) -> "Stretch":
+        tally = Tally(*[jnp.zeros(shop.on_hand.shape, dtype)] * len(Tally._fields))
+        return cls(shop, tally if supplier.charges else tally._replace(orders=None))
 
 
 Body = Callable[[Array, Stretch], Stretch]  # runs the period at that place in its chunk
@@ -65,14 +67,14 @@ def run_chunk(
     if style.narrow and not narrow:  # int32 is then the exception, and is compiled in short
         style = style._replace(unroll=1, narrow=False)
     blocks = noise.blocks(chunk.source, chunk.where, depth, levels or noise.BLOCKS)
-    draws = noise.Draws(chunk.demands, chunk.coins, blocks)
+    draws = chunk.draws._replace(blocks=blocks)
     if narrow:  # a demand that is cut here leaves too many unserved for the chunk to stand
         draws = draws._replace(demand=jnp.minimum(draws.demand, 4 * SMALL_STOCK)).in_int16()
         tile = tile._replace(agents=tile.agents.replace(varied=narrowed(tile.agents.varied)))
         shop = narrowed(shop._replace(memory=None))._replace(memory=shop.memory)
 
     def shops(shop: Shop, t: Array) -> tuple[Shop, Counts]:
-        now = Now(chunk.first + t, None if levels else depth)
+        now = Now(chunk.first + t, None if levels else depth, chunk.supplier)
         return tile.map(period, shop, draws.at(t, tile.seeds), now)
 
     def one_period(t: Array, now: Stretch) -> Stretch:
@@ -80,12 +82,12 @@ def run_chunk(
         shop, counts = backend.unfused(shops, now.shop, t) if is_fenced else shops(now.shop, t)
         return Stretch(shop, now.tally.add(counts))
 
-    now = Stretch.opening(shop, shop.on_hand.dtype)
+    now = Stretch.opening(shop, chunk.supplier, shop.on_hand.dtype)
     if tile.periods_to_review(shop) is None:
         shop, tally = _repeat(style, one_period, jnp.int32(0), chunk.periods, style.chunk, now)
     else:
         shop, tally = _with_reviews(style, tile, one_period, chunk.periods, now)
-    tally = Tally(*(jnp.uint32(jnp.uint16(x) if narrow else x) for x in tally))
+    tally = jax.tree.map(lambda x: jnp.uint32(jnp.uint16(x) if narrow else x), tally)
     return Stretch(widened(shop._replace(memory=None))._replace(memory=shop.memory), tally)
 
 
@@ -139,7 +141,7 @@ class Gear(NamedTuple):
 
     @classmethod
     def first(cls, style: Style, tile: Tile, shop: Shop) -> "Gear":
-        return cls(jnp.int32(2), _is_small(tile, Stretch.opening(shop)) & style.narrow)
+        return cls(jnp.int32(2), _is_small(tile, Stretch.opening(shop, Supplier())) & style.narrow)
 
 
 class _Attempt(NamedTuple):
@@ -167,7 +169,7 @@ def run_adaptively(
         depth = jnp.where(stands, roomy, jnp.maximum(depth, roomy))
         return _Attempt(stands, Gear(depth, is_small & (stands | narrow)), result)
 
-    untried = _Attempt(jnp.bool_(False), gear, Stretch.opening(shop))
+    untried = _Attempt(jnp.bool_(False), gear, Stretch.opening(shop, chunk.supplier))
     _, gear, result = lax.while_loop(lambda last: ~last.stands, attempt, untried)
     return result, gear
 

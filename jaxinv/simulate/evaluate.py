@@ -25,7 +25,7 @@ from jaxinv.policies import Policy
 from jaxinv.policies.agent import as_agents
 from jaxinv.policies.learner import Learner, Setting
 from jaxinv.simulate import backend
-from jaxinv.simulate.kernel import Job
+from jaxinv.simulate.job import Job
 from jaxinv.simulate.statistics import Evaluation, Replicates, is_stable, paired, summarise
 from jaxinv.simulate.tiling import MEMORY, choose_tiling, run_paths
 
@@ -68,15 +68,24 @@ class Scores(NamedTuple):
 
 def default_warmup(system: System) -> Array:
     """Periods for the pipeline, the queue and a slow seller's stock to forget their start."""
-    xp = array_module(system.patience, system.demand)
+    xp = array_module(scale := system.time_scale)
     # Scarce stock circles the pipeline in clumps, which spread only as a random walk does.
     pipeline = 20 * (system.lead_time + 3) + min(2 * system.lead_time**2, 100_000)
-    return pipeline + 16 * xp.ceil(xp.nan_to_num(10 * system.time_scale / 16.1)).astype(np.int32)
+    return pipeline + 16 * xp.ceil(xp.nan_to_num(10 * scale / 16.1)).astype(np.int32)
 
 
-def halves(periods: int, batches: int = 1) -> np.ndarray:
-    """Edges that cut `periods` into batches, and each batch in two, so that drift shows."""
-    return (np.arange(2 * batches + 1) * periods // (2 * batches)).astype(np.int32)
+def halves(periods: int, batches: int = 1, season: int = 1) -> np.ndarray:
+    """Edges that cut `periods` into batches, and each batch in two, so that drift shows.
+
+    Each holds whole seasons, for which `periods` is rounded up.
+    """
+    seasons = -(-periods // season)
+    if seasons == 1:
+        return np.array([0, season // 2, season], np.int32)
+    batches = max(min(batches, seasons // 2), 1)
+    if season > 1 and batches > 1:  # the same weight for each
+        seasons += -seasons % batches
+    return (np.arange(2 * batches + 1) * seasons // (2 * batches) * season).astype(np.int32)
 
 
 def evaluate(
@@ -98,7 +107,7 @@ def evaluate(
 
     Args:
         key: fixes the sample paths, which all policies share.
-        periods: counted on each path, after the warm-up.
+        periods: counted on each path, after the warm-up; rounded up to whole seasons.
         seeds: the number of independent paths.
         warmup: periods left out at the start; by default it suits lead time and patience.
         start: the initial state; by default empty.
@@ -147,7 +156,9 @@ def sample_of(
         warmup = check_count("warmup", warmup, 0, MAX_PERIODS)
     long_enough = periods // (1_000 + 100 * system.lead_time)
     batches = max(min(math.ceil(REPLICATES / seeds), long_enough), 1)
-    edges = halves(periods, batches) + (default_warmup(system) if warmup is None else warmup)
+    edges = halves(periods, batches, system.demand.length) + (
+        default_warmup(system) if warmup is None else warmup
+    )
     return Sample(checked_start(start, system.lead_time), edges, seeds, None, memory, periods)
 
 

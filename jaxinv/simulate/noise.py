@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, Number, array_module
+from jaxinv.model.supplier import Supplier
 from jaxinv.simulate import backend
 
 T = TypeVar("T")
@@ -28,7 +29,7 @@ TABLES = 10  # blocks past 32 * 2^9 customers are sums of draws of that size
 TABLE_SIZE = 1024  # 8 standard deviations on each side of the largest block's mode
 SHORT_TABLE = 128
 AT_ONCE = 3  # blocks that a period always counts; a loop adds any more, in fives
-_DEMAND, _COINS, _BLOCKS = 0, 1, 32  # first stream of each
+_DEMAND, _COINS, _BLOCKS, _DUE = 0, 1, 32, 2048  # first stream of each
 _LEVEL_OF_DRAW = np.array(
     [level for level in range(BLOCKS) for _ in range(2 ** max(level + 1 - TABLES, 0))], np.int32
 )
@@ -49,7 +50,7 @@ class Sampler(NamedTuple):
 
     key: Array  # two words, for the hash
     agents: Array  # the key of their own choices
-    demand: Inverse
+    demand: Inverse  # with a first axis, if there is a season
     patience: Array  # in units of 2^-31
     stayers: Inverse  # among 32, 64, ...: TABLES of them
 
@@ -81,6 +82,7 @@ class Draws(NamedTuple):
     demand: Array
     coins: Array | Halves
     blocks: Array  # with the levels on an axis in front
+    due: tuple[Array, ...] = ()  # a toss for each of `Supplier.chances`
 
     def at(self, t: Array, seeds: Array) -> "Draws":
         """Those of one period, shaped like `seeds`."""
@@ -96,7 +98,7 @@ class Draws(NamedTuple):
         word = cast(Array, self.coins)
         coins = word & 0xFFFF, word >> 16
         halves = Halves(*coins, lax.population_count(coins[0]))
-        return jax.tree.map(jnp.int16, self._replace(coins=halves))
+        return jax.tree.map(jnp.int16, self._replace(coins=halves, due=()))._replace(due=self.due)
 
     def stayers(self, depth: Array | None, unserved: Array) -> Array:
         """How many stay in one period; right below `32 * 2^depth` unserved.
@@ -131,7 +133,7 @@ def sampler(key: Array, pmf: Array, patience: Number) -> Sampler:
     return Sampler(
         jax.random.bits(key, (2,), jnp.uint32),
         jax.random.fold_in(key, 1),
-        _table(jnp.int32(0), pmf),
+        (jax.vmap(_table, (None, 0)) if pmf.ndim > 1 else _table)(jnp.int32(0), pmf),
         jnp.round(patience * 2.0**31).astype(jnp.uint32),
         jax.vmap(lambda n: _table(*_binomial_masses(n, patience)))(sizes),
     )
@@ -223,8 +225,27 @@ def _words(source: Sampler, where: Where, stream: Number) -> Array:
     return threefry(source.key, where.seeds + jnp.uint32(stream) * MAX_SEEDS, where.periods)
 
 
-def demands(source: Sampler, where: Where) -> Array:
-    return _invert(source.demand, _words(source, where, _DEMAND))
+def demands(source: Sampler, where: Where, first: Number = 0) -> Array:
+    """`first` is the number that a season gives to period 0 of the noise."""
+    words, table = _words(source, where, _DEMAND), source.demand.cumulative
+    if table.ndim == 1:
+        return _invert(source.demand, words)
+    row = (jnp.int32(where.periods) + jnp.int32(first)) % len(table) * table.shape[1]
+    words, found = jnp.maximum(words, 1), row
+    for step in range(1, table.shape[1].bit_length()):  # its length is a power of two
+        half = table.shape[1] >> step
+        edge = table.ravel().at[found + half - 1].get(mode="clip", wrap_negative_indices=False)
+        found = jnp.where(words > edge, found + half, found)
+    return found - row
+
+
+def tosses(key: Array, where: Where, supplier: Supplier) -> tuple[Array, ...]:
+    """Whether an order of each age comes. A fresh toss each period needs no memory of the order."""
+    if not len(chances := supplier.chances):
+        return ()
+    streams = (_DUE + np.arange(len(chances), dtype=np.uint32)) * np.uint32(MAX_SEEDS)
+    words = threefry(key, where.seeds[None] + streams[:, None], where.periods[None])
+    return tuple(words < (chances * 2**32).astype(np.uint32)[:, None])
 
 
 def coins(source: Sampler, where: Where) -> Array:

@@ -1,11 +1,13 @@
 """One period of one shop, from its noise to its sums. All that orders goes through here."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxinv.model import State
+from jaxinv.model.supplier import Supplier
 from jaxinv.model.system import move
 from jaxinv.policies.agent import Agent, Memory
 from jaxinv.policies.grid import Grid
@@ -28,6 +30,7 @@ class Now(NamedTuple):
 
     period: Array
     depth: Array | None  # as in `Draws.stayers`
+    supplier: Supplier
 
 
 class Counts(NamedTuple):
@@ -38,16 +41,20 @@ class Counts(NamedTuple):
     on_hand: Array
     backorders: Array
     unserved: Array
+    demand: Array
 
 
 def period(agent: Grid[Agent], shop: Shop, draw: Draws, now: Now) -> tuple[Shop, Counts]:
     """The agent orders, the shop moves on, and the agent sees what it sold."""
     state = State(shop.on_hand, shop.backorders, shop.pipeline, now.period)
     order, overshoot = _decide(agent, shop.memory, state)
-    after, sales, unserved = move(state, order, draw.demand, lambda n: draw.stayers(now.depth, n))
+    order, due = now.supplier.rounded(order), now.supplier.due(draw.due)
+    after, sales, unserved = move(
+        state, order, draw.demand, partial(draw.stayers, now.depth), due=due
+    )
     seen = Observation(Shelf.of(as_seen(state)), *widened((order, sales, after.on_hand)))
     memory = member(agent).observe(shop.memory, seen)
-    counts = Counts(order, overshoot, after.on_hand, after.backorders, unserved)
+    counts = Counts(order, overshoot, after.on_hand, after.backorders, unserved, draw.demand)
     return Shop(after.on_hand, after.backorders, after.pipeline, memory), counts
 
 
@@ -60,6 +67,9 @@ class Tally(NamedTuple):
     overshoot: Array
     bits: Array  # the OR of orders, stocks and overshoots: it shows any too large or negative
     most_unserved: Array
+    delayed: Array  # customers who were not served on the day they came; the queue goes first
+    stockouts: Array
+    orders: Array | None  # if they are charged for
 
     def add(self, counts: Counts) -> "Tally":
         return Tally(
@@ -69,6 +79,9 @@ class Tally(NamedTuple):
             self.overshoot + counts.overshoot,
             self.bits | counts.order | counts.on_hand | counts.overshoot,
             jnp.maximum(self.most_unserved, counts.unserved),
+            self.delayed + jnp.minimum(counts.unserved, counts.demand),
+            self.stockouts + jnp.minimum(counts.unserved, 1),
+            None if self.orders is None else self.orders + jnp.minimum(counts.order, 1),
         )
 
 

@@ -3,7 +3,7 @@
 Sums that are known stay in NumPy, which has nothing to compile.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from jaxinv.model import State, System
 from jaxinv.model.checks import MAX_UNITS, array_module, is_traced
-from jaxinv.model.display import Frame, briefly, frame
-from jaxinv.model.pytree import Pytree
-from jaxinv.model.system import cost_of
+from jaxinv.model.display import Frame, frame
+from jaxinv.model.pytree import Extended, Pytree
+from jaxinv.model.system import LOTS, PROCESS, RANDOM_LEAD, cost_of
 from jaxinv.policies.agent import Agent
 from jaxinv.policies.grid import Grid
 from jaxinv.simulate.tiling import Paths
@@ -23,24 +23,7 @@ A = TypeVar("A", np.ndarray, Array)
 FEWEST_FOR_REGRESSION = 12
 
 
-@briefly
-class Evaluation(NamedTuple):
-    """Long-run averages per period, each with the shape of the policy grid.
-
-    Attributes:
-        profit, stderr: the profit and its standard error, which is also that of `cost`.
-        cost: `price * mean demand - profit`.
-        fill_rate: the share of customers who are served, at once or after waiting.
-        on_hand, backorders: stock and waiting customers at the end of a period.
-        lost: customers who leave.
-        overshoot: how far the inventory position is above the policy's level `s`.
-        stderrs: standard errors of `fill_rate`, `on_hand`, `backorders`, `lost` and `overshoot`.
-        stable: false if the queue or the stock grows without bound. Averages are then NaN.
-        settled: false if they still drifted after the warm-up, which biases the averages.
-        in_range: false if an order was not a whole number from 0, or a quantity passed the
-            limit, or a traced input was invalid. Averages are then NaN.
-    """
-
+class _Averages(NamedTuple):
     profit: Array
     stderr: Array
     cost: Array
@@ -53,6 +36,35 @@ class Evaluation(NamedTuple):
     stable: Array
     settled: Array
     in_range: Array
+
+
+class Served(Extended):
+    """Two more measures of service."""
+
+    _extra = "immediate_fill_rate", "cycle_service"
+    immediate_fill_rate: Array = cast(Array, np.nan)
+    cycle_service: Array = cast(Array, np.nan)
+
+
+class Evaluation(Served, _Averages):  # type: ignore[misc]
+    """Long-run averages per period, each with the shape of the policy grid.
+
+    Attributes:
+        profit, stderr: the profit and its standard error, which is also that of `cost`.
+            With a demand process, whose mean is not known, the cost's is smaller.
+        cost: `price * mean demand - profit`.
+        fill_rate: the share of customers who are served, at once or after waiting.
+        immediate_fill_rate: the share served in the period they come. Those who wait go first.
+        cycle_service: the share of periods in which nobody is left unserved.
+        on_hand, backorders: stock and waiting customers at the end of a period.
+        lost: customers who leave.
+        overshoot: how far the inventory position is above the policy's level `s`.
+        stderrs: standard errors of all those but profit and cost, by name.
+        stable: false if the queue or the stock grows without bound. Averages are then NaN.
+        settled: false if they still drifted after the warm-up, which biases the averages.
+        in_range: false if an order was not a whole number from 0, or a quantity passed the
+            limit, or a traced input was invalid. Averages are then NaN.
+    """
 
     def to_frame(self, policy: Pytree | None = None) -> Frame:
         """A row for each policy of the grid, led by its parameters if the `policy` is given."""
@@ -127,21 +139,32 @@ def summarise(
     lengths, sums = xp.diff(edges)[1:].astype(np.float32), xp.stack(path.totals)[:, 1:]
     batches = (sums[:, ::2] + sums[:, 1::2]) / (lengths[::2] + lengths[1::2])[None, :, None, None]
     replicates = batches.swapaxes(1, 2).reshape(len(sums), sums.shape[2], -1)
-    demand, on_hand, backorders, lost, overshoot, queue_growth, stock_growth = replicates
-    mean = system.demand.mean
-    surplus = demand - mean
+    demand, on_hand, backorders, lost, overshoot, queue_growth, stock_growth = replicates[:7]
+    delayed, stockouts, orders = replicates[7:]
+    is_known = PROCESS not in system.extras  # the mean of demand
+    mean = system.demand.mean if is_known else demand.mean()
+    surplus = demand - mean if is_known else 0 * demand
 
     # Costs are small beside revenue, so they keep their digits; in units of the dearest price,
     # their squares cannot overflow.
     unsold = lost + queue_growth
-    unit = xp.maximum(system.price + system.holding + system.backorder_cost, 1e-30)
-    cost = cost_of(system, unsold, on_hand, backorders)
-    samples = xp.stack([cost / unit, unsold, on_hand, backorders, lost, overshoot])
+    unit = xp.maximum(
+        system.price + system.holding + system.backorder_cost + system.order_cost, 1e-30
+    )
+    cost = cost_of(system, unsold, on_hand, backorders, orders)
+    samples = xp.stack(
+        [cost / unit, unsold, on_hand, backorders, lost, overshoot, delayed, stockouts]
+    )
     means, errors = controlled_mean(samples, surplus[None])
+    if not is_known:
+        noisy = controlled_mean((cost - system.price * (demand - mean)) / unit, surplus)[1]
+        errors = xp.concatenate([xp.maximum(noisy[None], errors[:1]), errors[1:]])
 
     unseen = _unseen(system, lengths.sum() * path.bits.shape[-1])
-    weight = 1 - xp.where(system.patience < 1, 0, system.price / unit)  # at 1, nobody is lost
-    errors = xp.hypot(errors, unseen * xp.append(weight, np.ones(5, np.float32))[:, None])
+    weight = (
+        1 - (xp.where(system.patience < 1, 0, system.price) + system.order_cost) / unit
+    )  # at 1, nobody is lost
+    errors = xp.hypot(errors, unseen * xp.append(weight, np.ones(7, np.float32))[:, None])
     # A run may end in another phase of a cycle than it began in, on every path alike. That shows
     # as growth beyond noise; or not at all, if clumps of stock circle a shelf that is always bare.
     growth = xp.stack([stock_growth, queue_growth])
@@ -170,8 +193,15 @@ def summarise(
         stderr=unit * errors[0],
         cost=unit * means[0],
         fill_rate=xp.clip(1 - means[1] / customers, 0, 1),
-        **dict(zip(names, xp.maximum(means[2:], 0), strict=True)),
-        stderrs=dict(zip(names, errors[2:], strict=True), fill_rate=errors[1] / customers),
+        immediate_fill_rate=xp.clip(1 - means[6] / customers, 0, 1),
+        cycle_service=xp.clip(1 - means[7], 0, 1),
+        **dict(zip(names, xp.maximum(means[2:6], 0), strict=True)),
+        stderrs=dict(
+            zip(names, errors[2:6], strict=True),
+            fill_rate=errors[1] / customers,
+            immediate_fill_rate=errors[6] / customers,
+            cycle_service=errors[7],
+        ),
         stable=stable,
         settled=usable & ~drifts,
         in_range=in_range,
@@ -186,6 +216,12 @@ def is_stable(system: System, agents: Grid[Agent]) -> Array | None:
     limits = agents.member(agents.varied).supply_limits(system.lead_time)
     if limits is None:
         return None
+    if system.extras & {LOTS, PROCESS, RANDOM_LEAD}:  # then only a rule with no limits is sure
+        return (
+            jnp.ones(agents.count, bool)
+            if not is_traced(limits) and limits == (0, np.inf)
+            else None
+        )
     least, most = (jnp.float32(x) for x in limits)
     # Supply equal to demand is a random walk, unless demand never varies.
     mean = system.demand.mean

@@ -15,7 +15,8 @@ from jaxinv.policies.agent import Agent
 from jaxinv.policies.grid import Grid
 from jaxinv.simulate import backend, kernel, noise
 from jaxinv.simulate.chunk import Style
-from jaxinv.simulate.kernel import Job, Run, Totals
+from jaxinv.simulate.job import Job
+from jaxinv.simulate.kernel import Run, Totals
 from jaxinv.simulate.spread import rescaled, spread, worker_count
 from jaxinv.simulate.tile import Tile
 from jaxinv.simulate.traits import Traits, traits_of
@@ -56,7 +57,7 @@ def choose_tiling(
     """`chunk` is the most periods to draw at once: fewer suit short segments."""
     traits, is_eager = traits_of(agents, job.start), backend.is_eager(job, agents)
     workers = worker_count() if is_eager else 1
-    held = max(memory // (160 * len(job.edges) * seeds), 1)  # 160 bytes a segment, with copies
+    held = max(memory // (220 * len(job.edges) * seeds), 1)  # 220 bytes a segment, with copies
     most = min(held, math.ceil(agents.count / max(workers // seeds, 1)))
     lanes = max(memory // (8 * workers * (len(job.start.pipeline) + traits.words + 28)), 1)
     paths = _evenly(math.ceil(seeds / workers), memory // (256 * chunk))  # whose noise fits
@@ -78,9 +79,13 @@ def _for_cpu(
     across = _evenly(count, min(most, lanes))
     along = 1 if across > FEW else _evenly(seeds, min(lanes // across, 128))
     across += -across % VECTOR if across > FEW and traits.light else 0
-    native = backend.takes_hints() and traits.plain
+    native = backend.takes_hints() and traits.plain and job.process is None
     is_quick = traits.light and lead_time <= SHORT_PIPELINE and across * along >= VECTOR // 2
-    narrow = is_quick and len(job.source.demand.cumulative) <= 256
+    narrow = (
+        is_quick
+        and max(job.source.demand.cumulative.shape[-1], job.supplier.pack, job.supplier.min_order)
+        <= 256
+    )
     unroll = 2 if native and is_quick else 1
     return Style(min(chunk, 256), unroll, native, traits.light, narrow), across, along
 

@@ -30,7 +30,7 @@ from jaxinv.policies.grid import Grid
 from jaxinv.policies.learner import Learner, Setting
 from jaxinv.simulate import backend, noise
 from jaxinv.simulate.evaluate import OUT_OF_RANGE, refuse_gradients
-from jaxinv.simulate.kernel import Job
+from jaxinv.simulate.job import Job, Weather
 from jaxinv.simulate.period import Now, Shop, as_seen, period
 from jaxinv.simulate.tile import Tile
 from jaxinv.simulate.traits import traits_of
@@ -128,30 +128,37 @@ def _follow(system: System, job: Job, tile: Tile, periods: int) -> Trajectory:
     chunks = periods // 256 + 1
     length = math.ceil((periods + 1) / chunks)
 
-    def run_chunk(shop: Shop, first: Array) -> tuple[Shop, object]:
+    def run_chunk(now: tuple[Shop, Weather], first: Array) -> tuple[tuple[Shop, Weather], object]:
         where = noise.Where.of(tile.seeds, first, length)
-        draws = noise.Draws(*job.draw(where), noise.blocks(job.source, where, job.depth))
+        draws, weather = job.draw(where, now[1], first + length)
+        draws = draws._replace(blocks=noise.blocks(job.source, where, job.depth))
 
         def run_period(shop: Shop, t: Array) -> tuple[Shop, object]:
-            now, drawn = Now(job.start.period + first + t, depth), draws.at(t, tile.seeds)
+            now, drawn = (
+                Now(job.start.period + first + t, depth, job.supplier),
+                draws.at(t, tile.seeds),
+            )
             after, counts = tile.map(period, shop, drawn, now)
             time, demand = jnp.broadcast_arrays(now.period, drawn.demand, shop.on_hand)[:2]
             return tile.reviewed(after), (as_seen(State(*shop[:-1], time)), demand, counts)
 
-        return lax.scan(run_period, shop, jnp.arange(length, dtype=np.int32))
+        shop, records = lax.scan(run_period, now[0], jnp.arange(length, dtype=np.int32))
+        return (shop, weather), records
 
     depth = job.depth if backend.on_cpu() else None
     firsts = jnp.arange(chunks, dtype=np.int32) * length
-    _, records = lax.scan(run_chunk, tile.open(job.source.agents, job.start), firsts)
+    _, records = lax.scan(
+        run_chunk, (tile.open(job.source.agents, job.start), job.first_weather(tile.seeds)), firsts
+    )
     records = jax.tree.map(lambda x: x.reshape(chunks * length, *x.shape[2:]), records)
     state, demand, counts = jax.tree.map(lambda x: x[:periods], records)
 
     sales = state.backorders + demand - counts.unserved
-    is_out = (counts.order | counts.on_hand | counts.unserved) & ~MAX_UNITS != 0
+    is_out = (counts.order | counts.on_hand | counts.unserved | demand) & ~MAX_UNITS != 0
     is_out |= noise.depth_for(counts.unserved) > job.depth
     is_out |= (job.faults(tile) < 0)[None] | ~system._fields_are_valid()
     is_out |= job.demands is not None and job.demands[0] < 0
-    profit = profit_of(system, sales, counts.on_hand, counts.backorders)
+    profit = profit_of(system, sales, counts.on_hand, counts.backorders, counts.order > 0)
     return Trajectory(
         state=state,
         order=counts.order,

@@ -1,0 +1,79 @@
+"""How orders are rounded, and when they come."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv.model.checks import MAX_DEMAND, MAX_LEAD_TIME, Number, check_count, check_range
+from jaxinv.model.demand import Demand
+
+MAX_RANDOM_LEAD_TIME = 100
+LeadTime: TypeAlias = int | Sequence[float] | np.ndarray | Demand  # periods, or their pmf
+Due: TypeAlias = Sequence[bool | Array]  # whether each order comes now: the oldest first
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Supplier:
+    """All about orders that shapes compiled code. The default changes nothing."""
+
+    pack: int = 1
+    min_order: int = 0
+    lead_pmf: tuple[float, ...] = ()  # if the lead time is random
+    charges: bool = False  # an order may have a cost, so orders are counted
+
+    @property
+    def has_lots(self) -> bool:
+        return self.pack > 1 or self.min_order > 1
+
+    def rounded(self, order: Number) -> Array:
+        """A positive order is raised to the minimum, then rounded up to whole packs."""
+        if not self.has_lots:
+            return order  # type: ignore[return-value]
+        packs = (jnp.maximum(order, self.min_order) - 1) // self.pack + 1
+        return jnp.where(order > 0, packs * self.pack, order)
+
+    @property
+    def hazards(self) -> np.ndarray:
+        """The chance that an order which is still out comes now; the oldest first."""
+        pmf = np.array(self.lead_pmf[::-1])
+        return pmf / pmf.cumsum()
+
+    @property
+    def chances(self) -> np.ndarray:
+        """The hazards that take a coin."""
+        return self.hazards[self.hazards % 1 != 0]
+
+    def due(self, coins: Sequence[Array]) -> Due | None:
+        """From the toss of each of `chances`; None if the lead time is fixed."""
+        tosses = iter(coins)
+        return [next(tosses) if x % 1 else bool(x) for x in self.hazards] or None
+
+
+def checked_terms(
+    lead_time: LeadTime, lead_pmf: tuple[float, ...], pack: int, min_order: int
+) -> dict[str, object]:
+    """These four as a system holds them: `lead_time` is the longest, and a sure one has no pmf."""
+    given = getattr(lead_time, "pmf", lead_time)
+    if np.ndim(given) == 0:  # type: ignore[arg-type]
+        longest = check_count("lead time", given, 0, MAX_LEAD_TIME)
+        if len(lead_pmf) not in (0, longest + 1):
+            raise ValueError("give the pmf of a random lead time as the lead time")
+    else:
+        check_range("a probability in the lead time's pmf", given, 0, 1)  # type: ignore[arg-type]
+        pmf = np.trim_zeros(np.asarray(given, float).ravel(), "b")
+        if abs(pmf.sum() - 1) > 1e-5:
+            raise ValueError(f"the lead time's pmf must sum to 1, not {pmf.sum():.8g}")
+        longest = check_count("a random lead time", len(pmf) - 1, 0, MAX_RANDOM_LEAD_TIME)
+        lead_pmf = tuple((pmf / pmf.sum()).tolist()) if pmf[:-1].any() else ()
+    return {
+        "lead_time": longest,
+        "lead_pmf": lead_pmf,
+        "pack": check_count("pack", pack, 1, MAX_DEMAND),
+        "min_order": check_count("the minimum order", min_order, 0, MAX_DEMAND),
+    }
