@@ -13,6 +13,7 @@ from jaxinv.tables.files import replacing
 BENCHMARKS = {
     "grid": "engine",
     "narrow_and_long": "engine",
+    "extras": "engine",
     "scaling": "engine",
     "limits": "engine",
     "cores": "engine",

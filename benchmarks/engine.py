@@ -83,6 +83,27 @@ def grid() -> dict:
     }
 
 
+def extras() -> dict:
+    """The grid's rate with each feature, as a share of the plain one."""
+    means = 10 + 5 * np.sin(np.arange(52) * np.pi / 26)
+    season = system().replace(demand=ji.demand.season([ji.demand.poisson(x) for x in means]))
+    shops = {
+        "order cost": system().replace(order_cost=20),
+        "packs": system().replace(pack=6),
+        "season": season,
+        "random lead time": system().replace(lead_time=[0.2] * 5),
+    }
+    seconds, found = timed(
+        partial(ji.gradient_search, jax.random.key(0), weekly := season.replace(lead_time=1))
+    )
+    gap = 1 - ji.stationary(weekly, found.policy).profit / ji.solve(weekly, tolerance=1e-4).profit
+    plain, *others = best_times(
+        *(partial(run, x, ji.SQ(S, Q)) for x in (system(), *shops.values())), rounds=5
+    )
+    shares = dict(zip(shops, plain / np.array(others), strict=True))
+    return shares | {"52 levels": {"seconds_with_compile": seconds, "gap_pct": 100 * gap}}
+
+
 NARROW_AND_LONG = {
     "one policy": (10, 0.7, np.array([48]), np.array([2])),
     "patience 0.99": (10, 0.99, S, Q),

@@ -78,12 +78,13 @@ class Job(NamedTuple):
     def _weathered(
         self, process: Process, where: noise.Where, weather: Weather, end: Number
     ) -> tuple[Weather, Array]:
-        def one(state: Weather, place: noise.Where) -> tuple[Weather, Array]:
-            after, demand = stepped(process, self._key(place.seeds, place.periods + 1), state)
-            counts = place.periods < jnp.uint32(end)
+        def one(state: Weather, given: tuple[Array, Array]) -> tuple[Weather, Array]:
+            key, counts = given
+            after, demand = stepped(process, key, state)
             return jax.tree.map(lambda x, y: lax.select(counts, x, y), after, state), demand
 
         paths = max((len(x) for x in jax.tree.leaves(weather)), default=1)
-        by_period = jax.tree.map(lambda x: x.reshape(-1, paths), where)
+        given = jax.vmap(self._key)(where.seeds, where.periods + 1), where.periods < jnp.uint32(end)
+        by_period = jax.tree.map(lambda x: x.reshape(-1, paths, *x.shape[1:]), given)
         weather, demands = lax.scan(jax.vmap(one), weather, by_period)
         return weather, demands.ravel()

@@ -78,6 +78,8 @@ def _for_cpu(
     lanes = 1 if traits.branches else min(lanes, in_cache)
     across = _evenly(count, min(most, lanes))
     along = 1 if across > FEW else _evenly(seeds, min(lanes // across, 128))
+    if job.process is not None and not traits.branches:  # it is drawn period by period, slowly
+        across, along = _evenly(count, min(most, lanes, VECTOR)), _evenly(seeds, min(lanes, VECTOR))
     across += -across % VECTOR if across > FEW and traits.light else 0
     native = backend.takes_hints() and traits.plain and job.process is None
     is_quick = traits.light and lead_time <= SHORT_PIPELINE and across * along >= VECTOR // 2
