@@ -26,6 +26,7 @@ BENCHMARKS = {
     "time_to_solution": "methods",
     "ucb": "methods",
     "grid_ucb": "methods",
+    "till_log": "methods",
     "plan": "methods",
 }
 

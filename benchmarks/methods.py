@@ -114,6 +114,34 @@ def _write_log(path: Path, items: int, periods: int) -> None:
     path.write_text("\n".join(lines))
 
 
+def till_log() -> dict:
+    """A row for each sale of 500 items over two years; pandas loads it and sums by item and day."""
+    import pandas
+
+    def seconds(rows: int) -> list[float]:
+        rng = np.random.default_rng(0)
+        times = np.datetime64("2023-01-01T00:00:00") + np.sort(
+            rng.integers(730 * 86_400, size=rows)
+        )
+        items = np.char.add("item ", rng.integers(500, size=rows).astype(str))
+        log = {"timestamp": times, "receipt_no": np.arange(rows) // 2, "item": items}
+        log |= {
+            "quantity": rng.integers(1, 5, rows),
+            "unit_price": rng.integers(99, 999, rows) / 100,
+        }
+
+        def by_pandas() -> int:
+            frame = pandas.read_csv(path, parse_dates=["timestamp"])
+            return len(frame.groupby(["item", frame.timestamp.dt.floor("D")]).quantity.sum())
+
+        with tempfile.TemporaryDirectory() as folder:
+            pandas.DataFrame(log).to_csv(path := Path(folder, "till.csv"), index=False)
+            return best_times(lambda: len(ji.read_sales(path)), by_pandas, rounds=2)
+
+    (small, _), (ours, theirs) = seconds(10**5), seconds(10**6)
+    return {"seconds": ours, "times_pandas": ours / theirs, "ten_times_the_rows": ours / small}
+
+
 def plan() -> dict:
     """Read, fit, plan and backtest; the patience is given, so that every item is planned."""
 

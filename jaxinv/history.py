@@ -1,6 +1,6 @@
 """One item's sales, period by period."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,6 +22,14 @@ class History:
     error: str | None = None
     notes: tuple[str, ...] = ()  # what the reader assumed, for the user to see
     is_demand: bool = False  # `sales` holds demand, which no stockout has censored
+    in_stock: np.ndarray | None = None  # 0 where it was flagged as out of stock
+    attributes: dict[str, str] = field(default_factory=dict)  # its keys and what describes it
+
+    @property
+    def sold_out(self) -> np.ndarray:
+        """Whether each period closed with no stock, or was flagged."""
+        signs = [x == 0 for x in (self.stock, self.in_stock) if x is not None]
+        return np.any([np.zeros(len(self.sales), bool), *signs], 0)
 
     def __repr__(self) -> str:
         return f"History({self.item!r}, {self.error or f'{len(self.sales)} periods'})"

@@ -1,4 +1,4 @@
-"""Figures. They need matplotlib: `pip install 'jaxinv[plot]'`."""
+"""Figures. They need matplotlib: `pip install matplotlib`."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -54,7 +54,7 @@ def figure(
     try:
         from matplotlib.figure import Figure
     except ImportError:
-        raise ValueError("plots need matplotlib: pip install 'jaxinv[plot]'") from None
+        raise ValueError("plots need matplotlib: pip install matplotlib") from None
     page = Figure(size, layout="constrained")
     panels = list(page.subplots(rows, columns, squeeze=False).flat)
     for axes in panels:

@@ -1,7 +1,6 @@
 """From a user's file or frame to fits and plans: `tables` reads, and `plan` does the rest."""
 
-from collections.abc import Sequence
-from typing import TypedDict, Unpack
+from typing import Unpack
 
 from jax import Array
 
@@ -11,17 +10,7 @@ from jaxinv.model.checks import Progress
 from jaxinv.plan.items import ItemFit, fit_items
 from jaxinv.plan.orders import ItemPlan, checked_families, plan_items
 from jaxinv.policies import Policy
-from jaxinv.tables.read import read_sales
-
-
-class Reading(TypedDict, total=False):
-    columns: Sequence[str] | None
-    names: dict[str, str] | None
-    layout: str | None
-    date_order: str | None
-    decimal: str | None
-    encoding: str | None
-    sheet: str | int | None
+from jaxinv.tables.read import Reading, read_sales
 
 
 def fit_sales(

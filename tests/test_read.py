@@ -1,6 +1,5 @@
 """Reading sales: layouts, spellings, calendars, and what is refused."""
 
-import sys
 import zipfile
 from datetime import date, datetime, timedelta
 
@@ -133,7 +132,7 @@ def test_an_ambiguous_number_names_its_option(read):
     text = "date\tsales\n2024-01-01\t1.204\n2024-01-02\t2.000\n"
     assert "--decimal" in read(text)[0].error
     assert_array_equal(read(text, decimal=",")[0].sales, [1204, 2000])
-    assert "not a whole number" in read(text, decimal=".")[0].error
+    assert_array_equal(read(text, decimal=".")[0].sales, [1.204, 2])
     # Commas between cells suggest a decimal point, but 950 suggests thousands.
     assert "--decimal" in read("day,sales\n1,950\n2,1.000\n")[0].error
     assert "1.000 is read as 1000" in read("day;sales\n1;950\n2;1.000\n")[0].notes[0]
@@ -194,7 +193,7 @@ def test_closed_weekends_are_not_periods():
 
 def test_items_keep_their_own_step_only_if_they_show_one():
     steps = {"daily": range(50), "weekly": range(0, 50, 7), "rare": [0, 7]}
-    rows = [(item, DAYS[0] + timedelta(n), 1) for item in steps for n in steps[item]]
+    rows = [(item, DAYS[0] + timedelta(n), 0) for item in steps for n in steps[item]]
     histories = read_sales(pd.DataFrame(rows, columns=["item", "date", "sales"]))
     assert [len(h.sales) for h in histories] == [50, 8, 8]
     assert [np.isnan(h.sales).sum() for h in histories] == [0, 0, 6]
@@ -210,13 +209,10 @@ def test_periods_across_without_dates(read, header):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ("2024-01-14,bad,-1", "row 10, column 'sales': '-1' is negative"),
-        ("2024-01-14,bad,2.5", "row 10, column 'sales': '2.5' is not a whole number"),
         ("2024-01-14,bad,lots", "row 10, column 'sales': 'lots' is not a number"),
         ("2024-01-14,bad,1000001", "row 10, column 'sales': '1000001' is above the limit"),
         ("2024-01-14,bad,1e999", "above the limit"),
         ("2024-01-14,bad,1,204", "row 10 has more cells than the header"),
-        ("2024-01-13,bad,1", "row 10, column 'date': '2024-01-13' repeats the period of row 9"),
         ("2024-02-30,bad,1", "row 10, column 'date': '2024-02-30' cannot be read as a date"),
         ("2204-01-14,bad,1", "row 10, column 'date': '2204-01-14' is far from the other"),
         ("2024-01-14,bad,", "row 9, column 'sales': the item has no values"),
@@ -237,7 +233,7 @@ def test_an_item_without_a_name_or_a_period_is_reported(read):
 
 
 def test_choosing_and_mapping(read):
-    wide = "date,rain,a,B\n2024-01-01,0.5,1,2\n2024-01-02,1.5,3,4\n"
+    wide = "date,rain,lux,a,B\n2024-01-01,0,0.5,1,2\n2024-01-02,0,1.5,3,4\n"
     with pytest.raises(ValueError, match=r"are in 'a', 'B'\).*--columns"):
         read(wide)
     chosen = read(wide, columns=["b", "a"])
@@ -255,9 +251,6 @@ def test_choosing_and_mapping(read):
         ("date,sales\n", {}, "no data"),
         ("2024-01-01,5\n2024-01-02,6\n", {}, "not a header"),
         ("5\n6\n7\n", {}, "not a header"),
-        ("date,item,qty\n2024-01-01,a,1\n", {}, "--map sales=HEADER"),
-        ("date,qty,stock\n2024-01-01,1,1\n", {}, "--map sales=HEADER"),
-        ("date,is_holiday,a\n2024-01-01,0,1\n", {}, "--columns"),
         ("sales,demand\n1,2\n", {}, "both a sales and a demand"),
         ("sales,Sales\n1,2\n", {}, "several columns are named"),
         ("from,to,sales\n2024-01-01,2024-01-02,1\n", {}, "--map date=HEADER"),
@@ -267,7 +260,7 @@ def test_choosing_and_mapping(read):
         ('item,sales\n"a,1\nb,2\n', {}, "row 2: a quote is not closed"),
         (CLEAN.encode() + b"\xff", {}, "row 8 is not utf-8.*--encoding"),
         (b"PK\x03\x04 cut short", {}, "not a readable xlsx"),
-        (b"\xd0\xcf\x11\xe0", {}, "old or encrypted workbook"),
+        (b"\xd0\xcf\x11\xe0", {}, "not a readable xlsx, xls"),
         (CLEAN, {"columns": ["milk"]}, "no item 'milk'"),
         (CLEAN, {"names": {"stock": "left"}}, "no column 'left'"),
         (CLEAN, {"names": {"price": "sales"}}, "--map"),
@@ -284,18 +277,19 @@ def test_xlsx(tmp_path):
     rows = [[], [None, "Sales"], [None, "Date", "café", "tea"]]
     rows += [[None, d, a + 1e-12, str(b)] for d, a, b in zip(DAYS, *SALES.values(), strict=True)]
     assert_clean(read_sales(workbook(tmp_path / "a.xlsx", notes=[["See next"]], shop=rows)))
-    path = workbook(tmp_path / "b.xlsx", old=[["sales"], [7], [1.234]], shop=rows)
+    path = workbook(tmp_path / "b.xlsx", old=[["date", "sales"], [DAYS[0], 1.234]], shop=rows)
     with pytest.raises(ValueError, match=r"'old', 'shop'.*--sheet"):
         read_sales(path)
     assert_clean(read_sales(path, sheet="Shop"))
-    assert "row 3, column 'sales'" in read_sales(path, sheet=1)[0].error  # and not 1234
+    assert read_sales(path, sheet=1)[0].sales.tolist() == [1.234]  # and not 1234
 
 
-def test_xlsx_without_openpyxl(tmp_path, monkeypatch):
-    path = workbook(tmp_path / "a.xlsx", shop=[["sales"], [1]])
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ValueError, match=r"pip install 'jaxinv\[xlsx\]'"):
-        read_sales(path)
+def test_a_workbook_with_a_far_corner(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1048576"] = "sales", 1
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(ValueError, match="limit of 20,000,000 cells"):
+        read_sales(tmp_path / "a.xlsx")
 
 
 def test_size_limits(tmp_path, read, monkeypatch):

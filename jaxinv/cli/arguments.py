@@ -34,10 +34,9 @@ results:
   overshoot      how far position less backorders is above S, as customers give up"""
 
 FILES = """\
-FILE is CSV, TSV or xlsx. In long form it has a column "sales" (or "demand") and, if known,
-"date", "item", "stock" (at the close) and "order". In wide form it has a column, or a row, for
-each item. A blank or a skipped date is missing, not zero. Closing stock 0 marks a stock-out;
-from the sales after stock-outs the patience is estimated."""
+FILE is CSV, TSV, a workbook or Parquet: a row for each sale, or for each item and period, or a
+column or a row for each item. `jaxinv read FILE` shows how it is understood. Closing stock 0, or
+a false in-stock flag, marks a stock-out; from the sales after those the patience is estimated."""
 
 
 def _lead_time(text: str) -> int | str:
@@ -101,7 +100,9 @@ def _reading(command: argparse.ArgumentParser) -> None:
     )
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="of a text file, such as cp1250")
-    add("--sheet", help="of an xlsx file")
+    add("--sheet", help="of a workbook")
+    add("--in-stock", metavar="FILE", help="a second file, of flags: false where out of stock")
+    add("--step", choices=["day", "week", "month"], help="add days up to weeks or months")
 
 
 def _hosts(command: argparse.ArgumentParser) -> None:
@@ -220,6 +221,7 @@ def parser() -> argparse.ArgumentParser:
     output(sub, "--plot", "draw profit and regret over time (png, svg or pdf)")
     _hosts(sub)
 
+    _reading(command("reading:read", "show how a sales file is understood", FILES))
     _reading(command("sales:fit", "estimate demand and patience from a sales file", FILES))
 
     sub = command(

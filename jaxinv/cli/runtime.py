@@ -14,6 +14,8 @@ def start(options: Namespace) -> None:
     if not 0 <= options.seed < 2**32:
         raise ValueError(f"the seed must be from 0 to {2**32 - 1}, not {options.seed}")
     _check_hosts(options)
+    if options.command == "read":
+        return
     import jax
 
     with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one

@@ -1,8 +1,6 @@
 """Commands on a user's sales file: fit and plan."""
 
-import csv
 from argparse import Namespace
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -11,44 +9,20 @@ import numpy as np
 
 from jaxinv import plots
 from jaxinv.cli.inputs import check_outputs, key_of
+from jaxinv.cli.reading import by_message, histories_of
 from jaxinv.cli.report import Report, number, progress, table, warn
-from jaxinv.history import History
 from jaxinv.plan.items import ItemFit
 from jaxinv.plan.orders import ItemPlan
 from jaxinv.policies.family import spec_of
 from jaxinv.sales import fit_sales, plan_orders
-from jaxinv.tables.read import read_sales
 from jaxinv.tables.write import check_table_path, write_table
 
 REPLAYS = "plan", "textbook", "hindsight"
 
 
-def _read(options: Namespace) -> list[History]:
-    pairs = [pair.partition("=") for pair in options.map or []]
-    if not all(header for _, _, header in pairs):
-        raise ValueError("--map takes ROLE=HEADER, as in --map sales=Qty")
-    return read_sales(
-        options.file,
-        columns=options.columns and next(csv.reader([options.columns], skipinitialspace=True)),
-        names={role.strip().lower(): header for role, _, header in pairs} or None,
-        **{
-            x: getattr(options, x) for x in ("layout", "date_order", "decimal", "encoding", "sheet")
-        },
-    )
-
-
 def _report_problems(items: Sequence[ItemFit | ItemPlan]) -> None:
     """Warn of each problem once, naming its items; it is an error if no item is left."""
-    affected = defaultdict(list)
-    for item in items:
-        for message in filter(None, (*item.warnings, item.error)):
-            affected[message].append(item.item)
-    lines = {
-        message: ", ".join(names[:3])
-        + (f" and {len(names) - 3} more" if names[3:] else "")
-        + f": {message}"
-        for message, names in affected.items()
-    }
+    lines = by_message((x.item, [*x.warnings, x.error]) for x in items)
     if all(item.error for item in items):
         raise ValueError("; ".join(list(dict.fromkeys(lines[str(x.error)] for x in items))[:5]))
     for line in lines.values():
@@ -99,7 +73,7 @@ def _flat(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def fit(options: Namespace) -> Report:
-    histories = _read(options)
+    histories = histories_of(options)
     with progress("items", len(histories)) as report:
         items = fit_sales(histories, progress=report)
     _report_problems(items)
@@ -120,7 +94,7 @@ def plan(options: Namespace) -> Report:
     check_outputs(options, options.file)
     if options.out:
         check_table_path(options.out)
-    histories = _read(options)
+    histories = histories_of(options)
     names = "lead_time", "price", "holding", "backorder_cost", "patience", "family"
     with progress("steps", 3 * len(histories)) as report:
         terms = {name: getattr(options, name) for name in names}

@@ -87,7 +87,7 @@ def backtest(
 
     All policies start alike, with the earlier mean on the shelf and in each order on its way.
     """
-    earlier = history.sales[:split][np.isfinite(history.sales[:split])]
+    earlier = sales_of(history, split).sales[np.isfinite(history.sales[:split])]
     later, replayed = _later_demand(key, system, history, split)
     usual = np.int32(round(earlier.mean()))
     start = State(usual, np.int32(0), np.full(system.lead_time, usual))

@@ -31,8 +31,12 @@ class ItemFit(NamedTuple):
 
 
 def sales_of(history: History, end: int | None = None) -> Sales:
-    censored = history.stock is not None and not history.is_demand
-    return Sales(history.sales[:end], history.stock[:end] if censored else None)  # type: ignore[index]
+    """In whole units, and with any stock that tells a stock-out from none."""
+    sales = np.diff(np.round(np.nancumsum(history.sales)), prepend=0) + 0 * history.sales
+    if history.is_demand or (history.stock is None and history.in_stock is None):
+        return Sales(sales[:end], None)
+    stock = np.ones(len(sales)) if history.stock is None else np.ceil(history.stock)
+    return Sales(sales[:end], np.where(history.sold_out, 0, stock)[:end])
 
 
 def obstacle(sales: Sales) -> str | None:
@@ -51,6 +55,8 @@ def obstacle(sales: Sales) -> str | None:
 
 def _warnings(history: History, fit: Fit) -> tuple[str, ...]:
     found = list(history.notes)
+    if np.nansum(history.sales % 1):
+        found.append("fractions are carried over to later periods, to make whole units")
     if fit.patience_interval is None and not history.is_demand:
         found.append("there is no stock column, so sales are taken as demand")
     if fit.patience_interval is not None and fit.patience is None:

@@ -34,6 +34,13 @@ class Calendar:
         unit = "datetime64[M]" if self.unit == "month" else "datetime64[D]"
         return (self.origin + self.step * index).astype(unit).astype("datetime64[D]")
 
+    @property
+    def name(self) -> str:
+        """Of one period."""
+        unit = {"number": "period", "open day": "day"}.get(self.unit, self.unit)
+        named = {("day", 7): "week", ("month", 3): "quarter", ("month", 12): "year"}
+        return named.get((unit, self.step), f"{self.step} {unit}s" if self.step > 1 else unit)
+
     def notes(self) -> tuple[str, ...]:
         """What a user should be told about it: nothing if a period is plainly a day or a number."""
         if self.unit == "open day":
@@ -73,6 +80,13 @@ def item_calendar(positions: np.ndarray, dated: bool, shared: Calendar) -> Calen
     own = infer_calendar(positions, dated)
     unbroken = np.ptp(own.index(positions)) < len(positions)
     return own if unbroken or len(positions) >= 30 else shared
+
+
+def step_starts(days: np.ndarray, step: str) -> np.ndarray:
+    """The Monday of each day's week, or the first of its month."""
+    if step == "week":
+        return days - (days.astype(int) + 3) % 7
+    return days.astype("datetime64[M]").astype("datetime64[D]")
 
 
 def _months(days: np.ndarray) -> np.ndarray:

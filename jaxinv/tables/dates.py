@@ -75,7 +75,7 @@ def is_date(label: str) -> bool:
 
 
 def is_period(label: str) -> bool:
-    return bool(_NUMBERED.fullmatch(label)) or _plain(label) in _MONTHS or is_date(label)
+    return bool(_NUMBERED.fullmatch(label)) or plain(label) in _MONTHS or is_date(label)
 
 
 def _settle_order(dmy: dict[str, int], mdy: dict[str, int], where: Callable[[str], str]) -> Periods:
@@ -109,7 +109,7 @@ def _span(days: dict[str, int]) -> int:
     return max(days.values()) - min(days.values())
 
 
-def _plain(label: str) -> str:
+def plain(label: str) -> str:
     """Lower case, without accents or a final full stop."""
     return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", label.lower())).rstrip(".")
 
@@ -122,7 +122,7 @@ def _day(label: str, order: str) -> int | None:
     """Days since 1970 of the date, or of the start of the week, month or quarter."""
     if len(label) > 60:
         return None
-    words = re.findall(r"\d+|[^\W\d_]+", _FILLER.sub(" ", _TIME.sub("", _plain(label))))
+    words = re.findall(r"\d+|[^\W\d_]+", _FILLER.sub(" ", _TIME.sub("", plain(label))))
     try:
         return _date(words, order).toordinal() - _EPOCH
     except (ValueError, OverflowError):
@@ -178,7 +178,7 @@ def _coded_days(numbers: dict[str, int]) -> dict[str, int]:
 
 def _months_in_turn(labels: list[str]) -> dict[str, int]:
     """Month names without a year, which have an order only if each follows the one before."""
-    months = {label: _MONTHS[_plain(label)] for label in labels if _plain(label) in _MONTHS}
+    months = {label: _MONTHS[plain(label)] for label in labels if plain(label) in _MONTHS}
     if all((later - earlier) % 12 == 1 for earlier, later in pairwise(months.values())):
         return {label: number for number, label in enumerate(months, 1)}
     return {}

@@ -3,232 +3,328 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
-from itertools import pairwise
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxinv.tables.dates import is_date, is_period
-from jaxinv.tables.quantities import is_count, is_missing, readings
-from jaxinv.tables.table import Sheet, key, listing, map_option
+from jaxinv.tables.quantities import is_number, readings
+from jaxinv.tables.roles import KEY_KINDS, Roles, map_option
+from jaxinv.tables.table import Column, Sheet, combined, key, listing
+from jaxinv.tables.words import TOTAL, kind_of
 
-QUANTITIES = ("sales", "demand", "stock", "order")
-
-_TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt):?", re.I)
-_NOT_AN_ITEM = re.compile(
-    r"year|quarter|month|week|day|weekday|weekend|holiday|price|promo(tion)?|id|index|is .*"
-)
 _COLUMNS_OPTION = "columns=[...] (--columns A,B)"
+_MEASURES = dict.fromkeys(("sold", "units", "sales"), "sales") | {
+    x: x for x in ("demand", "stock", "order")
+}
+Places = tuple[np.ndarray, np.ndarray]  # the row and the column of each cell
 
 
-@dataclass(frozen=True)
-class Entries:
-    """One item's cells as written, one entry per period."""
+class Entries(NamedTuple):
+    """Where one item's cells are."""
 
     item: str
-    rows: Sequence[int]
-    columns: dict[str, Sequence[int]]  # by role, the column of each entry
-    labels: Sequence[str] | None  # of the periods
+    places: dict[str, Places]  # by role
+    times: np.ndarray | None  # each entry's code among the labels
+    about: dict[str, str]  # its keys and attributes, by header
     error: str | None = None
 
-    def cells(self, table: Sheet, role: str) -> list[str]:
-        return [table.columns[j][i] for i, j in zip(self.rows, self.columns[role], strict=True)]
 
-    def where(self, table: Sheet, role: str, entry: int) -> str:
-        return table.where(self.rows[entry], self.columns[role][entry])
-
-
-def infer_layout(table: Sheet, roles: dict[str, int], picked: Sequence[str] | None) -> str:
-    quantity = roles.get("sales", roles.get("demand"))
-    if quantity is not None:
-        only_it = not picked or [key(name) for name in picked] == [key(table.header[quantity])]
-        return "long" if "item" in roles or only_it else "columns"
-    if "date" not in roles and _periods_across(table, roles):
-        return "rows"
-    if "item" in roles or (not picked and roles.keys() & {"stock", "order"}):
-        return "long"  # which then asks for the sales column
-    return "columns"
+class Gathered(NamedTuple):
+    layout: str
+    items: list[Entries]
+    labels: list[str]  # of the periods
+    columns: list[str]  # the role of each
+    is_log: bool  # a row is a sale, not a period
+    notes: list[str]
 
 
 def gather(
-    table: Sheet, roles: dict[str, int], layout: str, picked: Sequence[str] | None
-) -> tuple[list[Entries], list[str]]:
-    """Each item's entries, and notes on what was left out."""
-    if layout == "columns":
-        return _by_column(table, roles, picked)
-    items, notes = _long(table, roles) if layout == "long" else _by_row(table, roles)
-    if picked:
-        items = [items[i] for i in _pick([entries.item for entries in items], picked, "item")]
-    return items, notes
+    table: Sheet, roles: Roles, layout: str | None, picked: Sequence[str] | None, of_flags: bool
+) -> Gathered:
+    """With `of_flags`, an in-stock flag stands where sales would."""
+    notes: list[str] = []
+    labels, is_timed = roles.labels() if "date" in roles.of else (None, False)
+    layout, across = _layout(table, roles, layout, picked, of_flags)
+    is_log = layout != "rows" and (is_timed or bool(roles.having("log")))
+    if layout == "long":
+        _find_measures(table, roles, of_flags, notes)
+    measures = {x: j for x, j in roles.of.items() if x not in ("date", "item") and not across}
+    rows = _data_rows(table, roles, labels, across or list(measures.values()), notes)
+    if layout == "rows":
+        labels = _labels_across(table, roles, across)
+    # The label of each cell that holds a quantity.
+    times = labels and labels.codes.reshape(-1, len(across) if layout == "rows" else 1)
+    times = None if times is None else np.broadcast_to(times, (len(table.cells), times.shape[1]))
+
+    sold = rows  # a return repeats a date without being another item
+    if "sales" in measures:
+        sold = rows[~table.column(measures["sales"]).map(lambda x: x.startswith("-"))[rows]]
+    keys = roles.item_keys(sold, None if times is None else times[sold, 0], is_log)
+    others = roles.kinds if layout == "rows" else roles.having(*KEY_KINDS, "")
+    groups, described = _groups(table, rows, keys, [j for j in others if j not in keys])
+
+    dates, items = {x: j for x, j in roles.of.items() if x == "date"}, []
+    series = [([table.header[j]], {"sales": j}) for j in across if layout == "columns"]
+    for own, (name, columns) in product(groups, series or [([], measures)]):
+        about = {table.header[j]: table.column(j).text(own[0]) for j in sorted(keys + described)}
+        title = "/".join([table.column(j).text(own[0]) for j in keys] + name)
+        error = (
+            None if title or not keys else f"{table.where(own[0], keys[0])}: the item has no name"
+        )
+        title = title or ("(no name)" if keys else "demand" if "demand" in measures else "sales")
+        places = {x: (own, np.full(len(own), j)) for x, j in (columns | dates).items()}
+        if layout == "rows":
+            places = dict.fromkeys(
+                ("sales", "date"), (own.repeat(len(across)), np.tile(across, len(own)))
+            )
+        items.append(
+            Entries(title, places, None if times is None else times[own].ravel(), about, error)
+        )
+    items = _with_measures_merged(items, notes) + _only_named(table, keys, rows, measures)
+    if picked and layout != "columns":
+        items = [items[i] for i in _pick([x.item for x in items], picked, "item")]
+
+    said = {j: "attribute" for j in described} | {j: x for x, j in roles.of.items()}
+    said |= dict.fromkeys(across, "period" if layout == "rows" else "item")
+    said |= dict.fromkeys(keys, "key") | dict.fromkeys(roles.date_parts, "date")
+    if unused := [x for j, x in enumerate(table.header) if x and j not in said]:
+        notes.append(f"columns left out ({len(unused)}): {listing(unused, 5)}")
+    told = [said.get(j, "left out") for j in range(len(table.header))]
+    return Gathered(layout, items, labels.texts if labels else [], told, is_log, notes)
 
 
-def _long(table: Sheet, roles: dict[str, int]) -> tuple[list[Entries], list[str]]:
-    quantity = "demand" if "demand" in roles else "sales"
-    if quantity not in roles:
+def _layout(
+    table: Sheet, roles: Roles, given: str | None, picked: Sequence[str] | None, of_flags: bool
+) -> tuple[str, list[int]]:
+    """And the columns that are periods, or items."""
+    roles.across = roles.periods() if given == "rows" else [] if given else roles.across
+    if roles.across:
+        roles.kinds = {j: roles.kinds[j] for j in sorted(roles.kinds.keys() - set(roles.across))}
+        return "rows", roles.across
+    if given == "rows":
         raise ValueError(
-            f"there is no sales or demand column among {listing(table.header)}: "
-            f"name it with {map_option('sales')}"
+            f"with a row for each item, headers must be periods: {listing(table.header)}"
         )
-    labels = _labels(table, roles)
-    rows, notes = _data_rows(table, roles, labels, [roles[r] for r in QUANTITIES if r in roles])
-    groups = _group(table, rows, roles["item"]) if "item" in roles else {quantity: rows}
-    unused = [name for j, name in enumerate(table.header) if name and j not in roles.values()]
-    if unused and "date" not in roles:
-        absent = " or ".join(role for role in ("item", "date") if role not in roles)
-        notes.append(f"no {absent} column was found, and {listing(unused, 5)} went unused")
-    items = [
-        Entries(
-            item or "(no name)",
-            group,
-            {role: [column] * len(group) for role, column in roles.items()},
-            None if labels is None else [labels[i] for i in group],
-            None if item else f"{table.where(group[0], roles['item'])}: the item has no name",
-        )
-        for item, group in groups.items()
+    names = [key(x) for x in picked or ()]
+    is_picked = not roles.has_item and set(names) & set(roles.keys) - {"sales", "demand"}
+    if (given or ("columns" if is_picked else _long_or_columns(table, roles, of_flags))) == "long":
+        return "long", []
+    across = _pick(table.header, picked, "column") if picked else _item_columns(table, roles)
+    roles.kinds = {j: "place" for j in roles.having("place") if j not in across}
+    return "columns", across
+
+
+def _groups(
+    table: Sheet, rows: np.ndarray, keys: list[int], others: list[int]
+) -> tuple[list[np.ndarray], list[int]]:
+    """Each item's rows, in the order of the file; and those `others` that only describe it."""
+    group = combined((table.column(j).codes[rows] for j in keys), len(rows))
+    members = np.split(
+        rows[np.argsort(group.astype(np.min_scalar_type(group.max())), kind="stable")],
+        np.bincount(group).cumsum()[:-1],
+    )
+    firsts = np.array([x[0] for x in members])[group]
+    codes = {j: table.column(j).codes for j in others if table.header[j]}
+    return sorted(members, key=lambda x: x[0]), [
+        j for j, x in codes.items() if (x[rows] == x[firsts]).all()
     ]
-    # An item that is only named, with no period or quantity, is still reported.
-    for i, item in enumerate(table.columns[roles["item"]] if "item" in roles else ()):
-        if item and item not in groups and not _TOTAL.fullmatch(item):
-            groups[item] = []
-            error = f"{table.where(i, roles[quantity])}: the item has no values"
-            items.append(Entries(item, [], {}, None, error))
-    return items, notes
 
 
-def _by_column(
-    table: Sheet, roles: dict[str, int], picked: Sequence[str] | None
-) -> tuple[list[Entries], list[str]]:
-    notes = []
-    if picked:
-        chosen = _pick(table.header, picked, "column")
-    else:
-        named = [j for j, name in enumerate(table.header) if name and j != roles.get("date")]
-        chosen = [j for j in named if not _TOTAL.fullmatch(table.header[j])] or named
-        notes = [f"column {table.name(j)} is left out" for j in sorted({*named} - {*chosen})]
-    labels = _labels(table, roles)
-    rows, row_notes = _data_rows(table, roles, labels, chosen)
-    if not picked:
-        _check_plain(table, rows, chosen, dated="date" in roles)
-    labels = None if labels is None else [labels[i] for i in rows]
-    dates = {"date": [roles["date"]] * len(rows)} if "date" in roles else {}
-    count = Counter(table.header)
-    return [
-        Entries(
-            name,
-            rows,
-            {**dates, "sales": [j] * len(rows)},
-            labels,
-            f"several columns are named {name!r}" if count[name] > 1 else None,
+def _plain_columns(table: Sheet, roles: Roles) -> list[int]:
+    """Those whose header says nothing, and so may be an item's name."""
+    named = [
+        j
+        for j in roles.having("", "id")
+        if table.header[j] and not TOTAL.fullmatch(table.header[j])
+    ]
+    named = [j for j in named if roles.kinds[j] == "" or not table.is_counter(j)]
+    return sorted(j for j in named if j in roles.numeric or not table.mostly(j, bool))
+
+
+def _long_or_columns(table: Sheet, roles: Roles, of_flags: bool) -> str:
+    plain, measured = _plain_columns(table, roles), roles.having("sold", "units", "sales", "demand")
+    is_lone = len(roles.kinds) == 1 and not {"sales", "demand"} & {*roles.keys, *roles.of}
+    if (
+        is_lone
+        and not roles.has_item
+        and not of_flags
+        and roles.having("", "sold", "units", "sales", "demand", "order")
+    ):
+        roles.kinds = dict.fromkeys(roles.kinds, "")  # one item, named by its header
+        return "columns"
+    levels = {kind_of(x) for name in table.header if "/" in name for x in name.split("/")}
+    if levels & _MEASURES.keys() and not roles.has_item and sum("/" in x for x in table.header) > 1:
+        roles.kinds = {j: "" if "/" in table.header[j] else x for j, x in roles.kinds.items()}
+        return "columns"
+    if roles.has_item or roles.of.keys() & {"sales", "demand"} or not plain:
+        return "long"
+    if any(j in roles.numeric or roles.keys[j] in _MEASURES for j in measured):
+        return "long"
+    is_keyed = "date" in roles.of and any(
+        j not in roles.numeric for j in roles.having(*KEY_KINDS, "") if j not in plain
+    )
+    repeats = is_keyed and len(table.column(roles.of["date"]).texts) < 0.8 * len(table.cells)
+    return (
+        "long"
+        if len(plain) == 1 and (repeats or roles.having("stock", "flag", "out"))
+        else "columns"
+    )
+
+
+def _find_measures(table: Sheet, roles: Roles, of_flags: bool, notes: list[str]) -> None:
+    if not of_flags:
+        roles.find_units()
+    if not roles.of.keys() & {"sales", "demand"}:
+        values = [j for j in roles.kinds if roles.keys[j] == "value"]
+        flags = roles.having("out", "flag", "stock") * of_flags
+        found = (
+            flags
+            or _plain_columns(table, roles)
+            or values
+            or [
+                j
+                for j in roles.having("order")
+                if j in roles.numeric and "qu" in roles.keys[j].replace("qty", "qu")
+            ]
         )
-        for name, j in {table.header[j]: j for j in chosen}.items()
-    ], notes + row_notes
+        is_till = roles.has_item and "date" in roles.of and not found and not of_flags
+        if len(found) == 1:
+            notes += [f"{table.name(found[0])} is taken as the units sold"] * (not of_flags)
+            roles.take("sold_out" if roles.kinds[found[0]] == "out" else "sales", found[0])
+        elif is_till and (
+            roles.having("log")
+            or table.mostly(roles.of["date"], re.compile(":").search)
+            or not roles.numeric & roles.kinds.keys() - {*roles.having(*KEY_KINDS)}
+        ):
+            notes.append("there is no quantity, so each row is taken as one unit sold")
+        else:
+            raise ValueError(
+                f"cannot tell which of {listing(table.header)} holds the units sold: "
+                f"name it with {map_option('sales')}"
+            )
+    roles.find_stock()
 
 
-def _by_row(table: Sheet, roles: dict[str, int]) -> tuple[list[Entries], list[str]]:
-    item = _item_column(table, roles)
-    across = [j for j, name in enumerate(table.header) if j != item and is_period(name)]
-    if not across:
-        raise ValueError(
-            f"with one row per item, headers must be dates or period numbers: "
-            f"found {listing(table.header)}"
-        )
-    used = {item, *across}
-    unused = [name for j, name in enumerate(table.header) if name and j not in used]
-    rows, notes = _data_rows(table, {"item": item}, None, across)
-    if unused:
-        notes.append(f"columns that are not periods are left out: {listing(unused, 5)}")
-    return [
-        Entries(
-            name or "(no name)",
-            [i for i in group for _ in across],
-            dict.fromkeys(("date", "sales"), across * len(group)),
-            [table.header[j] for j in across] * len(group),
-            None if name else f"{table.where(group[0], item)}: the item has no name",
-        )
-        for name, group in _group(table, rows, item).items()
-    ], notes
+def _item_columns(table: Sheet, roles: Roles) -> list[int]:
+    """Refuse unless it is plain which they are."""
+    found = _plain_columns(table, roles) or list(roles.kinds)[:1] * (len(roles.kinds) == 1)
+    values = {
+        j: [min(x.values()) for x in map(readings, table.column(j).texts[:200]) if x]
+        for j in found[:200]
+    }
+    whole = [j for j in values if not any(x % 1 for x in values[j]) and set(values[j]) != {0, 1}]
+    is_odd = any(np.mean(np.less(x, 0)) > 0.2 for x in values.values() if x)
+    is_odd |= bool(set(roles.having("feature")) & roles.numeric) and 0 < len(whole) < len(values)
+    if len(found) == 1 or (found and "date" in roles.of and not is_odd):
+        return found
+    names = listing([table.header[j] for j in whole])
+    raise ValueError(
+        f"cannot tell which columns are items (counts are in {names or 'none'}): choose them with "
+        f"{_COLUMNS_OPTION}, or name the one that holds sales with {map_option('sales')}"
+    )
 
 
-def _item_column(table: Sheet, roles: dict[str, int]) -> int:
-    return roles.get("item", next((j for j, cells in enumerate(table.columns) if any(cells)), 0))
-
-
-def _periods_across(table: Sheet, roles: dict[str, int]) -> bool:
-    item = _item_column(table, roles)
-    headers = [name for j, name in enumerate(table.header) if j != item and is_period(name)]
-    if len(headers) < 2:
-        return False
-    if "item" in roles or any(map(is_date, headers)):
-        return True
-    # Numbers may be item codes, so they must count up by one, beside a column of names.
-    numbers = [int(name) for name in headers if name.isdecimal()]
-    in_turn = all(later == earlier + 1 for earlier, later in pairwise(numbers))
-    return in_turn and not all(map(readings, table.sample(item)))
-
-
-def _labels(table: Sheet, roles: dict[str, int]) -> Sequence[str] | None:
-    """Each row's period. A day, week or month that has its year in another column is joined up."""
-    if "date" not in roles:
-        return None
-    labels = table.columns[roles["date"]]
-    unit = key(table.header[roles["date"]])
-    parts = dict(zip(map(key, table.header), table.columns, strict=True))
-    spelling = {"day": "{0}-{1}-{2}", "week": "{0}-W{2}", "month": "{0}-{2}"}.get(unit)
-    if not spelling or "year" not in parts or any(map(is_date, table.sample(roles["date"]))):
-        return labels
-    if unit == "day" and "month" not in parts:
-        return labels
-    cells = zip(parts["year"], parts.get("month", labels), labels, strict=True)
-    return [spelling.format(*cell) if cell[0] and cell[2] else cell[0] or cell[2] for cell in cells]
+def _labels_across(table: Sheet, roles: Roles, across: list[int]) -> Column:
+    """The headers; or, where each row is a year of months, the label of every cell."""
+    names = [table.header[j].removeprefix("X") for j in across]
+    years = [
+        j
+        for j in roles.kinds
+        if roles.keys[j] in ("year", "") and table.mostly(j, re.compile(r"(19|20)\d\d$").match)
+    ]
+    if not years or len(names) != 12 or any(map(is_date, names)):
+        return Column.of(names)
+    roles.date_parts.append(years[0])
+    del roles.kinds[years[0]]
+    return Column.of(
+        [f"{year}-{x}" for year in table.column(years[0]).map(str, object) for x in names]
+    )
 
 
 def _data_rows(
-    table: Sheet, roles: dict[str, int], labels: Sequence[str] | None, quantities: list[int]
-) -> tuple[list[int], list[str]]:
+    table: Sheet, roles: Roles, labels: Column | None, quantities: list[int], notes: list[str]
+) -> np.ndarray:
     """The rows that are neither totals nor remarks, which have no period and no number."""
-    names = table.columns[roles.get("item", 0)]
-    is_total, is_label = cache(_TOTAL.fullmatch), cache(is_period)
-    rows, totals = [], []
-    for i, label in enumerate(labels or [""] * len(names)):
-        if is_label(label):
-            rows.append(i)
-        elif is_total(label) or is_total(names[i]):
-            totals.append(table.numbers[i])
-        elif labels is None or any(readings(table.columns[j][i]) for j in quantities):
-            rows.append(i)
-    if not rows:
+    is_dated = np.zeros(len(table.cells), bool) if labels is None else labels.map(is_period)
+    named = [j for j in (roles.of.get("item"), *roles.having("item", "place")) if j is not None]
+    firsts = [table.column(j) for j in named or [0] * (labels is None)]
+    is_total = np.any(
+        [x.map(TOTAL.fullmatch) for x in (*firsts, *[labels] * (labels is not None)) if x], 0
+    )
+    is_data = is_dated | (labels is None and not roles.across)
+    for i in np.flatnonzero(~is_data & ~is_total):
+        cells = Column.of(table.cells[i, quantities].tolist()).texts
+        is_data[i] = any(map(is_number, cells)) or (bool(roles.across) and any(table.cells[i, 1:]))
+    for what, rows in (
+        ("totals", is_total),
+        ("rows with no period and no number", ~is_data & ~is_total),
+    ):
+        notes += [
+            f"{what} are left out ({rows.sum():,}), the first in row {x}"
+            for x in table.numbers[rows][:1]
+        ]
+    if not (is_data & ~is_total).any():
         raise ValueError("there is no data below the header")
-    return rows, [f"totals are left out, the first in row {number}" for number in totals[:1]]
+    return np.flatnonzero(is_data & ~is_total)
 
 
-def _group(table: Sheet, rows: list[int], column: int) -> dict[str, list[int]]:
-    groups = defaultdict(list)
-    for i in rows:
-        groups[table.columns[column][i]].append(i)
-    return groups
+def _only_named(
+    table: Sheet, keys: list[int], rows: np.ndarray, measures: dict[str, int]
+) -> list[Entries]:
+    """An item with no period or quantity is still reported."""
+    if len(keys) != 1 or not measures or not keys[0]:
+        return []
+    names, column = table.column(keys[0]), next(iter(measures.values()))
+    bare = {names.text(i): i for i in np.flatnonzero(~np.isin(names.codes, names.codes[rows]))}
+    return [
+        Entries(x, {}, None, {}, f"{table.where(i, column)}: the item has no values")
+        for x, i in bare.items()
+        if x and not TOTAL.fullmatch(x)
+    ]
 
 
-def _check_plain(table: Sheet, rows: list[int], columns: list[int], dated: bool) -> None:
-    """Refuse unless it is plain that each of the columns is an item."""
-    fits = cache(lambda cell: is_missing(cell) or is_count(cell))
-
-    def holds_counts(j: int) -> bool:
-        if _NOT_AN_ITEM.fullmatch(key(table.header[j])):
-            return False
-        wrong = sum(not fits(table.columns[j][i]) for i in rows)
-        return wrong <= max(1, len(rows) // 20)  # a few slips are the item's own error
-
-    candidates = [table.header[j] for j in columns if holds_counts(j)]
-    if len(columns) == 1 or (dated and 0 < len(candidates) == len(columns)):
-        return
-    found = (
-        f"whole numbers are in {listing(candidates)}"
-        if candidates
-        else "none holds only whole numbers"
-    )
-    raise ValueError(
-        f"cannot tell which columns are items ({found}): choose them with {_COLUMNS_OPTION}, "
-        f"or name the one that holds sales with {map_option('sales')}"
-    )
+def _with_measures_merged(items: list[Entries], notes: list[str]) -> list[Entries]:
+    """Series such as tea/sales and tea/stock are one item's."""
+    parts = [x.item.split("/") for x in items]
+    for level in range(min(map(len, parts)) * (len(items) > 1)):
+        kinds = {x: kind_of(x) for x in {x[level] for x in parts}}
+        if (
+            not all(kinds.values())
+            or sum(_MEASURES.get(x) in ("sales", "demand") for x in kinds.values()) != 1
+        ):
+            continue
+        merged: dict[str, dict[str, Entries]] = defaultdict(dict)
+        for x, entries in zip(parts, items, strict=True):
+            merged["/".join(x[:level] + x[level + 1 :]) or "sales"][
+                _MEASURES.get(kinds[x[level]], "")
+            ] = entries
+        notes += [f"the measure {x!r} is left out" for x in kinds if kinds[x] not in _MEASURES]
+        items = []
+        for name, own in merged.items():
+            if main := own.get("sales") or own.get("demand"):
+                same = (
+                    k
+                    for k, x in own.items()
+                    if k
+                    and np.shape(x.places["sales"]) == np.shape(main.places["sales"])
+                    and np.all(x.times == main.times)
+                )
+                alike = {k: own[k].places["sales"] for k in same}
+                items.append(
+                    main._replace(
+                        item=name,
+                        places={"date": main.places.get("date", main.places["sales"])} | alike,
+                    )
+                )
+        break
+    count = Counter(x.item for x in items)
+    twice = [
+        x._replace(error=f"several columns are named {x.item!r}") if count[x.item] > 1 else x
+        for x in items
+    ]
+    return list({x.item: x for x in twice}.values())
 
 
 def _pick(names: Sequence[str], picked: Sequence[str], kind: str) -> list[int]:

@@ -6,6 +6,10 @@ from collections.abc import Iterable
 
 MAX_QUANTITY = 1_000_000
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none"})
+FLAGS = dict.fromkeys(("true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "in stock"), 1.0)
+FLAGS |= dict.fromkeys(
+    ("false", "no", "n", "f", "falsch", "nein", "faux", "non", "out of stock"), 0.0
+)
 OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -39,13 +43,8 @@ def is_ambiguous(text: str) -> bool:
     return not text.isdecimal() and len(set(readings(text).values())) > 1
 
 
-def is_count(text: str) -> bool:
-    """Whether `text` can be read as a whole number of units."""
-    return any(value >= 0 and _is_whole(value) for value in readings(text).values())
-
-
-def _is_whole(value: float) -> bool:
-    return min(value % 1, -value % 1) < 1e-9  # a spreadsheet formula leaves rounding error
+def is_number(text: str) -> bool:
+    return bool(readings(text)) or text.lower() in FLAGS
 
 
 def infer_decimal(cells: Iterable[str], delimiter: str | None) -> str | None:
@@ -63,8 +62,8 @@ def infer_decimal(cells: Iterable[str], delimiter: str | None) -> str | None:
     return clues.pop() if len(clues) == 1 else None
 
 
-def parse_quantity(text: str, decimal: str | None) -> float:
-    """A whole number of units, NaN if missing, or `ValueError` saying what is wrong with it."""
+def parse_quantity(text: str, decimal: str | None, most: float = MAX_QUANTITY) -> float:
+    """A number of units, NaN if missing, or `ValueError` saying what is wrong with it."""
     if is_missing(text):
         return float("nan")
     values = readings(text)
@@ -76,10 +75,6 @@ def parse_quantity(text: str, decimal: str | None) -> float:
             "with decimal='.' or ',' (--decimal . or --decimal ,)"
         )
     value = values[decimal] if decimal in values else next(iter(values.values()))
-    if value < 0:
-        raise ValueError("is negative")
-    if value > MAX_QUANTITY:
-        raise ValueError(f"is above the limit of {MAX_QUANTITY:,}")
-    if not _is_whole(value):
-        raise ValueError("is not a whole number")
-    return float(round(value))
+    if abs(value) > most:
+        raise ValueError(f"is above the limit of {most:,.0f}")
+    return round(value, 9)  # a spreadsheet formula leaves rounding error

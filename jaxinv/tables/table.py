@@ -1,42 +1,124 @@
-"""Finding the header among a source's rows, and the role of each column."""
+"""Finding the header among a source's rows, and the columns below it."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from itertools import accumulate
 from statistics import median_high
+from typing import NamedTuple
 
-from jaxinv.tables.cells import Cells, Row, cell_text, check_cells
+import numpy as np
+
+from jaxinv.tables.cells import Cells, cell_text
 from jaxinv.tables.dates import is_date, is_period
-
-# The headers that need no mapping, best first.
-HEADERS = {
-    "sales": ("sales",),
-    "demand": ("demand",),
-    "date": ("date", "period", "day", "week", "month"),
-    "item": ("item", "sku", "product"),
-    "stock": ("stock", "closing stock"),
-    "order": ("order", "orders"),
-}
+from jaxinv.tables.quantities import is_missing, is_number
+from jaxinv.tables.words import kind_of
 
 
-@dataclass(frozen=True)
+class Column(NamedTuple):
+    """Its distinct texts, so that each is looked at once; and which of them each row holds."""
+
+    codes: np.ndarray
+    texts: list[str]
+
+    @classmethod
+    def of(cls, cells: Sequence[object] | np.ndarray) -> "Column":
+        if isinstance(cells, np.ndarray) and cells.dtype.kind == "S":
+            words = (
+                cells.astype(f"S{-(-cells.itemsize // 8) * 8}")
+                .view(np.uint64)
+                .reshape(len(cells), -1)
+            )
+            joint = combined((np.unique_inverse(x)[1] for x in words.T if x.any()), len(cells))
+            firsts = np.full(joint.max() + 1, len(cells))
+            np.minimum.at(firsts, joint, np.arange(len(cells)))
+            distinct = cls.of(cells[np.sort(firsts)].tolist())
+            return cls(distinct.codes[firsts.argsort().argsort()][joint], distinct.texts)
+        cells = cells.tolist() if isinstance(cells, np.ndarray) else cells
+        texts: dict[str, int] = {}
+        code = {x: texts.setdefault(cell_text(x), len(texts)) for x in dict.fromkeys(cells)}
+        return cls(np.fromiter(map(code.__getitem__, cells), np.intp, len(cells)), list(texts))
+
+    def map(self, function: Callable[[str], object], kind: type = bool) -> np.ndarray:
+        return np.array([function(x) for x in self.texts], kind)[self.codes]
+
+    def text(self, row: int | np.integer) -> str:
+        return self.texts[self.codes[row]]
+
+
+def combined(codes: Iterable[np.ndarray], length: int) -> np.ndarray:
+    """One code from 0 for each combination that occurs."""
+    joint = np.zeros(length, np.intp)
+    for more in codes:
+        joint = joint * (more.max(initial=0) + 1) + more
+        is_dense = joint.max(initial=0) < 8 * length  # then counting is quicker than sorting
+        joint = (
+            (np.bincount(joint) > 0).cumsum()[joint] - 1
+            if is_dense
+            else np.unique_inverse(joint)[1]
+        )
+    return joint
+
+
 class Sheet:
-    """The header, and the cells below it column by column."""
+    """The header, and the cells below it. Titles above it and repeats of it are set aside."""
 
-    header: Row
-    columns: list[Sequence[str]]
-    numbers: Sequence[int]  # of the rows, as the user counts them
-    overlong: frozenset[int]  # rows with more cells than the header, which may have shifted
+    def __init__(self, cells: Cells, known: Iterable[str] = ()) -> None:
+        rows = [list(map(cell_text, row)) for row in cells.grid[:50]]
+        if len(rows) < 2:
+            raise ValueError("there is no data: a header and at least one row below it are needed")
+        top = _find_header(rows, set(map(key, known))) if cells.from_file else 0
+        self.header, end = _joined_header(rows, top) if cells.from_file else (rows[0], 1)
+        body, self.source = cells.grid[end:], cells
+        if (
+            body[1:].size
+            and not self.header[-1]
+            and self.header[0]
+            and _counts_up(body[:, 0])
+            and all(body[:, -1])
+        ):
+            self.header = ["", *self.header[:-1]]  # R writes no header for its row names
+        width = max((j + 1 for j, name in enumerate(self.header) if name), default=1)
+        is_kept = np.ones(len(body), bool)
+        for i in np.flatnonzero(body[:, 0] == cells.grid[top, 0]) if cells.from_file else ():
+            is_kept[i] = (body[i] != cells.grid[top]).any()
+        body = body if is_kept.all() else body[is_kept]
+        self.header, self.cells, self.numbers = (
+            self.header[:width],
+            body,
+            cells.numbers[end:][is_kept],
+        )
+        self.above = (
+            end - 1 if end == top + 1 and "/" not in "".join(self.header) else 0
+        )  # title rows
+        # Cells past the header may mean that a row has shifted.
+        self.overlong = np.asarray(body[:, width:].astype(bool).any(1) & bool(cells.delimiter))
+        self.column = cache(lambda j: Column.of(body[:, j]))
 
-    def where(self, row: int, column: int) -> str:
+    def where(self, row: int | np.integer, column: int) -> str:
         return f"row {self.numbers[row]}, column {self.name(column)}"
 
     def name(self, column: int) -> str:
         return repr(self.header[column]) if self.header[column] else str(column + 1)
 
-    def sample(self, column: int) -> list[str]:
-        """The first few distinct values of a column."""
-        return [cell for cell in dict.fromkeys(self.columns[column][:2000]) if cell][:20]
+    def mostly(self, column: int, test: Callable[[str], object]) -> bool:
+        """Whether it holds for most of the first few distinct values of a column."""
+        first = list(dict.fromkeys(self.cells[:2000, column].tolist()))[:20]
+        sample = [x for x in map(cell_text, first) if not is_missing(x)]
+        return 2 * sum(map(bool, map(test, sample))) > len(sample)
+
+    def days(self, column: int) -> Column:
+        """Without the time of day, which would make every cell distinct."""
+        cells = self.cells[:, column]
+        if cells.dtype.kind == "S":
+            hours = Column.of(np.strings.partition(cells, b":")[0])
+        else:
+            hours = Column.of([str(x).partition(":")[0] for x in cells])
+        days = Column.of([re.sub(r'^"|[T ,]+\d\d?$', "", x) for x in hours.texts])
+        return Column(days.codes[hours.codes], days.texts)
+
+    def is_counter(self, column: int) -> bool:
+        return _counts_up(self.cells[:, column])
 
 
 def key(name: str) -> str:
@@ -49,91 +131,66 @@ def listing(names: Sequence[str], most: int = 30) -> str:
     return ", ".join(repr(name[:60]) for name in names[:most]) + rest
 
 
-def map_option(role: str) -> str:
-    return f"names={{'{role}': HEADER}} (--map {role}=HEADER)"
+def _counts_up(cells: np.ndarray) -> bool:
+    texts = list(map(cell_text, cells[:50]))
+    return any(texts == [str(i + first) for i in range(len(texts))] for first in (0, 1))
 
 
-def find_table(grid: Cells, names: Mapping[str, str]) -> Sheet:
-    """Set aside any title above the header, and any repeat of the header below it."""
-    top = _find_header(grid.rows[:50], names) if grid.from_file and grid.rows else 0
-    body = [i for i in range(top + 1, len(grid.rows)) if grid.rows[i] != grid.rows[top]]
-    if not body:
-        raise ValueError("there is no data: a header and at least one row below it are needed")
-    rows = [grid.rows[i] for i in body]
-    header = grid.rows[top]
-    width = len(header)
-    check_cells(width * len(rows))
-    return Sheet(
-        header,
-        [[row[j] if j < len(row) else "" for row in rows] for j in range(width)],
-        [grid.numbers[i] for i in body],
-        frozenset(i for i, row in enumerate(rows) if grid.delimiter and any(row[width:])),
-    )
-
-
-def _find_header(rows: list[Row], names: Mapping[str, str]) -> int:
-    known = {key(name) for name in names.values()}.union(*HEADERS.values())
+def _find_header(rows: list[list[str]], known: set[str]) -> int:
     filled = [1 + sum(map(bool, row[1:])) for row in rows]  # the corner is often blank
     usual = median_high(filled[len(filled) // 2 :])
 
     def likeness(i: int) -> tuple[bool, int, int, bool]:
-        roles = len(known.intersection(map(key, rows[i])))
+        words = len({x for x in rows[i][:50] if key(x) in known or kind_of(x)})
+        is_data = (
+            any(re.fullmatch(r"[\d.,]+", x) for x in rows[i])
+            and filled[i - 1] >= filled[i]
+            and i > 0
+        )
         above_data = any(re.match(r"\d", cell) for row in rows[i + 1 : i + 2] for cell in row)
+        is_wide = filled[i] >= usual or (sum(map(bool, rows[i])) > 1 and 2 * filled[i] > usual)
         return (
-            sum(map(bool, rows[i])) > 1 or filled[i] >= usual,
-            roles,
+            is_wide and not is_data,
+            words,
             min(filled[i], usual),
             above_data,
         )
 
-    return max(range(len(rows)), key=likeness)
+    return max(range(len(rows) - 1), key=likeness)
 
 
-def find_roles(table: Sheet, names: Mapping[str, str]) -> dict[str, int]:
-    """The column of each role that the table has."""
-    keys = [key(name) for name in table.header]
+def _or_the_last(last: str, cell: str) -> str:
+    """A merged cell has its text in the first of its columns only."""
+    return cell or last
 
-    def column(name: str) -> int:
-        if key(name) not in keys:
-            raise ValueError(f"there is no column {name!r}, only {listing(table.header)}")
-        if keys.count(key(name)) > 1:
-            raise ValueError(f"several columns are named {name!r}: rename all but one")
-        return keys.index(key(name))
 
-    roles = {role: column(name) for role, name in names.items()}
-    if len(set(roles.values())) < len(roles):
-        raise ValueError("names= (--map) gives two roles to one column")
-    settled = {*roles, "sales", "demand"} if roles.keys() & {"sales", "demand"} else set(roles)
-    for role in [role for role in HEADERS if role not in settled]:
-        found = [j for name in HEADERS[role] for j, k in enumerate(keys) if k == name]
-        if role == "date":
-            found = _date_columns(table, found, taken=set(roles.values()))
-        if found := [j for j in found if j not in roles.values()]:
-            roles[role] = column(table.header[found[0]]) if keys[found[0]] else found[0]
-    if "sales" in roles and "demand" in roles:
-        raise ValueError(
-            "there is both a sales and a demand column: "
-            f"choose with {map_option('sales')} or {map_option('demand')}"
+def _joined_header(rows: list[list[str]], top: int) -> tuple[list[str], int]:
+    """The names, and where the data begin. Levels, as a store above its products, join with /."""
+
+    def needs_more(row: list[str]) -> bool:
+        names = [x for x, below in zip(row[1:], rows[-1][1:], strict=True) if below]
+        return len(set(names) - {""}) < len(names)
+
+    def is_level(i: int) -> bool:
+        is_above_dates = not is_period(rows[i][0]) and any(
+            is_date(x[0]) for x in rows[i + 1 : i + 4]
         )
-    return roles
+        return any(rows[i][1:]) and (is_above_dates or not any(map(is_number, rows[i])))
 
-
-def _date_columns(table: Sheet, named: list[int], taken: set[int]) -> list[int]:
-    """The column headed `date`, else one that holds dates, else one of numbered periods."""
-    if named and key(table.header[named[0]]) == "date":
-        return named
-    others = {name for role in HEADERS if role != "date" for name in HEADERS[role]}
-    free = [j for j, name in enumerate(table.header) if j not in taken and key(name) not in others]
-    dated = [j for j in free if _mostly(table.sample(j), is_date)]
-    if len(dated) > 1 and not set(named) & set(dated):
-        headers = listing([table.header[j] for j in dated])
-        raise ValueError(
-            f"several columns hold dates ({headers}): choose with {map_option('date')}"
-        )
-    if dated:
-        return [j for j in named if j in dated] or dated
-    return [j for j in named if _mostly(table.sample(j), is_period)]
-
-
-def _mostly(cells: list[str], test: Callable[[str], bool]) -> bool:
-    return 2 * sum(map(test, cells)) > len(cells)
+    first, end = top, top + 1
+    while end + 1 < len(rows) and needs_more(rows[end - 1]) and is_level(end):
+        end += 1
+    # pandas puts the name of the index on a row of its own.
+    is_pandas = end + 1 < len(rows) and not any(rows[end][1:]) and kind_of(rows[end][0]) == "date"
+    if (
+        top
+        and any(rows[top - 1][1:])
+        and (needs_more(rows[top]) or (is_pandas and all(rows[top - 1][1:])))
+    ):
+        first -= 1
+    merged = [[row[0], *accumulate(row[1:], _or_the_last)] for row in rows[first : end - 1]]
+    names = [
+        "/".join(filter(None, x)) if x[-1] else "" for x in zip(*merged, rows[end - 1], strict=True)
+    ]
+    corner = rows[end][0] if is_pandas else rows[end - 1][0] or rows[first][0]
+    return [corner, *names[1:]], end + is_pandas

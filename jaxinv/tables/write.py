@@ -6,8 +6,8 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import ModuleType
 
-from jaxinv.tables.cells import import_openpyxl
 from jaxinv.tables.files import FilePath, check_writable, replacing
 
 Value = str | int | float | None
@@ -17,6 +17,14 @@ _MAX_SHEET_ROWS = 1_048_576
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 # Also after a semicolon, at which spreadsheets in much of Europe split a CSV file.
 _FORMULA_START = re.compile(r'(?:^|(?<=;))(?=[\s"]*[=+\-@])')
+
+
+def import_openpyxl() -> ModuleType:
+    try:
+        import openpyxl
+    except ImportError:
+        raise ValueError("writing xlsx needs openpyxl: pip install openpyxl") from None
+    return openpyxl
 
 
 def check_table_path(path: FilePath) -> None:

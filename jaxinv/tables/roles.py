@@ -1,0 +1,285 @@
+"""Which columns are dates, measures and keys. Headers are evidence, and the content decides."""
+
+import re
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from jaxinv.tables.dates import is_date, is_period
+from jaxinv.tables.quantities import FLAGS, is_number, readings
+from jaxinv.tables.table import Column, Sheet, combined, key, listing
+from jaxinv.tables.words import kind_of
+
+ROLES = "sales", "demand", "date", "item", "stock", "order", "in_stock", "sold_out"
+KEY_KINDS = "item", "id", "place", "name", "group"
+_DATE_HEADERS = (
+    r"date|ds",
+    r"(order|sales?|invoice|transaction) ?date|.*start.*",
+    r"period|day|week|month",
+)
+_PARTS = {
+    "day|tag": "{0}-{1}-{2}",
+    "week|wk|woche|kw": "{0}-W{2}",
+    "month|monat": "{0}-{2}",
+    "quarter": "{0}-Q{2}",
+}
+
+
+def map_option(role: str) -> str:
+    return f"names={{'{role}': HEADER}} (--map {role}=HEADER)"
+
+
+class Roles:
+    """`of` has the column of each role, and `kinds` what the other columns seem to be."""
+
+    def __init__(self, table: Sheet, names: Mapping[str, str]) -> None:
+        self.table, self.keys = table, [key(name) for name in table.header]
+        self.of = {role: self._named(name) for role, name in names.items()}
+        if len(set(self.of.values())) < len(self.of):
+            raise ValueError("names= (--map) gives two roles to one column")
+        free = [j for j in range(len(self.keys)) if j not in self.of.values()]
+        self.numeric = {j for j in free if table.mostly(j, is_number)}
+        self.kinds = {j: kind_of(table.header[j], j not in self.numeric) for j in free}
+        self.has_item = "item" in self.of or bool(self.having("item"))
+        if self.has_item:  # then no column is an item, whatever its name
+            self.kinds = {j: kind_of(table.header[j], True) for j in free}
+        self.across = self._periods_across()
+        self.date_parts: list[int] = []
+        if "date" not in self.of and not self.across and (found := self._date_columns()):
+            self.take("date", found[0])
+
+    def _named(self, name: str) -> int:
+        if key(name) not in self.keys:
+            raise ValueError(f"there is no column {name!r}, only {listing(self.table.header)}")
+        if self.keys.count(key(name)) > 1:
+            raise ValueError(f"several columns are named {name!r}: rename all but one")
+        return self.keys.index(key(name))
+
+    def having(self, *kinds: str) -> list[int]:
+        return [j for kind in kinds for j in self.kinds if self.kinds[j] == kind]
+
+    def take(self, role: str, column: int) -> None:
+        self.of[role] = self._named(self.keys[column]) if self.keys[column] else column
+        del self.kinds[column]
+
+    def periods(self) -> list[int]:
+        """The headers that are periods, less any subtotals for years or quarters among them."""
+        header = self.table.header
+        found = [
+            j for j in self.kinds if is_period(header[j]) or re.fullmatch(r"X[\d.]+", header[j])
+        ]
+        dated = [j for j in found if is_date(header[j])]
+        found = dated if 2 * len(dated) > len(found) else found
+        return [j for j in found if "q" not in self.keys[j]] or found
+
+    def _periods_across(self) -> list[int]:
+        names = [self.table.header[j] for j in self.periods()]
+        if len(names) < 2 or "date" in self.of or {"sales", "demand"} & {*self.of, *self.keys}:
+            return []
+        if sum(map(is_date, names[:9])) < 3 and any(
+            self.table.mostly(j, is_date) for j in self.kinds
+        ):
+            return []
+        # Numbers may be item codes, so they must count up by one, beside a column of names.
+        numbers = [int(name) for name in names if name.isdecimal()]
+        in_turn = all(b == a + 1 for a, b in pairwise(numbers)) and self.kinds.keys() - self.numeric
+        is_dated = any(self.keys[j] != "year" for j in self.having("date") if j in self.numeric)
+        return self.periods() if self.has_item or not numbers or (in_turn and not is_dated) else []
+
+    def _date_columns(self) -> list[int]:
+        """One that holds dates, else one of numbered periods; the best named first."""
+        if "date" in self.keys:
+            return [self.keys.index("date")]
+        free = [
+            j for j in self.kinds if self.keys[j] not in ("item", "sku", "sales", "demand", "stock")
+        ]
+        dated = [j for j in free if self.table.mostly(j, is_date)]
+        dated = [j for j in dated if self.kinds[j] in ("date", "log", "")] or [
+            j for j in dated if j == 0
+        ]
+        for words in _DATE_HEADERS:
+            if named := [j for j in dated if re.fullmatch(words, self.keys[j])]:
+                return named
+        if len(dated) > 1:
+            headers = listing([self.table.header[j] for j in dated])
+            raise ValueError(
+                f"several columns hold dates ({headers}): choose with {map_option('date')}"
+            )
+        numbered = [j for j in self.having("date") if self.table.mostly(j, is_period)]
+        finest = (self._part(x, numbered) for x in ("period|ds|date", *_PARTS, "year|yr|jahr"))
+        return dated or [j for j in finest if j is not None]
+
+    def _part(self, words: str, among: Sequence[int]) -> int | None:
+        return next(
+            (j for j in among if re.fullmatch(f"(iso )?({words})( no| nr| num.*)?", self.keys[j])),
+            None,
+        )
+
+    def labels(self) -> tuple[Column, bool]:
+        """Each row's period, with its year if that stands apart; and whether it had a time."""
+        table, date, rest = self.table, self.of["date"], self.having("date")
+        if table.mostly(date, lambda x: is_date(x[: max(x.find(":") - 2, 0)].rstrip("T ,"))):
+            return table.days(date), True
+        year, month = self._part("year|yr|jahr", rest), self._part("month|monat", rest)
+        spelling = next((y for x, y in _PARTS.items() if self._part(x, [date]) is not None), "")
+        if (
+            not spelling
+            or year is None
+            or table.mostly(date, is_date)
+            or ("{1}" in spelling and month is None)
+        ):
+            return table.column(date), False
+        parts = [
+            table.column(j).map(lambda x: x.lstrip("QW"), object)
+            for j in (year, date if month is None else month, date)
+        ]
+        self.date_parts = [j for j in (year, month) if j is not None]
+        return Column.of(
+            [
+                spelling.format(*x) if x[0] and x[2] else x[0] or x[2]
+                for x in zip(*parts, strict=True)
+            ]
+        ), False
+
+    def find_units(self) -> None:
+        """Units sold, by name; a column of sales beside them must prove to be their worth."""
+        if self.of.keys() & {"sales", "demand"}:
+            return
+        sold, units, sales, demand = (
+            [j for j in self.having(x) if j in self.numeric or self.keys[j] == x]
+            for x in ("sold", "units", "sales", "demand")
+        )
+        units = (
+            sold or units or [j for j in self.kinds if self.keys[j] == "y" and "ds" in self.keys]
+        )
+        sales = [j for j in sales if self.keys[j] == "sales"] or sales
+        if len(units) == len(sales) == 1:
+            count, worth = self._numbers(units[0]), self._numbers(sales[0])
+            is_worth = np.mean(np.sign(count) == np.sign(worth)) > 0.95
+            sales = (
+                []
+                if is_worth and (np.mean(abs(worth) >= abs(count)) > 0.9 or (worth % 1).any())
+                else sales
+            )
+        elif len(sales) == 1 and not units:
+            worth = self._numbers(sales[0])
+            for price in map(self._numbers, self.having("money")):
+                if (
+                    (worth % 1).any()
+                    and (price > 0).all()
+                    and np.allclose(worth / price, np.round(worth / price))
+                ):
+                    raise ValueError(
+                        f"{self.table.name(sales[0])} seems to be money: "
+                        f"name the units with {map_option('sales')}"
+                    )
+        found = units + sales + demand
+        if len({self.keys[j] for j in found}) > 1:
+            cause = (
+                "there is both a sales and a demand column"
+                if demand and found != demand
+                else "several columns may be the units"
+            )
+            headers = listing([self.table.header[j] for j in found])
+            raise ValueError(
+                f"{cause} ({headers}): choose with {map_option('sales')} or {map_option('demand')}"
+            )
+        if found:
+            self.take("demand" if demand else "sales", found[0])
+
+    def _numbers(self, column: int) -> np.ndarray:
+        """Of the first rows, roughly."""
+        first = Column.of(self.table.cells[:500, column].tolist())
+        return first.map(
+            lambda x: min(readings(re.sub(r"[^\d.,-]", "", x)).values(), default=0, key=abs), float
+        )
+
+    def find_stock(self) -> None:
+        """Closing stock, flags, and orders."""
+        for j in self.having("out", "flag", "stock", "order"):
+            kind, name = self.kinds[j], self.keys[j]
+            is_flag = all(
+                x in ("0", "1", "") or x.lower() in FLAGS for x in self.table.column(j).texts
+            )
+            role = {"out": "sold_out", "flag": "in_stock" if is_flag else "stock"}.get(kind, kind)
+            role = (
+                "in_stock"
+                if kind == "stock" and is_flag and re.search(r"in ?stock|flag|status", name)
+                else role
+            )
+            others = [self.keys[i] for i in self.having(kind) if i != j]
+            if (
+                role not in self.of
+                and j in self.numeric
+                and not any(re.search("clos|end", x) for x in others)
+            ):
+                self.take(role, j)
+
+    def item_keys(self, rows: np.ndarray, times: np.ndarray | None, is_log: bool) -> list[int]:
+        """The fewest columns that tell the items apart, in file order. `times` go with `rows`."""
+        table = self.table
+
+        def count(columns: Sequence[int], *more: np.ndarray) -> int:
+            codes = [*(table.column(j).codes[rows] for j in columns), *more]
+            return int(combined(codes, len(rows)).max(initial=-1)) + 1
+
+        def may_be_key(j: int) -> bool:
+            is_whole = j not in self.numeric or not table.mostly(j, re.compile("[.,]").search)
+            return (
+                is_whole
+                and "" not in table.column(j).texts[:1]
+                and (bool(self.across) or count([j]) < len(rows))
+            )
+
+        ids = (
+            []
+            if is_log
+            else [j for j in self.having("id") if may_be_key(j) and not table.is_counter(j)]
+        )
+        exact = [
+            j
+            for x in ("unique id", "item", "sku", "product")
+            for j in self.kinds
+            if self.keys[j] == x
+        ]
+        first = [
+            j
+            for j in list(self.kinds)[:1]
+            if self.across and count([j]) == len(rows) and not table.is_counter(j)
+        ]
+        items = [
+            *[self.of[x] for x in self.of if x == "item"],
+            *exact,
+            *first,
+            *self.having("item"),
+            *ids,
+        ]
+        chosen = list(dict.fromkeys((items or self.having("name")[:1]) + self.having("place")))
+        unnamed = [j for j in self.having("name", "group", "") if j not in chosen and may_be_key(j)]
+        texts = [j for j in unnamed if j not in self.numeric]
+        if times is not None and count(chosen, times) < len(rows):
+            spare = texts + [
+                j for j in unnamed if j in self.numeric and 2 * count([j]) <= len(rows)
+            ]
+            if not is_log and count(chosen + spare, times) == len(rows):
+                for j in reversed(spare.copy()):
+                    spare = (
+                        rest
+                        if count(chosen + (rest := [x for x in spare if x != j]), times)
+                        == len(rows)
+                        else spare
+                    )
+                chosen += spare
+            elif not chosen and len(texts) > 1:
+                raise ValueError(
+                    f"cannot tell which column holds the items: name it with {map_option('item')}"
+                )
+            chosen = chosen or texts
+        for j in reversed(chosen.copy()):  # what the others settle only describes the item
+            rest = [x for x in chosen if x != j]
+            if rest and (j not in items or set(rest) & set(items)) and count(rest) == count(chosen):
+                chosen = rest
+        return sorted(
+            chosen or [j for j in self.kinds if any(table.cells[:, j])][: bool(self.across)]
+        )
