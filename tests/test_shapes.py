@@ -120,6 +120,7 @@ MONTHS = "Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec"
     [
         ('"date" "a" "b"\n"1" 2024-01-01 1 2\n"2" 2024-01-02 3 4\n', {"a": [1, 3], "b": [2, 4]}),
         (f'"",{MONTHS}\n2023{",1" * 12}\n2024{",2" * 12}\n', {"sales": [1] * 12 + [2] * 12}),
+        ("timestamp,item,qty\n45488.35,a,1\n45488.9,a,2\n45489.1,a,4\n", {"a": [3, 4]}),
         (",2023,,2024\nitem,Nov,Dec,Jan\na,1,2,3\n", {"a": [1, 2, 3]}),
         (
             ",North,,Quay\ndate,a,b,a\n2024-01-01,1,2,3\n",

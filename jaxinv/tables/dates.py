@@ -41,7 +41,10 @@ _FILLER = re.compile(
     r"|(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b|[年月日]"
     r"|(?<=\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$"  # the end of a range, as pandas writes weeks
 )
-_NUMBERED = re.compile(r"(?:(?:period|day|week|wk|month|[pdwmt])[ _]?)?(\d{1,9})(?:[.,]0+)?", re.I)
+_NUMBERED = re.compile(  # a spreadsheet's day may have its time as a fraction
+    r"(?:(?:period|day|week|wk|month|[pdwmt])[ _]?)?(\d{1,9})(?:[.,]0+|(?<=\b[345]\d{4})[.,]\d+)?",
+    re.I,
+)
 
 
 @dataclass(frozen=True)

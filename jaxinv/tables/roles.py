@@ -107,8 +107,9 @@ class Roles:
                 f"several columns hold dates ({headers}): choose with {map_option('date')}"
             )
         numbered = [j for j in self.having("date") if self.table.mostly(j, is_period)]
+        named = [j for j in self.having("date") if re.search("dat|stamp|fecha", self.keys[j])]
         finest = (self._part(x, numbered) for x in ("period|ds|date", *_PARTS, "year|yr|jahr"))
-        return dated or [j for j in finest if j is not None]
+        return dated or named or [j for j in finest if j is not None]
 
     def _part(self, words: str, among: Sequence[int]) -> int | None:
         return next(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxinv.tables.cells import Cells, cell_text
-from jaxinv.tables.dates import is_date, is_period
+from jaxinv.tables.dates import is_date
 from jaxinv.tables.quantities import is_missing, is_number
 from jaxinv.tables.words import kind_of
 
@@ -109,12 +109,21 @@ class Sheet:
 
     def days(self, column: int) -> Column:
         """Without the time of day, which would make every cell distinct."""
-        cells = self.cells[:, column]
+        cells, is_even = self.cells[:, column], False
         if cells.dtype.kind == "S":
-            hours = Column.of(np.strings.partition(cells, b":")[0])
+            ends = np.strings.find(cells, b":")
+            is_even = ends.min() == ends.max() > 2  # then the hour, too, is cut at no cost
+            hours = Column.of(
+                cells.astype(f"S{ends[0] - 2}") if is_even else np.strings.partition(cells, b":")[0]
+            )
         else:
             hours = Column.of([str(x).partition(":")[0] for x in cells])
-        days = Column.of([re.sub(r'^"|[T ,]+\d\d?$', "", x) for x in hours.texts])
+        days = Column.of(
+            [
+                re.sub(r'^"|[T ,]+\d\d?$' if not is_even else r'^"|[T ,]+$', "", x)
+                for x in hours.texts
+            ]
+        )
         return Column(days.codes[hours.codes], days.texts)
 
     def is_counter(self, column: int) -> bool:
@@ -167,30 +176,32 @@ def _or_the_last(last: str, cell: str) -> str:
 def _joined_header(rows: list[list[str]], top: int) -> tuple[list[str], int]:
     """The names, and where the data begin. Levels, as a store above its products, join with /."""
 
-    def needs_more(row: list[str]) -> bool:
-        names = [x for x, below in zip(row[1:], rows[-1][1:], strict=True) if below]
-        return len(set(names) - {""}) < len(names)
+    data = max(rows[:-4:-1], key=lambda row: sum(map(bool, row)))
+    dated = next((j for j, x in enumerate(data[:9]) if is_date(x)), 0)
+    others = [j for j, x in enumerate(data) if j != dated and is_number(x)]
+
+    def cells(i: int) -> list[str]:
+        return [rows[i][j] for j in others]
+
+    def needs_more(i: int) -> bool:
+        return len(set(cells(i)) - {""}) < len(others)
 
     def is_level(i: int) -> bool:
-        is_above_dates = not is_period(rows[i][0]) and any(
-            is_date(x[0]) for x in rows[i + 1 : i + 4]
+        is_date_now, *later = (is_date(x[dated]) for x in rows[i : i + 4])
+        return (
+            any(cells(i)) and not is_date_now and (any(later) or not any(map(is_number, rows[i])))
         )
-        return any(rows[i][1:]) and (is_above_dates or not any(map(is_number, rows[i])))
 
     first, end = top, top + 1
-    while end + 1 < len(rows) and needs_more(rows[end - 1]) and is_level(end):
+    while end + 1 < len(rows) and needs_more(end - 1) and is_level(end):
         end += 1
     # pandas puts the name of the index on a row of its own.
-    is_pandas = end + 1 < len(rows) and not any(rows[end][1:]) and kind_of(rows[end][0]) == "date"
-    if (
-        top
-        and any(rows[top - 1][1:])
-        and (needs_more(rows[top]) or (is_pandas and all(rows[top - 1][1:])))
-    ):
+    is_pandas = end + 1 < len(rows) and not any(cells(end)) and kind_of(rows[end][dated]) == "date"
+    if top and any(cells(top - 1)) and (needs_more(top) or (is_pandas and all(cells(top - 1)))):
         first -= 1
-    merged = [[row[0], *accumulate(row[1:], _or_the_last)] for row in rows[first : end - 1]]
-    names = [
-        "/".join(filter(None, x)) if x[-1] else "" for x in zip(*merged, rows[end - 1], strict=True)
-    ]
-    corner = rows[end][0] if is_pandas else rows[end - 1][0] or rows[first][0]
-    return [corner, *names[1:]], end + is_pandas
+    names = [x or y for x, y in zip(rows[end - 1], rows[first], strict=True)]
+    levels = [accumulate(cells(i), _or_the_last) for i in range(first, end - 1)]
+    for j, *parts in zip(others, *levels, cells(end - 1), strict=True):
+        names[j] = "/".join(filter(None, parts)) if parts[-1] else names[j]
+    names[dated] = rows[end][dated] if is_pandas else names[dated]
+    return names, end + is_pandas
