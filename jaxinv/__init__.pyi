@@ -24,7 +24,9 @@ from .model import State as State
 from .model import System as System
 from .model import step as step
 from .model.pytree import static as static
+from .plan.advice import ItemOrder as ItemOrder
 from .plan.backtest import Backtest as Backtest
+from .plan.contest import ItemReplay as ItemReplay
 from .plan.items import ItemFit as ItemFit
 from .plan.orders import ItemPlan as ItemPlan
 from .policies import SQ as SQ
@@ -44,7 +46,9 @@ from .policies.learner import Learner as Learner
 from .policies.learner import Observation as Observation
 from .policies.learner import Setting as Setting
 from .policies.learner import Shelf as Shelf
+from .sales import backtest_orders as backtest_orders
 from .sales import fit_sales as fit_sales
+from .sales import forecast_orders as forecast_orders
 from .sales import plan_orders as plan_orders
 from .search.gradient import gradient_search as gradient_search
 from .search.grid import Surface as Surface

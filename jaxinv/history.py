@@ -1,4 +1,4 @@
-"""One item's sales, period by period."""
+"""One item's sales, period by period; and its terms."""
 
 from dataclasses import dataclass, field
 
@@ -33,3 +33,12 @@ class History:
 
     def __repr__(self) -> str:
         return f"History({self.item!r}, {self.error or f'{len(self.sales)} periods'})"
+
+
+@dataclass(frozen=True)
+class Listing:
+    """What an items file says about one item."""
+
+    name: str
+    numbers: dict[str, float]  # its terms and stock, by the columns' usual names
+    group: str = ""

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
     from jaxinv.learn import Study
     from jaxinv.model import System
+    from jaxinv.plan.advice import ItemOrder
     from jaxinv.plan.orders import ItemPlan
     from jaxinv.policies import Policy, SeasonalBaseStock
     from jaxinv.search.grid import Surface
@@ -194,4 +195,50 @@ def plans(items: Sequence["ItemPlan"]) -> "Figure":
         right.bar_label(bars, fmt=" %.2f")
         right.set_xlabel(f"profit per period in the last {item.backtest.replayed_periods}")
         right.set_xmargin(0.18)
+    return page
+
+
+def orders(items: Sequence["ItemOrder"]) -> "Figure":
+    """For each of the first twelve items: recent sales, the forecast's band, and the stock."""
+    shown = [x for x in items if not x.error][:MOST_ITEMS]
+    across = min(len(shown), 2)
+    page, panels = figure(
+        -(-len(shown) // across), across, (5 * across + 1, 1 + 2.2 * -(-len(shown) // across))
+    )
+    for item, axes in zip(shown, panels, strict=False):
+        assert item.forecast is not None and item.forecast_sd is not None
+        sales, is_out = item.history.sales[-52:], item.history.sold_out[-52:]
+        past, coming = np.arange(1 - len(sales), 1), np.arange(1, len(item.forecast) + 1)
+        axes.plot(past, sales, color="0.4", lw=1, label="sales")
+        axes.plot(past[is_out], sales[is_out], "x", color=COLOURS[1], ms=4, label="sold out")
+        axes.plot(coming, item.forecast, "-", color=COLOURS[0], label="forecast, 80% band")
+        low, high = item.forecast + np.outer([-1.28, 1.28], item.forecast_sd)
+        axes.fill_between(coming, low.clip(0), high, color=COLOURS[0], alpha=0.2, linewidth=0)
+        stock = np.zeros(0) if item.projected_stock is None else item.projected_stock
+        axes.plot(
+            coming[: len(stock)], stock, "s--", color=COLOURS[2], ms=4, label="projected stock"
+        )
+        name = "".join(c if c.isprintable() else " " for c in item.item[:50])
+        axes.set_title(
+            name if item.next_order is None else f"{name}: order {item.next_order}",
+            loc="left",
+            parse_math=False,
+        )
+        axes.set(xlabel="periods from now", ylabel="units")
+    for axes in panels[len(shown) :]:
+        axes.set_axis_off()
+    page.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+    )
+    return page
+
+
+def contest(profits: Mapping[str, np.ndarray]) -> "Figure":
+    """What the plan has earned so far beyond each rival."""
+    page, (axes,) = figure()
+    for name in (x for x in profits if x != "plan"):
+        axes.plot(np.append(0, np.cumsum(profits["plan"] - profits[name])), label=f"over {name}")
+    axes.axhline(0, color="0.6", lw=0.8)
+    axes.set(xlabel="periods replayed", ylabel="the plan's gain so far, all items")
+    axes.legend(frameon=False)
     return page

@@ -39,6 +39,13 @@ column or a row for each item. `jaxinv read FILE` shows how it is understood. Cl
 a false in-stock flag, marks a stock-out; from the sales after those the patience is estimated."""
 
 
+ITEMS = """\
+An items file has the key columns of the sales file, or "item", and any of: on_hand; arriving_1,
+arriving_2, ... (on order, by the coming period in which it arrives); lead_time, price, holding,
+unit_cost, holding_rate, patience, backorder_cost, order_cost, pack, min_order, fill_rate; and
+group, for items that share a season. The flags fill its blanks."""
+
+
 def _lead_time(text: str) -> int | str:
     try:
         return text if text.strip().lower().startswith("pmf:") else int(text)
@@ -62,7 +69,7 @@ def _terms(command: argparse.ArgumentParser, planning: bool = False, priced: boo
     add(
         "--lead-time",
         type=_lead_time,
-        required=True,
+        required=not planning,
         help="periods until an order arrives; 0: at once; pmf:P0,P1,...: each order draws its own",
     )
     add(
@@ -73,13 +80,25 @@ def _terms(command: argparse.ArgumentParser, planning: bool = False, priced: boo
         "to 1 (full backlog)" + ("; overrides the estimate" if planning else ""),
     )
     add("--price", type=float, required=priced, help="the margin on a unit sold")
-    add("--holding", type=float, default=1.0, help="cost per unit in stock and period (1)")
+    add(
+        "--holding",
+        type=float,
+        default=None if planning else 1.0,
+        help="cost per unit in stock and period (1)",
+    )
     add(
         "--backorder-cost", type=float, default=0.0, help="cost per waiting customer and period (0)"
     )
     add("--order-cost", type=float, default=0.0, metavar="K", help="of a period with an order (0)")
     add("--pack", type=int, default=1, metavar="N", help="orders are rounded up to whole packs (1)")
     add("--min-order", type=int, default=0, metavar="N", help="and first raised to this (0)")
+    if planning:
+        add("--unit-cost", type=float, help="what a unit costs to buy: sets holding, with")
+        add(
+            "--holding-rate",
+            type=float,
+            help="the share of that which a year in stock costs (0.25)",
+        )
     if not priced:
         add(
             "--fill-rate",
@@ -224,19 +243,29 @@ def parser() -> argparse.ArgumentParser:
     _reading(command("reading:read", "show how a sales file is understood", FILES))
     _reading(command("sales:fit", "estimate demand and patience from a sales file", FILES))
 
-    sub = command(
-        "sales:plan",
-        "a policy and the next order for each item of a sales file",
-        FILES,
-        "The backtest plans on the first two thirds of the history and replays the rest, beside\n"
-        "the textbook rule (mean plus z standard deviations) and the best policy in hindsight.",
-        POLICIES,
+    def planning(handler: str, summary: str, note: str, drawn: str) -> argparse.ArgumentParser:
+        sub = command(handler, summary, note, FILES, ITEMS)
+        _reading(sub)
+        _terms(sub, planning=True, priced=False)
+        sub.add_argument("--items", metavar="FILE", help="each item's stock and terms; see below")
+        sub.add_argument("--forecast", metavar="FILE", help="your own: unique_id, ds and a mean")
+        sub.add_argument("--family", help="of the steady plan, such as sq or capped")
+        output(sub, "--out", "write the table (csv, tsv or xlsx)")
+        output(sub, "--plot", f"draw {drawn} (png, svg or pdf)")
+        return sub
+
+    planning(
+        "planning:plan",
+        "a forecast, and the order to place now, for each item of a sales file",
+        "With --family it gives the steady plan instead: one policy, for a steady demand.",
+        "history, forecast and stock of the first 12 items",
     )
-    _reading(sub)
-    _terms(sub, planning=True)
-    sub.add_argument(
-        "--family", help="one that needs no sight of the queue (the better of sq and capped)"
+    sub = planning(
+        "planning:backtest",
+        "replay the last periods of a sales file, planning each from earlier data alone",
+        "Its rivals are the textbook rule (mean plus z standard deviations) and the steady plan.",
+        "the gain over time",
     )
-    output(sub, "--out", "write the table (csv, tsv or xlsx)")
-    output(sub, "--plot", "draw fit and backtest of the first 12 items (png, svg or pdf)")
+    sub.add_argument("--last", type=int, metavar="N", help="periods to replay (a third)")
+    sub.add_argument("--start", choices=["usual", "empty"], default="usual", help="the first stock")
     return top

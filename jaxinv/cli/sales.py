@@ -1,4 +1,4 @@
-"""Commands on a user's sales file: fit and plan."""
+"""The fit command, and the steady plan."""
 
 from argparse import Namespace
 from collections.abc import Callable, Sequence
@@ -8,19 +8,23 @@ from typing import Any
 import numpy as np
 
 from jaxinv import plots
-from jaxinv.cli.inputs import check_outputs, key_of
+from jaxinv.cli.inputs import key_of
 from jaxinv.cli.reading import by_message, histories_of
 from jaxinv.cli.report import Report, number, progress, table, warn
+from jaxinv.plan.advice import ItemOrder
+from jaxinv.plan.backtest import Backtest
+from jaxinv.plan.contest import ItemReplay
 from jaxinv.plan.items import ItemFit
 from jaxinv.plan.orders import ItemPlan
+from jaxinv.plan.terms import Item
 from jaxinv.policies.family import spec_of
-from jaxinv.sales import fit_sales, plan_orders
-from jaxinv.tables.write import check_table_path, write_table
+from jaxinv.sales import fit_sales, steady_plans
+from jaxinv.tables.write import write_table
 
 REPLAYS = "plan", "textbook", "hindsight"
 
 
-def _report_problems(items: Sequence[ItemFit | ItemPlan]) -> None:
+def report_problems(items: Sequence[ItemFit | ItemPlan | ItemOrder | ItemReplay]) -> None:
     """Warn of each problem once, naming its items; it is an error if no item is left."""
     lines = by_message((x.item, [*x.warnings, x.error]) for x in items)
     if all(item.error for item in items):
@@ -29,7 +33,7 @@ def _report_problems(items: Sequence[ItemFit | ItemPlan]) -> None:
         warn(line)
 
 
-def _fit_data(item: ItemFit | ItemPlan) -> dict[str, Any]:
+def fit_data(item: ItemFit | ItemPlan | ItemOrder) -> dict[str, Any]:
     fit = item.fit
     return {
         "item": item.item,
@@ -45,21 +49,24 @@ def _fit_data(item: ItemFit | ItemPlan) -> dict[str, Any]:
     }
 
 
-def _plan_data(item: ItemPlan) -> dict[str, Any]:
-    result, tested = item.evaluation, item.backtest
+def backtest_data(tested: Backtest | None) -> dict[str, Any] | None:
     replays = {name: getattr(tested, name) for name in REPLAYS if tested}
-    return _fit_data(item) | {
+    specs = {name: x._asdict() | {"policy": spec_of(x.policy)} for name, x in replays.items()}
+    return tested._asdict() | specs if tested else None
+
+
+def _plan_data(item: ItemPlan) -> dict[str, Any]:
+    result = item.evaluation
+    return fit_data(item) | {
         "planned_patience": item.patience,
         "policy": item.policy and spec_of(item.policy),
         **{x: result and float(getattr(result, x)) for x in ("profit", "stderr", "fill_rate")},
         "next_order": item.next_order,
-        "backtest": tested
-        and tested._asdict()
-        | {name: x._asdict() | {"policy": x.policy.spec} for name, x in replays.items()},
+        "backtest": backtest_data(item.backtest),
     }
 
 
-def _flat(data: dict[str, Any]) -> dict[str, Any]:
+def flat(data: dict[str, Any]) -> dict[str, Any]:
     """A plan as one row of a spreadsheet."""
     row = {
         x: data[x] for x in data if x not in ("patience_interval", "backtest", "warnings", "error")
@@ -76,8 +83,8 @@ def fit(options: Namespace) -> Report:
     histories = histories_of(options)
     with progress("items", len(histories)) as report:
         items = fit_sales(histories, progress=report)
-    _report_problems(items)
-    data: list[dict[str, Any]] = [_fit_data(x) | {"pmf": x.fit and x.fit.demand.pmf} for x in items]
+    report_problems(items)
+    data: list[dict[str, Any]] = [fit_data(x) | {"pmf": x.fit and x.fit.demand.pmf} for x in items]
     rows: list[list[object]] = [
         ["item", "periods", "mean", "variance", "stock-outs", "patience (95%)"]
     ]
@@ -90,16 +97,10 @@ def fit(options: Namespace) -> Report:
     return Report({"items": data}, table(rows))
 
 
-def plan(options: Namespace) -> Report:
-    check_outputs(options, options.file)
-    if options.out:
-        check_table_path(options.out)
-    histories = histories_of(options)
-    names = "lead_time", "price", "holding", "backorder_cost", "patience", "family"
-    with progress("steps", 3 * len(histories)) as report:
-        terms = {name: getattr(options, name) for name in names}
-        items = plan_orders(key_of(options), histories, **terms, progress=report)
-    _report_problems(items)
+def steady_plan(options: Namespace, known: list[Item]) -> Report:
+    with progress("steps", 3 * len(known)) as report:
+        items = steady_plans(key_of(options), known, options.family, report)
+    report_problems(items)
 
     data = [_plan_data(item) for item in items]
     rows = [["item", "mean", "patience", "policy", "profit", "fill rate", "next order"]]
@@ -113,7 +114,7 @@ def plan(options: Namespace) -> Report:
             tests.append([x["item"], tested["replayed_periods"], *profits, tested["replayed"]])
 
     writes: list[Callable[[], None]] = (
-        [partial(write_table, options.out, [_flat(x) for x in data])] if options.out else []
+        [partial(write_table, options.out, [flat(x) for x in data])] if options.out else []
     )
     if options.plot:
         if len(items) > plots.MOST_ITEMS:

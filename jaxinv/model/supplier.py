@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,12 @@ from jaxinv.model.demand import Demand
 MAX_RANDOM_LEAD_TIME = 100
 LeadTime: TypeAlias = int | Sequence[float] | np.ndarray | Demand  # periods, or their pmf
 Due: TypeAlias = Sequence[bool | Array]  # whether each order comes now: the oldest first
+
+
+def rounded_up(order: Number, pack: Number, min_order: Number) -> Array:
+    """A positive order is raised to the minimum, then rounded up to whole packs."""
+    packs = (jnp.maximum(order, min_order) - 1) // pack + 1
+    return jnp.where(order > 0, packs * pack, order)
 
 
 @jax.tree_util.register_static
@@ -32,11 +38,7 @@ class Supplier:
         return self.pack > 1 or self.min_order > 1
 
     def rounded(self, order: Number) -> Array:
-        """A positive order is raised to the minimum, then rounded up to whole packs."""
-        if not self.has_lots:
-            return order  # type: ignore[return-value]
-        packs = (jnp.maximum(order, self.min_order) - 1) // self.pack + 1
-        return jnp.where(order > 0, packs * self.pack, order)
+        return rounded_up(order, self.pack, self.min_order) if self.has_lots else cast(Array, order)
 
     @property
     def hazards(self) -> np.ndarray:

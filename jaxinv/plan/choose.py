@@ -10,7 +10,7 @@ from jaxinv.fit.batch import size_for
 from jaxinv.model import Demand, System
 from jaxinv.policies import Policy
 from jaxinv.search.grid import Window, zoom
-from jaxinv.search.scoring import Scorer, Search, periods_to_see_shortages
+from jaxinv.search.scoring import Scorer, Search, periods_to_see_shortages, priced_for
 
 SEEDS, WHOLE_WINDOW = 12, 256  # a whole window in one trial
 
@@ -38,6 +38,7 @@ def effort(system: System, observed: int) -> int:
 def _best(key: Array, scorer: Scorer, periods: int, near: Policy | None) -> Search[Choice]:
     """A narrow first window, well placed, is often the last."""
     family, system = scorer.family, scorer.system
+    system = priced_for(system, scorer.fill_rate) if scorer.fill_rate else system
     centre = family.guess(system).round() if near is None else family.point(near)
     reach = np.sqrt(system.demand.variance) // 2
     low, high = centre - reach, centre + reach

@@ -16,13 +16,12 @@ from jaxinv.plan.backtest import Backtest, backtest, split_point
 from jaxinv.plan.choose import SEEDS, WHOLE_WINDOW, best_of_each, cheapest, effort, system_for
 from jaxinv.plan.diagnose import balance_warnings
 from jaxinv.plan.items import ItemFit, sales_of
+from jaxinv.plan.terms import LOST_SALES, Item, why_no_stock
 from jaxinv.policies import Policy
 from jaxinv.policies.family import Family, spec_of
 from jaxinv.search.scoring import MOST_PATIENT, Scorer, Search, Trial, check_searchable, check_size
 from jaxinv.search.together import together
 from jaxinv.simulate import Evaluation
-
-NO_PATIENCE = "no plan without a patience: give it with --patience (patience= in Python)"
 
 
 @briefly
@@ -53,43 +52,31 @@ class ItemPlan(NamedTuple):
         return about.join(self.evaluation.to_frame()) if self.evaluation else about
 
 
-def next_order(history: History, policy: Policy, lead_time: int) -> int | None:
+def next_order(item: Item, policy: Policy, system: System) -> int | None:
     """For the period after the last; None unless stock and the orders under way are known."""
-    orders = np.zeros(0) if history.order is None else history.order
-    if history.stock is None or len(orders) < lead_time:
+    if item.on_hand is None:
         return None
-    known = np.append(history.stock[-1], orders[len(orders) - lead_time :])
-    if np.isnan(known).any():
-        return None
-    return int(policy.order(State(np.int32(known[0]), np.int32(0), known[1:].astype(np.int32))))
-
-
-def _without_stale_orders(plans: list[ItemPlan]) -> list[ItemPlan]:
-    """An item whose record stops a period or more before the others' has no next order."""
-    dated = [x.history.dates for x in plans if x.history.dates is not None and len(x.history.dates)]
-    newest = max((dates[-1] for dates in dated), default=None)
-
-    def checked(plan: ItemPlan) -> ItemPlan:
-        dates = plan.history.dates
-        if plan.next_order is None or dates is None or dates[-1] + np.diff(dates).max() > newest:
-            return plan
-        note = f"no next order: its record ends on {dates[-1]}, and the file goes on to {newest}"
-        return plan._replace(next_order=None, warnings=(*plan.warnings, note))
-
-    return [checked(plan) for plan in plans]
+    pipeline = np.array(
+        [*item.arriving[: system.lead_time], *[0] * system.lead_time][: system.lead_time], np.int32
+    )
+    order = policy.order(State(np.int32(max(item.on_hand, 0)), np.int32(0), pipeline))
+    return int(system.supplier.rounded(order))
 
 
 def _plan_item(
     keys: list[Array],
-    terms: System,
-    given_patience: float | None,
+    item: Item,
     families: list[Family],
-    item: ItemFit,
+    fitted: ItemFit,
     earlier: tuple[int, Fit] | None,
 ) -> Search[ItemPlan]:
-    history, fit, notes = item.history, item.fit, list(item.warnings)
-    if fit is None or (given_patience is None and fit.patience is None):
-        return ItemPlan(history, fit, item.warnings, item.error or NO_PATIENCE)
+    history, fit = fitted.history, fitted.fit
+    notes = list(dict.fromkeys([*fitted.warnings, *item.notes]))
+    if fit is None or item.error:
+        return ItemPlan(history, fit, fitted.warnings, item.error or fitted.error)
+    terms, target = item.terms.system(), float(item.terms.fill_rate) or None
+    is_assumed = not item.has_patience and fit.patience is None
+    given_patience = float(item.terms.patience) if item.has_patience or is_assumed else None
 
     def patience_from(fit: Fit) -> float:
         if given_patience is not None:
@@ -99,7 +86,7 @@ def _plan_item(
 
     system = system_for(terms, fit.demand, patience_from(fit))
     check_size(system)
-    scorers = [Scorer(system, x, SEEDS, WHOLE_WINDOW) for x in families]
+    scorers = [Scorer(system, x, SEEDS, WHOLE_WINDOW, fill_rate=target) for x in families]
     periods = effort(system, fit.periods)
     choices = yield from best_of_each(keys[0], scorers, periods)
     policy, _, converged = cheapest(choices)
@@ -114,16 +101,20 @@ def _plan_item(
     if earlier is not None:
         split, early = earlier
         then = system_for(terms, early.demand, patience_from(early))
-        scorers = [Scorer(then, x, SEEDS, WHOLE_WINDOW) for x in families]
+        scorers = [Scorer(then, x, SEEDS, WHOLE_WINDOW, fill_rate=target) for x in families]
         plans = yield from best_of_each(keys[0], scorers, effort(then, early.periods), choices)
         tested = yield from backtest(keys[2], system, history, split, plans)
 
-    order = next_order(history, policy, terms.lead_time)
+    order = next_order(item, policy, terms)
     has_columns = history.stock is not None and history.order is not None
     remarks = {
         f"planned for patience {MOST_PATIENT}, as the estimate would make waiting nearly free": (
             given_patience is None and system.patience != fit.patience
         ),
+        LOST_SALES: is_assumed,
+        why_no_stock(item.terms, float(fit.demand.mean)): evaluation.fill_rate
+        < 1e-3
+        < fit.demand.mean,
         "the best policy was still on the edge of the search": not converged,
         "the history is too short for a backtest": tested is None,
         "no next order: the last stock or a recent order is missing": has_columns and order is None,
@@ -135,10 +126,9 @@ def _plan_item(
     )
 
 
-def checked_families(terms: System, given: Sequence[str | type[Policy]]) -> list[Family]:
-    """`ValueError` if the terms have no best policy, or a family must see the queue."""
-    check_searchable(terms)
-    families, empty = [Family.of(x) for x in given], State.empty(terms.lead_time)
+def checked_families(given: Sequence[str | type[Policy]]) -> list[Family]:
+    """`ValueError` if a family must see the queue."""
+    families, empty = [Family.of(x) for x in given], State.empty(1)
     for family in families:
         member = family.grid(np.full(len(family.names), 9, np.int32))
         if member.order(empty) != member.order(empty._replace(backorders=np.int32(20))):
@@ -148,20 +138,21 @@ def checked_families(terms: System, given: Sequence[str | type[Policy]]) -> list
 
 def plan_items(
     key: Array,
-    items: Sequence[ItemFit],
-    terms: System,
-    patience: float | None,
+    fitted: Sequence[ItemFit],
+    items: Sequence[Item],
     families: list[Family],
     progress: Progress | None,
+    is_tested: bool = True,
 ) -> list[ItemPlan]:
-    """`terms` has the lead time and the prices. A `patience` stands in for each estimate."""
+    """The best steady policy for each fit, on its item's terms."""
+    for terms in {x.terms for x in items if not (x.error or x.terms.fill_rate)}:
+        check_searchable(terms.system())
     splits = {
         i: split
-        for i, item in enumerate(items)
-        if item.fit and (patience, item.fit.patience) != (None, None)
-        if (split := split_point(item.history, terms.lead_time))
+        for i, (x, item) in enumerate(zip(fitted, items, strict=True))
+        if x.fit and is_tested and (split := split_point(x.history, int(item.terms.lead_time)))
     }
-    fits = fit_all([sales_of(items[i].history, split) for i, split in splits.items()], progress)
+    fits = fit_all([sales_of(fitted[i].history, split) for i, split in splits.items()], progress)
     earlier = {i: (splits[i], fit) for i, fit in zip(splits, fits, strict=True)}
 
     # Every item gets the same keys, so that its plan does not depend on the others in the file.
@@ -169,10 +160,9 @@ def plan_items(
 
     def planning(i: int, item: ItemFit) -> Search[ItemPlan]:
         try:
-            return (yield from _plan_item(keys, terms, patience, families, item, earlier.get(i)))
+            return (yield from _plan_item(keys, items[i], families, item, earlier.get(i)))
         except ValueError as error:
             return ItemPlan(item.history, item.fit, item.warnings, str(error))
 
-    support = max((len(item.fit.demand.pmf) for item in items if item.fit), default=1)
-    plans = together([planning(i, item) for i, item in enumerate(items)], support, progress)
-    return _without_stale_orders(plans)
+    support = max((len(item.fit.demand.pmf) for item in fitted if item.fit), default=1)
+    return together([planning(i, item) for i, item in enumerate(fitted)], support, progress)

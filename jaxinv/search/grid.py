@@ -31,6 +31,7 @@ from jaxinv.simulate.statistics import controlled_mean
 
 SIDES = PER_CALL, 16, 8, 5, 4  # of a window, by the number of parameters
 MAX_WINDOWS = 40
+FAR_DEARER = 1e20  # than any policy that serves
 PRECISION = 0.0012
 TOLERANCE = 1e-4  # policies whose costs are this close, relatively, need not be told apart
 
@@ -108,7 +109,11 @@ def _among_those_that_serve(target: float, averages: Evaluation, cost: np.ndarra
     """The costs of those that reach the target by two standard errors; if none does, shortfalls."""
     short = target - averages.immediate_fill_rate + 2 * averages.stderrs["immediate_fill_rate"]
     serves = short[:, None] <= 1e-7
-    return np.where(serves, cost, np.nan) if serves.any() else short[:, None] + 0 * cost
+    return (
+        np.where(serves, cost, np.nan)
+        if serves.any()
+        else (2 + short[:, None]) * FAR_DEARER + 0 * cost
+    )
 
 
 def zoom(

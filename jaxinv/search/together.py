@@ -48,7 +48,12 @@ def _answer(trials: dict[int, Trial]) -> Iterator[tuple[int, Scores]]:
     alike: dict[tuple[int, int, Family, object], dict[int, Call]] = defaultdict(dict)
     for i, trial in trials.items():
         (call,), scorer = trial.calls, trial.scorer
-        sizes = len(scorer.system.demand.pmf), len(scorer.demands), scorer.system.lead_time
+        sizes = (
+            len(scorer.system.demand.pmf),
+            len(scorer.demands),
+            scorer.system.lead_time,
+            scorer.system.supplier,
+        )
         alike[id(trial.key), scorer.seeds, scorer.family, (scorer.width, *sizes)][i] = call
     for (_, seeds, *_), calls in alike.items():
         key = trials[next(iter(calls))].key

@@ -76,16 +76,26 @@ def _write_workbook(path: Path, lines: list[list[Value]]) -> None:
     openpyxl = import_openpyxl()
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("jaxinv")
-    sheet.freeze_panes = "A2"
+    sheet.freeze_panes, letter = "B2", openpyxl.utils.get_column_letter
+    for j, cells in enumerate(zip(*lines[:200], strict=True), 1):
+        width = max(len(x) if isinstance(x, str) else 6 for x in cells)
+        sheet.column_dimensions[letter(j)].width = min(width + 4, 60)
+        sheet.auto_filter.ref = f"A1:{letter(j)}{len(lines)}"
 
-    def cell(value: Value) -> object:
-        if value is None or (not isinstance(value, str) and math.isfinite(value)):
+    def cell(value: Value, header: Value, is_header: bool) -> object:
+        if value is None or isinstance(value, int):
             return value
-        text = openpyxl.cell.WriteOnlyCell(sheet, str(value))
-        text.data_type = "s"  # openpyxl takes =1+1 for a formula and #N/A for an error
-        text.quotePrefix = True  # and Excel would, once the cell is edited
-        return text
+        is_number = not isinstance(value, str) and math.isfinite(value)
+        styled = openpyxl.cell.WriteOnlyCell(sheet, value if is_number else str(value))
+        if is_number:
+            styled.number_format = "0%" if re.search("risk|rate", str(header)) else "0.00"
+            return styled
+        styled.data_type = "s"  # openpyxl takes =1+1 for a formula and #N/A for an error
+        styled.quotePrefix = True  # and Excel would, once the cell is edited
+        if is_header:
+            styled.font = openpyxl.styles.Font(bold=True)
+        return styled
 
     for line in lines:
-        sheet.append([cell(value) for value in line])
+        sheet.append([cell(*pair, line is lines[0]) for pair in zip(line, lines[0], strict=True)])
     book.save(path)

@@ -1,0 +1,52 @@
+"""Demand behind censored sales that drift, period by period and from the past alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+MEMORY_OF_LEVEL, MEMORY_OF_SPREAD = 0.93, 0.98
+
+
+class Uncensored(NamedTuple):
+    demand: np.ndarray  # (periods, items)
+    waiting: np.ndarray  # (items,): expected after the last period
+
+
+def unserved_behind(
+    sales: np.ndarray, mean: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and variance of those left unserved by a sell-out, were the customers logistic."""
+    scale = 0.55 * np.sqrt(variance) + 1e-6
+    z = np.maximum((mean - sales + 0.5) / scale, -20)
+    chance = 1 / (1 + np.exp(-z))
+    beyond = np.maximum(scale * np.logaddexp(0, z) / chance - 0.5, 0)
+    return np.where(sales > 0, beyond, mean), scale**2 * (1 + 2.3 * chance**2)
+
+
+def uncensored(
+    sales: np.ndarray,
+    weight: np.ndarray,
+    sold_out: np.ndarray,
+    season: np.ndarray,
+    patience: np.ndarray,
+) -> Uncensored:
+    """Adds the expected unserved to each sell-out, and takes off those who had waited."""
+    demand = sales.copy()
+    sold, exposure, squares, expected, waiting = np.zeros((5, sales.shape[1]))
+    for t in range(len(sales) * sold_out.any()):
+        mean = sold / (exposure + 1e-9) * season[t]
+        variance = mean * (squares + 3) / (expected + 3)
+        unserved, doubt = sold_out[t] * np.array(
+            unserved_behind(sales[t], mean + waiting, variance + waiting)
+        )
+        demand[t] = np.maximum(sales[t] + unserved - waiting, 0)
+        waiting = patience * unserved
+        is_judged = weight[t] * (exposure > 0)
+        slow, fast = MEMORY_OF_SPREAD ** weight[t], MEMORY_OF_LEVEL ** weight[t]
+        squares = slow * squares + is_judged * ((demand[t] - mean) ** 2 + doubt)
+        expected = slow * expected + is_judged * mean
+        sold, exposure = (
+            fast * sold + weight[t] * demand[t],
+            fast * exposure + weight[t] * season[t],
+        )
+    return Uncensored(demand, waiting)

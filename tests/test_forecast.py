@@ -1,0 +1,171 @@
+"""The forecast's plan, on series of our own making."""
+
+import json
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from reference import system
+from scipy import stats
+
+import jaxinv as ji
+from jaxinv.cli import main
+
+KEY, WEEKS = jax.random.key(0), pd.date_range("2021-01-04", periods=128, freq="7D")
+TERMS = {"lead_time": 2, "price": 4, "patience": 0}
+
+
+def frame(means, seed=0):
+    """Six items unless the means say otherwise, so that most tests share their compiled code."""
+    means = np.broadcast_to(means, np.broadcast_shapes(np.shape(means), (128, 1)))
+    sales = np.random.default_rng(seed).poisson(
+        np.tile(means, (1, 6 if means.shape[1] == 1 else 1))
+    )
+    return pd.DataFrame(sales, WEEKS).add_prefix("item ").astype(float)
+
+
+def test_trends_shocks_seasons_and_new_items_are_followed():
+    t = np.arange(129)
+    means = np.array([20 + t, 20 + 40 * (t > 115), 0 * t + 0.2, 0 * t + 30, 0 * t + 30, 0 * t]).T
+    sales = frame(means[:-1])
+    sales.iloc[:-5, 3] = np.nan
+    flags = sales.notna().assign(**{"item 4": t[1:] < 120})
+    sales.iloc[119:, 4] = 0
+    found = ji.forecast_orders(sales, in_stock=flags, **TERMS)
+    for x, truth in zip(found, means[-1], strict=True):
+        assert abs(x.forecast[0] - truth) <= 4 * np.sqrt(
+            truth / 5
+        )  # the error of five periods' mean
+    assert [bool(x.doubt) for x in found] == [False, False, False, True, True, True]
+
+    yearly = 50 + 30 * np.sin(2 * np.pi * np.arange(136) / 52)
+    for x in ji.forecast_orders(frame(yearly[:128, None]), **TERMS):
+        assert (abs(x.forecast - yearly[128:]) < 4 * np.sqrt(yearly[128:] / 5)).all()
+
+
+def test_censored_sales_are_lifted():
+    sales = frame(20).clip(upper=20)
+    found = ji.forecast_orders(sales, in_stock=sales < 20, **TERMS)
+    means = [x.forecast[0] for x in found]
+    assert sales.mean().max() < 19 and abs(np.mean(means) - 20) < 4 * stats.sem(means)
+
+
+def test_each_items_terms_and_the_command_line(tmp_path, capsys):
+    frame(20).to_csv(sales := tmp_path / "sales.csv", index_label="date")
+    (items := tmp_path / "items.csv").write_text(
+        "Item;On hand;Arriving 1;Arriving 2;Lead time;Pack size;MOQ;Fill rate;Order cost\n"
+        "item 0;0;0;0;;;;;\nitem 1;500;;;;;;;\nitem 2;3;;;0;12;30;;\nitem 3;0;;;0;;;99,5%;\n"
+        "item 4;0;;;0;;;;40\nghost;1;;;;;;;\n"
+    )
+    rows = [(f"item {i}", WEEKS[-1] + pd.Timedelta(weeks=k), 7.5) for i in [0] for k in (1, 2, 3)]
+    pd.DataFrame(rows, columns=["unique_id", "ds", "AutoETS"]).to_csv(
+        own := tmp_path / "own.csv", index=False
+    )
+    command = f"plan {sales} --items {items} --forecast {own} --lead-time 2 --price 4 --json"
+    assert main(f"{command} --out {tmp_path}/it.xlsx --plot {tmp_path}/it.png".split()) == 0
+    out, err = capsys.readouterr()
+    bare, glutted, packed, served, lumpy, unlisted = (found := json.loads(out))["items"]
+    assert (
+        bare["forecast"][:3] == [7.5] * 3
+        and 8 <= bare["next_order"] <= 10
+        and bare["risk_before"] > 0.99
+    )
+    assert (glutted["next_order"], packed["next_order"], unlisted["next_order"]) == (0, 36, None)
+    assert served["next_order"] > 25 and lumpy["next_order"] > 35
+    assert found["unmatched"] == {"only_in_sales": ["item 5"], "only_in_items": ["ghost"]}
+    assert "lost sales are assumed" in err and bare["backtest"]["textbook"]["policy"].startswith(
+        "sq:"
+    )
+    assert pd.read_excel(tmp_path / "it.xlsx").next_order[2] == 36
+
+
+def test_terms_that_make_stock_pointless_are_named():
+    items = {
+        "item": ["item 0", "item 1", "item 2"],
+        "holding": [9, 1, 1],
+        "patience": [0, 1, 0],
+        "order_cost": [0, 0, 99],
+    }
+    with pytest.warns(RuntimeWarning, match="not in the items file"):
+        found = ji.forecast_orders(frame(0.5), items=items, lead_time=2, price=4, unit_cost=5)
+    for x, cause in zip(
+        found, ["--holding", "waiting is free", "order cost", "25% of the unit cost"], strict=False
+    ):
+        assert any(cause in note for note in x.warnings) and (x.level > 0) == ("25%" in cause)
+
+
+@pytest.mark.parametrize(
+    ("items", "cause"),
+    [
+        ({"item": ["item 0"], "pack": [0]}, "pack of 'item 0'"),
+        ({"item": ["item 0"], "fill_rate": [98]}, "fill rate"),
+        ({"item": ["item 0"], "on_hand": ["lots"]}, "not a number"),
+        ({"item": ["item 0"] * 2, "on_hand": [1, 2]}, "several rows"),
+        ({"item": ["other"], "on_hand": [1]}, "none of the items"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:not in the items file")
+def test_bad_items(items, cause):
+    with pytest.raises(ValueError, match=cause):
+        ji.forecast_orders(frame(5), items=items, **TERMS)
+
+
+def test_later_sales_change_no_earlier_order():
+    sales, changed = frame(10), frame(10)
+    changed.iloc[-12:] *= 5
+    before, after = (
+        ji.backtest_orders(KEY, x, last=30, start="empty", family="sq", **TERMS)
+        for x in (sales, changed)
+    )
+    for one, other, demands in zip(before, after, sales.T.to_numpy()[:, -30:], strict=True):
+        for name in one.runs:
+            assert (one.runs[name].orders[:19] == other.runs[name].orders[:19]).all()
+        assert (one.runs["plan"].orders[19:] != other.runs["plan"].orders[19:]).any()
+        stock, arrivals = 0, [0, 0, *one.runs["plan"].orders]
+        for arrival, demand, profit in zip(
+            arrivals, demands, one.runs["plan"].profits, strict=False
+        ):
+            sold = min(stock + arrival, demand)
+            stock += arrival - sold
+            assert profit == 4 * sold - stock
+
+
+def profits(replays):
+    return {name: np.mean([x.runs[name].profits for x in replays]) for name in replays[0].runs}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("demand", "lead_time", "patience", "price"),
+    [("poisson:10", 2, 0, 4), ("negbin:6,15", 4, 0.7, 8), ("poisson:1", 0, 0.3, 10)],
+)
+def test_on_steady_demand_it_gives_up_little(demand, lead_time, patience, price):
+    pmf = system(demand).demand.pmf
+    sales = pd.DataFrame(
+        np.random.default_rng(0).choice(len(pmf), (600, 20), p=pmf),
+        pd.date_range("2020", periods=600),
+    )
+    terms = {"lead_time": lead_time, "patience": patience, "price": price}
+    found = profits(ji.backtest_orders(KEY, sales.add_prefix("item "), last=300, **terms))
+    print(found)
+    assert found["plan"] >= 0.99 * found["steady"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lead_time", [0, 4])
+def test_on_demand_that_moves_it_wins_and_meets_a_target(lead_time):
+    rng, t = np.random.default_rng(1), np.arange(128)[:, None]
+    steps = np.exp(np.cumsum(rng.normal(0, 0.03, (128, 40)), 0) + rng.normal(0, 0.005, 40) * t)
+    sales = frame(
+        rng.lognormal(2, 1, 40) * steps * (1 + 0.4 * np.sin(t * np.pi / 26)) * (1 + (t > 100) / 2)
+    )
+    terms = TERMS | {"lead_time": lead_time}
+    found = profits(ji.backtest_orders(KEY, sales, last=40, **terms))
+    assert found["plan"] > max(found["steady"], found["textbook"])
+    served = ji.backtest_orders(
+        KEY, frame(rng.lognormal(2, 1, 40)), last=40, **terms | {"price": None, "fill_rate": 0.95}
+    )
+    shares = [x.runs["plan"].at_once.sum() / x.runs["plan"].demand.sum() for x in served]
+    print(found, np.mean(shares))
+    assert 0.95 - 4 * stats.sem(shares) <= np.mean(shares) < 0.98
