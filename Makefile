@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow lint experiments benchmarks peers
+.PHONY: run test test-slow lint docs ppo experiments benchmarks peers
 
 run: .venv/ready-plot
 	$(BIN)/jaxinv optimize --family sq --demand poisson:10 --lead-time 4 --patience 0.7 --price 4
@@ -17,13 +17,20 @@ lint: .venv/ready-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/ready-docs
+	$(BIN)/mkdocs build --strict
+
+ppo: .peers/ppo/ready
+	.peers/ppo/bin/python -m experiments.ppo
+
 experiments: .venv/ready-plot
 	$(BIN)/python -m experiments all
 
 benchmarks: .venv/ready-bench peers
 	$(BIN)/python -m benchmarks all
 
-peers: .peers/dynaplex/ready .peers/stockpyl/ready .peers/mdpax/ready .peers/h100/ready
+peers: .peers/dynaplex/ready .peers/stockpyl/ready .peers/mdpax/ready .peers/h100/ready \
+	.peers/statsforecast/ready
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -34,6 +41,8 @@ $(BIN)/python:
 
 dynaplex := dynaplex==1.14.*
 stockpyl := stockpyl
+statsforecast := statsforecast
+ppo := --editable=. matplotlib torch==2.13.0 stable-baselines3
 # mdpax itself asks for CUDA wheels, so it comes without its dependencies.
 mdpax := jax chex hydra-core jaxtyping loguru numpyro orbax-checkpoint
 # The compiler alone, with no GPU libraries.

@@ -27,6 +27,8 @@ BENCHMARKS = {
     "ucb": "methods",
     "grid_ucb": "methods",
     "till_log": "methods",
+    "forecast": "methods",
+    "environments": "methods",
     "plan": "methods",
 }
 

@@ -1,5 +1,9 @@
 """The solver, the searches, the learners and planning from a file."""
 
+import json
+import resource
+import subprocess
+import sys
 import tempfile
 import time
 from functools import partial
@@ -11,7 +15,7 @@ import numpy as np
 import jaxinv as ji
 from benchmarks import numpy_ucb
 from benchmarks.engine import system
-from benchmarks.timing import best_times, in_new_process, peak_gb, timed
+from benchmarks.timing import ROOT, best_times, in_new_process, peak_gb, timed
 from jaxinv.learn import setting_for
 
 
@@ -142,6 +146,52 @@ def till_log() -> dict:
     return {"seconds": ours, "times_pandas": ours / theirs, "ten_times_the_rows": ours / small}
 
 
+def _weekly_sales(items: int, weeks: int) -> np.ndarray:
+    """Mostly slow movers, with a common season, levels that wander, and lumpy noise."""
+    rng, time = np.random.default_rng(0), np.arange(weeks)[:, None]
+    levels = rng.lognormal(0.5, 1, items) * np.exp(rng.normal(0, 0.03, (weeks, items)).cumsum(0))
+    season = np.exp(0.3 * np.sin(time * np.pi / 26) + 0.7 * (time % 52 == 47))
+    return rng.poisson(levels * season * rng.gamma(5, 0.2, (weeks, items)))
+
+
+def cold_plan(items: int) -> dict:
+    """The whole command on 157 weeks; and its error in the three weeks after them."""
+    sales, weeks = _weekly_sales(items, 160), np.datetime64("2021-01-04") + 7 * np.arange(157)
+    lines = [",".join(["item", *map(str, weeks)])]
+    lines += [
+        ",".join(map(str, [f"item {i}", *row])) for i, row in enumerate(sales[:157].T.tolist())
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "sales.csv")).write_text("\n".join(lines))
+        terms = [
+            "--lead-time",
+            "2",
+            "--patience",
+            "0",
+            "--price",
+            "1",
+            "--holding",
+            "0.2",
+            "--json",
+        ]
+        seconds, text = timed(
+            partial(subprocess.check_output, [sys.executable, "-m", "jaxinv", "plan", path, *terms])
+        )
+    means = np.array([x["forecast"][:3] for x in json.loads(text)["items"]]).T
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
+    return {"seconds": seconds, "peak_gb": peak, "rmse": np.mean((means - sales[157:]) ** 2) ** 0.5}
+
+
+def forecast() -> dict:
+    """Beside statsforecast's AutoETS, with a yearly season and without, on all cores."""
+    small, large = (in_new_process(__name__, "cold_plan", x) for x in (599, 30_000))
+    command = [ROOT / ".peers/statsforecast/bin/python", ROOT / "benchmarks/peers/run_ets.py"]
+    given = json.dumps(_weekly_sales(599, 160).tolist()).encode()
+    return {"599 items": small, "30,000 items": large} | json.loads(
+        subprocess.check_output(command, input=given)
+    )
+
+
 def plan() -> dict:
     """Read, fit, plan and backtest; the patience is given, so that every item is planned."""
 
@@ -162,3 +212,21 @@ def plan() -> dict:
         "ten_times_the_periods": seconds(200, 1_000) / small,
         "peak_gb": peak_gb(),
     }
+
+
+def environments() -> dict:
+    """A step of 1,024 copies, against as many steps of one."""
+    import gymnasium
+
+    import jaxinv.envs  # noqa: F401
+
+    one, many = (
+        gymnasium.make(name := "jaxinv/PartialBackorder-v0"),
+        gymnasium.make_vec(name, 1_024),
+    )
+    one.reset(seed=0), many.reset(seed=0)
+    loop, vector = best_times(
+        lambda: [one.step(9)[1] for _ in range(1_024)],
+        lambda: [many.step(np.full(1_024, 9))[1] for _ in range(100)],
+    )
+    return {"steps_a_second": 102_400 / vector, "ratio": 100 * loop / vector}

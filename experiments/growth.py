@@ -17,46 +17,49 @@ def theorem_cases(quick: bool) -> list[Record]:
     """Demand is bounded, and can be 0 and 1, as the theorem asks."""
     system = {"demand": "binomial:3,0.5", "lead_time": 1, "patience": 0.5, "price": 4}
     size = {"periods": 10**4, "seeds": 12} if quick else {"periods": 3 * 10**7, "seeds": 32}
-    ranges = [(5, 1)] if quick else [(5, 1), (7, 2), (11, 3), (15, 5)]
-    return [system | size | {"chi1": 1.0, "s_max": s, "q_max": q} for s, q in ranges]
+    # An untried policy's bonus is H, for ever. To be optimistic that must span the best profit,
+    # 4.4, and the -4 which the first period may credit that policy with. The last case is not.
+    cases = [(10, 5, 1), (10, 7, 2), (10, 11, 3), (10, 15, 5), (1, 7, 2)][: 1 if quick else 5]
+    return [system | size | {"chi1": float(h), "s_max": s, "q_max": q} for h, s, q in cases]
 
 
 def theorem_case(key: jax.Array, case: Record) -> list[Record]:
-    """The `onset` ends the last decade in which total regret grew faster than root N."""
+    """The `onset` ends the last decade in which total regret grew faster than N^0.6."""
     options = {name: case[name] for name in ("periods", "seeds", "s_max", "q_max")}
     study = ji.regret_study(key, system_of(case), {"ucb": ji.UCB(chi1=case["chi1"])}, **options)
     slope = partial(growth_exponent, study.periods, study.regrets["ucb"].excess_regret_pct)
     found = {
         "policies": (case["s_max"] + 1) * (case["q_max"] + 1),
+        "H": case["chi1"],
         "best_profit": study.best.profit,
         "exponent": slope(case["periods"]),
-        "onset": max((n for n in study.periods if n >= 100 and slope(n, 10) > 0.5), default=100),
+        "onset": max((n for n in study.periods if n >= 100 and slope(n, 10) > 0.6), default=100),
     }
     return [row | found for row in curve_rows(case, study, "ucb")]
 
 
 def show_theorem(rows: list[Record]):
     page, (left, right) = plots.figure(1, 2, (9, 4))
-    curves = grouped(rows, "policies", "exponent", "onset")
-    for ((count, exponent, _), curve), colour in zip(curves.items(), plots.COLOURS, strict=False):
+    curves = grouped(rows, "policies", "exponent", "onset", "H")
+    for ((count, exponent, _, height), curve), colour in zip(
+        curves.items(), plots.COLOURS, strict=False
+    ):
         n = np.array(column(curve, "periods"))
         total, stderr = (
             n * curve[0]["best_profit"] / 100 * column(curve, f"excess_regret_{x}")
             for x in ("pct", "stderr")
         )
-        left.plot(
-            n, total, label=f"{count} policies: $N^{{{exponent:.2f}}}$ in the last two decades"
-        )
+        left.plot(n, total, label=f"{count} policies, H = {height:g}: $N^{{{exponent:.2f}}}$")
         left.fill_between(
             n, total - 1.96 * stderr, total + 1.96 * stderr, color=colour, alpha=0.2, lw=0
         )
     left.plot(n, n**0.5, color="0.5", linestyle=":", label="root N")
     left.set(xscale="log", yscale="log", xlabel="periods N", ylabel="total excess regret, 95% band")
     left.set_ylim(bottom=1)
-    left.legend(frameon=False, fontsize="small", loc="lower right")
-    counts, _, onsets = zip(*curves, strict=True)
+    left.legend(frameon=False, fontsize="small", loc="upper left")
+    counts, _, onsets, _ = zip(*(x for x in curves if x[-1] > 1), strict=True)
     right.loglog(counts, onsets, "o-")
-    right.set(xlabel="policies", ylabel="periods until growth is below root N")
+    right.set(xlabel="policies", ylabel="periods until growth is below $N^{0.6}$")
     right.set_xticks(counts, counts)
     right.set_xticks([], minor=True)
     return page

@@ -30,7 +30,7 @@ def growth_exponent(periods: np.ndarray, average: np.ndarray, last: int, span: i
 
 
 def curve_cases(quick: bool) -> list[Record]:
-    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 100_000, "seeds": 100}
+    size = {"periods": 1_000, "seeds": 12} if quick else {"periods": 10_000, "seeds": 100}
     return [USUAL_SYSTEM | size | {"patience": 0.7}]
 
 

@@ -1,4 +1,5 @@
 from . import demand as demand
+from . import envs as envs
 from . import exact as exact
 from . import learn as learn
 from . import plots as plots

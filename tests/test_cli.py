@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import shlex
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from test_plan import shop_log
 
 from jaxinv import __version__
 from jaxinv.cli import main
+from jaxinv.cli.runtime import prune
 
 SYSTEM = "--demand poisson:10 --lead-time 2 --patience 0.7 --price 4"
 
@@ -139,3 +141,17 @@ def test_bad_input_exits_2(command, cause, capsys, tmp_path, monkeypatch):
 def test_help_needs_no_jax():
     code = "import sys, jaxinv.cli as cli; cli.parser().format_help(); print('jax' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+def test_the_cache_keeps_what_was_used_last(tmp_path):
+    for age, name in enumerate(["new-cache", "old-cache", "older-cache", "not ours"]):
+        (tmp_path / name).write_bytes(bytes(10))
+        os.utime(tmp_path / name, (1_000 - age, 1_000 - age))
+    prune(tmp_path, 25)
+    assert {x.name for x in tmp_path.iterdir()} == {"new-cache", "old-cache", "not ours"}
+
+
+@pytest.mark.slow
+def test_the_check_of_a_backend(capsys):
+    assert main(["check"]) == 0
+    assert capsys.readouterr().out.count("True") == 3

@@ -77,7 +77,7 @@ def test_each_items_terms_and_the_command_line(tmp_path, capsys):
     assert "lost sales are assumed" in err and bare["backtest"]["textbook"]["policy"].startswith(
         "sq:"
     )
-    assert pd.read_excel(tmp_path / "it.xlsx").next_order[2] == 36
+    assert pd.read_excel(tmp_path / "it.xlsx", engine="openpyxl").next_order[2] == 36
 
 
 def test_terms_that_make_stock_pointless_are_named():
@@ -148,7 +148,6 @@ def test_on_steady_demand_it_gives_up_little(demand, lead_time, patience, price)
     )
     terms = {"lead_time": lead_time, "patience": patience, "price": price}
     found = profits(ji.backtest_orders(KEY, sales.add_prefix("item "), last=300, **terms))
-    print(found)
     assert found["plan"] >= 0.99 * found["steady"]
 
 
@@ -167,5 +166,4 @@ def test_on_demand_that_moves_it_wins_and_meets_a_target(lead_time):
         KEY, frame(rng.lognormal(2, 1, 40)), last=40, **terms | {"price": None, "fill_rate": 0.95}
     )
     shares = [x.runs["plan"].at_once.sum() / x.runs["plan"].demand.sum() for x in served]
-    print(found, np.mean(shares))
     assert 0.95 - 4 * stats.sem(shares) <= np.mean(shares) < 0.98

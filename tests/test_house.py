@@ -15,7 +15,9 @@ import jaxinv as ji
 
 ROOT = Path(__file__).parents[1]
 SOURCES = {x: ast.parse(x.read_text("utf-8")) for x in (ROOT / "jaxinv").rglob("*.py")}
-LAYERS = "history tables model demand policies simulate exact fit search learn plan sales plots cli"
+LAYERS = (
+    "history tables model demand policies simulate exact fit search learn plan sales envs plots cli"
+)
 
 
 def test_imports_run_downward():

@@ -95,7 +95,7 @@ def test_bad_items_are_reported_and_the_rest_go_on(key):
     plenty = log_of(0, "poisson:2", 0.5, 30, 200)
     others = {
         "plenty": dict(sales=plenty.sales, stock=plenty.stock),
-        "negative": dict(sales=[1, -1], stock=[1, 1]),
+        "wordy": dict(sales=[1, "lots"], stock=[1, 1]),
         "new": dict(sales=[1, 2], stock=[1, 1]),
         "never there": dict(sales=[1] * 20, stock=[0] * 20),
     }
@@ -103,9 +103,8 @@ def test_bad_items_are_reported_and_the_rest_go_on(key):
         [*(pd.DataFrame(x).assign(item=name) for name, x in others.items()), shop_log()]
     )
     plans = ji.plan_orders(key, frame.reset_index(drop=True), **TERMS)
-    for plan, cause in zip(
-        plans, ["--patience", "negative", "too few", "out of stock"], strict=False
-    ):
+    assert plans[0].patience == 0 and "lost sales are assumed" in " ".join(plans[0].warnings)
+    for plan, cause in zip(plans[1:], ["not a number", "too few", "out of stock"], strict=False):
         assert cause in plan.error and plan.policy is None
     assert (
         plans[-1].evaluation.profit == ji.plan_orders(key, shop_log(), **TERMS)[0].evaluation.profit
@@ -131,10 +130,11 @@ def test_warnings_of_patterns(mean, pattern):
 
 def test_an_item_that_stops_early_gets_no_next_order(key):
     log = shop_log().assign(date=pd.date_range("2024-01-01", periods=400))
+    log.loc[0, "sales"] = 0  # else a date with no row would be a zero
     frame = pd.concat([log, log[:-1].assign(item="old")], ignore_index=True)
     current, old = ji.plan_orders(key, frame, **TERMS)
     assert current.next_order is not None and not current.warnings
-    assert old.next_order is None and old.policy and "ends on 2025-02-02" in old.warnings[-1]
+    assert old.next_order is None and old.policy and "ends on 2025-02-02" in " ".join(old.warnings)
 
 
 def test_periods_without_stock_are_owned_up_to():

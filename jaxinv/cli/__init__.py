@@ -13,7 +13,7 @@ from jaxinv.cli.arguments import parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status: 0, or 2 for bad input."""
+    """Run one command, and return its exit status: 0; 1 for a failed check; 2 for bad input."""
     options = parser().parse_args(arguments)
     try:
         runtime.start(options)
@@ -23,6 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             result = getattr(import_module(f"jaxinv.cli.{module}"), function)(options)
             if runtime.is_leader(options):
                 report.deliver(result, options)
+            return result.status
     except BrokenPipeError:  # the reader has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, OSError, RuntimeError) as error:

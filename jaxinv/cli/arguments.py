@@ -240,6 +240,7 @@ def parser() -> argparse.ArgumentParser:
     output(sub, "--plot", "draw profit and regret over time (png, svg or pdf)")
     _hosts(sub)
 
+    command("check:check", "time a GPU, and check its results against the CPU's")
     _reading(command("reading:read", "show how a sales file is understood", FILES))
     _reading(command("sales:fit", "estimate demand and patience from a sales file", FILES))
 

@@ -19,6 +19,7 @@ class Report(NamedTuple):
     data: dict[str, object]
     text: str
     writes: Sequence[Callable[[], None]] = ()
+    status: int = 0
 
 
 def deliver(report: Report, options: Namespace) -> None:

@@ -4,9 +4,12 @@ import contextlib
 import os
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import NoReturn
 
 from platformdirs import user_cache_path
+
+MAX_CACHE_BYTES = 2**29
 
 
 def start(options: Namespace) -> None:
@@ -24,6 +27,7 @@ def start(options: Namespace) -> None:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
+                prune(folder, MAX_CACHE_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if is_distributed(options):
         # The collectives print to standard output, which is for the result alone.
@@ -40,6 +44,14 @@ def start(options: Namespace) -> None:
             coordinator_bind_address=options.coordinator,  # not every interface
             heartbeat_timeout_seconds=30,
         )
+
+
+def prune(folder: Path, most: int) -> None:
+    """Delete the compiled code that was used longest ago. JAX's own limit fails on older caches."""
+    entries = [(x.stat(), x) for x in folder.glob("*-cache")]
+    for status, path in sorted(entries, key=lambda x: -max(x[0].st_atime, x[0].st_mtime)):
+        if (most := most - status.st_size) < 0:
+            path.unlink(missing_ok=True)
 
 
 def _check_hosts(options: Namespace) -> None:

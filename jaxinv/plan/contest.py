@@ -1,8 +1,9 @@
 """The last periods replayed: the forecast's plan beside the textbook rule and the steady plan."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -71,12 +72,12 @@ class ItemReplay(NamedTuple):
 
 def _before(history: History, periods: int) -> History:
     """Without its last so many periods."""
-    arrays = {
+    arrays: dict[str, Any] = {
         k: v[: max(len(v) - periods, 0)]
         for k, v in vars(history).items()
         if isinstance(v, np.ndarray)
     }
-    return History(**vars(history) | arrays)
+    return replace(history, **arrays)
 
 
 def _steady(

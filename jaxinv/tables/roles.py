@@ -40,7 +40,10 @@ class Roles:
             raise ValueError("names= (--map) gives two roles to one column")
         free = [j for j in range(len(self.keys)) if j not in self.of.values()]
         self.numeric = {j for j in free if table.mostly(j, is_number)}
-        self.kinds = {j: kind_of(table.header[j], j not in self.numeric) for j in free}
+        self.kinds = {
+            j: kind_of(table.header[j], j not in self.numeric and table.mostly(j, bool))
+            for j in free
+        }
         self.has_item = "item" in self.of or bool(self.having("item"))
         if self.has_item:  # then no column is an item, whatever its name
             self.kinds = {j: kind_of(table.header[j], True) for j in free}

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, islice
 from statistics import median_high
 from typing import NamedTuple
 
@@ -103,8 +103,9 @@ class Sheet:
 
     def mostly(self, column: int, test: Callable[[str], object]) -> bool:
         """Whether it holds for most of the first few distinct values of a column."""
-        first = list(dict.fromkeys(self.cells[:2000, column].tolist()))[:20]
-        sample = [x for x in map(cell_text, first) if not is_missing(x)]
+        cells = self.cells[:, column]
+        seen = dict.fromkeys([*cells[:500].tolist(), *cells[500 :: len(cells) // 500 + 1].tolist()])
+        sample = list(islice((x for x in map(cell_text, seen) if not is_missing(x)), 20))
         return 2 * sum(map(bool, map(test, sample))) > len(sample)
 
     def days(self, column: int) -> Column:
