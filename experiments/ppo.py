@@ -20,7 +20,7 @@ STEPS = 200_000
 
 
 def by_ppo(system: ji.System) -> ji.Policy:
-    """With the library's defaults and its usual normalising. Like the network, it sees the queue."""
+    """With the library's defaults, and its normalising. Like the network, it sees the queue."""
     torch.set_num_threads(1)
     shops = [
         gymnasium.make("jaxinv/PartialBackorder-v0", system=system, show_queue=True)

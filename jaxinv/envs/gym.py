@@ -61,7 +61,7 @@ class _Shops:
 
 
 class GymEnv(gymnasium.Env):
-    """It takes the arguments of `Env`, which it holds as `pure`. The default system is the README's."""
+    """It takes the arguments of `Env`, and holds one as `pure`. The README's system is default."""
 
     def __init__(
         self, system: System | None = None, render_mode: None = None, **options: Any

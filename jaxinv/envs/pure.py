@@ -46,7 +46,7 @@ class Env:
         show_queue: bool = False,
     ) -> None:
         if max_order is None:
-            lot = max(2 * system.economic_order, system.min_order, system.pack)
+            lot = max(2 * float(system.economic_order), system.min_order, system.pack)
             max_order = math.ceil(1.5 * system.demand.peak.quantile(0.999) + lot)
         self.default_params, self.show_queue = system, show_queue
         self.max_order = check_count("max_order", max_order, 1, MAX_UNITS)
@@ -63,7 +63,7 @@ class Env:
             if params is None or params is self.default_params
             else self._prepared(params)
         )
-        words = jnp.resize(jax.random.key_data(key), 2)
+        words = jnp.resize(jax.random.key_data(key), (2,))
         return system, job._replace(source=job.source._replace(key=words, agents=key))
 
     def observe(self, state: State) -> Array:
