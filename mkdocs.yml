@@ -7,7 +7,7 @@ hooks: [docs/hooks.py]
 exclude_docs: "*.py\n__pycache__"
 not_in_nav: "results/*\npublished/*"
 markdown_extensions:
-  - l2m4m # equations become MathML, which needs no script
+  - l2m4m:LaTeX2MathMLExtension # equations become MathML, which needs no script
   - pymdownx.superfences
   - toc: { permalink: true }
 plugins:

@@ -83,7 +83,7 @@ def size_case(key: jax.Array, case: Record) -> list[Record]:
             start = time.process_time()
             found = study({name: learner}, best=best)
             seconds.append(time.process_time() - start)
-        times = {"compile_seconds": seconds[0] - seconds[1], "seconds": seconds[1] / case["seeds"]}
+        times = {"first_call_seconds": seconds[0], "seconds": seconds[1] / case["seeds"]}
         count = (case["s_max"] + 1) * (case["q_max"] + 1)
         rows.append(curve_rows(case, found, name)[-1] | times | {"policies": count})
     return rows

@@ -97,12 +97,12 @@ def test_fit_and_plan_keep_names_as_text(run, tmp_path):
     (item,) = run("fit log.csv --map sales=Qty", "=cmd|$\\x{$ [2J")["items"]
     assert item["periods"] == 400 and item["patience_interval"][0] < item["patience"]
     plan = "plan log.csv --map sales=Qty --lead-time 2 --price 4"
-    (item,) = run(f"{plan} --out plan.xlsx --plot plan.png", "textbook")["items"]
+    (item,) = run(f"{plan} --out plan.xlsx --plot plan.png", "Order")["items"]
     assert (item["backtest"]["fitted_periods"], item["backtest"]["replayed_periods"]) == (267, 133)
     assert item["backtest"]["plan"]["profit"] == pytest.approx(item["profit"], rel=0.1)
     cell = openpyxl.load_workbook(tmp_path / "plan.xlsx").active["A2"]
     assert cell.data_type == "s" and cell.value.startswith("=cmd")
-    run(f"{plan} --out plan.csv", "policy")
+    run(f"{plan} --out plan.csv", "forecast")
     (row,) = csv.DictReader((tmp_path / "plan.csv").read_text().splitlines())
     assert row["policy"] == item["policy"] and not row["item"].startswith("=")
 
@@ -125,7 +125,7 @@ def test_fit_and_plan_keep_names_as_text(run, tmp_path):
         (f"solve {SYSTEM} --lead-time 12", "GB"),
         (f"learn {SYSTEM} --chi1 1", "ucb only"),
         ("fit missing.csv", "missing.csv"),
-        ("plan sales.csv --lead-time 2 --price 4", "--patience"),
+        ("plan sales.csv --lead-time 2", "--fill-rate"),
         ("plan sales.csv --lead-time 2 --price 4 --patience 0 --out link.csv", "overwrite"),
     ],
 )

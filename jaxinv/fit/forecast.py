@@ -48,6 +48,7 @@ class Record(NamedTuple):
 
     demand: Values
     weight: Values  # 0 where nothing was seen
+    hidden: Values  # the variance that a demand lacks if it is an estimate
     signs: Values
 
 
@@ -101,7 +102,7 @@ class _Memory(NamedTuple):
 def _period(
     model: Model, past: _Memory, now: tuple[Array, ...]
 ) -> tuple[_Memory, tuple[Array, ...]]:
-    demand, weight, season = now
+    demand, weight, hidden, season = now
     levels, ages = (x / (past.exposure + 1e-6) for x in (past.sold, past.age))
     quick, slow = TRENDED
     slopes = (levels[quick] - levels[slow]) / (ages[slow] - ages[quick] + 0.5)
@@ -130,7 +131,7 @@ def _period(
         losses=(1 - weight[None] * 0.03) * past.losses
         + lax.stop_gradient(judged[None] * 3 * jnp.log1p(misses / 6)),
         squares=slowly * past.squares
-        + judged * jnp.minimum((demand - mean) ** 2 / unit, 30 * dispersion),
+        + judged * jnp.minimum(((demand - mean) ** 2 + hidden) / unit, 30 * dispersion),
         judged=slowly * past.judged + judged,
         seen=past.seen + weight,
     )
@@ -143,7 +144,7 @@ def forecast(model: Model, record: Record) -> Forecast:
     season = jnp.exp((record.signs * model.trust[None, None]).sum(-1))
     shapes = [(len(MEMORIES), count)] * 3 + [(len(model.favour), count)] + [count] * 3
     start = _Memory(*(jnp.zeros(x, jnp.float32) for x in shapes))
-    rows = *(jnp.pad(x, [(0, 1), (0, 0)]) for x in record[:2]), season[: periods + 1]
+    rows = *(jnp.pad(x, [(0, 1), (0, 0)]) for x in record[:3]), season[: periods + 1]
     level, slope, dispersion, seen = lax.scan(lambda x, y: _period(model, x, y), start, rows)[1]
     given, numbers = jnp.full_like(season, np.nan), map(jnp.exp, model[-3:])
     return Forecast(level, slope, dispersion, seen, season, given, *numbers)
@@ -152,20 +153,25 @@ def forecast(model: Model, record: Record) -> Forecast:
 def _misfit(model: Model, record: Record, covered: Array) -> Array:
     """Of the demand that an order covers. An item counts by its noise, as it does in the costs."""
     made, periods = forecast(model, record), len(covered)
-    demand, weight = (jnp.pad(x, [(0, periods), (0, 0)]) for x in record[:2])
+    demand, weight, hidden = (jnp.pad(x, [(0, periods), (0, 0)]) for x in record[:3])
 
-    def error(t: Array) -> tuple[Array, Array, Array]:
+    def error(t: Array) -> tuple[Array, ...]:
         outlook = made.outlook(t, periods)
         counts = (
             covered & (lax.dynamic_slice_in_dim(weight, t, periods) > 0) & (made.seen[t] > 1)[None]
         )
         misses = jnp.where(counts, lax.dynamic_slice_in_dim(demand, t, periods) - outlook.means, 0)
-        return misses.sum(0), outlook.total_variance(counts) + 0.05, counts.any(0)
+        unseen = jnp.where(counts, lax.dynamic_slice_in_dim(hidden, t, periods), 0).sum(0)
+        return misses.sum(0), unseen, outlook.total_variance(counts) + 0.05, counts.any(0)
 
-    misses, variance, counts = jax.vmap(error)(jnp.arange(len(record.demand), dtype=jnp.int32))
+    misses, unseen, variance, counts = jax.vmap(error)(
+        jnp.arange(len(record.demand), dtype=jnp.int32)
+    )
     squares, spread = misses**2 / lax.stop_gradient(variance), lax.stop_gradient(jnp.sqrt(variance))
     of_mean = 9 * (jnp.sqrt(1 + squares / 9) - 1)  # robust beyond three standard deviations
-    of_variance = jnp.log(variance) + lax.stop_gradient(squares.clip(max=25) * variance) / variance
+    of_variance = (
+        jnp.log(variance) + lax.stop_gradient(squares.clip(max=25) * variance + unseen) / variance
+    )
     # The latest periods are the most like those to come.
     shares = (
         jnp.where(counts, spread, 0)

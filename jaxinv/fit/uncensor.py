@@ -9,6 +9,7 @@ MEMORY_OF_LEVEL, MEMORY_OF_SPREAD = 0.93, 0.98
 
 class Uncensored(NamedTuple):
     demand: np.ndarray  # (periods, items)
+    hidden: np.ndarray  # the variance that its estimates lack
     waiting: np.ndarray  # (items,): expected after the last period
 
 
@@ -31,22 +32,23 @@ def uncensored(
     patience: np.ndarray,
 ) -> Uncensored:
     """Adds the expected unserved to each sell-out, and takes off those who had waited."""
-    demand = sales.copy()
-    sold, exposure, squares, expected, waiting = np.zeros((5, sales.shape[1]))
+    demand, hidden = sales.copy(), np.zeros_like(sales)
+    sold, exposure, squares, expected, waiting, queue_variance = np.zeros((6, sales.shape[1]))
     for t in range(len(sales) * sold_out.any()):
         mean = sold / (exposure + 1e-9) * season[t]
-        variance = mean * (squares + 3) / (expected + 3)
-        unserved, doubt = sold_out[t] * np.array(
-            unserved_behind(sales[t], mean + waiting, variance + waiting)
-        )
-        demand[t] = np.maximum(sales[t] + unserved - waiting, 0)
+        variance = mean * (squares + 3) / (expected + 3) + 1e-9
+        behind = unserved_behind(sales[t], mean + waiting, variance + queue_variance)
+        unserved, doubt = sold_out[t] * np.array(behind)
+        own = variance / (variance + queue_variance)  # of a surprise; the rest is the queue's
+        demand[t], hidden[t] = np.maximum(sales[t] + unserved - waiting, 0), own**2 * doubt
         waiting = patience * unserved
+        queue_variance = patience**2 * doubt + (1 - patience) * waiting
         is_judged = weight[t] * (exposure > 0)
         slow, fast = MEMORY_OF_SPREAD ** weight[t], MEMORY_OF_LEVEL ** weight[t]
-        squares = slow * squares + is_judged * ((demand[t] - mean) ** 2 + doubt)
+        squares = slow * squares + is_judged * own * ((demand[t] - mean) ** 2 + doubt)
         expected = slow * expected + is_judged * mean
         sold, exposure = (
             fast * sold + weight[t] * demand[t],
             fast * exposure + weight[t] * season[t],
         )
-    return Uncensored(demand, waiting)
+    return Uncensored(demand, hidden, waiting)

@@ -159,7 +159,7 @@ def _backtests(panel: Panel, found: Trained, levels: np.ndarray) -> list[Backtes
 
 
 def _doubts(panel: Panel, found: Trained, has_own: np.ndarray) -> list[str | None]:
-    made, (demand, weight, _) = jax.device_get(found.planner.forecast), panel.record
+    made, (demand, weight, *_) = jax.device_get(found.planner.forecast), panel.record
     expected = (made.level[:-1] * made.season[: len(demand)])[-3:]
     variance = made.dispersion[:-1][-3:] * (expected + made.scaling * expected**2) + 0.5
     surprise = (weight[-3:] * (demand[-3:] - expected)).sum(0) / np.sqrt(variance.sum(0))

@@ -116,9 +116,11 @@ def panel_of(items: Sequence[Item], forecasts: Mapping[str, History]) -> Panel:
     )
     groups = np.unique([x.group for x in items], return_inverse=True)[1]
     signs, trust = season_signs(sold, weight, groups, cycles, reach, ahead)
-    demand, waiting = uncensored(
+    demand, hidden, waiting = uncensored(
         sold, weight, sold_out, np.exp(signs @ trust), np.asarray(terms.patience)
     )
     if sold_out.any():
         signs, _ = season_signs(demand, weight, groups, cycles, reach, ahead)
-    return Panel(Record(demand, weight, signs), trust, terms, sales, sold_out, given, waiting, ends)
+    return Panel(
+        Record(demand, weight, hidden, signs), trust, terms, sales, sold_out, given, waiting, ends
+    )

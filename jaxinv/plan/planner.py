@@ -68,7 +68,7 @@ def _forecast(panel: Panel, end: int, start: Model) -> tuple[Model, Forecast]:
     record = Record(
         *(
             _window(x, end, periods, some, more)
-            for x, more in zip(panel.record, (0, 0, reach), strict=True)
+            for x, more in zip(panel.record, (0, 0, 0, reach), strict=True)
         )
     )
     covered = np.arange(reach)[:, None] <= panel.terms.lead_time[some]

@@ -197,7 +197,7 @@ def _relaxed_profit(
     system, policy, temperature = _real(system), _real(parts).first, _real(temperature)
     is_valid = system._fields_are_valid() & policy._fields_are_valid() & (temperature >= 0)
     is_valid &= system.order_cost == 0
-    shifts = jax.vmap(_shifts)(system.demand.table.reshape(system.demand.length, -1))
+    shifts = lax.map(_shifts, system.demand.table.reshape(system.demand.length, -1))
     end = _longest(jnp.int32(warmup + periods))
 
     def run(now: tuple[State, Array]) -> tuple[tuple[State, Array], Array]:

@@ -17,7 +17,7 @@ from jaxinv.simulate.period import member
 from jaxinv.simulate.tile import Tile
 
 Weather: TypeAlias = chex.ArrayTree | None  # the state of a demand process on each path
-SURPRISE = 16  # times the largest demand of a process's pilot run
+PILOT_MARGIN = 16  # times the largest demand of a process's pilot run
 
 
 class Job(NamedTuple):
@@ -39,7 +39,7 @@ class Job(NamedTuple):
         pmf, xp = system.demand.pmf, array_module(system.demand, demands)
         process = getattr(system.demand, "process", None)
         most = xp.where(pmf > 0, np.arange(len(pmf), dtype=np.int32), 0).max()
-        most = most if process is None else SURPRISE * (most + 1)
+        most = most if process is None else PILOT_MARGIN * (most + 1)
         most = most if demands is None else xp.maximum(most, demands.max())
         depth = noise.sure_depth(system.patience, most, start.backorders, ends[-1])
         edges = array_module(ends).append(np.int32(0), ends).astype(np.int32)
