@@ -16,7 +16,7 @@ from jaxinv import plots
 def theorem_cases(quick: bool) -> list[Record]:
     """Demand is bounded, and can be 0 and 1, as the theorem asks."""
     system = {"demand": "binomial:3,0.5", "lead_time": 1, "patience": 0.5, "price": 4}
-    size = {"periods": 10**4, "seeds": 12} if quick else {"periods": 3 * 10**7, "seeds": 32}
+    size = {"periods": 10**4, "seeds": 12} if quick else {"periods": 10**7, "seeds": 16}
     # An untried policy's bonus is H, for ever. To be optimistic that must span the best profit,
     # 4.4, and the -4 which the first period may credit that policy with. The last case is not.
     cases = [(10, 5, 1), (10, 7, 2), (10, 11, 3), (10, 15, 5), (1, 7, 2)][: 1 if quick else 5]
@@ -97,7 +97,7 @@ def show_sizes(rows: list[Record]):
             counts, column(group, "excess_regret_pct"), 1.96 * np.array(errors), marker="o"
         )
         right.plot(counts, column(group, "seconds"), marker="o", label=name)
-    left.set(ylabel="excess regret in 1,000 periods (%), 95% interval")
+    left.set(ylabel="excess regret (%), 95% interval")
     right.set(ylabel="core-seconds a path, once compiled")
     for axes in left, right:
         axes.set(xscale="log", yscale="log", xlabel="policies in the grid")

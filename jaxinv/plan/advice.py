@@ -1,41 +1,27 @@
 """This period's order for each item, with what a buyer should know about it."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from scipy import special
 
 from jaxinv.fit.batch import Fit
 from jaxinv.fit.forecast import Forecast
 from jaxinv.history import History
 from jaxinv.model.checks import Values
 from jaxinv.model.display import Frame, briefly, frame
-from jaxinv.model.pytree import unchecked
-from jaxinv.model.system import profit_of
-from jaxinv.plan.backtest import Backtest, Replay
+from jaxinv.plan.backtest import Backtest
 from jaxinv.plan.diagnose import balance_warnings
 from jaxinv.plan.items import fit_items
 from jaxinv.plan.panel import Panel, by_calendar, panel_of
-from jaxinv.plan.planner import Trained, trained
-from jaxinv.plan.replay import (
-    earlier_moments,
-    mean_and_stderr,
-    replay,
-    textbook_levels,
-    up_to,
-    usual_stock,
-)
-from jaxinv.plan.rule import Stock, served
+from jaxinv.plan.planner import trained
+from jaxinv.plan.prospects import aim_of, backtests_of, course_of, doubts_of
+from jaxinv.plan.rule import Stock
 from jaxinv.plan.terms import LOST_SALES, Item, why_no_stock
-from jaxinv.plan.tune import with_order
-from jaxinv.policies import SQ
 from jaxinv.search.scoring import MOST_PATIENT
 
 FEWEST_STOCKOUTS = 20  # that might tell a patience
-FEWEST_SEEN = 8  # periods, for a forecast that is not doubtful
 NO_STOCK = "no order, as its stock or its orders on the way are not known (--items)"
 
 
@@ -114,167 +100,63 @@ def with_patience(items: Sequence[Item]) -> tuple[list[Item], dict[int, Fit | No
     return [settled(x, fits.get(i)) for i, x in enumerate(items)], fits
 
 
-def _beyond(supply: Values, mean: Values, variance: Values) -> np.ndarray:
-    """The chance that demand passes the supply: negative binomial, or normal if it is narrow."""
-    mean, supply = np.maximum(np.asarray(mean, float), 1e-9), np.floor(supply)
-    share = mean / np.maximum(variance, 1.001 * mean)
-    wide = special.betainc(supply + 1, mean * share / (1 - share), 1 - share)
-    is_narrow = (variance < 0.7 * mean) & (mean > 1)
-    return np.where(is_narrow, special.ndtr((mean - supply - 0.5) / np.sqrt(variance)), wide)
+_outlook = jax.jit(Forecast.outlook, static_argnums=2)
 
 
-def _at_level(panel: Panel, level: np.ndarray, t: int, stock: Stock) -> np.ndarray:
-    return up_to(panel, level, stock)
-
-
-def _backtests(panel: Panel, found: Trained, levels: np.ndarray) -> list[Backtest | None]:
-    """Beside the textbook's level, and the best of some levels around it in hindsight."""
-    if found.trial is None:
-        return [None] * len(levels)
-    periods, (mean, variance) = (
-        range(found.split, len(panel.sales)),
-        (x[found.split] for x in earlier_moments(panel)),
+def _stock_of(items: Sequence[Item], panel: Panel) -> Stock:
+    on_hand = np.array([x.on_hand or 0 for x in items], np.float32)
+    arriving = np.array(
+        [(*x.arriving, *[0] * panel.reach)[: panel.reach] for x in items], np.float32
     )
-    start, textbook = usual_stock(panel, mean), textbook_levels(panel)[found.split]
-    unit = np.maximum(np.sqrt(variance * (panel.terms.lead_time + 1)), 2)
-    tried = np.round(textbook + np.array([0, -2, -1.5, -1, -0.5, 0.5, 1, 2])[:, None] * unit).clip(
-        0
-    )
-    runs = [replay(panel, partial(_at_level, panel, x), periods, start) for x in tried]  # type: ignore[misc]
-    scores = np.array([mean_and_stderr(x.profits) for x in (found.trial, *runs)]).transpose(2, 0, 1)
-    text = "recorded sales" + ", with demand in sold-out periods from the forecast" * bool(
-        panel.sold_out.any()
-    )
-
-    def backtest(i: int) -> Backtest:
-        rows = 0, 1, 1 + int(scores[i, 1:, 0].argmax())
-        chosen = levels[i], *(tried[k - 1, i] for k in rows[1:])
-        replays = (
-            Replay(unchecked(SQ, {"s": int(s), "q": 0}), *scores[i, k].tolist())
-            for s, k in zip(chosen, rows, strict=True)
-        )
-        return Backtest(found.split, len(periods), text, *replays)
-
-    return [backtest(i) for i in range(len(levels))]
-
-
-def _doubts(panel: Panel, found: Trained, has_own: np.ndarray) -> list[str | None]:
-    made, (demand, weight, *_) = jax.device_get(found.planner.forecast), panel.record
-    expected = (made.level[:-1] * made.season[: len(demand)])[-3:]
-    variance = made.dispersion[:-1][-3:] * (expected + made.scaling * expected**2) + 0.5
-    surprise = (weight[-3:] * (demand[-3:] - expected)).sum(0) / np.sqrt(variance.sum(0))
-    signs = {
-        "it has never sold": made.seen[-1] == 0,
-        "it has few periods of history": made.seen[-1] < FEWEST_SEEN,
-        "it has lately been sold out, or unrecorded, most of the time": (
-            panel.sold_out | np.isnan(panel.sales)
-        )[-8:].mean(0)
-        > 0.75,
-        "its latest sales were far off the forecast": abs(surprise) > 3.5,
-    }
-    return [
-        next((text for text, holds in signs.items() if holds[i] and not x), None)
-        for i, x in enumerate(has_own)
-    ]
+    waiting = np.where(on_hand == 0, panel.waiting, np.maximum(-on_hand, 0))
+    return Stock(on_hand.clip(0), waiting, arriving.T)
 
 
 def _advise(items: Sequence[Item], forecasts: Mapping[str, History]) -> list[ItemOrder]:
     panel = panel_of(items, forecasts)
-    now, terms, reach = len(panel.sales), panel.terms, panel.reach
-    found = trained(panel, now)
-    made = jax.device_get(found.planner.forecast)
-    means, own, shared = jax.device_get(
-        _outlook(found.planner.forecast, now, len(panel.given) - now)
-    )
-    spreads = np.sqrt(own * (1 + shared))
-
-    on_hand = np.array([x.on_hand or 0 for x in items], np.float32)
-    arriving = np.array([(*x.arriving, *[0] * reach)[:reach] for x in items], np.float32).T
-    stock = Stock(
-        on_hand.clip(0),
-        np.where(on_hand > 0, 0, np.where(on_hand < 0, -on_hand, panel.waiting)),
-        arriving,
-    )
-    orders, need = found.planner.need(now, stock)
-    totals = own[:reach].cumsum(0) + shared * np.sqrt(own[:reach]).cumsum(0) ** 2
-    risks = _beyond(
-        stock.on_hand + arriving.cumsum(0), stock.waiting + means[:reach].cumsum(0), totals
-    )
-    before = np.where(np.arange(reach)[:, None] < terms.lead_time, risks, 0).max(0)
-    on_arrival = _beyond(need.supply + orders, need.mean, need.variance)
-    shelf, closing = with_order(terms, stock, orders), []
-    for mean in means[:reach]:
-        shelf = served(shelf, mean, terms.patience.__mul__, lambda x: np.maximum(x, 0))[0]  # type: ignore[arg-type,return-value]
-        closing.append(shelf.on_hand)
-
-    is_out = np.arange(reach)[:, None] < terms.lead_time
-    bare = Stock(0 * on_hand, 0 * on_hand, 0 * arriving)
-    lift, usual = found.planner.need(
-        now,
-        bare._replace(
-            on_hand=np.round(spreads[0]) * is_out[0], arriving=is_out * np.round(means[:reach])
-        ),
-    )
-    is_pointless = (found.planner.order(now, bare) == 0) & (usual.rate > 0.05)
-    levels, spread = np.where(is_pointless, 0, usual.supply + lift), np.sqrt(usual.variance)
-    z = (levels - usual.mean) / spread
-    short = np.minimum(
-        spread * (np.exp(-(z**2) / 2) / (2 * np.pi) ** 0.5 - z * special.ndtr(-z)), usual.mean
-    )
-    lost = np.minimum((1 - terms.patience) * short, usual.rate)
-    ordering = np.minimum(usual.rate / np.maximum(lift, 1), 1) * (lift > 0)
-    profits = profit_of(
-        terms, usual.rate - lost, levels - usual.mean + short, terms.patience * short, ordering
-    )
-    is_given = np.isfinite(panel.given[now : now + reach]) | (
-        np.arange(reach)[:, None] > terms.lead_time
-    )
-    doubts, backtests = _doubts(panel, found, is_given.all(0)), _backtests(panel, found, levels)
+    found = trained(panel, now := len(panel.sales))
+    outlook = _outlook(found.planner.forecast, now, len(panel.given) - now)
+    made, outlook = jax.device_get((found.planner.forecast, outlook))
+    spreads = np.sqrt(outlook.variances * (1 + outlook.shared))
+    stderrs = spreads[0] * np.sqrt(outlook.shared / (1 + outlook.shared) + 1 / (made.seen[-1] + 2))
+    course = course_of(panel, found.planner, outlook, _stock_of(items, panel))
+    aim = aim_of(panel, found.planner, outlook)
+    doubts, backtests = doubts_of(panel, made), backtests_of(panel, found, aim.level)
 
     def advice(i: int, item: Item) -> ItemOrder:
-        is_known, lead_time = item.on_hand is not None, int(item.terms.lead_time)
+        covered = int(item.terms.lead_time) + 1
+        is_given = np.isfinite(panel.given[now : now + covered, i]).all()
         remarks = {
-            NO_STOCK: not is_known,
-            why_no_stock(item.terms, usual.rate[i]): is_pointless[i],
-            "the forecasts given do not cover its lead time, so ours fill in": forecasts
-            and not is_given[:, i].all(),
+            NO_STOCK: item.on_hand is None,
+            why_no_stock(item.terms, aim.rate[i]): aim.is_pointless[i],
+            "ours fill in where the forecasts given leave off": forecasts and not is_given,
         }
-        notes = (
-            *item.notes,
-            *(x for x in remarks if remarks[x]),
-            *balance_warnings(item.history, lead_time),
-        )
+        notes = [x for x in remarks if remarks[x]] + balance_warnings(item.history, covered - 1)
         order = ItemOrder(
             item.history,
-            notes,
+            (*item.notes, *notes),
             None,
-            forecast=means[:, i],
+            forecast=outlook.means[:, i],
             forecast_sd=spreads[:, i],
-            forecast_stderr=float(
-                spreads[0, i] * (shared / (1 + shared) + 1 / (made.seen[-1, i] + 2)) ** 0.5
-            ),
-            level=int(levels[i]),
-            profit=float(profits[i]),
-            fill_rate=float(1 - lost[i] / (usual.rate[i] + 1e-9)),
-            doubt=doubts[i],
+            forecast_stderr=float(stderrs[i]),
+            level=int(aim.level[i]),
+            profit=float(aim.profit[i]),
+            fill_rate=float(aim.fill_rate[i]),
+            doubt=None if is_given else doubts[i],
             patience=float(item.terms.patience),
             is_tuned=found.is_tuned,
             backtest=backtests[i],
         )
-        if not is_known:
+        if item.on_hand is None:
             return order
-        projected = np.array([x[i] for x in closing[: lead_time + 1]])
         return order._replace(
-            next_order=int(orders[i]),
-            projected_stock=projected,
-            risk_before=float(before[i]),
-            risk_on_arrival=float(on_arrival[i]),
+            next_order=int(course.order[i]),
+            projected_stock=course.projected_stock[:covered, i],
+            risk_before=float(course.risk_before[i]),
+            risk_on_arrival=float(course.risk_on_arrival[i]),
         )
 
     return [advice(i, x) for i, x in enumerate(items)]
-
-
-_outlook = jax.jit(Forecast.outlook, static_argnums=2)
 
 
 def advise(items: Sequence[Item], forecasts: Mapping[str, History]) -> list[ItemOrder]:

@@ -53,8 +53,11 @@ class _Draws(NamedTuple):
 def _stint(tile: Tile, shop: Shop, draws: _Draws, first: Array, supplier: Supplier) -> Stretch:
     def one_period(t: Array, now: Stretch) -> Stretch:
         draw = jax.tree.map(lambda x: noise.at(x, t), draws)
-        shop, counts = backend.unfused(
-            partial(tile.map, period), now.shop, draw, Now(first + t, None, supplier)
+        given = now.shop, draw, Now(first + t, None, supplier)
+        shop, counts = (
+            backend.unfused(partial(tile.map, period), *given)
+            if backend.takes_hints()
+            else tile.map(period, *given)
         )
         return Stretch(shop, now.tally.add(counts))
 
