@@ -16,11 +16,12 @@ from jaxinv import plots
 def theorem_cases(quick: bool) -> list[Record]:
     """Demand is bounded, and can be 0 and 1, as the theorem asks."""
     system = {"demand": "binomial:3,0.5", "lead_time": 1, "patience": 0.5, "price": 4}
-    size = {"periods": 10**4, "seeds": 12} if quick else {"periods": 10**7, "seeds": 16}
+    size = {"periods": 10**4, "seeds": 12} if quick else {"periods": 10**8, "seeds": 4}
     # An untried policy's bonus is H, for ever. To be optimistic that must span the best profit,
     # 4.4, and the -4 which the first period may credit that policy with. The last case is not.
-    cases = [(10, 5, 1), (10, 7, 2), (10, 11, 3), (10, 15, 5), (1, 7, 2)][: 1 if quick else 5]
-    return [system | size | {"chi1": float(h), "s_max": s, "q_max": q} for h, s, q in cases]
+    ranges = [{"s_max": s, "q_max": q} for s, q in [(5, 1), (7, 2), (11, 3)]]
+    cases = [system | size | x | {"chi1": 10.0} for x in ranges]
+    return cases[:1] if quick else [*cases, cases[1] | {"chi1": 1.0, "periods": 10**7, "seeds": 16}]
 
 
 def theorem_case(key: jax.Array, case: Record) -> list[Record]:
@@ -53,7 +54,8 @@ def show_theorem(rows: list[Record]):
         left.fill_between(
             n, total - 1.96 * stderr, total + 1.96 * stderr, color=colour, alpha=0.2, lw=0
         )
-    left.plot(n, n**0.5, color="0.5", linestyle=":", label="root N")
+    n = np.array(sorted(set(column(rows, "periods"))))
+    left.plot(n, 100 * n**0.5, color="0.5", linestyle=":", label="root N")
     left.set(xscale="log", yscale="log", xlabel="periods N", ylabel="total excess regret, 95% band")
     left.set_ylim(bottom=1)
     left.legend(frameon=False, fontsize="small", loc="upper left")
