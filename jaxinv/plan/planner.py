@@ -1,5 +1,6 @@
 """Fit the forecast, tune the rule, and keep the tuning only if it wins on later periods."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxinv.plan.replay import Replayed, earlier_moments, mean_and_stderr, repla
 from jaxinv.plan.rule import Need, Stock
 from jaxinv.plan.terms import Terms
 from jaxinv.plan.tune import UNTUNED, decide, is_tunable, tuned
+from jaxinv.simulate.spread import side_by_side
 
 FITTED_PERIODS, TUNED_PERIODS = 384, 104  # the latest
 FITTED_CELLS = 400_000  # items x periods x the periods that an order covers; the rest is a sample
@@ -72,7 +74,9 @@ def _forecast(panel: Panel, end: int, start: Model) -> tuple[Model, Forecast]:
         )
     )
     covered = np.arange(reach)[:, None] <= panel.terms.lead_time[some]
-    model = fitted_model(start, Model.prior(panel.trust), record, covered)
+    fit = partial(fitted_model, start, Model.prior(panel.trust), record, covered)
+    # The first call compiles; meanwhile, so may the forecast for all items.
+    model, _ = side_by_side(fit, lambda: forecast(start, panel.record).shared)
     return model, forecast(model, panel.record)._replace(given=jnp.asarray(panel.given))
 
 
