@@ -120,9 +120,8 @@ def _understood(cells: Cells, of_flags: bool, reading: Reading) -> Understood:
             f"a role in names (--map) must be one of {listing(ROLES)}, not {min(unknown)!r}"
         )
     columns, layout, step = reading.get("columns"), reading.get("layout"), reading.get("step")
-    picked = columns and [
-        cell_text(x) for x in ([columns] if isinstance(columns, str) else columns)
-    ]
+    columns = [columns] if isinstance(columns, str) else columns
+    picked = None if columns is None else [cell_text(x) for x in columns]
     table = Sheet(cells, names.values())
     roles = Roles(table, names)
     first = table.header[roles.of.get("date", 0)]
