@@ -33,6 +33,7 @@ def run(capsys, tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_optimize_save_and_evaluate(run, tmp_path):
     best = run(f"optimize {SYSTEM} --family sq --save best.json --plot map.png", "sq:30,1")
     exact = run(f"evaluate {SYSTEM} --policy file:best.json --exact", "fill rate")
@@ -73,6 +74,7 @@ def test_bounds_and_solve(run):
     assert stored["profit"] == pytest.approx(best["profit"], abs=2e-6) and best["states"] > 100
 
 
+@pytest.mark.slow
 def test_learn(run, tmp_path):
     found = run(f"learn {SYSTEM} --learner ucb --periods 50 --seeds 1 --plot regret.pdf", "regret")
     assert (

@@ -48,6 +48,7 @@ def test_the_vector_environment_agrees_with_the_chain():
         pytest.param(lambda: ji.System(Moods(0.8), 1, 0.5, 3), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_pure_environment_agrees_with_evaluate(key, shop):
     env = Env(shop(), max_steps=500)
 

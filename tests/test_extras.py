@@ -91,6 +91,7 @@ def test_finite_horizons(row):
     assert best.total_cost == pytest.approx(float(row["total_cost"]), abs=5.1e-5)
 
 
+@pytest.mark.slow
 def test_a_finite_horizons_policy_earns_what_it_claims_and_is_stored(key, tmp_path):
     shop = system(SEASON, 2, 0.5, 8, order_cost=6, pack=4)
     best = ji.solve(shop, horizon=9)
@@ -108,6 +109,7 @@ def test_random_lead_times(key, row):
     assert abs(run.cost - float(row["cost"])) <= 4 * np.hypot(run.stderr, float(row["stderr"]))
 
 
+@pytest.mark.slow
 def test_solver_chain_and_simulation_agree_on_a_season_with_lots(key):
     shop = EVERYTHING.replace(lead_time=2)
     best = ji.solve(shop)
@@ -253,6 +255,7 @@ def test_bad_input(capsys, command, cause):
     assert cause in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_command_line(capsys, tmp_path):
     assert main(f"optimize {TERMS} --fill-rate 0.98 --json --plot {tmp_path}/it.png".split()) == 0
     assert json.loads(capsys.readouterr().out)["immediate_fill_rate"] >= 0.98

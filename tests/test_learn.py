@@ -176,6 +176,7 @@ def test_awkward_demand_is_learnt_nearly_as_well_as_if_it_were_seen(key, kind):
         assert row["excess_regret_pct"] <= row["floor_pct"] + 1.5
 
 
+@pytest.mark.slow
 def test_a_sketch_agrees_with_the_chain():
     shop, levels = system(), np.array([22, 30, 40])  # the first keeps a long queue
     grid, _ = as_agents(ji.SQ(levels, 1), shop)

@@ -20,6 +20,7 @@ def exact(shop, policy):
 
 
 @pytest.mark.parametrize("search", [ji.grid_search, ji.gradient_search])
+@pytest.mark.slow
 def test_searches_follow_a_slow_system(key, search):
     found = search(key, system(patience=0.999), "sq")
     assert found.policy == ji.SQ(0, 31) and found.converged
@@ -35,6 +36,7 @@ def test_the_relaxation_and_the_estimate_follow_a_slow_system(key):
     assert abs(result.profit[0] - 4 * 22 / 3) < 2 * result.stderr[0] < 0.01
 
 
+@pytest.mark.slow
 def test_a_stock_out_too_rare_to_be_drawn_widens_the_interval(key):
     shop, levels = system(price=1e6), ji.BaseStock(48 + LEVELS)
     with pytest.warns(RuntimeWarning, match="too rare"):
@@ -60,6 +62,7 @@ def small_systems(count):
 
 @pytest.mark.filterwarnings("ignore:events too rare")
 @pytest.mark.parametrize("shop", list(small_systems(36)))
+@pytest.mark.slow
 def test_estimates_and_searches_against_the_chain(key, shop):
     levels = np.arange(32)
     costs = np.array([exact(shop, ji.BaseStock(s)).cost for s in levels.tolist()])
@@ -207,6 +210,7 @@ def all_traced(key, mass, patience, price, holding, s, stock):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_invalid_traced_inputs_give_nan_and_a_false_flag(key, fault):
     in_range, *profits, relaxed = all_traced(key, **VALID | fault)
     assert in_range == (not fault) and (np.isnan(profits) == bool(fault)).all()

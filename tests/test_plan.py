@@ -72,6 +72,7 @@ def test_the_backtest_against_plain_python(key):
     )
 
 
+@pytest.mark.slow
 def test_an_item_is_planned_alike_in_any_company(key, monkeypatch):
     monkeypatch.setattr(together, "UNDER_WAY", 35)  # a full batch, a short one, and a second lot
     rng, done = np.random.default_rng(0), []
