@@ -91,6 +91,7 @@ def test_learning_where_no_policy_earns(capsys, tmp_path):
     assert (tmp_path / "regret.png").exists()
 
 
+@pytest.mark.slow
 def test_fit_and_plan_keep_names_as_text(run, tmp_path):
     name = "=cmd|$\\x{$ \x1b[2J"
     shop_log().assign(item=name).rename(columns={"sales": "Qty"}).to_csv(

@@ -8,7 +8,7 @@ from reference import run_examples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG = "extending", "data", "tutorial-learning", "tutorial-own"  # to compile
+LONG = "api", "extending", "data", "tutorial-learning", "tutorial-own"  # to compile
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from reference import system
 
 import jaxinv as ji
@@ -66,6 +67,7 @@ result.proft  # wrong
 """
 
 
+@pytest.mark.slow
 def test_a_users_type_checker_catches_mistakes(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     cache = ["--cache-dir", ROOT / ".mypy_cache", "--config-file", ROOT / "pyproject.toml"]
