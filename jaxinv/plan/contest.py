@@ -101,7 +101,7 @@ def _steady(
         (own, x.grid(np.array([x.point(cast(Policy, policies[i])) for i in own])))
         for x in families
         if (own := kinds[x.kind])
-    ]  # type: ignore[arg-type]
+    ]
 
     def orderer(t: int, stock: Stock) -> np.ndarray:
         orders = up_to(panel, fallback, stock)

@@ -40,11 +40,9 @@ def usual_stock(panel: Panel, rate: np.ndarray) -> Stock:
     return Stock(rate, 0 * rate, is_out * rate)
 
 
-def up_to(
-    panel: Panel, level: np.ndarray, stock: Stock, cap: np.ndarray | float = np.inf
-) -> np.ndarray:
+def up_to(panel: Panel, level: np.ndarray, stock: Stock) -> np.ndarray:
     """Rounded as the supplier has it."""
-    order = np.clip(level - stock.on_hand - stock.arriving.sum(0), 0, cap)
+    order = np.maximum(level - stock.on_hand - stock.arriving.sum(0), 0)
     return (
         (order > 0)
         * np.ceil(np.maximum(order, panel.terms.min_order) / panel.terms.pack)
