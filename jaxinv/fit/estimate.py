@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.fit.likelihood import Episodes, Evidence, Log, episodes, evidence, in_lots
-from jaxinv.fit.shape import features, shrunk, solve_small, tilted
+from jaxinv.fit.likelihood import FEW_CELLS, Episodes, Evidence, Log, episodes, evidence, in_lots
+from jaxinv.fit.shape import dot, features, products, shrunk, solve_small, tilted
 from jaxinv.model.checks import Number
+from jaxinv.simulate import backend
 
 FLOOR = 1e-12  # no demand is quite impossible
 PATIENCE_PRIOR = 3.0  # the precision of a faint pull toward 1/2, for data that say nothing
@@ -58,7 +59,7 @@ def _to_units(pmf: Array, log: Log, units: int, lot: Array) -> Array:
 def _complete_information(pmf: Array, periods: Array) -> Array:
     """Of the two tilts, had every demand been seen."""
     directions = features(pmf)
-    return periods * ((directions * pmf[None]) @ directions.T + 0.01 * np.eye(2, dtype=np.float32))
+    return periods * (products(directions, pmf) + 0.01 * np.eye(2, dtype=np.float32))
 
 
 def _curvature(found: Evidence, complete: Array, damping: float) -> Array:
@@ -81,11 +82,15 @@ class _Iterate(NamedTuple):
 
 
 def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
+    found = evidence(data, last.pmf, last.patience)
+    return backend.native_if(len(prior) <= FEW_CELLS, _step, found, data.plain, prior, last)
+
+
+def _step(found: Evidence, plain: Array, prior: Array, last: _Iterate) -> _Iterate:
     pmf, patience = last.pmf, last.patience
-    found = evidence(data, pmf, patience)
     counts, directions = found.counts + prior, features(pmf)
     complete = _complete_information(pmf, counts.sum())
-    score = found.score + jnp.append(directions @ prior, PATIENCE_PRIOR * (0.5 - patience))
+    score = found.score + jnp.append(dot(directions, prior), PATIENCE_PRIOR * (0.5 - patience))
     curvature = _curvature(found, complete, 0.05)
 
     # If the patience meets a bound, the tilts must make do with the shorter move.
@@ -95,14 +100,14 @@ def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
     # Few episodes can understate the curvature. Then steps overshoot and turn back: shorten them.
     move = jnp.append(tilts, shift)
     gain = jnp.where(
-        move @ curvature @ last.move < 0, last.gain / 2, jnp.minimum(1.2 * last.gain, 1)
+        dot(move, dot(curvature, last.move)) < 0, last.gain / 2, jnp.minimum(1.2 * last.gain, 1)
     )
     # Far from the answer a tilt is a poor guide, and EM goes alone.
     by_em, limit = solve_small(complete, score[:2]), np.array([0.3, 0.05], np.float32)
     # The step is shortened as a whole: on demand with two values its parts cancel each other.
     length = (abs(tilts - by_em) / limit).max().clip(1)
     beyond_em = jnp.where((abs(by_em) < 2 * limit).all(), (tilts - by_em) / length, 0)
-    after = shrunk(tilted(counts, directions, gain * beyond_em, 0.5), data.plain) + FLOOR
+    after = shrunk(tilted(counts, directions, gain * beyond_em, 0.5), plain) + FLOOR
     return _Iterate(
         pmf=after,
         patience=patience + gain * shift,
@@ -174,6 +179,10 @@ def patience_interval(log: Log, fitted: Estimate, size: int) -> Array:
 
 def plausible_models(fitted: Estimate) -> tuple[Array, Array]:
     """Six pmfs and patiences: one standard error each way, in three independent directions."""
+    return backend.native_if(len(fitted.pmf) <= 2 * FEW_CELLS, _plausible_models, fitted)
+
+
+def _plausible_models(fitted: Estimate) -> tuple[Array, Array]:
     remaining, axes = fitted.covariance, []
     for i in range(3):  # Cholesky
         axes.append(remaining[i] / jnp.sqrt(jnp.maximum(remaining[i, i], 1e-12)))

@@ -9,6 +9,7 @@ Quantities are counted in lots, an odd number of units each, so that `size` cell
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -17,9 +18,11 @@ from jax import Array, lax
 
 from jaxinv.fit.shape import features
 from jaxinv.model.checks import Values, array_module
+from jaxinv.simulate import backend
 from jaxinv.simulate.noise import at
 
 BLOCK = 32  # periods
+FEW_CELLS = 128  # up to which the filter's work suits a native routine
 
 
 class Log(NamedTuple):
@@ -128,7 +131,7 @@ def _smoothed(data: Episodes, moves: Array) -> tuple[Array, Array, Array]:
         unserved, pasts, log_likelihood = carry
         unserved = jnp.where(at(data.fresh, t), jnp.float32(cells == 0), unserved)
         pasts = lax.dynamic_update_index_in_dim(pasts, unserved, t, 0)
-        wanted = (unserved @ moves + 1e-30) * seen(t)
+        wanted = jnp.maximum(unserved @ moves, 1e-30) * seen(t)
         chance = wanted.sum()
         beyond = jnp.concatenate([wanted, jnp.zeros(size, jnp.float32)]) / chance
         unserved = lax.dynamic_slice_in_dim(beyond, at(data.sales, t), size)
@@ -141,7 +144,7 @@ def _smoothed(data: Episodes, moves: Array) -> tuple[Array, Array, Array]:
             [jnp.zeros(2 * size, np.float32), after, after[-1:].repeat(size)]
         )
         fits = seen(t) * lax.dynamic_slice_in_dim(stretched, 2 * size - at(data.sales, t), 2 * size)
-        before = moves @ fits + 1e-30
+        before = jnp.maximum(moves @ fits, 1e-30)
         futures = lax.dynamic_update_index_in_dim(futures, fits, t, 0)
         return jnp.where(at(data.fresh, t), 1, before / before.max()), futures
 
@@ -155,13 +158,14 @@ def _smoothed(data: Episodes, moves: Array) -> tuple[Array, Array, Array]:
 
 def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
     size, directions = len(pmf), features(pmf)
-    staying, staying_slope = _staying(size, patience, data.lot)
+    natively = partial(backend.native_if, size <= FEW_CELLS)
+    staying, staying_slope = natively(partial(_staying, size), patience, data.lot)
     # adding[queue, queue + demand] = pmf[demand], and the same weighted by each direction:
     # rows that are read back one cell too short slide to the right.
     padded = jnp.pad(jnp.vstack([pmf, pmf[None] * directions]), ((0, 0), (0, size + 1)))
     adding = jnp.tile(padded, (1, size))[:, : 2 * size**2].reshape(3, size, 2 * size)
     moves = jnp.hstack([*(staying @ x for x in adding), staying_slope @ adding[0]])
-    pasts, futures, log_likelihood = _smoothed(data, moves[:, : 2 * size])
+    pasts, futures, log_likelihood = natively(_smoothed, data, moves[:, : 2 * size])
     episode = jnp.pad(data.episode, (0, len(pasts) - len(data.episode)))
 
     def add_block(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -169,7 +173,7 @@ def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
         past, future, owner = (
             at(x.reshape(-1, BLOCK, *x.shape[1:]), i) for x in (pasts, futures, episode)
         )
-        weights = ((past @ moves).reshape(BLOCK, 4, -1) * future[:, None]).sum(-1)
+        weights = jnp.einsum("tkc,tc->tk", (past @ moves).reshape(BLOCK, 4, -1), future)
         chance = weights[:, :1] + 1e-30
         return sums[0] + (past / chance).T @ future, sums[1].at[owner].add(weights[:, 1:] / chance)
 

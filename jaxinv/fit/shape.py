@@ -17,26 +17,36 @@ STRENGTHS = 4.0 ** np.arange(7, dtype=np.float32)  # of the prior, in periods
 LEAST_VARIANCE = 0.01
 
 
+def dot(a: Array, b: Array) -> Array:
+    """Along the last axes. Unlike `@`, it fuses with what is around it."""
+    return (a * jnp.broadcast_to(b, a.shape)).sum(-1)
+
+
+def products(rows: Array, weights: Array) -> Array:
+    """`rows @ diag(weights) @ rows.T`."""
+    return dot(rows[:, None] * rows[None], weights)
+
+
 def support(pmf: Array) -> Array:
     return jnp.arange(len(pmf), dtype=jnp.float32)
 
 
 def moments(weights: Array) -> tuple[Array, Array]:
     pmf, k = weights / weights.sum(), support(weights)
-    mean = pmf @ k
-    return mean, pmf @ (k - mean) ** 2
+    mean = dot(pmf, k)
+    return mean, dot(pmf, (k - mean) ** 2)
 
 
 def features(pmf: Array) -> Array:
     """`(2, size)`: the directions, each with mean 0, in which a tilt moves mean and variance."""
     mean, variance = moments(pmf)
     z = (support(pmf) - mean) / jnp.sqrt(variance + LEAST_VARIANCE)
-    return jnp.stack([z, z**2 - pmf @ z**2])
+    return jnp.stack([z, z**2 - dot(pmf, z**2)])
 
 
 def tilted(weights: Array, directions: Array, amounts: Array, most: float = 2.0) -> Array:
     """Reweigh by `exp(amounts @ directions)`, within `exp(most)`, lest a far tail become a peak."""
-    moved = weights * jnp.exp(jnp.clip(amounts @ directions, -most, most))
+    moved = weights * jnp.exp(jnp.clip(dot(directions.T, amounts), -most, most))
     return moved * (weights.sum() / moved.sum())
 
 
@@ -69,8 +79,8 @@ def shrunk(counts: Array, seen: Array) -> Array:
     directions = features(counts / total)
 
     def match_moments(_: Array, smooth: Array) -> Array:
-        excess = directions @ smooth
-        covariance = (directions * smooth[None]) @ directions.T - jnp.outer(excess, excess)
+        excess = dot(directions, smooth)
+        covariance = products(directions, smooth) - jnp.outer(excess, excess)
         amounts = solve_small(covariance + 0.01 * jnp.eye(2, dtype=jnp.float32), -excess)
         return tilted(smooth, directions, jnp.clip(amounts, -1, 1))
 
@@ -82,5 +92,5 @@ def shrunk(counts: Array, seen: Array) -> Array:
     cells = jnp.where(seen[None] > 0, gammaln(prior + seen[None]) - gammaln(prior), 0)
     evidence = cells.sum(1) + gammaln(STRENGTHS) - gammaln(STRENGTHS + seen.sum())
     odds = np.log(STRENGTHS) / 2  # when in doubt, smooth
-    weight = jax.nn.softmax(evidence + odds) @ (STRENGTHS / (STRENGTHS + total))
+    weight = dot(jax.nn.softmax(evidence + odds), STRENGTHS / (STRENGTHS + total))
     return weight * smooth + (1 - weight) * counts / total

@@ -68,6 +68,11 @@ def native(function: Callable[..., T], *args: object) -> T:
     return _call(lambda *given: _call(function, given), args, xla_cpu_small_call="true")
 
 
+def native_if(suits: bool, function: Callable[..., T], *args: object) -> T:
+    """Many small kernels compile and run slowly. Sums of thousands of numbers do not suit."""
+    return native(function, *args) if suits and takes_hints() else function(*args)
+
+
 def unfused(function: Callable[..., T], *args: object) -> T:
     """`function(*args)`, with its results stored. XLA would compute them anew for each reader."""
     returned: list[tuple[list[int], jax.tree_util.PyTreeDef]] = []

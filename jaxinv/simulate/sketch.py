@@ -74,8 +74,7 @@ def sketch(
 
     def run(i: Array, now: tuple[Shop, Array]) -> tuple[Shop, Array]:
         draws = _Draws.of(key, system, cumulative, i * STINT)
-        given = tile, now[0], draws, i * STINT, supplier
-        shop, tally = backend.native(_stint, *given) if is_native else _stint(*given)
+        shop, tally = _stint(tile, now[0], draws, i * STINT, supplier)
         unsold = tally.unserved - tally.backorders + shop.backorders - now[0].backorders
         orders = zero if tally.orders is None else tally.orders
         added = jnp.stack(
@@ -85,12 +84,12 @@ def sketch(
 
     zero, flow = jnp.zeros(agents.count, jnp.int32), jnp.int32(system.demand.mean)
     is_plain = traits_of(agents, State.empty(system.lead_time)).plain
-    is_native = backend.takes_hints() and is_plain
     shop = tile.open(
         jax.random.key(0), State(np.int32(0), np.int32(0), jnp.full(system.lead_time, flow))
     )
     start = shop, jnp.zeros((5, agents.count), jnp.float32)
-    sums = lax.fori_loop(jnp.int32(0), skipped + counted, run, start)[1]
+    loop = partial(lax.fori_loop, jnp.int32(0), skipped + counted, run)
+    sums = backend.native_if(is_plain, loop, start)[1]
     demand, unsold, on_hand, backorders, orders = sums / jnp.float32(counted * STINT)
     return jnp.stack(
         [-cost_of(system, unsold, on_hand, backorders, orders), demand - unsold, on_hand]
