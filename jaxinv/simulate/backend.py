@@ -12,6 +12,10 @@ from jaxinv.model.checks import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),  # each part has its cost
+}
 
 
 def on_cpu() -> bool:
@@ -43,7 +47,7 @@ def exact_products(function: Callable[P, T]) -> Callable[P, T]:
 def compiled(function: Callable[P, T], static: Sequence[str] = ()) -> Callable[P, T]:
     """`jax.jit`, with the CPU's widest vectors. Inside a caller's own `jit` options are theirs."""
     jit = functools.partial(jax.jit, exact_products(function), static_argnames=static)
-    plain, wide = jit(), jit(compiler_options={"xla_cpu_prefer_vector_width": 512})
+    plain, wide = jit(), jit(compiler_options=CPU_OPTIONS)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -61,7 +61,7 @@ def _stint(tile: Tile, shop: Shop, draws: _Draws, first: Array, supplier: Suppli
         )
         return Stretch(shop, now.tally.add(counts))
 
-    return lax.fori_loop(0, STINT, one_period, Stretch.opening(shop, supplier, jnp.int32), unroll=4)
+    return lax.fori_loop(0, STINT, one_period, Stretch.opening(shop, supplier, jnp.int32))
 
 
 def sketch(
