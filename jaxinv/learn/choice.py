@@ -13,7 +13,6 @@ from jaxinv.model.checks import Number
 from jaxinv.policies.agent import Blind, as_agents
 from jaxinv.policies.family import Family
 from jaxinv.policies.learner import Setting
-from jaxinv.simulate import backend
 from jaxinv.simulate.sketch import sketch
 
 LANES = 128  # policies at a time
@@ -66,7 +65,7 @@ def best_bound(
 
         runs = int(tiles) + count - 1
         found = lax.fori_loop(0, runs, run, jnp.zeros((runs, 3, LANES), jnp.float32))
-        best = backend.native_if(True, _highest_bound, found[tiles:], optimism, must_see)
+        best = _highest_bound(found[tiles:], optimism, must_see)
         return finalists(found[:, 0])[best], None
 
     return lax.scan(around, jnp.zeros_like(counts), jnp.asarray(strides))[0]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxinv.fit.estimate import Estimate, estimate, lot_for, plausible_models
 from jaxinv.fit.likelihood import as_log
-from jaxinv.fit.shape import curve
+from jaxinv.fit.shape import curve, moments
 from jaxinv.learn.choice import best_bound
 from jaxinv.model import Demand, System
 from jaxinv.model.checks import Number, check_count
@@ -26,7 +26,7 @@ from jaxinv.simulate.sketch import sketch
 
 SAFETY = 3.3  # square roots of the mean, between it and the end of the range
 SIGHT = 15  # times the root of the time: periods with stock to be seen before it may give up
-PRIOR_PERIODS = 1.5  # the weight of the first guess at demand
+PRIOR_PERIODS = 6.0  # the weight of the first guess at demand
 
 
 class Belief(NamedTuple):
@@ -43,15 +43,16 @@ class Ledger(NamedTuple):
     belief: Belief
 
 
-def _prior(setting: Setting) -> Array:
-    """A broad guess at demand, from the search range alone.
+def _prior(setting: Setting, most: Number = np.inf) -> Array:
+    """A guess at demand, from the search range alone, with a mean of at most `most`.
 
     Its mean makes `s_max` a high quantile of what an order covers, were demand somewhat more
-    variable than Poisson. Its tail is long, so a stock-out lifts it fast.
+    variable than Poisson. For lumpy demand that is far too high, so the fit draws it down.
     """
     units = 1 << (2 * setting.full_stock + 63).bit_length() - 1
     mean = ((setting.s_max + SAFETY**2 / 4) ** 0.5 - SAFETY / 2) ** 2 / (setting.lead_time + 1)
-    return curve(max(units, 64), mean, mean + mean**2 / 4)
+    mean = jnp.minimum(jnp.float32(mean), most)
+    return curve(max(units, 64), mean, 1.5 * mean + mean**2 / 50)
 
 
 def _system(setting: Setting, pmf: Array, patience: Array) -> System:
@@ -70,12 +71,9 @@ class _Modelled(EpochLearner[Ledger]):
         raise NotImplementedError
 
     def init(self, key: Array, setting: Setting) -> Ledger:
-        guess = Family.of(setting.family).guess(_system(setting, _prior(setting), jnp.float32(0.5)))
-        belief = Belief(
-            _prior(setting),
-            jnp.float32(0.5),
-            jnp.clip(guess, 0, np.array(setting.limits, np.float32)),
-        )
+        pmf, patience = _prior(setting), jnp.float32(0.5)
+        guess = Family.of(setting.family).guess(_system(setting, pmf, patience))
+        belief = Belief(pmf, patience, jnp.clip(guess, 0, np.array(setting.limits, np.float32)))
         return Ledger(
             key, jnp.int32(0), jnp.int32(2), jnp.zeros(setting.horizon, jnp.int32), belief
         )
@@ -115,7 +113,7 @@ class _Modelled(EpochLearner[Ledger]):
         start = memory.belief.pmf, memory.belief.patience
         # From the last epoch's fit, one Newton step is all that a long history needs.
         steps = jnp.clip(200 // memory.time, 1, 3)
-        prior = PRIOR_PERIODS * _prior(setting)
+        prior = PRIOR_PERIODS * _prior(setting, 1.1 * moments(memory.belief.pmf)[0])
         fitted = estimate(log, prior, start, size, lot_for(log, size), steps)
         parameters = self.choose(
             jax.random.fold_in(memory.key, memory.time), setting, fitted, memory

@@ -16,8 +16,8 @@ from jaxinv.policies.agent import Agent, as_agents, one_policy
 from jaxinv.policies.family import Family, spec_of
 from jaxinv.policies.grid import Grid
 from jaxinv.policies.learner import MAX_HORIZON, Learner, Setting, setting_for
-from jaxinv.search.grid import grid_search
-from jaxinv.search.scoring import SearchResult, check_has_a_best
+from jaxinv.search.grid import best_by
+from jaxinv.search.scoring import Scorer, SearchResult, check_has_a_best
 from jaxinv.simulate.evaluate import OUT_OF_RANGE
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.spread import rescaled, side_by_side
@@ -141,7 +141,8 @@ def regret_study(
         return np.asarray(cost), surplus
 
     def best_averages() -> tuple[SearchResult, np.ndarray, np.ndarray]:
-        found = best or grid_search(jax.random.fold_in(key, 2), system, family, refine=False)
+        scorer = Scorer(system, Family.of(family), is_brief=True)
+        found = best or best_by(jax.random.fold_in(key, 2), scorer, system)
         return found, *averages(one_policy(found.policy, system), None)
 
     def learners_averages() -> list[tuple[np.ndarray, np.ndarray]]:

@@ -211,14 +211,26 @@ def grid_search(
         fill_rate: only policies that serve this share of demand at once may win. With a price of
             0, the winner is the one that spends least on stock and orders.
     """
-    members, seeds = Family.of(family), check_count("seeds", seeds, 2, 4096)
-    scorer = Scorer(system, members, seeds, fill_rate=fill_rate)
-    guide = system if fill_rate is None else priced_for(system, fill_rate)
+    seeds = check_count("seeds", seeds, 2, 4096)
+    scorer = Scorer(system, Family.of(family), seeds, fill_rate=fill_rate)
+    return best_by(key, scorer, system, periods, refine, progress)
+
+
+def best_by(
+    key: Array,
+    scorer: Scorer,
+    system: System,
+    periods: int = 32_000,
+    refine: bool = False,
+    progress: Progress | None = None,
+) -> SearchResult:
+    """`grid_search`, with a scorer for the system."""
+    guide = system if scorer.fill_rate is None else priced_for(system, scorer.fill_rate)
     check_searchable(guide)
-    rounds = rounds_for(
-        key, scorer, max(periods, periods_to_see_shortages(guide, seeds)) if fill_rate else periods
-    )
-    window = Window.between(members, *members.ranges(guide))
+    if scorer.fill_rate:
+        periods = max(periods, periods_to_see_shortages(guide, scorer.seeds))
+    rounds = rounds_for(key, scorer, periods)
+    window = Window.between(scorer.family, *scorer.family.ranges(guide))
     point, _, inside = alone(zoom(scorer, window, rounds, progress))
     return scored(jax.random.split(key, 4)[3], scorer, point, rounds[-1][1], inside, refine)
 

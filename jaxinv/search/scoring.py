@@ -73,7 +73,9 @@ class Scorer:
         demands: np.ndarray | None = None,
         start: State | None = None,
         fill_rate: float | None = None,
+        is_brief: bool = False,
     ) -> None:
+        self.is_brief = is_brief  # as in `Sample`
         self.fill_rate = fill_rate  # the share that a policy must serve at once
         self.system, self.family, self.seeds, self.width = system.single(), family, seeds, width
         self.start = State.empty(system.lead_time) if start is None else start
@@ -106,13 +108,14 @@ class Trial(NamedTuple):
         return [(scorer.system, scorer.family.grid(x), *paths) for x in grids]
 
     def run(self) -> Scores:
-        parts = [run_call(self.key, self.scorer.seeds, call) for call in self.calls]
+        parts = [run_call(self.key, self.scorer.seeds, x, self.scorer.is_brief) for x in self.calls]
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(self.points)], *parts)
 
 
-def run_call(key: Array, seeds: int, call: Call) -> Scores:
+def run_call(key: Array, seeds: int, call: Call, is_brief: bool = False) -> Scores:
     system, grid, start, edges, demands = call
-    return run_policies(key, system, grid, Sample(start, edges, seeds, demands), keep=True)
+    sample = Sample(start, edges, seeds, demands, is_brief=is_brief)
+    return run_policies(key, system, grid, sample, keep=True)
 
 
 # A search yields trials and is sent their scores, so that it can run alone or batched with others.

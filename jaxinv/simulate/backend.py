@@ -45,7 +45,7 @@ def exact_products(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def compiled(function: Callable[P, T], static: Sequence[str] = ()) -> Callable[P, T]:
-    """`jax.jit`, with the CPU's widest vectors. Inside a caller's own `jit` options are theirs."""
+    """`jax.jit`, with `CPU_OPTIONS`. Inside a caller's own `jit` options are theirs."""
     jit = functools.partial(jax.jit, exact_products(function), static_argnames=static)
     plain, wide = jit(), jit(compiler_options=CPU_OPTIONS)
 

@@ -55,6 +55,7 @@ class Sample(NamedTuple):
     demands: Values | None = None  # each replaces the random one, unless it is negative
     memory: int = MEMORY
     periods: int = 0  # counted, for reports of progress
+    is_brief: bool = False  # compiling would take far longer than running
 
 
 class Scores(NamedTuple):
@@ -195,6 +196,7 @@ def run_policies(
     refuse_gradients(system, policy)
     job = Job.of(key, system, sample.start, sample.edges, sample.demands)
     tiling = choose_tiling(job, agents, sample.seeds, sample.memory)
+    tiling = tiling.for_little_work() if sample.is_brief else tiling
     held = min(tiling.held, agents.count)
 
     def some(first: int) -> Scores:
