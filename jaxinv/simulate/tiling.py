@@ -37,7 +37,7 @@ class Tiling(NamedTuple):
     held: int  # agents whose paths are in memory at once
 
     def for_little_work(self) -> "Tiling":
-        """With code that compiles in half the time. It is slower, unless drawing the noise dominates."""
+        """With code that compiles in half the time, and runs up to three times as long."""
         return self._replace(style=self.style._replace(unroll=1, narrow=False))
 
 
