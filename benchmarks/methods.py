@@ -220,10 +220,8 @@ def environments() -> dict:
 
     import jaxinv.envs  # noqa: F401
 
-    one, many = (
-        gymnasium.make(name := "jaxinv/PartialBackorder-v0"),
-        gymnasium.make_vec(name, 1_024),
-    )
+    one = gymnasium.make(name := "jaxinv/PartialBackorder-v0")
+    many = gymnasium.make_vec(name, 1_024)
     one.reset(seed=0), many.reset(seed=0)
     loop, vector = best_times(
         lambda: [one.step(9)[1] for _ in range(1_024)],

@@ -76,10 +76,8 @@ def online_case(key: jax.Array, case: Record) -> list[Record]:
     for row in grouped(published("paper_online"), *SYSTEM)[tuple(about(case).values())]:
         i = study.periods.tolist().index(row["periods"])
         for name, x in study.regrets.items():
-            profit, regret = (
-                (x.average_profit[i], x.profit_stderr[i]),
-                (x.regret_pct[i], x.regret_stderr[i]),
-            )
+            profit = (x.average_profit[i], x.profit_stderr[i])
+            regret = (x.regret_pct[i], x.regret_stderr[i])
             found = [
                 cell(row, f"{name} profit", *profit, "average_profit"),
                 cell(row, f"{name} regret_pct", *regret, "regret_pct"),

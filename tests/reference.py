@@ -88,10 +88,8 @@ def simulate(
 
 @jax.jit
 def _draw(key, shop, seed, depth):
-    source, where = (
-        noise.sampler(key, shop.demand.table, shop.patience),
-        noise.Where.of(seed, 0, 300),
-    )
+    source = noise.sampler(key, shop.demand.table, shop.patience)
+    where = noise.Where.of(seed, 0, 300)
     blocks = noise.blocks(source, where, depth)
     return noise.demands(source, where), noise.coins(source, where), blocks.T
 

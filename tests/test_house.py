@@ -102,10 +102,8 @@ def test_reprs_are_short_and_results_make_frames(key):
     study = ji.regret_study(
         key, system(), {"a": ji.SQ(9, 0), "b": best.policy}, periods=50, seeds=8, best=best
     )
-    chain, surface = (
-        ji.stationary(system(), best.policy),
-        ji.profit_surface(key, system(), best.policy),
-    )
+    chain = ji.stationary(system(), best.policy)
+    surface = ji.profit_surface(key, system(), best.policy)
     for found, rows, column, last in [
         (best, 1, "policy", "sq:30,1"),
         (path, 300, "period", 299),

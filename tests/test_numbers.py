@@ -40,10 +40,8 @@ def test_the_relaxation_and_the_estimate_follow_a_slow_system(key):
 def test_a_stock_out_too_rare_to_be_drawn_widens_the_interval(key):
     shop, levels = system(price=1e6), ji.BaseStock(48 + LEVELS)
     with pytest.warns(RuntimeWarning, match="too rare"):
-        result, gain = (
-            ji.evaluate(key, shop, levels),
-            ji.compare(key, shop, levels, ji.BaseStock(49 + LEVELS)),
-        )
+        result = ji.evaluate(key, shop, levels)
+        gain = ji.compare(key, shop, levels, ji.BaseStock(49 + LEVELS))
     truth, next_level = (exact(shop, ji.BaseStock(s)).cost for s in (56, 57))
     assert result.lost[8] < 1e-7 and abs(result.cost[8] - truth) < 2 * result.stderr[8] < 30
     assert abs(gain.profit[8] - (next_level - truth)) < 2 * gain.stderr[8]

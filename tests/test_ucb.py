@@ -61,11 +61,9 @@ def test_same_choices_as_the_transcription(seed, tuning):
         nonlocal stock, queue, time
         pipeline.append(max(s + q * (stock == 0) - stock - sum(pipeline), 0))
         assert live.order() == pipeline[-1]
-        position, wanted, supply = (
-            stock + sum(pipeline),
-            queue + rng.poisson(3),
-            stock + pipeline.pop(0),
-        )
+        position = stock + sum(pipeline)
+        wanted = queue + rng.poisson(3)
+        supply = stock + pipeline.pop(0)
         sales = min(wanted, supply)
         stock, queue, time = supply - sales, rng.binomial(wanted - sales, 0.5), time + 1
         live.observe(sales)

@@ -9,6 +9,7 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from typing import SupportsFloat
 
 import jax
 import numpy as np
@@ -20,6 +21,11 @@ from jaxinv.cli.report import Report
 Estimates = tuple[list[float], float]  # and how far from the CPU's they may be
 
 
+def _within_noise(estimate: SupportsFloat, stderr: SupportsFloat) -> Estimates:
+    """Rounding may lead a search elsewhere, so two runs agree within four standard errors."""
+    return [float(estimate)], 4 * math.sqrt(2) * float(stderr)
+
+
 def _works(seed: int) -> dict[str, Callable[[], Estimates]]:
     key, system = jax.random.key(seed), ji.System(ji.demand.poisson(10), 4, 0.7, 4)
 
@@ -28,13 +34,11 @@ def _works(seed: int) -> dict[str, Callable[[], Estimates]]:
 
     def regret() -> Estimates:
         found = ji.regret_study(key, system, {"it": ji.GridUCB()}, seeds=32).regrets["it"]
-        return [float(found.excess_regret_pct[-1])], 4 * math.sqrt(2) * float(
-            found.excess_regret_stderr[-1]
-        )
+        return _within_noise(found.excess_regret_pct[-1], found.excess_regret_stderr[-1])
 
     def gradient() -> Estimates:
         found = ji.gradient_search(key, system, "sq")
-        return [float(found.profit)], 4 * math.sqrt(2) * float(found.stderr)
+        return _within_noise(found.profit, found.stderr)
 
     return {"grid of 512 policies": grid, "regret study": regret, "gradient search": gradient}
 

@@ -179,10 +179,8 @@ def backtest(options: Namespace) -> Report:
         | {"warnings": x.warnings, "error": x.error}
         for x in items
     ]
-    named, periods = (
-        [*scores.items(), ("all items", total := _scores(totals))],
-        len(totals["plan"].orders),
-    )
+    named = [*scores.items(), ("all items", total := _scores(totals))]
+    periods = len(totals["plan"].orders)
     rows: list[list[object]] = [
         ["item", *CONTESTANTS, "gain on textbook (95%)", "gain on steady (95%)"]
     ]

@@ -46,10 +46,8 @@ class _Shops:
         return np.array(seen)
 
     def step(self, actions: np.ndarray) -> list[np.ndarray]:
-        if (
-            actions.shape != (self.count,)
-            or ((actions < 0) | (actions > self.env.max_order) | (actions % 1 != 0)).any()
-        ):
+        is_invalid = (actions < 0) | (actions > self.env.max_order) | (actions % 1 != 0)
+        if actions.shape != (self.count,) or is_invalid.any():
             raise ValueError(f"each shop needs one whole order from 0 to {self.env.max_order}")
         self.state, found = self._step(self.words, self.state, actions.astype(np.int32))
         self.time += 1
@@ -67,11 +65,9 @@ class GymEnv(gymnasium.Env):
         self, system: System | None = None, render_mode: None = None, **options: Any
     ) -> None:
         self._shops = shops = _Shops(1, system, **options)
-        self.pure, self.action_space, self.observation_space = (
-            shops.env,
-            shops.action_space,
-            shops.observation_space,
-        )
+        self.pure = shops.env
+        self.action_space = shops.action_space
+        self.observation_space = shops.observation_space
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, object] | None = None
@@ -95,15 +91,11 @@ class GymVectorEnv(VectorEnv):
         **options: Any,
     ) -> None:
         self._shops = shops = _Shops(num_envs, system, **options)
-        self.pure, self.num_envs, self.metadata = (
-            shops.env,
-            num_envs,
-            {"autoreset_mode": AutoresetMode.NEXT_STEP},
-        )
-        self.single_action_space, self.single_observation_space = (
-            shops.action_space,
-            shops.observation_space,
-        )
+        self.pure = shops.env
+        self.num_envs = num_envs
+        self.metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}
+        self.single_action_space = shops.action_space
+        self.single_observation_space = shops.observation_space
         self.action_space = batch_space(shops.action_space, num_envs)
         self.observation_space = batch_space(shops.observation_space, num_envs)
 

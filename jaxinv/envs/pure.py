@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -58,11 +58,8 @@ class Env:
         return system, Job.of(jax.random.key(0), system, State.empty(system.lead_time), ends)
 
     def _keyed(self, key: Array, params: System | None) -> tuple[System, Job]:
-        system, job = (
-            self._usual
-            if params is None or params is self.default_params
-            else self._prepared(params)
-        )
+        is_usual = params is None or params is self.default_params
+        system, job = self._usual if is_usual else self._prepared(cast(System, params))
         words = jnp.resize(jax.random.key_data(key), (2,))
         return system, job._replace(source=job.source._replace(key=words, agents=key))
 
@@ -85,12 +82,8 @@ class Env:
         draw, order = draws.at(jnp.int32(0), jnp.int32(0)), jnp.int32(action)
         stayers, due = partial(draw.stayers, job.depth), job.supplier.due(draw.due)
         after, outcome = step(system, shop, order, draw.demand, stayers, due=due)
-        is_valid = (
-            (jnp.float32(order) == jnp.float32(action))
-            & (order >= 0)
-            & (order <= self.max_order)
-            & (draw.demand >= 0)
-        )
+        is_whole = jnp.float32(order) == jnp.float32(action)
+        is_valid = is_whole & (order >= 0) & (order <= self.max_order) & (draw.demand >= 0)
         reward, done = jnp.where(is_valid, outcome.profit, jnp.nan), after.period >= self.max_steps
         return self.observe(after), EnvState(after, weather), reward, done, {"sales": outcome.sales}
 
@@ -124,10 +117,8 @@ class _Acting(Policy):
             actions = self.act(np.array(seen).reshape(-1, seen.shape[-1]))
             return np.asarray(actions, np.int32).reshape(seen.shape[:-1])
 
-        seen, one = (
-            _observed(state, self.show_queue, self.season),
-            jax.ShapeDtypeStruct((), np.int32),
-        )
+        seen = _observed(state, self.show_queue, self.season)
+        one = jax.ShapeDtypeStruct((), np.int32)
         if self.jittable:
             return self.act(seen)
         return jax.pure_callback(on_the_host, one, seen, vmap_method="expand_dims")

@@ -291,10 +291,8 @@ def stationary(
             distribution = chain.step(distribution)
             expected += chain.last / len(chain.periods)
         rows, columns, probability = map(np.concatenate, zip(*parts, strict=True))
-        (on_hand, unserved, delayed, stockouts), overshoots = (
-            expected,
-            chain.overshoots[rows, columns],
-        )
+        on_hand, unserved, delayed, stockouts = expected
+        overshoots = chain.overshoots[rows, columns]
         mean, patience = float(system.demand.mean), float(system.patience)
         backorders, lost = patience * unserved, (1 - patience) * unserved
         orders = float(probability @ (chain.orders[rows, columns] > 0))

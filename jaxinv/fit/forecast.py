@@ -120,10 +120,8 @@ def _period(
     fading, slowly = 1 - weight[None] * (1 - MEMORIES), 1 - weight * 0.02
     # One freak period is no new level; several are, as they widen the dispersion.
     most = jnp.where(past.seen > 3, mean + FREAK * jnp.sqrt(dispersion * unit) + 1, jnp.inf)
-    sold, exposure = (
-        (weight * jnp.minimum(demand, lax.stop_gradient(most)))[None],
-        (weight * season)[None],
-    )
+    sold = (weight * jnp.minimum(demand, lax.stop_gradient(most)))[None]
+    exposure = (weight * season)[None]
     later = _Memory(
         sold=fading * past.sold + sold,
         exposure=fading * past.exposure + exposure,

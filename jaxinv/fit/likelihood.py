@@ -38,10 +38,8 @@ def as_log(sales: Values, sold_out: Values, recorded: Values, starts_fresh: bool
     """After a gap the queue is unknown, so periods are left out until one closes with stock."""
     xp = array_module(sold_out, recorded, starts_fresh)
     fresh = xp.append(starts_fresh, recorded & ~sold_out)[:-1]
-    time, latest = (
-        xp.arange(len(sales), dtype=np.int32),
-        np.maximum.accumulate if xp is np else lax.cummax,
-    )
+    time = xp.arange(len(sales), dtype=np.int32)
+    latest = np.maximum.accumulate if xp is np else lax.cummax
     last_fresh, last_gap = (latest(xp.where(x, time, -1)) for x in (fresh, ~recorded))
     return Log(cast(Array, sales), cast(Array, sold_out), fresh, xp.greater(last_fresh, last_gap))
 

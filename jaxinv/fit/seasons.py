@@ -47,10 +47,8 @@ def _index(sums: np.ndarray, explained: np.ndarray, pool: np.ndarray, blur: int)
     """Sales over what is `explained` so far, in each item's pool, shrunk toward 1."""
     from scipy.ndimage import correlate1d
 
-    order, (_, starts) = (
-        np.argsort(pool, kind="stable"),
-        np.unique(np.sort(pool), return_index=True),
-    )
+    order = np.argsort(pool, kind="stable")
+    _, starts = np.unique(np.sort(pool), return_index=True)
     parts = np.add.reduceat(
         np.stack([sums[0], sums[1] * explained, sums[2]])[..., order], starts, -1
     )

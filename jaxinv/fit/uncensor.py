@@ -47,8 +47,6 @@ def uncensored(
         slow, fast = MEMORY_OF_SPREAD ** weight[t], MEMORY_OF_LEVEL ** weight[t]
         squares = slow * squares + is_judged * own * ((demand[t] - mean) ** 2 + doubt)
         expected = slow * expected + is_judged * mean
-        sold, exposure = (
-            fast * sold + weight[t] * demand[t],
-            fast * exposure + weight[t] * season[t],
-        )
+        sold = fast * sold + weight[t] * demand[t]
+        exposure = fast * exposure + weight[t] * season[t]
     return Uncensored(demand, hidden, waiting)

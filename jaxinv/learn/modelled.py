@@ -162,10 +162,8 @@ class GradientLearner(_Modelled):
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Ledger) -> Array:
         system = _system(setting, plausible_models(fitted)[0][0], fitted.patience)
-        chart, most = (
-            Chart.of(system, family := Family.of(setting.family)),
-            np.array(setting.limits, np.float32),
-        )
+        chart = Chart.of(system, family := Family.of(setting.family))
+        most = np.array(setting.limits, np.float32)
         is_smooth = has_gradients(setting.supplier, family, setting.lead_time)
         # Steps shrink as the fit firms up.
         rate = jnp.clip(1.5 / jnp.sqrt(jnp.float32(memory.time)), 0.03, 0.4)

@@ -5,11 +5,17 @@ from collections.abc import Sequence
 from typing import TypeAlias, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.model.checks import MAX_DEMAND, MAX_LEAD_TIME, Number, check_count, check_range
+from jaxinv.model.checks import (
+    MAX_DEMAND,
+    MAX_LEAD_TIME,
+    Number,
+    array_module,
+    check_count,
+    check_range,
+)
 from jaxinv.model.demand import Demand
 
 MAX_RANDOM_LEAD_TIME = 100
@@ -19,8 +25,9 @@ Due: TypeAlias = Sequence[bool | Array]  # whether each order comes now: the old
 
 def rounded_up(order: Number, pack: Number, min_order: Number) -> Array:
     """A positive order is raised to the minimum, then rounded up to whole packs."""
-    packs = (jnp.maximum(order, min_order) - 1) // pack + 1
-    return jnp.where(order > 0, packs * pack, order)
+    xp = array_module(order, pack, min_order)
+    packs = (xp.maximum(order, min_order) - 1) // pack + 1
+    return xp.where(order > 0, packs * pack, order)
 
 
 @jax.tree_util.register_static

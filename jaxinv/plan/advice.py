@@ -81,21 +81,16 @@ def with_patience(items: Sequence[Item]) -> tuple[list[Item], dict[int, Fit | No
         if not (x.has_patience or x.error or x.history.stock is None)
         and x.history.sold_out.sum() >= FEWEST_STOCKOUTS
     ]
-    fits = {
-        i: x.fit
-        for i, x in zip(hopeful, fit_items([items[i].history for i in hopeful], None), strict=True)
-    }
+    fitted = fit_items([items[i].history for i in hopeful], None)
+    fits = {i: x.fit for i, x in zip(hopeful, fitted, strict=True)}
 
     def settled(item: Item, fit: Fit | None) -> Item:
+        if item.has_patience or item.error:
+            return item
         if fit is None or fit.patience is None:
-            return (
-                item
-                if item.has_patience or item.error
-                else item._replace(notes=(*item.notes, LOST_SALES))
-            )
-        return item._replace(
-            terms=item.terms._replace(patience=cast(Values, min(fit.patience, MOST_PATIENT)))
-        )
+            return item._replace(notes=(*item.notes, LOST_SALES))
+        patience = cast(Values, min(fit.patience, MOST_PATIENT))
+        return item._replace(terms=item.terms._replace(patience=patience))
 
     return [settled(x, fits.get(i)) for i, x in enumerate(items)], fits
 

@@ -1,8 +1,6 @@
 """Plan on the earlier part of a history, and replay the later part."""
 
-import math
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -14,6 +12,7 @@ from jaxinv.history import History
 from jaxinv.model import State, System
 from jaxinv.plan.choose import SEEDS, WHOLE_WINDOW, Choice, best_of_each, cheapest
 from jaxinv.plan.items import obstacle, sales_of
+from jaxinv.plan.terms import textbook_level
 from jaxinv.policies import SQ, Policy
 from jaxinv.policies.family import Family
 from jaxinv.search.scoring import Scorer, Search, Trial
@@ -51,14 +50,7 @@ def split_point(history: History, lead_time: int) -> int | None:
 
 
 def textbook_rule(system: System, sales: np.ndarray) -> SQ:
-    """Order up to the mean plus `z` standard deviations of raw sales over `lead_time + 1` periods.
-
-    `z` is the normal quantile of `(price + backorder cost) / (price + backorder cost + holding)`.
-    """
-    shortage, covered = float(system.price + system.backorder_cost), system.lead_time + 1
-    ratio = np.clip(shortage / (shortage + float(system.holding)), 1e-9, 1 - 1e-9)
-    safety = NormalDist().inv_cdf(ratio) * math.sqrt(covered) * sales.std(ddof=1)
-    return SQ(max(round(covered * sales.mean() + safety), 0), 0)
+    return SQ(int(textbook_level(system, sales.mean(), sales.var(ddof=1))), 0)
 
 
 def _later_demand(

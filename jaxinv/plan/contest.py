@@ -156,12 +156,8 @@ def contest(
     if start not in ("usual", "empty"):
         raise ValueError(f"start must be usual or empty, not {start!r}")
     longest = max(len(x.history.sales) for x in items)
-    last = check_count(
-        "the periods to replay (--last)",
-        max(longest // 3, 1) if last is None else last,
-        1,
-        max(longest - 1, 1),
-    )
+    last = max(longest // 3, 1) if last is None else last
+    last = check_count("the periods to replay (--last)", last, 1, max(longest - 1, 1))
     # The patience, too, is estimated from the earlier periods alone.
     earlier, _ = with_patience([x._replace(history=_before(x.history, last)) for x in items])
     items = [x._replace(history=whole.history) for x, whole in zip(earlier, items, strict=True)]

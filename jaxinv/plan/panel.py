@@ -68,17 +68,13 @@ def _clock(histories: Sequence[History]) -> tuple[_Clock | None, list[Cycle]]:
         return None, UNDATED_CYCLES
     newest = max(x.dates[-1] for x in histories if x.dates is not None)
     if _spacing(longest) > 1:
-        return _Clock(newest, 365.25 / year, None), [
-            Cycle(round(year), 0.9, round(year) // 26, True)
-        ]
-    is_open = (np.bincount((longest.dates.astype(int) + 3) % 7, minlength=7) > 0) | (
-        len(longest.dates) < 7
-    )
+        yearly = Cycle(round(year), 0.9, round(year) // 26, True)
+        return _Clock(newest, 365.25 / year, None), [yearly]
+    weekdays = (longest.dates.astype(int) + 3) % 7
+    is_open = (np.bincount(weekdays, minlength=7) > 0) | (len(weekdays) < 7)
     week = int(is_open.sum())
-    return _Clock(newest, 1, is_open), [
-        Cycle(week, 0.9),
-        Cycle(round(365.25 / 7 * week), 0.9, week, True),
-    ]
+    yearly = Cycle(round(365.25 / 7 * week), 0.9, week, True)
+    return _Clock(newest, 1, is_open), [Cycle(week, 0.9), yearly]
 
 
 def panel_of(items: Sequence[Item], forecasts: Mapping[str, History]) -> Panel:
@@ -88,13 +84,10 @@ def panel_of(items: Sequence[Item], forecasts: Mapping[str, History]) -> Panel:
         0 if clock is None or x.dates is None else int(clock.place(x.dates[-1:])[0]) + 1
         for x in histories
     ]
-    periods, ahead = (
-        max(len(x.sales) - end for x, end in zip(histories, ends, strict=True)),
-        max(reach, SHOWN),
-    )
-    sales, given = (
-        np.full((x, len(items)), np.nan, np.float32) for x in (periods, periods + ahead)
-    )
+    periods = max(len(x.sales) - end for x, end in zip(histories, ends, strict=True))
+    ahead = max(reach, SHOWN)
+    sales = np.full((periods, len(items)), np.nan, np.float32)
+    given = np.full((periods + ahead, len(items)), np.nan, np.float32)
     sold_out = np.zeros(sales.shape, bool)
     for i, (history, end) in enumerate(zip(histories, ends, strict=True)):
         span = slice(periods + end - len(history.sales), periods + end)
@@ -111,9 +104,8 @@ def panel_of(items: Sequence[Item], forecasts: Mapping[str, History]) -> Panel:
 
     # Before its first sale an item may not have been listed, and an empty shelf shows nothing.
     sold = np.nan_to_num(sales)
-    weight = (np.isfinite(sales) & (sold.cumsum(0) > 0) & ~(sold_out & (sold == 0))).astype(
-        np.float32
-    )
+    is_telling = np.isfinite(sales) & (sold.cumsum(0) > 0) & ~(sold_out & (sold == 0))
+    weight = is_telling.astype(np.float32)
     groups = np.unique([x.group for x in items], return_inverse=True)[1]
     signs, trust = season_signs(sold, weight, groups, cycles, reach, ahead)
     demand, hidden, waiting = uncensored(

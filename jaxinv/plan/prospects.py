@@ -112,20 +112,17 @@ def backtests_of(panel: Panel, found: Trained, levels: np.ndarray) -> list[Backt
     """Beside the textbook's level, and the best of some levels around it in hindsight."""
     if found.trial is None:
         return [None] * len(levels)
-    periods, (mean, variance) = (
-        range(found.split, len(panel.sales)),
-        (x[found.split] for x in earlier_moments(panel)),
-    )
+    periods = range(found.split, len(panel.sales))
+    mean, variance = (x[found.split] for x in earlier_moments(panel))
     start, textbook = usual_stock(panel, mean), textbook_levels(panel)[found.split]
     unit = np.maximum(np.sqrt(variance * (panel.terms.lead_time + 1)), 2)
-    tried = np.round(textbook + np.array([0, -2, -1.5, -1, -0.5, 0.5, 1, 2])[:, None] * unit).clip(
-        0
-    )
+    steps = np.array([0, -2, -1.5, -1, -0.5, 0.5, 1, 2])
+    tried = np.round(textbook + steps[:, None] * unit).clip(0)
     runs = [replay(panel, partial(_at_level, panel, x), periods, start) for x in tried]
     scores = np.array([mean_and_stderr(x.profits) for x in (found.trial, *runs)]).transpose(2, 0, 1)
-    text = "recorded sales" + ", with demand in sold-out periods from the forecast" * bool(
-        panel.sold_out.any()
-    )
+    text = "recorded sales"
+    if panel.sold_out.any():
+        text += ", with demand in sold-out periods from the forecast"
 
     def backtest(i: int) -> Backtest:
         rows = 0, 1, 1 + int(scores[i, 1:, 0].argmax())

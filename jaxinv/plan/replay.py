@@ -1,19 +1,24 @@
 """Replaying recorded periods under any way of ordering, in whole units and with real coins."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
-from scipy import special
+from jax import Array
 
 from jaxinv.fit.uncensor import unserved_behind
+from jaxinv.model.checks import Values
+from jaxinv.model.supplier import rounded_up
 from jaxinv.model.system import profit_of
 from jaxinv.plan.panel import Panel
 from jaxinv.plan.rule import Stock, served
+from jaxinv.plan.terms import textbook_level
 from jaxinv.plan.tune import with_order
 
 Orderer = Callable[[int, Stock], np.ndarray]  # from a period and the stock as the shop knows it
 BLOCKS_OF_TIME = 8
+RECALLED = 13  # periods, of the demand by which a shop guesses its queue
 
 
 class Replayed(NamedTuple):
@@ -42,48 +47,39 @@ def usual_stock(panel: Panel, rate: np.ndarray) -> Stock:
 
 def up_to(panel: Panel, level: np.ndarray, stock: Stock) -> np.ndarray:
     """Rounded as the supplier has it."""
-    order = np.maximum(level - stock.on_hand - stock.arriving.sum(0), 0)
-    return (
-        (order > 0)
-        * np.ceil(np.maximum(order, panel.terms.min_order) / panel.terms.pack)
-        * panel.terms.pack
-    )
+    order = np.ceil(np.maximum(level - stock.on_hand - stock.arriving.sum(0), 0))
+    return np.array(rounded_up(order, panel.terms.pack, panel.terms.min_order))
 
 
 def textbook_levels(panel: Panel) -> np.ndarray:
-    """As `textbook_rule`, before each period. A target of service stands in for the ratio."""
-    terms, (mean, variance) = panel.terms, earlier_moments(panel)
-    shortage, covered = terms.price + terms.backorder_cost, terms.lead_time + 1
-    ratio = np.maximum(shortage / (shortage + terms.holding + 1e-30), terms.fill_rate)
-    z = special.ndtri(np.clip(np.float64(ratio), 1e-9, 1 - 1e-9))
-    return np.round(covered * mean + z * np.sqrt(covered * variance)).clip(0)
+    """Before each period."""
+    return textbook_level(panel.terms, *earlier_moments(panel), panel.terms.fill_rate)
+
+
+def _stayers(coins: np.random.Generator, patience: Values, unserved: Values) -> Array:
+    staying = coins.binomial(np.round(unserved).astype(int), patience)
+    return cast(Array, np.minimum(staying, unserved).astype(np.float32))
 
 
 def replay(panel: Panel, orderer: Orderer, periods: range, start: Stock, seed: int = 0) -> Replayed:
     """Demand is the recorded sales; around a sell-out, what the forecast of the time implied."""
     terms, stock, rows = panel.terms, start, []
     guess = start.waiting  # of the queue, which a shop cannot see
-    mean = variance = np.asarray(
-        panel.record.demand[max(periods.start - 13, 0) : periods.start]
-    ).mean(0)
+    demands = np.asarray(panel.record.demand)
+    mean = variance = demands[max(periods.start - RECALLED, 0) : periods.start].mean(0)
     for t in periods:
         order = np.asarray(orderer(t, stock._replace(waiting=guess)), np.float32)
-        demand, coins = np.asarray(panel.record.demand[t]), np.random.default_rng([seed, t])
-        before = with_order(terms, stock, order)
+        demand, coins = demands[t], np.random.default_rng([seed, t])
         stock, sales, unserved = served(
-            before,
+            with_order(terms, stock, order),
             demand,
-            lambda n, coins=coins: np.minimum(
-                coins.binomial(np.round(n).astype(int), terms.patience), n
-            ).astype(np.float32),  # type: ignore[misc]
-            lambda x: np.maximum(x, 0),  # type: ignore[arg-type,return-value]
+            partial(_stayers, coins, terms.patience),
+            partial(np.maximum, 0),
         )
         behind = unserved_behind(np.asarray(sales), mean + guess, variance + guess)[0]
         guess = (terms.patience * behind * (stock.on_hand == 0)).astype(np.float32)
-        mean, variance = (
-            mean + (demand - mean) / 13,
-            variance + ((demand - mean) ** 2 - variance) / 13,
-        )
+        variance = variance + ((demand - mean) ** 2 - variance) / RECALLED
+        mean = mean + (demand - mean) / RECALLED
         profit = profit_of(terms, sales, stock.on_hand, stock.waiting, order > 0)
         rows.append((order, profit, demand - np.minimum(unserved, demand), demand))
     return Replayed(*np.array(rows, float).swapaxes(0, 1))
@@ -92,6 +88,6 @@ def replay(panel: Panel, orderer: Orderer, periods: range, start: Stock, seed: i
 def mean_and_stderr(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Over the periods, by the means of up to eight blocks of them, as neighbours are related."""
     blocks = np.array([x.mean(0) for x in np.array_split(values, min(BLOCKS_OF_TIME, len(values)))])
-    return values.mean(0), blocks.std(0, ddof=1) / len(blocks) ** 0.5 if len(
-        blocks
-    ) > 1 else np.nan * blocks[0]
+    if len(blocks) == 1:
+        return values.mean(0), np.nan * blocks[0]
+    return values.mean(0), blocks.std(0, ddof=1) / len(blocks) ** 0.5

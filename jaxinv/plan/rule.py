@@ -56,10 +56,8 @@ def served(
 
 def _scenarios(outlook: Outlook) -> Array:
     """Lognormal demands with the right means, `(periods, scenarios, items)`."""
-    rng, quantiles = (
-        np.random.default_rng(0),
-        special.ndtri((np.arange(SCENARIOS) + 0.5) / SCENARIOS),
-    )
+    rng = np.random.default_rng(0)
+    quantiles = special.ndtri((np.arange(SCENARIOS) + 0.5) / SCENARIOS)
     shocks = np.array([rng.permutation(quantiles) for _ in range(len(outlook.means) + 1)])
     if len(shocks) < SCENARIOS // 2:  # then they can be made quite uncorrelated
         shocks = np.linalg.qr(shocks.T)[0].T * SCENARIOS**0.5
@@ -80,9 +78,8 @@ def need_of(terms: Terms, outlook: Outlook, stock: Stock) -> Need:
         return (after.on_hand, after.waiting, lost), None  # type: ignore[return-value]
 
     start = tuple(jnp.broadcast_to(x, demands.shape[1:]) for x in (*stock[:2], jnp.float32(0)))
-    lost = lax.scan(
-        period, start, (demands[:-1], jnp.asarray(stock.arriving[:-1]), covered[1:]), unroll=4
-    )[0][2]
+    given = demands[:-1], jnp.asarray(stock.arriving[:-1]), covered[1:]
+    (_, _, lost), _ = lax.scan(period, start, given, unroll=4)
     total = jnp.where(covered[:, None], demands, 0).sum(0)
     # So few scenarios tell well what share of the variance is left, though not the variance.
     share = ((total - lost).var(0) + 1e-6) / (total.var(0) + 1e-6)
@@ -115,9 +112,8 @@ def shortfall(terms: Terms, need: Need, nudge: Values) -> tuple[Array, Array]:
 
     `nudge` is in standard deviations. It does not move a target of service.
     """
-    economic = jnp.sqrt(
-        2 * terms.order_cost * lax.stop_gradient(need.rate) / (terms.holding + 1e-9)
-    )
+    rate = lax.stop_gradient(need.rate)
+    economic = jnp.sqrt(2 * terms.order_cost * rate / (terms.holding + 1e-9))
     extra = jnp.maximum(economic - 0.75 * need.rate, 0)
     lot = jnp.maximum(jnp.maximum(extra + 1, terms.pack), terms.min_order)
     spread = jnp.sqrt(need.variance)
@@ -137,14 +133,11 @@ def shortfall(terms: Terms, need: Need, nudge: Values) -> tuple[Array, Array]:
     pays = pays_for_orders(terms, need.rate) & (shortage_cost(terms) > 0)
     target = jnp.where(pays, quantile(z + nudge), 0)
 
-    missed = (1 - terms.fill_rate) * lax.stop_gradient(
-        jnp.maximum(need.rate, need.rate / 2 + lot - 1)
-    )
+    missed = (1 - terms.fill_rate) * lax.stop_gradient(jnp.maximum(rate, rate / 2 + lot - 1))
     tail = spread * (1 + _z_for_shortfall(missed / spread).clip(0) * skew / 3)
     for_service = jnp.where(need.rate > 1e-3, quantile(_z_for_shortfall(missed / tail)) + 0.25, 0)
-    return jnp.where(
-        terms.fill_rate > 0, jnp.maximum(for_service, target), target
-    ) - need.supply, extra
+    target = jnp.where(terms.fill_rate > 0, jnp.maximum(for_service, target), target)
+    return target - need.supply, extra
 
 
 def whole(terms: Terms, missing: Array, extra: Array) -> Array:

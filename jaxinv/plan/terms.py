@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from jaxinv.history import History, Listing
 from jaxinv.model import Demand, System
@@ -100,11 +101,7 @@ def _shelf(
         np.zeros(0) if x is None or is_stale else x for x in (history.stock, history.order)
     )
     on_hand = own.get("on_hand", stock[-1] if len(stock) else math.nan)
-    recent = (
-        orders[len(orders) - lead_time :]
-        if len(orders) >= lead_time
-        else np.full(lead_time, np.nan)
-    )
+    recent = np.append(np.full(lead_time, np.nan), orders)[len(orders) :]
     if listed or ("on_hand" in own and np.isnan(recent).any()):
         recent = np.array([listed.get(k, 0) for k in range(1, lead_time + 2)])
     return (None, ()) if math.isnan(on_hand + recent.sum()) else (on_hand, tuple(recent))
@@ -133,9 +130,8 @@ def items_of(
                 raise ValueError(NO_HOLDING)
         except ValueError as cause:
             error = error or str(cause)
-        terms = Terms._make(
-            ({"pack": 1} | given | {"holding": holding}).get(x, 0) for x in Terms._fields
-        )
+        numbers = {"pack": 1} | given | {"holding": holding}
+        terms = Terms._make(numbers.get(x, 0) for x in Terms._fields)
         dates = history.dates
         is_stale = dates is not None and dates[-1] + np.diff(dates[-9:]).max(initial=1) <= newest
         on_hand, arriving = _shelf(history, own, int(terms.lead_time), is_stale)
@@ -146,6 +142,19 @@ def items_of(
             Item(history, terms, "patience" in given, on_hand, arriving, group, tuple(notes), error)
         )
     return items
+
+
+def textbook_level(
+    terms: Terms | System, mean: Values, variance: Values, fill_rate: Number = 0
+) -> np.ndarray:
+    """The mean plus `z` standard deviations of sales over `lead_time + 1` periods.
+
+    `z` is the normal quantile of the newsvendor's ratio, or of a higher target of service.
+    """
+    shortage, covered = np.float64(terms.price + terms.backorder_cost), terms.lead_time + 1
+    ratio = np.maximum(shortage / (shortage + terms.holding + 1e-30), fill_rate)
+    z = special.ndtri(np.clip(ratio, 1e-9, 1 - 1e-9))
+    return np.round(covered * mean + z * np.sqrt(covered * variance)).clip(0)
 
 
 def why_no_stock(terms: Terms, rate: Number) -> str:

@@ -13,14 +13,13 @@ from jax import Array, lax
 from jaxinv.fit.forecast import Forecast, descended
 from jaxinv.model.checks import Number, Values
 from jaxinv.model.system import cost_of
-from jaxinv.plan.rule import Need, Stock, covered_by, need_of, served, shortfall, whole
+from jaxinv.plan.rule import Need, Stock, need_of, served, shortfall, whole
 from jaxinv.plan.terms import Terms
 from jaxinv.search.relaxation import Smooth
 from jaxinv.simulate import backend
 
-UNTUNED: Values = np.zeros(
-    3, np.float32
-)  # a constant, and weights of an item's size and dispersion
+# A constant, and the weights of an item's size and dispersion.
+UNTUNED: Values = np.zeros(3, np.float32)
 TUNING_STEPS, TUNING_RATE = 40, 0.04
 DOUBT = 100.0  # the cost of a unit weight, in periods of one item
 
@@ -66,22 +65,14 @@ def _cost(
         def positive(x: Array) -> Array:
             return soft(x) + lax.stop_gradient(jnp.maximum(x, 0) - soft(x))
 
-        after, _, unserved = served(
-            with_order(terms, stock, order),
-            demand[t],
-            partial(jnp.multiply, terms.patience),
-            positive,
-        )
-        return after, weight[t] * cost_of(
-            terms, unserved - after.waiting, after.on_hand, after.waiting
-        )
+        stock, stayers = with_order(terms, stock, order), partial(jnp.multiply, terms.patience)
+        after, _, unserved = served(stock, demand[t], stayers, positive)
+        cost = cost_of(terms, unserved - after.waiting, after.on_hand, after.waiting)
+        return after, weight[t] * cost
 
     means = forecast.outlook(0, reach).means
-    start = Stock(
-        means[0],
-        0 * means[0],
-        jnp.where(jnp.roll(covered_by(terms, reach), -1, 0).at[-1].set(False), means, 0),
-    )
+    is_out = jnp.arange(reach, dtype=np.float32)[:, None] < terms.lead_time[None]
+    start = Stock(means[0], 0 * means[0], jnp.where(is_out, means, 0))
     return lax.scan(period, start, jnp.arange(len(demand), dtype=jnp.int32))[1].sum()
 
 

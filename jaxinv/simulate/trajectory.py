@@ -134,10 +134,8 @@ def _follow(system: System, job: Job, tile: Tile, periods: int) -> Trajectory:
         draws = draws._replace(blocks=noise.blocks(job.source, where, job.depth))
 
         def run_period(shop: Shop, t: Array) -> tuple[Shop, object]:
-            now, drawn = (
-                Now(job.start.period + first + t, depth, job.supplier),
-                draws.at(t, tile.seeds),
-            )
+            now = Now(job.start.period + first + t, depth, job.supplier)
+            drawn = draws.at(t, tile.seeds)
             after, counts = tile.map(period, shop, drawn, now)
             time, demand = jnp.broadcast_arrays(now.period, drawn.demand, shop.on_hand)[:2]
             return tile.reviewed(after), (as_seen(State(*shop[:-1], time)), demand, counts)

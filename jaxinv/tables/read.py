@@ -76,11 +76,9 @@ def understand(source: object, of_flags: bool = False, **reading: Unpack[Reading
                 f"{name} (--{name.replace('_', '-')}) "
                 f"must be one of {listing(choices)}, not {value!r}"
             )
-    sheets, found, errors = (
-        load_sheets(source, reading.get("encoding"), reading.get("sheet")),
-        {},
-        [],
-    )
+    sheets = load_sheets(source, reading.get("encoding"), reading.get("sheet"))
+    found = {}
+    errors = []
     for title, cells in sheets.items():
         try:
             found[title] = _understood(cells, of_flags, reading)

@@ -83,11 +83,9 @@ class Sheet:
         for i in np.flatnonzero(body[:, 0] == cells.grid[top, 0]) if cells.from_file else ():
             is_kept[i] = (body[i] != cells.grid[top]).any()
         body = body if is_kept.all() else body[is_kept]
-        self.header, self.cells, self.numbers = (
-            self.header[:width],
-            body,
-            cells.numbers[end:][is_kept],
-        )
+        self.header = self.header[:width]
+        self.cells = body
+        self.numbers = cells.numbers[end:][is_kept]
         self.above = (
             end - 1 if end == top + 1 and "/" not in "".join(self.header) else 0
         )  # title rows
