@@ -65,9 +65,7 @@ def load_sheets(source: object, encoding: str | None, sheet: str | int | None) -
         delimiter, text = declared[1], text[declared.end() :]
     else:
         delimiter = _find_delimiter([x for x in text[: 2**20].split("\n")[:200] if x.strip()])
-    rows = _all_at_once(text, delimiter) or _padded(
-        _split(io.StringIO(text).readlines(), delimiter)
-    )
+    rows = _all_at_once(text, delimiter) or _padded(_split(text, delimiter))
     return {"": Cells(*rows, True, delimiter, guessed)}
 
 
@@ -192,11 +190,8 @@ def _all_at_once(text: str, delimiter: str) -> tuple[np.ndarray, np.ndarray] | N
     ends = np.flatnonzero(is_end).astype(np.int32)
     width, sizes = len(ends) // len(lines), np.diff(ends, prepend=np.int32(-1)) - 1
     most, is_even = sizes.max(), np.array_equal(ends[width - 1 :: width], lines)
-    if (
-        not is_even
-        or most > min(255, 2**29 // len(ends))
-        or np.diff(lines).min(initial=width + 1) <= width
-    ):
+    has_empty_row = np.diff(lines).min(initial=width + 1) <= width
+    if not is_even or has_empty_row or most > min(255, 2**29 // len(ends)):
         return None
     windows = np.ndarray(len(data) - most, f"S{most}", data, strides=(1,))  # one from each byte
     masks = np.tri(most + 1, most, -1, np.uint8).view(f"S{most}").ravel()
@@ -206,7 +201,8 @@ def _all_at_once(text: str, delimiter: str) -> tuple[np.ndarray, np.ndarray] | N
     return cells.reshape(-1, width), np.arange(len(lines)) + 1
 
 
-def _split(lines: list[str], delimiter: str) -> Iterator[list[str]]:
+def _split(text: str, delimiter: str) -> Iterator[list[str]]:
+    lines = io.StringIO(text).readlines()
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     done = 0
     try:
@@ -261,9 +257,8 @@ def _parquet(data: bytes) -> list[tuple[object, object]]:
     try:
         about = (file := parquet.ParquetFile(io.BytesIO(data))).metadata
         check_cells(about.num_rows * about.num_columns)
-        _check_unpacked(
-            sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        )
+        groups = map(about.row_group, range(about.num_row_groups))
+        _check_unpacked(sum(x.total_byte_size for x in groups))
         return _named_columns(file.read())
     except (ArrowException, OSError) as error:
         raise ValueError(f"the file is not readable Parquet ({error})") from None
@@ -274,9 +269,8 @@ def _named_columns(source: Any) -> list[tuple[object, object]]:
         if source.ndim == 1:
             source = source.to_frame(source.name if isinstance(source.name, str) else "sales")
         levels = [(x, source.index.get_level_values(i)) for i, x in enumerate(source.index.names)]
-        kept = [
-            (x, y) for x, y in levels if x not in source.columns and (x or y.dtype.kind not in "iu")
-        ]
+        kept = [(x, y) for x, y in levels if x or y.dtype.kind not in "iu"]  # no plain row numbers
+        kept = [(x, y) for x, y in kept if x not in source.columns]
         return kept + list(source.items())
     if not isinstance(source, dict | list | np.ndarray):
         import narwhals

@@ -28,11 +28,8 @@ class Reader:
         of_flags: bool,
     ) -> None:
         self.table, self.found = table, found
-        used = [
-            j
-            for j, x in enumerate(found.columns)
-            if x not in ("key", "date", "attribute", "left out")
-        ]
+        unread = "key", "date", "attribute", "left out"
+        used = [j for j, role in enumerate(found.columns) if role not in unread]
         texts = set().union(*(table.column(j).texts for j in used))
         self.guessed = set() if decimal else set(filter(is_ambiguous, texts))
         self.mark = infer_decimal(texts, table.source.delimiter) if self.guessed else decimal
@@ -54,19 +51,16 @@ class Reader:
         times = [x.times for x in found.items if x.times is not None]
         codes = np.flatnonzero(np.bincount(np.concatenate(times))) if times else np.zeros(0, int)
         self.periods = parse_periods([found.labels[i] for i in codes], date_order, where)
-        self.positions = np.array(
-            [self.periods.position.get(x, NO_DATE) for x in found.labels], np.int64
-        )
+        positions = [self.periods.position.get(x, NO_DATE) for x in found.labels]
+        self.positions = np.array(positions, np.int64)
         self.days = np.unique(np.array(list(self.periods.position.values()), np.int64))
         self.calendar = infer_calendar(self.days, self.periods.dated)
         self._calendar_of = lru_cache(64)(
             lambda x: item_calendar(np.frombuffer(x, np.int64), self.periods.dated, self.calendar)
         )
         # A file that never says 0 leaves out what did not sell, and so does a till.
-        sold = [j for j in used if found.columns[j] in ("sales", "demand")]
-        is_sparse = not any(
-            _value(self.mark, False, x) == 0 for j in sold for x in table.column(j).texts
-        )
+        sold = [table.column(j) for j in used if found.columns[j] in ("sales", "demand")]
+        is_sparse = not any(_value(self.mark, False, x) == 0 for own in sold for x in own.texts)
         is_sparse = is_sparse or (found.is_log and any(len(_distinct(x)) < len(x) for x in times))
         self.fills = found.layout == "long" and is_sparse and not of_flags
 
@@ -89,11 +83,8 @@ class Reader:
             values["in_stock"] = 1 - np.sign(values.pop("sold_out"))
         role = "demand" if "demand" in values else "sales"
         if (sold := values.pop(role, None)) is None:
-            sold = (
-                np.ones(len(index))
-                if "sales" in self.found.columns or self.fills
-                else values["in_stock"]
-            )
+            counts_rows = "sales" in self.found.columns or self.fills
+            sold = np.ones(len(index)) if counts_rows else values["in_stock"]
         if np.isnan(sold).all():
             raise ValueError(f"{self._where(entries, 0, role)}: the item has no values")
         if (is_return := sold < 0).any():
@@ -130,14 +121,12 @@ class Reader:
         history = History(
             entries.item,
             sales,
-            arrays.get("stock"),
-            arrays.get("order"),
-            None if dates is None else dates[1:-1],
-            None,
-            (),
-            role == "demand",
-            arrays.get("in_stock"),
-            entries.about,
+            stock=arrays.get("stock"),
+            order=arrays.get("order"),
+            dates=None if dates is None else dates[1:-1],
+            is_demand=role == "demand",
+            in_stock=arrays.get("in_stock"),
+            attributes=entries.about,
         )
         if step and calendar.name != step:
             if dates is None or calendar.name != "day":
@@ -156,15 +145,13 @@ class Reader:
         rows, columns = entries.places[role]
         values = self.values[rows, columns]
         for i in np.flatnonzero(np.isinf(values))[:1]:
+            text = self.table.column(columns[i]).text(rows[i])
             try:
-                parse_quantity(text := self.table.column(columns[i]).text(rows[i]), self.mark)
+                parse_quantity(text, self.mark)
             except ValueError as error:
-                raise ValueError(
-                    f"{self._where(entries, i, role)}: {text[:40]!r} {error}"
-                ) from None
-        texts = (
-            self.table.column(j).text(i) for i, j in zip(rows, columns, strict=True) if self.guessed
-        )
+                where = self._where(entries, i, role)
+                raise ValueError(f"{where}: {text[:40]!r} {error}") from None
+        texts = (self.table.column(j).text(i) for i, j in zip(rows, columns, strict=True))
         if self.guessed and (text := next((x for x in texts if x in self.guessed), "")):
             notes.append(
                 f"{text} is read as {parse_quantity(text, self.mark):.10g}; "
@@ -190,17 +177,16 @@ class Reader:
         positions = self.positions[times]
         if positions.min() == NO_DATE:
             raise fault(int(positions.argmin()), "cannot be read as a date: write it as 2024-01-31")
-        calendar = (
-            self.calendar if self.fills else self._calendar_of(_distinct(positions).tobytes())
-        )
+        calendar = self.calendar
+        if not self.fills:
+            calendar = self._calendar_of(_distinct(positions).tobytes())
         index = calendar.index(positions)
         order = np.argsort(index, kind="stable")
         gaps, drops = np.diff(index[order]), np.flatnonzero(np.diff(positions) < 0)
         if len(drops) == 1 and positions[drops[0] :][:2].tolist() in ([12, 1], [52, 1], [53, 1]):
             raise fault(drops[0] + 1, "seems to start a new year: add a column headed year")
-        may_repeat = self.found.is_log or (
-            self.found.layout == "long" and (self.periods.dated or not len(drops))
-        )
+        is_in_order = self.periods.dated or not len(drops)
+        may_repeat = self.found.is_log or (self.found.layout == "long" and is_in_order)
         if not gaps.all() and not may_repeat:
             first, second = order[gaps.argmin() :][:2]
             raise fault(second, f"repeats the period of {self._where(entries, first, 'date')}")
@@ -224,10 +210,10 @@ def _distinct(x: np.ndarray) -> np.ndarray:
 @lru_cache(100_000)
 def _value(mark: str | None, is_flag: bool, text: str) -> float:
     """Infinite if it cannot be read: only an item that holds it is at fault."""
+    if is_flag and text.lower() in FLAGS:
+        return FLAGS[text.lower()]
     try:
-        return (
-            FLAGS[text.lower()] if is_flag and text.lower() in FLAGS else parse_quantity(text, mark)
-        )
+        return parse_quantity(text, mark)
     except ValueError:
         return np.inf
 
@@ -242,18 +228,16 @@ def _added_up(days: History, starts: np.ndarray, is_open: np.ndarray, notes: lis
     if closed := (~is_open).sum():
         notes.append(f"days on which the file has no row add nothing: {closed}")
 
-    def total(x: np.ndarray | None) -> np.ndarray | None:
-        return (
-            None if x is None else np.add.reduceat(np.where(is_open, x, 0)[: edges[-1]], edges[:-1])
-        )
+    def total(x: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(np.where(is_open, x, 0)[: edges[-1]], edges[:-1])
 
-    opened, flagged = total(is_open), days.stock is not None or days.in_stock is not None
+    is_flagged = days.stock is not None or days.in_stock is not None
     last = np.maximum.accumulate(np.where(is_open, np.arange(len(is_open)), 0))[edges[1:] - 1]
     return replace(
         days,
-        sales=np.where(opened, total(days.sales), np.nan),  # type: ignore[arg-type]
-        order=total(days.order),
+        sales=np.where(total(is_open), total(days.sales), np.nan),
+        order=None if days.order is None else total(days.order),
         stock=None if days.stock is None else days.stock[last],
-        in_stock=np.equal(total(days.sold_out), 0).astype(float) if flagged else None,  # type: ignore[arg-type]
+        in_stock=(total(days.sold_out) == 0).astype(float) if is_flagged else None,
         dates=starts[1:][edges[:-1]],
     )

@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxinv.tables.dates import is_date, is_period
+from jaxinv.tables.keys import item_keys
 from jaxinv.tables.quantities import is_number, readings
 from jaxinv.tables.roles import KEY_KINDS, Roles, map_option
 from jaxinv.tables.table import Column, Sheet, combined, key, listing
 from jaxinv.tables.words import TOTAL, kind_of
 
 _COLUMNS_OPTION = "columns=[...] (--columns A,B)"
-_MEASURES = dict.fromkeys(("sold", "units", "sales"), "sales") | {
-    x: x for x in ("demand", "stock", "order")
+_MEASURES = {"sold": "sales", "units": "sales"} | {
+    x: x for x in ("sales", "demand", "stock", "order")
 }
 Places = tuple[np.ndarray, np.ndarray]  # the row and the column of each cell
 
@@ -61,7 +62,7 @@ def gather(
     sold = rows  # a return repeats a date without being another item
     if "sales" in measures:
         sold = rows[~table.column(measures["sales"]).map(lambda x: x.startswith("-"))[rows]]
-    keys = roles.item_keys(sold, None if times is None else times[sold, 0], is_log)
+    keys = item_keys(roles, sold, None if times is None else times[sold, 0], is_log)
     others = roles.kinds if layout == "rows" else roles.having(*KEY_KINDS, "")
     groups, described = _groups(table, rows, keys, [j for j in others if j not in keys])
 
@@ -70,18 +71,16 @@ def gather(
     for own, (name, columns) in product(groups, series or [([], measures)]):
         about = {table.header[j]: table.column(j).text(own[0]) for j in sorted(keys + described)}
         title = "/".join([table.column(j).text(own[0]) for j in keys] + name)
-        error = (
-            None if title or not keys else f"{table.where(own[0], keys[0])}: the item has no name"
-        )
-        title = title or ("(no name)" if keys else "demand" if "demand" in measures else "sales")
+        error = None
+        if keys and not title:
+            title, error = "(no name)", f"{table.where(own[0], keys[0])}: the item has no name"
+        title = title or ("demand" if "demand" in measures else "sales")
         places = {x: (own, np.full(len(own), j)) for x, j in (columns | dates).items()}
         if layout == "rows":
-            places = dict.fromkeys(
-                ("sales", "date"), (own.repeat(len(across)), np.tile(across, len(own)))
-            )
-        items.append(
-            Entries(title, places, None if times is None else times[own].ravel(), about, error)
-        )
+            cells = own.repeat(len(across)), np.tile(across, len(own))
+            places = {"sales": cells, "date": cells}
+        own_times = None if times is None else times[own].ravel()
+        items.append(Entries(title, places, own_times, about, error))
     items = _with_measures_merged(items, notes) + _only_named(table, keys, rows, measures)
     if picked and layout != "columns":
         items = [items[i] for i in _pick([x.item for x in items], picked, "item")]
@@ -121,24 +120,18 @@ def _groups(
 ) -> tuple[list[np.ndarray], list[int]]:
     """Each item's rows, in the order of the file; and those `others` that only describe it."""
     group = combined((table.column(j).codes[rows] for j in keys), len(rows))
-    members = np.split(
-        rows[np.argsort(group.astype(np.min_scalar_type(group.max())), kind="stable")],
-        np.bincount(group).cumsum()[:-1],
-    )
+    order = np.argsort(group.astype(np.min_scalar_type(group.max())), kind="stable")
+    members = np.split(rows[order], np.bincount(group).cumsum()[:-1])
     firsts = np.array([x[0] for x in members])[group]
     codes = {j: table.column(j).codes for j in others if table.header[j]}
-    return sorted(members, key=lambda x: x[0]), [
-        j for j, x in codes.items() if (x[rows] == x[firsts]).all()
-    ]
+    described = [j for j, x in codes.items() if (x[rows] == x[firsts]).all()]
+    return sorted(members, key=lambda x: x[0]), described
 
 
 def _plain_columns(table: Sheet, roles: Roles) -> list[int]:
     """Those whose header says nothing, and so may be an item's name."""
-    named = [
-        j
-        for j in roles.having("", "id")
-        if table.header[j] and not TOTAL.fullmatch(table.header[j])
-    ]
+    named = [j for j in roles.having("", "id") if table.header[j]]
+    named = [j for j in named if not TOTAL.fullmatch(table.header[j])]
     named = [j for j in named if roles.kinds[j] == "" or not table.is_counter(j)]
     return sorted(j for j in named if j in roles.numeric or not table.mostly(j, bool))
 
@@ -146,12 +139,7 @@ def _plain_columns(table: Sheet, roles: Roles) -> list[int]:
 def _long_or_columns(table: Sheet, roles: Roles, of_flags: bool) -> str:
     plain, measured = _plain_columns(table, roles), roles.having("sold", "units", "sales", "demand")
     is_lone = len(roles.kinds) == 1 and not {"sales", "demand"} & {*roles.keys, *roles.of}
-    if (
-        is_lone
-        and not roles.has_item
-        and not of_flags
-        and roles.having("", "sold", "units", "sales", "demand", "order")
-    ):
+    if is_lone and not (roles.has_item or of_flags) and (measured or roles.having("", "order")):
         roles.kinds = dict.fromkeys(roles.kinds, "")  # one item, named by its header
         return "columns"
     levels = {kind_of(x) for name in table.header if "/" in name for x in name.split("/")}
@@ -162,42 +150,27 @@ def _long_or_columns(table: Sheet, roles: Roles, of_flags: bool) -> str:
         return "long"
     if any(j in roles.numeric or roles.keys[j] in _MEASURES for j in measured):
         return "long"
-    is_keyed = "date" in roles.of and any(
-        j not in roles.numeric for j in roles.having(*KEY_KINDS, "") if j not in plain
-    )
+    has_keys = any(j not in roles.numeric for j in roles.having(*KEY_KINDS, "") if j not in plain)
+    is_keyed = has_keys and "date" in roles.of
     repeats = is_keyed and len(table.column(roles.of["date"]).texts) < 0.8 * len(table.cells)
-    return (
-        "long"
-        if len(plain) == 1 and (repeats or roles.having("stock", "flag", "out"))
-        else "columns"
-    )
+    is_long = len(plain) == 1 and (repeats or roles.having("stock", "flag", "out"))
+    return "long" if is_long else "columns"
 
 
 def _find_measures(table: Sheet, roles: Roles, of_flags: bool, notes: list[str]) -> None:
     if not of_flags:
         roles.find_units()
     if not roles.of.keys() & {"sales", "demand"}:
+        flags = roles.having("out", "flag", "stock") if of_flags else []
         values = [j for j in roles.kinds if roles.keys[j] == "value"]
-        flags = roles.having("out", "flag", "stock") * of_flags
-        found = (
-            flags
-            or _plain_columns(table, roles)
-            or values
-            or [
-                j
-                for j in roles.having("order")
-                if j in roles.numeric and "qu" in roles.keys[j].replace("qty", "qu")
-            ]
-        )
-        is_till = roles.has_item and "date" in roles.of and not found and not of_flags
+        ordered = [j for j in roles.having("order") if re.search("qu|qty", roles.keys[j])]
+        ordered = [j for j in ordered if j in roles.numeric]
+        found = flags or _plain_columns(table, roles) or values or ordered
         if len(found) == 1:
-            notes += [f"{table.name(found[0])} is taken as the units sold"] * (not of_flags)
+            if not of_flags:
+                notes.append(f"{table.name(found[0])} is taken as the units sold")
             roles.take("sold_out" if roles.kinds[found[0]] == "out" else "sales", found[0])
-        elif is_till and (
-            roles.having("log")
-            or table.mostly(roles.of["date"], re.compile(":").search)
-            or not roles.numeric & roles.kinds.keys() - {*roles.having(*KEY_KINDS)}
-        ):
+        elif not found and not of_flags and _is_till(table, roles):
             notes.append("there is no quantity, so each row is taken as one unit sold")
         else:
             raise ValueError(
@@ -205,6 +178,15 @@ def _find_measures(table: Sheet, roles: Roles, of_flags: bool, notes: list[str])
                 f"name it with {map_option('sales')}"
             )
     roles.find_stock()
+
+
+def _is_till(table: Sheet, roles: Roles) -> bool:
+    """Whether a row may be one sale: it has a receipt or a time of day, or no number to count."""
+    if not roles.has_item or "date" not in roles.of:
+        return False
+    numbers = (roles.numeric & roles.kinds.keys()) - set(roles.having(*KEY_KINDS))
+    has_time = table.mostly(roles.of["date"], re.compile(":").search)
+    return bool(roles.having("log")) or has_time or not numbers
 
 
 def _item_columns(table: Sheet, roles: Roles) -> list[int]:
@@ -229,18 +211,14 @@ def _item_columns(table: Sheet, roles: Roles) -> list[int]:
 def _labels_across(table: Sheet, roles: Roles, across: list[int]) -> Column:
     """The headers; or, where each row is a year of months, the label of every cell."""
     names = [table.header[j].removeprefix("X") for j in across]
-    years = [
-        j
-        for j in roles.kinds
-        if roles.keys[j] in ("year", "") and table.mostly(j, re.compile(r"(19|20)\d\d$").match)
-    ]
+    is_year = re.compile(r"(19|20)\d\d$").match
+    years = [j for j in roles.kinds if roles.keys[j] in ("year", "") and table.mostly(j, is_year)]
     if not years or len(names) != 12 or any(map(is_date, names)):
         return Column.of(names)
     roles.date_parts.append(years[0])
     del roles.kinds[years[0]]
-    return Column.of(
-        [f"{year}-{x}" for year in table.column(years[0]).map(str, object) for x in names]
-    )
+    of_rows = table.column(years[0]).map(str, object)
+    return Column.of([f"{year}-{x}" for year in of_rows for x in names])
 
 
 def _data_rows(
@@ -249,22 +227,18 @@ def _data_rows(
     """The rows that are neither totals nor remarks, which have no period and no number."""
     is_dated = np.zeros(len(table.cells), bool) if labels is None else labels.map(is_period)
     named = [j for j in (roles.of.get("item"), *roles.having("item", "place")) if j is not None]
-    firsts = [table.column(j) for j in named or [0] * (labels is None)]
-    is_total = np.any(
-        [x.map(TOTAL.fullmatch) for x in (*firsts, *[labels] * (labels is not None)) if x], 0
-    )
+    titles = [table.column(j) for j in named]
+    titles = (titles or [table.column(0)]) if labels is None else [*titles, labels]
+    is_total = np.any([x.map(TOTAL.fullmatch) for x in titles], 0)
     is_data = is_dated | (labels is None and not roles.across)
     for i in np.flatnonzero(~is_data & ~is_total):
         cells = Column.of(table.cells[i, quantities].tolist()).texts
         is_data[i] = any(map(is_number, cells)) or (bool(roles.across) and any(table.cells[i, 1:]))
-    for what, rows in (
-        ("totals", is_total),
-        ("rows with no period and no number", ~is_data & ~is_total),
-    ):
-        notes += [
-            f"{what} are left out ({rows.sum():,}), the first in row {x}"
-            for x in table.numbers[rows][:1]
-        ]
+    left_out = {"totals": is_total, "rows with no period and no number": ~is_data & ~is_total}
+    for what, rows in left_out.items():
+        if rows.any():
+            first = table.numbers[rows][0]
+            notes.append(f"{what} are left out ({rows.sum():,}), the first in row {first}")
     if not (is_data & ~is_total).any():
         raise ValueError("there is no data below the header")
     return np.flatnonzero(is_data & ~is_total)
@@ -290,34 +264,15 @@ def _with_measures_merged(items: list[Entries], notes: list[str]) -> list[Entrie
     parts = [x.item.split("/") for x in items]
     for level in range(min(map(len, parts)) * (len(items) > 1)):
         kinds = {x: kind_of(x) for x in {x[level] for x in parts}}
-        if (
-            not all(kinds.values())
-            or sum(_MEASURES.get(x) in ("sales", "demand") for x in kinds.values()) != 1
-        ):
+        sold = [x for x in kinds.values() if _MEASURES.get(x) in ("sales", "demand")]
+        if not all(kinds.values()) or len(sold) != 1:
             continue
         merged: dict[str, dict[str, Entries]] = defaultdict(dict)
         for x, entries in zip(parts, items, strict=True):
-            merged["/".join(x[:level] + x[level + 1 :]) or "sales"][
-                _MEASURES.get(kinds[x[level]], "")
-            ] = entries
+            name = "/".join(x[:level] + x[level + 1 :]) or "sales"
+            merged[name][_MEASURES.get(kinds[x[level]], "")] = entries
         notes += [f"the measure {x!r} is left out" for x in kinds if kinds[x] not in _MEASURES]
-        items = []
-        for name, own in merged.items():
-            if main := own.get("sales") or own.get("demand"):
-                same = (
-                    k
-                    for k, x in own.items()
-                    if k
-                    and np.shape(x.places["sales"]) == np.shape(main.places["sales"])
-                    and np.all(x.times == main.times)
-                )
-                alike = {k: own[k].places["sales"] for k in same}
-                items.append(
-                    main._replace(
-                        item=name,
-                        places={"date": main.places.get("date", main.places["sales"])} | alike,
-                    )
-                )
+        items = [_as_one(name, x) for name, x in merged.items() if x.keys() & {"sales", "demand"}]
         break
     count = Counter(x.item for x in items)
     twice = [
@@ -325,6 +280,17 @@ def _with_measures_merged(items: list[Entries], notes: list[str]) -> list[Entrie
         for x in items
     ]
     return list({x.item: x for x in twice}.values())
+
+
+def _as_one(name: str, series: dict[str, Entries]) -> Entries:
+    """`series` has an item's measures; those on the periods of its sales are kept."""
+    main = series.get("sales") or series["demand"]
+    places = {"date": main.places.get("date", main.places["sales"])}
+    for measure, other in series.items():
+        is_as_long = np.shape(other.places["sales"]) == np.shape(main.places["sales"])
+        if measure and is_as_long and np.all(other.times == main.times):
+            places[measure] = other.places["sales"]
+    return main._replace(item=name, places=places)
 
 
 def _pick(names: Sequence[str], picked: Sequence[str], kind: str) -> list[int]:

@@ -6,10 +6,9 @@ from collections.abc import Iterable
 
 MAX_QUANTITY = 1_000_000
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none"})
-FLAGS = dict.fromkeys(("true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "in stock"), 1.0)
-FLAGS |= dict.fromkeys(
-    ("false", "no", "n", "f", "falsch", "nein", "faux", "non", "out of stock"), 0.0
-)
+_TRUE = "true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "in stock"
+_FALSE = "false", "no", "n", "f", "falsch", "nein", "faux", "non", "out of stock"
+FLAGS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
 OTHER_MARK = {".": ",", ",": "."}
 
 

@@ -77,38 +77,39 @@ def understand(source: object, of_flags: bool = False, **reading: Unpack[Reading
                 f"must be one of {listing(choices)}, not {value!r}"
             )
     sheets = load_sheets(source, reading.get("encoding"), reading.get("sheet"))
-    found = {}
-    errors = []
-    for title, cells in sheets.items():
-        try:
-            found[title] = _understood(cells, of_flags, reading)
-        except ValueError as error:
-            errors.append((cells.grid.size, error))
-    good = {k: x for k, x in found.items() if not all(y.error for y in x.histories)}
-    good = (
-        {k: x for k, x in good.items() if x.step != "period"}
-        or good
-        or dict(list(found.items())[:1])
-    )
-    if len(good) > 1 or (
-        good
-        and any(size > sheets[k].grid.size for k in good for size, x in errors if "--" in str(x))
-    ):
-        raise ValueError(
-            f"several sheets may hold sales: "
-            f"choose one of {listing(list(sheets))} with sheet= (--sheet)"
-        )
-    if not good:
-        raise max(errors, key=lambda x: x[0])[1] if errors else ValueError("there is no data")
-    ((title, result),) = good.items()
+    title, result = _sheet_of_sales(sheets, of_flags, reading)
     if others := [x for x in sheets if x != title and sheets[x].grid.size]:
         result.notes.append(f"sheets left out ({len(others)}): {listing(others, 5)}")
     histories = result.histories
     if reading.get("in_stock") is not None:
         histories = _flagged(histories, reading)
-    return result._replace(
-        histories=[replace(x, notes=(*result.notes, *x.notes)) for x in histories]
-    )
+    histories = [replace(x, notes=(*result.notes, *x.notes)) for x in histories]
+    return result._replace(histories=histories)
+
+
+def _sheet_of_sales(
+    sheets: dict[str, Cells], of_flags: bool, reading: Reading
+) -> tuple[str, Understood]:
+    """The one that reads best. A larger one that only lacks an option may be the right one."""
+    found, errors = {}, {}
+    for title, cells in sheets.items():
+        try:
+            found[title] = _understood(cells, of_flags, reading)
+        except ValueError as error:
+            errors[title] = error
+    size = {title: cells.grid.size for title, cells in sheets.items()}
+    readable = [k for k, x in found.items() if not all(y.error for y in x.histories)]
+    best = [k for k in readable if found[k].step != "period"] or readable or list(found)[:1]
+    if not best:
+        raise (
+            errors[max(errors, key=size.__getitem__)] if errors else ValueError("there is no data")
+        )
+    if best[1:] or any(size[k] > size[best[0]] and "--" in str(x) for k, x in errors.items()):
+        raise ValueError(
+            f"several sheets may hold sales: "
+            f"choose one of {listing(list(sheets))} with sheet= (--sheet)"
+        )
+    return best[0], found[best[0]]
 
 
 def _understood(cells: Cells, of_flags: bool, reading: Reading) -> Understood:
@@ -123,20 +124,15 @@ def _understood(cells: Cells, of_flags: bool, reading: Reading) -> Understood:
     table = Sheet(cells, names.values())
     roles = Roles(table, names)
     first = table.header[roles.of.get("date", 0)]
-    if (
-        cells.from_file
-        and not (layout or picked or roles.has_item)
-        and (is_date(first) or readings(first))
-    ):
+    looks_like_data = is_date(first) or readings(first)
+    if cells.from_file and looks_like_data and not (layout or picked or roles.has_item):
         raise ValueError(
             f"the table starts with {first!r}, not a header: add a row such as date,item,sales "
             "above it, or if it has one give layout= (--layout)"
         )
     found = gather(table, roles, layout, picked, of_flags)
     reader = Reader(table, found, reading.get("date_order"), reading.get("decimal"), of_flags)
-    if (
-        found.layout == "columns"
-    ):  # the items share their dates, so a bad one is a fault of the file
+    if found.layout == "columns":  # the items share their dates, so a bad one is the file's fault
         reader.place(found.items[0])
     histories, periods = [], 0
     for entries in found.items:
@@ -165,9 +161,9 @@ def _flagged(histories: list[History], reading: Reading) -> list[History]:
         ).histories
     except ValueError as error:
         raise ValueError(f"in_stock= (--in-stock): {error}") from None
-    by_name = {x.item: x for x in flags} | (
-        {histories[0].item: flags[0]} if len(flags) == len(histories) == 1 else {}
-    )
+    by_name = {x.item: x for x in flags}
+    if len(flags) == len(histories) == 1:
+        by_name[histories[0].item] = flags[0]
     if not any(x.item in by_name for x in histories):
         raise ValueError(
             f"in_stock= (--in-stock) has none of the items, only {listing(list(by_name), 5)}"
@@ -180,24 +176,20 @@ def _flagged(histories: list[History], reading: Reading) -> list[History]:
             return replace(history, notes=(*history.notes, f"no in-stock flags: {cause}"))
         places = np.arange(len(given.sales))
         if dates is not None and given.dates is not None:
-            end = dates[-1] + (
-                np.diff(dates).max() if reading.get("step") and dates[1:].size else 1
-            )
+            is_added_up = reading.get("step") and len(dates) > 1
+            end = dates[-1] + (np.diff(dates).max() if is_added_up else 1)
             places = np.searchsorted(np.append(dates, end), given.dates, "right") - 1
         elif len(places) != len(history.sales):
             raise ValueError("in_stock= (--in-stock) needs dates, or as many periods as the sales")
         is_inside = (places >= 0) & (places < len(history.sales))
-        in_stock = (
-            np.ones(len(history.sales)) if history.in_stock is None else history.in_stock.copy()
-        )
+        in_stock = np.ones_like(history.sales)
+        if history.in_stock is not None:
+            in_stock[:] = history.in_stock
         in_stock[places[is_inside & (given.sales == 0)]] = 0
-        lacking = np.isfinite(
-            np.delete(history.sales, places[is_inside & np.isfinite(given.sales)])
-        ).any()
-        return replace(
-            history,
-            in_stock=in_stock,
-            notes=history.notes + ("periods with no flag are taken as in stock",) * bool(lacking),
-        )
+        unflagged = np.delete(history.sales, places[is_inside & np.isfinite(given.sales)])
+        notes = history.notes
+        if np.isfinite(unflagged).any():
+            notes += ("periods with no flag are taken as in stock",)
+        return replace(history, in_stock=in_stock, notes=notes)
 
     return [flagged(x) for x in histories]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxinv.tables.dates import is_date, is_period
 from jaxinv.tables.quantities import FLAGS, is_number, readings
-from jaxinv.tables.table import Column, Sheet, combined, key, listing
+from jaxinv.tables.table import Column, Sheet, key, listing
 from jaxinv.tables.words import kind_of
 
 ROLES = "sales", "demand", "date", "item", "stock", "order", "in_stock", "sold_out"
@@ -80,9 +80,8 @@ class Roles:
         names = [self.table.header[j] for j in self.periods()]
         if len(names) < 2 or "date" in self.of or {"sales", "demand"} & {*self.of, *self.keys}:
             return []
-        if sum(map(is_date, names[:9])) < 3 and any(
-            self.table.mostly(j, is_date) for j in self.kinds
-        ):
+        few_are_dates = sum(map(is_date, names[:9])) < 3
+        if few_are_dates and any(self.table.mostly(j, is_date) for j in self.kinds):
             return []
         # Numbers may be item codes, so they must count up by one, beside a column of names.
         numbers = [int(name) for name in names if name.isdecimal()]
@@ -94,13 +93,11 @@ class Roles:
         """One that holds dates, else one of numbered periods; the best named first."""
         if "date" in self.keys:
             return [self.keys.index("date")]
-        free = [
-            j for j in self.kinds if self.keys[j] not in ("item", "sku", "sales", "demand", "stock")
-        ]
+        taken = "item", "sku", "sales", "demand", "stock"
+        free = [j for j in self.kinds if self.keys[j] not in taken]
         dated = [j for j in free if self.table.mostly(j, is_date)]
-        dated = [j for j in dated if self.kinds[j] in ("date", "log", "")] or [
-            j for j in dated if j == 0
-        ]
+        plausible = [j for j in dated if self.kinds[j] in ("date", "log", "")]
+        dated = plausible or [j for j in dated if j == 0]
         for words in _DATE_HEADERS:
             if named := [j for j in dated if re.fullmatch(words, self.keys[j])]:
                 return named
@@ -115,10 +112,8 @@ class Roles:
         return dated or named or [j for j in finest if j is not None]
 
     def _part(self, words: str, among: Sequence[int]) -> int | None:
-        return next(
-            (j for j in among if re.fullmatch(f"(iso )?({words})( no| nr| num.*)?", self.keys[j])),
-            None,
-        )
+        header = re.compile(f"(iso )?({words})( no| nr| num.*)?")
+        return next((j for j in among if header.fullmatch(self.keys[j])), None)
 
     def labels(self) -> tuple[Column, bool]:
         """Each row's period, with its year if that stands apart; and whether it had a time."""
@@ -127,24 +122,15 @@ class Roles:
             return table.days(date), True
         year, month = self._part("year|yr|jahr", rest), self._part("month|monat", rest)
         spelling = next((y for x, y in _PARTS.items() if self._part(x, [date]) is not None), "")
-        if (
-            not spelling
-            or year is None
-            or table.mostly(date, is_date)
-            or ("{1}" in spelling and month is None)
-        ):
+        lacks_part = year is None or ("{1}" in spelling and month is None)
+        if not spelling or lacks_part or table.mostly(date, is_date):
             return table.column(date), False
-        parts = [
-            table.column(j).map(lambda x: x.lstrip("QW"), object)
-            for j in (year, date if month is None else month, date)
-        ]
         self.date_parts = [j for j in (year, month) if j is not None]
-        return Column.of(
-            [
-                spelling.format(*x) if x[0] and x[2] else x[0] or x[2]
-                for x in zip(*parts, strict=True)
-            ]
-        ), False
+        columns = self.date_parts[0], date if month is None else month, date
+        parts = [table.column(j).map(lambda x: x.lstrip("QW"), object) for j in columns]
+        rows = zip(*parts, strict=True)
+        labels = [spelling.format(*x) if x[0] and x[2] else x[0] or x[2] for x in rows]
+        return Column.of(labels), False
 
     def find_units(self) -> None:
         """Units sold, by name; a column of sales beside them must prove to be their worth."""
@@ -154,30 +140,16 @@ class Roles:
             [j for j in self.having(x) if j in self.numeric or self.keys[j] == x]
             for x in ("sold", "units", "sales", "demand")
         )
-        units = (
-            sold or units or [j for j in self.kinds if self.keys[j] == "y" and "ds" in self.keys]
-        )
+        prophets = [j for j in self.kinds if self.keys[j] == "y" and "ds" in self.keys]
+        units = sold or units or prophets
         sales = [j for j in sales if self.keys[j] == "sales"] or sales
-        if len(units) == len(sales) == 1:
-            count, worth = self._numbers(units[0]), self._numbers(sales[0])
-            is_worth = np.mean(np.sign(count) == np.sign(worth)) > 0.95
-            sales = (
-                []
-                if is_worth and (np.mean(abs(worth) >= abs(count)) > 0.9 or (worth % 1).any())
-                else sales
+        if len(units) == len(sales) == 1 and self._is_worth(sales[0], units[0]):
+            sales = []
+        elif len(sales) == 1 and not units and self._is_money(sales[0]):
+            raise ValueError(
+                f"{self.table.name(sales[0])} seems to be money: "
+                f"name the units with {map_option('sales')}"
             )
-        elif len(sales) == 1 and not units:
-            worth = self._numbers(sales[0])
-            for price in map(self._numbers, self.having("money")):
-                if (
-                    (worth % 1).any()
-                    and (price > 0).all()
-                    and np.allclose(worth / price, np.round(worth / price))
-                ):
-                    raise ValueError(
-                        f"{self.table.name(sales[0])} seems to be money: "
-                        f"name the units with {map_option('sales')}"
-                    )
         found = units + sales + demand
         if len({self.keys[j] for j in found}) > 1:
             cause = (
@@ -192,6 +164,17 @@ class Roles:
         if found:
             self.take("demand" if demand else "sales", found[0])
 
+    def _is_worth(self, column: int, units: int) -> bool:
+        worth, count = self._numbers(column), self._numbers(units)
+        signs_agree = np.mean(np.sign(count) == np.sign(worth)) > 0.95
+        return bool(signs_agree and (np.mean(abs(worth) >= abs(count)) > 0.9 or (worth % 1).any()))
+
+    def _is_money(self, column: int) -> bool:
+        """It has fractions, and is a whole multiple of some price."""
+        worth = self._numbers(column)
+        counts = (worth / x for x in map(self._numbers, self.having("money")) if (x > 0).all())
+        return bool((worth % 1).any()) and any(np.allclose(x, np.round(x)) for x in counts)
+
     def _numbers(self, column: int) -> np.ndarray:
         """Of the first rows, roughly."""
         first = Column.of(self.table.cells[:500, column].tolist())
@@ -203,87 +186,12 @@ class Roles:
         """Closing stock, flags, and orders."""
         for j in self.having("out", "flag", "stock", "order"):
             kind, name = self.kinds[j], self.keys[j]
-            is_flag = all(
-                x in ("0", "1", "") or x.lower() in FLAGS for x in self.table.column(j).texts
-            )
+            texts = self.table.column(j).texts
+            is_flag = all(x in ("0", "1", "") or x.lower() in FLAGS for x in texts)
             role = {"out": "sold_out", "flag": "in_stock" if is_flag else "stock"}.get(kind, kind)
-            role = (
-                "in_stock"
-                if kind == "stock" and is_flag and re.search(r"in ?stock|flag|status", name)
-                else role
-            )
+            if kind == "stock" and is_flag and re.search(r"in ?stock|flag|status", name):
+                role = "in_stock"
             others = [self.keys[i] for i in self.having(kind) if i != j]
-            if (
-                role not in self.of
-                and j in self.numeric
-                and not any(re.search("clos|end", x) for x in others)
-            ):
+            another_closes = any(re.search("clos|end", x) for x in others)
+            if role not in self.of and j in self.numeric and not another_closes:
                 self.take(role, j)
-
-    def item_keys(self, rows: np.ndarray, times: np.ndarray | None, is_log: bool) -> list[int]:
-        """The fewest columns that tell the items apart, in file order. `times` go with `rows`."""
-        table = self.table
-
-        def count(columns: Sequence[int], *more: np.ndarray) -> int:
-            codes = [*(table.column(j).codes[rows] for j in columns), *more]
-            return int(combined(codes, len(rows)).max(initial=-1)) + 1
-
-        def may_be_key(j: int) -> bool:
-            is_whole = j not in self.numeric or not table.mostly(j, re.compile("[.,]").search)
-            return (
-                is_whole
-                and "" not in table.column(j).texts[:1]
-                and (bool(self.across) or count([j]) < len(rows))
-            )
-
-        ids = (
-            []
-            if is_log
-            else [j for j in self.having("id") if may_be_key(j) and not table.is_counter(j)]
-        )
-        exact = [
-            j
-            for x in ("unique id", "item", "sku", "product")
-            for j in self.kinds
-            if self.keys[j] == x
-        ]
-        first = [
-            j
-            for j in list(self.kinds)[:1]
-            if self.across and count([j]) == len(rows) and not table.is_counter(j)
-        ]
-        items = [
-            *[self.of[x] for x in self.of if x == "item"],
-            *exact,
-            *first,
-            *self.having("item"),
-            *ids,
-        ]
-        chosen = list(dict.fromkeys((items or self.having("name")[:1]) + self.having("place")))
-        unnamed = [j for j in self.having("name", "group", "") if j not in chosen and may_be_key(j)]
-        texts = [j for j in unnamed if j not in self.numeric]
-        if times is not None and count(chosen, times) < len(rows):
-            spare = texts + [
-                j for j in unnamed if j in self.numeric and 2 * count([j]) <= len(rows)
-            ]
-            if not is_log and count(chosen + spare, times) == len(rows):
-                for j in reversed(spare.copy()):
-                    spare = (
-                        rest
-                        if count(chosen + (rest := [x for x in spare if x != j]), times)
-                        == len(rows)
-                        else spare
-                    )
-                chosen += spare
-            elif not chosen and len(texts) > 1:
-                raise ValueError(
-                    f"cannot tell which column holds the items: name it with {map_option('item')}"
-                )
-            chosen = chosen or texts
-        for j in reversed(chosen.copy()):  # what the others settle only describes the item
-            rest = [x for x in chosen if x != j]
-            if rest and (j not in items or set(rest) & set(items)) and count(rest) == count(chosen):
-                chosen = rest
-        return sorted(
-            chosen or [j for j in self.kinds if any(table.cells[:, j])][: bool(self.across)]
-        )

@@ -24,11 +24,8 @@ class Column(NamedTuple):
     @classmethod
     def of(cls, cells: Sequence[object] | np.ndarray) -> "Column":
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "S":
-            words = (
-                cells.astype(f"S{-(-cells.itemsize // 8) * 8}")
-                .view(np.uint64)
-                .reshape(len(cells), -1)
-            )
+            padded = cells.astype(f"S{-(-cells.itemsize // 8) * 8}")
+            words = padded.view(np.uint64).reshape(len(cells), -1)  # which sort faster than text
             joint = combined((np.unique_inverse(x)[1] for x in words.T if x.any()), len(cells))
             firsts = np.full(joint.max() + 1, len(cells))
             np.minimum.at(firsts, joint, np.arange(len(cells)))
@@ -51,12 +48,10 @@ def combined(codes: Iterable[np.ndarray], length: int) -> np.ndarray:
     joint = np.zeros(length, np.intp)
     for more in codes:
         joint = joint * (more.max(initial=0) + 1) + more
-        is_dense = joint.max(initial=0) < 8 * length  # then counting is quicker than sorting
-        joint = (
-            (np.bincount(joint) > 0).cumsum()[joint] - 1
-            if is_dense
-            else np.unique_inverse(joint)[1]
-        )
+        if joint.max(initial=0) < 8 * length:  # then counting is quicker than sorting
+            joint = (np.bincount(joint) > 0).cumsum()[joint] - 1
+        else:
+            joint = np.unique_inverse(joint)[1]
     return joint
 
 
@@ -70,13 +65,8 @@ class Sheet:
         top = _find_header(rows, set(map(key, known))) if cells.from_file else 0
         self.header, end = _joined_header(rows, top) if cells.from_file else (rows[0], 1)
         body, self.source = cells.grid[end:], cells
-        if (
-            body[1:].size
-            and not self.header[-1]
-            and self.header[0]
-            and _counts_up(body[:, 0])
-            and all(body[:, -1])
-        ):
+        is_one_short = body[1:].size and self.header[0] and not self.header[-1]
+        if is_one_short and _counts_up(body[:, 0]) and all(body[:, -1]):
             self.header = ["", *self.header[:-1]]  # R writes no header for its row names
         width = max((j + 1 for j, name in enumerate(self.header) if name), default=1)
         is_kept = np.ones(len(body), bool)
@@ -86,9 +76,8 @@ class Sheet:
         self.header = self.header[:width]
         self.cells = body
         self.numbers = cells.numbers[end:][is_kept]
-        self.above = (
-            end - 1 if end == top + 1 and "/" not in "".join(self.header) else 0
-        )  # title rows
+        has_levels = end > top + 1 or "/" in "".join(self.header)
+        self.above = 0 if has_levels else top  # title rows
         # Cells past the header may mean that a row has shifted.
         self.overlong = np.asarray(body[:, width:].astype(bool).any(1) & bool(cells.delimiter))
         self.column = cache(lambda j: Column.of(body[:, j]))
@@ -108,22 +97,15 @@ class Sheet:
 
     def days(self, column: int) -> Column:
         """Without the time of day, which would make every cell distinct."""
-        cells, is_even = self.cells[:, column], False
-        if cells.dtype.kind == "S":
-            ends = np.strings.find(cells, b":")
-            is_even = ends.min() == ends.max() > 2  # then the hour, too, is cut at no cost
-            hours = Column.of(
-                cells.astype(f"S{ends[0] - 2}") if is_even else np.strings.partition(cells, b":")[0]
-            )
+        cells, hour = self.cells[:, column], r"\d\d?"
+        if cells.dtype.kind != "S":
+            starts = Column.of([str(x).partition(":")[0] for x in cells])
+        elif (ends := np.strings.find(cells, b":")).min() == ends.max() > 2:
+            starts, hour = Column.of(cells.astype(f"S{ends[0] - 2}")), ""  # cut at no cost
         else:
-            hours = Column.of([str(x).partition(":")[0] for x in cells])
-        days = Column.of(
-            [
-                re.sub(r'^"|[T ,]+\d\d?$' if not is_even else r'^"|[T ,]+$', "", x)
-                for x in hours.texts
-            ]
-        )
-        return Column(days.codes[hours.codes], days.texts)
+            starts = Column.of(np.strings.partition(cells, b":")[0])
+        days = Column.of([re.sub(f'^"|[T ,]+{hour}$', "", x) for x in starts.texts])
+        return Column(days.codes[starts.codes], days.texts)
 
     def is_counter(self, column: int) -> bool:
         return _counts_up(self.cells[:, column])
@@ -150,19 +132,11 @@ def _find_header(rows: list[list[str]], known: set[str]) -> int:
 
     def likeness(i: int) -> tuple[bool, int, int, bool]:
         words = len({x for x in rows[i][:50] if key(x) in known or kind_of(x)})
-        is_data = (
-            any(re.fullmatch(r"[\d.,]+", x) for x in rows[i])
-            and filled[i - 1] >= filled[i]
-            and i > 0
-        )
+        has_number = any(re.fullmatch(r"[\d.,]+", x) for x in rows[i])
+        is_data = has_number and i > 0 and filled[i - 1] >= filled[i]
         above_data = any(re.match(r"\d", cell) for row in rows[i + 1 : i + 2] for cell in row)
         is_wide = filled[i] >= usual or (sum(map(bool, rows[i])) > 1 and 2 * filled[i] > usual)
-        return (
-            is_wide and not is_data,
-            words,
-            min(filled[i], usual),
-            above_data,
-        )
+        return (is_wide and not is_data, words, min(filled[i], usual), above_data)
 
     return max(range(len(rows) - 1), key=likeness)
 
