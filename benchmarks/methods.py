@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 import jax
@@ -29,10 +30,11 @@ def cold_solve(lead_time: int, tolerance: float) -> dict:
     }
 
 
-def _beside_the_release(function: str, *arguments: object) -> dict:
-    ours, theirs = (
-        in_new_process("benchmarks.methods", function, *arguments, release=x) for x in (False, True)
-    )
+def _beside_the_release(function: str, *arguments: object, rounds: int = 3) -> dict:
+    """The quickest cold run of each; they take turns."""
+    run = partial(in_new_process, __name__, function, *arguments)
+    runs = [(run(), run(release=True)) for _ in range(rounds)]
+    ours, theirs = (min(x, key=itemgetter("seconds")) for x in zip(*runs, strict=True))
     return ours | {"release": theirs, "ratio": theirs["seconds"] / ours["seconds"]}
 
 
@@ -98,8 +100,10 @@ def cold_study(demand: str, lead_time: int, family: str) -> dict:
 
 def grid_ucb() -> dict:
     """100 seeds x 1,000 periods, with compiling and the search for the best policy."""
-    cases = ("poisson:10", 6, "sq"), ("geometric:10", 7, "capped")
-    return {case[0]: _beside_the_release("cold_study", *case) for case in cases}
+    return {
+        "poisson:10": _beside_the_release("cold_study", "poisson:10", 6, "sq"),
+        "geometric:10": _beside_the_release("cold_study", "geometric:10", 7, "capped", rounds=1),
+    }
 
 
 def _write_log(path: Path, items: int, periods: int) -> None:
@@ -163,17 +167,7 @@ def cold_plan(items: int) -> dict:
     ]
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "sales.csv")).write_text("\n".join(lines))
-        terms = [
-            "--lead-time",
-            "2",
-            "--patience",
-            "0",
-            "--price",
-            "1",
-            "--holding",
-            "0.2",
-            "--json",
-        ]
+        terms = "--lead-time=2", "--patience=0", "--price=1", "--holding=0.2", "--json"
         seconds, text = timed(
             partial(subprocess.check_output, [sys.executable, "-m", "jaxinv", "plan", path, *terms])
         )

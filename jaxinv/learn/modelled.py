@@ -1,5 +1,6 @@
 """Learners that fit demand and patience to all sales so far, and choose a policy for the fit."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import optax
 from jax import Array, lax
 
 from jaxinv.fit.estimate import Estimate, estimate, lot_for, plausible_models
-from jaxinv.fit.likelihood import as_log
+from jaxinv.fit.likelihood import Log, as_log
 from jaxinv.fit.shape import curve, moments
 from jaxinv.learn.choice import best_bound
 from jaxinv.model import Demand, System
@@ -27,6 +28,7 @@ from jaxinv.simulate.sketch import sketch
 SAFETY = 3.3  # square roots of the mean, between it and the end of the range
 SIGHT = 15  # times the root of the time: periods with stock to be seen before it may give up
 PRIOR_PERIODS = 6.0  # the weight of the first guess at demand
+SHORT_LOG = 2_048  # periods, up to which reading it suits a native routine
 
 
 class Belief(NamedTuple):
@@ -53,6 +55,16 @@ def _prior(setting: Setting, most: Number = np.inf) -> Array:
     mean = ((setting.s_max + SAFETY**2 / 4) ** 0.5 - SAFETY / 2) ** 2 / (setting.lead_time + 1)
     mean = jnp.minimum(jnp.float32(mean), most)
     return curve(max(units, 64), mean, 1.5 * mean + mean**2 / 50)
+
+
+def _recall(size: int, setting: Setting, memory: Ledger) -> tuple[Log, Array, Array, Array]:
+    """What a review starts from: the log, its lot for `size` cells, the prior, and a key."""
+    wrapped = memory.time > setting.horizon
+    entries = jnp.roll(memory.sales, jnp.where(wrapped, -memory.time, 0))
+    recorded = jnp.arange(setting.horizon, dtype=jnp.int32) < memory.time
+    log = as_log(jnp.maximum(entries, ~entries), entries < 0, recorded, ~wrapped)
+    prior = PRIOR_PERIODS * _prior(setting, 1.1 * moments(memory.belief.pmf)[0])
+    return log, lot_for(log, size), prior, jax.random.fold_in(memory.key, memory.time)
 
 
 def _system(setting: Setting, pmf: Array, patience: Array) -> System:
@@ -105,19 +117,14 @@ class _Modelled(EpochLearner[Ledger]):
 
     @jax.jit  # so that it is traced once
     def _rethink(self, setting: Setting, memory: Ledger) -> Belief:
-        wrapped = memory.time > setting.horizon
-        entries = jnp.roll(memory.sales, jnp.where(wrapped, -memory.time, 0))
-        recorded = jnp.arange(setting.horizon, dtype=jnp.int32) < memory.time
-        log = as_log(jnp.maximum(entries, ~entries), entries < 0, recorded, ~wrapped)
         size = 64 if setting.s_max <= 20 * (setting.lead_time + 1) else 128
+        is_small = max(setting.horizon, len(memory.belief.pmf)) <= SHORT_LOG
+        log, lot, prior, key = backend.native_if(is_small, partial(_recall, size), setting, memory)
         start = memory.belief.pmf, memory.belief.patience
         # From the last epoch's fit, one Newton step is all that a long history needs.
         steps = jnp.clip(200 // memory.time, 1, 3)
-        prior = PRIOR_PERIODS * _prior(setting, 1.1 * moments(memory.belief.pmf)[0])
-        fitted = estimate(log, prior, start, size, lot_for(log, size), steps)
-        parameters = self.choose(
-            jax.random.fold_in(memory.key, memory.time), setting, fitted, memory
-        )
+        fitted = estimate(log, prior, start, size, lot, steps)
+        parameters = self.choose(key, setting, fitted, memory)
         return Belief(fitted.pmf, fitted.patience, parameters)
 
 

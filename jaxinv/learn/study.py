@@ -105,7 +105,6 @@ def regret_study(
     state = State.empty(system.lead_time)
     state = state._replace(on_hand=np.int32(setting.full_stock if start == "full" else 0))
     marks = _marks(periods)
-    job = Job.of(key, system.single(), state, marks)
     entrants = [
         one_policy(x, system)
         if isinstance(x, Policy)
@@ -116,8 +115,10 @@ def regret_study(
         check_has_a_best(system)
     elif not isinstance(getattr(best, "policy", None), setting.rule):
         raise ValueError(f"best must be the result of a search for a {family} policy")
-    for agent in entrants:  # refuse a bad pairing before any work is done
-        traits_of(agent, state)
+    _, job = side_by_side(
+        lambda: [traits_of(x, state) for x in entrants],  # refuses a bad pairing before any work
+        lambda: Job.of(key, system.single(), state, marks),
+    )
 
     # Mean demand up to each mark, which may fall within a season.
     sums = np.cumsum([0, *(float(x.mean) for x in system.demand.phases)])

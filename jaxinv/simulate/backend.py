@@ -44,10 +44,16 @@ def exact_products(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def compiled(function: Callable[P, T], static: Sequence[str] = ()) -> Callable[P, T]:
-    """`jax.jit`, with `CPU_OPTIONS`. Inside a caller's own `jit` options are theirs."""
+def compiled(
+    function: Callable[P, T], static: Sequence[str] = (), hurried: bool = False
+) -> Callable[P, T]:
+    """`jax.jit`, with `CPU_OPTIONS`. Inside a caller's own `jit` options are theirs.
+
+    `hurried` optimises less, which suits code that compiles for longer than it runs.
+    """
     jit = functools.partial(jax.jit, exact_products(function), static_argnames=static)
-    plain, wide = jit(), jit(compiler_options=CPU_OPTIONS)
+    options = CPU_OPTIONS | ({"xla_backend_optimization_level": 1} if hurried else {})
+    plain, wide = jit(), jit(compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

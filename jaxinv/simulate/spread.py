@@ -105,7 +105,7 @@ def spread(
 
     A task calls compiled code on arrays that are tied to no device, and `report`s as it goes.
     """
-    hosts = jax.process_count()
+    hosts, workers = jax.process_count(), _workers()
     # Dealt like cards, as neighbours tend to cost alike. The last task evens out the hands.
     mine = [min(i, count - 1) for i in range(jax.process_index(), count + -count % hosts, hosts)]
     waiting, done, lock, stop = iter(mine), {}, threading.Lock(), threading.Event()
@@ -119,8 +119,10 @@ def spread(
 
     @_with_these_settings
     def work(device: jax.Device) -> None:
+        # Naming a device where there is no choice would have the caller's traces made again.
+        placed = jax.default_device(device) if len(set(workers)) > 1 else contextlib.nullcontext()
         try:
-            with jax.default_device(device):
+            with placed:
                 while not stop.is_set() and (i := next(waiting, None)) is not None:
                     done[i] = jax.device_get(task(i, report))
         except _CalledOffError:
@@ -129,7 +131,7 @@ def spread(
             stop.set()
             raise
 
-    first, *others = _workers()[: len(mine)]
+    first, *others = workers[: len(mine)]
     with ThreadPoolExecutor(len(others) or 1) as pool:
         helpers = [pool.submit(work, device) for device in others]
         try:

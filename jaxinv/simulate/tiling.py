@@ -35,10 +35,12 @@ class Tiling(NamedTuple):
     tiles: int  # in a task
     is_light: bool
     held: int  # agents whose paths are in memory at once
+    hurried: bool = False  # as in `backend.compiled`; only light agents compile sooner for it
 
     def for_little_work(self) -> "Tiling":
         """With code that compiles in half the time, and runs up to three times as long."""
-        return self._replace(style=self.style._replace(unroll=1, narrow=False))
+        style = self.style._replace(unroll=1, narrow=False)
+        return self._replace(style=style, hurried=self.is_light)
 
 
 class Paths(NamedTuple):
@@ -111,19 +113,21 @@ def _tile(tiling: Tiling, agents: Grid[Agent], corner: Array) -> Tile:
     return Tile(some, starting_at(corner[1], tiling.seeds))
 
 
-@partial(backend.compiled, static=("tiling",))
+@partial(backend.compiled, static=("tiling",), hurried=True)
 def _begin(tiling: Tiling, job: Job, agents: Grid[Agent], corners: Array) -> Run:
     return jax.vmap(lambda x: kernel.begin(tiling.style, job, _tile(tiling, agents, x)))(corners)
 
 
-@partial(backend.compiled, static=("tiling",))
-def _advance(
+def _advanced(
     tiling: Tiling, job: Job, agents: Grid[Agent], corners: Array, runs: Run, chunks: Number
 ) -> Run:
     def one(given: tuple[Array, Run]) -> Run:
         return kernel.advance(tiling.style, job, _tile(tiling, agents, given[0]), given[1], chunks)
 
     return lax.map(one, (corners, runs))
+
+
+_advance, _advance_hurried = (backend.compiled(_advanced, ("tiling",), x) for x in (False, True))
 
 
 def run_paths(
@@ -167,12 +171,13 @@ def _run_now(
     lanes = tiling.tiles * max(tiling.agents * tiling.seeds, 2 * VECTOR)
     lanes *= 1 if tiling.is_light else 32
     step = max(SLICE // (lanes * tiling.style.chunk), 1 if backend.on_cpu() else 64)
+    advance = _advance_hurried if tiling.hurried else _advance
 
     def task(index: int, report: Progress) -> tuple[Array, Array]:
         runs = _begin(tiling, job, agents, tasks[index])
         for done in range(0, chunks, step):
             more = np.int32(min(step, chunks - done))
-            runs = _advance(tiling, job, agents, tasks[index], runs, more)
+            runs = advance(tiling, job, agents, tasks[index], runs, more)
             runs.time.block_until_ready()
             report(int(more))
         return runs.totals, runs.bits
