@@ -11,7 +11,7 @@ from experiments.common import about, markdown, published, system_of, with_error
 from experiments.runner import Experiment, Record
 
 PERIODS = 1_000
-# The learner was tuned on some of the first seven, and on none of the others.
+# The learner was tuned on some of the first nine, and on none of those marked new.
 AWKWARD = {
     "intermittent": ("poisson:0.4", 8),
     "intermittent, in packs": ("pmf:0.7,0,0,0,0,0.3", 8),
@@ -20,10 +20,12 @@ AWKWARD = {
     "very intermittent": ("poisson:0.1", 30),
     "very heavy-tailed": ("negbin:5,100", 8),
     "intermittent and heavy-tailed": ("negbin:0.5,2", 8),
-    "new: slow": ("poisson:0.2", 15),
+    "slow": ("poisson:0.2", 15),
+    "rare bulk orders": ("pmf:0.4,0.35,0.2" + ",0" * 9 + ",0.05", 8),
     "new: slow and geometric": ("geometric:0.7", 10),
     "new: in pairs": ("pmf:0.6,0,0.25,0,0.1,0,0.05", 8),
-    "new: rare bulk orders": ("pmf:0.4,0.35,0.2" + ",0" * 9 + ",0.05", 8),
+    "new: rarely, in threes": ("pmf:0.85,0,0,0.15", 15),
+    "new: skewed": ("negbin:1.5,6", 10),
     "new: nearly constant": ("binomial:6,0.9", 8),
     "new: lumpy": ("negbin:2,16", 12),
     "new: none or many": ("pmf:0.5" + ",0" * 6 + ",0.15,0.2,0.15", 6),

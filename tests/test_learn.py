@@ -169,7 +169,7 @@ def test_against_the_published_lost_sales_learners(key, row):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["intermittent", "very intermittent", "two-peaked", "new: slow"])
+@pytest.mark.parametrize("kind", ["intermittent", "very intermittent", "two-peaked", "slow"])
 def test_awkward_demand_is_learnt_nearly_as_well_as_if_it_were_seen(key, kind):
     for case in (x for x in hard.hard_cases(False) if x["kind"] == kind):
         (row,) = hard.hard_case(key, case)
