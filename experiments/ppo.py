@@ -9,26 +9,52 @@ import gymnasium
 import jax
 import stable_baselines3 as sb3
 import torch
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 import jaxinv as ji
 import jaxinv.envs
 from experiments.common import markdown, with_error
 from experiments.runner import ROOT, write_text
 
-STEPS = 200_000
+STEPS = 2_000_000
+
+
+class Shops(VecEnv):
+    """The native vector environment, as Stable-Baselines3 expects one: it restarts at once."""
+
+    def __init__(self, shops: gymnasium.vector.VectorEnv) -> None:
+        self.shops = shops
+        super().__init__(shops.num_envs, shops.single_observation_space, shops.single_action_space)
+
+    def reset(self):
+        return self.shops.reset(seed=0)[0]
+
+    def step_async(self, actions):
+        self.actions = actions
+
+    def step_wait(self):
+        seen, rewards, _, is_cut_off, _ = self.shops.step(self.actions)
+        if not is_cut_off.all():
+            return seen, rewards, is_cut_off, [{} for _ in seen]
+        infos = [{"terminal_observation": x, "TimeLimit.truncated": True} for x in seen]
+        return self.shops.reset()[0], rewards, is_cut_off, infos
+
+    def get_attr(self, attr_name, indices=None):
+        return [getattr(self.shops, attr_name)] * self.num_envs
+
+    close = set_attr = env_method = env_is_wrapped = None  # training uses none of them
 
 
 def by_ppo(system: ji.System) -> ji.Policy:
-    """With the library's defaults, and its normalising. Like the network, it sees the queue."""
+    """With large batches, a short discount and a falling rate. It sees the queue too."""
     torch.set_num_threads(1)
-    shops = [
-        gymnasium.make("jaxinv/PartialBackorder-v0", system=system, show_queue=True)
-        for _ in range(4)
-    ]
-    envs = VecNormalize(DummyVecEnv([lambda x=x: x for x in shops]))
-    agent = sb3.PPO("MlpPolicy", envs, seed=0).learn(STEPS)
-    return shops[0].unwrapped.pure.as_policy(
+    shops = gymnasium.make_vec(
+        "jaxinv/PartialBackorder-v0", 128, system=system, show_queue=True, max_steps=128
+    )
+    envs = VecNormalize(Shops(shops), gamma=0.9)
+    options = {"n_steps": 64, "batch_size": 1_024, "gamma": 0.9, "gae_lambda": 0.8, "seed": 0}
+    agent = sb3.PPO("MlpPolicy", envs, lambda left: 2e-3 * left, **options).learn(STEPS)
+    return shops.unwrapped.pure.as_policy(
         lambda seen: agent.predict(envs.normalize_obs(seen), deterministic=True)[0], jittable=False
     )
 
