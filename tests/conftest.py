@@ -35,3 +35,6 @@ def key():
 def as_on_a_gpu(monkeypatch):
     """The engine makes the choices that it would make for a GPU."""
     monkeypatch.setattr("jaxinv.simulate.backend.on_cpu", lambda: False)
+    # Any other setting keeps these traces apart from the CPU's, at less cost than clearing caches.
+    with jax.numpy_rank_promotion("warn"):
+        yield

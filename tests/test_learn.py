@@ -164,7 +164,7 @@ def test_tables_7_and_8(key):
 
 @pytest.mark.parametrize("row", cases("lost_sales_online", lambda row: False))
 def test_against_the_published_lost_sales_learners(key, row):
-    cells = hard.rival_case(key, row | {"seeds": 32})
+    cells = hard.rival_case(key, row | {"lead_time": int(row["lead_time"]), "seeds": 32})
     assert all(x["profit"] > float(x["six"]) for x in cells if x["periods"] >= 500)
 
 
