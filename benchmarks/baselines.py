@@ -77,8 +77,8 @@ def c_limit(s: np.ndarray, q: np.ndarray, seeds: int, periods: int) -> Callable[
     )
 
     def one_seed(draws: np.ndarray) -> np.ndarray:
-        sums = np.zeros((len(s) // 16, 4, 16), np.int32)
-        library.run(len(s) // 16, periods, s.ctypes, q.ctypes, draws.ctypes, sums.ctypes)
+        sums = np.zeros((len(s) // library.width(), 4, library.width()), np.int32)
+        library.run(len(sums), periods, s.ctypes, q.ctypes, draws.ctypes, sums.ctypes)
         return 4 * (draws[:, 0].sum() - sums[:, 2].ravel()) - sums[:, 0].ravel()
 
     def run() -> np.ndarray:

@@ -1,16 +1,33 @@
-/* The (s,q) grid at lead time 4, sixteen policies to a vector, with the whole state in registers.
+/* The (s,q) grid at lead time 4, on the widest vectors there are, with the state in registers.
    It keeps the engine's four sums. Its noise is drawn beforehand, and it counts queues up to 63
    only, so it marks a limit and is not a rival. */
 #include <stdint.h>
-#ifdef __AVX512VPOPCNTDQ__
+#ifdef __AVX2__
 #include <immintrin.h>
 #endif
 
-typedef int32_t lanes __attribute__((vector_size(64), aligned(4)));
+#if defined __AVX512VPOPCNTDQ__
+#define BYTES 64
+#elif defined __AVX2__
+#define BYTES 32
+#else
+#define BYTES 16
+#endif
+typedef int32_t lanes __attribute__((vector_size(BYTES), aligned(4)));
+int width(void) { return BYTES / 4; }
 
-#ifdef __AVX512VPOPCNTDQ__
+#if BYTES == 64
 static inline lanes positive(lanes x) { return (lanes)_mm512_max_epi32((__m512i)x, (__m512i){0}); }
 static inline lanes set_bits(lanes x) { return (lanes)_mm512_popcnt_epi32((__m512i)x); }
+#elif BYTES == 32
+static inline lanes positive(lanes x) { return (lanes)_mm256_max_epi32((__m256i)x, (__m256i){0}); }
+static inline lanes set_bits(lanes x) { /* look up each half of a byte, and add them up */
+  __m256i counts = _mm256_broadcastsi128_si256(_mm_setr_epi8(0,1,1,2,1,2,2,3,1,2,2,3,2,3,3,4));
+  __m256i low = _mm256_shuffle_epi8(counts, (__m256i)(x & 0x0f0f0f0f));
+  __m256i high = _mm256_shuffle_epi8(counts, (__m256i)(x >> 4 & 0x0f0f0f0f));
+  __m256i pairs = _mm256_maddubs_epi16(_mm256_add_epi8(low, high), _mm256_set1_epi8(1));
+  return (lanes)_mm256_madd_epi16(pairs, _mm256_set1_epi16(1));
+}
 #else
 static inline lanes positive(lanes x) { return x & (x > 0); }
 static inline lanes set_bits(lanes x) { /* the top bit is never set */
