@@ -177,7 +177,7 @@ def _flagged(histories: list[History], reading: Reading) -> list[History]:
         places = np.arange(len(given.sales))
         if dates is not None and given.dates is not None:
             is_added_up = reading.get("step") and len(dates) > 1
-            end = dates[-1] + (np.diff(dates).max() if is_added_up else 1)
+            end = dates[-1] + (np.diff(dates).max() if is_added_up else np.timedelta64(1, "D"))
             places = np.searchsorted(np.append(dates, end), given.dates, "right") - 1
         elif len(places) != len(history.sales):
             raise ValueError("in_stock= (--in-stock) needs dates, or as many periods as the sales")
