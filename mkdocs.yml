@@ -3,6 +3,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy]
+extra_css: [tables.css]
 hooks: [docs/hooks.py]
 exclude_docs: "*.py\n__pycache__"
 not_in_nav: "results/*\npublished/*"
