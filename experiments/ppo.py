@@ -7,6 +7,7 @@ import time
 
 import gymnasium
 import jax
+import numpy as np
 import stable_baselines3 as sb3
 import torch
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
@@ -26,20 +27,20 @@ class Shops(VecEnv):
         self.shops = shops
         super().__init__(shops.num_envs, shops.single_observation_space, shops.single_action_space)
 
-    def reset(self):
+    def reset(self) -> np.ndarray:
         return self.shops.reset(seed=0)[0]
 
-    def step_async(self, actions):
+    def step_async(self, actions: np.ndarray) -> None:
         self.actions = actions
 
-    def step_wait(self):
+    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, object]]]:
         seen, rewards, _, is_cut_off, _ = self.shops.step(self.actions)
         if not is_cut_off.all():
             return seen, rewards, is_cut_off, [{} for _ in seen]
         infos = [{"terminal_observation": x, "TimeLimit.truncated": True} for x in seen]
         return self.shops.reset()[0], rewards, is_cut_off, infos
 
-    def get_attr(self, attr_name, indices=None):
+    def get_attr(self, attr_name: str, indices: object = None) -> list[object]:
         return [getattr(self.shops, attr_name)] * self.num_envs
 
     close = set_attr = env_method = env_is_wrapped = None  # training uses none of them

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import cases, system, system_of, table
+from reference import system, system_of, table
 
 import jaxinv as ji
 from experiments import hard
@@ -162,10 +162,11 @@ def test_tables_7_and_8(key):
     )
 
 
-@pytest.mark.parametrize("row", cases("lost_sales_online", lambda row: False))
+@pytest.mark.slow
+@pytest.mark.parametrize("row", hard.rival_cases(False))
 def test_against_the_published_lost_sales_learners(key, row):
-    cells = hard.rival_case(key, row | {"lead_time": int(row["lead_time"]), "seeds": 32})
-    assert all(x["profit"] > float(x["six"]) for x in cells if x["periods"] >= 500)
+    cells = hard.rival_case(key, row | {"seeds": 32})
+    assert all(x["profit"] > x["six"] for x in cells if x["periods"] >= 500)
 
 
 @pytest.mark.slow
