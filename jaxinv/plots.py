@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxinv.policies.family import spec_of
+from jaxinv.core.family import spec_of
 from jaxinv.tables.files import FilePath, check_writable, replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from jaxinv.core.policy import Policy
     from jaxinv.learn import Study
-    from jaxinv.model import System
+    from jaxinv.models.backorder import SeasonalBaseStock, System
     from jaxinv.plan.advice import ItemOrder
     from jaxinv.plan.orders import ItemPlan
-    from jaxinv.policies import Policy, SeasonalBaseStock
     from jaxinv.search.grid import Surface
     from jaxinv.search.scoring import SearchResult
     from jaxinv.simulate import Evaluation

@@ -6,14 +6,14 @@ from typing import NamedTuple, TypedDict, Unpack
 
 from jax import Array
 
+from jaxinv.core.checks import Progress, warn
+from jaxinv.core.policy import Policy
 from jaxinv.history import History
-from jaxinv.model.checks import Progress, warn
 from jaxinv.plan.advice import ItemOrder, advise
 from jaxinv.plan.contest import ItemReplay, contest
 from jaxinv.plan.items import ItemFit, fit_items
 from jaxinv.plan.orders import ItemPlan, checked_families, plan_items
 from jaxinv.plan.terms import Item, items_of
-from jaxinv.policies import Policy
 from jaxinv.tables.listings import Listings, read_listings
 from jaxinv.tables.read import Reading, read_sales, understand
 from jaxinv.tables.table import listing

@@ -34,7 +34,8 @@ def key():
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     """The engine makes the choices that it would make for a GPU."""
-    monkeypatch.setattr("jaxinv.simulate.backend.on_cpu", lambda: False)
+    for module in "tuning", "tuning.compiler":
+        monkeypatch.setattr(f"jaxinv.simulate.{module}.on_cpu", lambda: False)
     # Any other setting keeps these traces apart from the CPU's, at less cost than clearing caches.
     with jax.numpy_rank_promotion("warn"):
         yield

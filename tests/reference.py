@@ -13,6 +13,7 @@ import pytest
 import jaxinv as ji
 from jaxinv.cli import main
 from jaxinv.simulate import noise
+from jaxinv.simulate.job import Job
 
 
 def order(family, parameters, stock, queue, pipeline):
@@ -86,34 +87,31 @@ def simulate(
     return rows
 
 
-@jax.jit
-def _draw(key, shop, seed, depth):
-    source = noise.sampler(key, shop.demand.table, shop.patience)
-    where = noise.Where.of(seed, 0, 300)
-    blocks = noise.blocks(source, where, depth)
-    return noise.demands(source, where), noise.coins(source, where), blocks.T
+def drawn_for(key, model, seed=0):
+    """The engine's noise for each of a model's calls on chance, with 300 periods on a last axis."""
+    sampler = Job.of(key, model).sampler(noise.FULL_DEPTH)
+    drawn = jax.jit(noise.draw, static_argnums=3)(sampler, seed, 0, 300)
+    return jax.tree.map(lambda x: np.asarray(x)[..., 0], drawn)
 
 
-def noise_of(key, shop, seed=0, depth=12):
-    """The engine's demands in 300 periods, and its coins counted in plain Python."""
-    demands, words, blocks = (
-        np.asarray(x).tolist() for x in _draw(key, shop.single(), seed, depth)
-    )
+def thinned(n, coins, blocks):
+    """Of the first `n % 16` coins from the top, and of a block for each other bit of `n`."""
+    whole_blocks, rest = divmod(int(n), 16)
+    heads = sum(int(coins) >> (14 - i) & 1 for i in range(rest))
+    return heads + sum(int(x) for i, x in enumerate(blocks) if whole_blocks >> i & 1)
 
-    def stayers(t, unserved):
-        whole_blocks, rest = divmod(unserved, 32)
-        coins = sum(words[t] >> i & 1 for i in range(rest))
-        return coins + sum(n for i, n in enumerate(blocks[t]) if whole_blocks >> i & 1)
 
-    return demands, stayers
+def noise_of(key, shop, seed=0):
+    """A system's demands, and `stayers` as `simulate` takes it."""
+    demands, *_, (coins, blocks) = drawn_for(key, shop, seed)
+    return demands.tolist(), lambda t, unserved: thinned(unserved, coins[t], blocks[:, t])
 
 
 def arrivals_of(key, shop, seed=0):
-    """The engine's tosses in 300 periods, as `simulate` takes them."""
-    words = noise.sampler(key, shop.single().demand.table, np.float32(0)).key
-    tosses = np.asarray(noise.tosses(words, noise.Where.of(seed, 0, 300), shop.supplier))
+    """Which of a system's orders come, as `simulate` takes it."""
+    _, *tosses, _ = drawn_for(key, shop, seed)
     ages = [age for age, chance in enumerate(shop.lead_pmf[:-1]) if chance][::-1]
-    return lambda t, age: age in ages and tosses[ages.index(age), t]
+    return lambda t, age: age in ages and tosses[ages.index(age)][t]
 
 
 def system(demand="poisson:10", lead_time=2, patience=0.7, price=4, **costs):

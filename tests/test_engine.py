@@ -14,16 +14,16 @@ from hypothesis import strategies as st
 from reference import noise_of, system
 
 import jaxinv as ji
-from jaxinv.simulate import kernel
-from jaxinv.simulate.narrow import exactly_in_int16
+from jaxinv.simulate.loop import _Tile
+from jaxinv.simulate.tuning import form, scalars
 
 SHORT = dict(periods=290, warmup=10, seeds=1)  # more than one chunk, and one compiled program
 MOST = 2**23 - 1
 
 
-def assert_as_in_plain_python(key, shop, policy, family, rows, start=(0, 0, [0, 0]), depth=12):
+def assert_as_in_plain_python(key, shop, policy, family, rows, start=(0, 0, [0, 0])):
     result = jax.device_get(ji.evaluate(key, shop, policy, start=ji.State(*start), **SHORT))
-    demands, stayers = noise_of(key, shop, depth=depth)
+    demands, stayers = noise_of(key, shop)
     for i, parameters in enumerate(rows):
         path = reference.simulate(family, parameters, start, demands, stayers)[10:]
         truth = [sum(row[name] for row in path) / 290 for name in ("stock", "queue", "lost")]
@@ -40,7 +40,6 @@ def edges(*powers):
 def test_the_edges_of_each_width(key, edge, patience):
     """Each quantity in turn sits at the edge, while the others would let int16 run."""
     shop, small = system(patience=patience), np.arange(12)
-    depth = 18 if edge > 2**17 else 12
     for s, q, start in [
         (edge - small, 0 * small, (0, 0, [0, 0])),
         (edge + 30 - small, 0 * small, (edge, 0, [10, 10])),
@@ -49,7 +48,7 @@ def test_the_edges_of_each_width(key, edge, patience):
         (30 + small, small, (0, 0, [0, edge])),
     ]:
         rows = zip(s.tolist(), q.tolist(), strict=True)
-        assert_as_in_plain_python(key, shop, ji.SQ(s, q), "sq", rows, start, depth)
+        assert_as_in_plain_python(key, shop, ji.SQ(s, q), "sq", rows, start)
 
 
 @pytest.mark.parametrize("lump", [254, 256, 510, 1020, 1023])
@@ -96,8 +95,13 @@ def test_int16_is_used_only_where_it_is_exact(program):
         return jnp.clip(values[-1], 0, 30_000), jnp.int32(values[-1] > 0)
 
     for parameter, stock in (2047, 255), (-2047, 255), (2047, 0):
-        narrow = exactly_in_int16(function, (jnp.int16(parameter),), (jnp.int16(stock),))
-        assert narrow == function((jnp.int32(parameter),), (jnp.int32(stock),))
+        given = jnp.int32(parameter), jnp.int32(stock)
+        jaxpr = jax.make_jaxpr(lambda x, y: function((x,), (y,)))(*given)
+        apart = list(map(scalars.taken_apart, given, (form.PARAMETER, form.STATE)))
+        narrow = [
+            scalars.put_together(x, np.int32) for x in scalars.Rewriter(True).run(jaxpr, apart)
+        ]
+        assert tuple(narrow) == function(given[:1], given[1:])
 
 
 class Weekly(ji.Policy):
@@ -288,7 +292,7 @@ def test_progress_adds_up_and_compiles_nothing(key, monkeypatch):
             return jnp.maximum(self.s - state.position, 0)
 
     chex.clear_trace_counter()
-    monkeypatch.setattr(kernel, "advance", chex.assert_max_traces(kernel.advance, 1))
+    monkeypatch.setattr(_Tile, "run", chex.assert_max_traces(_Tile.run, 1))
     ji.evaluate(key, system(), Own(30), periods=100, seeds=1)
     heard = []
     ji.evaluate(key, system(), Own(31), periods=1_099, warmup=10**7, seeds=1, progress=heard.append)

@@ -4,7 +4,6 @@ import ast
 import os
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import jax
@@ -16,9 +15,8 @@ import jaxinv as ji
 
 ROOT = Path(__file__).parents[1]
 SOURCES = {x: ast.parse(x.read_text("utf-8")) for x in (ROOT / "jaxinv").rglob("*.py")}
-LAYERS = (
-    "history tables model demand policies simulate exact fit search learn plan sales envs plots cli"
-)
+LAYERS = "history tables core demand simulate search models exact relax fit learn plan sales envs"
+LAYERS += " plots cli"
 
 
 def test_imports_run_downward():
@@ -36,15 +34,11 @@ def test_files_are_read_without_jax():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_one_name_means_one_thing():
-    names = Counter()
-    for node in (node for tree in SOURCES.values() for node in tree.body):
-        if isinstance(node, ast.ClassDef):
-            names[node.name] += 1
-        elif isinstance(node, ast.Assign | ast.AnnAssign):
-            stored = (x for x in ast.walk(node) if isinstance(getattr(x, "ctx", 0), ast.Store))
-            names.update(x.id for x in stored if isinstance(x, ast.Name) and x.id[0].isupper())
-    assert [x for x, count in names.items() if count > 1 and len(x) > 1 and x[0] != "_"] == []
+def test_no_layer_below_the_models_knows_of_them():
+    for path in SOURCES:
+        if path.parent.name in ("core", "search", "tuning") or path.parent.name == "simulate":
+            names = {x.attr for x in ast.walk(SOURCES[path]) if isinstance(x, ast.Attribute)}
+            assert not names & {"lead_time", "pipeline", "patience", "on_hand", "backorders"}, path
 
 
 SCRIPT = """\

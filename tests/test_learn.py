@@ -7,8 +7,7 @@ from reference import system, system_of, table
 import jaxinv as ji
 from experiments import hard
 from jaxinv.learn import setting_for
-from jaxinv.policies.agent import as_agents
-from jaxinv.simulate.sketch import sketch
+from jaxinv.learn.fitted import averages_under
 
 LEARNERS = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
 
@@ -178,13 +177,10 @@ def test_awkward_demand_is_learnt_nearly_as_well_as_if_it_were_seen(key, kind):
 
 
 @pytest.mark.slow
-def test_a_sketch_agrees_with_the_chain():
+def test_a_learners_own_simulation_agrees_with_the_chain():
     shop, levels = system(), np.array([22, 30, 40])  # the first keeps a long queue
-    grid, _ = as_agents(ji.SQ(levels, 1), shop)
     keys = np.arange(32, dtype=np.uint32).reshape(16, 2)
-    runs = np.asarray(
-        jax.lax.map(lambda x: sketch(x, shop.single(), shop.supplier, grid, 8_000), keys)
-    )
+    runs = np.asarray(jax.lax.map(lambda x: averages_under(x, shop, ji.SQ(levels, 1), 8_000), keys))
     for s, costs in zip(levels, -runs[:, 0].T, strict=True):
         assert abs(costs.mean() - ji.stationary(shop, ji.SQ(s, 1)).cost) < costs.std(
             ddof=1

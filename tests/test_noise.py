@@ -1,25 +1,26 @@
+"""The hash, the tables, and the draws that are made with them."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from reference import system
 from scipy import stats
 
 import jaxinv as ji
-from jaxinv.simulate import noise
+from jaxinv.simulate import hashing, noise, tables
+from jaxinv.simulate.job import Job
+from jaxinv.simulate.period import kept, kept_by_digits
+from jaxinv.simulate.sites import Site
 
-WHERE = noise.Where.of(np.arange(128), 768, 256)
+draw = jax.jit(lambda sampler: noise.draw(sampler, np.arange(128), 768, 256))
 
 
-def sampler(key, shop):
-    return noise.sampler(key, shop.demand.pmf, shop.patience)
-
-
-@jax.jit
-def stayers(key, shop, unserved):
-    source, depth = sampler(key, shop), noise.depth_for(unserved)
-    draws = noise.Draws(None, noise.coins(source, WHERE), noise.blocks(source, WHERE, depth))
-    return draws.stayers(depth, unserved)
+def stayers(key, patience, unserved):
+    sampler = Job.of(key, system(patience=patience)).sampler(noise.FULL_DEPTH)
+    return np.asarray(jax.jit(kept)(np.int32(unserved), draw(sampler)[-1]))
 
 
 def assert_follows(sample, truth):
@@ -33,22 +34,38 @@ def assert_follows(sample, truth):
 
 def test_the_hash_is_the_one_in_jax(key):
     counters = jnp.arange(100, dtype=jnp.uint32)
-    ours = noise.threefry(jax.random.key_data(jax.random.fold_in(key, 1)), 0 * counters, counters)
-    np.testing.assert_array_equal(ours, jax.random.bits(jax.random.fold_in(key, 1), (100,)))
+    left, right = hashing.threefry(hashing.words_of(key), 0 * counters, counters)
+    np.testing.assert_array_equal(left ^ right, jax.random.bits(key, (100,)))
+
+
+def test_the_short_hash_is_the_published_one():
+    """Known answers for Threefry-2x32 with 13 rounds, from Random123 (Salmon et al., 2011)."""
+    for word, answer in (0, (0x9D1C5EC6, 0x8BD50731)), (2**32 - 1, (0xFD36D048, 0x2D17272C)):
+        found = hashing.threefry(np.full(2, word, np.uint32), word, word, hashing.FEWEST_ROUNDS)
+        assert tuple(map(int, found)) == answer
 
 
 @pytest.mark.parametrize("patience", [0.01, 0.3, 0.5, 0.99])
-@pytest.mark.parametrize("unserved", [1, 31, 32, 77, 1_000, 20_000, 1_234_567])
-def test_stayers_are_binomial(key, patience, unserved):
-    sample = stayers(key, system(patience=patience).single(), np.int32(unserved))
-    assert_follows(sample, stats.binom(unserved, patience))
+@pytest.mark.parametrize("unserved", [1, 15, 16, 77, 127, 1_000, 20_000, 1_234_567])
+def test_thinning_is_binomial(key, patience, unserved):
+    assert_follows(stayers(key, patience, unserved), stats.binom(unserved, patience))
 
 
-@pytest.mark.parametrize("unserved", [0, 31, 32, 2**23 - 1])
-def test_none_or_all_stay_at_the_ends(key, unserved):
+@pytest.mark.parametrize("unserved", [0, 15, 16, 2**23 - 1])
+def test_none_or_all_are_kept_at_the_ends(key, unserved):
     for patience in (0, 1):
-        sample = stayers(key, system(patience=patience).single(), np.int32(unserved))
-        assert (sample == patience * unserved).all()
+        assert (stayers(key, patience, unserved) == patience * unserved).all()
+
+
+def test_thinning_is_binomial_for_a_probability_that_comes_late(key):
+    sampler = noise.sampler(key, [Site("thin", ())], [None], 10)
+    (fair,) = jax.jit(lambda x: noise.draw(x, np.arange(128), 0, 32))(sampler)
+    thin = jax.jit(
+        lambda n, p: kept_by_digits(jnp.full((32, 128), n), jnp.full((32, 128), p), fair)
+    )
+    for n, p in (1, 0.3), (40, 0.015), (40, 0.5), (9_000, 0.987):
+        assert_follows(thin(n, p), stats.binom(n, p))
+    assert (thin(40, 0.0) == 0).all() and (thin(40, 1.0) == 40).all()
 
 
 @pytest.mark.parametrize(
@@ -56,15 +73,43 @@ def test_none_or_all_stay_at_the_ends(key, unserved):
     [("poisson:10000", stats.poisson(10_000)), ("geometric:0.4", stats.geom(1 / 1.4, loc=-1))],
 )
 def test_demand_follows_its_pmf_and_is_uncorrelated(key, spec, truth):
-    draw = jax.jit(lambda shop: noise.demands(sampler(key, shop), WHERE).reshape(256, 128))
-    sample = np.asarray(draw(system(spec).single()))
+    sample, (coins, _) = jax.device_get(draw(Job.of(key, system(spec)).sampler(3)))
     assert_follows(sample, truth)
-    for a, b in [(sample[1:], sample[:-1]), (sample[:, 1:], sample[:, :-1])]:
+    for a, b in [(sample[1:], sample[:-1]), (sample[:, 1:], sample[:, :-1]), (sample, coins & 255)]:
         assert abs(np.corrcoef(a.ravel(), b.ravel())[0, 1]) < 4 / np.sqrt(a.size)
 
 
-def test_a_key_gives_the_paths_that_it_gave_in_the_first_release(key):
-    start = ji.State(0, 40_000, [0, 0])
-    path = ji.rollout(key, system(), ji.SQ(20, 3), periods=300, start=start, seed=5)
-    assert path.demand[-5:].tolist() == [16, 16, 10, 9, 11]
-    assert np.asarray(path.lost)[[0, 1, 12, 298, 299]].tolist() == [12035, 8503, 151, 5, 2]
+@given(st.lists(st.floats(0, 1), min_size=256, max_size=256).filter(lambda x: sum(x) > 1e-3))
+def test_an_alias_table_holds_each_mass(weights):
+    pmf = np.float32(np.array(weights) / sum(weights))
+    own, alias = np.divmod(np.int64(tables.alias_table(pmf)), 256)
+    held = (own + np.bincount(alias, 2**23 - own, 256)) / 2**31
+    np.testing.assert_allclose(held, pmf, atol=2e-7)
+
+
+@pytest.mark.parametrize("patience", [0.0, 0.013, 0.7, 0.95, 1.0])
+def test_traced_tables_are_the_known_ones_to_the_bit(key, patience):
+    shop = system("negbin:7,30", patience=patience).single()
+    jax.tree.map(np.testing.assert_array_equal, _sampler(key, shop), jax.jit(_sampler)(key, shop))
+
+
+def _sampler(key, shop):
+    return Job.of(key, shop).sampler(noise.FULL_DEPTH)
+
+
+class Moody(ji.demand.Process):
+    def init(self, key):
+        return jax.random.bernoulli(key)
+
+    def step(self, key, is_busy):
+        switching, counting = jax.random.split(key)
+        is_busy ^= jax.random.bernoulli(switching, 0.1)
+        return is_busy, jax.random.randint(counting, (), 0, jnp.where(is_busy, 30, 6))
+
+
+def test_a_path_depends_on_nothing_but_the_key():
+    key, shop = jax.random.key(7, impl="rbg"), system().replace(demand=Moody())
+    run = ji.evaluate(key, shop, ji.SQ([28, 30], 1), periods=100, warmup=0, seeds=2)
+    paths = [ji.rollout(key, shop, ji.SQ(30, 1), periods=100, seed=seed) for seed in range(2)]
+    assert run.lost[1] == pytest.approx(np.mean([x.lost for x in paths]))
+    assert not np.array_equal(paths[0].demand, paths[1].demand)

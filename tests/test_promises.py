@@ -1,4 +1,4 @@
-"""What the first release offered still works. `released/` holds its examples and files, frozen."""
+"""What the releases offered still works. `released/` holds their examples and files, frozen."""
 
 import importlib
 import json
@@ -15,17 +15,24 @@ RELEASED = Path(__file__).with_name("released")
 EXPECTED = json.loads((RELEASED / "expected.json").read_text())
 
 
-@pytest.mark.parametrize("page", sorted(RELEASED.glob("*.txt")), ids=lambda page: page.stem)
+PAGES = {str(x.relative_to(RELEASED)): x for x in sorted(RELEASED.rglob("*.txt"))}
+NAMES = [
+    *EXPECTED["names"].items(),
+    *json.loads((RELEASED / "second/names.json").read_text()).items(),
+]
+
+
+@pytest.mark.parametrize("page", PAGES)
 def test_the_released_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run_examples(page) > 0
+    assert run_examples(PAGES[page]) > 0
 
 
-@pytest.mark.parametrize("module", EXPECTED["names"])
-def test_the_released_names_are_there(module):
+@pytest.mark.parametrize(("module", "names"), NAMES)
+def test_the_released_names_are_there(module, names):
     found = importlib.import_module(module)
-    assert [x for x in EXPECTED["names"][module] if not hasattr(found, x)] == []
-    assert set(EXPECTED["names"][module]) <= set(found.__all__)
+    assert [x for x in names if not hasattr(found, x)] == []
+    assert set(names) <= set(found.__all__)
 
 
 @pytest.mark.parametrize("kind", EXPECTED["orders"])

@@ -14,7 +14,7 @@ import pytest
 from reference import system
 
 import jaxinv as ji
-from jaxinv.simulate import spread
+from jaxinv.simulate import workers
 
 SYSTEM = [
     "--demand",
@@ -104,7 +104,7 @@ def test_tasks_run_side_by_side_with_the_callers_settings():
         return index, jax.config.jax_enable_x64
 
     with jax.enable_x64(True):
-        assert spread.spread(task, 4) == [(i, True) for i in range(4)]
+        assert workers.run_tasks(task, 4) == [(i, True) for i in range(4)]
 
 
 def test_a_failed_task_calls_the_others_off():
@@ -117,7 +117,7 @@ def test_a_failed_task_calls_the_others_off():
 
     reports = []
     with pytest.raises(ZeroDivisionError):
-        spread.spread(task, 2, reports.append)
+        workers.run_tasks(task, 2, reports.append)
     assert len(reports) < 3_000
 
 
@@ -135,9 +135,9 @@ def test_cores_follow_affinity_and_quota(tmp_path, monkeypatch, files, cores):
     (tmp_path / "cpu").mkdir()
     for name, text in files.items():
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(spread, "CGROUPS", tmp_path)
+    monkeypatch.setattr(workers, "CGROUPS", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(16)), raising=False)
-    assert spread.core_count() == cores
+    assert workers.core_count() == cores
 
 
 def lowered(function, *arguments):
@@ -170,6 +170,6 @@ def test_the_library_changes_no_setting():
         "shop = ji.System(ji.demand.poisson(1), 0, 0.5, 4); ji.solve(shop)\n"
         "ji.evaluate(jax.random.key(0), shop, ji.Constant(0), seeds=2)\n"
         "assert jax.config.values == before and jax.device_count() == 1\n"
-        "from jaxinv.simulate import spread; assert spread.worker_count() == spread.core_count()"
+        "from jaxinv.simulate import workers; assert workers.worker_count() == workers.core_count()"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -13,6 +13,7 @@ import jaxinv as ji
 from jaxinv.learn.ucb import tie_breakers
 from jaxinv.search.scoring import SearchResult
 from jaxinv.simulate import Evaluation
+from jaxinv.simulate.job import Job
 
 
 def algorithm_1(shop, s_max, q_max, r, h, chi1, chi2, delta, eps1, eps2, lottery):
@@ -93,7 +94,7 @@ def test_a_study_plays_what_the_stepped_learner_plays(key, lead_time, s_max, q_m
     found = ji.regret_study(key, shop, {"it": ji.UCB()}, periods=50, seeds=1, best=best, **ranges)
 
     state = ji.State.empty(lead_time)._replace(on_hand=s_max + q_max)
-    own_key = jax.random.fold_in(jax.random.fold_in(key, 1), 0)
+    own_key = Job.of(key, shop).agent_key(0)
     live = ji.LiveLearner(own_key, ji.UCB(), found.setting, ji.Shelf(state.on_hand, state.pipeline))
     costs = []
     for demand in np.asarray(ji.rollout(key, shop, ji.SQ(0, 0), periods=300).demand[:50]):

@@ -16,9 +16,9 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import jax
 import numpy as np
 from jax.experimental import topologies
+from jaxinv.simulate.chunk import BETWEEN_REVIEWS
 
 import jaxinv as ji
-from jaxinv.simulate.chunk import BETWEEN_REVIEWS
 
 # The card's published figures, as XLA's target configuration spells them.
 DEVICE = {

@@ -7,20 +7,20 @@ import jax
 import numpy as np
 
 from jaxinv import demand, plots
-from jaxinv.model import System
-from jaxinv.model.checks import check_range
+from jaxinv.core.checks import check_range
+from jaxinv.models.backorder import System
+from jaxinv.simulate.hashing import as_key
 from jaxinv.tables.files import check_writable
 
 
 def key_of(options: Namespace) -> jax.Array:
-    return jax.random.key(options.seed)
+    """The same as `jax.random.key(seed)`, which would compile a program to make it."""
+    return as_key(np.array([0, options.seed], np.uint32))
 
 
 def scoring_key_of(options: Namespace) -> jax.Array:
     """For judging what a search chose with `key_of`: no seed, split or fold gives this one."""
-    return jax.random.wrap_key_data(
-        jax.numpy.asarray(np.array([1, options.seed], np.uint32)), impl="threefry2x32"
-    )
+    return as_key(np.array([1, options.seed], np.uint32))
 
 
 def lead_time_of(options: Namespace) -> int | list[float]:

@@ -11,10 +11,9 @@ import jaxinv as ji
 from jaxinv import plots
 from jaxinv.cli.inputs import check_outputs, key_of, memory_of, scoring_key_of, system_of
 from jaxinv.cli.report import Report, number, progress, table, warn
-from jaxinv.model import System
-from jaxinv.policies import Rule
+from jaxinv.models.backorder import Rule, System
 from jaxinv.search.grid import around
-from jaxinv.search.scoring import SearchResult, warn_if_waiting_is_free
+from jaxinv.search.scoring import SearchResult
 
 SERVICE = "fill_rate", "immediate_fill_rate", "cycle_service"
 AVERAGES = "profit", "cost", *SERVICE, "on_hand", "backorders", "lost", "overshoot"
@@ -25,6 +24,7 @@ def _averages(result: ji.Evaluation | ji.Stationary) -> tuple[dict[str, object],
     """JSON keys and table rows, from a simulation or an exact evaluation."""
     data = {name: float(getattr(result, name)) for name in AVERAGES}
     stderr, stderrs = getattr(result, "stderr", None), getattr(result, "stderrs", {})
+    stderrs = {name: stderrs[name] for name in AVERAGES if name in stderrs}
     errors = {"profit": stderr, "cost": stderr, **stderrs}
     rows = [[name.replace("_", " "), number(data[name], errors.get(name))] for name in AVERAGES]
     return {**data, "stderr": stderr or 0.0, "stderrs": stderrs}, rows
@@ -54,7 +54,7 @@ def evaluate(options: Namespace) -> Report:
         raise ValueError("--plot needs a rule with a few parameters, such as base-stock")
     if policy.shape != ():
         raise ValueError("the file holds a grid of policies; evaluate it from Python")
-    warn_if_waiting_is_free(system)
+    system.warn_if_waiting_is_free()
     result: ji.Evaluation | ji.Stationary
     flags: dict[str, object]
     if options.exact:
@@ -157,7 +157,7 @@ def optimize(options: Namespace) -> Report:
 
 def bounds(options: Namespace) -> Report:
     system = system_of(options)
-    warn_if_waiting_is_free(system)
+    system.warn_if_waiting_is_free()
     found = ji.bounds(key_of(options), system)
     rows: list[list[object]] = [
         ["backlog level s_bar", found.s_bar],

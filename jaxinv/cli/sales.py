@@ -11,13 +11,13 @@ from jaxinv import plots
 from jaxinv.cli.inputs import key_of
 from jaxinv.cli.reading import by_message, histories_of
 from jaxinv.cli.report import Report, number, progress, table, warn
+from jaxinv.core.family import spec_of
 from jaxinv.plan.advice import ItemOrder
 from jaxinv.plan.backtest import Backtest
 from jaxinv.plan.contest import ItemReplay
 from jaxinv.plan.items import ItemFit
 from jaxinv.plan.orders import ItemPlan
 from jaxinv.plan.terms import Item
-from jaxinv.policies.family import spec_of
 from jaxinv.sales import fit_sales, steady_plans
 from jaxinv.tables.write import write_table
 

@@ -9,10 +9,11 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from jax import Array
 
+from jaxinv.core import demand
+from jaxinv.core.checks import MAX_PERIODS, MAX_SEEDS, check_count
 from jaxinv.envs.pure import Env, EnvState
-from jaxinv.model import System, demand
-from jaxinv.model.checks import MAX_PERIODS, MAX_SEEDS, check_count
-from jaxinv.simulate import noise
+from jaxinv.models.backorder import System
+from jaxinv.simulate.hashing import as_key, subkeys
 
 Info = dict[str, np.ndarray]
 
@@ -29,8 +30,7 @@ class _Shops:
 
         def keys(words: Array) -> Array:
             """The noise is a hash of key and period, so a key lasts a whole episode."""
-            own = noise.threefry(words, *np.indices((count, 2), np.uint32))
-            return jax.random.wrap_key_data(own, impl="threefry2x32")
+            return as_key(subkeys(words, count))
 
         def step(
             words: Array, state: EnvState, actions: Array

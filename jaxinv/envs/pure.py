@@ -5,22 +5,51 @@ from collections.abc import Callable
 from functools import partial
 from typing import ClassVar, NamedTuple, cast
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.model import State, System, step
-from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Number, check_count
-from jaxinv.model.pytree import static
-from jaxinv.policies import Policy
+from jaxinv.core.agent import Agent, Memory
+from jaxinv.core.checks import MAX_PERIODS, MAX_UNITS, Number, check_count, is_traced
+from jaxinv.core.grid import Grid
+from jaxinv.core.model import priced
+from jaxinv.core.policy import Policy
+from jaxinv.core.pytree import static
+from jaxinv.models.backorder import State, System
+from jaxinv.models.backorder.system import PROCESS
 from jaxinv.simulate import noise
-from jaxinv.simulate.job import Job, Weather
+from jaxinv.simulate.hashing import words_of
+from jaxinv.simulate.job import Job
+from jaxinv.simulate.period import Carry, Period
 
 
 class EnvState(NamedTuple):
     shop: State
-    weather: Weather
+    weather: chex.ArrayTree | None  # the state of the demand process, if there is one
+
+
+class _Given(Agent[State]):
+    """Takes the action that the environment was handed."""
+
+    action: Number
+
+    def act(self, memory: Memory, seen: State) -> Number:
+        return self.action
+
+
+def _depth(system: System, periods: int) -> int:
+    """Of thinning: enough for a shop that stocks nothing and always meets its largest demand.
+
+    The queue passes this bound with a chance below 1e-20 a period.
+    """
+    if system.overrides or PROCESS in system.extras:
+        return noise.FULL_DEPTH
+    patience = 1.0 if is_traced(system.patience) else float(system.patience)
+    usual = len(system.demand.pmf) * min(1 / max(1 - patience, 1e-9), periods)
+    bits = int(usual + 10 * usual**0.5 + 40).bit_length()
+    return min(max(bits - noise.COIN_BITS, noise.LEAST_DEPTH), noise.FULL_DEPTH)
 
 
 def _observed(state: State, show_queue: bool, season: int) -> Array:
@@ -53,39 +82,44 @@ class Env:
         self.max_steps = check_count("max_steps", max_steps, 1, MAX_PERIODS)
         self._usual = self._prepared(system)
 
-    def _prepared(self, system: System) -> tuple[System, Job]:
-        system, ends = system.single(), np.array([self.max_steps])
-        return system, Job.of(jax.random.key(0), system, State.empty(system.lead_time), ends)
+    def _prepared(self, system: System) -> tuple[System, Job, noise.Sampler]:
+        job = Job.of(np.zeros(2, np.uint32), system)
+        return system, job, job.sampler(_depth(system, self.max_steps))
 
-    def _keyed(self, key: Array, params: System | None) -> tuple[System, Job]:
+    def _for(self, params: System | None) -> tuple[System, Job, noise.Sampler]:
         is_usual = params is None or params is self.default_params
-        system, job = self._usual if is_usual else self._prepared(cast(System, params))
-        words = jnp.resize(jax.random.key_data(key), (2,))
-        return system, job._replace(source=job.source._replace(key=words, agents=key))
+        return self._usual if is_usual else self._prepared(cast(System, params))
 
     def observe(self, state: State) -> Array:
         return _observed(state, self.show_queue, self.default_params.demand.length)
 
     def reset(self, key: Array, params: System | None = None) -> tuple[Array, EnvState]:
-        job = self._keyed(key, params)[1]
-        shop = jax.tree.map(jnp.asarray, job.start)
-        return self.observe(shop), EnvState(shop, job.first_weather(jnp.int32(0)))
+        job = self._for(params)[1]
+        job = job._replace(keys=job.keys ^ words_of(key)[None])
+        shop = jax.tree.map(jnp.asarray, job.first_state(0))
+        return self.observe(shop), EnvState(shop._replace(process=None), shop.process)
 
     def step_env(
         self, key: Array, state: EnvState, action: Number, params: System | None = None
     ) -> tuple[Array, EnvState, Array, Array, dict[str, Array]]:
         """Observation, state, reward, done and info. The reward is NaN for an invalid action."""
-        (system, job), shop = self._keyed(key, params), state.shop
-        where = noise.Where.of(0, shop.period, 1)
-        draws, weather = job.draw(where, state.weather, shop.period + 1)
-        draws = draws._replace(blocks=noise.blocks(job.source, where, job.depth))
-        draw, order = draws.at(jnp.int32(0), jnp.int32(0)), jnp.int32(action)
-        stayers, due = partial(draw.stayers, job.depth), job.supplier.due(draw.due)
-        after, outcome = step(system, shop, order, draw.demand, stayers, due=due)
-        is_whole = jnp.float32(order) == jnp.float32(action)
-        is_valid = is_whole & (order >= 0) & (order <= self.max_order) & (draw.demand >= 0)
-        reward, done = jnp.where(is_valid, outcome.profit, jnp.nan), after.period >= self.max_steps
-        return self.observe(after), EnvState(after, weather), reward, done, {"sales": outcome.sales}
+        (system, job, sampler), shop = self._for(params), state.shop
+        drawn = noise.draw(sampler.rekeyed(words_of(key)), 0, shop.period, 1)
+        drawn = jax.tree.map(lambda x: x[..., 0, 0], drawn)
+        constants = jax.tree.map(jnp.asarray, job.constants(Grid.whole(_Given(action))))
+        carry = Carry(jax.tree.map(jnp.asarray, shop._replace(process=state.weather)), None)
+        (after, _), outcome, inexact = Period(job.outline)(constants, (), carry, drawn)
+
+        counts = outcome.sums[0]
+        is_valid = (
+            job.is_valid & ((outcome.faults.word | inexact) == 0) & (action <= self.max_order)
+        )
+        reward = jnp.where(is_valid, priced(system.prices(), counts), jnp.nan)
+        state, done = (
+            EnvState(after._replace(process=None), after.process),
+            after.period >= self.max_steps,
+        )
+        return self.observe(after), state, reward, done, {"sales": counts["sales"]}
 
     def step(
         self, key: Array, state: EnvState, action: Number, params: System | None = None

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxinv.core.demand import Demand
 from jaxinv.exact.period import left_and_short, period_matrix
-from jaxinv.model import Demand, System
-from jaxinv.model.system import cost_of
-from jaxinv.simulate import backend
-from jaxinv.simulate.spread import core_count
+from jaxinv.models.backorder import System
+from jaxinv.models.backorder.prices import cost_of
+from jaxinv.simulate import tuning
+from jaxinv.simulate.workers import core_count
 
 SMALL_PRODUCT = 2**18  # multiplications; up to so many, BLAS starts no threads of its own
 GPU_BLOCK = 2**24  # states
@@ -107,12 +108,12 @@ def _back(
 
     def fill(block: slice) -> None:
         with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
-            work = _back_block if backend.on_cpu() else _back_block_compiled
+            work = _back_block if tuning.on_cpu() else _back_block_compiled
             found = work(stage, ahead[:, block], box.sizes, pick)
         for table, part in zip(tables, found, strict=True):
             table[block] = part
 
-    rows = SMALL_PRODUCT // width**2 if backend.on_cpu() else GPU_BLOCK // (width * sizes)
+    rows = SMALL_PRODUCT // width**2 if tuning.on_cpu() else GPU_BLOCK // (width * sizes)
     _in_blocks(fill, ahead.shape[1], max(rows, 8))
     return tuple(table.reshape(values.shape) for table in tables)
 

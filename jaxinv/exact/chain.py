@@ -9,8 +9,23 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxinv.core.agent import PolicyAgent
+from jaxinv.core.checks import (
+    MAX_PERIODS,
+    MAX_UNITS,
+    Progress,
+    check_count,
+    check_range,
+    needs_values,
+    warn,
+)
+from jaxinv.core.demand import Demand
+from jaxinv.core.display import Frame, numbers_of
+from jaxinv.core.grid import Grid
+from jaxinv.core.policy import Policy
 from jaxinv.exact.period import (
     EXACT_MEMORY,
     check_memory,
@@ -19,18 +34,15 @@ from jaxinv.exact.period import (
     period_bytes,
     period_matrix,
 )
-from jaxinv.model import Demand, State, System
-from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Progress, check_count, check_range, warn
-from jaxinv.model.display import Frame, numbers_of
-from jaxinv.model.state import checked_start
-from jaxinv.model.supplier import Supplier
-from jaxinv.model.system import LOTS, ORDER_COST, SEASON, cost_of
-from jaxinv.policies import Policy
-from jaxinv.policies.agent import Agent, one_policy
-from jaxinv.policies.grid import Grid
-from jaxinv.simulate import Trajectory, backend, default_warmup, rollout
-from jaxinv.simulate.evaluate import OUT_OF_RANGE
-from jaxinv.simulate.statistics import Served, is_stable
+from jaxinv.models.backorder import State, System
+from jaxinv.models.backorder.agents import stable_by_its_supply, whole_order
+from jaxinv.models.backorder.prices import cost_of
+from jaxinv.models.backorder.state import checked_start
+from jaxinv.models.backorder.supplier import Supplier
+from jaxinv.models.backorder.system import LOTS, ORDER_COST, SEASON
+from jaxinv.simulate import Trajectory, rollout, tuning
+from jaxinv.simulate.job import one_policy
+from jaxinv.simulate.results import Averaged
 
 T = TypeVar("T")
 ENTRY_BYTES = 64  # tables, distributions and their temporaries
@@ -56,7 +68,7 @@ class _Limit(NamedTuple):
     converged: bool
 
 
-class Stationary(Served, _Limit):  # type: ignore[misc]
+class Stationary(Averaged, _Limit):  # type: ignore[misc]
     """Exact long-run averages, named as in `Evaluation`, and the distribution behind them.
 
     `states` has fields of shape `(n,)` and a pipeline of shape `(n, lead_time)`; with them go
@@ -73,10 +85,13 @@ class _TooNarrowError(Exception):
     """Probability leaks past the range of net stock: (below, above)."""
 
 
-@backend.compiled
-def _decide(policy: Grid[Agent], supplier: Supplier, states: State) -> tuple[jax.Array, jax.Array]:
+@tuning.compiled
+def _decide(
+    policy: Grid[PolicyAgent], supplier: Supplier, states: State
+) -> tuple[jax.Array, jax.Array]:
+    rule = policy.first.policy
     orders, overshoots = jax.vmap(
-        lambda x: (policy.first.order(None, x), policy.first.overshoot(x))
+        lambda x: (whole_order(rule, rule.order(x)), jnp.int32(rule.overshoot(x)))
     )(states)
     return supplier.rounded(orders), overshoots
 
@@ -90,7 +105,7 @@ def _expected(demand: Demand, supplies: np.ndarray) -> np.ndarray:
 class _Chain:
     """The chain after its first period, from when on stock and queue are never both positive."""
 
-    def __init__(self, system: System, policy: Grid[Agent], net: range, memory: int) -> None:
+    def __init__(self, system: System, policy: Grid[PolicyAgent], net: range, memory: int) -> None:
         self.system, self.policy, self.net, self.memory = system, policy, net, memory
         phases, self.phase = system.demand.phases, 0  # all probability is in the same period
         self.periods = [period_matrix(x, float(system.patience), net) for x in phases]
@@ -141,7 +156,7 @@ class _Chain:
     def _targets_of(self, states: State, orders: np.ndarray) -> np.ndarray:
         """Where the order and the arrival lead; -2 for a supply past the range."""
         if ((orders < 0) | (orders > MAX_UNITS)).any():
-            raise ValueError(OUT_OF_RANGE)
+            raise ValueError(f"orders must be whole numbers from 0 to {MAX_UNITS:,}")
         moved = np.column_stack([states.pipeline, orders, (states.period + 1) % len(self.periods)])
         moved = moved.astype(np.int32)
         supply = states.on_hand - states.backorders + moved[:, 0]
@@ -241,11 +256,11 @@ def _on_chain(
     system.check_suits("an exact chain", ORDER_COST, LOTS, SEASON)
     agent, season = one_policy(policy, system), system.demand.length
     start = checked_start(start, system.lead_time)
-    stable = is_stable(system.single(), agent)
-    if stable is not None and not stable[0]:
+    stable = stable_by_its_supply(system.single(), agent.first.policy)
+    if stable is not None and not stable:
         raise ValueError("under this policy the queue or the stock grows without bound")
-    periods = 2_000 + min(int(default_warmup(system)), 2_000) // 1_000 * 1_000
-    pilot = rollout(jax.random.key(0), system, policy, periods=periods, start=start)
+    periods = 2_000 + min(int(system.warmup_periods()), 2_000) // 1_000 * 1_000
+    pilot = rollout(np.zeros(2, np.uint32), system, policy, periods=periods, start=start)
     seasons, phase = np.divmod(np.asarray(pilot.state.period), season)
     for period in (phase, (MAX_PERIODS // season - seasons) * season + phase):
         if not np.array_equal(
@@ -262,6 +277,7 @@ def _on_chain(
             _check_size(len(net), system, net, memory)
 
 
+@needs_values
 def stationary(
     system: System,
     policy: Policy,
@@ -297,7 +313,12 @@ def stationary(
         backorders, lost = patience * unserved, (1 - patience) * unserved
         orders = float(probability @ (chain.orders[rows, columns] > 0))
         cost = float(cost_of(in_float64(system), lost, on_hand, backorders, orders))
+        sales = mean - lost
+        counts = {"order": sales, "orders": orders, "demand": mean, "sales": sales, "lost": lost}
+        counts |= {"delayed": delayed, "stockouts": stockouts, "on_hand": on_hand}
+        counts |= {"backorders": backorders, "overshoot": probability @ overshoots}
         return Stationary(
+            averages={name: float(x) for name, x in counts.items()},
             profit=float(system.price) * mean - cost,
             cost=cost,
             fill_rate=float(max(1 - lost / mean, 0)) if mean else 1.0,
@@ -306,7 +327,7 @@ def stationary(
             cycle_service=float(max(1 - stockouts, 0)),
             backorders=float(backorders),
             lost=float(lost),
-            overshoot=float(probability @ overshoots),
+            overshoot=float(counts["overshoot"]),
             states=chain.states(rows, columns),
             probability=probability,
             overshoots=overshoots,
@@ -318,6 +339,7 @@ def stationary(
     return _on_chain(work, system, policy, start, memory)
 
 
+@needs_values
 def distance_to_stationarity(
     system: System,
     policy: Policy,

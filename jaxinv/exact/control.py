@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxinv.core.checks import Progress, check_count, check_range, needs_values, warn
+from jaxinv.core.display import Frame, numbers_of
+from jaxinv.core.pytree import Extended
 from jaxinv.exact.bellman import Box, Stage, best_choices, forward, least_costs, supply_after
 from jaxinv.exact.formulas import newsvendor_level
 from jaxinv.exact.period import EXACT_MEMORY, check_memory, in_float64, period_bytes
-from jaxinv.model import System
-from jaxinv.model.checks import Progress, check_count, check_range, warn
-from jaxinv.model.display import Frame, numbers_of
-from jaxinv.model.pytree import Extended
-from jaxinv.model.system import LOTS, ORDER_COST, SEASON, unserved_cost
-from jaxinv.policies import Table, Timetable
+from jaxinv.models.backorder import System, Table, Timetable
+from jaxinv.models.backorder.prices import unserved_cost
+from jaxinv.models.backorder.system import LOTS, ORDER_COST, SEASON
 
 DAMPING = 0.1  # the chance of standing still, so that a periodic chain converges too
 STATE_BYTES = 32  # at the peak: a value, a choice, a saving, and a probability with its copies
@@ -168,6 +168,7 @@ def _limits_cost(
     return costs / len(stages)
 
 
+@needs_values
 def solve(
     system: System,
     *,

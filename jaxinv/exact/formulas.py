@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxinv.core.checks import MAX_UNITS, Number, check_range, needs_values
+from jaxinv.core.demand import Demand
+from jaxinv.core.display import Frame, briefly, numbers_of
 from jaxinv.exact.period import in_float64, left_and_short
-from jaxinv.model import Demand, System
-from jaxinv.model.checks import MAX_UNITS, Number, check_range
-from jaxinv.model.display import Frame, briefly, numbers_of
-from jaxinv.model.system import profit_of, unserved_cost
-from jaxinv.policies import BaseStock
+from jaxinv.models.backorder import BaseStock, System
+from jaxinv.models.backorder.prices import profit_of, unserved_cost
 from jaxinv.simulate import evaluate
 
 
@@ -86,6 +86,7 @@ class Bounds(NamedTuple):
         return numbers_of(self)
 
 
+@needs_values
 def bounds(key: Array, system: System, *, periods: int = 10_000, seeds: int = 64) -> Bounds:
     """Propositions 5 and 6, and the upper optimality gap of section 6.1.
 

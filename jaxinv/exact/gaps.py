@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxinv.core.checks import needs_values
+from jaxinv.core.display import Frame, briefly, numbers_of
+from jaxinv.core.policy import Policy
 from jaxinv.exact.chain import stationary
 from jaxinv.exact.control import Solution
 from jaxinv.exact.period import TooLargeError
-from jaxinv.model import System
-from jaxinv.model.display import Frame, briefly, numbers_of
-from jaxinv.policies import Policy
+from jaxinv.models.backorder import System
 from jaxinv.simulate import compare
 
 
@@ -26,6 +27,7 @@ class Gap(NamedTuple):
         return numbers_of(self)
 
 
+@needs_values
 def optimality_gap(
     key: Array, system: System, solution: Solution, policy: Policy, *, memory: int = 2**27
 ) -> Gap:

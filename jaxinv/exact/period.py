@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxinv.model import Demand, System
+from jaxinv.core.demand import Demand
+from jaxinv.models.backorder import System
 
 EXACT_MEMORY = 4 * 2**30  # bytes
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxinv.core.checks import MAX_DEMAND, Progress, Values
+from jaxinv.core.demand import Demand
+from jaxinv.core.display import Frame, briefly, frame
 from jaxinv.fit.estimate import Estimate, estimate, lot_for, patience_interval
 from jaxinv.fit.likelihood import as_log
 from jaxinv.fit.shape import curve, features, moments, shrunk
-from jaxinv.model import Demand
-from jaxinv.model.checks import MAX_DEMAND, Progress, Values
-from jaxinv.model.display import Frame, briefly, frame
-from jaxinv.simulate import backend
-from jaxinv.simulate.spread import BATCH, in_batches, worker_count
+from jaxinv.simulate import tuning
+from jaxinv.simulate.workers import BATCH, in_batches, worker_count
 
 WIDEST_TELLING = 0.6  # a wider interval tells too little of the patience to give a number
 FEWEST_PERIODS = 5
@@ -82,7 +82,7 @@ def _fit_censored(row: tuple[Array, ...], units: int, size: int) -> tuple[Estima
     return fitted, stderr, patience_interval(log, fitted, size)
 
 
-@backend.compiled
+@tuning.compiled
 def _fit_plain(counts: Values) -> Array:
     return lax.map(lambda row: shrunk(row, row), counts)
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxinv.core.checks import Number
 from jaxinv.fit.likelihood import FEW_CELLS, Episodes, Evidence, Log, episodes, evidence, in_lots
 from jaxinv.fit.shape import dot, features, products, shrunk, solve_small, tilted
-from jaxinv.model.checks import Number
-from jaxinv.simulate import backend
+from jaxinv.simulate import tuning
 
 FLOOR = 1e-12  # no demand is quite impossible
 PATIENCE_PRIOR = 3.0  # the precision of a faint pull toward 1/2, for data that say nothing
@@ -83,7 +83,7 @@ class _Iterate(NamedTuple):
 
 def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
     found = evidence(data, last.pmf, last.patience)
-    return backend.native_if(len(prior) <= FEW_CELLS, _step, found, data.plain, prior, last)
+    return tuning.native_if(len(prior) <= FEW_CELLS, _step, found, data.plain, prior, last)
 
 
 def _step(found: Evidence, plain: Array, prior: Array, last: _Iterate) -> _Iterate:
@@ -179,7 +179,7 @@ def patience_interval(log: Log, fitted: Estimate, size: int) -> Array:
 
 def plausible_models(fitted: Estimate) -> tuple[Array, Array]:
     """Six pmfs and patiences: one standard error each way, in three independent directions."""
-    return backend.native_if(len(fitted.pmf) <= 2 * FEW_CELLS, _plausible_models, fitted)
+    return tuning.native_if(len(fitted.pmf) <= 2 * FEW_CELLS, _plausible_models, fitted)
 
 
 def _plausible_models(fitted: Estimate) -> tuple[Array, Array]:

@@ -14,8 +14,8 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxinv.model.checks import Number, Values
-from jaxinv.simulate import backend
+from jaxinv.core.checks import Number, Values
+from jaxinv.simulate import tuning
 
 MEMORIES = np.array([0.5, 0.8, 0.9, 0.95, 0.98, 0.998], np.float32)[:, None]
 TRENDED = slice(1, 4), slice(2, 5)  # a slope is the gap between two neighbouring averages
@@ -136,7 +136,7 @@ def _period(
     return later, (level, slope, dispersion * (1 + 1 / (past.seen + 1)), past.seen)
 
 
-@backend.compiled
+@tuning.compiled
 def forecast(model: Model, record: Record) -> Forecast:
     periods, count = record.demand.shape
     season = jnp.exp((record.signs * model.trust[None, None]).sum(-1))
@@ -207,7 +207,7 @@ def descended(
     )
 
 
-@backend.compiled
+@tuning.compiled
 def fitted_model(start: Model, prior: Model, record: Record, covered: Values) -> Model:
     """`covered`, `(periods, items)`, marks the coming periods that each item's order is for."""
 

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxinv.core.checks import Values, array_module
 from jaxinv.fit.shape import features
-from jaxinv.model.checks import Values, array_module
-from jaxinv.simulate import backend
-from jaxinv.simulate.noise import at
+from jaxinv.simulate import tuning
+from jaxinv.simulate.tuning import at
 
 BLOCK = 32  # periods
 FEW_CELLS = 128  # up to which the filter's work suits a native routine
@@ -156,7 +156,7 @@ def _smoothed(data: Episodes, moves: Array) -> tuple[Array, Array, Array]:
 
 def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
     size, directions = len(pmf), features(pmf)
-    natively = partial(backend.native_if, size <= FEW_CELLS)
+    natively = partial(tuning.native_if, size <= FEW_CELLS)
     staying, staying_slope = natively(partial(_staying, size), patience, data.lot)
     # adding[queue, queue + demand] = pmf[demand], and the same weighted by each direction:
     # rows that are read back one cell too short slide to the right.

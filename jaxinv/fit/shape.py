@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxinv.model.checks import Number
-from jaxinv.model.demand import from_ratios
+from jaxinv.core.checks import Number
+from jaxinv.core.demand import from_ratios
 
 STRENGTHS = 4.0 ** np.arange(7, dtype=np.float32)  # of the prior, in periods
 LEAST_VARIANCE = 0.01

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model import System
-from jaxinv.model.checks import Number
-from jaxinv.policies.agent import Blind, as_agents
-from jaxinv.policies.family import Family
-from jaxinv.policies.learner import Setting
-from jaxinv.simulate.sketch import sketch
+from jaxinv.core.checks import Number
+from jaxinv.learn.fitted import averages_under
+from jaxinv.models.backorder import System
+from jaxinv.models.backorder.agents import Blind
+from jaxinv.models.backorder.rules import family_of
+from jaxinv.models.backorder.setting import Setting
 
 LANES = 128  # policies at a time
 # By the number of parameters. A grid that is larger than a survey is searched coarse to fine.
@@ -37,7 +37,7 @@ def best_bound(
     with the data, so that their noise stays the smaller. If it `must_see`, a policy that never
     has anything to sell is passed over.
     """
-    family, limits = Family.of(setting.family), setting.limits
+    family, limits = family_of(setting.family), setting.limits
     counts, count = np.array(limits, np.int32) + 1, len(jnp.asarray(models.patience))
     keys, strides = jax.random.bits(key, (count, 2), jnp.uint32), _strides(counts)
     sides = -(-counts // strides[0]) if len(strides) == 1 else _sides(counts, SURVEY_SIDES)
@@ -59,9 +59,8 @@ def best_bound(
             surveyed = lax.dynamic_slice_in_dim(grid, i * LANES, LANES)
             points = jnp.where(i < tiles, surveyed, finalists(found[:, 0]))
             key, model = jax.tree.map(lambda x: x[(i - tiles + 1).clip(0)], (keys, models))
-            agents, _ = as_agents(Blind(family.grid(points)), model)
-            averages = sketch(key, model, setting.supplier, agents, lengths[jnp.int32(i >= tiles)])
-            return found.at[i].set(averages)
+            periods = lengths[jnp.int32(i >= tiles)]
+            return found.at[i].set(averages_under(key, model, Blind(family.grid(points)), periods))
 
         runs = int(tiles) + count - 1
         found = lax.fori_loop(0, runs, run, jnp.zeros((runs, 3, LANES), jnp.float32))
@@ -95,7 +94,7 @@ def _window(
 
 
 def _highest_bound(found: Array, optimism: Array, must_see: Array) -> Array:
-    """From a `sketch` under each of the `plausible_models`, in their order."""
+    """From the `averages_under` each of the `plausible_models`, in their order."""
     profits, (_, sales, on_hand) = found[:, 0], found.mean(0)
     is_blind = must_see & (on_hand == 0) & (sales < 1e-6 * (1 + sales.max()))
     handicap = jnp.where(is_blind & ~is_blind.all(), jnp.inf, 0)

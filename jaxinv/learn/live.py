@@ -5,22 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Array
 
-from jaxinv.model import State
-from jaxinv.model.checks import MAX_UNITS, check_range, check_shape
-from jaxinv.model.state import checked_start
-from jaxinv.policies.agent import Memory
-from jaxinv.policies.base import whole_order
-from jaxinv.policies.grid import Grid, roles_of
-from jaxinv.policies.learner import Learner, Observation, Setting, Shelf
-from jaxinv.simulate import backend
+from jaxinv.core.agent import Memory
+from jaxinv.core.checks import MAX_UNITS, check_range, check_shape
+from jaxinv.core.grid import Grid
+from jaxinv.core.learner import Learner
+from jaxinv.models.backorder import State
+from jaxinv.models.backorder.agents import whole_order
+from jaxinv.models.backorder.setting import Observation, Setting, Shelf
+from jaxinv.models.backorder.state import checked_start
+from jaxinv.simulate import tuning
 
 
-@backend.compiled
+@tuning.compiled
 def _act(learner: Grid[Learner], setting: Setting, memory: Memory, shelf: Shelf) -> Array:
-    return whole_order(learner.first.act(setting, memory, shelf))
+    return whole_order(learner.first, learner.first.act(setting, memory, shelf))
 
 
-@backend.compiled
+@tuning.compiled
 def _update(learner: Grid[Learner], setting: Setting, memory: Memory, seen: Observation) -> Memory:
     return learner.first.update(setting, memory, seen)
 
@@ -42,7 +43,7 @@ class LiveLearner:
 
     @property
     def _parts(self) -> Grid[Learner]:
-        return Grid.of(self.learner, roles_of(self.learner, is_grid=False), as_given=True)
+        return Grid.whole(self.learner, as_given=True)
 
     def order(self) -> int:
         """What the learner would order now."""

@@ -9,21 +9,24 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxinv.core.checks import Number, check_count
+from jaxinv.core.demand import Demand
+from jaxinv.core.learner import EpochLearner
+from jaxinv.core.pytree import static
 from jaxinv.fit.estimate import Estimate, estimate, lot_for, plausible_models
 from jaxinv.fit.likelihood import Log, as_log
 from jaxinv.fit.shape import curve, moments
 from jaxinv.learn.choice import best_bound
-from jaxinv.model import Demand, System
-from jaxinv.model.checks import Number, check_count
-from jaxinv.model.pytree import static
-from jaxinv.policies.agent import Blind, as_agents
-from jaxinv.policies.family import Family
-from jaxinv.policies.learner import EpochLearner, Observation, Setting, Shelf
-from jaxinv.search.descent import Chart, Descent, Objective
-from jaxinv.search.differences import has_gradients, probes, slopes
-from jaxinv.search.scoring import MOST_PATIENT
-from jaxinv.simulate import backend, noise
-from jaxinv.simulate.sketch import sketch
+from jaxinv.learn.fitted import averages_under
+from jaxinv.models.backorder import System
+from jaxinv.models.backorder.agents import Blind
+from jaxinv.models.backorder.rules import family_of
+from jaxinv.models.backorder.setting import Observation, Setting, Shelf
+from jaxinv.models.backorder.system import MOST_PATIENT
+from jaxinv.relax.descent import Chart, Descent, Objective
+from jaxinv.relax.differences import has_gradients, probes, slopes
+from jaxinv.relax.relaxation import relaxed_sampler
+from jaxinv.simulate import tuning
 
 SAFETY = 3.3  # square roots of the mean, between it and the end of the range
 SIGHT = 15  # times the root of the time: periods with stock to be seen before it may give up
@@ -84,7 +87,7 @@ class _Modelled(EpochLearner[Ledger]):
 
     def init(self, key: Array, setting: Setting) -> Ledger:
         pmf, patience = _prior(setting), jnp.float32(0.5)
-        guess = Family.of(setting.family).guess(_system(setting, pmf, patience))
+        guess = family_of(setting.family).guess(_system(setting, pmf, patience))
         belief = Belief(pmf, patience, jnp.clip(guess, 0, np.array(setting.limits, np.float32)))
         return Ledger(
             key, jnp.int32(0), jnp.int32(2), jnp.zeros(setting.horizon, jnp.int32), belief
@@ -92,12 +95,12 @@ class _Modelled(EpochLearner[Ledger]):
 
     def act(self, setting: Setting, memory: Ledger, shelf: Shelf) -> Number:
         parameters = jnp.round(memory.belief.parameters).astype(jnp.int32)
-        return Family.of(setting.family).grid(parameters).order(shelf.as_state())
+        return family_of(setting.family).grid(parameters).order(shelf.as_state())
 
     def note(self, setting: Setting, memory: Ledger, observation: Observation) -> Ledger:
         entry = jnp.where(observation.closing == 0, ~observation.sales, observation.sales)
         place = memory.time % setting.horizon
-        if backend.on_cpu():
+        if tuning.on_cpu():
             sales = memory.sales.at[place].set(entry)
         else:  # a pass over the ring fuses with the periods around it, as a scatter does not
             sales = jnp.where(
@@ -108,18 +111,18 @@ class _Modelled(EpochLearner[Ledger]):
     def periods_to_review(self, setting: Setting, memory: Ledger) -> Array:
         return memory.epoch_end - memory.time
 
-    @backend.exact_products
+    @tuning.exact_products
     def review(self, setting: Setting, memory: Ledger) -> Ledger:
         length = jnp.int32(self.growth * jnp.float32(memory.time))
         epoch_end = memory.time + jnp.clip(length, 2, max(setting.horizon, 1_000))
-        belief = backend.one_at_a_time(type(self)._rethink)(self, setting, memory)
+        belief = tuning.one_at_a_time(type(self)._rethink)(self, setting, memory)
         return memory._replace(epoch_end=epoch_end, belief=belief)
 
     @jax.jit  # so that it is traced once
     def _rethink(self, setting: Setting, memory: Ledger) -> Belief:
         size = 64 if setting.s_max <= 20 * (setting.lead_time + 1) else 128
         is_small = max(setting.horizon, len(memory.belief.pmf)) <= SHORT_LOG
-        log, lot, prior, key = backend.native_if(is_small, partial(_recall, size), setting, memory)
+        log, lot, prior, key = tuning.native_if(is_small, partial(_recall, size), setting, memory)
         start = memory.belief.pmf, memory.belief.patience
         # From the last epoch's fit, one Newton step is all that a long history needs.
         steps = jnp.clip(200 // memory.time, 1, 3)
@@ -169,7 +172,7 @@ class GradientLearner(_Modelled):
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Ledger) -> Array:
         system = _system(setting, plausible_models(fitted)[0][0], fitted.patience)
-        chart = Chart.of(system, family := Family.of(setting.family))
+        chart = Chart.of(system, family := family_of(setting.family))
         most = np.array(setting.limits, np.float32)
         is_smooth = has_gradients(setting.supplier, family, setting.lead_time)
         # Steps shrink as the fit firms up.
@@ -181,7 +184,7 @@ class GradientLearner(_Modelled):
             return chart.clip(jnp.maximum(x, -chart.origin / chart.unit), most)
 
         objective = Objective(
-            noise.sampler(key, system.demand.pmf, system.patience),
+            relaxed_sampler(key, system),
             system,
             lambda x: Blind(family.grid(chart.in_units(x))),
             within,
@@ -194,9 +197,8 @@ class GradientLearner(_Modelled):
                 after, _ = objective.step(now, optimizer, count, 0.15)
             else:
                 points = probes(chart, now.parameters, 0.3)
-                agents, _ = as_agents(Blind(family.grid(points)), system)
-                words = jax.random.bits(jax.random.fold_in(key, count), (2,), jnp.uint32)
-                profits = sketch(words, system, setting.supplier, agents, jnp.int32(1_000))[0]
+                own, policies = jax.random.fold_in(key, count), Blind(family.grid(points))
+                profits = averages_under(own, system, policies, jnp.int32(1_000))[0]
                 updates, state = optimizer.update(slopes(chart, points, -profits), now.optimizer)
                 after = now._replace(parameters=within(now.parameters + updates), optimizer=state)
             return after, after.parameters

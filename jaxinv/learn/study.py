@@ -1,29 +1,30 @@
 """Regret studies: learners and the best policy, compiled, on the same sample paths."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_PERIODS, MAX_SEEDS, MAX_UNITS, Progress, check_count, warn
-from jaxinv.model.display import Frame, briefly, frame, numbers_of
-from jaxinv.model.system import PROCESS, cost_of
-from jaxinv.policies import Policy
-from jaxinv.policies.agent import Agent, as_agents, one_policy
-from jaxinv.policies.family import Family, spec_of
-from jaxinv.policies.grid import Grid
-from jaxinv.policies.learner import MAX_HORIZON, Learner, Setting, setting_for
+from jaxinv.core.agent import Agent
+from jaxinv.core.checks import MAX_PERIODS, MAX_SEEDS, Progress, check_count, needs_values, warn
+from jaxinv.core.display import Frame, briefly, frame, numbers_of
+from jaxinv.core.family import Family, spec_of
+from jaxinv.core.grid import Grid
+from jaxinv.core.learner import Learner
+from jaxinv.core.policy import Policy
+from jaxinv.models.backorder import State, System
+from jaxinv.models.backorder.setting import MAX_HORIZON, Setting, setting_for
+from jaxinv.models.backorder.system import PROCESS
 from jaxinv.search.grid import best_by
-from jaxinv.search.scoring import Scorer, SearchResult, check_has_a_best
-from jaxinv.simulate.evaluate import OUT_OF_RANGE
-from jaxinv.simulate.job import Job
-from jaxinv.simulate.spread import rescaled, side_by_side
+from jaxinv.search.scoring import Scorer, SearchResult
+from jaxinv.simulate.job import Job, as_agents, one_policy
+from jaxinv.simulate.paths import run_paths, schedules_for
+from jaxinv.simulate.period import Period
 from jaxinv.simulate.statistics import controlled_mean
-from jaxinv.simulate.tiling import choose_tiling, run_paths
-from jaxinv.simulate.traits import traits_of
+from jaxinv.simulate.workers import rescaled, side_by_side
 
 
 @briefly
@@ -65,6 +66,7 @@ def _marks(periods: int) -> np.ndarray:
     return np.unique(np.append(marks[marks < periods], periods))
 
 
+@needs_values
 def regret_study(
     key: Array,
     system: System,
@@ -112,13 +114,15 @@ def regret_study(
         for x in learners.values()
     ]
     if best is None:
-        check_has_a_best(system)
+        system.check_has_a_best()
     elif not isinstance(getattr(best, "policy", None), setting.rule):
         raise ValueError(f"best must be the result of a search for a {family} policy")
-    _, job = side_by_side(
-        lambda: [traits_of(x, state) for x in entrants],  # refuses a bad pairing before any work
-        lambda: Job.of(key, system.single(), state, marks),
-    )
+    job, edges = Job.of(key, system, state), np.append(0, marks).astype(np.int32)
+    period = Period(job.outline)
+    is_brief = seeds * periods < 10**8
+    schedules = partial(schedules_for, job, period, paths=seeds, edges=edges, is_brief=is_brief)
+    for agent in entrants:  # tracing refuses a bad pairing before any work
+        schedules(agent)
 
     # Mean demand up to each mark, which may fall within a season.
     sums = np.cumsum([0, *(float(x.mean) for x in system.demand.phases)])
@@ -127,23 +131,18 @@ def regret_study(
 
     def averages(agent: Grid[Agent], report: Progress | None) -> tuple[np.ndarray, np.ndarray]:
         """Cost, and demand less its mean, up to each mark: `(marks, seeds)`."""
-        tiling = choose_tiling(job, agent, seeds, chunk=64 if periods <= 4_000 else 512)
-        tiling = tiling.for_little_work() if seeds * periods < 10**8 else tiling
-        totals, bits = run_paths(job, agent, seeds, tiling, report, seeds)
-        if (bits & ~MAX_UNITS).any():
-            raise ValueError(OUT_OF_RANGE)
-        means = jax.tree.map(lambda x: x[:, 0].cumsum(0, np.float64) / marks[:, None], totals)
-        unsold, surplus = means.lost + means.queue_growth, means.demand - expected[:, None]
-        cost = cost_of(
-            jax.device_get(system), unsold, means.on_hand, means.backorders, means.orders
-        )
+        sums = run_paths(job, period, agent, seeds, edges, schedules(agent), report, seeds)
+        sums.faults.raise_any()
+        means = jax.tree.map(lambda x: (x[:, 0].cumsum(0).T / marks).T, sums.counts)
+        cost = jax.device_get(system).service_figures(means)["cost"]
+        surplus = means["demand"] - expected[:, None]
         if PROCESS in system.extras:  # its mean is but a guess: count what was sold
             return np.asarray(cost - system.price * surplus), 0 * surplus
         return np.asarray(cost), surplus
 
     def best_averages() -> tuple[SearchResult, np.ndarray, np.ndarray]:
-        scorer = Scorer(system, Family.of(family), is_brief=True)
-        found = best or best_by(jax.random.fold_in(key, 2), scorer, system)
+        scorer = Scorer(system, Family.of(family, system), is_brief=True)
+        found = best or best_by(key, scorer)
         return found, *averages(one_policy(found.policy, system), None)
 
     def learners_averages() -> list[tuple[np.ndarray, np.ndarray]]:
@@ -152,7 +151,7 @@ def regret_study(
 
     others, of_the_best = side_by_side(learners_averages, best_averages)
     found, benchmark, surplus = of_the_best
-    if (Family.of(found.policy).point(found.policy) > setting.limits).any():
+    if (Family.of(found.policy, system).point(found.policy) > setting.limits).any():
         warn(f"the best policy, {spec_of(found.policy)}, lies outside the ranges {setting.limits}")
     revenue, profit_stderr = float(system.price) * expected, float(found.stderr)
     profit = float(system.price * system.demand.mean) - float(found.cost)

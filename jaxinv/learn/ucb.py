@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model.checks import Number
-from jaxinv.model.system import profit_of
-from jaxinv.policies import SQ
-from jaxinv.policies.learner import EpochLearner, Observation, Setting, Shelf
-from jaxinv.simulate import backend
-from jaxinv.simulate.noise import at, threefry
+from jaxinv.core.checks import Number
+from jaxinv.core.learner import EpochLearner
+from jaxinv.models.backorder import SQ
+from jaxinv.models.backorder.prices import profit_of
+from jaxinv.models.backorder.setting import Observation, Setting, Shelf
+from jaxinv.simulate import tuning
+from jaxinv.simulate.hashing import threefry
 
 MAX_ARMS = 2**18
 TIED = 4e-6  # mean rewards this close, relatively, differ by float32 rounding alone
@@ -127,7 +128,7 @@ class UCB(EpochLearner[Bandit]):
         tickets = jnp.where(best, tie_breakers(key, number, len(best)), 0)
         chosen = jnp.int32(_largest(tickets) % _places(len(best)))
         plays = arms.plays + jnp.int32(jnp.arange(len(best), dtype=jnp.int32) == chosen)
-        end = last.end + (1 << jnp.minimum(at(plays, chosen), 30))
+        end = last.end + (1 << jnp.minimum(tuning.at(plays, chosen), 30))
         s, q = jnp.divmod(chosen, setting.limits[1] + 1)
         nothing = jnp.float32(0)
         return arms._replace(plays=plays), Epoch(number, s, q, end, nothing, jnp.int32(0), nothing)
@@ -136,7 +137,8 @@ class UCB(EpochLearner[Bandit]):
 def tie_breakers(key: Array, epoch: Number, count: int) -> Array:
     """Random tickets, each ending in its policy's place; of tied policies the highest is played."""
     places = jnp.arange(count, dtype=jnp.uint32)
-    return threefry(key, jnp.uint32(epoch), places) * _places(count) + places
+    left, right = threefry(key, jnp.uint32(epoch), places)
+    return (left ^ right) * _places(count) + places
 
 
 def _places(count: int) -> int:
@@ -178,7 +180,7 @@ def _neighbourhood_means(
         jnp.int32(jnp.minimum(radius * (1 + 2e-7), limit))
         for radius, limit in zip(radii, setting.limits, strict=True)
     )
-    if not backend.on_cpu():  # all pairs in one kernel, as each trip of a loop waits for the host
+    if not tuning.on_cpu():  # all pairs in one kernel, as each trip of a loop waits for the host
         s_gap, q_gap = (abs(x[:, None] - x[None]) for x in map(jnp.asarray, (s, q)))
         is_near = (s_gap <= s_reach) & (q_gap <= q_reach)
         counts = is_near & (periods[None] >= periods[:, None])

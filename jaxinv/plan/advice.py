@@ -6,11 +6,12 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
+from jaxinv.core.checks import Values
+from jaxinv.core.display import Frame, briefly, frame
 from jaxinv.fit.batch import Fit
 from jaxinv.fit.forecast import Forecast
 from jaxinv.history import History
-from jaxinv.model.checks import Values
-from jaxinv.model.display import Frame, briefly, frame
+from jaxinv.models.backorder.system import MOST_PATIENT
 from jaxinv.plan.backtest import Backtest
 from jaxinv.plan.diagnose import balance_warnings
 from jaxinv.plan.items import fit_items
@@ -19,7 +20,6 @@ from jaxinv.plan.planner import trained
 from jaxinv.plan.prospects import aim_of, backtests_of, course_of, doubts_of
 from jaxinv.plan.rule import Stock
 from jaxinv.plan.terms import LOST_SALES, Item, why_no_stock
-from jaxinv.search.scoring import MOST_PATIENT
 
 FEWEST_STOCKOUTS = 20  # that might tell a patience
 NO_STOCK = "no order, as its stock or its orders on the way are not known (--items)"

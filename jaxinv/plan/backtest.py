@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxinv.core.policy import Policy
 from jaxinv.fit.impute import impute_demand
 from jaxinv.history import History
-from jaxinv.model import State, System
-from jaxinv.plan.choose import SEEDS, WHOLE_WINDOW, Choice, best_of_each, cheapest
+from jaxinv.models.backorder import SQ, State, System
+from jaxinv.models.backorder.rules import family_of
+from jaxinv.plan.choose import SEEDS, Choice, best_of_each, cheapest, scorer_for
 from jaxinv.plan.items import obstacle, sales_of
 from jaxinv.plan.terms import textbook_level
-from jaxinv.policies import SQ, Policy
-from jaxinv.policies.family import Family
-from jaxinv.search.scoring import Scorer, Search, Trial
+from jaxinv.search.scoring import Search, Trial
 
 FEWEST_REPLAYED = 10
 
@@ -85,7 +85,7 @@ def backtest(
     start = State(usual, np.int32(0), np.full(system.lead_time, usual))
     rules: list[type[Policy]] = [type(plan.policy) for plan in plans]
     scorers = {
-        x: Scorer(system, Family.of(x), SEEDS, WHOLE_WINDOW, later, start)
+        x: scorer_for(system, family_of(x), demands=later, start=start)
         for x in dict.fromkeys([*rules, SQ])
     }
     found = yield from best_of_each(key, [scorers[rule] for rule in rules], len(later), plans)

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxinv.core.demand import Demand
+from jaxinv.core.family import Family
+from jaxinv.core.policy import Policy
 from jaxinv.fit.batch import size_for
-from jaxinv.model import Demand, System
-from jaxinv.policies import Policy
+from jaxinv.models.backorder import State, System
 from jaxinv.search.grid import Window, zoom
 from jaxinv.search.scoring import Scorer, Search, periods_to_see_shortages, priced_for
 
@@ -25,6 +27,21 @@ def system_for(terms: System, demand: Demand, patience: float) -> System:
     return terms.replace(demand=demand.padded(size_for(len(demand.pmf), 256)), patience=patience)
 
 
+def scorer_for(
+    system: System,
+    family: Family,
+    fill_rate: float | None = None,
+    demands: np.ndarray | None = None,
+    start: State | None = None,
+) -> Scorer:
+    """On random demand, or on a replay of `demands`. All items and both kinds share their code."""
+    given = np.zeros(0) if demands is None else demands
+    recorded = np.full(max(256, 1 << (len(given) - 1).bit_length()), -1, np.int32)  # -1 is drawn
+    recorded[: len(given)] = given
+    model, start = system.replaying(recorded), start or State.empty(system.lead_time)
+    return Scorer(model, family, SEEDS, WHOLE_WINDOW, fill_rate, start, demands is not None)
+
+
 def effort(system: System, observed: int) -> int:
     """Periods on each path: in all, about 50 times the data, so that the data's error dominates."""
     return max(
@@ -37,8 +54,8 @@ def effort(system: System, observed: int) -> int:
 
 def _best(key: Array, scorer: Scorer, periods: int, near: Policy | None) -> Search[Choice]:
     """A narrow first window, well placed, is often the last."""
-    family, system = scorer.family, scorer.system
-    system = priced_for(system, scorer.fill_rate) if scorer.fill_rate else system
+    family, system = scorer.family, priced_for(scorer.model.single(), scorer.fill_rate)
+    assert isinstance(system, System)
     centre = family.guess(system).round() if near is None else family.point(near)
     reach = np.sqrt(system.demand.variance) // 2
     low, high = centre - reach, centre + reach

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxinv.core.checks import Progress, check_count
+from jaxinv.core.display import Frame, briefly, frame
+from jaxinv.core.policy import Policy
 from jaxinv.history import History
-from jaxinv.model import State
-from jaxinv.model.checks import Progress, check_count
-from jaxinv.model.display import Frame, briefly, frame
+from jaxinv.models.backorder import State
 from jaxinv.plan.advice import with_patience
 from jaxinv.plan.items import fit_items
 from jaxinv.plan.orders import checked_families, plan_items
@@ -32,7 +33,6 @@ from jaxinv.plan.replay import (
 )
 from jaxinv.plan.rule import Stock
 from jaxinv.plan.terms import Item
-from jaxinv.policies import Policy
 
 CONTESTANTS = "plan", "textbook", "steady"
 RETRAINING = 52  # periods; the forecast itself takes in each period as it passes

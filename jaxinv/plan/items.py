@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxinv.core.checks import Progress
+from jaxinv.core.display import Frame, briefly, frame
 from jaxinv.fit.batch import FEWEST_PERIODS, MOST_FILTERED, Fit, Sales, fit_all, usable_periods
 from jaxinv.history import History
-from jaxinv.model.checks import Progress
-from jaxinv.model.display import Frame, briefly, frame
 from jaxinv.plan.diagnose import pattern_warnings
 
 

@@ -7,19 +7,27 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxinv.core.checks import Progress
+from jaxinv.core.display import Frame, briefly, frame
+from jaxinv.core.family import Family, spec_of
+from jaxinv.core.policy import Policy
 from jaxinv.fit.batch import Fit, fit_all
 from jaxinv.history import History
-from jaxinv.model import State, System
-from jaxinv.model.checks import Progress
-from jaxinv.model.display import Frame, briefly, frame
+from jaxinv.models.backorder import State, System
+from jaxinv.models.backorder.rules import family_of
+from jaxinv.models.backorder.system import MOST_PATIENT
 from jaxinv.plan.backtest import Backtest, backtest, split_point
-from jaxinv.plan.choose import SEEDS, WHOLE_WINDOW, best_of_each, cheapest, effort, system_for
+from jaxinv.plan.choose import (
+    best_of_each,
+    cheapest,
+    effort,
+    scorer_for,
+    system_for,
+)
 from jaxinv.plan.diagnose import balance_warnings
 from jaxinv.plan.items import ItemFit, sales_of
 from jaxinv.plan.terms import LOST_SALES, Item, why_no_stock
-from jaxinv.policies import Policy
-from jaxinv.policies.family import Family, spec_of
-from jaxinv.search.scoring import MOST_PATIENT, Scorer, Search, Trial, check_searchable, check_size
+from jaxinv.search.scoring import Search, Trial
 from jaxinv.search.together import together
 from jaxinv.simulate import Evaluation
 
@@ -85,8 +93,8 @@ def _plan_item(
         return min(float(estimate), MOST_PATIENT)
 
     system = system_for(terms, fit.demand, patience_from(fit))
-    check_size(system)
-    scorers = [Scorer(system, x, SEEDS, WHOLE_WINDOW, fill_rate=target) for x in families]
+    system.check_size()
+    scorers = [scorer_for(system, x, target) for x in families]
     periods = effort(system, fit.periods)
     choices = yield from best_of_each(keys[0], scorers, periods)
     policy, _, converged = cheapest(choices)
@@ -101,7 +109,7 @@ def _plan_item(
     if earlier is not None:
         split, early = earlier
         then = system_for(terms, early.demand, patience_from(early))
-        scorers = [Scorer(then, x, SEEDS, WHOLE_WINDOW, fill_rate=target) for x in families]
+        scorers = [scorer_for(then, x, target) for x in families]
         plans = yield from best_of_each(keys[0], scorers, effort(then, early.periods), choices)
         tested = yield from backtest(keys[2], system, history, split, plans)
 
@@ -128,7 +136,7 @@ def _plan_item(
 
 def checked_families(given: Sequence[str | type[Policy]]) -> list[Family]:
     """`ValueError` if a family must see the queue."""
-    families, empty = [Family.of(x) for x in given], State.empty(1)
+    families, empty = [family_of(x) for x in given], State.empty(1)
     for family in families:
         member = family.grid(np.full(len(family.names), 9, np.int32))
         if member.order(empty) != member.order(empty._replace(backorders=np.int32(20))):
@@ -146,7 +154,7 @@ def plan_items(
 ) -> list[ItemPlan]:
     """The best steady policy for each fit, on its item's terms."""
     for terms in {x.terms for x in items if not (x.error or x.terms.fill_rate)}:
-        check_searchable(terms.system())
+        terms.system().check_searchable()
     splits = {
         i: split
         for i, (x, item) in enumerate(zip(fitted, items, strict=True))

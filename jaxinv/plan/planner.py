@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxinv.core.checks import Values
 from jaxinv.fit.forecast import Forecast, Model, Record, fitted_model, forecast
-from jaxinv.model.checks import Values
 from jaxinv.plan.panel import Panel
 from jaxinv.plan.replay import Replayed, earlier_moments, mean_and_stderr, replay, usual_stock
 from jaxinv.plan.rule import Need, Stock
 from jaxinv.plan.terms import Terms
 from jaxinv.plan.tune import UNTUNED, decide, is_tunable, tuned
-from jaxinv.simulate.spread import side_by_side
+from jaxinv.simulate.workers import side_by_side
 
 FITTED_PERIODS, TUNED_PERIODS = 384, 104  # the latest
 FITTED_CELLS = 400_000  # items x periods x the periods that an order covers; the rest is a sample

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxinv.core.checks import Values
+from jaxinv.core.pytree import unchecked
 from jaxinv.fit.forecast import Forecast, Outlook
-from jaxinv.model.checks import Values
-from jaxinv.model.pytree import unchecked
-from jaxinv.model.system import profit_of
+from jaxinv.models.backorder import SQ
+from jaxinv.models.backorder.prices import profit_of
 from jaxinv.plan.backtest import Backtest, Replay
 from jaxinv.plan.panel import Panel
 from jaxinv.plan.planner import Planner, Trained
@@ -23,7 +24,6 @@ from jaxinv.plan.replay import (
 )
 from jaxinv.plan.rule import Stock, served
 from jaxinv.plan.tune import with_order
-from jaxinv.policies import SQ
 
 FEWEST_SEEN = 8  # periods, for a forecast that is not doubtful
 

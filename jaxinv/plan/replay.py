@@ -7,10 +7,10 @@ from typing import NamedTuple, cast
 import numpy as np
 from jax import Array
 
+from jaxinv.core.checks import Values
 from jaxinv.fit.uncensor import unserved_behind
-from jaxinv.model.checks import Values
-from jaxinv.model.supplier import rounded_up
-from jaxinv.model.system import profit_of
+from jaxinv.models.backorder.prices import profit_of
+from jaxinv.models.backorder.supplier import rounded_up
 from jaxinv.plan.panel import Panel
 from jaxinv.plan.rule import Stock, served
 from jaxinv.plan.terms import textbook_level

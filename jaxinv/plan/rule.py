@@ -13,11 +13,12 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from scipy import special
 
+from jaxinv.core.checks import MAX_UNITS, Values
 from jaxinv.fit.forecast import Outlook
-from jaxinv.model import State
-from jaxinv.model.checks import MAX_UNITS, Values
-from jaxinv.model.supplier import rounded_up
-from jaxinv.model.system import Kink, cost_of, move, positive_part
+from jaxinv.models.backorder import State
+from jaxinv.models.backorder.prices import cost_of
+from jaxinv.models.backorder.supplier import rounded_up
+from jaxinv.models.backorder.transition import Kink, move, positive_part
 from jaxinv.plan.terms import Terms
 
 SCENARIOS = 16
@@ -49,7 +50,7 @@ def served(
     stock: Stock, demand: Values, stayers: Callable[[Array], Array], positive: Kink = positive_part
 ) -> tuple[Stock, Array, Array]:
     """A period, in which the first of `arriving` comes: the next stock, sales and unserved."""
-    state = State._whole(stock.on_hand, stock.waiting, (), 0)
+    state = State(stock.on_hand, stock.waiting, (), 0)
     after, sales, unserved = move(state, stock.arriving[0], demand, stayers, positive)
     return Stock(after.on_hand, after.backorders, stock.arriving[1:]), sales, unserved
 

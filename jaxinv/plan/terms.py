@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxinv.core.checks import MAX_DEMAND, MAX_LEAD_TIME, MAX_UNITS, Number, Values
+from jaxinv.core.demand import Demand
 from jaxinv.history import History, Listing
-from jaxinv.model import Demand, System
-from jaxinv.model.checks import MAX_DEMAND, MAX_LEAD_TIME, MAX_UNITS, Number, Values
-from jaxinv.model.system import MAX_MONEY
+from jaxinv.models.backorder import System
+from jaxinv.models.backorder.prices import MAX_MONEY
 
 USUAL_HOLDING_RATE = 0.25
 LOST_SALES = "no patience is given or can be estimated, so lost sales are assumed (--patience)"

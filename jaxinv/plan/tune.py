@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxinv.core.checks import Number, Values
 from jaxinv.fit.forecast import Forecast, descended
-from jaxinv.model.checks import Number, Values
-from jaxinv.model.system import cost_of
+from jaxinv.models.backorder.prices import cost_of
 from jaxinv.plan.rule import Need, Stock, need_of, served, shortfall, whole
 from jaxinv.plan.terms import Terms
-from jaxinv.search.relaxation import Smooth
-from jaxinv.simulate import backend
+from jaxinv.relax.relaxation import Smooth
+from jaxinv.simulate import tuning
 
 # A constant, and the weights of an item's size and dispersion.
 UNTUNED: Values = np.zeros(3, np.float32)
@@ -40,7 +40,7 @@ def _decided(
     return whole(terms, missing, extra), missing, need
 
 
-decide = backend.compiled(_decided)
+decide = tuning.compiled(_decided)
 
 
 def with_order(terms: Terms, stock: Stock, order: Values) -> Stock:
@@ -76,7 +76,7 @@ def _cost(
     return lax.scan(period, start, jnp.arange(len(demand), dtype=jnp.int32))[1].sum()
 
 
-@partial(backend.compiled, static=("reach",))
+@partial(tuning.compiled, static=("reach",))
 def tuned(
     start: Values, forecast: Forecast, terms: Terms, demand: Values, weight: Values, reach: int
 ) -> Values:

@@ -1,1 +1,1 @@
-"""Finding good policies when the system is known: by grid, and by gradient."""
+"""Finding the best policy of a family by simulation, on any model."""

@@ -4,16 +4,22 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.model import System
-from jaxinv.model.checks import MAX_PERIODS, MAX_UNITS, Progress, Values, check_count, warn
-from jaxinv.model.display import Frame, briefly, frame
-from jaxinv.model.system import LOTS, ORDER_COST
-from jaxinv.policies import Policy
-from jaxinv.policies.family import Family
+from jaxinv.core.checks import (
+    MAX_PERIODS,
+    MAX_UNITS,
+    Progress,
+    Values,
+    check_count,
+    needs_values,
+    warn,
+)
+from jaxinv.core.display import Frame, briefly, frame
+from jaxinv.core.family import Family
+from jaxinv.core.model import RAREST_SHORTAGE, Model
+from jaxinv.core.policy import Policy
 from jaxinv.search.scoring import (
     PER_CALL,
     Scorer,
@@ -21,19 +27,24 @@ from jaxinv.search.scoring import (
     SearchResult,
     Trial,
     alone,
-    check_searchable,
     periods_to_see_shortages,
     priced_for,
-    sees_shortages,
 )
 from jaxinv.simulate import Evaluation
+from jaxinv.simulate.hashing import subkeys
+from jaxinv.simulate.job import check_model
 from jaxinv.simulate.statistics import controlled_mean
 
 SIDES = PER_CALL, 16, 8, 5, 4  # of a window, by the number of parameters
 MAX_WINDOWS = 40
 FAR_DEARER = 1e20  # than any policy that serves
-PRECISION = 0.0012
+PRECISION = 0.0012  # of the cost: the standard error that `refine` aims at
+SEARCHING, SCORING = 2, 3  # the purposes of subkeys; a simulation has 0 and 1
 TOLERANCE = 1e-4  # policies whose costs are this close, relatively, need not be told apart
+
+
+class NoLongRunError(ValueError):
+    """The winner of a search has no long-run profit."""
 
 
 class Window(NamedTuple):
@@ -85,7 +96,7 @@ def race(
     handicap, winner, least = np.broadcast_to(handicap, len(points)), None, np.inf
     for key, periods in rounds:
         scores = yield Trial(scorer, key, points, periods)
-        cost, surplus = np.array(scores.replicates[:2], float)
+        cost, surplus = np.array(scores.replicates, float)
         if scorer.fill_rate is not None:
             cost = _among_those_that_serve(scorer.fill_rate, scores.averages, cost)
         mean = controlled_mean(cost, surplus)[0]
@@ -107,6 +118,10 @@ def race(
 
 def _among_those_that_serve(target: float, averages: Evaluation, cost: np.ndarray) -> np.ndarray:
     """The costs of those that reach the target by two standard errors; if none does, shortfalls."""
+    if averages.immediate_fill_rate is None:
+        raise ValueError(
+            "fill_rate= needs an immediate_fill_rate among the model's service_figures"
+        )
     short = target - averages.immediate_fill_rate + 2 * averages.stderrs["immediate_fill_rate"]
     serves = short[:, None] <= 1e-7
     return (
@@ -155,42 +170,53 @@ def zoom(
 
 def rounds_for(key: Array, scorer: Scorer, periods: int) -> list[tuple[Array, int]]:
     """A survey and two races, each long enough for stock-outs and for the system's time scale."""
-    periods, system = check_count("periods", periods, 1, MAX_PERIODS), scorer.system
-    fewest = max(min(periods, 100), periods_to_see_shortages(system, scorer.seeds))
-    lengths = [max(periods // x, fewest, int(64 * system.time_scale) // x) for x in (64, 8, 1)]
-    rounds = list(zip(jax.random.split(key, 4), lengths, strict=False))
+    periods, scales = check_count("periods", periods, 1, MAX_PERIODS), scorer.model.search_scales()
+    fewest = max(min(periods, 100), periods_to_see_shortages(scorer.model, scorer.seeds))
+    lengths = [max(periods // x, fewest, int(64 * scales.time_scale) // x) for x in (64, 8, 1)]
+    rounds = list(zip(subkeys(key, 3, SEARCHING), lengths, strict=True))
     if scorer.fill_rate is not None:  # a short round would drop those that only just serve
         return rounds[2:]
     # Policies that order in lots fall out of step, so that common noise does less for them.
-    return rounds[1:] if system.extras & {ORDER_COST, LOTS} else rounds
+    return rounds[1:] if scales.orders_in_lots else rounds
+
+
+def measured(key: Array, scorer: Scorer, point: np.ndarray, periods: int) -> Evaluation:
+    """All the averages of one policy."""
+    return (
+        Trial(scorer._replace(width=1, keeps_all_counts=True), key, point[None], periods)
+        .run()
+        .first
+    )
 
 
 def scored(
     key: Array, scorer: Scorer, point: np.ndarray, periods: int, inside: bool, refine: bool = False
 ) -> SearchResult:
     """The end of a search, on fresh noise."""
-    result = Trial(scorer, key, point[None], periods).run().first
+    result, name = measured(key, scorer, point, periods), scorer.family.name
     if not np.isfinite(result.profit):
-        raise ValueError(f"found no {scorer.family.name} policy that keeps stock and queue bounded")
-    reached = result.immediate_fill_rate + 4 * result.stderrs["immediate_fill_rate"] + 1e-6
-    if reached < (scorer.fill_rate or 0):
-        raise ValueError(
-            f"found no {scorer.family.name} policy that serves {scorer.fill_rate:g} at once"
-        )
-    if refine and result.stderr > PRECISION * result.cost > 0:
-        longer = min(2 * float(result.stderr / (PRECISION * result.cost)) ** 2, 8) * periods
-        result = Trial(scorer, key, point[None], min(int(longer), MAX_PERIODS)).run().first
+        raise NoLongRunError(f"found no {name} policy that keeps stock and queue bounded")
+    if scorer.fill_rate is not None:
+        reached = result.immediate_fill_rate + 4 * result.stderrs["immediate_fill_rate"] + 1e-6
+        if reached < scorer.fill_rate:
+            raise ValueError(f"found no {name} policy that serves {scorer.fill_rate:g} at once")
+    allowed = PRECISION * (abs(result.profit) if result.cost is None else result.cost)
+    if refine and result.stderr > allowed > 0:
+        longer = min(2 * float(result.stderr / allowed) ** 2, 8) * periods
+        result = measured(key, scorer, point, min(int(longer), MAX_PERIODS))
     if not result.settled:
         warn("the best policy settles slowly, so its profit may be biased")
     if not inside:
         warn(f"the best point was still on an edge after {MAX_WINDOWS} windows")
-    converged = inside and result.settled and sees_shortages(scorer.system)
-    return SearchResult(scorer.family.policy(point), result, bool(converged))
+    sees_shortages = scorer.model.search_scales().shortage_odds <= RAREST_SHORTAGE
+    converged = bool(inside and result.settled and sees_shortages)
+    return SearchResult(scorer.family.policy(point), result, converged)
 
 
+@needs_values
 def grid_search(
     key: Array,
-    system: System,
+    system: Model,
     family: str | type[Policy] = "base-stock",
     *,
     periods: int = 32_000,
@@ -199,9 +225,13 @@ def grid_search(
     progress: Progress | None = None,
     fill_rate: float | None = None,
 ) -> SearchResult:
-    """The best policy of a family: a built-in one by name, such as `min-max`, or your own class.
+    """The best policy of a family: survey a window of them, move or narrow it, and race the best.
 
     Args:
+        key: fixes the sample paths.
+        system: any model.
+        family: a class of policies with `search_ranges`, or a name that the model knows, such as
+            `System`'s `min-max`.
         periods: of each path in the last race and in the final scoring. Surveys take 1/64 of it.
             All are lengthened if stock-outs would be too rare to see, or the system is slow.
         seeds: the number of paths.
@@ -210,29 +240,39 @@ def grid_search(
         progress: called with 1 after each window.
         fill_rate: only policies that serve this share of demand at once may win. With a price of
             0, the winner is the one that spends least on stock and orders.
+
+    Returns:
+        The policy, with its averages on noise that played no part in the choice.
     """
+    check_model(system)
     seeds = check_count("seeds", seeds, 2, 4096)
-    scorer = Scorer(system, Family.of(family), seeds, fill_rate=fill_rate)
-    return best_by(key, scorer, system, periods, refine, progress)
+    scorer = Scorer(system, Family.of(family, system), seeds, fill_rate=fill_rate)
+    return best_by(key, scorer, periods, refine, progress)
 
 
 def best_by(
     key: Array,
     scorer: Scorer,
-    system: System,
     periods: int = 32_000,
     refine: bool = False,
     progress: Progress | None = None,
 ) -> SearchResult:
-    """`grid_search`, with a scorer for the system."""
-    guide = system if scorer.fill_rate is None else priced_for(system, scorer.fill_rate)
-    check_searchable(guide)
+    """`grid_search`, with a scorer for the model."""
+    guide = priced_for(scorer.model, scorer.fill_rate)
+    guide.check_searchable()
     if scorer.fill_rate:
         periods = max(periods, periods_to_see_shortages(guide, scorer.seeds))
-    rounds = rounds_for(key, scorer, periods)
+    rounds, (fresh,) = rounds_for(key, scorer, periods), subkeys(key, 1, SCORING)
     window = Window.between(scorer.family, *scorer.family.ranges(guide))
-    point, _, inside = alone(zoom(scorer, window, rounds, progress))
-    return scored(jax.random.split(key, 4)[3], scorer, point, rounds[-1][1], inside, refine)
+
+    def search(scorer: Scorer) -> SearchResult:
+        point, _, inside = alone(zoom(scorer, window, rounds, progress))
+        return scored(fresh, scorer, point, rounds[-1][1], inside, refine)
+
+    try:
+        return search(scorer)
+    except NoLongRunError:  # what grew without bound was a count with no price
+        return search(scorer._replace(keeps_all_counts=True))
 
 
 @briefly
@@ -242,29 +282,49 @@ class Surface(NamedTuple):
     axes: dict[str, np.ndarray]
     profit: np.ndarray
 
+    @property
+    def best(self) -> dict[str, int]:
+        """The parameters with the highest profit. An `argmax` would pick a NaN."""
+        place = np.unravel_index(np.nanargmax(self.profit), self.profit.shape)
+        return {name: int(x[i]) for (name, x), i in zip(self.axes.items(), place, strict=True)}
+
     def to_frame(self) -> Frame:
         points = dict(zip(self.axes, np.ix_(*self.axes.values()), strict=True))
         return frame(points | {"profit": self.profit})
 
 
+@needs_values
 def profit_surface(
-    key: Array, system: System, policy: Policy, also: np.ndarray | None = None
+    key: Array, system: Model, policy: Policy, also: np.ndarray | None = None
 ) -> Surface:
-    """The profits around `policy`, over ranges wide enough to show the shape and `also`."""
+    """The profits around `policy`, over ranges wide enough to show their shape.
+
+    Args:
+        key: fixes the sample paths.
+        system: any model.
+        policy: one member of a family with `search_ranges`.
+        also: rows of parameters that the ranges must take in.
+
+    Returns:
+        The values of each parameter, and the profit at each combination of them.
+    """
     axes, averages = around(key, system, policy, also)
     return Surface(axes, np.reshape(averages.profit, [*map(len, axes.values())]))
 
 
 def around(
-    key: Array, system: System, policy: Policy, also: np.ndarray | None = None
+    key: Array, system: Model, policy: Policy, also: np.ndarray | None = None
 ) -> tuple[dict[str, np.ndarray], Evaluation]:
     """The axes of `profit_surface`, and all averages over them, flat."""
-    family = Family.of(policy)
+    check_model(system)
+    family = Family.of(policy, system)
     centre, reach = family.point(policy), np.diff(family.ranges(system), axis=0)[0] / 4 + 4
     shown = np.vstack([centre - reach, centre + reach, centre if also is None else also])
     low, high = np.clip([shown.min(0), shown.max(0)], family.least, MAX_UNITS)
     steps = np.linspace(low, high, 48 if len(low) < 3 else 8).T.round().astype(int)
     axes = dict(zip(family.names, map(np.unique, steps), strict=True))
     points = np.array(list(itertools.product(*axes.values())))
-    trial = Trial(Scorer(system, family), key, points, max(2_000, int(4 * system.time_scale)))
-    return axes, trial.run().averages
+    periods = max(2_000, int(4 * system.search_scales().time_scale))
+    return axes, Trial(
+        Scorer(system, family, keeps_all_counts=True), key, points, periods
+    ).run().averages

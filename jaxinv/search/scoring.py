@@ -1,4 +1,4 @@
-"""What the searches share: scoring rules in the discrete system, and the result they return."""
+"""What the searches share: scoring the members of a family, and the result that they return."""
 
 from collections.abc import Generator
 from typing import Any, NamedTuple, TypeVar
@@ -7,21 +7,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_UNITS, warn
-from jaxinv.model.display import Frame, brief
-from jaxinv.model.system import unserved_cost
-from jaxinv.policies import Policy
-from jaxinv.policies.agent import one_policy
-from jaxinv.policies.family import Family, spec_of
-from jaxinv.simulate import Evaluation, default_warmup
-from jaxinv.simulate.evaluate import Sample, Scores, checked, halves, run_policies, sample_of
-from jaxinv.simulate.statistics import paired
+from jaxinv.core.checks import needs_values
+from jaxinv.core.display import Frame, brief
+from jaxinv.core.family import Family, spec_of
+from jaxinv.core.model import Model
+from jaxinv.core.policy import Policy
+from jaxinv.simulate import Evaluation
+from jaxinv.simulate.evaluate import Sample, checked, quarters, run_policies, sample_of
+from jaxinv.simulate.job import one_policy
+from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.statistics import Scores, paired
 
 T = TypeVar("T")
-Call = tuple[System, Policy, State, np.ndarray, np.ndarray]  # ..., the edges, the demands
 PER_CALL = 64  # policies per call; always the same, so that a whole search compiles once
-MOST_PATIENT = 0.95  # to plan for an estimate of 1 would make waiting free, and the best stock none
 MOST_FOR_RARITY = 200_000  # periods
 
 
@@ -61,29 +59,37 @@ class SearchResult(NamedTuple):
         return self.evaluation.to_frame().assign(**about)
 
 
-class Scorer:
-    """How to run a family: in which system, from which start, and on random or given demands."""
+class Scorer(NamedTuple):
+    """How to run a family: in which model, on how many paths, and from which start."""
 
-    def __init__(
-        self,
-        system: System,
-        family: Family,
-        seeds: int = 32,
-        width: int = PER_CALL,
-        demands: np.ndarray | None = None,
-        start: State | None = None,
-        fill_rate: float | None = None,
-        is_brief: bool = False,
-    ) -> None:
-        self.is_brief = is_brief  # as in `Sample`
-        self.fill_rate = fill_rate  # the share that a policy must serve at once
-        self.system, self.family, self.seeds, self.width = system.single(), family, seeds, width
-        self.start = State.empty(system.lead_time) if start is None else start
-        self.warmup = int(default_warmup(system)) if demands is None else 0
-        # Negative demands are drawn, so that replays and the rest share their compiled code.
-        given = np.zeros(0) if demands is None else demands
-        self.demands = np.full(max(256, 1 << (len(given) - 1).bit_length()), -1, np.int32)
-        self.demands[: len(given)] = given
+    model: Model
+    family: Family
+    seeds: int = 32
+    width: int = PER_CALL
+    fill_rate: float | None = None  # the share that a policy must serve at once
+    start: Tree | None = None
+    is_replay: bool = False  # it has no warm-up, and it ends
+    is_brief: bool = False  # as in `Sample`
+    keeps_all_counts: bool = False  # or only those that the choice depends on
+
+    @property
+    def figures(self) -> frozenset[str] | None:
+        needed = {"profit"} if self.fill_rate is None else {"profit", "immediate_fill_rate"}
+        return None if self.keeps_all_counts else frozenset(needed)
+
+
+class Call(NamedTuple):
+    """One simulation of a trial, as arrays that can be stacked with those of other trials."""
+
+    model: Model
+    policies: Policy
+    start: Tree | None
+    edges: np.ndarray
+    ends: np.bool
+
+    def run(self, key: Array, seeds: int, **options: object) -> Scores:
+        sample = Sample(self.start, self.edges, seeds, ends=self.ends, keeps_replicates=True)
+        return run_policies(key, self.model, self.policies, sample._replace(**options))
 
 
 class Trial(NamedTuple):
@@ -97,25 +103,23 @@ class Trial(NamedTuple):
     @property
     def calls(self) -> list[Call]:
         """Grids of the scorer's width; the last point fills up."""
-        count, scorer = len(self.points), self.scorer
+        count, scorer, model = len(self.points), self.scorer, self.scorer.model.single()
         rows = np.arange(count + -count % scorer.width).clip(max=count - 1)
         grids = self.points[rows.reshape(-1, scorer.width)].astype(np.int32)
-        paths = (
-            scorer.start,
-            scorer.warmup + halves(self.periods, 1, scorer.system.demand.length),
-            scorer.demands,
-        )
-        return [(scorer.system, scorer.family.grid(x), *paths) for x in grids]
+        warmup = 0 if scorer.is_replay else int(model.warmup_periods())
+        edges, ends = warmup + quarters(self.periods, 1, model.season_length()), scorer.is_replay
+        return [
+            Call(model, scorer.family.grid(x), scorer.start, edges, np.bool(ends)) for x in grids
+        ]
 
     def run(self) -> Scores:
-        parts = [run_call(self.key, self.scorer.seeds, x, self.scorer.is_brief) for x in self.calls]
-        return jax.tree.map(lambda *x: np.concatenate(x)[: len(self.points)], *parts)
-
-
-def run_call(key: Array, seeds: int, call: Call, is_brief: bool = False) -> Scores:
-    system, grid, start, edges, demands = call
-    sample = Sample(start, edges, seeds, demands, is_brief=is_brief)
-    return run_policies(key, system, grid, sample, keep=True)
+        """A policy with no long-run profit, or with invalid orders, scores NaN."""
+        scorer = self.scorer
+        options = {"is_brief": scorer.is_brief, "figures": scorer.figures}
+        parts = [call.run(self.key, scorer.seeds, **options) for call in self.calls]
+        scores = jax.tree.map(lambda *x: np.concatenate(x)[: len(self.points)], *parts)
+        scores.faults.raise_unless_of_some_policies()
+        return scores
 
 
 # A search yields trials and is sent their scores, so that it can run alone or batched with others.
@@ -123,6 +127,7 @@ Search = Generator[Trial, Scores, T]
 
 
 def alone(search: Search[T]) -> T:
+    """What a search returns, if each of its trials is run as it comes."""
     try:
         trial = next(search)
         while True:
@@ -131,59 +136,39 @@ def alone(search: Search[T]) -> T:
         return end.value
 
 
-def loss_pct(key: Array, system: System, policy: Policy, better: Policy) -> tuple[float, float]:
-    """The percentage of `better`'s profit that `policy` gives up, and its paired standard error."""
+@needs_values
+def loss_pct(key: Array, system: Model, policy: Policy, better: Policy) -> tuple[float, float]:
+    """The percentage of `better`'s profit that `policy` gives up, on common noise.
+
+    Args:
+        key: fixes the sample paths.
+        system: any model.
+        policy, better: one policy each.
+
+    Returns:
+        The percentage and its paired standard error; NaN unless `better` makes a profit.
+    """
     for one in (policy, better):
         one_policy(one, system)  # refuses grids and fractions
-    sample = sample_of(system, 32_000, 32)
-    ours, theirs = (run_policies(key, system, x, sample, keep=True) for x in (policy, better))
-    loss, stderr = map(float, paired(theirs.replicates, ours.replicates))
+    sample = sample_of(system, 32_000, 32)._replace(keeps_replicates=True)
+    ours, theirs = (run_policies(key, system, x, sample) for x in (policy, better))
+    loss, stderr = map(float, paired(theirs, ours))
     _, profit = (float(checked(x, system, sample).profit) for x in (ours, theirs))
     percent = 100 / profit if profit > 0 else np.nan
     return percent * loss, percent * stderr
 
 
-def periods_to_see_shortages(system: System, seeds: int) -> int:
+def periods_to_see_shortages(model: Model, seeds: int) -> int:
     """Enough for about 300 stock-outs under the best policy, which has few if stock is cheap."""
-    rarity = float(unserved_cost(system) / system.holding)
-    return int(min(300 * rarity / seeds, MOST_FOR_RARITY))
+    return int(min(300 * model.search_scales().shortage_odds / seeds, MOST_FOR_RARITY))
 
 
-def priced_for(system: System, fill_rate: float) -> System:
-    """The system with shortage so dear that about this share is served at once: for ranges."""
+def priced_for(model: Model, fill_rate: float | None) -> Model:
+    """The model by whose prices a search for this fill rate, if any, sets its ranges."""
+    if fill_rate is None:
+        return model
     if not 0 < fill_rate < 1:
         raise ValueError(
             f"the fill rate is a share above 0 and below 1, as 0.98, not {fill_rate:g}"
         )
-    dear = system.holding * fill_rate / (1 - fill_rate) / 2
-    return system.replace(
-        price=max(system.price, dear), backorder_cost=max(system.backorder_cost, dear)
-    )
-
-
-def check_size(system: System) -> None:
-    if system.lead_time * system.demand.mean + len(system.demand.pmf) > MAX_UNITS // 2:
-        raise ValueError(f"demand over the lead time must stay below {MAX_UNITS // 2:,} units")
-
-
-def check_has_a_best(system: System) -> None:
-    if system.holding == 0:
-        raise ValueError("with no holding cost more stock is never worse: no policy is best")
-    check_size(system)
-
-
-def check_searchable(system: System) -> None:
-    """Refuse a system with no best policy, and warn of one whose best is trivial."""
-    check_has_a_best(system)
-    warn_if_waiting_is_free(system)
-    if not sees_shortages(system):
-        warn("stock is so cheap that stock-outs are too rare to simulate: the level may be low")
-
-
-def sees_shortages(system: System) -> Array:
-    return unserved_cost(system) <= 20_000 * system.holding
-
-
-def warn_if_waiting_is_free(system: System) -> None:
-    if system.patience == 1 and system.backorder_cost == 0:
-        warn("with patience 1 and no backorder cost, waiting is free and the best stock is none")
+    return model.priced_for(fill_rate)

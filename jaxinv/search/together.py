@@ -1,18 +1,18 @@
 """Many searches at once: their trials go to the engine in batches, spread over the cores."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.model.checks import Progress
-from jaxinv.policies.family import Family
-from jaxinv.search.scoring import Call, Search, Trial, run_call
-from jaxinv.simulate.evaluate import Scores
-from jaxinv.simulate.spread import in_batches
+from jaxinv.core.checks import Progress
+from jaxinv.search.scoring import Call, Search, Trial
+from jaxinv.simulate.hashing import words_of
+from jaxinv.simulate.statistics import Scores
+from jaxinv.simulate.workers import in_batches
 
 T = TypeVar("T")
 UNDER_WAY = 256  # searches; enough to fill the batches as they drift apart
@@ -45,23 +45,16 @@ def together(
 
 
 def _answer(trials: dict[int, Trial]) -> Iterator[tuple[int, Scores]]:
-    alike: dict[tuple[int, int, Family, object], dict[int, Call]] = defaultdict(dict)
+    alike: dict[tuple[int, Hashable], dict[int, tuple[Array, Call]]] = defaultdict(dict)
     for i, trial in trials.items():
-        (call,), scorer = trial.calls, trial.scorer
-        sizes = (
-            len(scorer.system.demand.pmf),
-            len(scorer.demands),
-            scorer.system.lead_time,
-            scorer.system.supplier,
-        )
-        alike[id(trial.key), scorer.seeds, scorer.family, (scorer.width, *sizes)][i] = call
-    for (_, seeds, *_), calls in alike.items():
-        key = trials[next(iter(calls))].key
-        words, kind = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
-        answers = in_batches(_run, [(words, call) for call in calls.values()], kind, seeds)
-        for i, scores in zip(calls, answers, strict=True):
+        (call,) = trial.calls
+        leaves, structure = jax.tree.flatten(call)
+        shapes = structure, *map(np.shape, leaves)
+        alike[trial.scorer.seeds, shapes][i] = words_of(trial.key), call
+    for (seeds, _), rows in alike.items():
+        for i, scores in zip(rows, in_batches(_run, list(rows.values()), seeds), strict=True):
             yield i, jax.tree.map(lambda x, i=i: x[: len(trials[i].points)], scores)
 
 
-def _run(row: tuple[Array, Call], kind: str, seeds: int) -> Scores:
-    return run_call(jax.random.wrap_key_data(row[0], impl=kind), seeds, row[1])
+def _run(row: tuple[Array, Call], seeds: int) -> Scores:
+    return row[1].run(row[0], seeds)

@@ -1,15 +1,11 @@
-"""The simulator: noise, the compiled scan, tiling over devices, and statistics."""
+"""The simulator: the reading of a model's `step` in which chance is sampled.
 
-from jaxinv.simulate.evaluate import Difference, compare, default_warmup, evaluate
-from jaxinv.simulate.statistics import Evaluation
+A period passes through four files: `noise` draws its random numbers, `period` runs it, `loop`
+repeats it and adds up its counts, and `paths` does so block after block, on every core.
+"""
+
+from jaxinv.simulate.evaluate import compare, evaluate
+from jaxinv.simulate.results import Difference, Evaluation
 from jaxinv.simulate.trajectory import Trajectory, rollout
 
-__all__ = [
-    "Difference",
-    "Evaluation",
-    "Trajectory",
-    "compare",
-    "default_warmup",
-    "evaluate",
-    "rollout",
-]
+__all__ = ["Difference", "Evaluation", "Trajectory", "compare", "evaluate", "rollout"]

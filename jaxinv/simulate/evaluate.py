@@ -7,213 +7,208 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model import State, System
-from jaxinv.model.checks import (
+from jaxinv.core.checks import (
     MAX_PERIODS,
     MAX_SEEDS,
-    MAX_UNITS,
     Progress,
     Values,
     array_module,
     check_count,
+    is_eager,
     is_traced,
     warn,
 )
-from jaxinv.model.display import Frame, briefly, numbers_of
-from jaxinv.model.state import checked_start
-from jaxinv.policies import Policy
-from jaxinv.policies.agent import as_agents
-from jaxinv.policies.learner import Learner, Setting
-from jaxinv.simulate import backend
-from jaxinv.simulate.job import Job
-from jaxinv.simulate.statistics import Evaluation, Replicates, is_stable, paired, summarise
-from jaxinv.simulate.tiling import MEMORY, choose_tiling, run_paths
+from jaxinv.core.learner import Learner
+from jaxinv.core.model import Model
+from jaxinv.core.policy import Policy
+from jaxinv.core.pytree import Pytree
+from jaxinv.simulate.job import Job, as_agents, check_model
+from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.paths import MEMORY, run_paths, schedules_for
+from jaxinv.simulate.period import Period
+from jaxinv.simulate.results import Difference, Evaluation
+from jaxinv.simulate.statistics import Scores, counts_behind, paired, summarise
 
 REPLICATES = 32  # with fewer seeds than this, long paths are cut into batches
-OUT_OF_RANGE = (
-    f"orders must be whole numbers, and orders, stock and queue must stay from 0 to {MAX_UNITS:,}"
-)
-
-
-@briefly
-class Difference(NamedTuple):
-    """The profit of one policy less that of another, and its paired standard error."""
-
-    profit: Array
-    stderr: Array
-
-    def to_frame(self) -> Frame:
-        return numbers_of(self)
+SHORTEST_BATCH = 1_000  # periods
+SUM_BYTES = 24  # that a sum of one segment of one path takes, with its copies
 
 
 class Sample(NamedTuple):
-    """The paths to run on."""
+    """The paths to run on, and what to keep of them."""
 
-    start: State
+    start: Tree | None
     edges: Values  # of the counted periods: the first ends the warm-up
     seeds: int
-    demands: Values | None = None  # each replaces the random one, unless it is negative
     memory: int = MEMORY
     periods: int = 0  # counted, for reports of progress
     is_brief: bool = False  # compiling would take far longer than running
-
-
-class Scores(NamedTuple):
-    averages: Evaluation
-    replicates: Replicates
-
-    @property
-    def first(self) -> Evaluation:
-        return jax.tree.map(lambda x: x[0], self.averages)
-
-
-def default_warmup(system: System) -> Array:
-    """Periods for the pipeline, the queue and a slow seller's stock to forget their start."""
-    xp = array_module(scale := system.time_scale)
-    # Scarce stock circles the pipeline in clumps, which spread only as a random walk does.
-    pipeline = 20 * (system.lead_time + 3) + min(2 * system.lead_time**2, 100_000)
-    return pipeline + 16 * xp.ceil(xp.nan_to_num(10 * scale / 16.1)).astype(np.int32)
-
-
-def halves(periods: int, batches: int = 1, season: int = 1) -> np.ndarray:
-    """Edges that cut `periods` into batches, and each batch in two, so that drift shows.
-
-    Each holds whole seasons, for which `periods` is rounded up.
-    """
-    seasons = -(-periods // season)
-    if seasons == 1:
-        return np.array([0, season // 2, season], np.int32)
-    batches = max(min(batches, seasons // 2), 1)
-    if season > 1 and batches > 1:  # the same weight for each
-        seasons += -seasons % batches
-    return (np.arange(2 * batches + 1) * seasons // (2 * batches) * season).astype(np.int32)
+    ends: Array | bool = False  # as a replay does, so that nothing counts as unbounded
+    figures: frozenset[str] | None = None  # if given, only the counts behind them are summed
+    keeps_replicates: bool = False
 
 
 def evaluate(
     key: Array,
-    system: System,
+    system: Model,
     policy: Policy | Learner,
     *,
     periods: int = 10_000,
     seeds: int = 64,
     warmup: int | None = None,
-    start: State | None = None,
+    start: Tree | None = None,
     memory: int = MEMORY,
     progress: Progress | None = None,
-    setting: Setting | None = None,
+    setting: Pytree | None = None,
 ) -> Evaluation:
     """Long-run averages of a policy or a learner, or of each in a grid.
 
-    Memory does not grow with `periods`.
+    It runs under `jax.jit` and `jax.vmap`. Memory does not grow with `periods`.
 
     Args:
         key: fixes the sample paths, which all policies share.
+        system: a `System`, or any other `Model`.
+        policy: arrays of parameters broadcast to a grid.
         periods: counted on each path, after the warm-up; rounded up to whole seasons.
         seeds: the number of independent paths.
-        warmup: periods left out at the start; by default it suits lead time and patience.
-        start: the initial state; by default empty.
+        warmup: periods left out at the start; by default, the model's `warmup_periods`.
+        start: the first state; by default, the model's `init`.
         memory: bytes that working arrays may take.
         progress: called now and then with the policy-periods done since its last call.
         setting: what a learner is told; by default `learn.setting_for(system)`.
+
+    Returns:
+        The profit, the average of every count, and their standard errors, each in the grid's shape.
     """
     sample = sample_of(system, periods, seeds, warmup, start, memory)
-    scores = run_policies(key, system, policy, sample, setting, progress=progress)
-    return jax.device_put(checked(scores, system, sample))
+    scores = run_policies(key, system, policy, sample, setting, progress)
+    result = jax.device_put(checked(scores, system, sample))
+    result._policy = policy
+    return result
 
 
 def compare(
     key: Array,
-    system: System,
+    system: Model,
     policy: Policy | Learner,
     other: Policy | Learner,
     *,
     periods: int = 10_000,
     seeds: int = 64,
     warmup: int | None = None,
-    start: State | None = None,
-    setting: Setting | None = None,
+    start: Tree | None = None,
+    setting: Pytree | None = None,
 ) -> Difference:
-    """How much more `policy` earns than `other` on the same paths. Grids broadcast."""
-    sample = sample_of(system, periods, seeds, warmup, start)
-    ours, theirs = (run_policies(key, system, x, sample, setting, True) for x in (policy, other))
+    """How much more `policy` earns than `other` on the same paths. Grids broadcast.
+
+    Args:
+        key, system, periods, seeds, warmup, start, setting: as in `evaluate`.
+        policy, other: policies or learners.
+
+    Returns:
+        The difference in profit, and its paired standard error.
+    """
+    sample = sample_of(system, periods, seeds, warmup, start)._replace(keeps_replicates=True)
+    ours, theirs = (run_policies(key, system, x, sample, setting) for x in (policy, other))
     result, _ = (checked(x, system, sample) for x in (ours, theirs))
-    gain, stderr = paired(ours.replicates, theirs.replicates)
+    gain, stderr = paired(ours, theirs)
     xp = array_module(stderr)
-    return jax.device_put(Difference(gain, xp.where(xp.isnan(result.stderr).all(), np.nan, stderr)))
+    stderr = xp.where(xp.isnan(result.stderr).all(), np.nan, stderr)
+    return jax.device_put(Difference(xp.float32(gain), xp.float32(stderr)))
+
+
+def quarters(periods: int, batches: int = 1, season: int = 1) -> np.ndarray:
+    """Edges that cut `periods` into batches, and each batch in four, so that drift shows.
+
+    Each holds whole seasons, for which `periods` is rounded up.
+    """
+    seasons = -(-periods // season)
+    batches = max(min(batches, seasons // 4), 1)
+    if season > 1 and batches > 1:  # the same weight for each
+        seasons += -seasons % batches
+    return (np.arange(4 * batches + 1) * seasons // (4 * batches) * season).astype(np.int32)
 
 
 def sample_of(
-    system: System,
+    model: Model,
     periods: int,
     seeds: int,
     warmup: int | None = None,
-    start: State | None = None,
+    start: Tree | None = None,
     memory: int = MEMORY,
 ) -> Sample:
+    """From a user's arguments, or `ValueError`."""
+    check_model(model)
     periods = check_count("periods", periods, 1, MAX_PERIODS)
     seeds = check_count("seeds", seeds, 1, MAX_SEEDS)
     memory = check_count("memory", memory, 1, 2**60)
-    if warmup is not None:
-        warmup = check_count("warmup", warmup, 0, MAX_PERIODS)
-    long_enough = periods // (1_000 + 100 * system.lead_time)
+    usual = array_module(usual := model.warmup_periods()).int32(usual)
+    skipped = usual if warmup is None else check_count("warmup", warmup, 0, MAX_PERIODS)
+    long_enough = periods // max(SHORTEST_BATCH, 0 if is_traced(usual) else int(usual))
     batches = max(min(math.ceil(REPLICATES / seeds), long_enough), 1)
-    edges = halves(periods, batches, system.demand.length) + (
-        default_warmup(system) if warmup is None else warmup
+    return Sample(
+        start, quarters(periods, batches, model.season_length()) + skipped, seeds, memory, periods
     )
-    return Sample(checked_start(start, system.lead_time), edges, seeds, None, memory, periods)
 
 
-def checked(scores: Scores, system: System, sample: Sample) -> Evaluation:
+def checked(scores: Scores, model: Model, sample: Sample) -> Evaluation:
     """The averages, with the errors and warnings that a user is due."""
-    result, unseen = scores.averages, scores.replicates.unseen
+    result = scores.averages
     if not is_traced(scores):
+        scores.faults.raise_any(result.stable)
         if (result.stable & ~result.in_range).any():
-            raise ValueError(OUT_OF_RANGE)
-        if (unseen > np.maximum(0.05 * abs(result.cost), 0.9 * result.stderr)).any():
+            raise ValueError("a number of the model, the policy or the start is out of its range")
+        scale = abs(result.profit if result.cost is None else result.cost)
+        if (scores.unseen > np.maximum(0.05 * scale, 0.9 * result.stderr)).any():
             warn("events too rare to have been drawn may matter: the standard error allows for it")
-    if len(sample.edges) == 3:
+    if len(sample.edges) == 5:
         return result
     # Batches shorter than the system's memory are not independent.
-    is_long = sample.edges[2] - sample.edges[0] >= default_warmup(system)
+    is_long = sample.edges[4] - sample.edges[0] >= model.warmup_periods()
     honest = array_module(is_long).where(is_long, np.float32(1), np.float32(np.nan))
-    stderrs = {name: honest * stderr for name, stderr in result.stderrs.items()}
-    return result._replace(stderr=honest * result.stderr, stderrs=stderrs)
+    stderr, stderrs = jax.tree.map(lambda x: honest * x, (result.stderr, result.stderrs))
+    return result._replace(stderr=stderr, stderrs=stderrs)
 
 
 def run_policies(
     key: Array,
-    system: System,
+    model: Model,
     policy: Policy | Learner,
     sample: Sample,
-    setting: Setting | None = None,
-    keep: bool = False,
+    setting: Pytree | None = None,
     progress: Progress | None = None,
 ) -> Scores:
-    """`evaluate`, on a sample that needs no checks. With `keep`, it gives the replicates too."""
+    """`evaluate`, on a sample that needs no checks."""
     horizon = sample.periods if is_traced(sample.edges) else int(sample.edges[-1])
-    agents, shape = as_agents(policy, system, setting, max(horizon, 1))
-    system = system.single()
-    refuse_gradients(system, policy)
-    job = Job.of(key, system, sample.start, sample.edges, sample.demands)
-    tiling = choose_tiling(job, agents, sample.seeds, sample.memory)
-    tiling = tiling.for_little_work() if sample.is_brief else tiling
-    held = min(tiling.held, agents.count)
+    agents, shape = as_agents(policy, model, setting, max(horizon, 1))
+    job = Job.of(key, model, sample.start)
+    refuse_gradients(job, policy)
+    edges = array_module(sample.edges).append(np.int32(0), sample.edges).astype(np.int32)
+    period = Period(job.outline, sample.figures and counts_behind(model, job, sample.figures))
+
+    # A few agents at a time, so that their sums fit in memory.
+    sums = (
+        len(edges) * sample.seeds * (sum(x.size for x in jax.tree.leaves(job.outline.counts)) + 2)
+    )
+    most = max(sample.memory // (SUM_BYTES * sums), 1)
+    ladder = schedules_for(
+        job, period, agents, sample.seeds, edges, most, sample.memory, sample.is_brief
+    )
+    held = min(max(most // ladder[0].agents, 1) * ladder[0].agents, agents.count)
 
     def some(first: int) -> Scores:
         these = agents.take(first + np.arange(held, dtype=np.int32))
         new = held if is_traced(first) else min(held, agents.count - first)
         worth = new * sample.seeds * sample.periods
-        paths = run_paths(job, these, sample.seeds, tiling, progress, worth)
-        replayed = sample.demands is not None and sample.demands[0] >= 0
-        given = system, job.start, job.edges, paths, is_stable(system, these), replayed
-        averages, replicates = summarise(*(given if is_traced(given) else jax.device_get(given)))
-        return Scores(averages, replicates if keep else Replicates(None, None, replicates.unseen))  # type: ignore[arg-type]
+        sums = run_paths(job, period, these, sample.seeds, edges, ladder, progress, worth)
+        given = model, job, these, edges, sums, sample.ends
+        scores = summarise(*(given if is_traced(given) else jax.device_get(given)))
+        return scores if sample.keeps_replicates else scores._replace(replicates=None)
 
-    # A few at a time, so that their paths fit in memory.
     firsts = range(0, agents.count, held)
     if len(firsts) == 1:
         flat = some(0)
-    elif backend.is_eager(job, agents, system):
+    elif is_eager(job, agents, edges):
         flat = jax.tree.map(lambda *x: np.concatenate(x), *map(some, firsts))
     else:
         parts = lax.map(some, np.array(firsts, np.int32))
@@ -221,8 +216,8 @@ def run_policies(
     return jax.tree.map(lambda x: x[: agents.count].reshape(shape + x.shape[1:]), flat)
 
 
-def refuse_gradients(system: System, policy: Policy | Learner) -> None:
-    """Whole units have no derivative, and a silent 0 would be wrong."""
+def refuse_gradients(job: Job, policy: Policy | Learner) -> None:
+    """A simulation has no derivative in what its periods depend on, and a silent 0 would be wrong."""
 
     @jax.custom_jvp
     def probe(x: Array) -> Array:
@@ -232,5 +227,7 @@ def refuse_gradients(system: System, policy: Policy | Learner) -> None:
     def refuse(*_: object) -> NoReturn:
         raise ValueError("a simulation has gradients in the prices alone: use relaxed_profit")
 
-    for leaf in filter(is_traced, jax.tree.leaves((system.demand, system.patience, policy))):
+    fields, outline = jax.tree.leaves(job.model), job.outline
+    used = [fields[i] for i in outline.step.fields_used | outline.init.fields_used]
+    for leaf in filter(is_traced, used + jax.tree.leaves(policy)):
         probe(leaf)

@@ -1,90 +1,224 @@
-"""What all tiles of a simulation share, and the noise that it gives them."""
+"""A simulation made ready to run: its model and agents, its first state, and its noise."""
 
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxinv.model import State, System
-from jaxinv.model.changing import Process, begun, stepped
-from jaxinv.model.checks import MAX_PERIODS, MAX_SEEDS, Number, Values, array_module, is_within
-from jaxinv.model.supplier import Supplier
-from jaxinv.simulate import noise
-from jaxinv.simulate.period import member
-from jaxinv.simulate.tile import Tile
+from jaxinv.core.agent import Agent, Memory
+from jaxinv.core.checks import Number, array_module, as_type_of, is_traced, is_within
+from jaxinv.core.grid import Grid, grid_shape, roles_of, warn_of_weights
+from jaxinv.core.learner import Learner
+from jaxinv.core.model import Model
+from jaxinv.core.policy import Policy
+from jaxinv.core.pytree import Pytree
+from jaxinv.simulate import noise, tuning
+from jaxinv.simulate.hashing import as_key, subkeys, threefry
+from jaxinv.simulate.outline import (
+    MAX_STATE,
+    Outline,
+    Tree,
+    check_prices,
+    first_state,
+    given_start,
+    in_32_bits,
+    lowest_action,
+    outline_of,
+)
+from jaxinv.simulate.period import Carry, Checks, Constants, Period, Sampled
+from jaxinv.simulate.sites import check_arguments
+from jaxinv.simulate.tracing import Trace, cached_by_types, types_of
+from jaxinv.simulate.tuning import Schedule
 
-Weather: TypeAlias = chex.ArrayTree | None  # the state of a demand process on each path
-PILOT_MARGIN = 16  # times the largest demand of a process's pilot run
+
+def as_agents(
+    given: Policy | Learner,
+    model: Model,
+    setting: Pytree | None = None,
+    horizon: int = 2**30,
+    whole: bool = False,
+) -> tuple[Grid[Agent], tuple[int, ...]]:
+    """A user's policy or learner as a flat grid, and the grid's shape; or `ValueError`.
+
+    With `whole`, a learner's fields make no grid, and keep their types.
+    """
+    check_model(model)
+    if not isinstance(given, Policy | Learner):
+        raise ValueError(f"a policy must be a jaxinv.Policy or a jaxinv.Learner, not {given!r}")
+    agent, whole = model.agent_for(given, setting, horizon), whole and isinstance(given, Learner)
+    given = next(iter(vars(agent).values()))
+    is_grid = given.is_grid and not whole
+    warn_of_weights(given, is_grid)
+    roles = roles_of(given, is_grid)
+    return Grid.of(agent, roles, as_given=whole), grid_shape(given, roles)
+
+
+def one_policy(policy: Policy, model: Model) -> Grid[Agent]:
+    """For the methods that take no grid and no learner."""
+    if not isinstance(policy, Policy):
+        raise ValueError(f"a jaxinv.Policy is needed here, not {policy!r}")
+    agents, shape = as_agents(policy, model)
+    if shape:
+        raise ValueError(f"one policy is needed here, not a grid of shape {shape}")
+    return agents
+
+
+def check_model(model: object) -> None:
+    """Raise `ValueError` for anything but a model."""
+    if not isinstance(model, Model):
+        raise ValueError(f"the system must be a jaxinv.System or another jaxinv.Model: {model!r}")
 
 
 class Job(NamedTuple):
-    """Periods are summed in segments, between consecutive `edges`."""
+    """All that a simulation needs but its agents and its length. It is a pytree."""
 
-    source: noise.Sampler
-    start: State
-    edges: Array
-    depth: Array  # of blocks that is sure to do
-    demands: Values | None  # each replaces the random one, unless it is negative
-    supplier: Supplier
-    process: Process | None
+    outline: Outline
+    model: Grid[Model]
+    lowest_action: Tree
+    keys: Array  # two words each: for the periods, the first state and the agents
+    start: list[Array | None]  # the leaves of the first state; None where `init` is to draw it
+    first_period: Array
+    arguments: list  # of each of `step`'s calls on chance, if it is fixed
+    first_arguments: list  # and of `init`'s
+    is_valid: Array  # false if a traced input is not
 
     @classmethod
-    def of(
-        cls, key: Array, system: System, start: State, ends: Values, demands: Values | None = None
-    ) -> "Job":
-        """For a `single()` system, and the `ends` of the segments."""
-        pmf, xp = system.demand.pmf, array_module(system.demand, demands)
-        process = getattr(system.demand, "process", None)
-        most = xp.where(pmf > 0, np.arange(len(pmf), dtype=np.int32), 0).max()
-        most = most if process is None else PILOT_MARGIN * (most + 1)
-        most = most if demands is None else xp.maximum(most, demands.max())
-        depth = noise.sure_depth(system.patience, most, start.backorders, ends[-1])
-        edges = array_module(ends).append(np.int32(0), ends).astype(np.int32)
-        source = noise.sampler(key, system.demand.table, system.patience)
-        return cls(source, start, edges, depth, demands, system.supplier, process)
+    def of(cls, key: Array, model: Model, start: Tree | None = None) -> "Job":
+        """Raises `ValueError` for any mistake in the model that shows before it runs."""
+        check_model(model)
+        parts, lowest = Grid.whole(model.single()), lowest_action(model)
+        outline = outline_of(parts, lowest)
+        check_prices(model.prices(), outline.counts)
+        arguments = [survey.fixed_arguments(parts) for survey in (outline.step, outline.init)]
 
-    def faults(self, tile: Tile) -> Array:
-        """-1 for each shop that a traced input makes invalid, and else 0."""
-        is_valid = tile.map(lambda x, *_: member(x)._fields_are_valid(), None, tile.seeds, None)
-        counts = *jax.tree.leaves(self.start), tile.seeds
-        is_valid &= is_within(*((x, 0, MAX_PERIODS) for x in counts))
-        return jnp.int32(is_valid) - 1
+        start = None if start is None else model.checked_start(start)
+        leaves = given_start(start, outline.state)
+        first_period = 0 if start is None else model.period_of(start)
+        if not outline.init.sites:
+            usual = outline.init.known_result(parts)
+            leaves = [
+                y if x is None else x for x, y in zip(leaves, jax.tree.leaves(usual), strict=True)
+            ]
+            state = jax.tree.unflatten(jax.tree.structure(outline.state), leaves)
+            first_period = model.period_of(state)
+        whole = [x for x in leaves if x is not None and in_32_bits(x).dtype == np.int32]
+        is_valid = is_within(*((x, -MAX_STATE, MAX_STATE) for x in whole))
+        is_valid &= check_arguments(arguments[0]) & check_arguments(arguments[1])
+        is_valid &= model._fields_are_valid()
+        period = array_module(first_period).int32(first_period)
+        return cls(outline, parts, lowest, subkeys(key, 3), leaves, period, *arguments, is_valid)
 
-    def first_weather(self, seeds: Array) -> Weather:
-        process = self.process
-        return process and jax.vmap(lambda x: begun(process, self._key(x, 0)))(seeds.ravel())
+    def sampler(self, depth: int) -> noise.Sampler:
+        sites = self.outline.step.sites
+        return noise.sampler(self.keys[0], sites, self.arguments, depth, self.first_period)
 
-    def draw(
-        self, where: noise.Where, weather: Weather, end: Number
-    ) -> tuple[noise.Draws, Weather]:
-        """All but the blocks; and the weather at period `end`. A negative demand is a fault."""
-        if self.process is None:
-            demands = noise.demands(self.source, where, self.start.period)
-        else:
-            weather, demands = self._weathered(self.process, where, weather, end)
-        if self.demands is not None:
-            given = jnp.take(self.demands, jnp.int32(where.periods), mode="clip")
-            demands = jnp.where(given < 0, demands, given)
-        due = noise.tosses(self.source.key, where, self.supplier)
-        return noise.Draws(demands, noise.coins(self.source, where), None, due), weather  # type: ignore[arg-type]
+    def constants(self, agents: Grid[Agent]) -> Constants:
+        return Constants(self.model, agents.replace(varied=()), self.lowest_action)
 
-    def _key(self, seed: Array, count: Number) -> Array:
-        """Agents take the folds below `MAX_SEEDS`."""
-        return jax.random.fold_in(jax.random.fold_in(self.source.agents, MAX_SEEDS + seed), count)
+    def agent_key(self, path: Number) -> Array:
+        """For an agent's own random choices on one path."""
+        return as_key(jnp.stack(threefry(self.keys[2], path, 0)))
 
-    def _weathered(
-        self, process: Process, where: noise.Where, weather: Weather, end: Number
-    ) -> tuple[Weather, Array]:
-        def one(state: Weather, given: tuple[Array, Array]) -> tuple[Weather, Array]:
-            key, counts = given
-            after, demand = stepped(process, key, state)
-            return jax.tree.map(lambda x, y: lax.select(counts, x, y), after, state), demand
+    def first_state(self, path: Number) -> Tree:
+        """On one path."""
+        leaves = self.start
+        if any(x is None for x in leaves):
+            sites = self.outline.init.sites
+            sampler = noise.sampler(self.keys[1], sites, self.first_arguments, noise.FULL_DEPTH)
+            drawn = jax.tree.map(lambda x: x[..., 0, 0], noise.draw(sampler, path, 0, 1))
+            state = first_state(self.model.first, Sampled(sites, drawn, Checks()))
+            pairs = zip(leaves, jax.tree.leaves(state), strict=True)
+            leaves = [drawn if given is None else given for given, drawn in pairs]
+        types, structure = jax.tree.flatten(self.outline.state)
+        return jax.tree.unflatten(structure, map(as_type_of, leaves, types))
 
-        paths = max((len(x) for x in jax.tree.leaves(weather)), default=1)
-        given = jax.vmap(self._key)(where.seeds, where.periods + 1), where.periods < jnp.uint32(end)
-        by_period = jax.tree.map(lambda x: x.reshape(-1, paths, *x.shape[1:]), given)
-        weather, demands = lax.scan(jax.vmap(one), weather, by_period)
-        return weather, demands.ravel()
+    def first_carries(self, agents: Grid[Agent], paths: Array, schedule: Schedule) -> Carry:
+        """For the agents of a task on its paths, laid out in tiles as `run_block` takes them."""
+        lanes = schedule.agents, schedule.paths, schedule.tiles
+        remembers = jax.tree.leaves(self.agent_types(agents).memory)
+        is_random = remembers or any(x is None for x in self.start)
+        return (_compiled_carries if is_random else _carries)(self, agents, paths, lanes)
+
+    def agent_types(self, agents: Grid[Agent]) -> "AgentTypes":
+        one = [jax.ShapeDtypeStruct((), x.dtype) for x in agents.varied]
+        return _agent_types(self.outline, agents.replace(varied=tuple(one)))
+
+    def work(
+        self, period: Period, agents: Grid[Agent], depths: Sequence[int], **sizes: object
+    ) -> tuning.Work:
+        """What the tuning needs to know."""
+        sites, known = self.outline.step.sites, self.agent_types(agents)
+        carry = Carry(self.outline.state, known.memory)
+        given = types_of(self.constants(agents)), known.parameters, carry
+        thins = any(site.method == "thin" for site in sites)
+        return tuning.Work(
+            period,
+            lambda depth: (*given, noise.noise_types(sites, depth)[0]),
+            lambda depth: noise.noise_types(sites, depth)[1],
+            known.review,
+            jax.tree.leaves(self.outline.state_varies),
+            depths if thins else depths[:1],
+            agents.count,
+            **sizes,  # type: ignore[arg-type]
+        )
+
+
+class AgentTypes(NamedTuple):
+    """What tracing one agent shows."""
+
+    parameters: tuple[jax.ShapeDtypeStruct, ...]
+    memory: Memory
+    review: Trace | None
+
+
+@cached_by_types
+@tuning.exact_products
+def _agent_types(outline: Outline, agents: Grid[Agent]) -> AgentTypes:
+    def first_and_later(agents: Grid[Agent], key: Array, state: Tree, counts: Tree) -> tuple:
+        agent = agents.member(agents.varied)
+        memory = agent.init(as_key(key))
+        return memory, agent.update(memory, state, counts), agent.periods_to_review(memory)  # type: ignore[arg-type]
+
+    key = jax.ShapeDtypeStruct((2,), np.uint32)
+    first, later, wait = Trace(first_and_later, agents, key, outline.state, outline.counts).outputs
+    if jax.tree.map(np.shape, first) != jax.tree.map(np.shape, later):
+        raise ValueError(f"a learner's memory must keep its shapes; after a period it is {later}")
+    memory = types_of(later)  # a first memory such as 0 takes the type that a period gives it
+    review = (
+        None if wait is None else Trace(lambda x, y: x.member(x.varied).review(y), agents, memory)
+    )
+    return AgentTypes(agents.varied, memory, review)  # type: ignore[arg-type]
+
+
+def _carries(job: Job, agents: Grid[Agent], paths: Array, lanes: tuple[int, int, int]) -> Carry:
+    across, along, tiles = lanes
+    types = job.agent_types(agents).memory
+
+    def in_tiles(x: Array, varies: bool, leading: int) -> Array:
+        """From `leading` axes, out of those for paths and for agents, and then its own."""
+        xp = jnp if is_traced(x) or isinstance(x, Array) else np
+        own = x.shape[leading:]
+        x = x.reshape(*x.shape[:leading], *[1] * (2 - leading), *own)
+        width = across if varies else 1
+        x = xp.broadcast_to(x, (tiles * along, width, *own)).reshape(tiles, along, width, *own)
+        x = x.transpose(0, *range(3, x.ndim), 2, 1)
+        return x.reshape(tiles, *own, *[n for n in (width, along) if n > 1])
+
+    def first_memory(path: Array, parameters: tuple[Array, ...]) -> Memory:
+        return jax.tree.map(as_type_of, agents.member(parameters).init(job.agent_key(path)), types)
+
+    is_drawn = any(x is None for x in job.start)
+    state = jax.vmap(job.first_state)(paths) if is_drawn else job.first_state(0)
+    state = jax.tree.map(partial(in_tiles, leading=int(is_drawn)), state, job.outline.state_varies)
+    if not jax.tree.leaves(types):
+        return Carry(state, types)
+    for_agents = jax.vmap(first_memory, (None, 0), axis_size=across)
+    memory = jax.vmap(for_agents, (0, None))(paths, agents.varied)
+    return Carry(state, jax.tree.map(partial(in_tiles, varies=True, leading=2), memory))
+
+
+_compiled_carries = tuning.compiled(_carries, static=("lanes",))

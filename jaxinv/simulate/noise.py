@@ -1,314 +1,249 @@
-"""The random numbers of a sample path: demands, and the coins of the unserved customers.
+"""The random numbers of sample paths, drawn ahead of the loop over periods.
 
-Noise is a pure function of (key, seed, period). A path therefore does not depend on the policies
-that run on it, on the tiling, or on the devices.
+Noise is a pure function of the key, the path and the period. It does not depend on the policies
+that meet it, on how the work is cut up, or on the devices. Each call that a model makes on its
+`Chance` has a source here, which turns random words into what that call will need.
 
-Of `u` unserved customers, those who stay are Binomial(u, patience) for every `u` at once. Write
-`u` in binary. The low five bits count the set bits among that many of 32 coins, packed in a
-word. Each higher bit stands for a block of 32, 64, 128, ... customers, whose stayers are one
-binomial draw. Blocks are drawn only as deep as the longest queue needs.
+Thinning must serve every `n` at once, since `n` is not known yet. Write `n` in binary. Its low four
+bits say how many of 15 coins to count. Each higher bit stands for a block of 16, 32, 64, ... units,
+of which those kept are one binomial draw. The number of blocks drawn is the `depth`: it is enough
+for any `n` below `16 * 2^depth`, and a greater depth changes none of the earlier blocks.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model.checks import MAX_SEEDS, MAX_UNITS, Number, array_module
-from jaxinv.model.supplier import Supplier
-from jaxinv.simulate import backend
+from jaxinv.core.checks import MAX_UNITS, Number, Values, array_module
+from jaxinv.core.demand import Demand
+from jaxinv.core.pytree import Pytree, static
+from jaxinv.simulate import tables, tuning
+from jaxinv.simulate.hashing import FEWEST_ROUNDS, subkeys, threefry
+from jaxinv.simulate.sites import Site
 
-T = TypeVar("T")
-WORD_BITS = 5
-BLOCKS = MAX_UNITS.bit_length() - WORD_BITS
-TABLES = 10  # blocks past 32 * 2^9 customers are sums of draws of that size
-TABLE_SIZE = 1024  # 8 standard deviations on each side of the largest block's mode
-SHORT_TABLE = 128
-AT_ONCE = 3  # blocks that a period always counts; a loop adds any more, in fives
-_DEMAND, _COINS, _BLOCKS, _DUE = 0, 1, 32, 2048  # first stream of each
-_LEVEL_OF_DRAW = np.array(
-    [level for level in range(BLOCKS) for _ in range(2 ** max(level + 1 - TABLES, 0))], np.int32
-)
-_DRAWS_TO_DEPTH = np.searchsorted(_LEVEL_OF_DRAW, range(BLOCKS + 1)).astype(np.int32)
+COIN_BITS = 4  # of `n`, that are counted in coins
+LEAST_DEPTH, FULL_DEPTH = 3, MAX_UNITS.bit_length() - COIN_BITS
+DEPTHS = LEAST_DEPTH, 10, FULL_DEPTH  # tried in turn
+DIGITS = 31  # binary ones, of a probability that depends on the state
+# For the blocks up to each of those depths: 8 standard deviations on each side of the largest.
+_TABLE_SIZES = tables.COLUMNS, 2**10, 2**14
+_AT_ONCE = 2**11  # periods times paths: their words then stay in a core's cache
 
 
-class Inverse(NamedTuple):
-    """A distribution to sample by inversion."""
+class Coins(NamedTuple):
+    """The noise of one thinning."""
 
-    cumulative: Array  # weights, in units of 2^-32
-    first: Array  # the first entry with any weight
-    spread: Array  # from there to the last
-    offset: Array  # the value of entry 0
+    coins: Array  # 15 bits, each set with the probability of being kept
+    blocks: Array  # `(depth, ...)`: how many are kept of 16, 32, 64, ... units
 
 
-class Sampler(NamedTuple):
-    """What it takes to draw a system's noise."""
-
-    key: Array  # two words, for the hash
-    agents: Array  # the key of their own choices
-    demand: Inverse  # with a first axis, if there is a season
-    patience: Array  # in units of 2^-31
-    stayers: Inverse  # among 32, 64, ...: TABLES of them
+Noise: TypeAlias = tuple[Array | Coins, ...]  # for each call on chance
 
 
 class Where(NamedTuple):
-    """Some periods of some sample paths. Their noise is flat, with the paths running fastest."""
+    """Flat arrays that name some periods of some paths."""
 
-    seeds: Array
-    periods: Array
+    paths: Array
+    periods: Array  # from the start of the run
+
+
+class Source(Pytree):
+    """Raw words: for a key, or for a distribution that depends on the state."""
+
+    shape: tuple[int, ...] = static()
+
+    @property
+    def words_needed(self) -> tuple[int, ...]:
+        return self.shape
+
+    def sample(self, words: Array, where: Where) -> Array | Coins:
+        """All arrays have a last axis that runs along `where`."""
+        return words
+
+    def _rows(self, tables_shape: tuple[int, ...], front: int = 0) -> np.ndarray:
+        """The table of each number drawn, after `front` axes that are the tables' own."""
+        own, rest = tables_shape[:front], tables_shape[front:]
+        rows = tables.row_numbers(tables_shape)
+        return rows.reshape(own + (1,) * (len(self.shape) - len(rest)) + rest + (1,))
+
+
+class Draws(Source):
+    """Draws from a distribution that is known beforehand."""
+
+    cumulative: Array  # `(..., periods of the season, values)`
+    first_period: Array
+    recorded: Array | None
 
     @classmethod
-    def of(cls, seeds: Number, first: Number, count: int) -> "Where":
-        periods = jnp.uint32(first) + jnp.arange(count, dtype=jnp.uint32)
-        seeds = jnp.uint32(seeds).ravel()
-        return cls(jnp.tile(seeds, count), jnp.repeat(periods, len(seeds)))
+    def of(cls, shape: tuple[int, ...], demand: Demand, first_period: Number) -> "Draws":
+        xp = array_module(demand.table)
+        pmfs = xp.asarray(demand.table, np.float32)
+        pmfs = pmfs.reshape(*demand.pmf.shape[:-1], demand.length, -1)
+        first = array_module(first_period).int32(first_period) % demand.length
+        return cls(shape, tables.cumulative_weights(pmfs), first, getattr(demand, "recorded", None))
+
+    def sample(self, words: Array, where: Where) -> Array:
+        season = self.cumulative.shape[-2]
+        phase = jnp.int32((where.periods + jnp.uint32(self.first_period)) % season)
+        rows = self._rows(self.cumulative.shape[:-2]) * season + _like(words, phase)
+        drawn = tables.invert(self.cumulative, rows, words)
+        if self.recorded is None:
+            return drawn
+        recorded = _like(words, jnp.take(self.recorded, jnp.int32(where.periods), mode="clip"))
+        return jnp.where(recorded < 0, drawn, recorded)
 
 
-class Halves(NamedTuple):
-    """A word of coins, for arithmetic in 16 bits."""
+class _Blocks(NamedTuple):
+    """Binomial distributions, each tabulated from its `lowest` value."""
 
-    first: Array
-    later: Array
-    first_stayers: Array
+    lowest: Array
+    table: Array
 
 
-class Draws(NamedTuple):
-    """Noise as the hot loop takes it."""
+class Thinning(Source):
+    """Coins and blocks for a probability that is known beforehand."""
 
-    demand: Array
-    coins: Array | Halves
-    blocks: Array  # with the levels on an axis in front
-    due: tuple[Array, ...] = ()  # a toss for each of `Supplier.chances`
+    small: _Blocks  # alias tables: eight coins, and the blocks of 16, 32 and 64
+    large: tuple[_Blocks, ...]  # distribution functions of the later blocks
+    large_keys: Array  # each of those draws has a key of its own, so the depth moves no other word
 
-    def at(self, t: Array, seeds: Array) -> "Draws":
-        """Those of one period, shaped like `seeds`."""
+    @classmethod
+    def of(cls, shape: tuple[int, ...], p: Values, depth: int, key: Array) -> "Thinning":
+        xp, sizes = array_module(p), 2 ** np.arange(COIN_BITS, COIN_BITS + depth)
+        p = xp.asarray(p, np.float32)
+        groups = zip(np.split(sizes, DEPTHS[:-1]), _TABLE_SIZES, strict=True)
+        (lowest, masses), *later = (tables.binomial_masses(n, p, x) for n, x in groups if len(n))
+        masses = xp.concatenate([tables.coin_masses(p)[None], masses])
+        large = tuple(_Blocks(first, tables.cumulative_weights(x)) for first, x in later)
+        keys = subkeys(key, (depth - LEAST_DEPTH) * math.prod(shape))
+        return cls(shape, _Blocks(lowest, tables.alias_table(masses)), large, keys)
 
-        def row(x: Array) -> Array:
-            x = lax.dynamic_slice_in_dim(x, first, seeds.size, -1, allow_negative_indices=False)
-            return x.reshape(x.shape[:-1] + seeds.shape)
+    @property
+    def words_needed(self) -> tuple[int, ...]:
+        return 2 + LEAST_DEPTH, *self.shape
 
-        first = t * seeds.size
-        return jax.tree.map(row, self)
+    def sample(self, words: Array, where: Where) -> Coins:
+        rows = self._rows(self.small.table.shape[:-1], front=1)
+        low, high = (tables.look_up(self.small.table, rows[0], x) for x in words[:2])
+        blocks = [self._lowest(self.small) + tables.look_up(self.small.table, rows[1:], words[2:])]
+        if self.large:
+            words = _hashed(self.large_keys, where)[0].reshape(-1, *words.shape[1:])
+        for group in self.large:
+            own, words = words[: len(group.table)], words[len(group.table) :]
+            rows = self._rows(group.table.shape[:-1], front=1)
+            blocks.append(self._lowest(group) + tables.invert(group.table, rows, own))
+        return Coins(low | (high & 127) << 8, jnp.concatenate(blocks))
 
-    def in_int16(self) -> "Draws":
-        word = cast(Array, self.coins)
-        coins = word & 0xFFFF, word >> 16
-        halves = Halves(*coins, lax.population_count(coins[0]))
-        return jax.tree.map(jnp.int16, self._replace(coins=halves, due=()))._replace(due=self.due)
+    def _lowest(self, blocks: _Blocks) -> Array:
+        return blocks.lowest.reshape(self._rows(blocks.lowest.shape, front=1).shape)
 
-    def stayers(self, depth: Array | None, unserved: Array) -> Array:
-        """How many stay in one period; right below `32 * 2^depth` unserved.
 
-        With no `depth`, all the blocks count, and there is no loop.
-        """
-        if isinstance(self.coins, Halves):
-            is_later = unserved & 16 != 0
-            coins = jnp.where(is_later, self.coins.later, self.coins.first)
-            count = lax.population_count(coins & ((1 << (unserved & 15)) - 1))
-            count += jnp.where(is_later, self.coins.first_stayers, 0)
-        else:
-            count = lax.population_count(self.coins & ~(-1 << (unserved & 31)))
+class Sampler(NamedTuple):
+    """All that it takes to draw the noise of one function of chance."""
 
-        def add(first: int | Array, levels: int, count: Array) -> Array:
-            for level in (first + i for i in range(levels)):
-                count += jnp.where(unserved & (32 << level) != 0, at(self.blocks, level), 0)
-            return count
+    keys: Array  # `(hashes, 2)`; each gives two words for a path and a period
+    sources: tuple[Source, ...]
 
-        if depth is None:
-            return add(0, len(self.blocks), count)
-        fives = lax.div(depth - AT_ONCE + 4, jnp.int32(5))
-        return lax.fori_loop(
-            jnp.int32(0), fives, lambda i, x: add(AT_ONCE + 5 * i, 5, x), add(0, AT_ONCE, count)
+    def rekeyed(self, words: Array) -> "Sampler":
+        """With the same tables, and noise that is independent for each pair of `words`."""
+
+        def mixed(x: Source) -> Source:
+            return (
+                x.replace(large_keys=x.large_keys ^ words[None]) if isinstance(x, Thinning) else x
+            )
+
+        return Sampler(self.keys ^ words[None], tuple(map(mixed, self.sources)))
+
+
+def sampler(
+    key: Array,
+    sites: Sequence[Site],
+    arguments: Sequence[Demand | Values | None],
+    depth: int,
+    first_period: Number = 0,
+) -> Sampler:
+    """For the calls at `sites`, given the distribution or the probability of each fixed one."""
+
+    def source(site: Site, argument: Demand | Values | None, key: Array) -> Source:
+        if isinstance(argument, Demand):
+            return Draws.of(site.shape, argument, first_period)
+        if argument is not None:
+            return Thinning.of(site.shape, argument, depth, key)
+        if site.method == "thin":  # one fair thinning for each digit of the probability
+            return Thinning.of((DIGITS, *site.shape), np.array(0.5), depth, key)
+        return Source(site.shape)
+
+    sources = tuple(map(source, sites, arguments, subkeys(key, len(sites), purpose=1)))
+    words = sum(math.prod(x.words_needed) for x in sources)
+    return Sampler(subkeys(key, -(-words // 2)), sources)
+
+
+def noise_types(sites: Sequence[Site], depth: int) -> tuple[Noise, Noise]:
+    """The types of one period's noise; and the largest value of each array, or 0 if any may come."""
+
+    def one(site: Site) -> tuple[object, object]:
+        if site.method != "thin":
+            dtype, most = (np.int32, site.support - 1) if site.is_fixed else (np.uint32, 0)
+            return jax.ShapeDtypeStruct(site.shape, dtype), most
+        shape = site.shape if site.is_fixed else (DIGITS, *site.shape)
+        types = [jax.ShapeDtypeStruct(x, np.int32) for x in (shape, (depth, *shape))]
+        return Coins(*types), Coins(2**15 - 1, 8 << depth)  # type: ignore[arg-type]
+
+    pairs = list(map(one, sites))
+    return tuple(x for x, _ in pairs), tuple(x for _, x in pairs)  # type: ignore[return-value]
+
+
+def draw(sampler: Sampler, paths: Number, first: Number, periods: int) -> Noise:
+    """The noise of so many periods from `first` on: arrays that end in `(periods, paths)`."""
+    paths = jnp.uint32(paths).ravel()
+    places = lax.iota(np.uint32, periods * len(paths))
+    where = Where(jnp.tile(paths, periods), jnp.uint32(first) + places // len(paths))
+    (even, odd), noise, used = _hashed(sampler.keys, where), [], 0
+    for source in sampler.sources:  # its words do not depend on the sources after it
+        start, used = used, used + math.prod(source.words_needed)
+        words = jnp.concatenate(
+            [even[(start + 1) // 2 : (used + 1) // 2], odd[start // 2 : used // 2]]
         )
+        noise.append(source.sample(words.reshape(*source.words_needed, len(places)), where))
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], periods, len(paths)), tuple(noise))
 
 
-@backend.compiled
-def sampler(key: Array, pmf: Array, patience: Number) -> Sampler:
-    pmf, patience = lax.stop_gradient((pmf, patience))
-    sizes = 32 * 2 ** jnp.arange(TABLES, dtype=jnp.float32)
-    return Sampler(
-        jax.random.bits(key, (2,), jnp.uint32),
-        jax.random.fold_in(key, 1),
-        (jax.vmap(_table, (None, 0)) if pmf.ndim > 1 else _table)(jnp.int32(0), pmf),
-        jnp.round(patience * 2.0**31).astype(jnp.uint32),
-        jax.vmap(lambda n: _table(*_binomial_masses(n, patience)))(sizes),
-    )
+@partial(tuning.compiled, static=("room",))
+def draw_block(sampler: Sampler, paths: Array, first: Number, periods: Number, room: int) -> Noise:
+    """As `draw`, into arrays with `room` for a whole block, so that one program serves all.
 
-
-def _binomial_masses(n: Array, p: Number) -> tuple[Array, Array]:
-    """Binomial(n, p) in a window around its mode, as products of ratios from the mode outward."""
-    mode = jnp.minimum(jnp.floor((n + 1) * p), n)
-    up = mode + jnp.arange(TABLE_SIZE // 2, dtype=jnp.float32)
-    down = mode - jnp.arange(TABLE_SIZE // 2, dtype=jnp.float32)
-    rising = jnp.where(up < n, (n - up) * p / ((up + 1) * (1 - p)), 0)
-    falling = jnp.where(down > 0, down * (1 - p) / ((n - down + 1) * p), 0)
-    above, below = _running(jnp.multiply, 1, jnp.stack([rising, falling]))
-    masses = jnp.concatenate([below[-2::-1], jnp.ones(1, jnp.float32), above])
-    return mode.astype(jnp.int32) - (TABLE_SIZE // 2 - 1), masses
-
-
-def _running(combine: Callable[[Array, Array], Array], neutral: int, x: Array) -> Array:
-    """Running sums or products along the last axis, by doubling, which compiles faster."""
-    size = x.shape[-1]
-
-    def double(step: Array, x: Array) -> Array:
-        padded = jnp.concatenate([jnp.full_like(x, neutral), x], -1)
-        return combine(x, lax.dynamic_slice_in_dim(padded, size - (1 << step), size, -1))
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32((size - 1).bit_length()), double, x)
-
-
-def _table(offset: Array, masses: Array) -> Inverse:
-    """Summed as integers, so that small masses in the tail keep their weight."""
-    weights = jnp.round(masses / masses.sum() * 2.0**31 * 2).astype(jnp.uint32)
-    largest = jnp.arange(len(masses), dtype=jnp.int32) == jnp.argmax(masses).astype(jnp.int32)
-    rest = jnp.where(largest, 0, weights)
-    weights = jnp.where(largest, ~rest.sum(dtype=jnp.uint32), rest)  # in all, 2^32 - 1
-    cumulative = _running(jnp.add, 0, weights)
-    first = (cumulative == 0).sum(dtype=jnp.int32)
-    return Inverse(cumulative, first, (~cumulative != 0).sum(dtype=jnp.int32) - first, offset)
-
-
-def _repeat(first: Number, last: Number, most: int, body: Callable[[Array, T], T], x: T) -> T:
-    """`fori_loop`, for a `body` that would change nothing from 0 to `first` or `last` to `most`.
-
-    A CPU skips those steps. A GPU runs them all, in one kernel and with no wait for the host.
+    It knows nothing of the policies or of the rest of the model, and is shared by them too.
     """
-    if backend.on_cpu():
-        return lax.fori_loop(jnp.int32(first), jnp.int32(last), body, x)
-    return lax.fori_loop(0, most, lambda i, x: body(jnp.int32(i), x), x, unroll=True)
+    at_once = math.gcd(room, 128, 1 << max(_AT_ONCE // len(paths), 1).bit_length() - 1)
+
+    def in_parts(sampler: Sampler, paths: Array, first: Array, periods: Array) -> Noise:
+        part_from = jax.jit(partial(draw, periods=at_once))  # traced once, for both uses
+
+        def add_part(part: Array, noise: Noise) -> Noise:
+            more = part_from(sampler, paths, first + part * at_once)
+            store = partial(lax.dynamic_update_slice_in_dim, start_index=part * at_once, axis=-2)
+            return jax.tree.map(store, noise, more)
+
+        types = part_from.eval_shape(sampler, paths, first)
+        empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-2], room, len(paths)), x.dtype), types)
+        return lax.fori_loop(np.int32(0), (periods + at_once - 1) // at_once, add_part, empty)
+
+    if not tuning.on_cpu():
+        return draw(sampler, paths, first, room)
+    return tuning.native_if(True, in_parts, sampler, paths, jnp.int32(first), jnp.int32(periods))
 
 
-def _invert(table: Inverse, words: Array) -> Array:
-    """Inverse-CDF sampling: count the entries that lie below each word."""
-    (cumulative, least, spread, offset), words = table, jnp.maximum(words, 1)
-    # A look-up costs as much as many comparisons, so a CPU bisects only if the table is long.
-    steps = 32 - lax.clz(spread)
-    steps = jnp.where(backend.on_cpu() & (spread <= SHORT_TABLE), 0, steps)
-
-    def halve(step: Array, found: Array) -> Array:
-        half = (1 << steps) >> (step + 1)
-        edge = cumulative.at[found + half - 1].get(mode="clip", wrap_negative_indices=False)
-        return jnp.where(words > edge, found + half, found)
-
-    def count_eight(i: Array, found: Array) -> Array:
-        return found + sum(jnp.int32(words > at(cumulative, least + 8 * i + j)) for j in range(8))
-
-    found = _repeat(
-        0, steps, (len(cumulative) - 1).bit_length(), halve, jnp.full(words.shape, least)
-    )
-    return offset + _repeat(0, jnp.where(steps == 0, (spread + 7) >> 3, 0), 0, count_eight, found)
+def _hashed(keys: Array, where: Where) -> tuple[Array, Array]:
+    """Two words for each key and each place."""
+    words = threefry(keys.T[..., None], where.paths[None], where.periods[None], FEWEST_ROUNDS)
+    return tuning.computed_together(words)
 
 
-@jax.jit
-def threefry(key: Array, x: Array, y: Array) -> Array:
-    """Threefry-2x32 (Salmon et al., 2011), the hash behind `jax.random.bits`, of a counter.
-
-    Called directly it fuses into one vector loop, and needs no key per seed or period.
-    """
-    schedule = key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA)
-    x, y = jnp.broadcast_arrays(x + schedule[0], y + schedule[1])
-    for group in range(1, 6):
-        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            x = x + y
-            y = x ^ ((y << turn) | (y >> (32 - turn)))
-        x, y = x + schedule[group % 3], y + (schedule[(group + 1) % 3] + group)
-    return x ^ y
-
-
-def _words(source: Sampler, where: Where, stream: Number) -> Array:
-    """Random 32-bit words. Seeds take 20 bits of the counter, streams 12."""
-    return threefry(source.key, where.seeds + jnp.uint32(stream) * MAX_SEEDS, where.periods)
-
-
-def demands(source: Sampler, where: Where, first: Number = 0) -> Array:
-    """`first` is the number that a season gives to period 0 of the noise."""
-    words, table = _words(source, where, _DEMAND), source.demand.cumulative
-    if table.ndim == 1:
-        return _invert(source.demand, words)
-    row = (jnp.int32(where.periods) + jnp.int32(first)) % len(table) * table.shape[1]
-    words, found = jnp.maximum(words, 1), row
-    for step in range(1, table.shape[1].bit_length()):  # its length is a power of two
-        half = table.shape[1] >> step
-        edge = table.ravel().at[found + half - 1].get(mode="clip", wrap_negative_indices=False)
-        found = jnp.where(words > edge, found + half, found)
-    return found - row
-
-
-def tosses(key: Array, where: Where, supplier: Supplier) -> tuple[Array, ...]:
-    """Whether an order of each age comes. A fresh toss each period needs no memory of the order."""
-    if not len(chances := supplier.chances):
-        return ()
-    streams = (_DUE + np.arange(len(chances), dtype=np.uint32)) * np.uint32(MAX_SEEDS)
-    words = threefry(key, where.seeds[None] + streams[:, None], where.periods[None])
-    return tuple(words < (chances * 2**32).astype(np.uint32)[:, None])
-
-
-def coins(source: Sampler, where: Where) -> Array:
-    """Words, each bit of which is set with probability `patience`.
-
-    Going up the binary digits of the patience, a 1 ORs in a fair word and a 0 ANDs one in, which
-    takes a probability `x` to `(digit + x) / 2`. Trailing zeros cost nothing.
-    """
-    patience = source.patience
-    if not backend.on_cpu():  # one hash over all the places compiles in a tenth of the time
-        places = jnp.arange(31, dtype=jnp.int32)
-        drawn = lax.optimization_barrier(jax.vmap(partial(_words, source, where))(_COINS + places))
-
-    def add_digit(place: Array, word: Array) -> Array:
-        fair = _words(source, where, _COINS + place) if backend.on_cpu() else at(drawn, place)
-        return jnp.where((patience >> jnp.uint32(place)) & 1 == 1, word | fair, word & fair)
-
-    trailing_zeros = lax.population_count(~patience & (patience - 1))
-    word = _repeat(trailing_zeros, 31, 31, add_digit, jnp.zeros_like(where.seeds))
-    return jnp.int32(word | -(patience >> 31))  # all are set at patience 1
-
-
-def blocks(source: Sampler, where: Where, depth: Number, levels: int = BLOCKS) -> Array:
-    """Stayers among 32, 64, ... customers, on a first axis of `levels`; `depth` are drawn."""
-    level_of = jnp.asarray(_LEVEL_OF_DRAW)
-
-    def one_draw(draw: Array) -> Array:
-        table = jnp.minimum(at(level_of, draw), TABLES - 1)
-        words = _words(source, where, _BLOCKS + draw)
-        return _invert(Inverse(*(at(x, table) for x in source.stayers)), words)
-
-    def add_draw(draw: Array, drawn: Array) -> Array:
-        level = at(level_of, draw)
-        total = at(drawn, level) + one_draw(draw)
-        return lax.dynamic_update_index_in_dim(drawn, total, level, 0, allow_negative_indices=False)
-
-    if not backend.on_cpu() and levels <= TABLES:
-        return jax.vmap(one_draw)(jnp.arange(levels, dtype=jnp.int32))
-    shape = (levels, len(where.seeds))
-    everyone = 32 << lax.broadcasted_iota(jnp.int32, shape, 0)
-    is_random = source.patience << 1 != 0  # neither 0 nor 1
-    draws = jnp.where(is_random, at(jnp.asarray(_DRAWS_TO_DEPTH), depth), 0)
-    certain = jnp.where(source.patience >> 31 == 1, everyone, 0)
-    return lax.fori_loop(jnp.int32(0), draws, add_draw, certain)
-
-
-def depth_for(unserved: Array) -> Array:
-    """How many blocks it takes to count the stayers among so many."""
-    return jnp.minimum(32 - WORD_BITS - lax.clz(unserved).astype(jnp.int32), BLOCKS).clip(0)
-
-
-def sure_depth(patience: Number, most_demand: Number, queue: Number, periods: Number) -> Array:
-    """Enough blocks for a shop that never stocks anything, and always meets its `most_demand`.
-
-    The coins pass this bound with a chance below 1e-20 a period.
-    """
-    xp = array_module(patience, most_demand, queue, periods)
-    patience, most_demand, queue, periods = map(xp.float32, (patience, most_demand, queue, periods))
-    usual = queue + most_demand * xp.minimum(1 / xp.maximum(1 - patience, 1e-9), periods)
-    bits = xp.ceil(xp.log2(usual + 10 * xp.sqrt(usual) + 40))
-    return xp.clip(xp.nan_to_num(bits) - WORD_BITS, 1, BLOCKS).astype(np.int32)
-
-
-def at(array: Array, index: Number) -> Array:
-    """`array[index]`, without the cost of allowing negative indices."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+def _like(words: Array, along_where: Array) -> Array:
+    return jnp.broadcast_to(along_where, words.shape)

@@ -1,110 +1,264 @@
-"""One period of one shop, from its noise to its sums. All that orders goes through here."""
+"""One period of one system: the agent acts, the model steps on given noise, and both are checked.
 
-from functools import partial
+This is the first reading of a model's `step`, in which chance plays back sampled noise.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import keystr
 
-from jaxinv.model import State
-from jaxinv.model.supplier import Supplier
-from jaxinv.model.system import move
-from jaxinv.policies.agent import Agent, Memory
-from jaxinv.policies.grid import Grid
-from jaxinv.policies.learner import Observation, Shelf
-from jaxinv.simulate.narrow import exactly_in_int16, widened
-from jaxinv.simulate.noise import Draws
+from jaxinv.core.agent import Agent, Memory
+from jaxinv.core.chance import Chance
+from jaxinv.core.checks import MAX_UNITS, Values, as_type_of, is_within
+from jaxinv.core.demand import Demand
+from jaxinv.core.grid import Grid
+from jaxinv.core.model import Counts, Model
+from jaxinv.core.pytree import Pytree, static
+from jaxinv.simulate import tables
+from jaxinv.simulate.hashing import as_key
+from jaxinv.simulate.noise import COIN_BITS, DIGITS, Coins, Noise
+from jaxinv.simulate.outline import MAX_STATE, Outline, Tree, check_alike, count_type
+from jaxinv.simulate.sites import Site, is_distribution
+
+OVERFLOW = (
+    f"a quantity grew too large: whole actions, counts and numbers thinned must stay within "
+    f"{MAX_UNITS:,} of 0, and real ones finite"
+)
+ORDER = "the policy's order"
 
 
-class Shop(NamedTuple):
-    """What a period hands to the next. A short pipeline is a tuple, which rotates with no copy."""
+def kept(n: Array, noise: Coins) -> Array:
+    """How many of `n` units are kept: a count of coins, and a block for each higher bit of `n`."""
+    count = lax.population_count(noise.coins >> (~n & 15))
+    for level in range(len(noise.blocks)):
+        count += jnp.where(n & (16 << level) != 0, noise.blocks[level], 0)
+    return count
 
-    on_hand: Array
-    backorders: Array
-    pipeline: Array | tuple[Array, ...]
+
+def kept_by_digits(n: Array, p: Array, fair: Coins) -> Array:
+    """Thinning with a probability that was not known when the noise was drawn.
+
+    Each unit compares a uniform number with `p`, one binary digit at a time. At each digit a fair
+    thinning finds those whose own digit is 0. They are kept if that of `p` is 1, and the others go
+    on to the next digit; if it is 0, they go on and the others are dropped.
+    """
+    digits = jnp.uint32(jnp.round(p * 2.0**DIGITS))
+
+    def compare(now: tuple[Array, Array], given: tuple[Array, Coins]) -> tuple[object, None]:
+        (below, tied), (place, noise) = now, given
+        zeros, is_one = kept(tied, noise), digits >> place & 1 == 1
+        return (below + jnp.where(is_one, zeros, 0), jnp.where(is_one, tied - zeros, zeros)), None
+
+    places = np.arange(DIGITS, dtype=np.uint32)[::-1]
+    by_digit = Coins(fair.coins, fair.blocks.swapaxes(0, 1))
+    (below, _), _ = lax.scan(compare, (jnp.zeros_like(n), n), (places, by_digit))  # type: ignore[arg-type]
+    return jnp.where(p >= 1, n, below)
+
+
+class Faults(Pytree):
+    """What went wrong: bit `i` of the word stands for `messages[i]`. The first is `OVERFLOW`."""
+
+    word: Array
+    messages: tuple[str, ...] = static()
+
+    def raise_any(self, where: Values | bool = True) -> None:
+        """Raise `ValueError` with the message of each fault that occurred `where`."""
+        word = int(np.bitwise_or.reduce(np.where(where, self.word, 0), axis=None, initial=0))
+        if found := [x for i, x in enumerate(self.messages) if word >> i & 1]:
+            raise ValueError("; ".join(found))
+
+    def raise_unless_of_some_policies(self) -> None:
+        """A search passes over policies that overflow, and over some that order wrongly."""
+        of_orders = sum(1 << i for i, x in enumerate(self.messages) if x.startswith(ORDER))
+        overflows, orders_wrongly = self.word & 1 != 0, self.word & of_orders != 0
+        self.raise_any(~overflows & (~orders_wrongly | orders_wrongly.all()))
+
+
+class Checks:
+    """Compiled code cannot raise an error, so a period notes its faults as it goes."""
+
+    def __init__(self) -> None:
+        self._found: dict[str, list[Array]] = {OVERFLOW: []}
+        self._bounded: dict[int, Array] = {}
+
+    def note(self, is_wrong: Array, message: str) -> None:
+        if message not in self._found and len(self._found) > 30:  # they share the last bit
+            message = list(self._found)[-1]
+        self._found.setdefault(message, []).append(is_wrong.any())
+
+    def bounded(self, x: Array, limit: int = MAX_UNITS + 1) -> Array:
+        """Note an overflow unless `x` is finite, and if whole, within `limit`: a power of two."""
+        if id(x) not in self._bounded:  # a count is often a part of the state too
+            self._bounded[id(x)] = x
+            if x.dtype == np.int32:
+                self.note((x + limit) >> limit.bit_length() != 0, OVERFLOW)
+            elif x.dtype == np.float32:
+                self.note(~jnp.isfinite(x), OVERFLOW)
+        return x
+
+    def typed(self, x: Array, like: jax.ShapeDtypeStruct, name: str) -> Array:
+        """`x` in the type that is due, which must be able to hold it."""
+        x = jnp.asarray(x)
+        if x.dtype == like.dtype and not x.weak_type:
+            return x
+        if jnp.issubdtype(x.dtype, jnp.floating) and like.dtype != np.float32:
+            self.note(x != jnp.floor(x), f"{name} had a fraction, where whole numbers are due")
+        elif like.dtype == np.bool_ and x.dtype != np.bool_:
+            raise ValueError(f"{name} must be true or false, as it is in init's state")
+        return as_type_of(x, like)
+
+    def faults(self) -> Faults:
+        bits = [
+            jnp.where(functools.reduce(operator.or_, found, np.False_), np.int32(1 << i), 0)
+            for i, found in enumerate(self._found.values())
+        ]
+        return Faults(functools.reduce(operator.or_, bits), tuple(self._found))
+
+
+class Sampled(Chance):
+    """Answers each call from the noise that was drawn for it."""
+
+    def __init__(self, sites: Sequence[Site], noise: Noise, checks: Checks) -> None:
+        self._calls, self._checks = iter(zip(sites, noise, strict=True)), checks
+        self.total_drawn = jnp.float32(0)  # from fixed distributions: a control variate
+        self.too_long = jnp.int32(0)  # not 0 if a thinning needed more blocks than were drawn
+
+    def _draw(self, distribution: Demand, shape: tuple[int, ...]) -> Array:
+        site, noise = next(self._calls)
+        assert not isinstance(noise, Coins)
+        if site.is_fixed:
+            self.total_drawn += jnp.float32(noise).sum()
+            return noise
+        if distribution.length > 1:
+            raise ValueError(
+                "a season that depends on the state cannot be drawn: draw from its pmf"
+            )
+        pmf = jnp.float32(distribution.pmf)
+        message = "the probabilities given to chance.draw must be from 0 to 1, and add up to 1"
+        self._checks.note(~is_distribution(pmf), message)
+        rows = jnp.broadcast_to(tables.row_numbers(pmf.shape[:-1]), site.shape)
+        return tables.invert(tables.cumulative_weights(pmf), rows, noise)
+
+    def _thin(self, n: Array, p: Values) -> Array:
+        site, noise = next(self._calls)
+        assert isinstance(noise, Coins)
+        name = "the number given to chance.thin"
+        n = self._checks.bounded(self._checks.typed(n, jax.ShapeDtypeStruct((), np.int32), name))
+        self._checks.note(n < 0, f"{name} was negative")
+        self.too_long |= jnp.maximum(n, 0).max(initial=0) >> (COIN_BITS + len(noise.blocks))
+        if site.is_fixed:
+            return kept(n, noise)
+        p = jnp.broadcast_to(jnp.float32(p), n.shape)
+        message = "the probability given to chance.thin must be from 0 to 1"
+        self._checks.note(~is_within((p, 0, 1)), message)
+        return kept_by_digits(n, p, noise)
+
+    def key(self) -> Array:
+        return as_key(next(self._calls)[1])  # type: ignore[arg-type]
+
+
+class Constants(NamedTuple):
+    """What all policies, paths and periods of a simulation share."""
+
+    model: Grid[Model]
+    agents: Grid[Agent]  # without the parameters that vary over the grid
+    lowest_action: Tree
+
+
+class Carry(NamedTuple):
+    """What a period hands to the next."""
+
+    state: Tree
     memory: Memory
 
 
-class Now(NamedTuple):
-    """What all shops share in a period."""
+class Record(NamedTuple):
+    """A period in a trajectory."""
 
-    period: Array
-    depth: Array | None  # as in `Draws.stayers`
-    supplier: Supplier
-
-
-class Counts(NamedTuple):
-    """Of one period. Stock and queue are those at its end."""
-
-    order: Array
-    overshoot: Array
-    on_hand: Array
-    backorders: Array
-    unserved: Array
-    demand: Array
+    state: Tree  # that it opened in
+    action: Tree
+    counts: Counts
+    faults: Array
 
 
-def period(agent: Grid[Agent], shop: Shop, draw: Draws, now: Now) -> tuple[Shop, Counts]:
-    """The agent orders, the shop moves on, and the agent sees what it sold."""
-    state = State(shop.on_hand, shop.backorders, shop.pipeline, now.period)
-    order, overshoot = _decide(agent, shop.memory, state)
-    order, due = now.supplier.rounded(order), now.supplier.due(draw.due)
-    after, sales, unserved = move(
-        state, order, draw.demand, partial(draw.stayers, now.depth), due=due
-    )
-    seen = Observation(Shelf.of(as_seen(state)), *widened((order, sales, after.on_hand)))
-    memory = member(agent).observe(shop.memory, seen)
-    counts = Counts(order, overshoot, after.on_hand, after.backorders, unserved, draw.demand)
-    return Shop(after.on_hand, after.backorders, after.pipeline, memory), counts
+class Outcome(NamedTuple):
+    """What a period gives the loop: to add up, to OR together, and to store."""
+
+    sums: tuple[Counts, Array]  # the counts, and the total drawn
+    faults: Faults
+    record: Record | None
 
 
-class Tally(NamedTuple):
-    """Counts, summed over a chunk of periods. The sums may wrap, and are read as unsigned."""
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Period:
+    """The function that the loop repeats."""
 
-    on_hand: Array
-    backorders: Array
-    unserved: Array
-    overshoot: Array
-    bits: Array  # the OR of orders, stocks and overshoots: it shows any too large or negative
-    most_unserved: Array
-    delayed: Array  # customers who were not served on the day they came; the queue goes first
-    stockouts: Array
-    orders: Array | None  # if they are charged for
+    outline: Outline
+    counts_kept: frozenset[str] | None = None  # by default, all
+    is_recorded: bool = False
 
-    def add(self, counts: Counts) -> "Tally":
-        return Tally(
-            self.on_hand + counts.on_hand,
-            self.backorders + counts.backorders,
-            self.unserved + counts.unserved,
-            self.overshoot + counts.overshoot,
-            self.bits | counts.order | counts.on_hand | counts.overshoot,
-            jnp.maximum(self.most_unserved, counts.unserved),
-            self.delayed + jnp.minimum(counts.unserved, counts.demand),
-            self.stockouts + jnp.minimum(counts.unserved, 1),
-            None if self.orders is None else self.orders + jnp.minimum(counts.order, 1),
+    def __call__(
+        self, constants: Constants, parameters: Sequence[Array], carry: Carry, noise: Noise
+    ) -> tuple[Carry, Outcome, Array]:
+        """The next carry and the outcome; and a word that is not 0 if they may be inexact."""
+        model, agent = constants.model.first, constants.agents.member(parameters)
+        checks = Checks()
+        chance = Sampled(self.outline.step.sites, noise, checks)
+
+        action = agent.act(carry.memory, model.observe(carry.state))
+        action = _checked_action(action, constants.lowest_action, agent.rounds, checks)
+        state, counts = model.step(carry.state, action, chance)
+        counts = {**agent.counts(carry.state), **counts}
+        counts = jax.tree.map(lambda x: checks.typed(x, count_type(x), "a count"), counts)
+        memory = agent.update(carry.memory, carry.state, counts)
+
+        if self.counts_kept is not None:
+            counts = {name: x for name, x in counts.items() if name in self.counts_kept}
+        counts = jax.tree.map(checks.bounded, counts)
+        state = _checked_state(state, carry.state, self.outline.state, checks)
+        faults = checks.faults()
+        record = Record(carry.state, action, counts, faults.word) if self.is_recorded else None
+        sums = {} if self.is_recorded else counts, chance.total_drawn
+        after = Carry(state, jax.tree.map(as_type_of, memory, carry.memory))
+        return after, Outcome(sums, faults, record), chance.too_long
+
+
+def _checked_action(action: Tree, lowest: Tree, rounds: bool, checks: Checks) -> Tree:
+    if np.ndim(lowest) == 0 and isinstance(lowest, Array) and np.ndim(action) > 0:  # type: ignore[arg-type]
+        raise ValueError(
+            f"an order must be one number, not an array of shape {np.shape(action)}; "  # type: ignore[arg-type]
+            "a model with other actions says so in action_limits"
         )
+    check_alike("a policy must give an action like action_limits", "action", action, lowest)
+
+    def checked(path: jax.tree_util.KeyPath, x: Array, low: Array) -> Array:
+        name = ORDER + keystr(path)
+        if rounds and low.dtype == np.int32 and jnp.issubdtype(jnp.result_type(x), jnp.floating):
+            x = jnp.round(x)
+        x = checks.bounded(checks.typed(x, low, name))  # type: ignore[arg-type]
+        checks.note((x < 0) & (low >= 0), f"{name} was negative: orders must be from 0")
+        return x
+
+    return jax.tree.map_with_path(checked, action, lowest)
 
 
-def _decide(agent: Grid[Agent], memory: Memory, state: State) -> tuple[Array, Array]:
-    """The order and the overshoot, in the width of the state. Agents are written for int32."""
+def _checked_state(state: Tree, before: Tree, types: Tree, checks: Checks) -> Tree:
+    unchanged = set(map(id, jax.tree.leaves(before)))
 
-    def decide(varied: tuple[Array, ...], stocks: tuple[Array, ...]) -> tuple[Array, Array]:
-        one, seen = agent.member(varied), as_seen(State(*stocks)._replace(period=state.period))
-        return one.order(memory, seen), one.overshoot(seen)
+    def checked(path: jax.tree_util.KeyPath, x: Array, like: jax.ShapeDtypeStruct) -> Array:
+        if id(x) in unchanged and x.dtype == like.dtype:  # it has only moved along a pipeline
+            return x
+        name = f"state{keystr(path)}, which init makes whole by starting it at an integer,"
+        x = checks.typed(x, like, name)
+        return x if x.dtype == np.float32 else checks.bounded(x, MAX_STATE)
 
-    if state.on_hand.dtype == jnp.int16:
-        return exactly_in_int16(decide, agent.varied, tuple(state))
-    return decide(agent.varied, tuple(state))
-
-
-def member(agent: Grid[Agent]) -> Agent:
-    """From a grid that is down to one."""
-    return agent.member(widened(agent.varied))
-
-
-def as_seen(state: State) -> State:
-    """In int32, with the pipeline as one array."""
-    on_hand, backorders, pipeline = widened(tuple(state))
-    if isinstance(pipeline, tuple):
-        pipeline = jnp.stack(pipeline) if pipeline else jnp.zeros((0, *on_hand.shape), jnp.int32)
-    return State(on_hand, backorders, pipeline, state.period)
+    return jax.tree.map_with_path(checked, state, types)

@@ -1,110 +1,52 @@
-"""From sums along sample paths to long-run averages with standard errors.
+"""From sums along sample paths to long-run averages, with standard errors and signs of drift.
 
-Sums that are known stay in NumPy, which has nothing to compile.
+The counted periods of each path fall into batches, and each batch into four quarters. A batch of a
+path is a replicate. Sums that are known stay in NumPy, which has nothing to compile.
 """
 
-from typing import NamedTuple, TypeVar, cast
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model import State, System
-from jaxinv.model.checks import MAX_UNITS, array_module, is_traced
-from jaxinv.model.display import Frame, frame
-from jaxinv.model.pytree import Extended, Pytree
-from jaxinv.model.system import LOTS, PROCESS, RANDOM_LEAD, cost_of
-from jaxinv.policies.agent import Agent
-from jaxinv.policies.grid import Grid
-from jaxinv.simulate.tiling import Paths
+from jaxinv.core.agent import Agent
+from jaxinv.core.checks import array_module, is_traced
+from jaxinv.core.demand import Demand
+from jaxinv.core.grid import Grid
+from jaxinv.core.model import Counts, Model, priced
+from jaxinv.simulate.job import Job
+from jaxinv.simulate.paths import Sums
+from jaxinv.simulate.period import Faults
+from jaxinv.simulate.results import Evaluation
 
 A = TypeVar("A", np.ndarray, Array)
+T = TypeVar("T")
 FEWEST_FOR_REGRESSION = 12
-
-
-class _Averages(NamedTuple):
-    profit: Array
-    stderr: Array
-    cost: Array
-    fill_rate: Array
-    on_hand: Array
-    backorders: Array
-    lost: Array
-    overshoot: Array
-    stderrs: dict[str, Array]
-    stable: Array
-    settled: Array
-    in_range: Array
-
-
-class Served(Extended):
-    """Two more measures of service."""
-
-    _extra = "immediate_fill_rate", "cycle_service"
-    immediate_fill_rate: Array = cast(Array, np.nan)
-    cycle_service: Array = cast(Array, np.nan)
-
-
-class Evaluation(Served, _Averages):  # type: ignore[misc]
-    """Long-run averages per period, each with the shape of the policy grid.
-
-    Attributes:
-        profit, stderr: the profit and its standard error, which is also that of `cost`.
-            With a demand process, whose mean is not known, the cost's is smaller.
-        cost: `price * mean demand - profit`.
-        fill_rate: the share of customers who are served, at once or after waiting.
-        immediate_fill_rate: the share served in the period they come. Those who wait go first.
-        cycle_service: the share of periods in which nobody is left unserved.
-        on_hand, backorders: stock and waiting customers at the end of a period.
-        lost: customers who leave.
-        overshoot: how far the inventory position is above the policy's level `s`.
-        stderrs: standard errors of all those but profit and cost, by name.
-        stable: false if the queue or the stock grows without bound. Averages are then NaN.
-        settled: false if they still drifted after the warm-up, which biases the averages.
-        in_range: false if an order was not a whole number from 0, or a quantity passed the
-            limit, or a traced input was invalid. Averages are then NaN.
-    """
-
-    def to_frame(self, policy: Pytree | None = None) -> Frame:
-        """A row for each policy of the grid, led by its parameters if the `policy` is given."""
-        fields = vars(policy) if getattr(policy, "is_grid", False) else {}
-        columns = {k: v for k, v in fields.items() if np.isscalar(v) or hasattr(v, "ndim")}
-        columns |= self._asdict() | {f"{k}_stderr": v for k, v in self.stderrs.items()}
-        return frame({k: v for k, v in columns.items() if k != "stderrs"})
+SHARES = "fill_rate", "immediate_fill_rate", "cycle_service"
+LARGE_LEVEL = 50  # a count that ends below this is not taken to grow without bound
 
 
 class Replicates(NamedTuple):
     """Averages over independent stretches of path, to compare policies on common noise."""
 
-    cost: Array  # (policies, replicates)
-    surplus: Array  # (policies, replicates): demand less its mean
-    unseen: Array  # (policies,): the part of the cost's standard error that is for rare events
+    cost: Array  # `(policies, replicates)`; less the profit, if the model has no cost
+    surplus: Array  # `(policies, replicates)`: what was drawn, less its mean
 
 
-def paired(ours: Replicates, theirs: Replicates) -> tuple[Array, Array]:
-    """How much less ours costs, and the standard error."""
-    xp = array_module(ours, theirs)
-    gains = xp.subtract(*xp.broadcast_arrays(theirs.cost, ours.cost))
-    gain, stderr = controlled_mean(gains, xp.broadcast_to(ours.surplus, gains.shape))
-    return gain, xp.hypot(stderr, xp.where(gains.any(-1), ours.unseen.max(), 0))
+class Scores(NamedTuple):
+    """All that is kept of a simulation."""
 
+    averages: Evaluation
+    replicates: Replicates | None
+    unseen: Array  # the part of the profit's standard error that is for rare events
+    faults: Faults  # of each policy, on all paths
 
-def _unseen(system: System, periods: Array) -> Array:
-    """The standard error, in units a period, that four events too rare to have been drawn add.
-
-    With it, an interval on a count of rare events is about the score interval. Each is as large
-    as the rarest demands' excess, and felt for as long as an order takes.
-    """
-    xp, pmf = array_module(system, periods), _constant(system.demand.pmf)
-    rarest = xp.clip(4 / periods - xp.pad(pmf[:0:-1].cumsum()[::-1], (0, 1)), 0, pmf)
-    excess = (rarest > 0).argmax().astype(np.float32) - 1 - np.arange(len(pmf), dtype=np.float32)
-    variance = (system.lead_time + 1) * (rarest * excess**2).sum() / periods
-    return xp.where(pmf.max() < 1, xp.sqrt(variance), 0)
-
-
-def _constant(x: Array) -> Array:
-    return lax.stop_gradient(x) if is_traced(x) else x
+    @property
+    def first(self) -> Evaluation:
+        return jax.tree.map(lambda x: x[0], self.averages)
 
 
 def controlled_mean(samples: A, surplus: A) -> tuple[A, A]:
@@ -119,118 +61,173 @@ def controlled_mean(samples: A, surplus: A) -> tuple[A, A]:
     mean, shift = samples[..., 0] + (samples - samples[..., :1]).mean(-1), surplus.mean(-1)
     y, x = samples - mean[..., None], surplus - shift[..., None]
     if n < FEWEST_FOR_REGRESSION:
-        return mean, xp.sqrt((y**2).sum(-1) / (n * (n - 1))) if n > 1 else mean * xp.nan
-    spread = (x**2).sum(-1)
-    spread = xp.where(spread > 1e-9 * (surplus**2).sum(-1), spread, xp.inf)  # constant demand
-    slope = (x * y).sum(-1) / spread
-    variance = ((y - slope[..., None] * x) ** 2).sum(-1) / (n - 2)
-    return mean - slope * shift, xp.sqrt(variance * (1 / n + shift**2 / spread))
+        return mean, _length(y) / math.sqrt(n * (n - 1)) if n > 1 else mean * xp.nan
+    squares = (x**2).sum(-1)
+    squares = xp.where(squares > 1e-9 * (surplus**2).sum(-1), squares, xp.inf)  # constant draws
+    slope = (x * y).sum(-1) / squares
+    residual = _length(y - slope[..., None] * x) / math.sqrt(n - 2)
+    return mean - slope * shift, residual * xp.sqrt(1 / n + shift**2 / squares)
+
+
+def _length(x: A) -> A:
+    """The Euclidean norm along the last axis. The square of a profit may pass float32's range."""
+    xp = x.__array_namespace__()
+    if x.dtype == np.float64:
+        return xp.sqrt((x * x).sum(-1))
+    unit = abs(x).max(-1, keepdims=True) + 1e-30
+    return unit[..., 0] * xp.sqrt(((x / unit) ** 2).sum(-1))
+
+
+def paired(ours: Scores, theirs: Scores) -> tuple[Array, Array]:
+    """How much more ours earns, and the standard error."""
+    assert ours.replicates is not None and theirs.replicates is not None
+    xp = array_module(ours, theirs)
+    gains = xp.subtract(*xp.broadcast_arrays(theirs.replicates.cost, ours.replicates.cost))
+    gain, stderr = controlled_mean(gains, xp.broadcast_to(ours.replicates.surplus, gains.shape))
+    return gain, xp.hypot(stderr, xp.where(gains.any(-1), ours.unseen.max(), 0))
 
 
 @np.errstate(all="ignore")
 def summarise(
-    system: System, start: State, edges: Array, path: Paths, stable: Array | None, ends: Array
-) -> tuple[Evaluation, Replicates]:
-    """The segments of `path` are the warm-up, and then two for each batch.
+    model: Model, job: Job, agents: Grid[Agent], edges: Array, sums: Sums, ends: Array | bool
+) -> Scores:
+    """The segments of `sums` are the warm-up, and then four for each batch.
 
-    Unless it is known which agents are `stable`, the paths tell. In a run that `ends`, all are.
+    In a run that `ends`, as a replay does, nothing counts as growing without bound.
     """
-    xp = array_module(system, start, edges, path, stable, ends)
-    lengths, sums = xp.diff(edges)[1:].astype(np.float32), xp.stack(path.totals)[:, 1:]
-    batches = (sums[:, ::2] + sums[:, 1::2]) / (lengths[::2] + lengths[1::2])[None, :, None, None]
-    replicates = batches.swapaxes(1, 2).reshape(len(sums), sums.shape[2], -1)
-    demand, on_hand, backorders, lost, overshoot, queue_growth, stock_growth = replicates[:7]
-    delayed, stockouts, orders = replicates[7:]
-    is_known = PROCESS not in system.extras  # the mean of demand
-    mean = system.demand.mean if is_known else demand.mean()
-    surplus = demand - mean if is_known else 0 * demand
+    xp = array_module(model, job, agents, edges, sums, ends)
+    real = np.float64 if xp is np else np.float32
+    lengths, paths = xp.diff(edges)[1:].astype(real), sums.drawn.shape[-1]
+    periods = lengths.sum()
 
-    # Costs are small beside revenue, so they keep their digits; in units of the dearest price,
-    # their squares cannot overflow.
-    unsold = lost + queue_growth
-    unit = xp.maximum(
-        system.price + system.holding + system.backorder_cost + system.order_cost, 1e-30
-    )
-    cost = cost_of(system, unsold, on_hand, backorders, orders)
-    samples = xp.stack(
-        [cost / unit, unsold, on_hand, backorders, lost, overshoot, delayed, stockouts]
-    )
-    means, errors = controlled_mean(samples, surplus[None])
-    if not is_known:
-        noisy = controlled_mean((cost - system.price * (demand - mean)) / unit, surplus)[1]
-        errors = xp.concatenate([xp.maximum(noisy[None], errors[:1]), errors[1:]])
+    def by_replicate(x: Array) -> Array:
+        """`(policies, replicates, ...)`"""
+        batches = x[1:].reshape(-1, 4, *x.shape[1:]).sum(1)
+        batches /= lengths.reshape(-1, 4).sum(1).reshape(-1, *[1] * (x.ndim - 1))
+        return xp.moveaxis(batches, 0, 1).reshape(x.shape[1], -1, *x.shape[3:])
 
-    unseen = _unseen(system, lengths.sum() * path.bits.shape[-1])
-    weight = (
-        1 - (xp.where(system.patience < 1, 0, system.price) + system.order_cost) / unit
-    )  # at 1, nobody is lost
-    errors = xp.hypot(errors, unseen * xp.append(weight, np.ones(7, np.float32))[:, None])
-    # A run may end in another phase of a cycle than it began in, on every path alike. That shows
-    # as growth beyond noise; or not at all, if clumps of stock circle a shelf that is always bare.
-    growth = xp.stack([stock_growth, queue_growth])
-    cycle = xp.where(_beyond_doubt(growth) | _beyond_doubt(-growth), abs(growth.mean(-1)), 0).sum(0)
-    is_bare = (on_hand.max(-1) == 0) & (system.demand.pmf.max() < 1)
-    cycle += xp.where(is_bare, (mean - means[1]) * system.lead_time / 2 / lengths.sum(), 0)
-    errors = _constant(xp.concatenate([xp.hypot(errors[:2], cycle[None]), errors[2:]]))
+    # Counts that a search left out are those that none of its figures depends on.
+    counts = jax.tree.map(by_replicate, dict(sums.counts))
+    surplus = by_replicate(sums.drawn) - mean_drawn(job)
+    left_out = {k: v for k, v in job.outline.counts.items() if k not in counts}
+    zeros = jax.tree.map(lambda x: xp.zeros(surplus.shape + x.shape, real), left_out)
+    figures = _figures(model, counts | zeros)
 
-    rise = _rise(sums[1:3], lengths)
-    if stable is None:
-        stock = xp.float32(start.on_hand) + path.totals.stock_growth.cumsum(0)
-        queue = xp.float32(start.backorders) + path.totals.queue_growth.cumsum(0)
-        stock_runs_away = _runs_away(stock, edges, stock_growth, means[2], rise[0])
-        queue_runs_away = _runs_away(queue, edges, queue_growth, means[3], rise[1])
-        runs_away = stock_runs_away | (queue_runs_away & (system.patience == 1))
-        stable = ~runs_away | (path.bits < 0).any(-1)  # after a bad order, growth means nothing
-    stable = stable | ends
-    in_range = (path.bits & ~MAX_UNITS == 0).all(-1) & system._fields_are_valid()
-    usable, drifts = stable & in_range, _drifts(rise, means[2:4])
-    means, errors = xp.where(usable[None, None], xp.stack([means, errors]), np.nan)
+    like = counts, figures
+    means, errors = controlled_mean(_stacked(like, 2), surplus[None])
+    means, errors = (_unstacked(x, like, 2) for x in (means, _constant(errors)))
+    rare = model.rare_event_errors(periods * paths)
+    cycle = {} if left_out else model.cycle_errors(counts, periods)
+    stderrs = {
+        name: jax.tree.map(lambda x, name=name: _widened(x, name, rare, cycle), error)
+        for name, error in (errors[0] | errors[1]).items()
+    }
 
-    customers = xp.maximum(mean, 1e-30)
-    names = "on_hand", "backorders", "lost", "overshoot"
-    evaluation = Evaluation(
-        profit=system.price * mean - unit * means[0],
-        stderr=unit * errors[0],
-        cost=unit * means[0],
-        fill_rate=xp.clip(1 - means[1] / customers, 0, 1),
-        immediate_fill_rate=xp.clip(1 - means[6] / customers, 0, 1),
-        cycle_service=xp.clip(1 - means[7], 0, 1),
-        **dict(zip(names, xp.maximum(means[2:6], 0), strict=True)),
-        stderrs=dict(
-            zip(names, errors[2:6], strict=True),
-            fill_rate=errors[1] / customers,
-            immediate_fill_rate=errors[6] / customers,
-            cycle_service=errors[7],
-        ),
+    grows, drifts = _trends(sums.counts, edges[1].astype(real), lengths)
+    grows |= {name: xp.zeros(agents.count, bool) for name in left_out}
+    stable = xp.broadcast_to(agents.member(agents.varied).is_stable(model, grows), (agents.count,))
+    faults = xp.bitwise_or.reduce(sums.faults.word, axis=-1)
+    is_mistaken = (faults != 0) & (faults & 1 == 0)  # after a bad order, growth means nothing
+    stable = stable | ends | is_mistaken
+    in_range = (faults == 0) & job.is_valid & are_valid(agents)
+    usable = stable & in_range
+
+    def if_usable(x: Array, dtype: type = np.float32) -> Array:
+        return xp.where(usable.reshape(-1, *[1] * (x.ndim - 1)), x, np.nan).astype(dtype)
+
+    # A regression may lead a hair past what is possible.
+    never_negative = jax.tree.map(lambda x: x.min(1) >= 0, counts)
+    averages = jax.tree.map(lambda x, y: xp.where(y, xp.maximum(x, 0), x), means[0], never_negative)
+    found = {k: xp.clip(x, 0, 1) if k in SHARES else x for k, x in means[1].items()}
+    evaluation = Evaluation.of(
+        *jax.tree.map(if_usable, (averages, found, stderrs)),
         stable=stable,
         settled=usable & ~drifts,
         in_range=in_range,
     )
-    unseen = xp.full(usable.shape, unit * weight * unseen)
-    return evaluation, Replicates(xp.where(usable[:, None], cost, np.nan), surplus, unseen)
+    cost = if_usable(figures.get("cost", -figures["profit"]), real)
+    unseen = xp.full(usable.shape, rare.get("profit", 0), np.float32)
+    return Scores(evaluation, Replicates(cost, surplus), unseen, sums.faults.replace(word=faults))
 
 
-@jax.jit
-def is_stable(system: System, agents: Grid[Agent]) -> Array | None:
-    """Whether each agent's stock and queue stay bounded, where its supply limits tell."""
-    limits = agents.member(agents.varied).supply_limits(system.lead_time)
-    if limits is None:
+def mean_drawn(job: Job) -> Array:
+    """The mean, in a period, of the total of all draws from fixed distributions."""
+    total = 0.0
+    for site, argument in zip(job.outline.step.sites, job.arguments, strict=True):
+        if isinstance(argument, Demand):
+            pmf = _constant(argument.pmf)
+            pmf = pmf if is_traced(pmf) else np.float64(pmf)
+            means = (pmf * np.indices(pmf.shape, pmf.dtype)[-1]).sum(-1) / pmf.sum(-1)
+            total += means.mean() * math.prod(site.shape)
+    return total  # type: ignore[return-value]
+
+
+def _figures(model: Model, counts: Counts) -> dict[str, Array]:
+    """Profit, and whatever else the model makes of the counts, for each replicate."""
+    figures, ideal = dict(model.service_figures(counts)), model.ideal_profit()
+    profit = priced(model.prices(), counts, axes=2)
+    if ideal is not None:
+        profit = ideal - figures.setdefault("cost", ideal - profit)
+    return figures | {"profit": profit}  # type: ignore[return-value]
+
+
+def counts_behind(model: Model, job: Job, figures: frozenset[str]) -> frozenset[str] | None:
+    """The counts that those figures depend on; None for all.
+
+    Figures are linear in the counts, so they depend on one if they move when it alone is not 0.
+    """
+    if is_traced(model):
         return None
-    if system.extras & {LOTS, PROCESS, RANDOM_LEAD}:  # then only a rule with no limits is sure
-        return (
-            jnp.ones(agents.count, bool)
-            if not is_traced(limits) and limits == (0, np.inf)
-            else None
-        )
-    least, most = (jnp.float32(x) for x in limits)
-    # Supply equal to demand is a random walk, unless demand never varies.
-    mean = system.demand.mean
-    margin = jnp.where(system.demand.pmf.max() < 1, 2e-6 * mean, -2e-6 * mean)
-    stable = (least <= mean - margin) & ((system.patience < 1) | (most >= mean + margin))
-    return jnp.broadcast_to(stable, (agents.count,))
+    rng = np.random.default_rng(0)  # unequal numbers, whose prices cannot cancel
+    zeros = jax.tree.map(lambda x: np.zeros((1, 1, *x.shape)), dict(job.outline.counts))
+    usual = _figures(model, zeros)
+
+    def matters(name: str) -> bool:
+        count = jax.tree.map(lambda x: 1 + rng.random(x.shape), zeros[name])
+        moved = _figures(model, zeros | {name: count})
+        return any(np.any(moved[x] != usual[x]) for x in (figures | {"cost"}) & usual.keys())
+
+    return frozenset(filter(matters, zeros)) or None
 
 
-def _beyond_doubt(samples: Array) -> Array:
+def _widened(error: Array, name: str, *allowances: Mapping[str, Array]) -> Array:
+    for allowance in allowances:
+        if name in allowance:
+            error = array_module(error, allowance).hypot(error, _constant(allowance[name]))
+    return error
+
+
+def _constant(x: Array) -> Array:
+    return lax.stop_gradient(x) if is_traced(x) else x
+
+
+def are_valid(agents: Grid[Agent]) -> Array:
+    """Known fields were checked when the policy was built."""
+    if not is_traced(agents):
+        return np.True_  # type: ignore[return-value]
+    is_valid = jax.vmap(lambda x: agents.member(x)._fields_are_valid(), axis_size=agents.count)
+    return is_valid(agents.varied)
+
+
+def _stacked(tree: object, axes: int) -> Array:
+    """Leaves that share so many leading `axes`, with all their numbers along a new first one."""
+    xp, leaves = array_module(tree), jax.tree.leaves(tree)
+    flat = [x.reshape(*x.shape[:axes], math.prod(x.shape[axes:])) for x in leaves]
+    return xp.concatenate([xp.moveaxis(x, -1, 0) for x in flat])
+
+
+def _unstacked(array: Array, like: T, axes: int) -> T:
+    """Back from `_stacked`, once only the axis of the policies is left."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([0, *(math.prod(x.shape[axes:]) for x in leaves)])
+    parts = [
+        array[a:b].T.reshape(-1 if b > a else array.shape[1], *x.shape[axes:])
+        for a, b, x in zip(ends, ends[1:], leaves, strict=False)
+    ]
+    return jax.tree.unflatten(structure, parts)
+
+
+def is_surely_positive(samples: Array) -> Array:
     """Whether the mean along the last axis is positive, by a t-test at about 1 in 100,000."""
     n = samples.shape[-1]
     if n == 1:
@@ -238,29 +235,35 @@ def _beyond_doubt(samples: Array) -> Array:
     return samples.mean(-1) > (5 + 100 / (n - 1) ** 1.4) * samples.std(-1, ddof=1) / n**0.5
 
 
-def _runs_away(levels: Array, edges: Array, growth: Array, average: Array, rise: Array) -> Array:
-    """Whether a level, given at the end of each segment, is still rising as it has all along.
+def _trends(sums: Counts, warmup: Array, lengths: Array) -> tuple[dict[str, Array], Array]:
+    """For each policy: whether each count grows without bound, and whether any still drifts."""
+    xp = array_module(sums, lengths)
+    spans = lengths.reshape(4, -1).sum(1)
 
-    Steady growth ends at twice its average and a random walk at 1.5 times; their last slope is
-    all, or half, of their mean slope. The first sign needs a long run, the second several seeds.
-    The `rise` of its average must bear either out, or the end may just be the top of a cycle.
-    """
-    middle, times = len(levels) // 2, edges.astype(np.float32)
-    last, late = levels[-1].mean(-1), levels[-1] - levels[middle]
-    late_share = 1 - times[middle + 1] / times[-1]
-    far_above = (last > 1.25 * average + 50) & (_beyond_doubt(growth) | (growth.shape[-1] == 1))
-    steady = _beyond_doubt(late) & (late.mean(-1) > 0.4 * late_share * last) & (last > 50)
-    return (far_above | steady) & (rise.mean(-1) > 0.2 * (last - levels[0].mean(-1)).clip(0))
+    def by_quarter(x: Array) -> Array:
+        quarters = x[1:].reshape(4, -1, *x.shape[1:]).sum(1, dtype=np.float32)
+        return quarters / xp.float32(spans).reshape(4, *[1] * (x.ndim - 1))
 
+    quarters = jax.tree.map(by_quarter, dict(sums))
+    levels = xp.moveaxis(_stacked(quarters, 3), 1, 0)  # (4, counts, policies, paths)
+    means = levels.mean(-1)
+    sign = xp.where(means[3] < 0, np.float32(-1), np.float32(1))
+    first, _, third, last = means * sign[None]
+    average, rise = abs(means.mean(0)), (levels[2] + levels[3] - levels[0] - levels[1]) / 2
 
-def _rise(levels: Array, lengths: Array) -> Array:
-    """From the average over the first half of the counted periods to that over the second."""
-    half = len(lengths) // 2
-    early = levels[:, :half].sum(1) / lengths[:half].sum()
-    return levels[:, half:].sum(1) / lengths[half:].sum() - early
+    # A cycle that the two halves cut differently makes them differ by some periods' worth.
+    slack = xp.float32(xp.clip(40 / lengths.sum(), 1e-3, 0.02))
+    is_real = is_surely_positive(rise * xp.sign(rise.mean(-1))[..., None])
+    drifts = (is_real & (abs(rise.mean(-1)) > slack * average)).any(0)
 
-
-def _drifts(rise: Array, average: Array) -> Array:
-    """Whether stock or queue differs beyond doubt between the halves of the counted periods."""
-    is_real = _beyond_doubt(rise) | _beyond_doubt(-rise)
-    return (is_real & (abs(rise.mean(-1)) > 1e-3 * average)).any(0)
+    # Steady growth ends at twice its average and a random walk at 1.5 times; their last slope is
+    # all, or half, of their mean slope. The first sign needs a long run, the second several seeds.
+    end = last + (last - third) / 2
+    has_risen = is_surely_positive((levels[3] - levels[0]) * sign[..., None])
+    has_risen |= (levels.shape[-1] == 1) & (first < third) & (third < last)
+    far_above = (end > 1.25 * average + LARGE_LEVEL) & has_risen
+    still_rises = is_surely_positive((levels[3] - levels[2]) * sign[..., None])
+    late_share = xp.float32(spans[3] / (lengths.sum() + warmup))
+    steady = still_rises & (last - third > 0.4 * late_share * end) & (end > LARGE_LEVEL)
+    grows = _unstacked(far_above | steady, quarters, 3)
+    return {name: _stacked(x, 1).any(0) for name, x in grows.items() if jax.tree.leaves(x)}, drifts

@@ -2,85 +2,114 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple
+from types import ModuleType
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.model import State, System
-from jaxinv.model.checks import (
+from jaxinv.core.agent import Agent
+from jaxinv.core.checks import (
     MAX_DEMAND,
     MAX_SEEDS,
-    MAX_UNITS,
     Number,
+    array_module,
     as_counts,
     check_count,
     check_shape,
+    is_eager,
     is_traced,
 )
-from jaxinv.model.display import Frame, briefly, frame
-from jaxinv.model.state import checked_start
-from jaxinv.model.system import profit_of
-from jaxinv.policies import Policy
-from jaxinv.policies.agent import Agent, as_agents
-from jaxinv.policies.grid import Grid
-from jaxinv.policies.learner import Learner, Setting
-from jaxinv.simulate import backend, noise
-from jaxinv.simulate.evaluate import OUT_OF_RANGE, refuse_gradients
-from jaxinv.simulate.job import Job, Weather
-from jaxinv.simulate.period import Now, Shop, as_seen, period
-from jaxinv.simulate.tile import Tile
-from jaxinv.simulate.traits import traits_of
+from jaxinv.core.display import Frame, brief, by_column, frame
+from jaxinv.core.grid import Grid
+from jaxinv.core.learner import Learner
+from jaxinv.core.model import Counts, Model, priced
+from jaxinv.core.policy import Policy
+from jaxinv.core.pytree import Extended, Pytree
+from jaxinv.simulate import loop
+from jaxinv.simulate.evaluate import refuse_gradients
+from jaxinv.simulate.job import Job, as_agents, check_model
+from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.paths import Task, schedules_for
+from jaxinv.simulate.period import Period
+from jaxinv.simulate.statistics import are_valid
 
 MAX_RECORDED = 2**28  # numbers in a trajectory
 
 
-@briefly
-class Trajectory(NamedTuple):
-    """One entry per period, on the axis after those of the policy grid.
-
-    `state` is the state at the start of each period, with `pipeline` of shape
-    `(..., periods, lead_time)`, and `final` the one after the last. `profit` is NaN from any
-    period on in which a quantity left the range.
-    """
-
-    state: State
+class _Path(NamedTuple):
+    state: Tree
     order: Array
     demand: Array
     sales: Array
     lost: Array
     profit: Array
     overshoot: Array
-    final: State
+    final: Tree
+
+
+class Trajectory(Extended, _Path):  # type: ignore[misc]
+    """One entry per period, on the axis after those of the policy grid.
+
+    Attributes:
+        state: at the start of each period. `System`'s `pipeline` is `(..., periods, lead_time)`.
+        final: the state after the last period.
+        action: what the policy decided.
+        counts: all that the model counted, by name.
+        order: the count of that name if there is one, as `System` rounds orders; else the action.
+        demand, sales, lost, overshoot: the counts of those names, or None.
+        profit: NaN from any period on in which a traced quantity left its range.
+    """
+
+    _extra = "action", "counts"
+    action: Tree = cast(Tree, None)
+    counts: Counts = cast(Counts, None)
+
+    def __repr__(self) -> str:
+        shown = [x for x in self._fields if getattr(self, x) is not None]
+        return brief(self, *shown)
 
     def to_frame(self) -> Frame:
         """A row for each period, with the opening state; a grid's policies are numbered."""
-        shape, state = self.order.shape[:-1], self.state
-        numbers = {"policy": np.arange(math.prod(shape)).reshape(*shape, 1)} if shape else {}
-        columns = numbers | {x: getattr(state, x) for x in ("period", "on_hand", "backorders")}
-        columns["on_order"] = state.pipeline.sum(-1)
-        return frame(columns | {name: getattr(self, name) for name in self._fields[1:-1]})
+        *shape, periods = self.profit.shape
+        columns = {"policy": np.arange(math.prod(shape)).reshape(*shape, 1)} if shape else {}
+        columns["period"] = np.arange(periods)
+        state = self.state.columns() if hasattr(self.state, "columns") else self.state
+        columns |= by_column(state if isinstance(state, dict) else {"state": state}, len(shape) + 1)
+        named = {name: getattr(self, name) for name in self._fields[1:-1]}
+        counts = {
+            f"{name}_count" if name in columns else name: x
+            for name, x in (self.counts or {}).items()
+            if name not in named
+        }
+        return frame(columns | by_column(named | counts, len(shape) + 1))
 
 
 def rollout(
     key: Array,
-    system: System,
+    system: Model,
     policy: Policy | Learner,
     *,
     periods: int | None = None,
     demands: Number | Sequence[int] | None = None,
-    start: State | None = None,
+    start: Tree | None = None,
     seed: int | Array = 0,
-    setting: Setting | None = None,
+    setting: Pytree | None = None,
 ) -> Trajectory:
-    """Follow a policy or a learner for `periods` periods, or through `demands`, with no warm-up.
+    """Follow a policy or a learner, or each of a grid, along one path with no warm-up.
 
-    The path is number `seed` of those that `evaluate` draws from the same key. A learner is
-    told `setting`, by default `learn.setting_for(system)`.
+    Args:
+        key, system, policy, start, setting: as in `evaluate`.
+        periods: how many to run, on random demand.
+        demands: in place of `periods`, the demand of each period. Other chance stays random.
+        seed: the number of the path, among those that `evaluate` draws from the same key.
+
+    Returns:
+        The state, the action, the counts and the profit of every period.
     """
+    check_model(system)
     if (periods is None) == (demands is None):
         raise ValueError("give either periods or demands")
     if demands is not None:
@@ -88,82 +117,80 @@ def rollout(
         demands, periods = as_counts("demand", demands, MAX_DEMAND), np.shape(demands)[0]
     periods = check_count("periods", periods, 1, MAX_RECORDED)
     agents, shape = as_agents(policy, system, setting, periods)
-    most = MAX_RECORDED // (agents.count * (system.lead_time + 8))
+    job = Job.of(key, system if demands is None else system.replaying(demands), start)
+    width = sum(x.size for x in jax.tree.leaves((job.outline.state, job.outline.counts)))
+    most = MAX_RECORDED // (agents.count * width)
     check_count("the periods of a trajectory of this width", periods, 1, most)
     seed = as_counts("seed", seed, MAX_SEEDS - 1)
-    refuse_gradients(system, policy)
-    system, start = system.single(), checked_start(start, system.lead_time)
-    job = Job.of(key, system, start, np.array([periods]), demands)
-    one_by_one = traits_of(agents, start).branches and backend.on_cpu()
-    path = _rollout(system, job, agents, seed, periods, shape, one_by_one)
-    if not is_traced(path) and np.isnan(path.profit).any():
-        raise ValueError(OUT_OF_RANGE)
-    return path
+    refuse_gradients(job, policy)
+
+    done = _follow(
+        *lax.stop_gradient((job, agents)) if is_traced(job, agents) else (job, agents),
+        seed,
+        periods,
+    )
+    record, xp = done.outcome.record, array_module(done, system)
+    assert record is not None
+    if xp is np:
+        done.outcome.faults.replace(word=record.faults).raise_any()
+    is_valid = job.is_valid & (seed >= 0) & (demands is None or demands[0] >= 0)
+    is_wrong = (record.faults != 0) | ~(
+        is_valid & xp.broadcast_to(are_valid(agents), (agents.count,))
+    )[:, None]
+    profit = priced(system.prices(), record.counts, axes=2)
+    profit = xp.where(xp.cumsum(is_wrong, 1, np.int32) == 0, profit, np.nan).astype(np.float32)
+    named = {name: record.counts.get(name) for name in ("demand", "sales", "lost", "overshoot")}
+    path = Trajectory(
+        state=record.state,
+        order=record.counts.get("order", record.action),
+        profit=profit,
+        final=done.carry.state,
+        action=record.action,
+        counts=record.counts,
+        **named,
+    )
+    return jax.device_put(jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), path))
 
 
-@partial(backend.compiled, static=("periods", "shape", "one_by_one"))
-def _rollout(
-    system: System,
-    job: Job,
-    agents: Grid[Agent],
-    seed: Array,
-    periods: int,
-    shape: tuple[int, ...],
-    one_by_one: bool,
-) -> Trajectory:
-    def follow(varied: tuple[Array, ...]) -> Trajectory:
-        return _follow(system, job, Tile(agents.replace(varied=varied), seed), periods)
+def _follow(job: Job, agents: Grid[Agent], seed: Array, periods: int) -> loop.Progress:
+    """The record and the last state, with the agents along a first axis."""
+    period = Period(job.outline, is_recorded=True)
+    ladder = schedules_for(job, period, agents, 1, seed, recorded_periods=periods)
+    across = ladder[0].agents
+    _, outcome, _ = ladder[0].types
 
-    if not shape:
-        return follow(agents.take(0).varied)
-    if one_by_one:
-        paths = lax.map(follow, agents.varied)
+    def follow(first_agent: Array) -> loop.Progress:
+        task = Task(job, period, agents, ladder[0], (first_agent, seed))
+        for schedule in ladder:
+            sampler = job.sampler(schedule.depth)
+            done = task.run_block(schedule, sampler, task.start, np.int32(0), np.int32(periods))
+            if schedule is ladder[-1] or not np.asarray(done.inexact).any():
+                return done if is_traced(done) else jax.tree.map(_on_the_host, done)
+        raise AssertionError
+
+    firsts = np.arange(0, agents.count, across, dtype=np.int32)
+    if is_eager(job, agents, seed):
+        done = jax.tree.map(lambda *x: _module(x[0]).stack(x), *map(follow, firsts))
     else:
-        paths = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), follow(agents.varied))
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), paths)
+        done = lax.map(follow, firsts)
 
+    def by_agent(x: Array, like: jax.ShapeDtypeStruct, *front: int) -> Array:
+        """From `(tasks, 1, *front, ..., agents)`, where the last axis may be missing."""
+        xp, own = _module(x), (*front, *like.shape)
+        x = x.reshape(len(firsts), *own, x.shape[-1] if x.ndim > len(own) + 2 else 1)
+        x = xp.moveaxis(xp.broadcast_to(x, (*x.shape[:-1], across)), -1, 1)
+        return x.reshape(len(firsts) * across, *own)[: agents.count]
 
-def _follow(system: System, job: Job, tile: Tile, periods: int) -> Trajectory:
-    """It runs a period or more past the last, whose opening state is the final one."""
-    chunks = periods // 256 + 1
-    length = math.ceil((periods + 1) / chunks)
-
-    def run_chunk(now: tuple[Shop, Weather], first: Array) -> tuple[tuple[Shop, Weather], object]:
-        where = noise.Where.of(tile.seeds, first, length)
-        draws, weather = job.draw(where, now[1], first + length)
-        draws = draws._replace(blocks=noise.blocks(job.source, where, job.depth))
-
-        def run_period(shop: Shop, t: Array) -> tuple[Shop, object]:
-            now = Now(job.start.period + first + t, depth, job.supplier)
-            drawn = draws.at(t, tile.seeds)
-            after, counts = tile.map(period, shop, drawn, now)
-            time, demand = jnp.broadcast_arrays(now.period, drawn.demand, shop.on_hand)[:2]
-            return tile.reviewed(after), (as_seen(State(*shop[:-1], time)), demand, counts)
-
-        shop, records = lax.scan(run_period, now[0], jnp.arange(length, dtype=np.int32))
-        return (shop, weather), records
-
-    depth = job.depth if backend.on_cpu() else None
-    firsts = jnp.arange(chunks, dtype=np.int32) * length
-    _, records = lax.scan(
-        run_chunk, (tile.open(job.source.agents, job.start), job.first_weather(tile.seeds)), firsts
+    record = jax.tree.map(lambda x, y: by_agent(x, y, periods), done.outcome.record, outcome.record)
+    state = jax.tree.map(by_agent, done.carry.state, job.outline.state)
+    return done._replace(
+        carry=done.carry._replace(state=state), outcome=done.outcome._replace(record=record)
     )
-    records = jax.tree.map(lambda x: x.reshape(chunks * length, *x.shape[2:]), records)
-    state, demand, counts = jax.tree.map(lambda x: x[:periods], records)
 
-    sales = state.backorders + demand - counts.unserved
-    is_out = (counts.order | counts.on_hand | counts.unserved | demand) & ~MAX_UNITS != 0
-    is_out |= noise.depth_for(counts.unserved) > job.depth
-    is_out |= (job.faults(tile) < 0)[None] | ~system._fields_are_valid()
-    is_out |= job.demands is not None and job.demands[0] < 0
-    profit = profit_of(system, sales, counts.on_hand, counts.backorders, counts.order > 0)
-    return Trajectory(
-        state=state,
-        order=counts.order,
-        demand=demand,
-        sales=sales,
-        lost=counts.unserved - counts.backorders,
-        profit=jnp.where(lax.cummax(jnp.int32(is_out)) == 0, profit, jnp.nan),
-        overshoot=counts.overshoot,
-        final=jax.tree.map(lambda x: x[periods], records[0]),
-    )
+
+def _on_the_host(x: Array) -> Array:
+    return x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x)  # type: ignore[return-value]
+
+
+def _module(x: Array) -> ModuleType:
+    return jnp if isinstance(x, Array) else np

@@ -1,0 +1,149 @@
+"""Frozen dataclasses that JAX can map over.
+
+Neither JAX's `register_dataclass` nor Equinox's `Module` would do: the first runs checks on
+tracers, and under the second a user's `lax.scan(self.method, ...)` fails to hash.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, ClassVar, Protocol, Self, TypeVar, cast, dataclass_transform
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxinv.core.checks import as_values, check_range, is_traced, is_within
+from jaxinv.core.display import brief, is_real
+
+P = TypeVar("P", bound="Pytree")
+Held_co = TypeVar("Held_co", covariant=True)
+Given_contra = TypeVar("Given_contra", contravariant=True)
+
+
+class Converted(Protocol[Held_co, Given_contra]):
+    """To a type checker: a field that holds one type, and may be given as another."""
+
+    def __get__(self, owner: object, kind: object) -> Held_co: ...
+    def __set__(self, owner: object, value: Given_contra) -> None: ...
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that fixes a shape, as in `window: int = static(default=4)`."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Pytree:
+    """Subclasses are frozen dataclasses whose fields are leaves, unless declared `static()`.
+
+    `__post_init__` runs when a user builds one, and not when JAX rebuilds one around tracers or
+    placeholders, so it may check values.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
+
+    _field_owner = ""  # follows a field's name in a message
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in inspect.get_annotations(cls).keys() - vars(cls).keys():
+            if inspect.isroutine(getattr(cls, name, None)):  # an inherited method is no default
+                setattr(cls, name, dataclasses.field())
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(tree: Self) -> tuple[list[object], tuple[Hashable, ...]]:
+            return [getattr(tree, x) for x in leaves], tuple([getattr(tree, x) for x in fixed])
+
+        def with_keys(tree: Self) -> tuple[Iterable[tuple[Hashable, object]], Hashable]:
+            children, statics = flatten(tree)
+            return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), statics
+
+        def unflatten(statics: Any, children: Iterable[object]) -> Pytree:
+            return unchecked(cls, dict(zip(fixed + leaves, (*statics, *children), strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in self._field_bounds().items():
+            object.__setattr__(self, name, as_values(getattr(self, name)))
+            check_range(name + self._field_owner, getattr(self, name), low, high)
+
+    def _field_bounds(self) -> Mapping[str, tuple[float, float]]:
+        """Of fields. Known values are checked at once, and traced ones by `_fields_are_valid`."""
+        return {}
+
+    def _fields_are_valid(self) -> Array:
+        return is_within(*((getattr(self, x), *ends) for x, ends in self._field_bounds().items()))
+
+    def replace(self, **changes: object) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def __eq__(self, other: object) -> bool:
+        (mine, structure), (theirs, alike) = jax.tree.flatten(self), jax.tree.flatten(other)
+        if self is other or structure != alike or is_traced(mine, theirs):  # type: ignore[operator]
+            return self is other
+        pairs = zip(mine, theirs, strict=True)
+        return all(np.shape(x) == np.shape(y) and bool(np.all(x == y)) for x, y in pairs)
+
+    def __hash__(self) -> int:
+        leaves = [x for x in jax.tree.leaves(self) if np.ndim(x) == 0 and not is_traced(x)]
+        return hash((type(self), *(float(x) for x in leaves if is_real(x))))
+
+    def __repr__(self) -> str:
+        return brief(self, *(x.name for x in dataclasses.fields(self) if x.repr))
+
+
+def unchecked(kind: type[P], fields: Mapping[str, object]) -> P:
+    """An instance with these fields, whatever they hold."""
+    tree = object.__new__(kind)
+    vars(tree).update(fields)
+    return tree
+
+
+class Extended:
+    """Gives a named tuple `_extra` fields: leaves of the pytree, but left out when it unpacks.
+
+    A program that unpacks the tuple as it was released so keeps working.
+    """
+
+    _extra: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        if names := getattr(cls, "_fields", None) and cls._names():
+            keys = [jax.tree_util.GetAttrKey(x) for x in names]
+            jax.tree_util.register_pytree_with_keys(
+                cls,
+                lambda tree: (list(zip(keys, tree._asdict().values(), strict=True)), None),
+                lambda _, leaves: cls._whole(*leaves),
+            )
+
+    def __new__(cls, *fields: object, **named: object) -> Self:
+        extra = {x: named.pop(x) for x in cls._extra if x in named}
+        tree = super().__new__(cls, *fields, **named)
+        vars(tree).update(extra)
+        return tree
+
+    @classmethod
+    def _names(cls) -> tuple[str, ...]:
+        return *cls._fields, *cls._extra  # type: ignore[attr-defined]
+
+    @classmethod
+    def _whole(cls, *leaves: object) -> Self:
+        tree = cast(Self, tuple.__new__(cls, leaves[: -len(cls._extra)]))  # type: ignore[type-var]
+        vars(tree).update(zip(cls._extra, leaves[-len(cls._extra) :], strict=True))
+        return tree
+
+    def _asdict(self) -> dict[str, Any]:
+        return {x: getattr(self, x) for x in self._names()}
+
+    def _replace(self, **changes: object) -> Self:
+        if unknown := changes.keys() - self._names():
+            raise ValueError(f"got unexpected field names: {sorted(unknown)}")
+        return self._whole(*(self._asdict() | changes).values())
+
+    def __repr__(self) -> str:
+        return brief(self, *self._names())

@@ -1,0 +1,240 @@
+"""The families of simple rules."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv.core.checks import MAX_UNITS, Number, array_module, check_range, is_traced
+from jaxinv.core.demand import Demand
+from jaxinv.core.family import Family
+from jaxinv.core.policy import Kinks, Policy
+from jaxinv.core.pytree import Converted
+from jaxinv.models.backorder.prices import unserved_cost
+from jaxinv.models.backorder.state import State
+from jaxinv.models.backorder.system import System
+
+Parameter = Converted[Array, Number | Sequence[float]]
+
+
+class Rule(Policy[State, System]):
+    """A policy with a few parameters in units of stock, and one formula, sharp or smooth."""
+
+    family: ClassVar[str]
+    _least: ClassVar[dict[str, int]] = {}  # of parameters that do not start at 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _ = self.shape  # the parameters must broadcast
+
+    @property
+    def _field_owner(self) -> str:  # type: ignore[override]
+        return f" in a {self.family} policy"
+
+    def _field_bounds(self) -> dict[str, tuple[float, float]]:
+        return {x: (self._least.get(x, 0), MAX_UNITS) for x in self.parameter_names()}
+
+    @classmethod
+    def parameter_names(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls)]
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """The parameters of one policy, in the order of its spec."""
+        return np.array(jax.tree.leaves(self))
+
+    def in_whole_units(self) -> Self:
+        """The same rule in int32. Only the relaxation takes fractions."""
+        if is_traced(self):  # a fraction becomes a value out of bounds
+            return jax.tree.map(lambda x: jnp.where(x % 1 == 0, x, -(2**30)).astype(np.int32), self)
+        for name, (least, _) in self._field_bounds().items():
+            check_range(name + self._field_owner, getattr(self, name), least, whole=True)
+        return jax.tree.map(lambda values: np.asarray(values).astype(np.int32), self)
+
+    @property
+    def spec(self) -> str:
+        """The policy as the command line spells it, such as `sq:28,3`; a subclass, by its name."""
+        name = vars(type(self)).get("family", type(self).__name__)
+        return f"{name}:" + ",".join(f"{float(x):.10g}" for x in jax.tree.leaves(self))
+
+
+def _moments(system: System) -> tuple[Array, Array]:
+    return system.demand.mean, (system.demand.variance + 0.01) ** 0.5
+
+
+def _levels(system: System) -> tuple[Array, Array, Array]:
+    """The least and the most level worth a first look, and a guess from the newsvendor's ratio.
+
+    Where a shortage is cheap beside stock, as it is with patient customers, the least is 0.
+    """
+    xp, (centre, spread) = array_module(system), system.covered
+    odds = xp.float32((unserved_cost(system) + 1e-9) / (system.holding + 1e-9))
+    z = xp.arcsinh(0.25 * xp.log(odds)) * 2.4  # near the normal quantile
+    least = xp.where(odds < 0.25, 0, xp.maximum(centre - 3 * spread, 0))
+    return least, centre + xp.maximum(z + 1, 3) * spread, xp.maximum(centre + z * spread, 0)
+
+
+class _UpToALevel(Rule):
+    s: Parameter
+
+    def overshoot(self, state: State) -> Array:
+        return jnp.maximum(state.position - self.s, 0)
+
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
+        return {"s": _levels(system)[:2]}
+
+    @classmethod
+    def first_guess(cls, system: System) -> dict[str, Number]:
+        return {"s": _levels(system)[2]}
+
+
+class BaseStock(_UpToALevel):
+    """Order `(s - on hand - on order + backorders)+`. It must see the queue."""
+
+    family: ClassVar[str] = "base-stock"
+    s: Parameter
+
+    def relaxed_order(self, state: State, kinks: Kinks) -> Array:
+        return kinks.positive(self.s - state.position)
+
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
+        return 0, np.inf
+
+
+class SQ(_UpToALevel):
+    """Order `(s + q [on hand == 0] - on hand - on order)+`: `q` stands in for the hidden queue."""
+
+    family: ClassVar[str] = "sq"
+    s: Parameter
+    q: Parameter
+
+    def relaxed_order(self, state: State, kinks: Kinks) -> Array:
+        level = self.s + kinks.if_empty(state.on_hand, self.q)
+        return kinks.positive(level - state.on_hand - state.on_order)
+
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
+        return 0, array_module(self).float32(self.s + self.q) / (lead_time + 1)
+
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
+        least, most, _ = _levels(system)  # what `s` leaves out, `q` may have to make up
+        most_q = array_module(system).where(least > 0, 2 * _moments(system)[1], most)
+        return {"s": (least, most), "q": (0, most_q)}
+
+    @classmethod
+    def first_guess(cls, system: System) -> dict[str, Number]:
+        return super().first_guess(system) | {"q": _moments(system)[1] / 3}
+
+
+class Capped(_UpToALevel):
+    """Order `min(cap, (s - on hand - on order)+)`."""
+
+    family: ClassVar[str] = "capped"
+    s: Parameter
+    cap: Parameter
+
+    def relaxed_order(self, state: State, kinks: Kinks) -> Array:
+        return kinks.minimum(self.cap, kinks.positive(self.s - state.on_hand - state.on_order))
+
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
+        xp = array_module(self)
+        return 0, xp.minimum(xp.float32(self.cap), xp.float32(self.s) / (lead_time + 1))
+
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
+        mean, spread = _moments(system)
+        caps = array_module(mean).maximum(mean - spread, 0), mean + 3 * spread
+        return super().search_ranges(system) | {"cap": caps}
+
+    @classmethod
+    def first_guess(cls, system: System) -> dict[str, Number]:
+        mean, spread = _moments(system)
+        return super().first_guess(system) | {"cap": mean + spread / 2}
+
+
+class Constant(Rule):
+    """Order `n` in every period."""
+
+    family: ClassVar[str] = "constant"
+    n: Parameter
+
+    def relaxed_order(self, state: State, kinks: Kinks) -> Array:
+        return jnp.asarray(self.n)
+
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
+        return self.n, self.n
+
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
+        mean, spread = _moments(system)
+        return {"n": (array_module(mean).maximum(mean - 3 * spread, 0), mean)}
+
+
+def _reorder_points(system: System) -> tuple[tuple[Array, Array], Array]:
+    """Their range, and the largest lot worth a look. Where shortage is cheap they are below 0."""
+    (centre, spread), mean = system.covered, system.demand.mean
+    lot = system.economic_order + max(system.pack - 1, system.min_order)
+    return (centre - 3 * spread - lot / 2 - mean / 2, _levels(system)[1]), 1.75 * lot + mean + 2
+
+
+class MinMax(Rule):
+    """Order up to `S` when the position, less waiting customers, is at most `s`."""
+
+    family: ClassVar[str] = "min-max"
+    _least: ClassVar[dict[str, int]] = {"s": -MAX_UNITS}
+    s: Parameter
+    S: Parameter
+
+    def order(self, state: State) -> Array:
+        return jnp.where(state.position <= self.s, jnp.maximum(self.S - state.position, 0), 0)
+
+    def overshoot(self, state: State) -> Array:
+        return jnp.maximum(state.position - self.S, 0)
+
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
+        return 0, np.inf
+
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
+        (low, high), lot = _reorder_points(system)
+        return {"s": (low, high), "S": (_levels(system)[0], high + lot)}
+
+
+class Reorder(Rule):
+    """Order the fewest lots of `Q` that lift the position, less waiting customers, above `r`."""
+
+    family: ClassVar[str] = "reorder"
+    _least: ClassVar[dict[str, int]] = {"r": -MAX_UNITS, "Q": 1}
+    r: Parameter
+    Q: Parameter
+
+    def order(self, state: State) -> Array:
+        lot = jnp.maximum(self.Q, 1)  # a learner's grid starts at 0
+        return jnp.maximum((self.r - state.position) // lot + 1, 0) * lot
+
+    def overshoot(self, state: State) -> Array:
+        return jnp.maximum(state.position - self.r - self.Q, 0)
+
+    def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
+        return 0, np.inf
+
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Number, Number]]:
+        points, lot = _reorder_points(system)
+        return {"r": points, "Q": (1, lot)}
+
+
+FAMILIES: dict[str, type[Rule]] = {
+    rule.family: rule for rule in (BaseStock, SQ, Capped, Constant, MinMax, Reorder)
+}
+_ANY_SYSTEM = System(Demand([0.25, 0.5, 0.25]), lead_time=2, patience=0.5, price=4)
+
+
+def family_of(given: str | type[Policy] | Policy) -> Family:
+    """A family of policies for `System`, where the system at hand is unknown or traced."""
+    return Family.of(given, _ANY_SYSTEM)

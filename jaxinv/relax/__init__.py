@@ -1,0 +1,1 @@
+"""`System` on real numbers, and the searches that follow its gradients."""

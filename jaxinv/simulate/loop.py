@@ -1,0 +1,173 @@
+"""The one loop over periods: many policies on many paths, through one block of noise.
+
+A tile is the policies and paths that run side by side. Its arrays end in an axis for each of the
+two. What is the same for all policies has no axis for them; nor has a lone policy or path, and so
+no `vmap`, under which a `cond` would take both branches.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxinv.core.agent import Memory
+from jaxinv.simulate import tuning
+from jaxinv.simulate.noise import Noise
+from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.period import Carry, Constants, Outcome, Period
+from jaxinv.simulate.tuning import Schedule
+
+T = TypeVar("T")
+Parameters = tuple[Array, ...]  # of the agents of a tile
+
+
+class Progress(NamedTuple):
+    """A tile some way through a block."""
+
+    carry: Carry
+    outcome: Outcome  # of all periods so far
+    inexact: Array  # not 0 where the block must be run again, on a more careful schedule
+
+
+@partial(tuning.compiled, static=("period", "schedule"))
+def run_block(
+    period: Period,
+    schedule: Schedule,
+    constants: Constants,
+    parameters: Parameters,
+    carries: Carry,
+    noise: Noise,
+    periods: Array,
+) -> Progress:
+    """Run so many `periods` of the noise. Tiles of paths lie along the first axis of `carries`."""
+
+    def run_tiles(constants: Constants, parameters: Parameters, *rest: Tree) -> Progress:
+        carries, noise, periods = rest
+
+        def run(given: tuple[Array, Carry]) -> Progress:
+            tile = _Tile(period, schedule, constants, parameters, noise, given[0] * schedule.paths)  # type: ignore[arg-type]
+            return tile.run(given[1], periods)  # type: ignore[arg-type]
+
+        return lax.map(run, (np.arange(schedule.tiles, dtype=np.int32), carries))
+
+    return schedule.call(run_tiles, constants, parameters, carries, noise, jnp.int32(periods))
+
+
+class _Tile:
+    def __init__(
+        self,
+        period: Period,
+        schedule: Schedule,
+        constants: Constants,
+        parameters: Parameters,
+        noise: Noise,
+        first_path: Array,
+    ) -> None:
+        self.period, self.schedule, self.constants = period, schedule, constants
+        self.parameters, self.noise, self.first_path = parameters, noise, first_path
+
+    def run(self, carry: Carry, periods: Array) -> Progress:
+        """Chunk after chunk. Within one, whole counts add up exactly; each then joins the total."""
+        schedule, form = self.schedule, self.schedule.form
+        parameters, carry = form.pack(self.parameters, carry)
+        given = self.constants, parameters, self.noise, self.first_path
+        one_period = schedule.once_traced(self._one_period)
+        _, *types = jax.eval_shape(one_period, *given, carry, np.int32(0))
+        nothing, exact = jax.tree.map(jnp.zeros_like, types)
+
+        def add_period(t: Array, now: Progress) -> Progress:
+            carry, new, inexact = one_period(*given, now.carry, t)
+            outcome = Outcome(
+                jax.tree.map(jnp.add, now.outcome.sums, new.sums),
+                jax.tree.map(jnp.bitwise_or, now.outcome.faults, new.faults),
+                jax.tree.map(partial(_stored, t), now.outcome.record, new.record),
+            )
+            return Progress(carry, outcome, jax.tree.map(jnp.bitwise_or, now.inexact, inexact))
+
+        def add_chunk(first: Array, now: Progress) -> tuple[Array, Progress]:
+            stop = jnp.minimum(first + self._chunk_length(now.carry.memory), periods)
+            afresh = now._replace(outcome=now.outcome._replace(sums=nothing.sums))
+            carry, outcome, inexact = schedule.over_periods(first, stop, add_period, afresh)
+            sums = jax.tree.map(lambda x, y: x + jnp.float32(y), now.outcome.sums, outcome.sums)
+            carry = carry._replace(memory=self._reviewed(carry.memory))
+            return stop, Progress(carry, outcome._replace(sums=sums), inexact)
+
+        empty = nothing._replace(
+            sums=jax.tree.map(jnp.float32, nothing.sums),
+            record=jax.tree.map(lambda x: _repeated(x, schedule.block), nothing.record),
+        )
+        end = schedule.over_chunks(periods, add_chunk, Progress(carry, empty, exact))
+        return form.unpack(end)
+
+    def _one_period(
+        self,
+        constants: Constants,
+        parameters: Parameters,
+        noise: Noise,
+        first_path: Array,
+        carry: Carry,
+        t: Array,
+    ) -> tuple[Carry, Outcome, Array]:
+        """`period` for each policy on each path of the tile."""
+        schedule, outline = self.schedule, self.period.outline
+
+        def of_the_tile(x: Array) -> Array:
+            x = lax.dynamic_index_in_dim(x, t, x.ndim - 2, False, allow_negative_indices=False)
+            x = lax.dynamic_slice_in_dim(
+                x, first_path, schedule.paths, x.ndim - 1, allow_negative_indices=False
+            )
+            return x if schedule.paths > 1 else x[..., 0]
+
+        def axis_if(varies: Tree) -> Tree:
+            return jax.tree.map(lambda x: -1 if x else None, varies)
+
+        function = partial(schedule.form.function, constants)
+        if schedule.agents > 1:
+            carry_axes = Carry(axis_if(outline.state_varies), -1)
+            counts = schedule.types[1].sums[0]
+            counts_axes = {name: axis_if(outline.counts_vary.get(name, True)) for name in counts}
+            outcome_axes = Outcome((counts_axes, None), -1, -1)  # type: ignore[arg-type]
+            function = jax.vmap(function, (0, carry_axes, None), (carry_axes, outcome_axes, -1))  # type: ignore[assignment]
+        if schedule.paths > 1:
+            function = jax.vmap(function, (None, -1, -1), -1)  # type: ignore[assignment]
+        return function(parameters, carry, jax.tree.map(of_the_tile, noise))
+
+    def _for_each(self, function: Callable[[Parameters, Memory], T], memory: Memory) -> T:
+        if self.schedule.agents > 1:
+            function = jax.vmap(function, (0, -1), -1)
+        if self.schedule.paths > 1:
+            function = jax.vmap(function, (None, -1), -1)
+        return function(self.parameters, memory)
+
+    def _wait(self, parameters: Parameters, memory: Memory) -> Array:
+        return self.constants.agents.member(parameters).periods_to_review(memory)  # type: ignore[return-value]
+
+    def _chunk_length(self, memory: Memory) -> Array | int:
+        """A chunk ends at the first review, so that no period holds a branch."""
+        if not self.schedule.has_reviews:
+            return self.schedule.chunk
+        return jnp.clip(self._for_each(self._wait, memory).min(), 1, self.schedule.chunk)
+
+    def _reviewed(self, memory: Memory) -> Memory:
+        """After any reviews that are due. If none is, no work is done, under `vmap` either."""
+        if not self.schedule.has_reviews:
+            return memory
+
+        def if_due(parameters: Parameters, memory: Memory) -> Memory:
+            review = self.constants.agents.member(parameters).review
+            return lax.cond(self._wait(parameters, memory) <= 0, review, lambda x: x, memory)
+
+        is_any_due = self._for_each(self._wait, memory).min() <= 0
+        return lax.cond(is_any_due, partial(self._for_each, if_due), lambda x: x, memory)
+
+
+def _stored(t: Array, rows: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, row, t, 0, allow_negative_indices=False)
+
+
+def _repeated(x: Array, times: int) -> Array:
+    return jnp.broadcast_to(x, (times, *x.shape))

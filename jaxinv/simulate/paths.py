@@ -1,0 +1,247 @@
+"""Running agents on sample paths: block after block of noise, on every core, into sums.
+
+Periods are summed in segments, between consecutive `edges`. The work is cut into tasks, each of
+some agents on some paths. A block first runs on the quickest schedule. If that turns out inexact,
+because a queue grew long or a number large, the block runs again on the next.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxinv.core.agent import Agent
+from jaxinv.core.checks import Number, Progress, Values, array_module, is_eager, is_traced
+from jaxinv.core.grid import Grid
+from jaxinv.core.model import Counts
+from jaxinv.simulate import loop, noise, tuning
+from jaxinv.simulate.job import Job
+from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.period import Carry, Faults, Period
+from jaxinv.simulate.tuning import Schedule
+from jaxinv.simulate.workers import rescaled, run_tasks, worker_count
+
+MEMORY = 2**28  # bytes of working arrays; the results come on top
+
+
+class Sums(NamedTuple):
+    """Over the periods of each segment; in float64 unless traced."""
+
+    counts: Counts  # each `(segments, agents, paths, ...)`
+    drawn: Array  # `(segments, agents, paths)`: the total of all draws from fixed distributions
+    faults: Faults  # `(agents, paths)`
+
+
+def schedules_for(
+    job: Job,
+    period: Period,
+    agents: Grid[Agent],
+    paths: int,
+    edges: Values,
+    most_agents: int | None = None,
+    memory: int = MEMORY,
+    is_brief: bool = False,
+    recorded_periods: int = 0,
+    depths: Sequence[int] = noise.DEPTHS,
+) -> list[Schedule]:
+    """The ways to run the agents, the quickest first. Tracing brings faults in their code to light."""
+    traced = not is_eager(job, agents, edges)
+    work = job.work(
+        period,
+        agents,
+        depths,
+        most_agents=most_agents or agents.count,
+        paths=paths,
+        workers=1 if traced or recorded_periods else worker_count(),
+        memory=memory,
+        is_traced=traced,
+        is_brief=is_brief,
+        recorded_periods=recorded_periods,
+    )
+    return tuning.schedules(work)
+
+
+class Task:
+    """Some agents on some paths, as many as its schedules hold."""
+
+    def __init__(
+        self, job: Job, period: Period, agents: Grid[Agent], first: Schedule, corner: Values
+    ) -> None:
+        self.period, self.constants = period, job.constants(agents)
+        agents = agents.take(corner[0] + np.arange(first.agents, dtype=np.int32))
+        self.paths = corner[1] + np.arange(first.paths * first.tiles, dtype=np.int32)
+        self.parameters = tuple(x if first.agents > 1 else x[0] for x in agents.varied)
+        self.start = job.first_carries(agents, self.paths, first)
+
+    def admits(self, schedule: Schedule, carry: Carry) -> Array | bool:
+        return schedule.form.admits(self.constants, self.parameters, carry)
+
+    def run_block(
+        self, schedule: Schedule, sampler: noise.Sampler, carry: Carry, first: Number, count: Number
+    ) -> loop.Progress:
+        """Draw the noise of `count` periods from `first` on, and run them."""
+        drawn = noise.draw_block(sampler, self.paths, first, count, schedule.block)
+        given = self.constants, self.parameters, carry, drawn, count
+        return loop.run_block(self.period, schedule, *given)
+
+
+def run_paths(
+    job: Job,
+    period: Period,
+    agents: Grid[Agent],
+    paths: int,
+    edges: Values,
+    ladder: list[Schedule],
+    progress: Progress | None = None,
+    worth: int = 1,
+) -> Sums:
+    """Run each agent on each of `paths` paths. What `progress` hears adds up to `worth`."""
+    first = ladder[0]
+    size = first.agents, first.paths * first.tiles
+    rows, columns = math.ceil(agents.count / size[0]), math.ceil(paths / size[1])
+    corners = np.indices((rows, columns), np.int32).reshape(2, -1).T * np.array(size, np.int32)
+    if is_eager(job, agents, edges):
+        report = rescaled(progress, len(corners) * int(edges[-1]), worth)
+        sums, faults = _run_now(job, period, agents, edges, ladder, corners, report)
+    else:
+        sums, faults = _run_traced(job, period, agents, edges, ladder, corners)
+        if progress is not None:
+            jax.debug.callback(lambda _: progress(worth), faults.word)
+
+    def assembled(x: Array, like: jax.ShapeDtypeStruct) -> Array:
+        """From `(tasks, segments, tiles, ..., agents, paths)`, to `(segments, agents, paths, ...)`."""
+        xp, own = array_module(x), like.shape
+        x = x.reshape(rows, columns, x.shape[1], first.tiles, math.prod(own), -1, first.paths)
+        x = xp.broadcast_to(x, (*x.shape[:-2], first.agents, first.paths))
+        x = x.transpose(2, 0, 5, 1, 3, 6, 4).reshape(-1, rows * size[0], columns * size[1], *own)
+        return x[:, : agents.count, :paths]
+
+    counts, drawn = jax.tree.map(assembled, sums, first.types[1].sums)
+    word = assembled(faults.word[:, None], first.types[1].faults.word)[0]
+    return Sums(counts, drawn, faults.replace(word=word))
+
+
+def _run_now(
+    job: Job,
+    period: Period,
+    agents: Grid[Agent],
+    edges: Values,
+    ladder: list[Schedule],
+    corners: np.ndarray,
+    tell: Progress,
+) -> tuple[Tree, Faults]:
+    """On all cores or devices. Between blocks the host may report, stop, or change the schedule."""
+    job = job if tuning.on_cpu() else jax.device_get(job)  # tied to no device
+    sampler_at = cache(job.sampler)
+
+    def run(index: int, report: Progress) -> tuple[Tree, Faults]:
+        task = Task(job, period, agents, ladder[0], corners[index])
+        carry, rung, segments, faults = task.start, 0, [], []
+        for number, (begin, end) in enumerate(itertools.pairwise(edges.tolist())):
+            if number < 2:  # the warm-up may leave a smaller state than the first
+                rung = next(i for i, x in enumerate(ladder) if task.admits(x, carry))
+            total = None
+            for first in range(begin, max(end, begin + 1), ladder[0].block):
+                span = np.int32(first), np.int32(min(ladder[0].block, end - first))
+                while True:
+                    schedule = ladder[rung]
+                    done = task.run_block(schedule, sampler_at(schedule.depth), carry, *span)
+                    if rung == len(ladder) - 1 or not np.asarray(done.inexact).any():
+                        break
+                    rung += 1
+                sums = jax.tree.map(partial(np.asarray, dtype=np.float64), done.outcome.sums)
+                total = sums if total is None else jax.tree.map(np.add, total, sums)
+                word = np.asarray(done.outcome.faults.word)
+                carry, faults = done.carry, [word | faults[0] if faults else word]
+                report(int(span[1]))
+            segments.append(total)
+        return _stacked(segments), done.outcome.faults.replace(word=faults[0])
+
+    return _stacked(run_tasks(run, len(corners), tell))
+
+
+def _stacked(trees: list) -> Tree:
+    return jax.tree.map(lambda *x: np.stack(x), *trees)
+
+
+def _run_traced(
+    job: Job,
+    period: Period,
+    agents: Grid[Agent],
+    edges: Values,
+    ladder: list[Schedule],
+    corners: np.ndarray,
+) -> tuple[Tree, Faults]:
+    """Inside a caller's program, on the device that runs it. An inexact task runs again whole."""
+    block, xp = ladder[0].block, array_module(edges)
+    blocks = (-(-xp.diff(edges) // block)).sum(dtype=np.int32)
+
+    def attempt(task: Task, job: Job, edges: Array, blocks: Array, schedule: Schedule) -> tuple:
+        sampler = job.sampler(schedule.depth)
+
+        def add_block(_: Array, now: tuple) -> tuple:
+            first, carry, (high, low), faults, inexact = now
+            segment = (edges[1:-1] <= first).sum(dtype=np.int32)
+            count = jnp.minimum(edges[segment + 1] - first, block)
+            done = task.run_block(schedule, sampler, carry, first, count)
+            totals = _added_exactly(high, low, segment, done.outcome.sums)
+            faults = jax.tree.map(jnp.bitwise_or, faults, done.outcome.faults)
+            return first + count, done.carry, totals, faults, inexact | done.inexact.any()
+
+        outcome = jax.eval_shape(
+            lambda: task.run_block(schedule, sampler, task.start, np.int32(0), np.int32(0))
+        ).outcome
+        zeros = jax.tree.map(lambda x: jnp.zeros((len(edges) - 1, *x.shape), x.dtype), outcome.sums)
+        faults = jax.tree.map(jnp.zeros_like, outcome.faults)
+        inexact = ~jnp.asarray(task.admits(schedule, task.start))
+        start = np.int32(0), task.start, (zeros, zeros), faults, inexact
+        _, _, (high, low), faults, inexact = lax.fori_loop(np.int32(0), blocks, add_block, start)
+        return (jax.tree.map(jnp.add, high, low), faults), inexact
+
+    def run(traced: list[Array], corner: Array) -> tuple[Tree, Faults]:
+        own = iter(traced)
+        job, agents, edges, blocks = structure.unflatten(
+            next(own) if is_traced(x) else x for x in leaves
+        )
+        task = Task(job, period, agents, ladder[0], corner)
+        on = partial(attempt, task, job, jnp.asarray(edges), blocks)
+        result, inexact = on(ladder[0])
+        for schedule in ladder[1:]:
+            result, inexact = lax.cond(
+                inexact, partial(on, schedule), lambda x=(result, inexact): x
+            )
+        return result
+
+    @tuning.one_at_a_time
+    def run_all(traced: list[Array]) -> tuple[Tree, Faults]:
+        if len(corners) == 1:
+            return jax.tree.map(lambda x: x[None], run(traced, corners[0]))
+        return lax.map(partial(run, traced), corners)
+
+    # Known values stay known, so that their tables are made in NumPy.
+    leaves, structure = jax.tree.flatten((job, agents, edges, blocks))
+    return run_all([lax.stop_gradient(x) for x in leaves if is_traced(x)])
+
+
+def _added_exactly(high: Tree, low: Tree, segment: Array, sums: Tree) -> tuple[Tree, Tree]:
+    """Add `sums` to a segment's, and keep what float32 rounds off in `low` (Knuth's two-sum)."""
+
+    def in_segment(x: Array) -> Array:
+        is_it = (
+            lax.broadcasted_iota(np.int32, (len(jax.tree.leaves(high)[0]), *x.shape), 0) == segment
+        )
+        return jnp.where(is_it, x[None], 0)
+
+    def rounded_off(old: Array, new: Array, total: Array) -> Array:
+        taken = total - old
+        return (old - (total - taken)) + (new - taken)
+
+    sums = jax.tree.map(in_segment, sums)
+    totals = jax.tree.map(jnp.add, high, sums)
+    return totals, jax.tree.map(jnp.add, low, jax.tree.map(rounded_off, high, sums, totals))

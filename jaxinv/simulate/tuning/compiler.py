@@ -1,0 +1,118 @@
+"""The switches, XLA's options, and three hints to its CPU compiler."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxinv.core.checks import is_eager
+
+P = ParamSpec("P")
+T = TypeVar("T")
+ACCELERATIONS = frozenset(
+    ["native", "unrolling", "storing", "scalars", "int16", "shallow", "joint-hash", "options"]
+)
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # it changes nothing on a CPU with narrower vectors
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),  # each part has its cost
+}
+
+
+def switched_on() -> frozenset[str]:
+    """The `ACCELERATIONS` that the environment variable `JAXINV_HINTS` leaves on."""
+    setting = os.environ.get("JAXINV_HINTS", "").lower()
+    if setting in ("0", "false", "off"):
+        return frozenset()
+    off = {x.strip()[3:] for x in setting.split(",") if x.strip().startswith("no-")}
+    if unknown := off - ACCELERATIONS:
+        known = ", ".join(f"no-{x}" for x in sorted(ACCELERATIONS))
+        raise ValueError(f"JAXINV_HINTS takes 0, or a list of {known}; not no-{unknown.pop()}")
+    return ACCELERATIONS - off
+
+
+def on_cpu() -> bool:
+    """Whether JAX compiles for a CPU."""
+    return jax.default_backend() == "cpu"
+
+
+def exact_products(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep all of float32's digits in matrix products, unless the user has chosen otherwise.
+
+    By default a GPU keeps three, and a TPU two.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def compiled(function: Callable[P, T], static: Sequence[str] = ()) -> Callable[P, T]:
+    """`jax.jit`, with `CPU_OPTIONS`. Inside a caller's own `jit` the options are theirs."""
+
+    @functools.cache
+    def variant(switches: frozenset[str], takes_options: bool) -> Callable[P, T]:
+        options = CPU_OPTIONS if takes_options and "options" in switches else None
+        return jax.jit(exact_products(function), static_argnames=static, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return variant(switched_on(), on_cpu() and is_eager(args, kwargs))(*args, **kwargs)
+
+    return call
+
+
+def one_at_a_time(function: Callable[P, T]) -> Callable[P, T]:
+    """On a CPU, make `vmap` over `function` a loop, so that each call stays in cache."""
+    return jax.custom_batching.sequential_vmap(function) if on_cpu() else function
+
+
+def at(array: Array, index: Array | int) -> Array:
+    """`array[index]`, without the cost of allowing negative indices."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def native_if(suits: bool, function: Callable[..., T], *args: object) -> T:
+    """`function(*args)` as one native routine, loops and all, if that `suits` it.
+
+    Many small kernels compile and run slowly. A routine can hold plain arithmetic only, and sums
+    of thousands of numbers are slow in it.
+    """
+    if not (suits and on_cpu() and "native" in switched_on()):
+        return function(*args)
+    # jax 0.10 aborts on a routine that does not use an argument; the inner call uses them all.
+    return _call(lambda *given: _call(function, given), args, xla_cpu_small_call="true")
+
+
+def stored(function: Callable[..., T], *args: object) -> T:
+    """`function(*args)`, with its results stored. XLA would compute them anew for each reader."""
+    return _call(function, args)
+
+
+def computed_together(words: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Both arrays from one pass. On a CPU, XLA would do the work that they share once for each.
+
+    Only a reduction can have two results, so each word is ORed with itself.
+    """
+    if not (on_cpu() and "joint-hash" in switched_on()):
+        return words
+    twice = [lax.broadcast_in_dim(x, (*x.shape, 2), range(x.ndim)) for x in words]
+    zeros = [np.zeros((), x.dtype) for x in words]
+    left, right = lax.reduce(twice, zeros, lambda a, b: [a[0] | b[0], a[1] | b[1]], [words[0].ndim])
+    return left, right
+
+
+def _call(function: Callable[..., T], args: Sequence[object], **hints: str) -> T:
+    def routine(*given: object) -> T:
+        with set_xla_metadata(xla_cpu_small_call=None, inlineable=None):
+            return function(*given)
+
+    with set_xla_metadata(inlineable="false", **hints):
+        return jax.jit(routine)(*args)
