@@ -94,17 +94,17 @@ def drawn_for(key, model, seed=0):
     return jax.tree.map(lambda x: np.asarray(x)[..., 0], drawn)
 
 
-def thinned(n, coins, blocks):
-    """Of the first `n % 16` coins from the top, and of a block for each other bit of `n`."""
-    whole_blocks, rest = divmod(int(n), 16)
-    heads = sum(int(coins) >> (14 - i) & 1 for i in range(rest))
-    return heads + sum(int(x) for i, x in enumerate(blocks) if whole_blocks >> i & 1)
+def thinned(n, blocks, *at):
+    """The sum of a block for each bit of `n`. `at` picks the period, after any place in an array."""
+    a, b, c = (int(x[at]) for x in blocks.packed)
+    kept = [c % 2, c // 2 % 4, a % 8, b % 16, c // 8, b // 16, a // 8, *(x[at] for x in blocks.later)]
+    return sum(int(x) for i, x in enumerate(kept) if int(n) >> i & 1)
 
 
 def noise_of(key, shop, seed=0):
     """A system's demands, and `stayers` as `simulate` takes it."""
-    demands, *_, (coins, blocks) = drawn_for(key, shop, seed)
-    return demands.tolist(), lambda t, unserved: thinned(unserved, coins[t], blocks[:, t])
+    demands, *_, blocks = drawn_for(key, shop, seed)
+    return demands.tolist(), lambda t, unserved: thinned(unserved, blocks, t)
 
 
 def arrivals_of(key, shop, seed=0):

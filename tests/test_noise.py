@@ -58,7 +58,7 @@ def test_none_or_all_are_kept_at_the_ends(key, unserved):
 
 
 def test_thinning_is_binomial_for_a_probability_that_comes_late(key):
-    sampler = noise.sampler(key, [Site("thin", ())], [None], 10)
+    sampler = noise.sampler(key, [Site("thin", ())], [None], 14)
     (fair,) = jax.jit(lambda x: noise.draw(x, np.arange(128), 0, 32))(sampler)
     thin = jax.jit(
         lambda n, p: kept_by_digits(jnp.full((32, 128), n), jnp.full((32, 128), p), fair)
@@ -73,17 +73,17 @@ def test_thinning_is_binomial_for_a_probability_that_comes_late(key):
     [("poisson:10000", stats.poisson(10_000)), ("geometric:0.4", stats.geom(1 / 1.4, loc=-1))],
 )
 def test_demand_follows_its_pmf_and_is_uncorrelated(key, spec, truth):
-    sample, (coins, _) = jax.device_get(draw(Job.of(key, system(spec)).sampler(3)))
+    sample, ((blocks, *_), _) = jax.device_get(draw(Job.of(key, system(spec)).sampler(7)))
     assert_follows(sample, truth)
-    for a, b in [(sample[1:], sample[:-1]), (sample[:, 1:], sample[:, :-1]), (sample, coins & 255)]:
+    for a, b in [(sample[1:], sample[:-1]), (sample[:, 1:], sample[:, :-1]), (sample, blocks)]:
         assert abs(np.corrcoef(a.ravel(), b.ravel())[0, 1]) < 4 / np.sqrt(a.size)
 
 
-@given(st.lists(st.floats(0, 1), min_size=256, max_size=256).filter(lambda x: sum(x) > 1e-3))
-def test_an_alias_table_holds_each_mass(weights):
-    pmf = np.float32(np.array(weights) / sum(weights))
-    own, alias = np.divmod(np.int64(tables.alias_table(pmf)), 256)
-    held = (own + np.bincount(alias, 2**23 - own, 256)) / 2**31
+@given(st.integers(0, 2**32), st.floats(0.002, 10))
+def test_an_alias_table_holds_each_mass(seed, evenness):
+    pmf = np.float32(np.random.default_rng(seed).dirichlet([evenness] * 1024))
+    own, alias = np.divmod(np.int64(tables.alias_table(pmf)), 1024)
+    held = (own + np.bincount(alias, 2**21 - own, 1024)) / 2**31
     np.testing.assert_allclose(held, pmf, atol=2e-7)
 
 

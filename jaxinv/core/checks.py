@@ -13,6 +13,7 @@ from typing import ParamSpec, SupportsIndex, TypeAlias, TypeVar, cast
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -35,6 +36,8 @@ UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+with jax.ensure_compile_time_eval():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def is_traced(*trees: object) -> bool:
@@ -44,6 +47,8 @@ def is_traced(*trees: object) -> bool:
 
 def is_eager(*trees: object) -> bool:
     """Whether code runs now, and is not being traced by a caller's `jit`, `vmap` or `grad`."""
+    if get_opaque_trace_state() == _UNTRANSFORMED:
+        return True
     return not is_traced(trees, jax.device_put(False))  # under `jit` even this is traced
 
 

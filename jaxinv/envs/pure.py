@@ -49,7 +49,7 @@ def _depth(system: System, periods: int) -> int:
     patience = 1.0 if is_traced(system.patience) else float(system.patience)
     usual = len(system.demand.pmf) * min(1 / max(1 - patience, 1e-9), periods)
     bits = int(usual + 10 * usual**0.5 + 40).bit_length()
-    return min(max(bits - noise.COIN_BITS, noise.LEAST_DEPTH), noise.FULL_DEPTH)
+    return min(max(bits, noise.LEAST_DEPTH), noise.FULL_DEPTH)
 
 
 def _observed(state: State, show_queue: bool, season: int) -> Array:

@@ -13,11 +13,11 @@ from jaxinv.core.pytree import unchecked
 from jaxinv.models.backorder import State, System
 from jaxinv.models.backorder.prices import cost_of
 from jaxinv.simulate.job import Job, as_agents
-from jaxinv.simulate.noise import COIN_BITS, LEAST_DEPTH
+from jaxinv.simulate.noise import LEAST_DEPTH
 from jaxinv.simulate.paths import run_paths, schedules_for
 from jaxinv.simulate.period import Period
 
-GROUP = 2 ** (COIN_BITS + LEAST_DEPTH)  # customers: fewer are thinned by the cheapest noise
+GROUP = 2**LEAST_DEPTH  # customers: fewer are thinned by the cheapest noise
 COUNTS = "demand", "sales", "on_hand", "backorders", "orders"
 
 

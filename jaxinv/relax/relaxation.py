@@ -83,7 +83,7 @@ def relaxed_draws(
     demands, *tosses = noise.draw(sampler._replace(sources=(demand, *others)), seeds, first, count)
     chance = Sampled([Site("draw", (), is_fixed=True)] * len(tosses), tuple(tosses), Checks())
     due = system.supplier.draw_due(chance) or ()
-    return jnp.asarray(demands), tuple(jnp.broadcast_to(x, (count, len(seeds))) for x in due)
+    return jnp.int32(demands), tuple(jnp.broadcast_to(x, (count, len(seeds))) for x in due)
 
 
 def relaxed_path(

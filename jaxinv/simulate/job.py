@@ -159,6 +159,7 @@ class Job(NamedTuple):
             period,
             lambda depth: (*given, noise.noise_types(sites, depth)[0]),
             lambda depth: noise.noise_types(sites, depth)[1],
+            max((site.support for site in sites), default=0),
             known.review,
             jax.tree.leaves(self.outline.state_varies),
             depths if thins else depths[:1],

@@ -4,15 +4,16 @@ Noise is a pure function of the key, the path and the period. It does not depend
 that meet it, on how the work is cut up, or on the devices. Each call that a model makes on its
 `Chance` has a source here, which turns random words into what that call will need.
 
-Thinning must serve every `n` at once, since `n` is not known yet. Write `n` in binary. Its low four
-bits say how many of 15 coins to count. Each higher bit stands for a block of 16, 32, 64, ... units,
-of which those kept are one binomial draw. The number of blocks drawn is the `depth`: it is enough
-for any `n` below `16 * 2^depth`, and a greater depth changes none of the earlier blocks.
+Thinning must serve every `n` at once, since `n` is not known yet. Write `n` in binary. Each bit
+stands for a block of 1, 2, 4, ... units, of which those kept are one binomial draw. The number of
+blocks drawn is the `depth`: it is enough for any `n` below `2^depth`, and a greater depth changes
+none of the earlier blocks.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -20,30 +21,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.core.checks import MAX_UNITS, Number, Values, array_module
+from jaxinv.core.checks import MAX_UNITS, Number, Values, array_module, is_traced
 from jaxinv.core.demand import Demand
 from jaxinv.core.pytree import Pytree, static
 from jaxinv.simulate import tables, tuning
 from jaxinv.simulate.hashing import FEWEST_ROUNDS, subkeys, threefry
 from jaxinv.simulate.sites import Site
 
-COIN_BITS = 4  # of `n`, that are counted in coins
-LEAST_DEPTH, FULL_DEPTH = 3, MAX_UNITS.bit_length() - COIN_BITS
-DEPTHS = LEAST_DEPTH, 10, FULL_DEPTH  # tried in turn
+# The first blocks, by level, in the groups that one word draws together. Those kept of the block of
+# `2^level` take `level + 1` bits, so that a group's outcome is a column of an alias table.
+GROUPS = (6, 2), (5, 3), (4, 1, 0)
+LEAST_DEPTH, FULL_DEPTH = 7, MAX_UNITS.bit_length()
+DEPTHS = LEAST_DEPTH, 14, FULL_DEPTH  # tried in turn
 DIGITS = 31  # binary ones, of a probability that depends on the state
-# For the blocks up to each of those depths: 8 standard deviations on each side of the largest.
-_TABLE_SIZES = tables.COLUMNS, 2**10, 2**14
+# For the later blocks up to each of those depths: 8 standard deviations on each side of the largest.
+_TABLE_SIZES = 2**10, 2**14
 _AT_ONCE = 2**11  # periods times paths: their words then stay in a core's cache
 
 
-class Coins(NamedTuple):
-    """The noise of one thinning."""
+class Blocks(NamedTuple):
+    """The noise of one thinning: how many are kept of 1, 2, 4, ... units."""
 
-    coins: Array  # 15 bits, each set with the probability of being kept
-    blocks: Array  # `(depth, ...)`: how many are kept of 16, 32, 64, ... units
+    packed: tuple[Array, ...]  # the outcome of each of the `GROUPS`
+    later: Array  # `(depth - LEAST_DEPTH, ...)`
+
+    @property
+    def depth(self) -> int:
+        return LEAST_DEPTH + len(self.later)
+
+    @property
+    def first(self) -> dict[int, Array]:
+        """The first blocks, by level."""
+        blocks = {}
+        for levels, outcome in zip(GROUPS, map(jnp.int32, self.packed), strict=True):
+            for level in reversed(levels):
+                blocks[level], outcome = outcome & ((2 << level) - 1), outcome >> (level + 1)
+        return blocks
 
 
-Noise: TypeAlias = tuple[Array | Coins, ...]  # for each call on chance
+Noise: TypeAlias = tuple[Array | Blocks, ...]  # for each call on chance
 
 
 class Where(NamedTuple):
@@ -62,7 +78,7 @@ class Source(Pytree):
     def words_needed(self) -> tuple[int, ...]:
         return self.shape
 
-    def sample(self, words: Array, where: Where) -> Array | Coins:
+    def sample(self, words: Array, where: Where) -> Array | Blocks:
         """All arrays have a last axis that runs along `where`."""
         return words
 
@@ -93,13 +109,17 @@ class Draws(Source):
         phase = jnp.int32((where.periods + jnp.uint32(self.first_period)) % season)
         rows = self._rows(self.cumulative.shape[:-2]) * season + _like(words, phase)
         drawn = tables.invert(self.cumulative, rows, words)
-        if self.recorded is None:
-            return drawn
-        recorded = _like(words, jnp.take(self.recorded, jnp.int32(where.periods), mode="clip"))
-        return jnp.where(recorded < 0, drawn, recorded)
+        if self.recorded is not None:
+            recorded = _like(words, jnp.take(self.recorded, jnp.int32(where.periods), mode="clip"))
+            drawn = jnp.where(recorded < 0, drawn, recorded)
+        return drawn.astype(_type_below(self.cumulative.shape[-1]))
 
 
-class _Blocks(NamedTuple):
+def _type_below(limit: int) -> type[np.signedinteger]:
+    return np.int16 if limit <= 2**15 else np.int32
+
+
+class _Binomials(NamedTuple):
     """Binomial distributions, each tabulated from its `lowest` value."""
 
     lowest: Array
@@ -107,41 +127,51 @@ class _Blocks(NamedTuple):
 
 
 class Thinning(Source):
-    """Coins and blocks for a probability that is known beforehand."""
+    """Blocks, for a probability that is known beforehand."""
 
-    small: _Blocks  # alias tables: eight coins, and the blocks of 16, 32 and 64
-    large: tuple[_Blocks, ...]  # distribution functions of the later blocks
-    large_keys: Array  # each of those draws has a key of its own, so the depth moves no other word
+    aliases: Array  # `(groups, ..., columns)`
+    later: tuple[_Binomials, ...]
+    later_keys: Array  # each of those draws has a key of its own, so the depth moves no other word
 
     @classmethod
     def of(cls, shape: tuple[int, ...], p: Values, depth: int, key: Array) -> "Thinning":
-        xp, sizes = array_module(p), 2 ** np.arange(COIN_BITS, COIN_BITS + depth)
+        xp = array_module(p)
         p = xp.asarray(p, np.float32)
-        groups = zip(np.split(sizes, DEPTHS[:-1]), _TABLE_SIZES, strict=True)
-        (lowest, masses), *later = (tables.binomial_masses(n, p, x) for n, x in groups if len(n))
-        masses = xp.concatenate([tables.coin_masses(p)[None], masses])
-        large = tuple(_Blocks(first, tables.cumulative_weights(x)) for first, x in later)
+        aliases = _aliases(p) if is_traced(p) else _known_aliases(p.tobytes(), p.shape)
+        later = []
+        for (begin, end), size in zip(itertools.pairwise(DEPTHS), _TABLE_SIZES, strict=True):
+            if len(n := 2 ** np.arange(begin, min(end, depth))):
+                lowest, around_the_mode = tables.binomial_masses(n, p, size)
+                later.append(_Binomials(lowest, tables.cumulative_weights(around_the_mode)))
         keys = subkeys(key, (depth - LEAST_DEPTH) * math.prod(shape))
-        return cls(shape, _Blocks(lowest, tables.alias_table(masses)), large, keys)
+        return cls(shape, aliases, tuple(later), keys)
 
     @property
     def words_needed(self) -> tuple[int, ...]:
-        return 2 + LEAST_DEPTH, *self.shape
+        return len(GROUPS), *self.shape
 
-    def sample(self, words: Array, where: Where) -> Coins:
-        rows = self._rows(self.small.table.shape[:-1], front=1)
-        low, high = (tables.look_up(self.small.table, rows[0], x) for x in words[:2])
-        blocks = [self._lowest(self.small) + tables.look_up(self.small.table, rows[1:], words[2:])]
-        if self.large:
-            words = _hashed(self.large_keys, where)[0].reshape(-1, *words.shape[1:])
-        for group in self.large:
-            own, words = words[: len(group.table)], words[len(group.table) :]
-            rows = self._rows(group.table.shape[:-1], front=1)
-            blocks.append(self._lowest(group) + tables.invert(group.table, rows, own))
-        return Coins(low | (high & 127) << 8, jnp.concatenate(blocks))
+    def sample(self, words: Array, where: Where) -> Blocks:
+        rows = self._rows(self.aliases.shape[:-1], front=1)
+        packed = [tables.look_up(self.aliases, *x) for x in zip(rows, words, strict=True)]
+        later = [jnp.zeros((0, *words.shape[1:]), np.int32)]
+        if self.later:
+            words = _hashed(self.later_keys, where)[0].reshape(-1, *words.shape[1:])
+        for lowest, table in self.later:
+            own, words = words[: len(table)], words[len(table) :]
+            rows = self._rows(table.shape[:-1], front=1)
+            later.append(lowest.reshape(rows.shape) + tables.invert(table, rows, own))
+        return Blocks(tuple(map(jnp.int16, packed)), jnp.concatenate(later))
 
-    def _lowest(self, blocks: _Blocks) -> Array:
-        return blocks.lowest.reshape(self._rows(blocks.lowest.shape, front=1).shape)
+
+def _aliases(p: Values) -> Array:
+    masses = tables.small_binomial_masses(2 ** (LEAST_DEPTH - 1), p)
+    groups = [tables.joint_masses([masses[x] for x in levels]) for levels in GROUPS]
+    return tables.alias_table(array_module(p).stack(groups))
+
+
+@lru_cache(64)  # a search asks again for each of its calls
+def _known_aliases(p: bytes, shape: tuple[int, ...]) -> Array:
+    return _aliases(np.frombuffer(p, np.float32).reshape(shape))
 
 
 class Sampler(NamedTuple):
@@ -155,7 +185,7 @@ class Sampler(NamedTuple):
 
         def mixed(x: Source) -> Source:
             return (
-                x.replace(large_keys=x.large_keys ^ words[None]) if isinstance(x, Thinning) else x
+                x.replace(later_keys=x.later_keys ^ words[None]) if isinstance(x, Thinning) else x
             )
 
         return Sampler(self.keys ^ words[None], tuple(map(mixed, self.sources)))
@@ -184,16 +214,18 @@ def sampler(
     return Sampler(subkeys(key, -(-words // 2)), sources)
 
 
-def noise_types(sites: Sequence[Site], depth: int) -> tuple[Noise, Noise]:
+@lru_cache(256)
+def noise_types(sites: tuple[Site, ...], depth: int) -> tuple[Noise, Noise]:
     """The types of one period's noise; and the largest value of each array, or 0 if any may come."""
 
     def one(site: Site) -> tuple[object, object]:
         if site.method != "thin":
-            dtype, most = (np.int32, site.support - 1) if site.is_fixed else (np.uint32, 0)
+            dtype, most = (_type_below(site.support), site.support - 1) if site.is_fixed else (np.uint32, 0)
             return jax.ShapeDtypeStruct(site.shape, dtype), most
         shape = site.shape if site.is_fixed else (DIGITS, *site.shape)
-        types = [jax.ShapeDtypeStruct(x, np.int32) for x in (shape, (depth, *shape))]
-        return Coins(*types), Coins(2**15 - 1, 8 << depth)  # type: ignore[arg-type]
+        packed = (jax.ShapeDtypeStruct(shape, np.int16),) * len(GROUPS)
+        later = jax.ShapeDtypeStruct((depth - LEAST_DEPTH, *shape), np.int32)
+        return Blocks(packed, later), Blocks((tables.COLUMNS - 1,) * len(GROUPS), 2 ** (depth - 1))  # type: ignore[arg-type]
 
     pairs = list(map(one, sites))
     return tuple(x for x, _ in pairs), tuple(x for _, x in pairs)  # type: ignore[return-value]

@@ -7,9 +7,11 @@ because a queue grew long or a number large, the block runs again on the next.
 
 import itertools
 import math
+import threading
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary, WeakSet
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +27,11 @@ from jaxinv.simulate.job import Job
 from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.period import Carry, Faults, Period
 from jaxinv.simulate.tuning import Schedule
-from jaxinv.simulate.workers import rescaled, run_tasks, worker_count
+from jaxinv.simulate.workers import rescaled, run_tasks, side_by_side, worker_count
 
 MEMORY = 2**28  # bytes of working arrays; the results come on top
+_COMPILING: WeakKeyDictionary[Schedule, threading.Lock] = WeakKeyDictionary()
+_COMPILED: WeakSet[Schedule] = WeakSet()  # JAX's cache holds them for as long as it holds their code
 
 
 class Sums(NamedTuple):
@@ -90,6 +94,21 @@ class Task:
         given = self.constants, self.parameters, carry, drawn, count
         return loop.run_block(self.period, schedule, *given)
 
+    def compile(self, schedule: Schedule, sampler: noise.Sampler) -> None:
+        """Both programs side by side, by running them for no periods; other tasks wait for it."""
+        with _COMPILING.setdefault(schedule, threading.Lock()):
+            if schedule in _COMPILED:
+                return
+            none, shape = np.int32(0), (schedule.block, len(self.paths))
+            types = noise.noise_types(self.period.outline.step.sites, schedule.depth)[0]
+            blank = jax.tree.map(lambda x: np.zeros(x.shape + shape, x.dtype), types)
+            given = self.constants, self.parameters, self.start, blank, none
+            side_by_side(
+                partial(loop.run_block, self.period, schedule, *given),
+                partial(noise.draw_block, sampler, self.paths, none, none, schedule.block),
+            )
+            _COMPILED.add(schedule)
+
 
 def run_paths(
     job: Job,
@@ -119,8 +138,8 @@ def run_paths(
         xp, own = array_module(x), like.shape
         x = x.reshape(rows, columns, x.shape[1], first.tiles, math.prod(own), -1, first.paths)
         x = xp.broadcast_to(x, (*x.shape[:-2], first.agents, first.paths))
-        x = x.transpose(2, 0, 5, 1, 3, 6, 4).reshape(-1, rows * size[0], columns * size[1], *own)
-        return x[:, : agents.count, :paths]
+        x = x.transpose(2, 1, 3, 6, 0, 5, 4).reshape(-1, columns * size[1], rows * size[0], *own)
+        return x.swapaxes(1, 2)[:, : agents.count, :paths]  # agents stay adjacent in memory
 
     counts, drawn = jax.tree.map(assembled, sums, first.types[1].sums)
     word = assembled(faults.word[:, None], first.types[1].faults.word)[0]
@@ -138,10 +157,13 @@ def _run_now(
 ) -> tuple[Tree, Faults]:
     """On all cores or devices. Between blocks the host may report, stop, or change the schedule."""
     job = job if tuning.on_cpu() else jax.device_get(job)  # tied to no device
-    sampler_at = cache(job.sampler)
+    known_sampler = cache(job.sampler)
+    _ = known_sampler(ladder[0].depth), ladder[0].form  # made once, and not by each thread
 
     def run(index: int, report: Progress) -> tuple[Tree, Faults]:
         task = Task(job, period, agents, ladder[0], corners[index])
+        task.constants, task.parameters = jax.device_put((task.constants, task.parameters))
+        sampler_at = cache(lambda depth: jax.device_put(known_sampler(depth)))
         carry, rung, segments, faults = task.start, 0, [], []
         for number, (begin, end) in enumerate(itertools.pairwise(edges.tolist())):
             if number < 2:  # the warm-up may leave a smaller state than the first
@@ -150,8 +172,9 @@ def _run_now(
             for first in range(begin, max(end, begin + 1), ladder[0].block):
                 span = np.int32(first), np.int32(min(ladder[0].block, end - first))
                 while True:
-                    schedule = ladder[rung]
-                    done = task.run_block(schedule, sampler_at(schedule.depth), carry, *span)
+                    schedule, sampler = ladder[rung], sampler_at(ladder[rung].depth)
+                    task.compile(schedule, sampler)
+                    done = task.run_block(schedule, sampler, carry, *span)
                     if rung == len(ladder) - 1 or not np.asarray(done.inexact).any():
                         break
                     rung += 1

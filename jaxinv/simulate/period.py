@@ -24,7 +24,7 @@ from jaxinv.core.model import Counts, Model
 from jaxinv.core.pytree import Pytree, static
 from jaxinv.simulate import tables
 from jaxinv.simulate.hashing import as_key
-from jaxinv.simulate.noise import COIN_BITS, DIGITS, Coins, Noise
+from jaxinv.simulate.noise import DIGITS, LEAST_DEPTH, Blocks, Noise
 from jaxinv.simulate.outline import MAX_STATE, Outline, Tree, check_alike, count_type
 from jaxinv.simulate.sites import Site, is_distribution
 
@@ -35,15 +35,17 @@ OVERFLOW = (
 ORDER = "the policy's order"
 
 
-def kept(n: Array, noise: Coins) -> Array:
-    """How many of `n` units are kept: a count of coins, and a block for each higher bit of `n`."""
-    count = lax.population_count(noise.coins >> (~n & 15))
-    for level in range(len(noise.blocks)):
-        count += jnp.where(n & (16 << level) != 0, noise.blocks[level], 0)
-    return count
+def kept(n: Array, blocks: Blocks) -> Array:
+    """How many of `n` units are kept: those of the block of each bit that is set in `n`."""
+    # A bit times its block, at a common scale, takes fewer instructions than a choice would.
+    top = LEAST_DEPTH - 1
+    count = sum((n & (1 << level)) * (x << (top - level)) for level, x in blocks.first.items()) >> top
+    for level in range(LEAST_DEPTH, blocks.depth):
+        count += jnp.where(n & (1 << level) != 0, blocks.later[level - LEAST_DEPTH], 0)
+    return jnp.asarray(count)
 
 
-def kept_by_digits(n: Array, p: Array, fair: Coins) -> Array:
+def kept_by_digits(n: Array, p: Array, fair: Blocks) -> Array:
     """Thinning with a probability that was not known when the noise was drawn.
 
     Each unit compares a uniform number with `p`, one binary digit at a time. At each digit a fair
@@ -52,13 +54,13 @@ def kept_by_digits(n: Array, p: Array, fair: Coins) -> Array:
     """
     digits = jnp.uint32(jnp.round(p * 2.0**DIGITS))
 
-    def compare(now: tuple[Array, Array], given: tuple[Array, Coins]) -> tuple[object, None]:
+    def compare(now: tuple[Array, Array], given: tuple[Array, Blocks]) -> tuple[object, None]:
         (below, tied), (place, noise) = now, given
         zeros, is_one = kept(tied, noise), digits >> place & 1 == 1
         return (below + jnp.where(is_one, zeros, 0), jnp.where(is_one, tied - zeros, zeros)), None
 
     places = np.arange(DIGITS, dtype=np.uint32)[::-1]
-    by_digit = Coins(fair.coins, fair.blocks.swapaxes(0, 1))
+    by_digit = fair._replace(later=fair.later.swapaxes(0, 1))
     (below, _), _ = lax.scan(compare, (jnp.zeros_like(n), n), (places, by_digit))  # type: ignore[arg-type]
     return jnp.where(p >= 1, n, below)
 
@@ -133,10 +135,10 @@ class Sampled(Chance):
 
     def _draw(self, distribution: Demand, shape: tuple[int, ...]) -> Array:
         site, noise = next(self._calls)
-        assert not isinstance(noise, Coins)
+        assert not isinstance(noise, Blocks)
         if site.is_fixed:
             self.total_drawn += jnp.float32(noise).sum()
-            return noise
+            return jnp.int32(noise)
         if distribution.length > 1:
             raise ValueError(
                 "a season that depends on the state cannot be drawn: draw from its pmf"
@@ -149,11 +151,11 @@ class Sampled(Chance):
 
     def _thin(self, n: Array, p: Values) -> Array:
         site, noise = next(self._calls)
-        assert isinstance(noise, Coins)
+        assert isinstance(noise, Blocks)
         name = "the number given to chance.thin"
         n = self._checks.bounded(self._checks.typed(n, jax.ShapeDtypeStruct((), np.int32), name))
         self._checks.note(n < 0, f"{name} was negative")
-        self.too_long |= jnp.maximum(n, 0).max(initial=0) >> (COIN_BITS + len(noise.blocks))
+        self.too_long |= jnp.maximum(n, 0).max(initial=0) >> noise.depth
         if site.is_fixed:
             return kept(n, noise)
         p = jnp.broadcast_to(jnp.float32(p), n.shape)

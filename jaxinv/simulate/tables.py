@@ -5,6 +5,7 @@ Both must give the same table to the last bit, or a path would depend on whether
 real numbers here only meet single float32 operations, in a fixed order, and sums are of integers.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -12,8 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.checks import Values, array_module, is_traced
+from jaxinv.simulate import tuning
 
-COLUMNS = 256  # of an alias table
+SHORT_TABLE = 64  # entries; comparing with them all is quicker than the look-ups of a bisection
+AT_ONCE = 16  # comparisons in one pass
+COLUMN_BITS = 10
+COLUMNS = 2**COLUMN_BITS  # of an alias table
 _COLUMN_WEIGHT = np.uint32(2**31 // COLUMNS)
 
 
@@ -29,7 +34,19 @@ def invert(cumulative: Array, rows: Values, words: Array) -> Array:
 
     A larger demand for a larger word keeps nearby distributions on nearly the same path.
     """
-    return _count_below(cumulative, rows, jnp.maximum(words, 1))
+    words = jnp.maximum(words, 1)
+    if not cumulative.size == cumulative.shape[-1] <= SHORT_TABLE:
+        return _count_below(cumulative, rows, words)
+    # Vector instructions compare signed numbers only.
+    edges, words = (lax.bitcast_convert_type(x ^ np.uint32(2**31), np.int32) for x in (cumulative, words))
+    groups = edges.reshape(-1, min(edges.size, AT_ONCE))
+
+    def add_group(i: Array, found: Array) -> Array:
+        below = (lax.lt(x, words).astype(np.int32) for x in jnp.unstack(tuning.at(groups, i)))
+        return functools.reduce(lax.add, below, found)
+
+    needed = (groups[:, 0] < 2**31 - 1).sum(dtype=np.int32)  # the rest is padding
+    return tuning.repeated(needed, len(groups), add_group, jnp.zeros_like(words))
 
 
 def alias_table(pmf: Values) -> Array:
@@ -52,20 +69,10 @@ def alias_table(pmf: Values) -> Array:
 
 def look_up(table: Array, rows: Values, words: Array) -> Array:
     """Alias sampling: the top bits of a word choose a column, the low ones between its two."""
-    column = jnp.int32(words >> 24)
+    column = jnp.int32(words >> (32 - COLUMN_BITS))
     entry = _entries(table, rows * COLUMNS + column)
-    is_own = words & (_COLUMN_WEIGHT - np.uint32(1)) < entry >> 8
-    return jnp.where(is_own, column, jnp.int32(entry & 255))
-
-
-def coin_masses(p: Values) -> Array:
-    """The chance of each pattern of eight coins that each show 1 with probability `p`."""
-    xp, patterns = array_module(p), np.arange(COLUMNS).reshape((1,) * p.ndim + (-1,))
-    heads, tails = p[..., None], (1 - p)[..., None]
-    masses = xp.where(patterns & 1 == 1, heads, tails)
-    for bit in range(1, 8):
-        masses = masses * xp.where(patterns >> bit & 1 == 1, heads, tails)
-    return masses
+    is_own = jnp.int32(words & (_COLUMN_WEIGHT - np.uint32(1))) < jnp.int32(entry >> COLUMN_BITS)
+    return jnp.where(is_own, column, jnp.int32(entry & (COLUMNS - 1)))
 
 
 @np.errstate(all="ignore")
@@ -86,6 +93,24 @@ def binomial_masses(n: np.ndarray, p: Values, size: int) -> tuple[Array, Array]:
     masses = xp.concatenate([below[..., -2::-1], xp.ones_like(mode), above], -1)
     scale = 1 / _running(xp.add, 0, masses)[..., -1:]
     return mode[..., 0].astype(np.int32) - (size // 2 - 1), masses * scale
+
+
+def small_binomial_masses(most: int, p: Values) -> list[Array]:
+    """Binomial(n, p) on 0 to `2 n - 1`, for `n` = 1, 2, 4, ... up to `most`; along a last axis."""
+    xp, sizes = array_module(p), 2 ** np.arange(most.bit_length())
+    lowest, masses = binomial_masses(sizes, p, 4 * most)
+    wanted = np.arange(2 * most, dtype=np.int32).reshape((1,) * lowest.ndim + (-1,))
+    masses = xp.take_along_axis(masses, wanted - lowest[..., None], -1)
+    return [x[..., : 2 * n] for x, n in zip(masses, sizes, strict=True)]
+
+
+def joint_masses(parts: list[Array]) -> Array:
+    """Of independent outcomes, numbered with the last running fastest, and padded to `COLUMNS`."""
+    masses, *others = parts
+    for other in others:
+        masses = (masses[..., None] * other[..., None, :]).reshape(*other.shape[:-1], -1)
+    padding = [(0, 0)] * (masses.ndim - 1) + [(0, COLUMNS - masses.shape[-1])]
+    return array_module(masses).pad(masses, padding)
 
 
 def row_numbers(shape: tuple[int, ...]) -> np.ndarray:
@@ -129,12 +154,12 @@ def _running(combine: Callable[[Array, Array], Array], neutral: int, x: Array) -
 def _count_below(ascending: Array, rows: Values, values: Array) -> Array:
     """How many entries of its row, short of the last, lie below each value; by bisection."""
     xp, size = array_module(ascending, rows, values), ascending.shape[-1]
-    first = xp.broadcast_to(rows * size, values.shape)
-    found = first
+    first, found = xp.broadcast_to(rows * size, values.shape), xp.zeros(values.shape, np.int32)
     for step in range(1, size.bit_length()):
         half = size >> step
-        found = found + half * (_entries(ascending, found + (half - 1)) < values).astype(np.int32)
-    return found - first
+        is_below = _entries(ascending, first + found + (half - 1)) < values
+        found = found + half * is_below.astype(np.int32)
+    return found
 
 
 def _entries(tables: Array, places: Array) -> Array:

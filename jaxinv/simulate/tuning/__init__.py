@@ -21,6 +21,7 @@ from jaxinv.simulate.tuning.compiler import (
     native_if,
     on_cpu,
     one_at_a_time,
+    repeated,
 )
 from jaxinv.simulate.tuning.schedule import Schedule, Work, schedules
 
@@ -34,5 +35,6 @@ __all__ = [
     "native_if",
     "on_cpu",
     "one_at_a_time",
+    "repeated",
     "schedules",
 ]

@@ -18,6 +18,7 @@ ACCELERATIONS = frozenset(
     ["native", "unrolling", "storing", "scalars", "int16", "shallow", "joint-hash", "options"]
 )
 CPU_OPTIONS = {
+    "xla_backend_optimization_level": 2,
     "xla_cpu_prefer_vector_width": 512,  # it changes nothing on a CPU with narrower vectors
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),  # each part has its cost
 }
@@ -77,6 +78,16 @@ def one_at_a_time(function: Callable[P, T]) -> Callable[P, T]:
 def at(array: Array, index: Array | int) -> Array:
     """`array[index]`, without the cost of allowing negative indices."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def repeated(needed: Array, most: int, body: Callable[[Array, T], T], start: T) -> T:
+    """`lax.fori_loop` from 0, for a `body` that changes nothing from `needed` up to `most`.
+
+    A CPU skips those steps. A GPU runs them, in one kernel and with no wait for the host.
+    """
+    if on_cpu():
+        return lax.fori_loop(np.int32(0), needed, body, start)
+    return lax.fori_loop(0, most, body, start, unroll=True)
 
 
 def native_if(suits: bool, function: Callable[..., T], *args: object) -> T:

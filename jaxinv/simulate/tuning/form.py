@@ -11,7 +11,7 @@ theirs, so it is exact, and the check sees it.
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import jax
@@ -190,20 +190,18 @@ class Rewritten(Form):
         jaxpr, leaves = self._trace.jaxpr, jax.tree.leaves((constants, parameters, carry, noise))
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*jaxpr.consts, *leaves], strict=True))
 
-        # What leads to the new carry runs first, and all of it that is needed later is stored.
-        needed = set(_variables(jaxpr.outvars[: len(jax.tree.leaves(carry))]))
-        early: list[JaxprEqn] = []
-        late: list[JaxprEqn] = []
-        wanted_later = set(_variables(jaxpr.outvars))
-        for equation in reversed(jaxpr.eqns):
-            if needed.intersection(equation.outvars):
-                early.insert(0, equation)
-                needed.update(_variables(equation.invars))
-            elif wanted_later.intersection(equation.outvars):
-                late.insert(0, equation)
-                wanted_later.update(_variables(equation.invars))
-        inputs = [x for x in values if x in needed]
-        kept = [x for equation in early for x in equation.outvars if x in wanted_later]
+        # What leads to the new carry runs first, and so does what both a sum and the checks need.
+        # All of it that is needed later is stored.
+        size = len(jax.tree.leaves(carry))
+        carried, summed, checked = (
+            set(_variables(x)) | _operands(_leading_to(jaxpr.eqns, x))
+            for x in (jaxpr.outvars[:size], jaxpr.outvars[size:-1], jaxpr.outvars[-1:])
+        )
+        early = _leading_to(jaxpr.eqns, carried | (summed & checked))
+        late = _leading_to([x for x in jaxpr.eqns if x not in early], jaxpr.outvars)
+        read_early, read_late = _operands(early), _operands(late) | set(_variables(jaxpr.outvars))
+        inputs = [x for x in values if x in read_early]
+        kept = [x for equation in early for x in equation.outvars if x in read_late]
 
         def run_early(*given: Array) -> list[Array]:
             found = _evaluated(early, dict(zip(inputs, given, strict=True)))
@@ -255,7 +253,20 @@ def _held(value: Value, like: Array, narrowed: Callable[[Scalar], Array | None])
     return Apart(tuple(numbers), like.shape)
 
 
-def _variables(atoms: Sequence[object]) -> list[object]:
+def _leading_to(steps: Sequence[JaxprEqn], results: Iterable[object]) -> list[JaxprEqn]:
+    needed, found = set(_variables(results)), []
+    for step in reversed(steps):
+        if needed.intersection(step.outvars):
+            found.append(step)
+            needed.update(_variables(step.invars))
+    return found[::-1]
+
+
+def _operands(steps: Sequence[JaxprEqn]) -> set[object]:
+    return {x for step in steps for x in _variables(step.invars)}
+
+
+def _variables(atoms: Iterable[object]) -> list[object]:
     return [x for x in atoms if not isinstance(x, Literal)]
 
 

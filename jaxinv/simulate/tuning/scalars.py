@@ -213,8 +213,10 @@ def _unchanged_operand(name: str, operands: Sequence[Scalar]) -> Scalar | None:
         for one, other in operands, operands[::-1]:
             if other.is_exactly(neutral):
                 return one
-    if name == "max" and first.bounds and (other := operands[1]).bounds:
-        return first if first.bounds.low >= other.bounds.high else None  # type: ignore[union-attr]
+    if name == "max":
+        for one, other in operands, operands[::-1]:
+            if one.bounds and other.bounds and one.bounds.low >= other.bounds.high:
+                return one
     return None
 
 

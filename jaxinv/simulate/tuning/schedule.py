@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxinv.simulate.tracing import Trace, cached_by_types
 from jaxinv.simulate.tuning import compiler
-from jaxinv.simulate.tuning.form import Form, Rewritten
+from jaxinv.simulate.tuning.form import STATE, Form, Rewritten
 from jaxinv.simulate.tuning.traits import Traits, traits_of
 
 T = TypeVar("T")
@@ -23,7 +23,7 @@ MOST_LANES = 512  # in a native routine; more gain nothing
 KERNEL_LANES = 4096  # outside one, where each operation is a kernel with a fixed cost
 FEW_AGENTS = 8  # up to so many, paths fill the lanes
 PATHS_IN_A_TASK = 32
-BLOCK = 2048  # periods of noise at a time, so that a call's fixed cost is small
+BLOCK = 4096  # periods of noise at a time, so that a call's fixed cost is small
 GPU_BLOCK = 512  # there all of a block is run, with the periods past the end masked
 BETWEEN_REVIEWS = 64  # periods at most on a GPU, so that a loop of fixed length wastes few
 
@@ -34,6 +34,7 @@ class Work(NamedTuple):
     period: Callable[..., tuple]  # as in `form`; it is hashable
     types: Callable[[int], tuple]  # of its arguments, for a depth of thinning
     noise_limits: Callable[[int], object]  # likewise: the largest noise, as in `form`
+    longest_pmf: int
     review: Trace | None
     state_varies: Sequence[bool]  # between policies, for each leaf
     depths: Sequence[int]  # from the least to the one that always suffices
@@ -141,7 +142,7 @@ def schedules(work: Work) -> list[Schedule]:
     is_quick = on_cpu and is_rewritten and not work.is_brief and agents * paths >= VECTOR // 2
     unroll = 1
     if "unrolling" in switches and is_quick and is_native and agents >= VECTOR:
-        unroll = 2
+        unroll = 4
     elif "unrolling" in switches and is_rewritten and not on_cpu:
         unroll = 16 if traits.light else 8  # as many periods to a kernel as compile in seconds
 
@@ -151,7 +152,7 @@ def schedules(work: Work) -> list[Schedule]:
             is_rewritten,
             tuple(work.state_varies) if narrows else None,
             tuple(jax.tree.leaves(work.noise_limits(depth))),
-            stores=on_cpu and unroll > 1 and "storing" in switches,
+            stores=on_cpu and is_native and "storing" in switches,
         )
         leaves, structure = jax.tree.flatten(work.types(depth))
         form = _FormOf(how, structure, tuple(leaves))
@@ -161,9 +162,7 @@ def schedules(work: Work) -> list[Schedule]:
         )
 
     least, *middle, full = work.depths if len(work.depths) > 1 else [work.depths[0]] * 2
-    has_small_draws = all(
-        x < 256 or x == 2**15 - 1 for x in jax.tree.leaves(work.noise_limits(least))
-    )
+    has_small_draws = work.longest_pmf <= STATE.high + 1
     narrows = is_quick and has_small_draws and "int16" in switches
     starts_shallow = traits.light and has_small_draws and not work.recorded_periods
     if "shallow" not in switches or (work.is_traced and not on_cpu):
@@ -197,8 +196,12 @@ def _cpu_tiles(work: Work, traits: Traits, carry_words: int) -> tuple[int, int, 
         return _evenly(work.agents, min(most_agents, lanes // paths)), paths, 1
     in_cache = min(max(CACHE_WORDS // (carry_words + 9), VECTOR), MOST_LANES)
     agents = _evenly(work.agents, min(most_agents, lanes // paths, in_cache))
-    if agents <= FEW_AGENTS:
+    if agents <= FEW_AGENTS and not traits.light:
         return agents, paths, 1
+    if agents <= FEW_AGENTS and paths > PATHS_IN_A_TASK // 2 and lanes >= PATHS_IN_A_TASK:
+        return agents, PATHS_IN_A_TASK, 1
+    if agents == 1:  # on a few lanes, code is no faster than on one, and far slower to compile
+        return 1, 1, paths
     return agents + (-agents % VECTOR if traits.light else 0), 1, paths
 
 
@@ -248,6 +251,9 @@ class _FormOf:
     how: _How
     structure: jax.tree_util.PyTreeDef
     types: tuple[jax.ShapeDtypeStruct, ...]
+
+    def __hash__(self) -> int:  # at every call of compiled code; that of the types is slow
+        return hash(self.how)
 
     def __call__(self) -> Form:
         return _form(self, jax.enable_x64.value, jax.default_matmul_precision.value or "highest")
