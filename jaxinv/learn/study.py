@@ -133,7 +133,7 @@ def regret_study(
         """Cost, and demand less its mean, up to each mark: `(marks, seeds)`."""
         sums = run_paths(job, period, agent, seeds, edges, schedules(agent), report, seeds)
         sums.faults.raise_any()
-        means = jax.tree.map(lambda x: (x[:, 0].cumsum(0).T / marks).T, sums.counts)
+        means = jax.tree.map(lambda x: (x[:, 0].cumsum(0, np.float64).T / marks).T, sums.counts)
         cost = jax.device_get(system).service_figures(means)["cost"]
         surplus = means["demand"] - expected[:, None]
         if PROCESS in system.extras:  # its mean is but a guess: count what was sold

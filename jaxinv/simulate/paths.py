@@ -8,7 +8,8 @@ because a queue grew long or a number large, the block runs again on the next.
 import itertools
 import math
 import threading
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary, WeakSet
@@ -35,11 +36,19 @@ _COMPILED: WeakSet[Schedule] = WeakSet()  # JAX's cache holds them for as long a
 
 
 class Sums(NamedTuple):
-    """Over the periods of each segment; in float64 unless traced."""
+    """Over the periods of each segment, to the precision of float32 or better."""
 
     counts: Counts  # each `(segments, agents, paths, ...)`
     drawn: Array  # `(segments, agents, paths)`: the total of all draws from fixed distributions
     faults: Faults  # `(agents, paths)`
+
+
+class Span(NamedTuple):
+    """A block of periods."""
+
+    segment: int
+    first: int
+    periods: int
 
 
 def schedules_for(
@@ -94,7 +103,19 @@ class Task:
         given = self.constants, self.parameters, carry, drawn, count
         return loop.run_block(self.period, schedule, *given)
 
-    def compile(self, schedule: Schedule, sampler: noise.Sampler) -> None:
+    def run_blocks(
+        self, schedule: Schedule, sampler: noise.Sampler, carry: Carry, spans: Sequence[Span]
+    ) -> Iterator[loop.Progress]:
+        """Each block is sent off before the last one is read, so that the device never waits."""
+        self._compile(schedule, sampler)
+        under_way = []
+        for _, first, periods in spans:
+            done = self.run_block(schedule, sampler, carry, np.int32(first), np.int32(periods))
+            yield from under_way
+            carry, under_way = done.carry, [done]
+        yield from under_way
+
+    def _compile(self, schedule: Schedule, sampler: noise.Sampler) -> None:
         """Both programs side by side, by running them for no periods; other tasks wait for it."""
         with _COMPILING.setdefault(schedule, threading.Lock()):
             if schedule in _COMPILED:
@@ -164,29 +185,37 @@ def _run_now(
         task = Task(job, period, agents, ladder[0], corners[index])
         task.constants, task.parameters = jax.device_put((task.constants, task.parameters))
         sampler_at = cache(lambda depth: jax.device_put(known_sampler(depth)))
-        carry, rung, segments, faults = task.start, 0, [], []
-        for number, (begin, end) in enumerate(itertools.pairwise(edges.tolist())):
-            if number < 2:  # the warm-up may leave a smaller state than the first
-                rung = next(i for i, x in enumerate(ladder) if task.admits(x, carry))
-            total = None
-            for first in range(begin, max(end, begin + 1), ladder[0].block):
-                span = np.int32(first), np.int32(min(ladder[0].block, end - first))
-                while True:
-                    schedule, sampler = ladder[rung], sampler_at(ladder[rung].depth)
-                    task.compile(schedule, sampler)
-                    done = task.run_block(schedule, sampler, carry, *span)
-                    if rung == len(ladder) - 1 or not np.asarray(done.inexact).any():
+        carry, totals, word = task.start, [None] * (len(edges) - 1), np.int32(0)
+        for spans in _spans(edges, ladder[0].block):
+            # The warm-up may leave a smaller state than the first, so each part starts afresh.
+            for schedule in ladder:
+                if not (spans and task.admits(schedule, carry)):
+                    continue
+                for done in task.run_blocks(schedule, sampler_at(schedule.depth), carry, [*spans]):
+                    if schedule is not ladder[-1] and np.asarray(done.inexact).any():
                         break
-                    rung += 1
-                sums = jax.tree.map(partial(np.asarray, dtype=np.float64), done.outcome.sums)
-                total = sums if total is None else jax.tree.map(np.add, total, sums)
-                word = np.asarray(done.outcome.faults.word)
-                carry, faults = done.carry, [word | faults[0] if faults else word]
-                report(int(span[1]))
-            segments.append(total)
-        return _stacked(segments), done.outcome.faults.replace(word=faults[0])
+                    segment, _, periods = spans.popleft()
+                    sums, before = jax.tree.map(np.asarray, done.outcome.sums), totals[segment]
+                    totals[segment] = jax.tree.map(_add_in_float64, before, sums) if before else sums
+                    carry, word = done.carry, word | np.asarray(done.outcome.faults.word)
+                    report(periods)
+        return _stacked(totals), done.outcome.faults.replace(word=word)
 
     return _stacked(run_tasks(run, len(corners), tell))
+
+
+def _spans(edges: Values, block: int) -> tuple[deque[Span], deque[Span]]:
+    """The blocks of the first segment, and those of the others. An empty segment has one too."""
+    spans = [
+        Span(segment, first, min(block, end - first))
+        for segment, (begin, end) in enumerate(itertools.pairwise(edges.tolist()))
+        for first in range(begin, max(end, begin + 1), block)
+    ]
+    return deque(x for x in spans if x.segment == 0), deque(x for x in spans if x.segment > 0)
+
+
+def _add_in_float64(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.add(x, y, dtype=np.float64)
 
 
 def _stacked(trees: list) -> Tree:

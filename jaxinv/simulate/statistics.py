@@ -102,7 +102,7 @@ def summarise(
 
     def by_replicate(x: Array) -> Array:
         """`(policies, replicates, ...)`"""
-        batches = x[1:].reshape(-1, 4, *x.shape[1:]).sum(1)
+        batches = x[1:].reshape(-1, 4, *x.shape[1:]).sum(1, dtype=real)
         batches /= lengths.reshape(-1, 4).sum(1).reshape(-1, *[1] * (x.ndim - 1))
         return xp.moveaxis(batches, 0, 1).reshape(x.shape[1], -1, *x.shape[3:])
 

@@ -187,6 +187,8 @@ class Rewritten(Form):
     def function(self, constants: object, parameters: object, carry: T, noise: object) -> tuple:
         if not self._stores:
             return super().function(constants, parameters, carry, noise)
+        # This changes no number. A bare copy of a few lanes of noise would not be vectorised.
+        noise = jax.tree.map(lambda x: jnp.maximum(x, 0) if x.dtype == np.int16 else x, noise)
         jaxpr, leaves = self._trace.jaxpr, jax.tree.leaves((constants, parameters, carry, noise))
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*jaxpr.consts, *leaves], strict=True))
 

@@ -23,7 +23,7 @@ MOST_LANES = 512  # in a native routine; more gain nothing
 KERNEL_LANES = 4096  # outside one, where each operation is a kernel with a fixed cost
 FEW_AGENTS = 8  # up to so many, paths fill the lanes
 PATHS_IN_A_TASK = 32
-BLOCK = 4096  # periods of noise at a time, so that a call's fixed cost is small
+BLOCK = 8192  # periods of noise at a time, so that a call's fixed cost is small
 GPU_BLOCK = 512  # there all of a block is run, with the periods past the end masked
 BETWEEN_REVIEWS = 64  # periods at most on a GPU, so that a loop of fixed length wastes few
 
