@@ -88,7 +88,7 @@ def simulate(
 
 
 def drawn_for(key, model, seed=0):
-    """The engine's noise for each of a model's calls on chance, with 300 periods on a last axis."""
+    """The noise of a model's calls on chance, with 300 periods on a last axis."""
     sampler = Job.of(key, model).sampler(noise.FULL_DEPTH)
     drawn = jax.jit(noise.draw, static_argnums=3)(sampler, seed, 0, 300)
     return jax.tree.map(lambda x: np.asarray(x)[..., 0], drawn)
@@ -97,7 +97,16 @@ def drawn_for(key, model, seed=0):
 def thinned(n, blocks, *at):
     """The sum of a block for each bit of `n`. `at` picks the period, after any place in an array."""
     a, b, c = (int(x[at]) for x in blocks.packed)
-    kept = [c % 2, c // 2 % 4, a % 8, b % 16, c // 8, b // 16, a // 8, *(x[at] for x in blocks.later)]
+    kept = [
+        c % 2,
+        c // 2 % 4,
+        a % 8,
+        b % 16,
+        c // 8,
+        b // 16,
+        a // 8,
+        *(x[at] for x in blocks.later),
+    ]
     return sum(int(x) for i, x in enumerate(kept) if int(n) >> i & 1)
 
 

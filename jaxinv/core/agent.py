@@ -1,4 +1,4 @@
-"""Policies and learners as the simulator sees them: one interface, so that it need not ask which."""
+"""Policies and learners as the simulator sees them: one interface for both."""
 
 from collections.abc import Mapping
 from typing import Generic, TypeAlias, TypeVar

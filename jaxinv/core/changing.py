@@ -77,7 +77,7 @@ def parse(spec: str) -> Demand:
 
 
 class Recorded(_Changing):
-    """Period `t` of a run has the demand `recorded[t]`; if that is negative, it draws from `pmf`."""
+    """Period `t` of a run has the demand `recorded[t]`; a negative one is drawn from `pmf`."""
 
     recorded: Array
 

@@ -70,7 +70,7 @@ def needs_values(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def as_type_of(x: Number, like: jax.ShapeDtypeStruct) -> Array:
+def as_type_of(x: Number, like: jax.ShapeDtypeStruct | Array) -> Array:
     """`x` in the dtype of `like`. A key stays as it is."""
     if jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key):
         return cast(Array, x)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Generic, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, Self, TypeAlias, TypeVar, cast
 
 import chex
 import jax
@@ -202,8 +202,10 @@ def priced(prices: Figures, counts: Counts, axes: int = 0) -> Array:
 
 def price_pairs(price: Number, count: chex.ArrayTree) -> list[tuple[Number, Array]]:
     """Each array of a count with its price. One price may stand for several arrays."""
-    if jax.tree_util.treedef_is_leaf(structure := jax.tree.structure(count)):
-        return [(as_values(price), x) for x in structure.flatten_up_to(count)]
-    prices, structure = jax.tree.flatten(price)
-    parts = zip(prices, structure.flatten_up_to(count), strict=True)
-    return [(each, x) for each, part in parts for x in jax.tree.leaves(part)]
+    if jax.tree_util.all_leaves([count]):
+        return [(as_values(price), cast(Array, count))]
+    pairs: list[tuple[Number, Array]] = []
+    jax.tree.map(
+        lambda each, part: pairs.extend((each, x) for x in jax.tree.leaves(part)), price, count
+    )
+    return pairs

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.core.agent import PolicyAgent
 from jaxinv.core.checks import (
     MAX_PERIODS,
     MAX_UNITS,
@@ -41,6 +40,7 @@ from jaxinv.models.backorder.state import checked_start
 from jaxinv.models.backorder.supplier import Supplier
 from jaxinv.models.backorder.system import LOTS, ORDER_COST, SEASON
 from jaxinv.simulate import Trajectory, rollout, tuning
+from jaxinv.simulate.hashing import as_key
 from jaxinv.simulate.job import one_policy
 from jaxinv.simulate.results import Averaged
 
@@ -86,10 +86,8 @@ class _TooNarrowError(Exception):
 
 
 @tuning.compiled
-def _decide(
-    policy: Grid[PolicyAgent], supplier: Supplier, states: State
-) -> tuple[jax.Array, jax.Array]:
-    rule = policy.first.policy
+def _decide(policy: Grid[Policy], supplier: Supplier, states: State) -> tuple[jax.Array, jax.Array]:
+    rule = policy.first
     orders, overshoots = jax.vmap(
         lambda x: (whole_order(rule, rule.order(x)), jnp.int32(rule.overshoot(x)))
     )(states)
@@ -105,7 +103,7 @@ def _expected(demand: Demand, supplies: np.ndarray) -> np.ndarray:
 class _Chain:
     """The chain after its first period, from when on stock and queue are never both positive."""
 
-    def __init__(self, system: System, policy: Grid[PolicyAgent], net: range, memory: int) -> None:
+    def __init__(self, system: System, policy: Grid[Policy], net: range, memory: int) -> None:
         self.system, self.policy, self.net, self.memory = system, policy, net, memory
         phases, self.phase = system.demand.phases, 0  # all probability is in the same period
         self.periods = [period_matrix(x, float(system.patience), net) for x in phases]
@@ -254,23 +252,24 @@ def _on_chain(
 ) -> T:
     """Do `work` on the chain, widening its range until the truncation does not bind."""
     system.check_suits("an exact chain", ORDER_COST, LOTS, SEASON)
-    agent, season = one_policy(policy, system), system.demand.length
+    one_policy(policy, system)  # refuses a grid, and a policy for another lead time
+    rule, season = Grid.whole(policy.in_whole_units()), system.demand.length
     start = checked_start(start, system.lead_time)
-    stable = stable_by_its_supply(system.single(), agent.first.policy)
+    stable = stable_by_its_supply(system.single(), rule.first)
     if stable is not None and not stable:
         raise ValueError("under this policy the queue or the stock grows without bound")
     periods = 2_000 + min(int(system.warmup_periods()), 2_000) // 1_000 * 1_000
-    pilot = rollout(np.zeros(2, np.uint32), system, policy, periods=periods, start=start)
+    pilot = rollout(as_key(np.zeros(2, np.uint32)), system, policy, periods=periods, start=start)
     seasons, phase = np.divmod(np.asarray(pilot.state.period), season)
     for period in (phase, (MAX_PERIODS // season - seasons) * season + phase):
         if not np.array_equal(
-            _decide(agent, system.supplier, pilot.state._replace(period=period))[0], pilot.order
+            _decide(rule, system.supplier, pilot.state._replace(period=period))[0], pilot.order
         ):
             raise ValueError("this policy looks at the period, so it has no stationary chain")
     net = _guess_size(system, pilot, memory)
     while True:
         try:
-            return work(_Chain(system, agent, net, memory), start)
+            return work(_Chain(system, rule, net, memory), start)
         except _TooNarrowError as narrow:
             below, above = (int(side) * (len(net) // 2 + 4) for side in narrow.args)
             net = range(net.start - below, net.stop + above)

@@ -97,6 +97,7 @@ def backtest(
             scores = yield Trial(
                 scorer, key, np.array([scorer.family.point(x) for x in members]), len(later)
             )
+            assert scores.replicates is not None
             profits = float(system.price) * later.mean() - np.float64(scores.replicates.cost)
             for policy, row in zip(members, profits, strict=True):
                 stderr = float(row.std(ddof=1) / SEEDS**0.5)

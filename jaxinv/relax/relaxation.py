@@ -79,7 +79,7 @@ def relaxed_draws(
 ) -> tuple[Array, tuple[Array, ...]]:
     """Demands, and which orders are due, each `(periods, seeds)`. A season starts at `-shift`."""
     demand, *others = sampler.sources
-    demand = demand.replace(first_period=shift % system.demand.length)
+    demand = demand.replace(first_period=jnp.int32(shift) % system.demand.length)
     demands, *tosses = noise.draw(sampler._replace(sources=(demand, *others)), seeds, first, count)
     chance = Sampled([Site("draw", (), is_fixed=True)] * len(tosses), tuple(tosses), Checks())
     due = system.supplier.draw_due(chance) or ()

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import needs_values
+from jaxinv.core.checks import Values, needs_values
 from jaxinv.core.display import Frame, brief
 from jaxinv.core.family import Family, spec_of
 from jaxinv.core.model import Model
@@ -85,11 +85,14 @@ class Call(NamedTuple):
     policies: Policy
     start: Tree | None
     edges: np.ndarray
-    ends: np.bool
+    ends: Values
 
-    def run(self, key: Array, seeds: int, **options: object) -> Scores:
-        sample = Sample(self.start, self.edges, seeds, ends=self.ends, keeps_replicates=True)
-        return run_policies(key, self.model, self.policies, sample._replace(**options))
+    def run(
+        self, key: Array, seeds: int, is_brief: bool = False, figures: frozenset[str] | None = None
+    ) -> Scores:
+        sample = Sample(self.start, self.edges, seeds, is_brief=is_brief, ends=self.ends)
+        sample = sample._replace(figures=figures, keeps_replicates=True)
+        return run_policies(key, self.model, self.policies, sample)
 
 
 class Trial(NamedTuple):
@@ -109,14 +112,13 @@ class Trial(NamedTuple):
         warmup = 0 if scorer.is_replay else int(model.warmup_periods())
         edges, ends = warmup + quarters(self.periods, 1, model.season_length()), scorer.is_replay
         return [
-            Call(model, scorer.family.grid(x), scorer.start, edges, np.bool(ends)) for x in grids
+            Call(model, scorer.family.grid(x), scorer.start, edges, np.asarray(ends)) for x in grids
         ]
 
     def run(self) -> Scores:
         """A policy with no long-run profit, or with invalid orders, scores NaN."""
         scorer = self.scorer
-        options = {"is_brief": scorer.is_brief, "figures": scorer.figures}
-        parts = [call.run(self.key, scorer.seeds, **options) for call in self.calls]
+        parts = [x.run(self.key, scorer.seeds, scorer.is_brief, scorer.figures) for x in self.calls]
         scores = jax.tree.map(lambda *x: np.concatenate(x)[: len(self.points)], *parts)
         scores.faults.raise_unless_of_some_policies()
         return scores

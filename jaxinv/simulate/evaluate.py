@@ -43,7 +43,7 @@ class Sample(NamedTuple):
     memory: int = MEMORY
     periods: int = 0  # counted, for reports of progress
     is_brief: bool = False  # compiling would take far longer than running
-    ends: Array | bool = False  # as a replay does, so that nothing counts as unbounded
+    ends: Values | bool = False  # as a replay does, so that nothing counts as unbounded
     figures: frozenset[str] | None = None  # if given, only the counts behind them are summed
     keeps_replicates: bool = False
 
@@ -217,7 +217,7 @@ def run_policies(
 
 
 def refuse_gradients(job: Job, policy: Policy | Learner) -> None:
-    """A simulation has no derivative in what its periods depend on, and a silent 0 would be wrong."""
+    """A simulation has no derivative in what its periods read, and a silent 0 would be wrong."""
 
     @jax.custom_jvp
     def probe(x: Array) -> Array:

@@ -1,10 +1,12 @@
 """Random bits as a pure function of a key and a counter, on NumPy or JAX arrays alike."""
 
+from typing import cast
+
 import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import Number, array_module
+from jaxinv.core.checks import Number, Values, array_module
 
 ROTATIONS = 13, 15, 26, 6, 17, 29, 16, 24
 PARITY = np.uint32(0x1BD11BDA)
@@ -33,24 +35,24 @@ def threefry(key: Array, x: Number, y: Number, rounds: int = FULL_ROUNDS) -> tup
     return left, right
 
 
-def words_of(key: Array) -> Array:
+def words_of(key: Values) -> Array:
     """A key of any kind as two words. Known keys stay in NumPy, so that nothing compiles."""
     is_typed = jax.dtypes.issubdtype(getattr(key, "dtype", np.void), jax.dtypes.prng_key)
-    data = jax.random.key_data(key) if is_typed else key
+    data = jax.random.key_data(cast(Array, key)) if is_typed else key
     if getattr(data, "dtype", None) != np.uint32 or data.shape not in ((2,), (4,)):
         raise ValueError(f"the first argument must be one key, as from jax.random.key(0): {key!r}")
     xp = array_module(data)
-    data = xp.asarray(data)
-    return data if len(data) == 2 else xp.stack(threefry(data, data[2], data[3]))
+    words = xp.asarray(data)
+    return words if len(words) == 2 else xp.stack(threefry(words, words[2], words[3]))
 
 
-def subkeys(key: Array, count: int, purpose: int = 0) -> Array:
+def subkeys(key: Values, count: int, purpose: int = 0) -> Array:
     """`(count, 2)` words: keys that are independent of each other, and of any other purpose's."""
     # `jax.random.split` and `fold_in` hash counters that start with 0.
     left, right = threefry(words_of(key), np.uint32(2**31 + purpose), np.arange(count))
     return array_module(left).stack([left, right], -1)
 
 
-def as_key(words: Array) -> Array:
+def as_key(words: Values) -> Array:
     """Two words as a key for `jax.random`, whatever kind of key is the default."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(cast(Array, words), impl="threefry2x32")

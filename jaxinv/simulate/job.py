@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.agent import Agent, Memory
-from jaxinv.core.checks import Number, array_module, as_type_of, is_traced, is_within
+from jaxinv.core.checks import Number, Values, array_module, as_type_of, is_traced, is_within
 from jaxinv.core.grid import Grid, grid_shape, roles_of, warn_of_weights
 from jaxinv.core.learner import Learner
-from jaxinv.core.model import Model
+from jaxinv.core.model import Counts, Model
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Pytree
 from jaxinv.simulate import noise, tuning
@@ -87,13 +87,15 @@ class Job(NamedTuple):
     is_valid: Array  # false if a traced input is not
 
     @classmethod
-    def of(cls, key: Array, model: Model, start: Tree | None = None) -> "Job":
+    def of(cls, key: Values, model: Model, start: Tree | None = None) -> "Job":
         """Raises `ValueError` for any mistake in the model that shows before it runs."""
         check_model(model)
         parts, lowest = Grid.whole(model.single()), lowest_action(model)
         outline = outline_of(parts, lowest)
         check_prices(model.prices(), outline.counts)
-        arguments = [survey.fixed_arguments(parts) for survey in (outline.step, outline.init)]
+        arguments, first_arguments = (
+            x.fixed_arguments(parts) for x in (outline.step, outline.init)
+        )
 
         start = None if start is None else model.checked_start(start)
         leaves = given_start(start, outline.state)
@@ -107,10 +109,20 @@ class Job(NamedTuple):
             first_period = model.period_of(state)
         whole = [x for x in leaves if x is not None and in_32_bits(x).dtype == np.int32]
         is_valid = is_within(*((x, -MAX_STATE, MAX_STATE) for x in whole))
-        is_valid &= check_arguments(arguments[0]) & check_arguments(arguments[1])
+        is_valid &= check_arguments(arguments) & check_arguments(first_arguments)
         is_valid &= model._fields_are_valid()
         period = array_module(first_period).int32(first_period)
-        return cls(outline, parts, lowest, subkeys(key, 3), leaves, period, *arguments, is_valid)
+        return cls(
+            outline,
+            parts,
+            lowest,
+            subkeys(key, 3),
+            leaves,
+            period,
+            arguments,
+            first_arguments,
+            is_valid,
+        )
 
     def sampler(self, depth: int) -> noise.Sampler:
         sites = self.outline.step.sites
@@ -134,11 +146,11 @@ class Job(NamedTuple):
             pairs = zip(leaves, jax.tree.leaves(state), strict=True)
             leaves = [drawn if given is None else given for given, drawn in pairs]
         types, structure = jax.tree.flatten(self.outline.state)
-        return jax.tree.unflatten(structure, map(as_type_of, leaves, types))
+        return jax.tree.unflatten(structure, jax.tree.map(as_type_of, leaves, types))
 
     def first_carries(self, agents: Grid[Agent], paths: Array, schedule: Schedule) -> Carry:
         """For the agents of a task on its paths, laid out in tiles as `run_block` takes them."""
-        lanes = schedule.agents, schedule.paths, schedule.tiles
+        lanes = schedule.agents, schedule.paths, schedule.tiles, schedule.shares_work
         remembers = jax.tree.leaves(self.agent_types(agents).memory)
         is_random = remembers or any(x is None for x in self.start)
         return (_compiled_carries if is_random else _carries)(self, agents, paths, lanes)
@@ -147,31 +159,26 @@ class Job(NamedTuple):
         one = [jax.ShapeDtypeStruct((), x.dtype) for x in agents.varied]
         return _agent_types(self.outline, agents.replace(varied=tuple(one)))
 
-    def work(
-        self, period: Period, agents: Grid[Agent], depths: Sequence[int], **sizes: object
-    ) -> tuning.Work:
-        """What the tuning needs to know."""
+    def code(self, period: Period, agents: Grid[Agent], depths: Sequence[int]) -> tuning.Code:
+        """What the tuning needs to know of a period."""
         sites, known = self.outline.step.sites, self.agent_types(agents)
         carry = Carry(self.outline.state, known.memory)
         given = types_of(self.constants(agents)), known.parameters, carry
-        thins = any(site.method == "thin" for site in sites)
-        return tuning.Work(
+        return tuning.Code(
             period,
-            lambda depth: (*given, noise.noise_types(sites, depth)[0]),
-            lambda depth: noise.noise_types(sites, depth)[1],
+            lambda depth: (*given, noise.noise_types(sites, depth)),
+            partial(noise.noise_limits, sites),
             max((site.support for site in sites), default=0),
             known.review,
             jax.tree.leaves(self.outline.state_varies),
-            depths if thins else depths[:1],
-            agents.count,
-            **sizes,  # type: ignore[arg-type]
+            depths if any(site.method == "thin" for site in sites) else depths[:1],
         )
 
 
 class AgentTypes(NamedTuple):
     """What tracing one agent shows."""
 
-    parameters: tuple[jax.ShapeDtypeStruct, ...]
+    parameters: Tree  # types
     memory: Memory
     review: Trace | None
 
@@ -179,10 +186,10 @@ class AgentTypes(NamedTuple):
 @cached_by_types
 @tuning.exact_products
 def _agent_types(outline: Outline, agents: Grid[Agent]) -> AgentTypes:
-    def first_and_later(agents: Grid[Agent], key: Array, state: Tree, counts: Tree) -> tuple:
+    def first_and_later(agents: Grid[Agent], key: Array, state: Tree, counts: Counts) -> tuple:
         agent = agents.member(agents.varied)
         memory = agent.init(as_key(key))
-        return memory, agent.update(memory, state, counts), agent.periods_to_review(memory)  # type: ignore[arg-type]
+        return memory, agent.update(memory, state, counts), agent.periods_to_review(memory)
 
     key = jax.ShapeDtypeStruct((2,), np.uint32)
     first, later, wait = Trace(first_and_later, agents, key, outline.state, outline.counts).outputs
@@ -192,11 +199,13 @@ def _agent_types(outline: Outline, agents: Grid[Agent]) -> AgentTypes:
     review = (
         None if wait is None else Trace(lambda x, y: x.member(x.varied).review(y), agents, memory)
     )
-    return AgentTypes(agents.varied, memory, review)  # type: ignore[arg-type]
+    return AgentTypes(agents.varied, memory, review)
 
 
-def _carries(job: Job, agents: Grid[Agent], paths: Array, lanes: tuple[int, int, int]) -> Carry:
-    across, along, tiles = lanes
+def _carries(
+    job: Job, agents: Grid[Agent], paths: Array, lanes: tuple[int, int, int, bool]
+) -> Carry:
+    across, along, tiles, shares_work = lanes
     types = job.agent_types(agents).memory
 
     def in_tiles(x: Array, varies: bool, leading: int) -> Array:
@@ -204,7 +213,7 @@ def _carries(job: Job, agents: Grid[Agent], paths: Array, lanes: tuple[int, int,
         xp = jnp if is_traced(x) or isinstance(x, Array) else np
         own = x.shape[leading:]
         x = x.reshape(*x.shape[:leading], *[1] * (2 - leading), *own)
-        width = across if varies else 1
+        width = across if varies or not shares_work else 1
         x = xp.broadcast_to(x, (tiles * along, width, *own)).reshape(tiles, along, width, *own)
         x = x.transpose(0, *range(3, x.ndim), 2, 1)
         return x.reshape(tiles, *own, *[n for n in (width, along) if n > 1])

@@ -7,7 +7,7 @@ no `vmap`, under which a `cond` would take both branches.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.agent import Memory
+from jaxinv.core.checks import Number
 from jaxinv.simulate import tuning
 from jaxinv.simulate.noise import Noise
 from jaxinv.simulate.outline import Tree
@@ -41,18 +42,20 @@ def run_block(
     parameters: Parameters,
     carries: Carry,
     noise: Noise,
-    periods: Array,
+    periods: Number,
 ) -> Progress:
     """Run so many `periods` of the noise. Tiles of paths lie along the first axis of `carries`."""
 
-    def run_tiles(constants: Constants, parameters: Parameters, *rest: Tree) -> Progress:
-        carries, noise, periods = rest
-
+    def run_tiles(
+        constants: Constants, parameters: Parameters, carries: Carry, noise: Noise, periods: Array
+    ) -> Progress:
         def run(given: tuple[Array, Carry]) -> Progress:
-            tile = _Tile(period, schedule, constants, parameters, noise, given[0] * schedule.paths)  # type: ignore[arg-type]
-            return tile.run(given[1], periods)  # type: ignore[arg-type]
+            first_path, carry = given
+            return _Tile(period, schedule, constants, parameters, noise, first_path).run(
+                carry, periods
+            )
 
-        return lax.map(run, (np.arange(schedule.tiles, dtype=np.int32), carries))
+        return lax.map(run, (schedule.paths * jnp.arange(schedule.tiles, dtype=np.int32), carries))
 
     return schedule.call(run_tiles, constants, parameters, carries, noise, jnp.int32(periods))
 
@@ -88,19 +91,20 @@ class _Tile:
             )
             return Progress(carry, outcome, jax.tree.map(jnp.bitwise_or, now.inexact, inexact))
 
-        def add_chunk(first: Array, now: Progress) -> tuple[Array, Progress]:
-            stop = jnp.minimum(first + self._chunk_length(now.carry.memory), periods)
+        def add_chunk(over_periods: Callable[..., Progress], now: Progress) -> Progress:
             afresh = now._replace(outcome=now.outcome._replace(sums=nothing.sums))
-            carry, outcome, inexact = schedule.over_periods(first, stop, add_period, afresh)
+            carry, outcome, inexact = over_periods(add_period, afresh)
             sums = jax.tree.map(lambda x, y: x + jnp.float32(y), now.outcome.sums, outcome.sums)
             carry = carry._replace(memory=self._reviewed(carry.memory))
-            return stop, Progress(carry, outcome._replace(sums=sums), inexact)
+            return Progress(carry, outcome._replace(sums=sums), inexact)
 
         empty = nothing._replace(
             sums=jax.tree.map(jnp.float32, nothing.sums),
             record=jax.tree.map(lambda x: _repeated(x, schedule.block), nothing.record),
         )
-        end = schedule.over_chunks(periods, add_chunk, Progress(carry, empty, exact))
+        end = schedule.over_chunks(
+            periods, self._until_review, add_chunk, Progress(carry, empty, exact)
+        )
         return form.unpack(end)
 
     def _one_period(
@@ -123,17 +127,17 @@ class _Tile:
             return x if schedule.paths > 1 else x[..., 0]
 
         def axis_if(varies: Tree) -> Tree:
-            return jax.tree.map(lambda x: -1 if x else None, varies)
+            return jax.tree.map(lambda x: -1 if x or not schedule.shares_work else None, varies)
 
-        function = partial(schedule.form.function, constants)
+        function: Callable[..., tuple] = partial(schedule.form.function, constants)
         if schedule.agents > 1:
             carry_axes = Carry(axis_if(outline.state_varies), -1)
             counts = schedule.types[1].sums[0]
             counts_axes = {name: axis_if(outline.counts_vary.get(name, True)) for name in counts}
-            outcome_axes = Outcome((counts_axes, None), -1, -1)  # type: ignore[arg-type]
-            function = jax.vmap(function, (0, carry_axes, None), (carry_axes, outcome_axes, -1))  # type: ignore[assignment]
+            outcome_axes = Outcome._make([(counts_axes, axis_if(False)), -1, -1])
+            function = jax.vmap(function, (0, carry_axes, None), (carry_axes, outcome_axes, -1))
         if schedule.paths > 1:
-            function = jax.vmap(function, (None, -1, -1), -1)  # type: ignore[assignment]
+            function = jax.vmap(function, (None, -1, -1), -1)
         return function(parameters, carry, jax.tree.map(of_the_tile, noise))
 
     def _for_each(self, function: Callable[[Parameters, Memory], T], memory: Memory) -> T:
@@ -144,13 +148,11 @@ class _Tile:
         return function(self.parameters, memory)
 
     def _wait(self, parameters: Parameters, memory: Memory) -> Array:
-        return self.constants.agents.member(parameters).periods_to_review(memory)  # type: ignore[return-value]
+        return cast(Array, self.constants.agents.member(parameters).periods_to_review(memory))
 
-    def _chunk_length(self, memory: Memory) -> Array | int:
+    def _until_review(self, now: Progress) -> Array:
         """A chunk ends at the first review, so that no period holds a branch."""
-        if not self.schedule.has_reviews:
-            return self.schedule.chunk
-        return jnp.clip(self._for_each(self._wait, memory).min(), 1, self.schedule.chunk)
+        return self._for_each(self._wait, now.carry.memory).min()
 
     def _reviewed(self, memory: Memory) -> Memory:
         """After any reviews that are due. If none is, no work is done, under `vmap` either."""

@@ -16,10 +16,11 @@ from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple, TypeAlias
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 
 from jaxinv.core.checks import MAX_UNITS, Number, Values, array_module, is_traced
 from jaxinv.core.demand import Demand
@@ -34,7 +35,7 @@ GROUPS = (6, 2), (5, 3), (4, 1, 0)
 LEAST_DEPTH, FULL_DEPTH = 7, MAX_UNITS.bit_length()
 DEPTHS = LEAST_DEPTH, 14, FULL_DEPTH  # tried in turn
 DIGITS = 31  # binary ones, of a probability that depends on the state
-# For the later blocks up to each of those depths: 8 standard deviations on each side of the largest.
+# For the later blocks up to each depth: 8 standard deviations on each side of the largest's mode.
 _TABLE_SIZES = 2**10, 2**14
 _AT_ONCE = 2**11  # periods times paths: their words then stay in a core's cache
 
@@ -215,20 +216,30 @@ def sampler(
 
 
 @lru_cache(256)
-def noise_types(sites: tuple[Site, ...], depth: int) -> tuple[Noise, Noise]:
-    """The types of one period's noise; and the largest value of each array, or 0 if any may come."""
+def noise_types(sites: tuple[Site, ...], depth: int) -> chex.ArrayTree:
+    """The types of one period's `Noise`."""
 
-    def one(site: Site) -> tuple[object, object]:
+    def one(site: Site) -> chex.ArrayTree:
         if site.method != "thin":
-            dtype, most = (_type_below(site.support), site.support - 1) if site.is_fixed else (np.uint32, 0)
-            return jax.ShapeDtypeStruct(site.shape, dtype), most
+            return ShapeDtypeStruct(
+                site.shape, _type_below(site.support) if site.is_fixed else np.uint32
+            )
         shape = site.shape if site.is_fixed else (DIGITS, *site.shape)
-        packed = (jax.ShapeDtypeStruct(shape, np.int16),) * len(GROUPS)
-        later = jax.ShapeDtypeStruct((depth - LEAST_DEPTH, *shape), np.int32)
-        return Blocks(packed, later), Blocks((tables.COLUMNS - 1,) * len(GROUPS), 2 ** (depth - 1))  # type: ignore[arg-type]
+        packed = (ShapeDtypeStruct(shape, np.int16),) * len(GROUPS)
+        return Blocks._make([packed, ShapeDtypeStruct((depth - LEAST_DEPTH, *shape), np.int32)])
 
-    pairs = list(map(one, sites))
-    return tuple(x for x, _ in pairs), tuple(x for _, x in pairs)  # type: ignore[return-value]
+    return tuple(map(one, sites))
+
+
+def noise_limits(sites: Sequence[Site], depth: int) -> list[int]:
+    """The largest value in each array of `Noise`, or 0 if any may come."""
+
+    def one(site: Site) -> list[int]:
+        if site.method == "thin":
+            return [tables.COLUMNS - 1] * len(GROUPS) + [2 ** (depth - 1)]
+        return [site.support - 1 if site.is_fixed else 0]
+
+    return [most for site in sites for most in one(site)]
 
 
 def draw(sampler: Sampler, paths: Number, first: Number, periods: int) -> Noise:

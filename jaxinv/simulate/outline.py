@@ -4,9 +4,9 @@ Most mistakes in a model show here, before anything is compiled.
 """
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import chex
 import jax
@@ -100,8 +100,12 @@ def check_alike(need: str, name: str, tree: Tree, like: Tree) -> None:
             raise ValueError(f"{need}, in structure and shape, but {part} {fault}")
         if found[part] != due[part]:
             raise ValueError(f"{need}, but {part} has shape {found[part]}, not {due[part]}")
-    if (ours := jax.tree.structure(tree)) != (theirs := jax.tree.structure(like)):
+    if (ours := _structure(tree)) != (theirs := _structure(like)):
         raise ValueError(f"{need}, but its structure is {ours}, not {theirs}")
+
+
+def _structure(tree: Tree) -> Hashable:
+    return jax.tree.structure(tree)
 
 
 def in_32_bits(leaf: Array) -> jax.ShapeDtypeStruct:
@@ -126,7 +130,7 @@ def lowest_action(model: Model) -> Tree:
     if not isinstance(limits, tuple | list) or len(limits) != 2:
         raise ValueError("action_limits must return a pair: the lowest action, and the highest")
     _check_numbers("action_limits", limits)
-    if jax.tree.structure(limits[0]) != jax.tree.structure(limits[1]):
+    if _structure(limits[0]) != _structure(limits[1]):
         raise ValueError(f"the two action_limits must have the same structure, not {limits}")
 
     def lowest(low: Array, high: Array) -> Array:
@@ -160,20 +164,24 @@ def check_prices(prices: Figures, counts: Counts) -> None:
 
 def given_start(start: Tree, types: Tree, name: str = "start") -> list[Array | None]:
     """A user's first state as the leaves of a state; None for any part that it leaves to `init`."""
-    structure = jax.tree.structure(types)
     if start is None:
-        return [None] * structure.num_leaves
-    if structure.num_leaves == 1 and jax.tree_util.treedef_is_leaf(structure):
-        return [_given_leaf(start, types, name)]
-    parts, level = jax.tree.flatten_with_path(types, is_leaf=lambda x: x is not types)
-    is_sequence = type(types) in (tuple, list) and isinstance(start, tuple | list)
-    try:
-        given = level.flatten_up_to(type(types)(start) if is_sequence else start)  # type: ignore[call-arg,arg-type]
+        return [None] * len(jax.tree.leaves(types))
+    if isinstance(types, jax.ShapeDtypeStruct):
+        return [_given_leaf(cast(Array, start), types, name)]
+    if type(types) in (tuple, list) and isinstance(start, tuple | list):
+        start = tuple(start) if isinstance(types, tuple) else list(start)
+    parts: list[tuple[Tree, Tree, str]] = []
+    try:  # one level down
+        jax.tree.map_with_path(
+            lambda path, like, given: parts.append((given, like, name + keystr(path))),
+            types,
+            start,
+            is_leaf=lambda x: x is not types,
+        )
     except ValueError:
         shapes = jax.tree.map(lambda x: x.shape, types)
         raise ValueError(f"{name} must be laid out as init's state is: {shapes}") from None
-    pairs = zip(given, parts, strict=True)
-    return [x for one, (path, like) in pairs for x in given_start(one, like, name + keystr(path))]
+    return [leaf for part in parts for leaf in given_start(*part)]
 
 
 def _given_leaf(value: Array, like: jax.ShapeDtypeStruct, name: str) -> Array:

@@ -11,13 +11,14 @@ import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 from weakref import WeakKeyDictionary, WeakSet
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxinv.core.agent import Agent
 from jaxinv.core.checks import Number, Progress, Values, array_module, is_eager, is_traced
@@ -32,7 +33,9 @@ from jaxinv.simulate.workers import rescaled, run_tasks, side_by_side, worker_co
 
 MEMORY = 2**28  # bytes of working arrays; the results come on top
 _COMPILING: WeakKeyDictionary[Schedule, threading.Lock] = WeakKeyDictionary()
-_COMPILED: WeakSet[Schedule] = WeakSet()  # JAX's cache holds them for as long as it holds their code
+_COMPILED: WeakSet[Schedule] = (
+    WeakSet()
+)  # JAX's cache holds them for as long as it holds their code
 
 
 class Sums(NamedTuple):
@@ -63,32 +66,36 @@ def schedules_for(
     recorded_periods: int = 0,
     depths: Sequence[int] = noise.DEPTHS,
 ) -> list[Schedule]:
-    """The ways to run the agents, the quickest first. Tracing brings faults in their code to light."""
+    """The ways to run the agents, the quickest first. It traces them, and so finds their faults."""
     traced = not is_eager(job, agents, edges)
-    work = job.work(
-        period,
-        agents,
-        depths,
+    work = tuning.Work(
+        agents=agents.count,
         most_agents=most_agents or agents.count,
         paths=paths,
         workers=1 if traced or recorded_periods else worker_count(),
         memory=memory,
+        longest_segment=0 if is_traced(edges) else int(np.diff(np.ravel(edges)).max(initial=0)),
         is_traced=traced,
         is_brief=is_brief,
         recorded_periods=recorded_periods,
     )
-    return tuning.schedules(work)
+    return tuning.schedules(job.code(period, agents, depths), work)
 
 
 class Task:
     """Some agents on some paths, as many as its schedules hold."""
 
     def __init__(
-        self, job: Job, period: Period, agents: Grid[Agent], first: Schedule, corner: Values
+        self,
+        job: Job,
+        period: Period,
+        agents: Grid[Agent],
+        first: Schedule,
+        corner: Values | Sequence[Number],
     ) -> None:
         self.period, self.constants = period, job.constants(agents)
         agents = agents.take(corner[0] + np.arange(first.agents, dtype=np.int32))
-        self.paths = corner[1] + np.arange(first.paths * first.tiles, dtype=np.int32)
+        self.paths = cast(Array, corner[1] + np.arange(first.paths * first.tiles, dtype=np.int32))
         self.parameters = tuple(x if first.agents > 1 else x[0] for x in agents.varied)
         self.start = job.first_carries(agents, self.paths, first)
 
@@ -108,7 +115,7 @@ class Task:
     ) -> Iterator[loop.Progress]:
         """Each block is sent off before the last one is read, so that the device never waits."""
         self._compile(schedule, sampler)
-        under_way = []
+        under_way: list[loop.Progress] = []
         for _, first, periods in spans:
             done = self.run_block(schedule, sampler, carry, np.int32(first), np.int32(periods))
             yield from under_way
@@ -121,7 +128,7 @@ class Task:
             if schedule in _COMPILED:
                 return
             none, shape = np.int32(0), (schedule.block, len(self.paths))
-            types = noise.noise_types(self.period.outline.step.sites, schedule.depth)[0]
+            types = noise.noise_types(self.period.outline.step.sites, schedule.depth)
             blank = jax.tree.map(lambda x: np.zeros(x.shape + shape, x.dtype), types)
             given = self.constants, self.parameters, self.start, blank, none
             side_by_side(
@@ -152,10 +159,10 @@ def run_paths(
     else:
         sums, faults = _run_traced(job, period, agents, edges, ladder, corners)
         if progress is not None:
-            jax.debug.callback(lambda _: progress(worth), faults.word)
+            jax.debug.callback(partial(_tell, progress, worth), faults.word)
 
     def assembled(x: Array, like: jax.ShapeDtypeStruct) -> Array:
-        """From `(tasks, segments, tiles, ..., agents, paths)`, to `(segments, agents, paths, ...)`."""
+        """From `(tasks, segments, tiles, ..., agents, paths)` to the shape of `Sums`."""
         xp, own = array_module(x), like.shape
         x = x.reshape(rows, columns, x.shape[1], first.tiles, math.prod(own), -1, first.paths)
         x = xp.broadcast_to(x, (*x.shape[:-2], first.agents, first.paths))
@@ -165,6 +172,10 @@ def run_paths(
     counts, drawn = jax.tree.map(assembled, sums, first.types[1].sums)
     word = assembled(faults.word[:, None], first.types[1].faults.word)[0]
     return Sums(counts, drawn, faults.replace(word=word))
+
+
+def _tell(progress: Progress, worth: int, _result: Array) -> None:
+    progress(worth)
 
 
 def _run_now(
@@ -196,7 +207,9 @@ def _run_now(
                         break
                     segment, _, periods = spans.popleft()
                     sums, before = jax.tree.map(np.asarray, done.outcome.sums), totals[segment]
-                    totals[segment] = jax.tree.map(_add_in_float64, before, sums) if before else sums
+                    totals[segment] = (
+                        jax.tree.map(_add_in_float64, before, sums) if before else sums
+                    )
                     carry, word = done.carry, word | np.asarray(done.outcome.faults.word)
                     report(periods)
         return _stacked(totals), done.outcome.faults.replace(word=word)
@@ -231,42 +244,19 @@ def _run_traced(
     corners: np.ndarray,
 ) -> tuple[Tree, Faults]:
     """Inside a caller's program, on the device that runs it. An inexact task runs again whole."""
-    block, xp = ladder[0].block, array_module(edges)
-    blocks = (-(-xp.diff(edges) // block)).sum(dtype=np.int32)
-
-    def attempt(task: Task, job: Job, edges: Array, blocks: Array, schedule: Schedule) -> tuple:
-        sampler = job.sampler(schedule.depth)
-
-        def add_block(_: Array, now: tuple) -> tuple:
-            first, carry, (high, low), faults, inexact = now
-            segment = (edges[1:-1] <= first).sum(dtype=np.int32)
-            count = jnp.minimum(edges[segment + 1] - first, block)
-            done = task.run_block(schedule, sampler, carry, first, count)
-            totals = _added_exactly(high, low, segment, done.outcome.sums)
-            faults = jax.tree.map(jnp.bitwise_or, faults, done.outcome.faults)
-            return first + count, done.carry, totals, faults, inexact | done.inexact.any()
-
-        outcome = jax.eval_shape(
-            lambda: task.run_block(schedule, sampler, task.start, np.int32(0), np.int32(0))
-        ).outcome
-        zeros = jax.tree.map(lambda x: jnp.zeros((len(edges) - 1, *x.shape), x.dtype), outcome.sums)
-        faults = jax.tree.map(jnp.zeros_like, outcome.faults)
-        inexact = ~jnp.asarray(task.admits(schedule, task.start))
-        start = np.int32(0), task.start, (zeros, zeros), faults, inexact
-        _, _, (high, low), faults, inexact = lax.fori_loop(np.int32(0), blocks, add_block, start)
-        return (jax.tree.map(jnp.add, high, low), faults), inexact
+    # Known values stay known, so that their tables are made in NumPy and their loops have a length.
+    leaves, structure = jax.tree.flatten((job, agents, edges))
 
     def run(traced: list[Array], corner: Array) -> tuple[Tree, Faults]:
         own = iter(traced)
-        job, agents, edges, blocks = structure.unflatten(
-            next(own) if is_traced(x) else x for x in leaves
+        job, agents, edges = jax.tree.unflatten(
+            structure, [next(own) if is_traced(x) else x for x in leaves]
         )
-        task = Task(job, period, agents, ladder[0], corner)
-        on = partial(attempt, task, job, jnp.asarray(edges), blocks)
-        result, inexact = on(ladder[0])
+        attempt = partial(_attempt, Task(job, period, agents, ladder[0], corner), job, edges)
+        result, inexact = attempt(ladder[0])
         for schedule in ladder[1:]:
             result, inexact = lax.cond(
-                inexact, partial(on, schedule), lambda x=(result, inexact): x
+                inexact, partial(attempt, schedule), lambda x=(result, inexact): x
             )
         return result
 
@@ -276,24 +266,43 @@ def _run_traced(
             return jax.tree.map(lambda x: x[None], run(traced, corners[0]))
         return lax.map(partial(run, traced), corners)
 
-    # Known values stay known, so that their tables are made in NumPy.
-    leaves, structure = jax.tree.flatten((job, agents, edges, blocks))
     return run_all([lax.stop_gradient(x) for x in leaves if is_traced(x)])
 
 
-def _added_exactly(high: Tree, low: Tree, segment: Array, sums: Tree) -> tuple[Tree, Tree]:
-    """Add `sums` to a segment's, and keep what float32 rounds off in `low` (Knuth's two-sum)."""
+class _SoFar(NamedTuple):
+    periods: Array
+    carry: Carry
+    totals: Array  # `(segments, all sums in a row)`
+    rounding: Array  # what float32 has rounded off those
+    faults: Faults
+    inexact: Array
 
-    def in_segment(x: Array) -> Array:
-        is_it = (
-            lax.broadcasted_iota(np.int32, (len(jax.tree.leaves(high)[0]), *x.shape), 0) == segment
-        )
-        return jnp.where(is_it, x[None], 0)
 
-    def rounded_off(old: Array, new: Array, total: Array) -> Array:
-        taken = total - old
-        return (old - (total - taken)) + (new - taken)
+def _attempt(
+    task: Task, job: Job, edges: Values, schedule: Schedule
+) -> tuple[tuple[Tree, Faults], Array]:
+    """A task on one schedule, in a traced loop over blocks; and whether it turned out inexact."""
+    run_block = jax.jit(partial(task.run_block, schedule, job.sampler(schedule.depth)))
+    blocks = (-(-array_module(edges).diff(edges) // schedule.block)).sum(dtype=np.int32)
+    edges, zero = jnp.asarray(edges), np.int32(0)
+    nothing = jax.tree.map(jnp.zeros_like, run_block.eval_shape(task.start, zero, zero).outcome)
+    row, unravel = ravel_pytree(nothing.sums)
 
-    sums = jax.tree.map(in_segment, sums)
-    totals = jax.tree.map(jnp.add, high, sums)
-    return totals, jax.tree.map(jnp.add, low, jax.tree.map(rounded_off, high, sums, totals))
+    def add_block(_: Array, now: _SoFar) -> _SoFar:
+        segment = (edges[1:-1] <= now.periods).sum(dtype=np.int32)
+        count = jnp.minimum(edges[segment + 1] - now.periods, schedule.block)
+        done = run_block(now.carry, now.periods, count)
+        is_its_row = np.arange(len(edges) - 1, dtype=np.int32)[:, None] == segment
+        sums = jnp.where(is_its_row, ravel_pytree(done.outcome.sums)[0][None], 0)
+        totals = now.totals + sums
+        taken = totals - now.totals  # Knuth's two-sum
+        rounding = now.rounding + ((now.totals - (totals - taken)) + (sums - taken))
+        faults = jax.tree.map(jnp.bitwise_or, now.faults, done.outcome.faults)
+        inexact = now.inexact | done.inexact.any()
+        return _SoFar(now.periods + count, done.carry, totals, rounding, faults, inexact)
+
+    zeros = jnp.zeros((len(edges) - 1, len(row)), np.float32)
+    is_refused = ~jnp.asarray(task.admits(schedule, task.start))
+    start = _SoFar(jnp.int32(0), task.start, zeros, zeros, nothing.faults, is_refused)
+    end = lax.fori_loop(zero, blocks, add_block, start)
+    return (jax.vmap(unravel)(end.totals + end.rounding), end.faults), end.inexact

@@ -7,7 +7,7 @@ import functools
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,9 @@ def kept(n: Array, blocks: Blocks) -> Array:
     """How many of `n` units are kept: those of the block of each bit that is set in `n`."""
     # A bit times its block, at a common scale, takes fewer instructions than a choice would.
     top = LEAST_DEPTH - 1
-    count = sum((n & (1 << level)) * (x << (top - level)) for level, x in blocks.first.items()) >> top
+    count = (
+        sum((n & (1 << level)) * (x << (top - level)) for level, x in blocks.first.items()) >> top
+    )
     for level in range(LEAST_DEPTH, blocks.depth):
         count += jnp.where(n & (1 << level) != 0, blocks.later[level - LEAST_DEPTH], 0)
     return jnp.asarray(count)
@@ -54,14 +56,16 @@ def kept_by_digits(n: Array, p: Array, fair: Blocks) -> Array:
     """
     digits = jnp.uint32(jnp.round(p * 2.0**DIGITS))
 
-    def compare(now: tuple[Array, Array], given: tuple[Array, Blocks]) -> tuple[object, None]:
+    def compare(
+        now: tuple[Array, Array], given: tuple[Array, Blocks]
+    ) -> tuple[tuple[Array, Array], None]:
         (below, tied), (place, noise) = now, given
         zeros, is_one = kept(tied, noise), digits >> place & 1 == 1
         return (below + jnp.where(is_one, zeros, 0), jnp.where(is_one, tied - zeros, zeros)), None
 
-    places = np.arange(DIGITS, dtype=np.uint32)[::-1]
+    places = jnp.arange(DIGITS, dtype=np.uint32)[::-1]
     by_digit = fair._replace(later=fair.later.swapaxes(0, 1))
-    (below, _), _ = lax.scan(compare, (jnp.zeros_like(n), n), (places, by_digit))  # type: ignore[arg-type]
+    (below, _), _ = lax.scan(compare, (jnp.zeros_like(n), n), (places, by_digit))
     return jnp.where(p >= 1, n, below)
 
 
@@ -90,6 +94,7 @@ class Checks:
     def __init__(self) -> None:
         self._found: dict[str, list[Array]] = {OVERFLOW: []}
         self._bounded: dict[int, Array] = {}
+        self._excess = jnp.int32(0)  # not 0 once a whole number has passed its limit
 
     def note(self, is_wrong: Array, message: str) -> None:
         if message not in self._found and len(self._found) > 30:  # they share the last bit
@@ -101,12 +106,12 @@ class Checks:
         if id(x) not in self._bounded:  # a count is often a part of the state too
             self._bounded[id(x)] = x
             if x.dtype == np.int32:
-                self.note((x + limit) >> limit.bit_length() != 0, OVERFLOW)
+                self._excess |= jnp.bitwise_or.reduce((x + limit) >> limit.bit_length(), axis=None)
             elif x.dtype == np.float32:
                 self.note(~jnp.isfinite(x), OVERFLOW)
         return x
 
-    def typed(self, x: Array, like: jax.ShapeDtypeStruct, name: str) -> Array:
+    def typed(self, x: Array, like: jax.ShapeDtypeStruct | Array, name: str) -> Array:
         """`x` in the type that is due, which must be able to hold it."""
         x = jnp.asarray(x)
         if x.dtype == like.dtype and not x.weak_type:
@@ -118,6 +123,7 @@ class Checks:
         return as_type_of(x, like)
 
     def faults(self) -> Faults:
+        self.note(self._excess != 0, OVERFLOW)
         bits = [
             jnp.where(functools.reduce(operator.or_, found, np.False_), np.int32(1 << i), 0)
             for i, found in enumerate(self._found.values())
@@ -164,7 +170,7 @@ class Sampled(Chance):
         return kept_by_digits(n, p, noise)
 
     def key(self) -> Array:
-        return as_key(next(self._calls)[1])  # type: ignore[arg-type]
+        return as_key(cast(Array, next(self._calls)[1]))
 
 
 class Constants(NamedTuple):
@@ -219,8 +225,8 @@ class Period:
         action = agent.act(carry.memory, model.observe(carry.state))
         action = _checked_action(action, constants.lowest_action, agent.rounds, checks)
         state, counts = model.step(carry.state, action, chance)
-        counts = {**agent.counts(carry.state), **counts}
-        counts = jax.tree.map(lambda x: checks.typed(x, count_type(x), "a count"), counts)
+        with_its_own = {**agent.counts(carry.state), **counts}
+        counts = jax.tree.map(lambda x: checks.typed(x, count_type(x), "a count"), with_its_own)
         memory = agent.update(carry.memory, carry.state, counts)
 
         if self.counts_kept is not None:
@@ -235,9 +241,9 @@ class Period:
 
 
 def _checked_action(action: Tree, lowest: Tree, rounds: bool, checks: Checks) -> Tree:
-    if np.ndim(lowest) == 0 and isinstance(lowest, Array) and np.ndim(action) > 0:  # type: ignore[arg-type]
+    if isinstance(lowest, Array) and isinstance(action, Array) and action.ndim > lowest.ndim == 0:
         raise ValueError(
-            f"an order must be one number, not an array of shape {np.shape(action)}; "  # type: ignore[arg-type]
+            f"an order must be one number, not an array of shape {action.shape}; "
             "a model with other actions says so in action_limits"
         )
     check_alike("a policy must give an action like action_limits", "action", action, lowest)
@@ -246,7 +252,7 @@ def _checked_action(action: Tree, lowest: Tree, rounds: bool, checks: Checks) ->
         name = ORDER + keystr(path)
         if rounds and low.dtype == np.int32 and jnp.issubdtype(jnp.result_type(x), jnp.floating):
             x = jnp.round(x)
-        x = checks.bounded(checks.typed(x, low, name))  # type: ignore[arg-type]
+        x = checks.bounded(checks.typed(x, low, name))
         checks.note((x < 0) & (low >= 0), f"{name} was negative: orders must be from 0")
         return x
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, cast
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import array_module, is_traced
+from jaxinv.core.checks import Values, array_module, is_traced
 from jaxinv.core.display import Frame, Table, brief, briefly, by_column, frame, numbers_of
 from jaxinv.core.grid import member_at
 from jaxinv.core.pytree import Extended, Pytree
 
-ROWS_SHOWN = 5
+ROWS_SHOWN, COUNTS_SHOWN = 5, 4
 
 
 class _Averages(NamedTuple):
@@ -30,7 +30,7 @@ class _Averages(NamedTuple):
 
 
 class Averaged(Extended):
-    """Gives a result the average of each count, also as an attribute, and two measures of service."""
+    """Gives a result two measures of service, and each count's average, also as an attribute."""
 
     _extra: ClassVar[tuple[str, ...]] = "immediate_fill_rate", "cycle_service", "averages"
     immediate_fill_rate: Array = cast(Array, np.nan)
@@ -87,7 +87,7 @@ class Evaluation(Averaged, _Averages):  # type: ignore[misc]
         return cls(**fields, **flags, stderr=stderr, stderrs=stderrs, averages=averages)
 
     @property
-    def best_index(self) -> tuple[Array, ...]:
+    def best_index(self) -> tuple[int | Array, ...]:
         """Where in the grid the highest profit is, among the policies that have one."""
         xp = array_module(self.profit)
         profit = xp.asarray(self.profit)
@@ -96,7 +96,7 @@ class Evaluation(Averaged, _Averages):  # type: ignore[misc]
                 "none of these policies has a long-run profit: see stable and in_range"
             )
         place = xp.unravel_index(xp.where(xp.isnan(profit), -np.inf, profit).argmax(), profit.shape)
-        return tuple(map(int, place)) if xp is np else place  # type: ignore[arg-type]
+        return tuple(map(int, place)) if xp is np else place
 
     def best(self, policy: Pytree | None = None) -> Pytree:
         """The member of the grid with the highest profit. An `argmax` would pick a NaN.
@@ -126,16 +126,15 @@ class Evaluation(Averaged, _Averages):  # type: ignore[misc]
         profit = self.profit
         if is_traced(self) or not isinstance(profit, np.ndarray | np.generic | Array):
             return None
-        columns = (
-            _parameters(self._policy) or {"index": np.arange(profit.size).reshape(profit.shape)}
-            if profit.ndim
-            else {}
-        )
+        places = {"index": np.arange(profit.size).reshape(profit.shape)} if profit.ndim else {}
         shown = {name: getattr(self, name) for name in ("profit", "stderr", "cost", "fill_rate")}
-        columns |= self._numbers(shown)
-        counts = {name: getattr(self, name) for name in ("on_hand", "backorders", "lost")}
-        counts = counts if all(x is not None for x in counts.values()) else self.averages or {}
-        columns |= dict(list(self._numbers(counts).items())[:4])
+        usual = {name: getattr(self, name) for name in ("on_hand", "backorders", "lost")}
+        counts = usual if all(x is not None for x in usual.values()) else self.averages or {}
+        columns: dict[str, Values] = {
+            **(_parameters(self._policy) or places),
+            **self._numbers(shown),
+        }
+        columns |= list(self._numbers(counts).items())[:COUNTS_SHOWN]
         ranked = np.argsort(-np.ravel(profit), kind="stable")[:ROWS_SHOWN]
         rows = {k: np.broadcast_to(x, profit.shape).ravel()[ranked] for k, x in columns.items()}
         title = f"Evaluation, {profit.dtype}{list(profit.shape)}" if profit.ndim else "Evaluation"

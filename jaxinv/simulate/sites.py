@@ -5,7 +5,7 @@ can then be drawn ahead, and shared by all policies.
 """
 
 from collections.abc import Callable
-from typing import Generic, Literal, NamedTuple, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +70,7 @@ class Survey(Generic[T]):
         sites: its calls on chance, in order.
         result: the types of what it returns.
         reads: for each leaf of that, the numbers of the leaves of `moving` that it depends on.
+        sites_read: likewise, for the distributions and probabilities of all calls together.
         fields_used: the numbers of the model's leaves that anything depends on.
     """
 
@@ -88,8 +89,8 @@ class Survey(Generic[T]):
         self.fields_used = {i for inputs in depends for i in inputs if i < fields}
 
         # The leaves of the calls' arguments come first in the trace's result.
-        structure = jax.tree.structure(arguments)
-        numbered = jax.tree.unflatten(structure, range(structure.num_leaves))
+        self._argument_leaves = count = len(jax.tree.leaves(arguments))
+        numbered = jax.tree.unflatten(jax.tree.structure(arguments), range(count))
 
         def is_fixed(argument: object) -> bool:
             inputs = [i for leaf in jax.tree.leaves(argument) for i in depends[leaf]]
@@ -98,16 +99,11 @@ class Survey(Generic[T]):
         self._fixed = [x if is_fixed(x) else None for x in numbered]
         pairs = zip(heard, self._fixed, strict=True)
         self.sites = tuple(site._replace(is_fixed=x is not None) for site, x in pairs)
-        self.reads = [
-            {i - fields - 1 for i in inputs if i > fields}
-            for inputs in depends[structure.num_leaves :]
-        ]
-        self.sites_read = {
-            i - fields - 1
-            for inputs in depends[: structure.num_leaves]
-            for i in inputs
-            if i > fields
-        }
+        moving_inputs = [{i - fields - 1 for i in inputs if i > fields} for inputs in depends]
+        self.reads, self.sites_read = (
+            moving_inputs[count:],
+            set[int]().union(*moving_inputs[:count]),
+        )
 
     def fixed_arguments(self, model: Grid[Model]) -> list[Demand | Values | None]:
         """For each site: its distribution or probability if it is fixed, and else None."""
@@ -117,9 +113,9 @@ class Survey(Generic[T]):
 
     def known_result(self, model: Grid[Model]) -> T:
         """What the function returns, if that depends on the model alone."""
-        count, structure = len(self._trace.dependencies), jax.tree.structure(self.result)
-        wanted = range(count - structure.num_leaves, count)
-        return jax.tree.unflatten(structure, self._trace.evaluate(wanted, jax.tree.leaves(model)))
+        wanted = range(self._argument_leaves, len(self._trace.dependencies))
+        leaves = self._trace.evaluate(wanted, jax.tree.leaves(model))
+        return jax.tree.unflatten(jax.tree.structure(self.result), leaves)
 
 
 def is_distribution(pmf: Values) -> Array:
@@ -128,8 +124,8 @@ def is_distribution(pmf: Values) -> Array:
 
 
 def check_arguments(arguments: list[Demand | Values | None]) -> Array:
-    """Raise `ValueError` for a known argument that is invalid; flag whether the traced are valid."""
-    is_valid = np.True_
+    """Raise `ValueError` for an invalid argument that is known; flag whether the rest are valid."""
+    is_valid = cast(Array, np.True_)
     for number, argument in enumerate(arguments, 1):
         place = f"(call {number} on chance)"
         if isinstance(argument, Demand):
@@ -143,4 +139,4 @@ def check_arguments(arguments: list[Demand | Values | None]) -> Array:
         elif argument is not None:
             check_range(f"the probability given to chance.thin {place}", argument, 0, 1)
             is_valid &= is_within((argument, 0, 1))
-    return is_valid  # type: ignore[return-value]
+    return is_valid

@@ -5,18 +5,17 @@ path is a replicate. Sums that are known stay in NumPy, which has nothing to com
 """
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.agent import Agent
-from jaxinv.core.checks import array_module, is_traced
+from jaxinv.core.checks import Number, array_module, is_traced
 from jaxinv.core.demand import Demand
 from jaxinv.core.grid import Grid
-from jaxinv.core.model import Counts, Model, priced
+from jaxinv.core.model import Counts, Figures, Model, priced
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.paths import Sums
 from jaxinv.simulate.period import Faults
@@ -115,12 +114,13 @@ def summarise(
 
     like = counts, figures
     means, errors = controlled_mean(_stacked(like, 2), surplus[None])
-    means, errors = (_unstacked(x, like, 2) for x in (means, _constant(errors)))
+    averages, found = _unstacked(means, like, 2)
+    count_errors, figure_errors = _unstacked(_constant(errors), like, 2)
     rare = model.rare_event_errors(periods * paths)
     cycle = {} if left_out else model.cycle_errors(counts, periods)
     stderrs = {
         name: jax.tree.map(lambda x, name=name: _widened(x, name, rare, cycle), error)
-        for name, error in (errors[0] | errors[1]).items()
+        for name, error in {**count_errors, **figure_errors}.items()
     }
 
     grows, drifts = _trends(sums.counts, edges[1].astype(real), lengths)
@@ -137,8 +137,8 @@ def summarise(
 
     # A regression may lead a hair past what is possible.
     never_negative = jax.tree.map(lambda x: x.min(1) >= 0, counts)
-    averages = jax.tree.map(lambda x, y: xp.where(y, xp.maximum(x, 0), x), means[0], never_negative)
-    found = {k: xp.clip(x, 0, 1) if k in SHARES else x for k, x in means[1].items()}
+    averages = jax.tree.map(lambda x, y: xp.where(y, xp.maximum(x, 0), x), averages, never_negative)
+    found = {k: xp.clip(x, 0, 1) if k in SHARES else x for k, x in found.items()}
     evaluation = Evaluation.of(
         *jax.tree.map(if_usable, (averages, found, stderrs)),
         stable=stable,
@@ -150,25 +150,25 @@ def summarise(
     return Scores(evaluation, Replicates(cost, surplus), unseen, sums.faults.replace(word=faults))
 
 
-def mean_drawn(job: Job) -> Array:
+def mean_drawn(job: Job) -> Number:
     """The mean, in a period, of the total of all draws from fixed distributions."""
     total = 0.0
     for site, argument in zip(job.outline.step.sites, job.arguments, strict=True):
         if isinstance(argument, Demand):
             pmf = _constant(argument.pmf)
-            pmf = pmf if is_traced(pmf) else np.float64(pmf)
+            pmf = pmf if is_traced(pmf) else np.asarray(pmf, np.float64)
             means = (pmf * np.indices(pmf.shape, pmf.dtype)[-1]).sum(-1) / pmf.sum(-1)
             total += means.mean() * math.prod(site.shape)
-    return total  # type: ignore[return-value]
+    return total
 
 
 def _figures(model: Model, counts: Counts) -> dict[str, Array]:
     """Profit, and whatever else the model makes of the counts, for each replicate."""
-    figures, ideal = dict(model.service_figures(counts)), model.ideal_profit()
+    figures = cast(dict[str, Array], dict(model.service_figures(counts)))
     profit = priced(model.prices(), counts, axes=2)
-    if ideal is not None:
-        profit = ideal - figures.setdefault("cost", ideal - profit)
-    return figures | {"profit": profit}  # type: ignore[return-value]
+    if (ideal := model.ideal_profit()) is not None:
+        profit = -figures.setdefault("cost", -profit + ideal) + ideal
+    return figures | {"profit": profit}
 
 
 def counts_behind(model: Model, job: Job, figures: frozenset[str]) -> frozenset[str] | None:
@@ -190,21 +190,21 @@ def counts_behind(model: Model, job: Job, figures: frozenset[str]) -> frozenset[
     return frozenset(filter(matters, zeros)) or None
 
 
-def _widened(error: Array, name: str, *allowances: Mapping[str, Array]) -> Array:
+def _widened(error: Array, name: str, *allowances: Figures) -> Array:
     for allowance in allowances:
         if name in allowance:
             error = array_module(error, allowance).hypot(error, _constant(allowance[name]))
     return error
 
 
-def _constant(x: Array) -> Array:
+def _constant(x: T) -> T:
     return lax.stop_gradient(x) if is_traced(x) else x
 
 
 def are_valid(agents: Grid[Agent]) -> Array:
     """Known fields were checked when the policy was built."""
     if not is_traced(agents):
-        return np.True_  # type: ignore[return-value]
+        return cast(Array, np.True_)
     is_valid = jax.vmap(lambda x: agents.member(x)._fields_are_valid(), axis_size=agents.count)
     return is_valid(agents.varied)
 

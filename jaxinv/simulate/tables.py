@@ -38,7 +38,9 @@ def invert(cumulative: Array, rows: Values, words: Array) -> Array:
     if not cumulative.size == cumulative.shape[-1] <= SHORT_TABLE:
         return _count_below(cumulative, rows, words)
     # Vector instructions compare signed numbers only.
-    edges, words = (lax.bitcast_convert_type(x ^ np.uint32(2**31), np.int32) for x in (cumulative, words))
+    edges, words = (
+        lax.bitcast_convert_type(x ^ np.uint32(2**31), np.int32) for x in (cumulative, words)
+    )
     groups = edges.reshape(-1, min(edges.size, AT_ONCE))
 
     def add_group(i: Array, found: Array) -> Array:

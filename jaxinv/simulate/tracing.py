@@ -28,8 +28,12 @@ def cached_by_types(function: Callable[..., T]) -> Callable[..., T]:
     """Call `function` on the types of its arguments, once for each set of types and settings."""
 
     @functools.lru_cache(256)
-    def on_types(structure: jax.tree_util.PyTreeDef, types: tuple[object, ...], *_: object) -> T:
-        return function(*jax.tree.unflatten(structure, (jax.ShapeDtypeStruct(*x) for x in types)))  # type: ignore[misc]
+    def on_types(
+        structure: jax.tree_util.PyTreeDef,
+        types: tuple[tuple[tuple[int, ...], np.dtype], ...],
+        *_: object,
+    ) -> T:
+        return function(*jax.tree.unflatten(structure, (jax.ShapeDtypeStruct(*x) for x in types)))
 
     @functools.wraps(function)
     def call(*arguments: object) -> T:
@@ -49,9 +53,9 @@ class Trace(Generic[T]):
             self.jaxpr, self.outputs = jax.make_jaxpr(function, return_shape=True)(*types)
         except UNTRACEABLE as error:
             raise ValueError(
-                "a model, a policy or a learner needed a value as a Python number, which JAX cannot "
-                "trace. Use jnp.where for `if`, and jnp.minimum for `min`; declare a field that "
-                f"fixes a shape or a branch with jaxinv.static(). JAX says: {error}"
+                "a model, a policy or a learner needed a value as a Python number, which JAX "
+                "cannot trace. Use jnp.where for `if`, and jnp.minimum for `min`; declare a field "
+                f"that fixes a shape or a branch with jaxinv.static(). JAX says: {error}"
             ) from error
         self._compiled = jax.jit(self._some_outputs, static_argnums=0)
 
@@ -61,7 +65,7 @@ class Trace(Generic[T]):
 
     @functools.cached_property
     def dependencies(self) -> list[frozenset[int]]:
-        """For each leaf of the result, the numbers of the arguments' leaves that it may depend on."""
+        """For each leaf of the result, the numbers of the arguments' leaves that it may read."""
         inputs: dict[object, frozenset[int]] = {
             x: frozenset([i]) for i, x in enumerate(self.jaxpr.invars)
         }
@@ -106,9 +110,14 @@ def type_of(variable: Var | Literal) -> ShapedArray:
 
 
 def equations(jaxpr: ClosedJaxpr, within: Container[str] | None = None) -> Iterator[JaxprEqn]:
-    """All operations, and those `within` the named ones: by default, all calls, loops and branches."""
+    """All operations, and those `within` the named ones: by default, in any call or loop."""
     for equation in jaxpr.eqns:
         yield equation
         if within is None or equation.primitive.name in within:
-            for inner in jaxprs_in_params(equation.params):
-                yield from equations(cast(ClosedJaxpr, inner), within)
+            yield from equations_within(equation, within)
+
+
+def equations_within(call: JaxprEqn, within: Container[str] | None = None) -> Iterator[JaxprEqn]:
+    """The `equations` of the functions that one operation calls."""
+    for inner in jaxprs_in_params(call.params):
+        yield from equations(cast(ClosedJaxpr, inner), within)

@@ -15,6 +15,7 @@ from jaxinv.core.checks import (
     MAX_DEMAND,
     MAX_SEEDS,
     Number,
+    Values,
     array_module,
     as_counts,
     check_count,
@@ -159,7 +160,7 @@ def _follow(job: Job, agents: Grid[Agent], seed: Array, periods: int) -> loop.Pr
     across = ladder[0].agents
     _, outcome, _ = ladder[0].types
 
-    def follow(first_agent: Array) -> loop.Progress:
+    def follow(first_agent: Number) -> loop.Progress:
         task = Task(job, period, agents, ladder[0], (first_agent, seed))
         for schedule in ladder:
             sampler = job.sampler(schedule.depth)
@@ -188,8 +189,8 @@ def _follow(job: Job, agents: Grid[Agent], seed: Array, periods: int) -> loop.Pr
     )
 
 
-def _on_the_host(x: Array) -> Array:
-    return x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x)  # type: ignore[return-value]
+def _on_the_host(x: Array) -> Values:
+    return x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x)
 
 
 def _module(x: Array) -> ModuleType:

@@ -12,8 +12,8 @@ from jaxinv.core.model import Counts, Figures, priced
 from jaxinv.models.backorder.prices import PricesAndPatience
 from jaxinv.simulate.statistics import is_surely_positive
 
-_IN_UNITS = "order", "orders", "demand", "sales", "lost", "delayed", "stockouts"
-_IN_UNITS += "on_hand", "backorders", "overshoot", "cycle_service"
+_IN_UNITS = ["order", "orders", "demand", "sales", "lost", "delayed", "stockouts"]
+_IN_UNITS += ["on_hand", "backorders", "overshoot", "cycle_service"]
 
 
 class _Shop(PricesAndPatience, Protocol):

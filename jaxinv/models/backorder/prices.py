@@ -1,4 +1,4 @@
-"""The system's prices in formulas, for whatever holds them: a system, a setting or a plan's terms."""
+"""Prices in formulas, for whatever holds them: a system, a setting or a plan's terms."""
 
 from typing import Protocol, cast
 

@@ -74,7 +74,7 @@ class State(Dated, _Stocks):  # type: ignore[misc]
         return self.on_hand + self.on_order - self.backorders
 
     def columns(self) -> dict[str, Array]:
-        """For the frame of a trajectory, in which the pipeline has its orders along the last axis."""
+        """For the frame of a trajectory, whose pipeline has its orders along the last axis."""
         named = {name: getattr(self, name) for name in ("period", "on_hand", "backorders")}
         return named | {"on_order": self.pipeline.sum(-1)}
 

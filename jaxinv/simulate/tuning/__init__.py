@@ -23,9 +23,10 @@ from jaxinv.simulate.tuning.compiler import (
     one_at_a_time,
     repeated,
 )
-from jaxinv.simulate.tuning.schedule import Schedule, Work, schedules
+from jaxinv.simulate.tuning.schedule import Code, Schedule, Work, schedules
 
 __all__ = [
+    "Code",
     "Schedule",
     "Work",
     "at",

@@ -12,7 +12,7 @@ theirs, so it is exact, and the check sees it.
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,9 @@ from jaxinv.simulate.tracing import Trace, literal_value
 from jaxinv.simulate.tuning import compiler, scalars
 from jaxinv.simulate.tuning.intervals import INT16, Interval
 from jaxinv.simulate.tuning.scalars import Rewriter, Scalar, Value
+
+if TYPE_CHECKING:
+    from jaxinv.simulate.period import Carry
 
 T = TypeVar("T")
 STATE = Interval(-256, 255)
@@ -46,7 +49,7 @@ class Form:
         """The period, on packed parameters and a packed carry."""
         return self._trace(constants, parameters, carry, noise)
 
-    def pack(self, parameters: T, carry: object) -> tuple[T, object]:
+    def pack(self, parameters: T, carry: "Carry") -> tuple[T, "Carry"]:
         """As `function` takes them. Arrays may have more axes at their end."""
         return parameters, carry
 
@@ -112,19 +115,19 @@ class Rewritten(Form):
         packed = jax.eval_shape(self.pack, *types[1:3])
         self._trace = Trace(self._rewritten, types[0], *packed, types[3])
 
-    def pack(self, parameters: T, carry: object) -> tuple[T, object]:
+    def pack(self, parameters: T, carry: "Carry") -> tuple[T, "Carry"]:
         def apart(x: Array, like: Array, assumed: Interval | None) -> Apart | Array:
             if not scalars.is_small(like) or like.size == 0:
                 return x
             x = x.astype(np.int16) if assumed else x
             return Apart(tuple(x[at] for at in np.ndindex(like.shape)), like.shape)
 
-        leaves, structure = jax.tree.flatten((parameters, carry.state))  # type: ignore[attr-defined]
+        leaves, structure = jax.tree.flatten((parameters, carry.state))
         types = jax.tree.leaves(self._types)[self._packed]
-        parameters, state = structure.unflatten(
-            map(apart, leaves, types, self._assumed[self._packed])
+        parameters, state = jax.tree.unflatten(
+            structure, map(apart, leaves, types, self._assumed[self._packed])
         )
-        return parameters, carry._replace(state=state)  # type: ignore[attr-defined]
+        return parameters, carry._replace(state=state)
 
     def unpack(self, results: T) -> T:
         def whole(x: Apart | Array) -> Array:
@@ -177,7 +180,7 @@ class Rewritten(Form):
             sums=jax.tree.map(count, outcome.sums, types[1].sums),
             faults=jax.tree.map(flag, outcome.faults, types[1].faults),
         )
-        (word,) = flag(inexact, types[2]).numbers  # type: ignore[union-attr]
+        (word,) = cast(Apart, flag(inexact, types[2])).numbers
         word = checks.added_to(word)
         return carry._replace(state=state, memory=memory), outcome, Apart((word,), ())
 

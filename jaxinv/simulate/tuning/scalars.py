@@ -12,14 +12,16 @@ import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, Var
 
-from jaxinv.simulate.tracing import literal_value
+from jaxinv.core.checks import Values
+from jaxinv.simulate.tracing import literal_value, type_of
 from jaxinv.simulate.tuning.intervals import INT16, INT32, RULES, TRUTH, Interval, hull
 
 SMALL_ARRAY = 20  # numbers; it holds a pipeline of 16 orders, or all blocks of a thinning
@@ -43,12 +45,12 @@ class Scalar:
     at_most: tuple["Scalar", ...] = ()  # as the least of these
 
     @classmethod
-    def of(cls, value: Array, dtype: np.dtype, bounds: Interval | None = None) -> "Scalar":
+    def of(cls, value: Values, dtype: np.dtype, bounds: Interval | None = None) -> "Scalar":
         if dtype == np.bool_ or dtype.kind == "i":
             if isinstance(value, np.ndarray | np.generic):
                 bounds = Interval(int(value), int(value))
             bounds = bounds or (TRUTH if dtype == np.bool_ else None)
-        return cls(value, dtype, bounds)
+        return cls(cast(Array, value), dtype, bounds)
 
     def held_as(self, dtype: np.dtype | type) -> Array:
         if self.value.dtype == dtype:
@@ -65,12 +67,12 @@ class Scalar:
 Value: TypeAlias = np.ndarray | Array  # an array of `Scalar` objects, or else an array as it is
 
 
-def is_small(array: Array) -> bool:
+def is_small(array: Values | ShapedArray) -> bool:
     """Whether an array, or its type, is to be taken apart."""
     return array.size <= SMALL_ARRAY and isinstance(array.dtype, np.dtype)  # a key is not
 
 
-def is_apart(value: Value) -> bool:
+def is_apart(value: Value) -> TypeGuard[np.ndarray]:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
@@ -78,7 +80,7 @@ def objects(scalars: Sequence[Scalar], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(scalars, object, len(scalars)).reshape(shape)
 
 
-def taken_apart(array: Array, bounds: Interval | None = None) -> Value:
+def taken_apart(array: Values, bounds: Interval | None = None) -> Value:
     if not is_small(array):
         return array
     numbers = [array[at] for at in np.ndindex(array.shape)] if array.ndim else [array]
@@ -87,7 +89,7 @@ def taken_apart(array: Array, bounds: Interval | None = None) -> Value:
 
 def put_together(value: Value, dtype: np.dtype) -> Array:
     if not is_apart(value):
-        return value  # type: ignore[return-value]
+        return cast(Array, value)
     numbers = [x.held_as(dtype) for x in value.flat]
     if value.ndim == 0:
         return numbers[0]
@@ -104,8 +106,8 @@ class Rewriter:
         values = dict(zip(jaxpr.constvars, map(taken_apart, jaxpr.consts), strict=True))
         values |= zip(jaxpr.invars, given, strict=True)
 
-        def read(x: object) -> Value:
-            return taken_apart(literal_value(x)) if isinstance(x, Literal) else values[x]  # type: ignore[index]
+        def read(x: Var | Literal) -> Value:
+            return taken_apart(literal_value(x)) if isinstance(x, Literal) else values[x]
 
         for equation in jaxpr.eqns:
             results = self._equation(equation, list(map(read, equation.invars)))
@@ -117,20 +119,21 @@ class Rewriter:
         if primitive.name in CALLS:
             return self.run(options[CALLS[primitive.name]], operands)
         if not works_on_scalars(equation):
-            types = [x.aval.dtype for x in equation.invars]  # type: ignore[attr-defined]
+            types = [type_of(x).dtype for x in equation.invars]
             results = primitive.bind(*map(put_together, operands, types), **options)
             return list(map(taken_apart, results if primitive.multiple_results else [results]))
 
-        dtype, shape = equation.outvars[0].aval.dtype, equation.outvars[0].aval.shape  # type: ignore[attr-defined]
+        result, arrays = type_of(equation.outvars[0]), cast(list[np.ndarray], operands)
+        dtype, shape = result.dtype, result.shape
         if primitive.name in ELEMENTWISE:
             each = zip(*(x.flat for x in np.broadcast_arrays(*operands)), strict=True)
             return [objects([self.apply(primitive, dtype, *x, **options) for x in each], shape)]
         if primitive.name in _REARRANGING:
-            results = _REARRANGING[primitive.name](*operands, **options)
-            return results if primitive.multiple_results else [results]  # type: ignore[return-value]
+            moved = _REARRANGING[primitive.name](*arrays, **options)
+            return moved if isinstance(moved, list) else [moved]
         if primitive.name in _AT_AN_INDEX:
-            return [objects(self._at_an_index(equation, *operands), shape)]
-        return [self._folded(primitive.name, dtype, operands[0], options).reshape(shape)]
+            return [objects(self._at_an_index(equation, *arrays), shape)]
+        return [self._folded(primitive.name, dtype, arrays[0], options).reshape(shape)]
 
     def apply(
         self, primitive: Primitive, dtype: np.dtype, *operands: Scalar, **options: object
@@ -139,16 +142,16 @@ class Rewriter:
         name, first = primitive.name, operands[0]
         if (
             name == "convert_element_type"
-            and first.bounds
-            and dtype.kind == "i" == first.dtype.kind
+            and dtype.kind == "i"
+            and dtype.itemsize >= 4
+            and first.is_within(INT32)
         ):
-            if first.is_within(INT32) and dtype.itemsize >= 4:
-                return first if dtype == first.dtype else Scalar(first.value, dtype, first.bounds)
+            return first if dtype == first.dtype else Scalar(first.value, dtype, first.bounds)
         if (same := _unchanged_operand(name, operands)) is not None:
             return same
         bounds = _bounds(name, dtype, operands)
         if bounds and bounds.is_point:
-            return Scalar.of(np.asarray(bounds.low, dtype), dtype)  # type: ignore[arg-type]
+            return Scalar.of(np.asarray(bounds.low, dtype), dtype)
 
         whole = [x for x in operands if x.dtype != np.bool_]
         fits = bounds is not None and bounds in INT16 and all(x.is_within(INT16) for x in whole)
@@ -187,7 +190,7 @@ class Rewriter:
         name, index, dtype = equation.primitive.name, rest[0].item(), vector[0].dtype
 
         def at(place: int, compare: Primitive, old: Scalar, new: Scalar) -> Scalar:
-            number = Scalar.of(np.asarray(place, index.dtype), index.dtype)  # type: ignore[arg-type]
+            number = Scalar.of(np.asarray(place, index.dtype), index.dtype)
             is_here = self.apply(compare, np.dtype(bool), index, number)
             return self.apply(lax.select_n_p, dtype, is_here, old, new)
 
@@ -247,7 +250,8 @@ def _bounds(name: str, dtype: np.dtype, operands: Sequence[Scalar]) -> Interval 
 def _sliced(
     x: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: tuple
 ) -> np.ndarray:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+    slices = tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
+    return x[slices] if slices else x
 
 
 def _broadcast(x: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: object) -> np.ndarray:
@@ -256,10 +260,10 @@ def _broadcast(x: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: ob
 
 
 def _iota(dtype: np.dtype, shape: tuple, dimension: int, **_: object) -> Value:
-    return taken_apart(np.indices(shape, dtype)[dimension])  # type: ignore[arg-type]
+    return taken_apart(np.indices(shape, dtype)[dimension])
 
 
-_REARRANGING: dict[str, Callable[..., Value | list[Value]]] = {
+_REARRANGING: dict[str, Callable[..., Value | list[np.ndarray]]] = {
     "slice": _sliced,
     "broadcast_in_dim": _broadcast,
     "iota": _iota,
@@ -280,12 +284,15 @@ _FOLDING = {prefix + name for prefix in ("reduce_", "cum") for name in _FOLDS}
 
 def works_on_scalars(equation: JaxprEqn) -> bool:
     """Whether an operation can be rewritten."""
-    name, types = equation.primitive.name, [x.aval for x in (*equation.invars, *equation.outvars)]
-    if not equation.outvars or not all(map(is_small, types)):  # type: ignore[arg-type]
+    name, types = (
+        equation.primitive.name,
+        [type_of(x) for x in (*equation.invars, *equation.outvars)],
+    )
+    if not equation.outvars or not all(map(is_small, types)):
         return False
-    sizes = [x.size for x in types]  # type: ignore[attr-defined]
+    sizes = [x.size for x in types]
     if name in _AT_AN_INDEX:
         drops = equation.params.get("mode") != lax.GatherScatterMode.CLIP
         others = sizes[1:] if name == "dynamic_slice" else sizes[1:3]
-        return types[0].ndim == 1 and sizes[0] > 0 and set(others) == {1} and drops  # type: ignore[attr-defined]
+        return types[0].ndim == 1 and sizes[0] > 0 and set(others) == {1} and drops
     return name in ELEMENTWISE or name in _REARRANGING or (name in _FOLDING and sizes[0] > 0)

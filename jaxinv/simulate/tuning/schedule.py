@@ -2,9 +2,10 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,10 @@ from jaxinv.simulate.tuning.form import STATE, Form, Rewritten
 from jaxinv.simulate.tuning.traits import Traits, traits_of
 
 T = TypeVar("T")
+Step: TypeAlias = Callable[[Array, T], T]  # runs the period of that number
+Chunk: TypeAlias = Callable[
+    [Callable[[Step[T], T], T], T], T
+]  # is handed the loop over its periods
 CACHE_WORDS = 2**13  # a CPU tile's state should stay in the first-level cache
 VECTOR = 64  # lanes; the compiler unrolls a shorter loop, and may then not vectorise it
 MOST_LANES = 512  # in a native routine; more gain nothing
@@ -24,25 +29,33 @@ KERNEL_LANES = 4096  # outside one, where each operation is a kernel with a fixe
 FEW_AGENTS = 8  # up to so many, paths fill the lanes
 PATHS_IN_A_TASK = 32
 BLOCK = 8192  # periods of noise at a time, so that a call's fixed cost is small
-GPU_BLOCK = 512  # there all of a block is run, with the periods past the end masked
+TRACED_BLOCK = 512  # inside a caller's program a block has no fixed cost
+GPU_BLOCK = 1280  # there all of a block is run, with the periods past the end masked
+PERIODS_IN_A_KERNEL = 8  # on a GPU; XLA fuses so many of `System`'s, and more compile ever slower
 BETWEEN_REVIEWS = 64  # periods at most on a GPU, so that a loop of fixed length wastes few
 
 
-class Work(NamedTuple):
-    """What is to be scheduled."""
+class Code(NamedTuple):
+    """What is to be run."""
 
     period: Callable[..., tuple]  # as in `form`; it is hashable
     types: Callable[[int], tuple]  # of its arguments, for a depth of thinning
-    noise_limits: Callable[[int], object]  # likewise: the largest noise, as in `form`
+    noise_limits: Callable[[int], Sequence[int]]  # likewise: the largest noise, as in `form`
     longest_pmf: int
     review: Trace | None
     state_varies: Sequence[bool]  # between policies, for each leaf
     depths: Sequence[int]  # from the least to the one that always suffices
+
+
+class Work(NamedTuple):
+    """How much of it, and where."""
+
     agents: int
     most_agents: int  # whose sums may be held at once
     paths: int
     workers: int
     memory: int
+    longest_segment: int  # in periods; 0 if it is not known yet
     is_traced: bool
     is_brief: bool  # compiling would take far longer than running
     recorded_periods: int = 0  # if not 0, the run is one block, and all agents one task
@@ -73,9 +86,9 @@ class Schedule:
         return self.form.written.outputs
 
     @property
-    def chunk(self) -> int:
-        most = BETWEEN_REVIEWS if self.has_fixed_lengths and self.has_reviews else self.block
-        return min(self.form.chunk, most)
+    def shares_work(self) -> bool:
+        """Whether what is the same for all agents is computed once. On a GPU it costs a kernel."""
+        return not self.has_fixed_lengths
 
     def call(self, function: Callable[..., T], *args: object) -> T:
         return compiler.native_if(self.is_native, function, *args)
@@ -84,19 +97,32 @@ class Schedule:
         """For a function that an unrolled loop calls many times."""
         return jax.jit(function)
 
-    def over_chunks(self, periods: Array, body: Callable[[Array, T], tuple[Array, T]], now: T) -> T:
-        """`first, now = body(first, now)`, from 0 until `first` reaches `periods`."""
-        start = jnp.int32(0), now
+    def over_chunks(
+        self, periods: Array, until_review: Callable[[T], Array], body: Chunk[T], now: T
+    ) -> T:
+        """Cut `periods` into chunks, each of which ends at the next review or before it."""
+        chunk = min(self.form.chunk, self.block)
         if self.has_fixed_lengths and not self.has_reviews:
-            chunks = np.int32(-(-self.block // self.chunk))
-            return lax.fori_loop(np.int32(0), chunks, lambda _, x: body(*x), start)[1]
-        return lax.while_loop(lambda x: x[0] < periods, lambda x: body(*x), start)[1]
+            # Starting and ending a chunk would take a kernel for each count, unless it is unrolled.
+            chunk, stops = self.unroll, self._for_each_lane(periods)
+            return lax.fori_loop(
+                np.int32(0),
+                np.int32(-(-self.block // chunk)),
+                lambda i, now: body(partial(self._unrolled, i * chunk, stops), now),
+                now,
+            )
 
-    def over_periods(self, first: Array, stop: Array, body: Callable[[Array, T], T], now: T) -> T:
-        """`lax.fori_loop(first, stop, body, now)`, over a chunk at most."""
-        if self.has_fixed_lengths:
-            return self._masked(first, stop, body, now)
+        def run(so_far: tuple[Array, T]) -> tuple[Array, T]:
+            first, now = so_far
+            most = min(chunk, BETWEEN_REVIEWS) if self.has_fixed_lengths else chunk
+            length = jnp.clip(until_review(now), 1, most) if self.has_reviews else most
+            stop = jnp.minimum(first + length, periods)
+            over = partial(self._masked, most) if self.has_fixed_lengths else self._counted
+            return stop, body(partial(over, first, stop), now)
 
+        return lax.while_loop(lambda x: x[0] < periods, run, (jnp.int32(0), now))[1]
+
+    def _counted(self, first: Array, stop: Array, body: Step[T], now: T) -> T:
         def several(group: Array, now: T) -> T:
             for k in range(self.unroll):
                 now = body(first + group * self.unroll + k, now)
@@ -104,37 +130,48 @@ class Schedule:
 
         if self.unroll > 1:
             groups = lax.div(stop - first, np.int32(self.unroll))
-            first, now = (
-                first + groups * self.unroll,
-                lax.fori_loop(np.int32(0), groups, several, now),
-            )
+            now = lax.fori_loop(np.int32(0), groups, several, now)
+            first += groups * self.unroll
         return lax.fori_loop(first, stop, body, now)
 
-    def _masked(self, first: Array, stop: Array, body: Callable[[Array, T], T], now: T) -> T:
-        # A test on one number would get a kernel of its own.
-        lanes = [x for x in (self.agents, self.paths) if x > 1]
-        stops = lax.optimization_barrier(jnp.full(lanes[-1:] if self.paths > 1 else (), stop))
+    def _masked(self, most: int, first: Array, stop: Array, body: Step[T], now: T) -> T:
+        """The `most` periods that a chunk may have; those from `stop` on change nothing."""
+        stops = self._for_each_lane(stop)
 
-        def if_before_the_stop(i: Array, now: T) -> T:
-            counts = first + i < stops
+        def several(group: Array, now: T) -> T:
+            return self._unrolled(first + group * self.unroll, stops, body, now)
 
+        return lax.fori_loop(np.int32(0), np.int32(-(-most // self.unroll)), several, now)
+
+    def _unrolled(self, first: Array, stops: Array, body: Step[T], now: T) -> T:
+        @jax.jit
+        def if_before_the_stop(t: Array, now: T) -> T:
             def chosen(new: Array, old: Array) -> Array:
-                return lax.select(jnp.broadcast_to(counts, new.shape), new, old)
+                return lax.select(jnp.broadcast_to(t < stops, new.shape), new, old)
 
-            return jax.tree.map(chosen, body(first + i, now), now)
+            return jax.tree.map(chosen, body(t, now), now)
 
-        chunk = np.int32(self.chunk)
-        return lax.fori_loop(np.int32(0), chunk, if_before_the_stop, now, unroll=self.unroll)
+        for k in range(self.unroll):
+            now = lax.optimization_barrier(now) if k and k % PERIODS_IN_A_KERNEL == 0 else now
+            now = if_before_the_stop(first + k, now)
+        return now
+
+    def _for_each_lane(self, x: Array) -> Array:
+        """A test on one number would get a kernel of its own."""
+        return lax.optimization_barrier(
+            jnp.full([n for n in (self.agents, self.paths) if n > 1], x)
+        )
 
 
-def schedules(work: Work) -> list[Schedule]:
+def schedules(code: Code, work: Work) -> list[Schedule]:
     """From the quickest to one that is always exact. All cut the work alike."""
     switches, on_cpu = compiler.switched_on(), compiler.on_cpu()
-    types = work.types(work.depths[0])
-    traits = _traits(_Static((work.period, work.review)), *types)
-    words = [sum(x.size for x in jax.tree.leaves(part)) for part in types[2:]]
-    agents, paths, tiles = (_cpu_tiles if on_cpu else _gpu_tiles)(work, traits, words[0])
-    block = work.recorded_periods or _block(work, paths * tiles * words[1] * 4)
+    types = code.types(code.depths[0])
+    traits = _traits(_Functions(code.period, code.review), *types)
+    carry_words = sum(x.size for x in jax.tree.leaves(types[2]))
+    noise_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(types[3]))
+    agents, paths, tiles = (_cpu_tiles if on_cpu else _gpu_tiles)(work, traits, carry_words)
+    block = work.recorded_periods or _block(work, paths * tiles * noise_bytes)
 
     is_rewritten = "scalars" in switches and not work.recorded_periods
     is_rewritten &= traits.light if on_cpu else traits.straight
@@ -144,25 +181,25 @@ def schedules(work: Work) -> list[Schedule]:
     if "unrolling" in switches and is_quick and is_native and agents >= VECTOR:
         unroll = 4
     elif "unrolling" in switches and is_rewritten and not on_cpu:
-        unroll = 16 if traits.light else 8  # as many periods to a kernel as compile in seconds
+        unroll = PERIODS_IN_A_KERNEL * (3 if traits.light else 1)
 
     def schedule(depth: int, narrows: bool = False) -> Schedule:
         how = _How(
-            work.period,
+            code.period,
             is_rewritten,
-            tuple(work.state_varies) if narrows else None,
-            tuple(jax.tree.leaves(work.noise_limits(depth))),
+            tuple(code.state_varies) if narrows else None,
+            tuple(code.noise_limits(depth)),
             stores=on_cpu and is_native and "storing" in switches,
         )
-        leaves, structure = jax.tree.flatten(work.types(depth))
+        leaves, structure = jax.tree.flatten(code.types(depth))
         form = _FormOf(how, structure, tuple(leaves))
-        has_reviews = work.review is not None
+        has_reviews = code.review is not None
         return Schedule(
             agents, paths, tiles, block, depth, has_reviews, unroll, is_native, not on_cpu, form
         )
 
-    least, *middle, full = work.depths if len(work.depths) > 1 else [work.depths[0]] * 2
-    has_small_draws = work.longest_pmf <= STATE.high + 1
+    least, *middle, full = code.depths if len(code.depths) > 1 else [code.depths[0]] * 2
+    has_small_draws = code.longest_pmf <= STATE.high + 1
     narrows = is_quick and has_small_draws and "int16" in switches
     starts_shallow = traits.light and has_small_draws and not work.recorded_periods
     if "shallow" not in switches or (work.is_traced and not on_cpu):
@@ -214,28 +251,32 @@ def _gpu_tiles(work: Work, traits: Traits, carry_words: int) -> tuple[int, int, 
 
 
 def _block(work: Work, bytes_a_period: int) -> int:
-    """A power of two, short enough for the noise to take a small part of the memory."""
-    most = BLOCK if compiler.on_cpu() and not work.is_traced else GPU_BLOCK
+    """Short enough for the noise to take a small part of the memory."""
     fits = work.memory // (8 * work.workers * max(bytes_a_period, 1))
-    return min(most, 1 << max(fits, 32).bit_length() - 1)
+    fits = 1 << max(fits, 32).bit_length() - 1
+    if compiler.on_cpu():
+        return min(TRACED_BLOCK if work.is_traced else BLOCK, fits)
+    most = min(GPU_BLOCK, fits)
+    return _evenly(work.longest_segment, most) if work.is_traced and work.longest_segment else most
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class _Static:
-    value: Hashable
+class _Functions:
+    period: Callable[..., tuple]
+    review: Trace | None = None
 
 
 @cached_by_types
-def _traced(period: _Static, *types: object) -> Trace:
+def _traced(functions: _Functions, *types: object) -> Trace:
     with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
-        return Trace(period.value, *types)  # type: ignore[arg-type]
+        return Trace(functions.period, *types)
 
 
 @cached_by_types
-def _traits(functions: _Static, *types: object) -> Traits:
-    period, review = functions.value  # type: ignore[misc]
-    return traits_of(_traced(_Static(period), *types).jaxpr, review and review.jaxpr)
+def _traits(functions: _Functions, *types: object) -> Traits:
+    period = _traced(_Functions(functions.period), *types)
+    return traits_of(period.jaxpr, functions.review.jaxpr if functions.review else None)
 
 
 class _How(NamedTuple):
@@ -262,5 +303,5 @@ class _FormOf:
 @functools.lru_cache(256)
 def _form(recipe: _FormOf, *settings: object) -> Form:
     how, types = recipe.how, jax.tree.unflatten(recipe.structure, recipe.types)
-    trace = _traced(_Static(how.period), *types)
+    trace = _traced(_Functions(how.period), *types)
     return Rewritten(trace, types, *how[2:]) if how.is_rewritten else Form(trace)

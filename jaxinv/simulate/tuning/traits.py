@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxinv.simulate.tracing import equations
+from jaxinv.simulate.tracing import equations, equations_within, type_of
 from jaxinv.simulate.tuning.scalars import CALLS, ELEMENTWISE, is_small, works_on_scalars
 
 MOST_OPERATIONS = 2_000  # on single numbers; more would take seconds to compile
@@ -28,7 +28,7 @@ class Traits(NamedTuple):
 def traits_of(period: ClosedJaxpr, review: ClosedJaxpr | None) -> Traits:
     """From the traces of one agent's period and review."""
     rest = list(_not_rewritten(period))
-    operations = sum(x.outvars[0].aval.size for x in equations(period) if _is_arithmetic(x))  # type: ignore[attr-defined]
+    operations = sum(type_of(x.outvars[0]).size for x in equations(period) if _is_arithmetic(x))
     straight = operations <= MOST_OPERATIONS and all(map(_is_plain, rest))
     is_light = all(x.primitive.name == "dynamic_slice" or _is_on_small_arrays(x) for x in rest)
     light = straight and is_light and review is None
@@ -48,8 +48,7 @@ def _not_rewritten(jaxpr: ClosedJaxpr) -> Iterator[JaxprEqn]:
             yield from _not_rewritten(equation.params[CALLS[equation.primitive.name]])
         elif not works_on_scalars(equation):
             yield equation
-            for inner in jaxprs_in_params(equation.params):
-                yield from equations(inner)  # type: ignore[arg-type]
+            yield from equations_within(equation)
 
 
 def _is_arithmetic(equation: JaxprEqn) -> bool:
@@ -57,11 +56,11 @@ def _is_arithmetic(equation: JaxprEqn) -> bool:
 
 
 def _is_on_small_arrays(equation: JaxprEqn) -> bool:
-    return all(is_small(x.aval) for x in (*equation.invars, *equation.outvars))  # type: ignore[arg-type]
+    return all(is_small(type_of(x)) for x in (*equation.invars, *equation.outvars))
 
 
 def _is_plain(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     if name in _REDUCTIONS:  # a long one is cut into windows, which a native routine does slowly
-        return equation.invars[0].aval.size <= 32  # type: ignore[attr-defined]
+        return type_of(equation.invars[0]).size <= 32
     return name in ELEMENTWISE or name in _MOVING or name in CALLS or name == "cond"
