@@ -35,6 +35,7 @@ nav:
       - model.md
       - cli.md
       - api.md
+      - own-model.md
       - extending.md
       - files.md
       - data.md

@@ -13,6 +13,8 @@ from jaxinv.tables.files import replacing
 BENCHMARKS = {
     "grid": "engine",
     "narrow_and_long": "engine",
+    "accelerations": "engine",
+    "release": "release",
     "extras": "engine",
     "scaling": "engine",
     "limits": "engine",

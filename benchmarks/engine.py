@@ -1,11 +1,14 @@
 """The simulator. Rates are millions of counted policy-periods a second, noise included."""
 
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +24,7 @@ def system(mean: float = 10, patience: float = 0.7, lead_time: int = 4) -> ji.Sy
     return ji.System(ji.demand.poisson(mean), lead_time, patience, price=4)
 
 
-def run(shop: ji.System, policy: ji.Policy, seeds: int = 64, periods: int = 10_000) -> Any:
+def run(shop: "ji.Model", policy: ji.Policy, seeds: int = 64, periods: int = 10_000) -> Any:
     return ji.evaluate(jax.random.key(0), shop, policy, seeds=seeds, periods=periods).profit
 
 
@@ -53,12 +56,14 @@ class Smoother(ji.Learner):
 
 def grid() -> dict:
     """512 policies x 64 seeds x 10,000 periods. The slow baselines run a part of the same work."""
-    from benchmarks import baselines
+    from benchmarks import baselines, own_model
 
     key, whole = jax.random.key(0), 64 * 10_000
     under_jit = jax.jit(lambda key: ji.evaluate(key, system(), ji.SQ(S, Q)).profit)
     ways = {
         "jaxinv": (partial(run, system(), ji.SQ(S, Q)), whole),
+        "own_model": (partial(run, own_model.SHOP, own_model.Rule(S, Q)), whole),
+        "one_policy": (partial(run, system(), ji.SQ(48, 2), periods=200_000), 20 * whole / len(S)),
         "under_jit": (partial(under_jit, key), whole),
         "own_policy": (partial(run, system(), OwnSQ(S, Q)), whole),
         "learners": (partial(run, system(), Smoother(np.linspace(0.001, 0.1, len(S)))), whole),
@@ -67,7 +72,7 @@ def grid() -> dict:
         "c_limit": (baselines.c_limit(S, Q, 64, 10_000), whole),
     }
     first = {name: timed(work) for name, (work, _) in ways.items()}
-    times = best_times(*(work for work, _ in ways.values()), rounds=7)
+    times = best_times(*(work for work, _ in ways.values()), rounds=11)
     seconds = dict(zip(ways, times, strict=True))
     rates = {name: len(S) * size / seconds[name] / 1e6 for name, (_, size) in ways.items()}
     return {
@@ -75,10 +80,10 @@ def grid() -> dict:
         "rates": rates,
         "seconds": seconds["jaxinv"],
         "compile_seconds": first["jaxinv"][0] - seconds["jaxinv"],
-        "times_numba": {name: rates[name] / rates["numba"] for name in list(ways)[:4]},
+        "times_numba": {name: rates[name] / rates["numba"] for name in list(ways)[:6]},
         "own_to_built_in": rates["own_policy"] / rates["jaxinv"],
         "times_plain_jax": rates["jaxinv"] / rates["plain_jax"],
-        "share_of_c_limit": rates["jaxinv"] / rates["c_limit"],
+        "share_of_c_limit": {x: rates[x] / rates["c_limit"] for x in ("jaxinv", "own_model")},
         "best_profit": {name: np.max(profits) for name, (_, profits) in first.items()},
     }
 
@@ -128,15 +133,39 @@ def seconds_beside_numba() -> dict:
 
 
 def narrow_and_long() -> dict:
-    """One policy x 64 seeds, and long queues; against Numba, and the first release."""
-    now, then = (in_new_process(__name__, "seconds_beside_numba", release=x) for x in (False, True))
+    """One policy x 64 seeds, and long queues; against Numba on the same work."""
     return {
-        name: {
-            "rate": len(NARROW_AND_LONG[name][2]) * 0.64 / ours,
-            "times_numba": numba / ours,
-            "times_release": then[name][0] / ours,
-        }
-        for name, (ours, numba) in now.items()
+        name: {"rate": len(NARROW_AND_LONG[name][2]) * 0.64 / ours, "times_numba": numba / ours}
+        for name, (ours, numba) in seconds_beside_numba().items()
+    }
+
+
+def accelerations() -> dict:
+    """How many times as fast each makes the work, beside the same work with it switched off."""
+    from benchmarks import own_model
+    from jaxinv.simulate.tuning.compiler import ACCELERATIONS
+
+    works = {
+        "grid": partial(run, system(), ji.SQ(S, Q), periods=5_000),
+        "own_model": partial(run, own_model.SHOP, own_model.Rule(S, Q), periods=5_000),
+        "one_policy": partial(run, system(), ji.SQ(48, 2), periods=100_000),
+    }
+
+    def gain(work: Callable[[], Any], hints: str) -> float:
+        without = mock.patch.dict(os.environ, JAXINV_HINTS=hints)(work)
+        return np.median([timed(without)[0] / timed(work)[0] for _ in range(8)][1:])
+
+    def first_call_gain(hints: str) -> float:
+        call = partial(in_new_process, __name__, "first_call", 512, 64, 10_000, 4)
+        without = mock.patch.dict(os.environ, JAXINV_HINTS=hints)(call)
+        return np.median(
+            [without()["seconds_with_compile"] / call()["seconds_with_compile"] for _ in range(3)]
+        )
+
+    return {
+        hints: {name: gain(work, hints) for name, work in works.items()}
+        | {"first_call": first_call_gain(hints)}
+        for hints in [*(f"no-{x}" for x in sorted(ACCELERATIONS)), "0"]
     }
 
 
@@ -177,20 +206,25 @@ def cores() -> dict:
     return {"grid_speedup": one[0] / two[0], "regret_study_speedup": one[1] / two[1]}
 
 
-def command_line() -> dict:
-    """Seconds from start to exit. A cold start has an empty compilation cache."""
-    optimize = "optimize --family sq --demand poisson:10 --lead-time 4 --patience 0.7 --price 4"
+OPTIMIZE = (
+    "-m jaxinv optimize --family sq --demand poisson:10 --lead-time 4 --patience 0.7 --price 4"
+)
+
+
+def command_seconds(*commands: str) -> list[float]:
+    """Of Python with each of these arguments in turn, from start to exit, on a new cache."""
     plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    with tempfile.TemporaryDirectory() as cache:
+        call = partial(subprocess.check_output, env=plain | {"XDG_CACHE_HOME": cache})
+        return [timed(partial(call, [sys.executable, *shlex.split(x)]))[0] for x in commands]
 
-    def seconds(cache: str, *arguments: str) -> float:
-        command, environment = [sys.executable, *arguments], plain | {"XDG_CACHE_HOME": cache}
-        return timed(lambda: subprocess.check_output(command, env=environment))[0]
 
-    def once() -> list[float]:
-        with tempfile.TemporaryDirectory() as cache:
-            commands = [optimize, optimize, "--help"]
-            times = [seconds(cache, "-m", "jaxinv", *command.split()) for command in commands]
-            return [*times, seconds(cache, "-c", "import jax; jax.devices()")]
-
-    names = "optimize_cold", "optimize_repeated", "help", "starting_jax"
-    return dict(zip(names, np.min([once() for _ in range(3)], 0), strict=True))
+def command_line() -> dict:
+    commands = {
+        "optimize_cold": OPTIMIZE,
+        "optimize_repeated": OPTIMIZE,
+        "help": "-m jaxinv --help",
+        "starting_jax": "-c 'import jax; jax.devices()'",
+    }
+    seconds = np.min([command_seconds(*commands.values()) for _ in range(3)], 0)
+    return dict(zip(commands, seconds, strict=True))

@@ -30,18 +30,16 @@ def cold_solve(lead_time: int, tolerance: float) -> dict:
     }
 
 
-def _beside_the_release(function: str, *arguments: object, rounds: int = 3) -> dict:
-    """The quickest cold run of each; they take turns."""
-    run = partial(in_new_process, __name__, function, *arguments)
-    runs = [(run(), run(release=True)) for _ in range(rounds)]
-    ours, theirs = (min(x, key=itemgetter("seconds")) for x in zip(*runs, strict=True))
-    return ours | {"release": theirs, "ratio": theirs["seconds"] / ours["seconds"]}
+def _quickest(function: str, *arguments: object, rounds: int = 3) -> dict:
+    """Of some cold runs."""
+    runs = [in_new_process(__name__, function, *arguments) for _ in range(rounds)]
+    return min(runs, key=itemgetter("seconds"))
 
 
 def large_solve() -> dict:
     """At lead time 6 the tolerance is 0.01% of the profit."""
     longest = in_new_process("benchmarks.methods", "cold_solve", 6, 3.4e-3)
-    return {"lead time 4": _beside_the_release("cold_solve", 4, 1e-6), "lead time 6": longest}
+    return {"lead time 4": _quickest("cold_solve", 4, 1e-6), "lead time 6": longest}
 
 
 def time_to_solution() -> dict:
@@ -101,8 +99,8 @@ def cold_study(demand: str, lead_time: int, family: str) -> dict:
 def grid_ucb() -> dict:
     """100 seeds x 1,000 periods, with compiling and the search for the best policy."""
     return {
-        "poisson:10": _beside_the_release("cold_study", "poisson:10", 6, "sq"),
-        "geometric:10": _beside_the_release("cold_study", "geometric:10", 7, "capped", rounds=1),
+        "poisson:10": _quickest("cold_study", "poisson:10", 6, "sq"),
+        "geometric:10": _quickest("cold_study", "geometric:10", 7, "capped", rounds=1),
     }
 
 

@@ -1,5 +1,6 @@
 """Clocks and processes."""
 
+import contextlib
 import json
 import os
 import resource
@@ -7,12 +8,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-ROOT, RELEASE = Path(__file__).parents[1], "5c87dfe"
+ROOT, RELEASE = Path(__file__).parents[1], "f0696d2"
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -38,24 +39,38 @@ def peak_gb() -> float:
     return peak / (2**30 if sys.platform == "darwin" else 2**20)
 
 
-def in_new_process(
-    module: str, function: str, *arguments: Any, threads: int | None = None, release: bool = False
-) -> Any:
-    """Call a function with no compiled code at hand, and no setting unless `threads` is given.
+@contextlib.contextmanager
+def new_process(
+    module: str, function: str, threads: int | None = None, release: bool = False
+) -> Iterator[Callable[..., Any]]:
+    """Gives `function` as run by a process that starts with no compiled code, and no setting.
 
-    With `release`, it runs on the first release's code, told to use every core.
+    With `release`, that process runs the last release's code.
     """
     settings = {"JAX_ENABLE_COMPILATION_CACHE": "0", "PYTHONPATH": str(ROOT)}
-    if threads or release:
-        settings["JAX_NUM_CPU_DEVICES"] = str(threads or os.cpu_count())
-    command = [sys.executable, "-m", "benchmarks.timing", module, function, json.dumps(arguments)]
+    settings |= {"JAX_NUM_CPU_DEVICES": str(threads)} if threads else {}
+    command = [sys.executable, "-m", "benchmarks.timing", module, function]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with tempfile.TemporaryDirectory() as folder:  # the first place where Python looks
         if release:
             archive = subprocess.check_output(["git", "archive", RELEASE, "jaxinv"], cwd=ROOT)
             subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        return json.loads(subprocess.check_output(command, env=os.environ | settings, cwd=folder))
+        with subprocess.Popen(command, env=os.environ | settings, cwd=folder, **pipes) as process:
+
+            def call(*arguments: Any) -> Any:
+                print(json.dumps(arguments), file=process.stdin, flush=True)
+                return json.loads(process.stdout.readline())
+
+            yield call
+
+
+def in_new_process(module: str, function: str, *arguments: Any, **options: Any) -> Any:
+    """One call in a `new_process`."""
+    with new_process(module, function, **options) as call:
+        return call(*arguments)
 
 
 if __name__ == "__main__":
-    answer = getattr(import_module(sys.argv[1]), sys.argv[2])(*json.loads(sys.argv[3]))
-    print(json.dumps(answer, default=float))
+    for line in sys.stdin:
+        answer = getattr(import_module(sys.argv[1]), sys.argv[2])(*json.loads(line))
+        print(json.dumps(answer, default=float), flush=True)

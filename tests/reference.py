@@ -95,7 +95,7 @@ def drawn_for(key, model, seed=0):
 
 
 def thinned(n, blocks, *at):
-    """The sum of a block for each bit of `n`. `at` picks the period, after any place in an array."""
+    """The sum of a block for each bit of `n`. `at` is any place in an array, and the period."""
     a, b, c = (int(x[at]) for x in blocks.packed)
     kept = [
         c % 2,

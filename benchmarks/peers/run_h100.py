@@ -16,9 +16,10 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import jax
 import numpy as np
 from jax.experimental import topologies
-from jaxinv.simulate.chunk import BETWEEN_REVIEWS
 
 import jaxinv as ji
+from benchmarks import own_model
+from jaxinv.simulate.tuning.schedule import BETWEEN_REVIEWS
 
 # The card's published figures, as XLA's target configuration spells them.
 DEVICE = {
@@ -41,7 +42,7 @@ DEVICE = {
     "memory_bandwidth": 3_352 * 10**9,
 }
 FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
-PERIODS, CHUNK = 10_000, 512
+PERIODS, BLOCK = 10_000, 1_250  # the engine cuts each quarter of these periods in two
 
 
 def compiled_text(function) -> str:
@@ -75,7 +76,7 @@ def counts(text: str) -> Counter:
             called = dict(re.findall(r"(body|condition|to_apply)=(%[\w.-]+)", line))
             if found[1] == "while":
                 known = re.search(r'known_trip_count":\{"n":"(\d+)', line)
-                trips = int(known[1]) if known else 1 if in_review else CHUNK // BETWEEN_REVIEWS
+                trips = int(known[1]) if known else 1 if in_review else -(-BLOCK // BETWEEN_REVIEWS)
                 total += Counter(
                     {k: trips * n for k, n in count(called["body"], in_review).items()}
                 )
@@ -110,8 +111,7 @@ class Smoother(ji.Learner):
         return memory + self.rate * (observation.sales - memory)
 
 
-def measured(agent) -> dict:
-    shop = ji.System(ji.demand.poisson(10), lead_time=4, patience=0.7, price=4)
+def measured(shop, agent) -> dict:
     start = time.perf_counter()
     text = compiled_text(lambda key: ji.evaluate(key, shop, agent, periods=PERIODS))
     seconds, found = time.perf_counter() - start, counts(text)
@@ -122,11 +122,14 @@ def measured(agent) -> dict:
     } | {f"least_{name}": n for name, n in found.items() if name.startswith("review")}
 
 
-AGENTS = {
-    "grid": ji.SQ(np.arange(64)[:, None], np.arange(8)),
-    "smoothers": Smoother(np.linspace(0.001, 0.1, 512)),
-    "ucb": ji.UCB(),
-    "grid-ucb": ji.GridUCB(),
-    "gradient": ji.GradientLearner(),
+SYSTEM = ji.System(ji.demand.poisson(10), lead_time=4, patience=0.7, price=4)
+GRID = np.arange(64)[:, None], np.arange(8)
+CASES = {
+    "grid": (SYSTEM, ji.SQ(*GRID)),
+    "own_model": (own_model.SHOP, own_model.Rule(*GRID)),
+    "smoothers": (SYSTEM, Smoother(np.linspace(0.001, 0.1, 512))),
+    "ucb": (SYSTEM, ji.UCB()),
+    "grid-ucb": (SYSTEM, ji.GridUCB()),
+    "gradient": (SYSTEM, ji.GradientLearner()),
 }
-print(json.dumps({name: measured(agent) for name, agent in AGENTS.items()}))
+print(json.dumps({name: measured(*case) for name, case in CASES.items()}))

@@ -18,7 +18,7 @@ from jaxinv.core.model import priced
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import static
 from jaxinv.models.backorder import State, System
-from jaxinv.models.backorder.system import PROCESS
+from jaxinv.models.backorder.system import PROCESS, check_is_a_system
 from jaxinv.simulate import noise
 from jaxinv.simulate.hashing import words_of
 from jaxinv.simulate.job import Job
@@ -74,6 +74,7 @@ class Env:
         max_steps: int = 1_000,
         show_queue: bool = False,
     ) -> None:
+        check_is_a_system(system, "an environment")
         if max_order is None:
             lot = max(2 * float(system.economic_order), system.min_order, system.pack)
             max_order = math.ceil(1.5 * system.demand.peak.quantile(0.999) + lot)

@@ -38,7 +38,7 @@ from jaxinv.models.backorder.agents import stable_by_its_supply, whole_order
 from jaxinv.models.backorder.prices import cost_of
 from jaxinv.models.backorder.state import checked_start
 from jaxinv.models.backorder.supplier import Supplier
-from jaxinv.models.backorder.system import LOTS, ORDER_COST, SEASON
+from jaxinv.models.backorder.system import LOTS, ORDER_COST, SEASON, check_suits
 from jaxinv.simulate import Trajectory, rollout, tuning
 from jaxinv.simulate.hashing import as_key
 from jaxinv.simulate.job import one_policy
@@ -251,7 +251,7 @@ def _on_chain(
     memory: int,
 ) -> T:
     """Do `work` on the chain, widening its range until the truncation does not bind."""
-    system.check_suits("an exact chain", ORDER_COST, LOTS, SEASON)
+    check_suits(system, "an exact chain", ORDER_COST, LOTS, SEASON)
     one_policy(policy, system)  # refuses a grid, and a policy for another lead time
     rule, season = Grid.whole(policy.in_whole_units()), system.demand.length
     start = checked_start(start, system.lead_time)
@@ -352,7 +352,7 @@ def distance_to_stationarity(
     Propositions 7 and 9 prove that it falls geometrically.
     """
     check_count("periods", periods, 1, 10**6)
-    system.check_suits("the distance to stationarity", ORDER_COST, LOTS)
+    check_suits(system, "the distance to stationarity", ORDER_COST, LOTS)
 
     def work(chain: _Chain, start: State) -> np.ndarray:
         limit, error = _settle(chain, start, 1e-9, 50_000, None)

@@ -15,7 +15,7 @@ from jaxinv.exact.formulas import newsvendor_level
 from jaxinv.exact.period import EXACT_MEMORY, check_memory, in_float64, period_bytes
 from jaxinv.models.backorder import System, Table, Timetable
 from jaxinv.models.backorder.prices import unserved_cost
-from jaxinv.models.backorder.system import LOTS, ORDER_COST, SEASON
+from jaxinv.models.backorder.system import LOTS, ORDER_COST, SEASON, check_suits
 
 DAMPING = 0.1  # the chance of standing still, so that a periodic chain converges too
 STATE_BYTES = 32  # at the peak: a value, a choice, a saving, and a probability with its copies
@@ -187,7 +187,7 @@ def solve(
     """
     check_range("tolerance", tolerance, 1e-12, 1e12)
     check_count("max_sweeps", max_sweeps, 1, 10**9)
-    system.check_suits("solve", ORDER_COST, LOTS, SEASON)
+    check_suits(system, "solve", ORDER_COST, LOTS, SEASON)
     if system.demand.mean == 0:
         raise ValueError("there is no demand: the best policy is to order nothing")
     system, lead_time = in_float64(system), system.lead_time

@@ -16,6 +16,7 @@ from jaxinv.core.display import Frame, briefly, numbers_of
 from jaxinv.exact.period import in_float64, left_and_short
 from jaxinv.models.backorder import BaseStock, System
 from jaxinv.models.backorder.prices import profit_of, unserved_cost
+from jaxinv.models.backorder.system import check_suits
 from jaxinv.simulate import evaluate
 
 
@@ -33,7 +34,7 @@ def zero_lead_level(system: System, discount: float = 1.0) -> int:
 
     It is the least `s` with `P(D <= s) >= u / (u + h)`, where `u = (1 - discount p) r + p b`.
     """
-    system.check_suits("the formula for the level")
+    check_suits(system, "the formula for the level")
     check_range("discount", discount, 0, 1)
     if system.lead_time != 0:
         raise ValueError(f"this formula holds at lead time 0, not {system.lead_time}")
@@ -60,7 +61,7 @@ def backlog_profit(system: System, s: Number, backorder_cost: float | None = Non
 
 
 def _backorder_cost(system: System, given: float | None) -> float:
-    system.check_suits("the backlog formulas")
+    check_suits(system, "the backlog formulas")
     cost = float(system.backorder_cost if given is None else given)
     check_range("backorder_cost", cost)
     return cost
@@ -93,7 +94,7 @@ def bounds(key: Array, system: System, *, periods: int = 10_000, seeds: int = 64
     `lower` is the best backlog profit at backorder cost `max(r, b) + L h`, less `h` times the
     overshoot. `upper` is the best backlog profit at `((1 - p) r + p b) / (2 (L + 1))`.
     """
-    system.check_suits("the paper's bounds")
+    check_suits(system, "the paper's bounds")
     holding, lead_time = float(system.holding), system.lead_time
     dear = max(float(system.price), float(system.backorder_cost)) + lead_time * holding
     cheap = float(unserved_cost(in_float64(system))) / (2 * (lead_time + 1))

@@ -17,7 +17,7 @@ from jaxinv.core.learner import Learner
 from jaxinv.core.policy import Policy
 from jaxinv.models.backorder import State, System
 from jaxinv.models.backorder.setting import MAX_HORIZON, Setting, setting_for
-from jaxinv.models.backorder.system import PROCESS
+from jaxinv.models.backorder.system import PROCESS, check_is_a_system
 from jaxinv.search.grid import best_by
 from jaxinv.search.scoring import Scorer, SearchResult
 from jaxinv.simulate.job import Job, as_agents, one_policy
@@ -93,6 +93,7 @@ def regret_study(
         best: the best policy of the family for this system, as in `Study.best`, if it is at hand.
         progress: called with the paths done since its last call.
     """
+    check_is_a_system(system, "a regret study")
     periods = check_count("periods", periods, 1, MAX_PERIODS)
     seeds = check_count("seeds", seeds, 1, MAX_SEEDS // 2)
     if start not in ("full", "empty"):

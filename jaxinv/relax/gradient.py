@@ -15,7 +15,15 @@ from jaxinv.core.grid import Grid, roles_of
 from jaxinv.core.policy import Policy
 from jaxinv.models.backorder import BaseStock, System
 from jaxinv.models.backorder.rules import family_of
-from jaxinv.models.backorder.system import LOTS, ORDER_COST, PROCESS, RANDOM_LEAD, SEASON
+from jaxinv.models.backorder.system import (
+    LOTS,
+    ORDER_COST,
+    PROCESS,
+    RANDOM_LEAD,
+    SEASON,
+    check_is_a_system,
+    check_suits,
+)
 from jaxinv.relax.descent import (
     HORIZON,
     Chart,
@@ -148,6 +156,7 @@ def gradient_search(
         temperature: the first and the last, in standard deviations of demand.
         periods, seeds: of the final scoring.
     """
+    check_is_a_system(system, "gradient search")
     members = family_of(family)
     check_count("steps", steps, 1, 10**6)
     check_count("starts", starts, 1, 1024)
@@ -158,11 +167,11 @@ def gradient_search(
     if not is_traced(system):
         system.check_searchable()
     if members.kind is BaseStock and system.demand.length > 1:
-        system.check_suits("gradient search in a season", ORDER_COST, LOTS, SEASON, RANDOM_LEAD)
+        check_suits(system, "gradient search in a season", ORDER_COST, LOTS, SEASON, RANDOM_LEAD)
         return seasonal_search(key, system, optimizer, steps, temperature, periods, seeds)
     (descending, choosing, fresh), by_differences = jax.random.split(key, 3), None
     if not is_eager(key, system):
-        system.check_suits("gradient search under jit or vmap", SEASON, RANDOM_LEAD)
+        check_suits(system, "gradient search under jit or vmap", SEASON, RANDOM_LEAD)
         warn_of_jumps(Grid.of(one, roles_of(one, True)), system.lead_time)
     elif (
         system.overrides

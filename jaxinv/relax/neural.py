@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxinv.core.checks import Progress, check_count, needs_values, warn
 from jaxinv.models.backorder import Neural, System
-from jaxinv.models.backorder.system import RANDOM_LEAD, SEASON
+from jaxinv.models.backorder.system import RANDOM_LEAD, SEASON, check_suits
 from jaxinv.relax.descent import Descent, Objective, annealed, check_temperature
 from jaxinv.relax.relaxation import demand_scale, relaxed_sampler
 from jaxinv.search.scoring import SearchResult
@@ -62,7 +62,7 @@ def train_neural(
     check_count("the number of hidden layers", len(hidden), 1, 16)
     hidden = tuple(check_count("a layer's width", width, 1, 4096) for width in hidden)
     check_temperature(temperature)
-    system.check_suits("training a network", SEASON, RANDOM_LEAD)
+    check_suits(system, "training a network", SEASON, RANDOM_LEAD)
     system.check_searchable()
     if optimizer is None:
         schedule = optax.cosine_decay_schedule(0.01, steps, 0.005)

@@ -16,7 +16,7 @@ from jaxinv.core.grid import Grid, roles_of
 from jaxinv.core.policy import Kinks, Policy, relaxed
 from jaxinv.models.backorder import State, System
 from jaxinv.models.backorder.prices import profit_of
-from jaxinv.models.backorder.system import RANDOM_LEAD, SEASON
+from jaxinv.models.backorder.system import RANDOM_LEAD, SEASON, check_suits
 from jaxinv.models.backorder.transition import move
 from jaxinv.simulate import noise, tuning
 from jaxinv.simulate.job import Job
@@ -175,8 +175,8 @@ def relaxed_profit(
     check_count("periods", periods, 1, 2**28 // seeds)
     if not isinstance(policy, Policy) or policy.shape != ():
         raise ValueError("relaxed_profit takes one policy; map it over a grid with jax.vmap")
+    check_suits(system, "the relaxation", SEASON, RANDOM_LEAD)
     policy.check_lead_time(system.lead_time)
-    system.check_suits("the relaxation", SEASON, RANDOM_LEAD)
     if warmup is None:
         skipped: int | Array = _constant(system).warmup_periods()
     else:

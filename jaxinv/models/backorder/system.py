@@ -281,5 +281,17 @@ class System(Model[State, Array]):
             )
 
 
+def check_is_a_system(model: object, method: str) -> None:
+    """For a method that rests on the paper's equations."""
+    if not isinstance(model, System):
+        raise ValueError(f"{method} takes a jaxinv.System only, not a {type(model).__name__}")
+
+
+def check_suits(system: System, method: str, *allowed: str) -> None:
+    """Refuse any other model, and a system with any `extras` but those `allowed`."""
+    check_is_a_system(system, method)
+    system.check_suits(method, *allowed)
+
+
 def _float32(values: Number) -> Array:
     return array_module(values).asarray(values, np.float32)

@@ -15,7 +15,7 @@ from jaxinv.core.checks import is_eager
 P = ParamSpec("P")
 T = TypeVar("T")
 ACCELERATIONS = frozenset(
-    ["native", "unrolling", "storing", "scalars", "int16", "shallow", "joint-hash", "options"]
+    ["native", "unrolling", "storing", "scalars", "int16", "reruns", "joint-hash", "options"]
 )
 CPU_OPTIONS = {
     "xla_backend_optimization_level": 2,

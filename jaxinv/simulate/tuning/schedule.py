@@ -26,6 +26,9 @@ CACHE_WORDS = 2**13  # a CPU tile's state should stay in the first-level cache
 VECTOR = 64  # lanes; the compiler unrolls a shorter loop, and may then not vectorise it
 MOST_LANES = 512  # in a native routine; more gain nothing
 KERNEL_LANES = 4096  # outside one, where each operation is a kernel with a fixed cost
+CPU_UNROLL = (
+    4  # periods; each more takes a tenth of a second to compile, and 2 runs an eighth slower
+)
 FEW_AGENTS = 8  # up to so many, paths fill the lanes
 PATHS_IN_A_TASK = 32
 BLOCK = 8192  # periods of noise at a time, so that a call's fixed cost is small
@@ -179,11 +182,11 @@ def schedules(code: Code, work: Work) -> list[Schedule]:
     is_quick = on_cpu and is_rewritten and not work.is_brief and agents * paths >= VECTOR // 2
     unroll = 1
     if "unrolling" in switches and is_quick and is_native and agents >= VECTOR:
-        unroll = 4
+        unroll = CPU_UNROLL
     elif "unrolling" in switches and is_rewritten and not on_cpu:
         unroll = PERIODS_IN_A_KERNEL * (3 if traits.light else 1)
 
-    def schedule(depth: int, narrows: bool = False) -> Schedule:
+    def schedule(depth: int, narrows: bool = False, unroll: int = unroll) -> Schedule:
         how = _How(
             code.period,
             is_rewritten,
@@ -201,14 +204,18 @@ def schedules(code: Code, work: Work) -> list[Schedule]:
     least, *middle, full = code.depths if len(code.depths) > 1 else [code.depths[0]] * 2
     has_small_draws = code.longest_pmf <= STATE.high + 1
     narrows = is_quick and has_small_draws and "int16" in switches
-    starts_shallow = traits.light and has_small_draws and not work.recorded_periods
-    if "shallow" not in switches or (work.is_traced and not on_cpu):
-        ladder = [schedule(full)]
-    elif work.is_traced:  # each one is compiled, whether it is needed or not
-        ladder = [schedule(least, narrows)] * starts_shallow + [schedule(full)]
-    else:
-        ladder = [schedule(least, narrows)] * starts_shallow + list(map(schedule, [*middle, full]))
-    return list(dict.fromkeys(ladder))
+    ladder = [schedule(depth) for depth in (*middle, full)]
+    if traits.light and has_small_draws and not work.recorded_periods:
+        ladder.insert(0, schedule(least, narrows))
+    if "reruns" not in switches:
+        return ladder[-1:]
+    if not work.is_traced or ladder[0] == ladder[-1]:
+        return list(dict.fromkeys(ladder))
+    # In a caller's program each is compiled, even if it is never needed; and a GPU would have to
+    # wait for the host to choose.
+    if on_cpu and traits.light and not work.recorded_periods:
+        return [ladder[0], schedule(full, unroll=1)]
+    return ladder[-1:]
 
 
 def _evenly(count: int, most: int) -> int:

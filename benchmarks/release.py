@@ -1,0 +1,62 @@
+"""This code beside the last release: how many times as fast it is. The two take turns."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+import jaxinv as ji
+from benchmarks.engine import OPTIMIZE, Q, S, command_seconds, run, system
+from benchmarks.methods import cold_study
+from benchmarks.timing import in_new_process, new_process, timed
+
+ROUNDS = 15
+
+
+def seconds(name: str) -> float:
+    """Of one call. Either version may run this."""
+    if name == "own_model":
+        from benchmarks.own_model import SHOP, Rule
+
+        return timed(partial(run, SHOP, Rule(S, Q)))[0]
+    works = {
+        "grid": partial(run, system(), ji.SQ(S, Q)),
+        "one_policy": partial(run, system(), ji.SQ(48, 2), periods=200_000),
+        "grid_search": lambda: ji.grid_search(jax.random.key(0), system(), "sq").profit,
+    }
+    return timed(works[name])[0]
+
+
+def warm() -> dict:
+    """The median over the rounds. The user's model is set against the release's built-in one."""
+    pairs = {x: x for x in ("grid", "one_policy", "grid_search")} | {"own_model": "grid"}
+    timer = partial(new_process, __name__, "seconds")
+    with timer() as ours, timer(release=True) as theirs:
+        ratios = [[theirs(y) / ours(x) for x, y in pairs.items()] for _ in range(ROUNDS + 1)]
+    return dict(zip(pairs, np.median(ratios[1:], 0), strict=True))
+
+
+def cold() -> dict:
+    """With no compiled code at hand; the median over five rounds."""
+
+    def ratio(function: str, *arguments: str) -> float:
+        call = partial(in_new_process, __name__, function, *arguments)
+        return np.median([call(release=True) / call() for _ in range(5)])
+
+    return {
+        "grid": ratio("seconds", "grid"),
+        "make_run": ratio("make_run"),
+        "grid_ucb": ratio("study"),
+    }
+
+
+def make_run() -> float:
+    return command_seconds(OPTIMIZE)[0]
+
+
+def study() -> float:
+    return cold_study("poisson:10", 6, "sq")["seconds"]
+
+
+def release() -> dict:
+    return {"warm": warm(), "cold": cold()}
