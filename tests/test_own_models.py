@@ -1,5 +1,7 @@
 """Models unlike ours, against plain Python on the same noise; and mistakes in a model."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -257,9 +259,11 @@ class InGrams(ji.System):
 
 def test_a_subclass_is_honoured_and_its_products_do_not_wrap(key):
     shop, levels = InGrams(ji.demand.poisson(10), 2, 0.7, 4), ji.SQ(np.arange(40, 136, 8), 0)
-    result, usual = (ji.evaluate(key, x, levels, **SHORT) for x in (shop, system(holding=2)))
+    result, usual = (ji.evaluate(key, x, levels, **SHORT) for x in (shop, system()))
     np.testing.assert_allclose(result.grams, 1000 * usual.on_hand, rtol=1e-6)
-    np.testing.assert_allclose(result.profit, usual.profit, rtol=1e-5, atol=1e-4)
+    np.testing.assert_allclose(
+        result.profit, 4 * usual.sales - 2 * usual.on_hand, rtol=1e-5, atol=1e-4
+    )
     path = ji.rollout(key, system(), levels, periods=300)
     is_heavy = 1000 * path.counts["on_hand"] + 500 * path.order > 40_000
     np.testing.assert_allclose(result.is_heavy, is_heavy[:, 10:].mean(1), rtol=1e-6)
@@ -293,6 +297,98 @@ def test_the_best_policy_is_a_valid_one_and_a_result_prints_as_a_table(key):
     assert "<table>" in result._repr_html_()
 
 
+def test_a_subclass_that_adds_demand_earns_its_counts_and_is_observed(key):
+    class Promoted(ji.System):
+        def step(self, state, order, chance):
+            queue = state.backorders + (extra := chance.draw(self.demand))
+            state, counts = super().step(state._replace(backorders=queue), order, chance)
+            return state, counts | {"demand": counts["demand"] + extra}
+
+        def observe(self, state):
+            return state._replace(on_hand=state.on_hand + 1)
+
+    shop = Promoted(ji.demand.poisson(5), 1, 0.0, 4.0)
+    result = ji.evaluate(key, shop, ji.BaseStock(25), **SHORT)
+    assert result.profit == pytest.approx(4 * result.sales - result.on_hand)
+    assert result.fill_rate == pytest.approx(result.sales / result.demand)
+    assert ji.envs.Env(shop).reset(key)[0].tolist() == [1, 0]
+    with pytest.raises(ValueError, match=r"chance\.draw on the model's demand itself, once"):
+        ji.rollout(key, shop, ji.BaseStock(25), demands=[3, 4])
+
+
+class Awkward(ji.Model):
+    """Changes its state in place, in a small type; acts by flags; and names its counts as we do."""
+
+    def init(self):
+        return {"stock": np.uint8(0), "none": np.zeros(0, int)}
+
+    def step(self, state, is_open, chance):
+        state["stock"] += jnp.where(~is_open, jnp.array([100, 7]), 0).sum()
+        return state, {"profit": 5, "cost": state["stock"] % 200, "none": state["none"]}
+
+    def prices(self):
+        return {"profit": 2.0}
+
+    def action_limits(self):
+        return np.zeros(2, bool), np.ones(2, bool)
+
+
+class Second(ji.Policy):
+    def order(self, state):
+        return jnp.array([False, True])
+
+
+def test_awkward_types_and_names(key):
+    path = ji.rollout(key, Awkward(), Second(), periods=5)
+    assert path.state["stock"].tolist() == [0, 100, 200, 300, 400]
+    result = ji.evaluate(key, Awkward(), Second(), **SHORT)
+    assert result.cost is None and result.averages["cost"] == 50 and result.none.shape == (0,)
+    assert result.to_frame()[["profit", "profit_count"]].values.tolist() == [[10, 5]]
+    assert pickle.loads(pickle.dumps(result)).averages["profit"] == 5
+
+
+class Queue(ji.Model):
+    """Capacity has a price, and the queue has none."""
+
+    def init(self):
+        return 0
+
+    def step(self, queue, capacity, chance):
+        queue = jnp.maximum(queue + chance.draw(ji.demand.poisson(5.1)) - capacity, 0)
+        return queue, {"queue": queue, "capacity": capacity}
+
+    def prices(self):
+        return {"capacity": -1.0}
+
+
+class Capacity(Fixed):
+    @classmethod
+    def search_ranges(cls, model):
+        return {"n": (0, 20)}
+
+
+def test_a_search_passes_over_growth_in_a_count_with_no_price(key):
+    assert ji.grid_search(key, Queue(), Capacity, periods=8_000).policy.n == 6
+
+
+def test_a_model_may_be_a_constant_of_the_callers_program(key):
+    run = jax.jit(lambda n: ji.evaluate(key, Newsvendor(), Fixed(n), periods=500, seeds=32))(6)
+    assert abs(run.profit - newsvendor_profit(6, 0.8)) < 4 * run.stderr
+
+
+def test_what_needs_the_papers_system_refuses_another(key):
+    for call in (
+        ji.solve,
+        ji.envs.Env,
+        lambda x: ji.stationary(x, Fixed(1)),
+        lambda x: ji.relaxed_profit(key, x, Fixed(1)),
+        lambda x: ji.gradient_search(key, x, Capacity),
+        lambda x: ji.regret_study(key, x, {}),
+    ):
+        with pytest.raises(ValueError, match="System only, not a Queue"):
+            call(Queue())
+
+
 def having(**methods):
     return type("Faulty", (Hoard,), methods)()
 
@@ -321,6 +417,8 @@ MISTAKES = [
     (stepping(lambda x, y, _: (0.5 * x + y, {"x": x})), 1, "state.*had a fraction"),
     (stepping(lambda x, *_: (x if x > 0 else 1, {"x": x})), 1, "jnp.where for `if`"),
     (stepping(lambda x, _, c: (x, {"x": jax.jit(c.thin)(x, 0.5)})), 1, "inside a jax.vmap"),
+    (having(init=lambda _, chance: chance.thin(-10, 0.5)), 1, "thin was negative"),
+    (having(__annotations__={"size": int}, size=2, init=lambda x: (0,) * x.size), 1, "static"),
     (Shops(), 1, r"action has shape \(\), not \(3,\)"),
 ]
 

@@ -111,13 +111,14 @@ class Extended:
     """
 
     _extra: ClassVar[tuple[str, ...]]
+    _nested: ClassVar[tuple[str, ...]] = ()  # those of them that `_asdict` leaves out too
 
     def __init_subclass__(cls) -> None:
         if names := getattr(cls, "_fields", None) and cls._names():
             keys = [jax.tree_util.GetAttrKey(x) for x in names]
             jax.tree_util.register_pytree_with_keys(
                 cls,
-                lambda tree: (list(zip(keys, tree._asdict().values(), strict=True)), None),
+                lambda tree: (list(zip(keys, tree._leaves().values(), strict=True)), None),
                 lambda _, leaves: cls._whole(*leaves),
             )
 
@@ -137,13 +138,16 @@ class Extended:
         vars(tree).update(zip(cls._extra, leaves[-len(cls._extra) :], strict=True))
         return tree
 
-    def _asdict(self) -> dict[str, Any]:
+    def _leaves(self) -> dict[str, Any]:
         return {x: getattr(self, x) for x in self._names()}
+
+    def _asdict(self) -> dict[str, Any]:
+        return {k: x for k, x in self._leaves().items() if k not in self._nested}
 
     def _replace(self, **changes: object) -> Self:
         if unknown := changes.keys() - self._names():
             raise ValueError(f"got unexpected field names: {sorted(unknown)}")
-        return self._whole(*(self._asdict() | changes).values())
+        return self._whole(*(self._leaves() | changes).values())
 
     def __repr__(self) -> str:
-        return brief(self, *self._names())
+        return brief(self, *self._asdict())

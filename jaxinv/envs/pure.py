@@ -92,7 +92,8 @@ class Env:
         return self._usual if is_usual else self._prepared(cast(System, params))
 
     def observe(self, state: State) -> Array:
-        return _observed(state, self.show_queue, self.default_params.demand.length)
+        system = self.default_params
+        return _observed(system.observe(state), self.show_queue, system.demand.length)
 
     def reset(self, key: Array, params: System | None = None) -> tuple[Array, EnvState]:
         job = self._for(params)[1]

@@ -14,10 +14,11 @@ from jaxinv.core.display import Frame, briefly, frame, numbers_of
 from jaxinv.core.family import Family, spec_of
 from jaxinv.core.grid import Grid
 from jaxinv.core.learner import Learner
+from jaxinv.core.model import priced
 from jaxinv.core.policy import Policy
 from jaxinv.models.backorder import State, System
 from jaxinv.models.backorder.setting import MAX_HORIZON, Setting, setting_for
-from jaxinv.models.backorder.system import PROCESS, check_is_a_system
+from jaxinv.models.backorder.system import check_is_a_system
 from jaxinv.search.grid import best_by
 from jaxinv.search.scoring import Scorer, SearchResult
 from jaxinv.simulate.job import Job, as_agents, one_policy
@@ -129,17 +130,18 @@ def regret_study(
     sums = np.cumsum([0, *(float(x.mean) for x in system.demand.phases)])
     seasons, rest = np.divmod(marks, system.demand.length)
     expected = (seasons * sums[-1] + sums[rest]) / marks
+    revenue = float(system.prices().get("sales", 0)) * expected
 
     def averages(agent: Grid[Agent], report: Progress | None) -> tuple[np.ndarray, np.ndarray]:
         """Cost, and demand less its mean, up to each mark: `(marks, seeds)`."""
         sums = run_paths(job, period, agent, seeds, edges, schedules(agent), report, seeds)
         sums.faults.raise_any()
         means = jax.tree.map(lambda x: (x[:, 0].cumsum(0, np.float64).T / marks).T, sums.counts)
+        if system.ideal_profit() is None:  # the mean of demand is but a guess: count what was sold
+            profit = np.asarray(priced(system.prices(), means, axes=2))
+            return revenue[:, None] - profit, 0 * profit
         cost = jax.device_get(system).service_figures(means)["cost"]
-        surplus = means["demand"] - expected[:, None]
-        if PROCESS in system.extras:  # its mean is but a guess: count what was sold
-            return np.asarray(cost - system.price * surplus), 0 * surplus
-        return np.asarray(cost), surplus
+        return np.asarray(cost), means["demand"] - expected[:, None]
 
     def best_averages() -> tuple[SearchResult, np.ndarray, np.ndarray]:
         scorer = Scorer(system, Family.of(family, system), is_brief=True)
@@ -154,9 +156,8 @@ def regret_study(
     found, benchmark, surplus = of_the_best
     if (Family.of(found.policy, system).point(found.policy) > setting.limits).any():
         warn(f"the best policy, {spec_of(found.policy)}, lies outside the ranges {setting.limits}")
-    revenue, profit_stderr = float(system.price) * expected, float(found.stderr)
-    profit = float(system.price * system.demand.mean) - float(found.cost)
-    profit = float(found.profit) if PROCESS in system.extras else profit
+    ideal, profit_stderr = system.ideal_profit(), float(found.stderr)
+    profit = float(found.profit) if ideal is None else float(ideal) - float(found.cost)
     percent = 100 / profit if profit > 1e-6 * revenue[-1] else np.nan
     if np.isnan(percent):
         warn("no policy earns a profit, so there is no regret in percent: compare average profits")

@@ -123,7 +123,8 @@ def _descend_by_differences(
     state = jax.vmap(optimizer.init)(path[0])
     for count in range(steps):
         own, points = around(path[-1], count)
-        costs = Trial(scorer, own, np.concatenate(np.asarray(points)), periods).run().averages.cost
+        found = Trial(scorer, own, np.concatenate(np.asarray(points)), periods).run().averages
+        costs = -found.profit if system.overrides else found.cost
         x, state, gradient = step(path[-1], state, points, costs.reshape(starts, -1))
         path, gradients = [*path, x], [*gradients, gradient]
     return _outcome(chart, np.array(path), np.array(gradients))

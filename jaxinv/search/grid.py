@@ -104,7 +104,8 @@ def race(
             break
         leader = np.nanargmin(mean)
         behind, stderr = controlled_mean(cost - cost[leader], surplus)
-        close = TOLERANCE * abs(mean[leader])
+        has_cost = scorer.fill_rate is None and scores.averages.cost is not None
+        close = TOLERANCE * abs((scores.averages.cost if has_cost else mean)[leader])
         as_good = np.flatnonzero(~handicap & (behind <= stderr + close / 10))
         first = as_good[np.argmin(behind[as_good])] if len(as_good) else leader
         winner, least = points[first], float(mean[first])
@@ -265,14 +266,14 @@ def best_by(
     rounds, (fresh,) = rounds_for(key, scorer, periods), subkeys(key, 1, SCORING)
     window = Window.between(scorer.family, *scorer.family.ranges(guide))
 
-    def search(scorer: Scorer) -> SearchResult:
+    def search(scorer: Scorer, rounds: list[tuple[Array, int]]) -> SearchResult:
         point, _, inside = alone(zoom(scorer, window, rounds, progress))
         return scored(fresh, scorer, point, rounds[-1][1], inside, refine)
 
     try:
-        return search(scorer)
-    except NoLongRunError:  # what grew without bound was a count with no price
-        return search(scorer._replace(keeps_all_counts=True))
+        return search(scorer, rounds)
+    except NoLongRunError:  # a count with no price grew without bound, or too slowly to show
+        return search(scorer._replace(keeps_all_counts=True), rounds[-1:])
 
 
 @briefly

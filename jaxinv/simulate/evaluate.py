@@ -181,7 +181,7 @@ def run_policies(
     """`evaluate`, on a sample that needs no checks."""
     horizon = sample.periods if is_traced(sample.edges) else int(sample.edges[-1])
     agents, shape = as_agents(policy, model, setting, max(horizon, 1))
-    job = Job.of(key, model, sample.start)
+    job = Job.of(key, model, sample.start).checked_on(np.arange(sample.seeds, dtype=np.int32))
     refuse_gradients(job, policy)
     edges = array_module(sample.edges).append(np.int32(0), sample.edges).astype(np.int32)
     period = Period(job.outline, sample.figures and counts_behind(model, job, sample.figures))

@@ -29,7 +29,7 @@ from jaxinv.simulate.outline import (
     lowest_action,
     outline_of,
 )
-from jaxinv.simulate.period import Carry, Checks, Constants, Period, Sampled
+from jaxinv.simulate.period import Carry, Checks, Constants, Faults, Period, Sampled
 from jaxinv.simulate.sites import check_arguments
 from jaxinv.simulate.tracing import Trace, cached_by_types, types_of
 from jaxinv.simulate.tuning import Schedule
@@ -135,15 +135,31 @@ class Job(NamedTuple):
         """For an agent's own random choices on one path."""
         return as_key(jnp.stack(threefry(self.keys[2], path, 0)))
 
+    def checked_on(self, paths: Values) -> "Job":
+        """Raises `ValueError` for a mistake in `init` that shows only once its chance is drawn."""
+        if all(
+            x.method == "key" or (x.method == "draw" and x.is_fixed)
+            for x in self.outline.init.sites
+        ):
+            return self
+        faults = _first_faults(self, paths)
+        if is_traced(faults):
+            return self._replace(is_valid=self.is_valid & ~faults.word.any())
+        faults.raise_any()
+        return self
+
+    def drawn_state(self, path: Number) -> tuple[Tree, Faults]:
+        """What `init` gives on one path."""
+        sites, checks = self.outline.init.sites, Checks()
+        sampler = noise.sampler(self.keys[1], sites, self.first_arguments, noise.FULL_DEPTH)
+        drawn = jax.tree.map(lambda x: x[..., 0, 0], noise.draw(sampler, path, 0, 1))
+        return first_state(self.model.first, Sampled(sites, drawn, checks)), checks.faults()
+
     def first_state(self, path: Number) -> Tree:
         """On one path."""
         leaves = self.start
         if any(x is None for x in leaves):
-            sites = self.outline.init.sites
-            sampler = noise.sampler(self.keys[1], sites, self.first_arguments, noise.FULL_DEPTH)
-            drawn = jax.tree.map(lambda x: x[..., 0, 0], noise.draw(sampler, path, 0, 1))
-            state = first_state(self.model.first, Sampled(sites, drawn, Checks()))
-            pairs = zip(leaves, jax.tree.leaves(state), strict=True)
+            pairs = zip(leaves, jax.tree.leaves(self.drawn_state(path)[0]), strict=True)
             leaves = [drawn if given is None else given for given, drawn in pairs]
         types, structure = jax.tree.flatten(self.outline.state)
         return jax.tree.unflatten(structure, jax.tree.map(as_type_of, leaves, types))
@@ -173,6 +189,11 @@ class Job(NamedTuple):
             jax.tree.leaves(self.outline.state_varies),
             depths if any(site.method == "thin" for site in sites) else depths[:1],
         )
+
+
+@tuning.compiled
+def _first_faults(job: Job, paths: Values) -> Faults:
+    return jax.vmap(job.drawn_state)(paths)[1]
 
 
 class AgentTypes(NamedTuple):

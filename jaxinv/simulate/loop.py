@@ -51,9 +51,8 @@ def run_block(
     ) -> Progress:
         def run(given: tuple[Array, Carry]) -> Progress:
             first_path, carry = given
-            return _Tile(period, schedule, constants, parameters, noise, first_path).run(
-                carry, periods
-            )
+            tile = _Tile(period, schedule, constants, parameters, noise, first_path)
+            return tile.run(carry, periods)
 
         return lax.map(run, (schedule.paths * jnp.arange(schedule.tiles, dtype=np.int32), carries))
 

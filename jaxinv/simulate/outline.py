@@ -70,7 +70,7 @@ def first_state(model: Model, chance: Chance) -> Tree:
 
 
 def _checked_step(model: Model, chance: Chance, state: Tree, action: Tree) -> tuple[Tree, Counts]:
-    result = model.step(state, action, chance)
+    result = model.step(copied(state), copied(action), chance)
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)):
         raise ValueError("step must return a pair: the next state, and a dict of counts by name")
     after, counts = result[0], dict(result[1])
@@ -80,6 +80,16 @@ def _checked_step(model: Model, chance: Chance, state: Tree, action: Tree) -> tu
     _check_numbers("the state that step returns", after)
     check_alike("step must return a state like the one that init gives", "state", after, state)
     return after, counts
+
+
+def copied(tree: Tree) -> Tree:
+    """In new containers, since a user's code may change a dict or a list in place."""
+    return jax.tree.map(lambda x: x, tree)
+
+
+def _layout(name: str, tree: Tree) -> str:
+    parts = jax.tree.leaves_with_path(tree)
+    return ", ".join(f"{name}{keystr(path)} of shape {np.shape(x)}" for path, x in parts)
 
 
 def _check_numbers(what: str, tree: Tree) -> None:
@@ -111,8 +121,10 @@ def _structure(tree: Tree) -> Hashable:
 def in_32_bits(leaf: Array) -> jax.ShapeDtypeStruct:
     """The type in which a number is simulated, whatever JAX's x64 setting."""
     dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
-    for kind, usual in (jnp.signedinteger, np.int32), (jnp.floating, np.float32):
-        dtype = np.dtype(usual) if jnp.issubdtype(dtype, kind) else dtype
+    if jnp.issubdtype(dtype, jnp.integer) and dtype != np.uint32:  # which may hold random bits
+        dtype = np.dtype(np.int32)
+    elif jnp.issubdtype(dtype, jnp.floating):
+        dtype = np.dtype(np.float32)
     return jax.ShapeDtypeStruct(np.shape(leaf), dtype)
 
 
@@ -134,9 +146,10 @@ def lowest_action(model: Model) -> Tree:
         raise ValueError(f"the two action_limits must have the same structure, not {limits}")
 
     def lowest(low: Array, high: Array) -> Array:
-        is_real = np.float32 in (in_32_bits(low).dtype, in_32_bits(high).dtype)
+        kinds = {in_32_bits(x).dtype.kind for x in (low, high)}
+        dtype = np.float32 if "f" in kinds else np.bool_ if kinds == {"b"} else np.int32
         xp, shape = array_module(low), np.broadcast_shapes(np.shape(low), np.shape(high))
-        return xp.broadcast_to(xp.asarray(low), shape).astype(np.float32 if is_real else np.int32)
+        return xp.broadcast_to(xp.asarray(low), shape).astype(dtype)
 
     return jax.tree.map(lowest, *limits)
 
@@ -156,8 +169,8 @@ def check_prices(prices: Figures, counts: Counts) -> None:
             for each, count in pairs:
                 np.broadcast_to(np.empty(np.shape(each)), count.shape)
         except ValueError:
-            shapes = jax.tree.map(lambda x: x.shape, counts[name])
-            raise ValueError(f"the price of {name!r} does not fit its shape, {shapes}") from None
+            layout = _layout(name, counts[name])
+            raise ValueError(f"the price of {name!r} does not fit its count: {layout}") from None
         for each, _ in pairs:
             check_range(f"the price of {name!r}", each, -np.inf)
 
@@ -179,8 +192,8 @@ def given_start(start: Tree, types: Tree, name: str = "start") -> list[Array | N
             is_leaf=lambda x: x is not types,
         )
     except ValueError:
-        shapes = jax.tree.map(lambda x: x.shape, types)
-        raise ValueError(f"{name} must be laid out as init's state is: {shapes}") from None
+        layout = _layout(name, types)
+        raise ValueError(f"{name} must be laid out as init's state is: {layout}") from None
     return [leaf for part in parts for leaf in given_start(*part)]
 
 

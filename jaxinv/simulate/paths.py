@@ -163,10 +163,15 @@ def run_paths(
 
     def assembled(x: Array, like: jax.ShapeDtypeStruct) -> Array:
         """From `(tasks, segments, tiles, ..., agents, paths)` to the shape of `Sums`."""
-        xp, own = array_module(x), like.shape
-        x = x.reshape(rows, columns, x.shape[1], first.tiles, math.prod(own), -1, first.paths)
+        xp, own, segments = array_module(x), like.shape, x.shape[1]
+        across = (
+            first.agents if x.ndim == 3 + len(own) + (first.agents > 1) + (first.paths > 1) else 1
+        )
+        x = x.reshape(rows, columns, segments, first.tiles, math.prod(own), across, first.paths)
         x = xp.broadcast_to(x, (*x.shape[:-2], first.agents, first.paths))
-        x = x.transpose(2, 1, 3, 6, 0, 5, 4).reshape(-1, columns * size[1], rows * size[0], *own)
+        x = x.transpose(2, 1, 3, 6, 0, 5, 4).reshape(
+            segments, columns * size[1], rows * size[0], *own
+        )
         return x.swapaxes(1, 2)[:, : agents.count, :paths]  # agents stay adjacent in memory
 
     counts, drawn = jax.tree.map(assembled, sums, first.types[1].sums)

@@ -17,7 +17,7 @@ from jax.tree_util import keystr
 
 from jaxinv.core.agent import Agent, Memory
 from jaxinv.core.chance import Chance
-from jaxinv.core.checks import MAX_UNITS, Values, as_type_of, is_within
+from jaxinv.core.checks import INVALID, MAX_UNITS, Values, as_type_of, is_within
 from jaxinv.core.demand import Demand
 from jaxinv.core.grid import Grid
 from jaxinv.core.model import Counts, Model
@@ -25,12 +25,12 @@ from jaxinv.core.pytree import Pytree, static
 from jaxinv.simulate import tables
 from jaxinv.simulate.hashing import as_key
 from jaxinv.simulate.noise import DIGITS, LEAST_DEPTH, Blocks, Noise
-from jaxinv.simulate.outline import MAX_STATE, Outline, Tree, check_alike, count_type
+from jaxinv.simulate.outline import MAX_STATE, Outline, Tree, check_alike, copied, count_type
 from jaxinv.simulate.sites import Site, is_distribution
 
 OVERFLOW = (
-    f"a quantity grew too large: whole actions, counts and numbers thinned must stay within "
-    f"{MAX_UNITS:,} of 0, and real ones finite"
+    "a quantity grew too large, or is NaN: whole actions, counts and numbers thinned must stay "
+    f"within {MAX_UNITS:,} of 0, and real ones finite"
 )
 ORDER = "the policy's order"
 
@@ -119,7 +119,10 @@ class Checks:
         if jnp.issubdtype(x.dtype, jnp.floating) and like.dtype != np.float32:
             self.note(x != jnp.floor(x), f"{name} had a fraction, where whole numbers are due")
         elif like.dtype == np.bool_ and x.dtype != np.bool_:
-            raise ValueError(f"{name} must be true or false, as it is in init's state")
+            raise ValueError(f"{name} must be true or false, as the model has declared it")
+        elif like.dtype == np.int32 and x.dtype in (np.uint32, np.int64, np.uint64):
+            least = 0 if x.dtype.kind == "u" else INVALID
+            x = x.clip(x.dtype.type(least), x.dtype.type(2**31 - 1))  # it must not wrap into range
         return as_type_of(x, like)
 
     def faults(self) -> Faults:
@@ -222,9 +225,9 @@ class Period:
         checks = Checks()
         chance = Sampled(self.outline.step.sites, noise, checks)
 
-        action = agent.act(carry.memory, model.observe(carry.state))
+        action = agent.act(carry.memory, model.observe(copied(carry.state)))
         action = _checked_action(action, constants.lowest_action, agent.rounds, checks)
-        state, counts = model.step(carry.state, action, chance)
+        state, counts = model.step(copied(carry.state), copied(action), chance)
         with_its_own = {**agent.counts(carry.state), **counts}
         counts = jax.tree.map(lambda x: checks.typed(x, count_type(x), "a count"), with_its_own)
         memory = agent.update(carry.memory, carry.state, counts)
@@ -253,7 +256,8 @@ def _checked_action(action: Tree, lowest: Tree, rounds: bool, checks: Checks) ->
         if rounds and low.dtype == np.int32 and jnp.issubdtype(jnp.result_type(x), jnp.floating):
             x = jnp.round(x)
         x = checks.bounded(checks.typed(x, low, name))
-        checks.note((x < 0) & (low >= 0), f"{name} was negative: orders must be from 0")
+        if x.dtype != np.bool_:
+            checks.note((x < 0) & (low >= 0), f"{name} was negative: orders must be from 0")
         return x
 
     return jax.tree.map_with_path(checked, action, lowest)
@@ -265,7 +269,8 @@ def _checked_state(state: Tree, before: Tree, types: Tree, checks: Checks) -> Tr
     def checked(path: jax.tree_util.KeyPath, x: Array, like: jax.ShapeDtypeStruct) -> Array:
         if id(x) in unchanged and x.dtype == like.dtype:  # it has only moved along a pipeline
             return x
-        name = f"state{keystr(path)}, which init makes whole by starting it at an integer,"
+        name = f"state{keystr(path)}"
+        name += ", which init makes whole by starting it at an integer," * (like.dtype == np.int32)
         x = checks.typed(x, like, name)
         return x if x.dtype == np.float32 else checks.bounded(x, MAX_STATE)
 

@@ -1,6 +1,6 @@
 """What a simulation returns."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
@@ -12,6 +12,9 @@ from jaxinv.core.grid import member_at
 from jaxinv.core.pytree import Extended, Pytree
 
 ROWS_SHOWN, COUNTS_SHOWN = 5, 4
+# The fields of an evaluation that hold the figure, or the count, of their name.
+FIGURE_FIELDS = "profit", "cost", "fill_rate", "immediate_fill_rate", "cycle_service"
+COUNT_FIELDS = "on_hand", "backorders", "lost", "overshoot"
 
 
 class _Averages(NamedTuple):
@@ -33,6 +36,7 @@ class Averaged(Extended):
     """Gives a result two measures of service, and each count's average, also as an attribute."""
 
     _extra: ClassVar[tuple[str, ...]] = "immediate_fill_rate", "cycle_service", "averages"
+    _nested: ClassVar[tuple[str, ...]] = ("averages",)
     immediate_fill_rate: Array = cast(Array, np.nan)
     cycle_service: Array = cast(Array, np.nan)
     averages: Mapping[str, Array] = cast(Mapping[str, Array], None)
@@ -73,18 +77,24 @@ class Evaluation(Averaged, _Averages):  # type: ignore[misc]
     @classmethod
     def of(
         cls,
-        averages: dict[str, Array],
+        counts: dict[str, Array],
+        count_errors: dict[str, Array],
         figures: dict[str, Array],
-        stderrs: dict[str, Array],
+        figure_errors: dict[str, Array],
         **flags: Array,
     ) -> Self:
-        """From the averages of the counts, the figures made of them, and all standard errors."""
-        named = set(cls._names()) - {"stderr", "stderrs", "averages", *flags}
-        fields = {name: figures.get(name, averages.get(name)) for name in named}
-        averages = averages | {k: x for k, x in figures.items() if k not in named}
-        stderr = stderrs.pop("profit")
-        stderr = array_module(stderr).maximum(stderr, stderrs.pop("cost", stderr))
+        """From the averages of the counts and the figures made of them, with their errors."""
+        fields = {name: figures.get(name, counts.get(name)) for name in COUNT_FIELDS}
+        fields |= {name: figures.get(name) for name in FIGURE_FIELDS}
+        averages = counts | {name: x for name, x in figures.items() if name not in fields}
+        stderr = figure_errors.pop("profit")
+        stderr = array_module(stderr).maximum(stderr, figure_errors.pop("cost", stderr))
+        stderrs = count_errors | figure_errors
         return cls(**fields, **flags, stderr=stderr, stderrs=stderrs, averages=averages)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without the policy, whose class may not pickle."""
+        return {name: x for name, x in vars(self).items() if name != "_policy"}
 
     @property
     def best_index(self) -> tuple[int | Array, ...]:
@@ -114,10 +124,15 @@ class Evaluation(Averaged, _Averages):  # type: ignore[misc]
 
     def to_frame(self, policy: Pytree | None = None) -> Frame:
         """A row for each policy of the grid, led by its parameters if the `policy` is given."""
-        errors = {f"{k}_stderr": v for k, v in self._numbers(self.stderrs).items()}
-        figures = {k: v for k, v in self._asdict().items() if k not in ("stderrs", "averages")}
-        columns = self._numbers(figures) | self._numbers(self.averages or {}) | errors
-        return frame(_parameters(policy) | columns)
+        figures = {k: x for k, x in self._asdict().items() if k != "stderrs" and x is not None}
+        columns = {**_parameters(policy), **self._numbers(figures)}
+        errors = {f"{k}_stderr": x for k, x in self._numbers(self.stderrs).items()}
+        columns |= {k: x for k, x in errors.items() if k.removesuffix("_stderr") in figures}
+        others = {k: x for k, x in (self.averages or {}).items() if k not in COUNT_FIELDS}
+        return frame(columns | self._beside(columns, others) | errors)
+
+    def _beside(self, taken: Container[str], counts: Mapping[str, object]) -> dict[str, np.ndarray]:
+        return {f"{k}_count" if k in taken else k: x for k, x in self._numbers(counts).items()}
 
     def _numbers(self, named: Mapping[str, object]) -> dict[str, np.ndarray]:
         return by_column(named, np.ndim(self.profit))
@@ -134,7 +149,7 @@ class Evaluation(Averaged, _Averages):  # type: ignore[misc]
             **(_parameters(self._policy) or places),
             **self._numbers(shown),
         }
-        columns |= list(self._numbers(counts).items())[:COUNTS_SHOWN]
+        columns |= list(self._beside(columns, counts).items())[:COUNTS_SHOWN]
         ranked = np.argsort(-np.ravel(profit), kind="stable")[:ROWS_SHOWN]
         rows = {k: np.broadcast_to(x, profit.shape).ravel()[ranked] for k, x in columns.items()}
         title = f"Evaluation, {profit.dtype}{list(profit.shape)}" if profit.ndim else "Evaluation"
@@ -150,7 +165,7 @@ class Evaluation(Averaged, _Averages):  # type: ignore[misc]
 
     def __repr__(self) -> str:
         table = self._table()
-        return brief(self, *self._names()) if table is None else table.text()
+        return brief(self, *self._asdict()) if table is None else table.text()
 
     def _repr_html_(self) -> str | None:
         table = self._table()

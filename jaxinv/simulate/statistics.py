@@ -5,6 +5,7 @@ path is a replicate. Sums that are known stay in NumPy, which has nothing to com
 """
 
 import math
+from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
 import jax
@@ -31,7 +32,7 @@ LARGE_LEVEL = 50  # a count that ends below this is not taken to grow without bo
 class Replicates(NamedTuple):
     """Averages over independent stretches of path, to compare policies on common noise."""
 
-    cost: Array  # `(policies, replicates)`; less the profit, if the model has no cost
+    cost: Array  # `(policies, replicates)`; minus the profit, if there is no ideal profit
     surplus: Array  # `(policies, replicates)`: what was drawn, less its mean
 
 
@@ -101,9 +102,9 @@ def summarise(
 
     def by_replicate(x: Array) -> Array:
         """`(policies, replicates, ...)`"""
-        batches = x[1:].reshape(-1, 4, *x.shape[1:]).sum(1, dtype=real)
+        batches = x[1:].reshape(len(x) // 4, 4, *x.shape[1:]).sum(1, dtype=real)
         batches /= lengths.reshape(-1, 4).sum(1).reshape(-1, *[1] * (x.ndim - 1))
-        return xp.moveaxis(batches, 0, 1).reshape(x.shape[1], -1, *x.shape[3:])
+        return xp.moveaxis(batches, 0, 1).reshape(x.shape[1], len(batches) * paths, *x.shape[3:])
 
     # Counts that a search left out are those that none of its figures depends on.
     counts = jax.tree.map(by_replicate, dict(sums.counts))
@@ -118,10 +119,10 @@ def summarise(
     count_errors, figure_errors = _unstacked(_constant(errors), like, 2)
     rare = model.rare_event_errors(periods * paths)
     cycle = {} if left_out else model.cycle_errors(counts, periods)
-    stderrs = {
-        name: jax.tree.map(lambda x, name=name: _widened(x, name, rare, cycle), error)
-        for name, error in {**count_errors, **figure_errors}.items()
-    }
+    count_errors, figure_errors = (
+        {name: jax.tree.map(partial(_widened, name, rare, cycle), x) for name, x in errors.items()}
+        for errors in (count_errors, figure_errors)
+    )
 
     grows, drifts = _trends(sums.counts, edges[1].astype(real), lengths)
     grows |= {name: xp.zeros(agents.count, bool) for name in left_out}
@@ -140,12 +141,13 @@ def summarise(
     averages = jax.tree.map(lambda x, y: xp.where(y, xp.maximum(x, 0), x), averages, never_negative)
     found = {k: xp.clip(x, 0, 1) if k in SHARES else x for k, x in found.items()}
     evaluation = Evaluation.of(
-        *jax.tree.map(if_usable, (averages, found, stderrs)),
+        *jax.tree.map(if_usable, (averages, count_errors, found, figure_errors)),
         stable=stable,
         settled=usable & ~drifts,
         in_range=in_range,
     )
-    cost = if_usable(figures.get("cost", -figures["profit"]), real)
+    is_ideal_known = model.ideal_profit() is not None
+    cost = if_usable(figures["cost"] if is_ideal_known else -figures["profit"], real)
     unseen = xp.full(usable.shape, rare.get("profit", 0), np.float32)
     return Scores(evaluation, Replicates(cost, surplus), unseen, sums.faults.replace(word=faults))
 
@@ -190,8 +192,8 @@ def counts_behind(model: Model, job: Job, figures: frozenset[str]) -> frozenset[
     return frozenset(filter(matters, zeros)) or None
 
 
-def _widened(error: Array, name: str, *allowances: Figures) -> Array:
-    for allowance in allowances:
+def _widened(name: str, rare: Figures, cycle: Figures, error: Array) -> Array:
+    for allowance in rare, cycle:
         if name in allowance:
             error = array_module(error, allowance).hypot(error, _constant(allowance[name]))
     return error
@@ -241,7 +243,7 @@ def _trends(sums: Counts, warmup: Array, lengths: Array) -> tuple[dict[str, Arra
     spans = lengths.reshape(4, -1).sum(1)
 
     def by_quarter(x: Array) -> Array:
-        quarters = x[1:].reshape(4, -1, *x.shape[1:]).sum(1, dtype=np.float32)
+        quarters = x[1:].reshape(4, len(x) // 4, *x.shape[1:]).sum(1, dtype=np.float32)
         return quarters / xp.float32(spans).reshape(4, *[1] * (x.ndim - 1))
 
     quarters = jax.tree.map(by_quarter, dict(sums))

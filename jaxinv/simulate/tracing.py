@@ -1,6 +1,7 @@
 """Reading a function from its trace: which inputs each output depends on."""
 
 import functools
+import re
 from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Generic, TypeVar, cast
 
@@ -13,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, j
 from jaxinv.core.checks import UNTRACEABLE, is_traced
 
 T = TypeVar("T")
+AS_A_SHAPE = r"Shapes must be|'(tuple|list)' and '\w*Tracer|sequence by non-int"
 
 
 def types_of(tree: T) -> T:
@@ -51,7 +53,10 @@ class Trace(Generic[T]):
     def __init__(self, function: Callable[..., T], *types: object) -> None:
         try:
             self.jaxpr, self.outputs = jax.make_jaxpr(function, return_shape=True)(*types)
-        except UNTRACEABLE as error:
+        except (*UNTRACEABLE, TypeError) as error:
+            # A traced number in a shape, or times a tuple, raises a plain `TypeError`.
+            if not isinstance(error, UNTRACEABLE) and not re.search(AS_A_SHAPE, str(error)):
+                raise
             raise ValueError(
                 "a model, a policy or a learner needed a value as a Python number, which JAX "
                 "cannot trace. Use jnp.where for `if`, and jnp.minimum for `min`; declare a field "

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.agent import Agent
+from jaxinv.core.changing import Recorded
 from jaxinv.core.checks import (
     MAX_DEMAND,
     MAX_SEEDS,
@@ -64,7 +65,7 @@ class Trajectory(Extended, _Path):  # type: ignore[misc]
         profit: NaN from any period on in which a traced quantity left its range.
     """
 
-    _extra = "action", "counts"
+    _extra = _nested = "action", "counts"
     action: Tree = cast(Tree, None)
     counts: Counts = cast(Counts, None)
 
@@ -118,11 +119,14 @@ def rollout(
         demands, periods = as_counts("demand", demands, MAX_DEMAND), np.shape(demands)[0]
     periods = check_count("periods", periods, 1, MAX_RECORDED)
     agents, shape = as_agents(policy, system, setting, periods)
-    job = Job.of(key, system if demands is None else system.replaying(demands), start)
+    model = system if demands is None else system.replaying(demands)
+    job = Job.of(key, model, start)
+    _check_replay(model, job)
     width = sum(x.size for x in jax.tree.leaves((job.outline.state, job.outline.counts)))
     most = MAX_RECORDED // (agents.count * width)
     check_count("the periods of a trajectory of this width", periods, 1, most)
     seed = as_counts("seed", seed, MAX_SEEDS - 1)
+    job = job.checked_on(seed[None])
     refuse_gradients(job, policy)
 
     done = _follow(
@@ -151,6 +155,17 @@ def rollout(
         **named,
     )
     return jax.device_put(jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), path))
+
+
+def _check_replay(model: Model, job: Job) -> None:
+    """Raise `ValueError` unless a record of demand stands in for exactly one draw."""
+    pairs = zip(job.outline.step.sites, job.arguments, strict=True)
+    shapes = [site.shape for site, argument in pairs if isinstance(argument, Recorded)]
+    if any(isinstance(x, Recorded) for x in vars(model).values()) and shapes != [()]:
+        raise ValueError(
+            "demands= has one number a period, so step must call chance.draw on the model's demand "
+            "itself, once; or else give the model a method replaying(self, demands)"
+        )
 
 
 def _follow(job: Job, agents: Grid[Agent], seed: Array, periods: int) -> loop.Progress:

@@ -5,7 +5,6 @@ from typing import Protocol
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.core.changing import Sampled
 from jaxinv.core.checks import Number, array_module, is_traced
 from jaxinv.core.demand import Demand
 from jaxinv.core.model import Counts, Figures, priced
@@ -23,11 +22,11 @@ class _Shop(PricesAndPatience, Protocol):
     def lead_time(self) -> int: ...
 
 
-def service(demand: Demand, prices: Figures, averages: Counts) -> Figures:
+def service(mean_demand: Number | None, prices: Figures, averages: Counts) -> Figures:
     """Cost, the two fill rates and cycle service, as far as a subclass still has their counts."""
     if not averages.keys() >= {"demand", "sales", "delayed", "stockouts"}:
         return {}
-    mean = averages["demand"].mean() if isinstance(demand, Sampled) else demand.mean
+    mean = averages["demand"].mean(-1, keepdims=True) if mean_demand is None else mean_demand
     customers = array_module(mean).maximum(mean, 1e-30)
     # Counted from each path's own demand, cost is free of its noise, and keeps its digits.
     unsold = averages["demand"] - averages["sales"]

@@ -26,7 +26,7 @@ from jaxinv.models.backorder.prices import PRICE_BOUNDS
 from jaxinv.models.backorder.rules import family_of
 from jaxinv.models.backorder.state import Dated, State
 from jaxinv.models.backorder.supplier import Supplier, checked_terms
-from jaxinv.models.backorder.system import System
+from jaxinv.models.backorder.system import System, check_is_a_system
 
 MAX_HORIZON = 2**17
 
@@ -111,6 +111,7 @@ def setting_for(system: System, family: str | type[Policy] = "sq", **options: An
     demand is bounded. Parameters that the paper does not have go up to the top of the family's
     `search_ranges`. `options` are fields of `Setting`.
     """
+    check_is_a_system(system, "setting_for")
     if options.get("s_max") is None:
         if is_traced(system.demand):
             raise ValueError("a traced demand tells a learner no range: give a Setting, or s_max")

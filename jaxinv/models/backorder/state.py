@@ -44,7 +44,7 @@ class State(Dated, _Stocks):  # type: ignore[misc]
     no policy sees.
     """
 
-    _extra = "period", "process"
+    _extra, _nested = ("period", "process"), ("process",)
     process: chex.ArrayTree | None = None
 
     def __new__(

@@ -122,12 +122,11 @@ class System(Model[State, Array]):
         return checked_start(start, self.lead_time)._replace(process=process)
 
     def ideal_profit(self) -> Number | None:
-        """`price * mean demand`. The mean of a demand process is not known."""
-        is_known = not isinstance(self.demand, Sampled) and "sales" in self.prices()
-        return self.prices()["sales"] * self.demand.mean if is_known else None
+        mean = self._mean_demand
+        return None if mean is None else self.prices().get("sales", 0.0) * mean
 
     def service_figures(self, averages: Counts) -> Figures:
-        return figures.service(self.demand, self.prices(), averages)
+        return figures.service(self._mean_demand, self.prices(), averages)
 
     def rare_event_errors(self, periods: Number) -> Figures:
         return figures.rare_event_errors(self, periods)
@@ -217,6 +216,15 @@ class System(Model[State, Array]):
         }
         own = {f"a system with its own {name} method" for name in self.overrides}
         return {name for name in has if has[name]} | own
+
+    @property
+    def _mean_demand(self) -> Array | None:
+        """That of a demand process is not known, nor what a subclass's `step` makes of demand."""
+        return (
+            None
+            if isinstance(self.demand, Sampled) or "step" in self.overrides
+            else self.demand.mean
+        )
 
     @property
     def overrides(self) -> list[str]:

@@ -13,7 +13,7 @@ from jaxinv.core.checks import Number, is_traced
 from jaxinv.models.backorder.prices import profit_of
 from jaxinv.models.backorder.state import State
 from jaxinv.models.backorder.supplier import Due, delivered
-from jaxinv.models.backorder.system import System
+from jaxinv.models.backorder.system import System, check_is_a_system
 
 
 class Outcome(NamedTuple):
@@ -65,6 +65,7 @@ def step(
     arguments may share trailing batch axes. With a random lead time, `due` says whether each
     order of the pipeline, and last the new one, comes in this period.
     """
+    check_is_a_system(system, "jaxinv.step")
     if system.overrides:
         raise ValueError("this system has methods of its own: call its step, with a chance")
     if system.lead_pmf and due is None:

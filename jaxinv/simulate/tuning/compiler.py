@@ -98,7 +98,9 @@ def native_if(suits: bool, function: Callable[..., T], *args: object) -> T:
     """
     if not (suits and on_cpu() and "native" in switched_on()):
         return function(*args)
-    # jax 0.10 aborts on a routine that does not use an argument; the inner call uses them all.
+    # jax 0.10 aborts on a routine that does not use an argument. The inner call uses them all, and
+    # the barrier keeps XLA from putting a copy of a constant in the place of one.
+    args = lax.optimization_barrier(args)
     return _call(lambda *given: _call(function, given), args, xla_cpu_small_call="true")
 
 

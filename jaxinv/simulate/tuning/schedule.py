@@ -26,9 +26,7 @@ CACHE_WORDS = 2**13  # a CPU tile's state should stay in the first-level cache
 VECTOR = 64  # lanes; the compiler unrolls a shorter loop, and may then not vectorise it
 MOST_LANES = 512  # in a native routine; more gain nothing
 KERNEL_LANES = 4096  # outside one, where each operation is a kernel with a fixed cost
-CPU_UNROLL = (
-    4  # periods; each more takes a tenth of a second to compile, and 2 runs an eighth slower
-)
+CPU_UNROLL = 4  # periods; 2 run an eighth slower, and each more is slower to compile
 FEW_AGENTS = 8  # up to so many, paths fill the lanes
 PATHS_IN_A_TASK = 32
 BLOCK = 8192  # periods of noise at a time, so that a call's fixed cost is small
