@@ -36,6 +36,7 @@ def as_on_a_gpu(monkeypatch):
     """The engine makes the choices that it would make for a GPU."""
     for module in "tuning", "tuning.compiler":
         monkeypatch.setattr(f"jaxinv.simulate.{module}.on_cpu", lambda: False)
+    monkeypatch.setattr("jaxinv.simulate.tuning.schedule.PERIODS_IN_A_KERNEL", 2)  # to compile
     # Any other setting keeps these traces apart from the CPU's, at less cost than clearing caches.
     with jax.numpy_rank_promotion("warn"):
         yield

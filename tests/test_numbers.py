@@ -93,7 +93,7 @@ def test_estimates_and_searches_against_the_chain(key, shop):
 def profit_at(key, x, temperature):
     s, q, mean, patience, price, holding, backorder_cost = x
     shop = ji.System(ji.demand.poisson(mean, bound=63), 2, patience, price, holding, backorder_cost)
-    return ji.relaxed_profit(key, shop, ji.SQ(s, q), temperature=temperature)
+    return ji.relaxed_profit(key, shop, ji.SQ(s, q), temperature=temperature, warmup=200)
 
 
 gradient_at = jax.jit(jax.grad(profit_at, 1))

@@ -34,6 +34,29 @@ class Progress(NamedTuple):
     inexact: Array  # not 0 where the block must be run again, on a more careful schedule
 
 
+class Total(NamedTuple):
+    """A sum in float32, which may keep what each addition rounds off (Knuth's two-sum)."""
+
+    rounded: Array
+    rest: Array | None
+
+    @classmethod
+    def of(cls, x: Array, compensated: bool = True) -> "Total":
+        return cls(jnp.float32(x), jnp.zeros(x.shape, np.float32) if compensated else None)
+
+    def plus(self, x: Array) -> "Total":
+        x = jnp.float32(x)
+        rounded = self.rounded + x
+        if self.rest is None:
+            return Total(rounded, None)
+        taken = rounded - self.rounded
+        return Total(rounded, self.rest + ((self.rounded - (rounded - taken)) + (x - taken)))
+
+    @property
+    def value(self) -> Array:
+        return self.rounded if self.rest is None else self.rounded + self.rest
+
+
 @partial(tuning.compiled, static=("period", "schedule"))
 def run_block(
     period: Period,
@@ -93,18 +116,18 @@ class _Tile:
         def add_chunk(over_periods: Callable[..., Progress], now: Progress) -> Progress:
             afresh = now._replace(outcome=now.outcome._replace(sums=nothing.sums))
             carry, outcome, inexact = over_periods(add_period, afresh)
-            sums = jax.tree.map(lambda x, y: x + jnp.float32(y), now.outcome.sums, outcome.sums)
+            totals = jax.tree.map(lambda x, total: total.plus(x), outcome.sums, now.outcome.sums)
             carry = carry._replace(memory=self._reviewed(carry.memory))
-            return Progress(carry, outcome._replace(sums=sums), inexact)
+            return Progress(carry, outcome._replace(sums=totals), inexact)
 
         empty = nothing._replace(
-            sums=jax.tree.map(jnp.float32, nothing.sums),
+            sums=jax.tree.map(partial(Total.of, compensated=schedule.sums_round), nothing.sums),
             record=jax.tree.map(lambda x: _repeated(x, schedule.block), nothing.record),
         )
-        end = schedule.over_chunks(
-            periods, self._until_review, add_chunk, Progress(carry, empty, exact)
-        )
-        return form.unpack(end)
+        start = Progress(carry, empty, exact)
+        end = schedule.over_chunks(periods, self._until_review, add_chunk, start)
+        sums = jax.tree.map(lambda _, total: total.value, nothing.sums, end.outcome.sums)
+        return form.unpack(end._replace(outcome=end.outcome._replace(sums=sums)))
 
     def _one_period(
         self,

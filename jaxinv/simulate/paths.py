@@ -277,8 +277,7 @@ def _run_traced(
 class _SoFar(NamedTuple):
     periods: Array
     carry: Carry
-    totals: Array  # `(segments, all sums in a row)`
-    rounding: Array  # what float32 has rounded off those
+    total: loop.Total  # `(segments, all sums in a row)`
     faults: Faults
     inexact: Array
 
@@ -298,16 +297,13 @@ def _attempt(
         count = jnp.minimum(edges[segment + 1] - now.periods, schedule.block)
         done = run_block(now.carry, now.periods, count)
         is_its_row = np.arange(len(edges) - 1, dtype=np.int32)[:, None] == segment
-        sums = jnp.where(is_its_row, ravel_pytree(done.outcome.sums)[0][None], 0)
-        totals = now.totals + sums
-        taken = totals - now.totals  # Knuth's two-sum
-        rounding = now.rounding + ((now.totals - (totals - taken)) + (sums - taken))
+        total = now.total.plus(jnp.where(is_its_row, ravel_pytree(done.outcome.sums)[0][None], 0))
         faults = jax.tree.map(jnp.bitwise_or, now.faults, done.outcome.faults)
         inexact = now.inexact | done.inexact.any()
-        return _SoFar(now.periods + count, done.carry, totals, rounding, faults, inexact)
+        return _SoFar(now.periods + count, done.carry, total, faults, inexact)
 
     zeros = jnp.zeros((len(edges) - 1, len(row)), np.float32)
     is_refused = ~jnp.asarray(task.admits(schedule, task.start))
-    start = _SoFar(jnp.int32(0), task.start, zeros, zeros, nothing.faults, is_refused)
+    start = _SoFar(jnp.int32(0), task.start, loop.Total.of(zeros), nothing.faults, is_refused)
     end = lax.fori_loop(zero, blocks, add_block, start)
-    return (jax.vmap(unravel)(end.totals + end.rounding), end.faults), end.inexact
+    return (jax.vmap(unravel)(end.total.value), end.faults), end.inexact

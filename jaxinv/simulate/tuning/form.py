@@ -41,6 +41,7 @@ class Form:
     """A period as it was written."""
 
     chunk = 256  # periods: so many counts within their limit add up within int32
+    narrows = False
 
     def __init__(self, trace: Trace) -> None:
         self.written = self._trace = trace
@@ -92,14 +93,14 @@ class Rewritten(Form):
         stores: bool,
     ) -> None:
         self.written, self._types, self._stores = trace, types, stores
-        self._narrows = narrowed is not None
-        self.chunk = INT16_CHUNK if self._narrows else Form.chunk
+        self.narrows = narrowed is not None
+        self.chunk = INT16_CHUNK if self.narrows else Form.chunk
         constants, parameters, carry, _ = map(jax.tree.leaves, types)
         used = set().union(*trace.dependencies)
 
         # What is assumed of each leaf of the arguments.
         assumed: list[Interval | None] = [
-            PARAMETER if self._narrows and i in used and _is_small_whole(x) else None
+            PARAMETER if self.narrows and i in used and _is_small_whole(x) else None
             for i, x in enumerate(constants + parameters)
         ]
         is_narrow = [*(narrowed or ()), *[False] * len(carry)]
@@ -154,7 +155,7 @@ class Rewritten(Form):
 
         leaves = jax.tree.leaves(arguments, is_leaf=_is_apart)
         given = list(map(value, leaves, jax.tree.leaves(self._types), self._assumed))
-        values = Rewriter(self._narrows).run(self.written.jaxpr, given)
+        values = Rewriter(self.narrows).run(self.written.jaxpr, given)
         types = self.written.outputs
         carry, outcome, inexact = jax.tree.unflatten(jax.tree.structure(types), values)
 
@@ -185,7 +186,7 @@ class Rewritten(Form):
         return carry._replace(state=state, memory=memory), outcome, Apart((word,), ())
 
     def _fits(self, x: Scalar) -> bool:
-        return self._narrows and x.is_within(INT16)
+        return self.narrows and x.is_within(INT16)
 
     def function(self, constants: object, parameters: object, carry: T, noise: object) -> tuple:
         if not self._stores:

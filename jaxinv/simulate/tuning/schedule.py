@@ -91,6 +91,14 @@ class Schedule:
         """Whether what is the same for all agents is computed once. On a GPU it costs a kernel."""
         return not self.has_fixed_lengths
 
+    @property
+    def sums_round(self) -> bool:
+        """Whether a block's sums need more than float32. Those of int16 are exact in it.
+
+        On a GPU a block is short, and a kernel has no room for more.
+        """
+        return not (self.form.narrows or self.has_fixed_lengths)
+
     def call(self, function: Callable[..., T], *args: object) -> T:
         return compiler.native_if(self.is_native, function, *args)
 
