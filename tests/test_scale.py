@@ -151,7 +151,7 @@ def lowered(function, *arguments):
 def test_the_engine_and_the_gradient_search_lower_for_accelerators(key, as_on_a_gpu):
     shop, grid = system(lead_time=5), ji.SQ(np.arange(64)[:, None], np.arange(8))
     module = lowered(lambda key: ji.evaluate(key, shop, grid).profit, key)
-    assert "stablehlo.while" in module and "stablehlo.case" not in module
+    assert "stablehlo.while" in module and "stablehlo.optimization_barrier" in module
     search = lowered(lambda *x: ji.gradient_search(*x, "sq").profit, key, shop.single())
     assert "stablehlo.log_plus_one" in search
 

@@ -145,23 +145,28 @@ def _running(combine: Callable[[Array, Array], Array], neutral: int, x: Array) -
             return combine(x, padded[..., first : first + size])
         return combine(x, lax.dynamic_slice_in_dim(padded, first, size, -1))
 
-    steps = (size - 1).bit_length()
-    if xp is not np:
-        return lax.fori_loop(np.int32(0), np.int32(steps), double, x)
-    for step in range(steps):
-        x = double(step, x)
-    return x
+    return _repeated((size - 1).bit_length(), double, x, xp is not np)
 
 
 def _count_below(ascending: Array, rows: Values, values: Array) -> Array:
     """How many entries of its row, short of the last, lie below each value; by bisection."""
     xp, size = array_module(ascending, rows, values), ascending.shape[-1]
     first, found = xp.broadcast_to(rows * size, values.shape), xp.zeros(values.shape, np.int32)
-    for step in range(1, size.bit_length()):
-        half = size >> step
+
+    def halve(step: Array | int, found: Array) -> Array:
+        half = size >> (step + 1)
         is_below = _entries(ascending, first + found + (half - 1)) < values
-        found = found + half * is_below.astype(np.int32)
-    return found
+        return found + half * is_below.astype(np.int32)
+
+    return _repeated(size.bit_length() - 1, halve, found, is_traced(ascending, rows, values))
+
+
+def _repeated(
+    steps: int, body: Callable[[Array | int, Array], Array], x: Array, traced: bool
+) -> Array:
+    if traced:
+        return tuning.repeated(jnp.int32(steps), steps, body, x)
+    return functools.reduce(lambda x, step: body(step, x), range(steps), x)
 
 
 def _entries(tables: Array, places: Array) -> Array:

@@ -87,7 +87,7 @@ def repeated(needed: Array, most: int, body: Callable[[Array, T], T], start: T) 
     """
     if on_cpu():
         return lax.fori_loop(np.int32(0), needed, body, start)
-    return lax.fori_loop(0, most, body, start, unroll=True)
+    return lax.fori_loop(np.int32(0), np.int32(most), body, start, unroll=True)
 
 
 def native_if(suits: bool, function: Callable[..., T], *args: object) -> T:
