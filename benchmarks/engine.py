@@ -153,7 +153,7 @@ def accelerations() -> dict:
 
     def gain(work: Callable[[], Any], hints: str) -> float:
         without = mock.patch.dict(os.environ, JAXINV_HINTS=hints)(work)
-        return np.median([timed(without)[0] / timed(work)[0] for _ in range(8)][1:])
+        return np.median([timed(without)[0] / timed(work)[0] for _ in range(6)][1:])
 
     def first_call_gain(hints: str) -> float:
         call = partial(in_new_process, __name__, "first_call", 512, 64, 10_000, 4)
@@ -162,11 +162,9 @@ def accelerations() -> dict:
             [without()["seconds_with_compile"] / call()["seconds_with_compile"] for _ in range(3)]
         )
 
-    return {
-        hints: {name: gain(work, hints) for name, work in works.items()}
-        | {"first_call": first_call_gain(hints)}
-        for hints in [*(f"no-{x}" for x in sorted(ACCELERATIONS)), "0"]
-    }
+    settings = [*(f"no-{x}" for x in sorted(ACCELERATIONS)), "0"]
+    gains = {x: {name: gain(work, x) for name, work in works.items()} for x in settings}
+    return gains | {"first_call": {"no-options": first_call_gain("no-options")}}
 
 
 def scaling() -> dict:

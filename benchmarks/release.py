@@ -37,16 +37,16 @@ def warm() -> dict:
 
 
 def cold() -> dict:
-    """With no compiled code at hand; the median over five rounds."""
+    """With no compiled code at hand; the median over the rounds."""
 
-    def ratio(function: str, *arguments: str) -> float:
+    def ratio(function: str, *arguments: str, rounds: int = 5) -> float:
         call = partial(in_new_process, __name__, function, *arguments)
-        return np.median([call(release=True) / call() for _ in range(5)])
+        return np.median([call(release=True) / call() for _ in range(rounds)])
 
     return {
         "grid": ratio("seconds", "grid"),
         "make_run": ratio("make_run"),
-        "grid_ucb": ratio("study"),
+        "grid_ucb": ratio("study", rounds=1),
     }
 
 

@@ -19,7 +19,7 @@ from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.statistics import Scores, paired
 
 T = TypeVar("T")
-PER_CALL = 64  # policies per call; always the same, so that a whole search compiles once
+PER_CALL = 64  # policies side by side; always the same, so that a whole search compiles once
 MOST_FOR_RARITY = 200_000  # periods
 
 
@@ -79,7 +79,7 @@ class Scorer(NamedTuple):
 
 
 class Call(NamedTuple):
-    """One simulation of a trial, as arrays that can be stacked with those of other trials."""
+    """A trial, as arrays that can be stacked with those of other trials."""
 
     model: Model
     policies: Policy
@@ -87,12 +87,8 @@ class Call(NamedTuple):
     edges: np.ndarray
     ends: Values
 
-    def run(
-        self, key: Array, seeds: int, is_brief: bool = False, figures: frozenset[str] | None = None
-    ) -> Scores:
-        sample = Sample(self.start, self.edges, seeds, is_brief=is_brief, ends=self.ends)
-        sample = sample._replace(figures=figures, keeps_replicates=True)
-        return run_policies(key, self.model, self.policies, sample)
+    def sample(self, seeds: int) -> Sample:
+        return Sample(self.start, self.edges, seeds, ends=self.ends, keeps_replicates=True)
 
 
 class Trial(NamedTuple):
@@ -104,24 +100,25 @@ class Trial(NamedTuple):
     periods: int
 
     @property
-    def calls(self) -> list[Call]:
-        """Grids of the scorer's width; the last point fills up."""
+    def call(self) -> Call:
+        """The last point fills the grid up to a multiple of the scorer's width."""
         count, scorer, model = len(self.points), self.scorer, self.scorer.model.single()
         rows = np.arange(count + -count % scorer.width).clip(max=count - 1)
-        grids = self.points[rows.reshape(-1, scorer.width)].astype(np.int32)
+        policies = scorer.family.grid(self.points[rows].astype(np.int32))
         warmup = 0 if scorer.is_replay else int(model.warmup_periods())
-        edges, ends = warmup + quarters(self.periods, 1, model.season_length()), scorer.is_replay
-        return [
-            Call(model, scorer.family.grid(x), scorer.start, edges, np.asarray(ends)) for x in grids
-        ]
+        edges = warmup + quarters(self.periods, 1, model.season_length())
+        return Call(model, policies, scorer.start, edges, np.asarray(scorer.is_replay))
 
     def run(self) -> Scores:
         """A policy with no long-run profit, or with invalid orders, scores NaN."""
-        scorer = self.scorer
-        parts = [x.run(self.key, scorer.seeds, scorer.is_brief, scorer.figures) for x in self.calls]
-        scores = jax.tree.map(lambda *x: np.concatenate(x)[: len(self.points)], *parts)
+        scorer, call = self.scorer, self.call
+        sample = call.sample(scorer.seeds)
+        sample = sample._replace(
+            is_brief=scorer.is_brief, figures=scorer.figures, width=scorer.width
+        )
+        scores = run_policies(self.key, call.model, call.policies, sample)
         scores.faults.raise_unless_of_some_policies()
-        return scores
+        return jax.tree.map(lambda x: x[: len(self.points)], scores)
 
 
 # A search yields trials and is sent their scores, so that it can run alone or batched with others.

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxinv.core.checks import Progress
 from jaxinv.search.scoring import Call, Search, Trial
+from jaxinv.simulate.evaluate import run_policies
 from jaxinv.simulate.hashing import words_of
 from jaxinv.simulate.statistics import Scores
 from jaxinv.simulate.workers import in_batches
@@ -47,7 +48,7 @@ def together(
 def _answer(trials: dict[int, Trial]) -> Iterator[tuple[int, Scores]]:
     alike: dict[tuple[int, Hashable], dict[int, tuple[Array, Call]]] = defaultdict(dict)
     for i, trial in trials.items():
-        (call,) = trial.calls
+        call = trial.call
         leaves, structure = jax.tree.flatten(call)
         shapes = structure, *map(np.shape, leaves)
         alike[trial.scorer.seeds, shapes][i] = words_of(trial.key), call
@@ -57,4 +58,5 @@ def _answer(trials: dict[int, Trial]) -> Iterator[tuple[int, Scores]]:
 
 
 def _run(row: tuple[Array, Call], seeds: int) -> Scores:
-    return row[1].run(row[0], seeds)
+    key, call = row
+    return run_policies(key, call.model, call.policies, call.sample(seeds))

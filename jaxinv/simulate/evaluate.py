@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxinv.core.checks import (
     MAX_PERIODS,
+    MAX_POLICIES,
     MAX_SEEDS,
     Progress,
     Values,
@@ -46,6 +47,7 @@ class Sample(NamedTuple):
     ends: Values | bool = False  # as a replay does, so that nothing counts as unbounded
     figures: frozenset[str] | None = None  # if given, only the counts behind them are summed
     keeps_replicates: bool = False
+    width: int = MAX_POLICIES  # the most side by side; grids of any multiple share their code
 
 
 def evaluate(
@@ -192,7 +194,14 @@ def run_policies(
     )
     most = max(sample.memory // (SUM_BYTES * sums), 1)
     ladder = schedules_for(
-        job, period, agents, sample.seeds, edges, most, sample.memory, sample.is_brief
+        job,
+        period,
+        agents,
+        sample.seeds,
+        edges,
+        min(most, sample.width),
+        sample.memory,
+        sample.is_brief,
     )
     held = min(max(most // ladder[0].agents, 1) * ladder[0].agents, agents.count)
 

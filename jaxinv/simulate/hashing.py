@@ -48,6 +48,8 @@ def words_of(key: Values) -> Array:
 
 def subkeys(key: Values, count: int, purpose: int = 0) -> Array:
     """`(count, 2)` words: keys that are independent of each other, and of any other purpose's."""
+    if count == 0:
+        return cast(Array, np.zeros((0, 2), np.uint32))
     # `jax.random.split` and `fold_in` hash counters that start with 0.
     left, right = threefry(words_of(key), np.uint32(2**31 + purpose), np.arange(count))
     return array_module(left).stack([left, right], -1)

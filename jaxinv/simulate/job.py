@@ -1,6 +1,5 @@
 """A simulation made ready to run: its model and agents, its first state, and its noise."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -175,7 +174,7 @@ class Job(NamedTuple):
         one = [jax.ShapeDtypeStruct((), x.dtype) for x in agents.varied]
         return _agent_types(self.outline, agents.replace(varied=tuple(one)))
 
-    def code(self, period: Period, agents: Grid[Agent], depths: Sequence[int]) -> tuning.Code:
+    def code(self, period: Period, agents: Grid[Agent]) -> tuning.Code:
         """What the tuning needs to know of a period."""
         sites, known = self.outline.step.sites, self.agent_types(agents)
         carry = Carry(self.outline.state, known.memory)
@@ -187,7 +186,7 @@ class Job(NamedTuple):
             max((site.support for site in sites), default=0),
             known.review,
             jax.tree.leaves(self.outline.state_varies),
-            depths if any(site.method == "thin" for site in sites) else depths[:1],
+            noise.DEPTHS if any(site.method == "thin" for site in sites) else noise.DEPTHS[:1],
         )
 
 

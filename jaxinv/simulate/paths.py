@@ -64,7 +64,6 @@ def schedules_for(
     memory: int = MEMORY,
     is_brief: bool = False,
     recorded_periods: int = 0,
-    depths: Sequence[int] = noise.DEPTHS,
 ) -> list[Schedule]:
     """The ways to run the agents, the quickest first. It traces them, and so finds their faults."""
     traced = not is_eager(job, agents, edges)
@@ -79,7 +78,7 @@ def schedules_for(
         is_brief=is_brief,
         recorded_periods=recorded_periods,
     )
-    return tuning.schedules(job.code(period, agents, depths), work)
+    return tuning.schedules(job.code(period, agents), work)
 
 
 class Task:

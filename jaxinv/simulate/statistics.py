@@ -4,6 +4,7 @@ The counted periods of each path fall into batches, and each batch into four qua
 path is a replicate. Sums that are known stay in NumPy, which has nothing to compile.
 """
 
+import itertools
 import math
 from functools import partial
 from typing import NamedTuple, TypeVar, cast
@@ -180,16 +181,17 @@ def counts_behind(model: Model, job: Job, figures: frozenset[str]) -> frozenset[
     """
     if is_traced(model):
         return None
-    rng = np.random.default_rng(0)  # unequal numbers, whose prices cannot cancel
-    zeros = jax.tree.map(lambda x: np.zeros((1, 1, *x.shape)), dict(job.outline.counts))
-    usual = _figures(model, zeros)
+    rng, names = np.random.default_rng(0), list(job.outline.counts)
 
-    def matters(name: str) -> bool:
-        count = jax.tree.map(lambda x: 1 + rng.random(x.shape), zeros[name])
-        moved = _figures(model, zeros | {name: count})
-        return any(np.any(moved[x] != usual[x]) for x in (figures | {"cost"}) & usual.keys())
+    def alone_in_its_row(name: str, like: Array) -> np.ndarray:
+        count = np.zeros((len(names) + 1, 1, *like.shape))  # the last row is all 0
+        count[names.index(name)] = 1 + rng.random(like.shape)  # so that prices cannot cancel
+        return count
 
-    return frozenset(filter(matters, zeros)) or None
+    counts = {x: jax.tree.map(partial(alone_in_its_row, x), job.outline.counts[x]) for x in names}
+    found = [x for name, x in _figures(model, counts).items() if name in figures | {"cost"}]
+    moves = np.any([(x[:-1] != x[-1]).reshape(len(names), -1).any(1) for x in found], 0)
+    return frozenset(itertools.compress(names, moves)) or None
 
 
 def _widened(name: str, rare: Figures, cycle: Figures, error: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from typing import Generic, TypeVar, cast
 
 import jax
@@ -114,9 +114,24 @@ def type_of(variable: Var | Literal) -> ShapedArray:
     return cast(ShapedArray, variable.aval)
 
 
+def leading_to(steps: Sequence[JaxprEqn], results: Iterable[object]) -> list[JaxprEqn]:
+    """The operations that these results need, and any with an effect, such as printing."""
+    needed, found = set(variables(results)), []
+    for step in reversed(steps):
+        if step.effects or needed.intersection(step.outvars):
+            found.append(step)
+            needed.update(variables(step.invars))
+    return found[::-1]
+
+
+def variables(atoms: Iterable[object]) -> list[object]:
+    """Those that are not constants."""
+    return [x for x in atoms if not isinstance(x, Literal)]
+
+
 def equations(jaxpr: ClosedJaxpr, within: Container[str] | None = None) -> Iterator[JaxprEqn]:
-    """All operations, and those `within` the named ones: by default, in any call or loop."""
-    for equation in jaxpr.eqns:
+    """The operations in use, and those `within` the named ones: by default, in any call or loop."""
+    for equation in leading_to(jaxpr.eqns, jaxpr.outvars):
         yield equation
         if within is None or equation.primitive.name in within:
             yield from equations_within(equation, within)

@@ -11,7 +11,7 @@ theirs, so it is exact, and the check sees it.
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
@@ -22,7 +22,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxinv.core.checks import array_module
 from jaxinv.core.pytree import Pytree, static
-from jaxinv.simulate.tracing import Trace, literal_value
+from jaxinv.simulate.tracing import Trace, leading_to, literal_value, variables
 from jaxinv.simulate.tuning import compiler, scalars
 from jaxinv.simulate.tuning.intervals import INT16, Interval
 from jaxinv.simulate.tuning.scalars import Rewriter, Scalar, Value
@@ -200,12 +200,12 @@ class Rewritten(Form):
         # All of it that is needed later is stored.
         size = len(jax.tree.leaves(carry))
         carried, summed, checked = (
-            set(_variables(x)) | _operands(_leading_to(jaxpr.eqns, x))
+            set(variables(x)) | _operands(leading_to(jaxpr.eqns, x))
             for x in (jaxpr.outvars[:size], jaxpr.outvars[size:-1], jaxpr.outvars[-1:])
         )
-        early = _leading_to(jaxpr.eqns, carried | (summed & checked))
-        late = _leading_to([x for x in jaxpr.eqns if x not in early], jaxpr.outvars)
-        read_early, read_late = _operands(early), _operands(late) | set(_variables(jaxpr.outvars))
+        early = leading_to(jaxpr.eqns, carried | (summed & checked))
+        late = leading_to([x for x in jaxpr.eqns if x not in early], jaxpr.outvars)
+        read_early, read_late = _operands(early), _operands(late) | set(variables(jaxpr.outvars))
         inputs = [x for x in values if x in read_early]
         kept = [x for equation in early for x in equation.outvars if x in read_late]
 
@@ -259,21 +259,8 @@ def _held(value: Value, like: Array, narrowed: Callable[[Scalar], Array | None])
     return Apart(tuple(numbers), like.shape)
 
 
-def _leading_to(steps: Sequence[JaxprEqn], results: Iterable[object]) -> list[JaxprEqn]:
-    needed, found = set(_variables(results)), []
-    for step in reversed(steps):
-        if needed.intersection(step.outvars):
-            found.append(step)
-            needed.update(_variables(step.invars))
-    return found[::-1]
-
-
 def _operands(steps: Sequence[JaxprEqn]) -> set[object]:
-    return {x for step in steps for x in _variables(step.invars)}
-
-
-def _variables(atoms: Iterable[object]) -> list[object]:
-    return [x for x in atoms if not isinstance(x, Literal)]
+    return {x for step in steps for x in variables(step.invars)}
 
 
 def _read(values: dict[object, Array], atom: object) -> Array:

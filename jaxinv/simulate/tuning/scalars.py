@@ -21,7 +21,7 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, Var
 
 from jaxinv.core.checks import Values
-from jaxinv.simulate.tracing import literal_value, type_of
+from jaxinv.simulate.tracing import leading_to, literal_value, type_of
 from jaxinv.simulate.tuning.intervals import INT16, INT32, RULES, TRUTH, Interval, hull
 
 SMALL_ARRAY = 20  # numbers; it holds a pipeline of 16 orders, or all blocks of a thinning
@@ -109,7 +109,7 @@ class Rewriter:
         def read(x: Var | Literal) -> Value:
             return taken_apart(literal_value(x)) if isinstance(x, Literal) else values[x]
 
-        for equation in jaxpr.eqns:
+        for equation in leading_to(jaxpr.eqns, jaxpr.outvars):
             results = self._equation(equation, list(map(read, equation.invars)))
             values |= zip(equation.outvars, results, strict=True)
         return list(map(read, jaxpr.outvars))

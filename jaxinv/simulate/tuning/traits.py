@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxinv.simulate.tracing import equations, equations_within, type_of
+from jaxinv.simulate.tracing import equations, equations_within, leading_to, type_of
 from jaxinv.simulate.tuning.scalars import CALLS, ELEMENTWISE, is_small, works_on_scalars
 
 MOST_OPERATIONS = 2_000  # on single numbers; more would take seconds to compile
@@ -43,7 +43,7 @@ def traits_of(period: ClosedJaxpr, review: ClosedJaxpr | None) -> Traits:
 
 
 def _not_rewritten(jaxpr: ClosedJaxpr) -> Iterator[JaxprEqn]:
-    for equation in jaxpr.eqns:
+    for equation in leading_to(jaxpr.eqns, jaxpr.outvars):
         if equation.primitive.name in CALLS:
             yield from _not_rewritten(equation.params[CALLS[equation.primitive.name]])
         elif not works_on_scalars(equation):
