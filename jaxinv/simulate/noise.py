@@ -36,7 +36,7 @@ LEAST_DEPTH, FULL_DEPTH = 7, MAX_UNITS.bit_length()
 DEPTHS = LEAST_DEPTH, 14, FULL_DEPTH  # tried in turn
 DIGITS = 31  # binary ones, of a probability that depends on the state
 # For the later blocks up to each depth: 8 standard deviations on each side of the largest's mode.
-_TABLE_SIZES = 2**10, 2**14
+_TABLE_SIZES = tables.COLUMNS, 2**14
 _AT_ONCE = 2**11  # periods times paths: their words then stay in a core's cache
 
 
@@ -124,7 +124,17 @@ class _Binomials(NamedTuple):
     """Binomial distributions, each tabulated from its `lowest` value."""
 
     lowest: Array
-    table: Array
+    table: Array  # an alias table if they fit one, and else the distribution function
+
+    @classmethod
+    def of(cls, levels: range, p: Values, size: int) -> "_Binomials":
+        lowest, masses = tables.binomial_masses(2 ** np.array(levels), p, size)
+        tabulate = tables.alias_table if size == tables.COLUMNS else tables.cumulative_weights
+        return cls(lowest, tabulate(masses))
+
+    def sample(self, rows: np.ndarray, words: Array) -> Array:
+        find = tables.look_up if self.table.shape[-1] == tables.COLUMNS else tables.invert
+        return self.lowest.reshape(rows.shape) + find(self.table, rows, words)
 
 
 class Thinning(Source):
@@ -136,16 +146,9 @@ class Thinning(Source):
 
     @classmethod
     def of(cls, shape: tuple[int, ...], p: Values, depth: int, key: Array) -> "Thinning":
-        xp = array_module(p)
-        p = xp.asarray(p, np.float32)
-        aliases = _aliases(p) if is_traced(p) else _known_aliases(p.tobytes(), p.shape)
-        later = []
-        for (begin, end), size in zip(itertools.pairwise(DEPTHS), _TABLE_SIZES, strict=True):
-            if len(n := 2 ** np.arange(begin, min(end, depth))):
-                lowest, around_the_mode = tables.binomial_masses(n, p, size)
-                later.append(_Binomials(lowest, tables.cumulative_weights(around_the_mode)))
-        keys = subkeys(key, (depth - LEAST_DEPTH) * math.prod(shape))
-        return cls(shape, aliases, tuple(later), keys)
+        p = array_module(p).asarray(p, np.float32)
+        made = _tables(p, depth) if is_traced(p) else _known_tables(p.tobytes(), p.shape, depth)
+        return cls(shape, *made, subkeys(key, (depth - LEAST_DEPTH) * math.prod(shape)))
 
     @property
     def words_needed(self) -> tuple[int, ...]:
@@ -157,22 +160,33 @@ class Thinning(Source):
         later = [jnp.zeros((0, *words.shape[1:]), np.int32)]
         if self.later:
             words = _hashed(self.later_keys, where)[0].reshape(-1, *words.shape[1:])
-        for lowest, table in self.later:
-            own, words = words[: len(table)], words[len(table) :]
-            rows = self._rows(table.shape[:-1], front=1)
-            later.append(lowest.reshape(rows.shape) + tables.invert(table, rows, own))
+        for binomials in self.later:
+            count = len(binomials.table)
+            rows, own, words = (
+                self._rows(binomials.lowest.shape, front=1),
+                words[:count],
+                words[count:],
+            )
+            later.append(binomials.sample(rows, own))
         return Blocks(tuple(map(jnp.int16, packed)), jnp.concatenate(later))
 
 
-def _aliases(p: Values) -> Array:
+def _tables(p: Values, depth: int) -> tuple[Array, tuple[_Binomials, ...]]:
     masses = tables.small_binomial_masses(2 ** (LEAST_DEPTH - 1), p)
     groups = [tables.joint_masses([masses[x] for x in levels]) for levels in GROUPS]
-    return tables.alias_table(array_module(p).stack(groups))
+    later = tuple(
+        _Binomials.of(range(begin, min(end, depth)), p, size)
+        for (begin, end), size in zip(itertools.pairwise(DEPTHS), _TABLE_SIZES, strict=True)
+        if begin < depth
+    )
+    return tables.alias_table(array_module(p).stack(groups)), later
 
 
-@lru_cache(64)  # a search asks again for each of its calls
-def _known_aliases(p: bytes, shape: tuple[int, ...]) -> Array:
-    return _aliases(np.frombuffer(p, np.float32).reshape(shape))
+@lru_cache(16)  # a search asks again for each of its calls
+def _known_tables(
+    p: bytes, shape: tuple[int, ...], depth: int
+) -> tuple[Array, tuple[_Binomials, ...]]:
+    return _tables(np.frombuffer(p, np.float32).reshape(shape), depth)
 
 
 class Sampler(NamedTuple):
@@ -247,7 +261,7 @@ def draw(sampler: Sampler, paths: Number, first: Number, periods: int) -> Noise:
     paths = jnp.uint32(paths).ravel()
     places = lax.iota(np.uint32, periods * len(paths))
     where = Where(jnp.tile(paths, periods), jnp.uint32(first) + places // len(paths))
-    (even, odd), noise, used = _hashed(sampler.keys, where), [], 0
+    (even, odd), noise, used = tuning.computed_together(_hashed(sampler.keys, where)), [], 0
     for source in sampler.sources:  # its words do not depend on the sources after it
         start, used = used, used + math.prod(source.words_needed)
         words = jnp.concatenate(
@@ -284,8 +298,7 @@ def draw_block(sampler: Sampler, paths: Array, first: Number, periods: Number, r
 
 def _hashed(keys: Array, where: Where) -> tuple[Array, Array]:
     """Two words for each key and each place."""
-    words = threefry(keys.T[..., None], where.paths[None], where.periods[None], FEWEST_ROUNDS)
-    return tuning.computed_together(words)
+    return threefry(keys.T[..., None], where.paths[None], where.periods[None], FEWEST_ROUNDS)
 
 
 def _like(words: Array, along_where: Array) -> Array:

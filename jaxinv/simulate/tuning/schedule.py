@@ -29,8 +29,9 @@ KERNEL_LANES = 4096  # outside one, where each operation is a kernel with a fixe
 CPU_UNROLL = 4  # periods; 2 run an eighth slower, and each more is slower to compile
 FEW_AGENTS = 8  # up to so many, paths fill the lanes
 PATHS_IN_A_TASK = 32
+PATHS_IN_TURN = 128  # if they run one after another: a study makes a call for each of its marks
 BLOCK = 8192  # periods of noise at a time, so that a call's fixed cost is small
-TRACED_BLOCK = 512  # inside a caller's program a block has no fixed cost
+SHORT_BLOCK = 512  # for many paths; and in a caller's program, where a block has no fixed cost
 GPU_BLOCK = 1280  # there all of a block is run, with the periods past the end masked
 PERIODS_IN_A_KERNEL = 8  # on a GPU; XLA fuses so many of `System`'s, and more compile ever slower
 BETWEEN_REVIEWS = 64  # periods at most on a GPU, so that a loop of fixed length wastes few
@@ -180,7 +181,7 @@ def schedules(code: Code, work: Work) -> list[Schedule]:
     carry_words = sum(x.size for x in jax.tree.leaves(types[2]))
     noise_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(types[3]))
     agents, paths, tiles = (_cpu_tiles if on_cpu else _gpu_tiles)(work, traits, carry_words)
-    block = work.recorded_periods or _block(work, paths * tiles * noise_bytes)
+    block = work.recorded_periods or _block(work, paths * tiles, noise_bytes)
 
     is_rewritten = "scalars" in switches and not work.recorded_periods
     is_rewritten &= traits.light if on_cpu else traits.straight
@@ -211,7 +212,8 @@ def schedules(code: Code, work: Work) -> list[Schedule]:
     has_small_draws = code.longest_pmf <= STATE.high + 1
     narrows = is_quick and has_small_draws and "int16" in switches
     ladder = [schedule(depth) for depth in (*middle, full)]
-    if traits.light and has_small_draws and not work.recorded_periods:
+    # Other code takes so long to compile that a second schedule would cost more than it saves.
+    if (traits.light or traits.plain) and has_small_draws and not work.recorded_periods:
         ladder.insert(0, schedule(least, narrows))
     if "reruns" not in switches:
         return ladder[-1:]
@@ -238,9 +240,10 @@ def _room(work: Work, carry_words: int) -> tuple[int, int]:
 def _cpu_tiles(work: Work, traits: Traits, carry_words: int) -> tuple[int, int, int]:
     """One long axis vectorises best: agents, which share their noise, or else paths."""
     most_agents, lanes = _room(work, carry_words)
-    paths = _evenly(math.ceil(work.paths / work.workers), min(PATHS_IN_A_TASK, lanes))
+    for_a_worker = math.ceil(work.paths / work.workers)
     if traits.branches:
-        return 1, 1, paths
+        return 1, 1, _evenly(for_a_worker, min(PATHS_IN_TURN, lanes))
+    paths = _evenly(for_a_worker, min(PATHS_IN_A_TASK, lanes))
     if not (traits.plain or traits.light):
         lanes = min(lanes, KERNEL_LANES)
         return _evenly(work.agents, min(most_agents, lanes // paths)), paths, 1
@@ -263,12 +266,12 @@ def _gpu_tiles(work: Work, traits: Traits, carry_words: int) -> tuple[int, int, 
     return _evenly(work.agents, min(most_agents, lanes // paths)), paths, 1
 
 
-def _block(work: Work, bytes_a_period: int) -> int:
+def _block(work: Work, paths: int, noise_bytes: int) -> int:
     """Short enough for the noise to take a small part of the memory."""
-    fits = work.memory // (8 * work.workers * max(bytes_a_period, 1))
+    fits = work.memory // (8 * work.workers * max(paths * noise_bytes, 1))
     fits = 1 << max(fits, 32).bit_length() - 1
     if compiler.on_cpu():
-        return min(TRACED_BLOCK if work.is_traced else BLOCK, fits)
+        return min(SHORT_BLOCK if work.is_traced or paths > PATHS_IN_A_TASK else BLOCK, fits)
     most = min(GPU_BLOCK, fits)
     return _evenly(work.longest_segment, most) if work.is_traced and work.longest_segment else most
 
