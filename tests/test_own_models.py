@@ -218,6 +218,7 @@ def newsvendor_profit(n, good):
     return 5 * stats.binom(n, good).sf(k) @ stats.poisson(5).sf(k) - 2 * n
 
 
+@pytest.mark.slow
 def test_a_sweep_under_jit_agrees_with_a_closed_form(key):
     orders, goods = np.arange(12), np.array([0.5, 0.9])
     sweep = jax.jit(jax.vmap(lambda x: ji.evaluate(key, Newsvendor(good=x), Fixed(orders))))

@@ -15,14 +15,21 @@ RELEASED = Path(__file__).with_name("released")
 EXPECTED = json.loads((RELEASED / "expected.json").read_text())
 
 
-PAGES = {str(x.relative_to(RELEASED)): x for x in sorted(RELEASED.rglob("*.txt"))}
+PAGES = {x.relative_to(RELEASED).as_posix(): x for x in sorted(RELEASED.rglob("*.txt"))}
 NAMES = [
     *EXPECTED["names"].items(),
     *json.loads((RELEASED / "second/names.json").read_text()).items(),
 ]
 
 
-@pytest.mark.parametrize("page", PAGES)
+# These take long to compile.
+LONG = "api", "data", "extending", "tutorial-learning", "tutorial-orders", "tutorial-own"
+SLOW = {f"second/{x}.txt" for x in LONG}
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in PAGES]
+)
 def test_the_released_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_examples(PAGES[page]) > 0
