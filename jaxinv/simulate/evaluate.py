@@ -180,7 +180,11 @@ def run_policies(
     setting: Pytree | None = None,
     progress: Progress | None = None,
 ) -> Scores:
-    """`evaluate`, on a sample that needs no checks."""
+    """Simulate a grid of policies, and summarise each one's sums as averages with errors.
+
+    This is `evaluate` short of its errors and warnings, so that a search can pass over a bad
+    policy. A grid whose sums would not fit in memory runs in parts, all on the same paths.
+    """
     horizon = sample.periods if is_traced(sample.edges) else int(sample.edges[-1])
     agents, shape = as_agents(policy, model, setting, max(horizon, 1))
     job = Job.of(key, model, sample.start).checked_on(np.arange(sample.seeds, dtype=np.int32))

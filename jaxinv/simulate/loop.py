@@ -100,7 +100,7 @@ class _Tile:
         schedule, form = self.schedule, self.schedule.form
         parameters, carry = form.pack(self.parameters, carry)
         given = self.constants, parameters, self.noise, self.first_path
-        one_period = schedule.once_traced(self._one_period)
+        one_period = jax.jit(self._one_period)  # traced once, however far the loop is unrolled
         _, *types = jax.eval_shape(one_period, *given, carry, np.int32(0))
         nothing, exact = jax.tree.map(jnp.zeros_like, types)
 

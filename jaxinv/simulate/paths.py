@@ -33,9 +33,8 @@ from jaxinv.simulate.workers import rescaled, run_tasks, side_by_side, worker_co
 
 MEMORY = 2**28  # bytes of working arrays; the results come on top
 _COMPILING: WeakKeyDictionary[Schedule, threading.Lock] = WeakKeyDictionary()
-_COMPILED: WeakSet[Schedule] = (
-    WeakSet()
-)  # JAX's cache holds them for as long as it holds their code
+# JAX's cache holds a schedule for as long as it holds its code.
+_COMPILED: WeakSet[Schedule] = WeakSet()
 
 
 class Sums(NamedTuple):

@@ -148,6 +148,12 @@ class Rewritten(Form):
         return functools.reduce(operator.and_, flags, True)
 
     def _rewritten(self, *arguments: object) -> tuple:
+        """The period on packed arguments, with each operation in int16 where its bounds allow.
+
+        A new state or a count that is not proved to lie in its range is checked, and sets
+        `inexact` if it does not.
+        """
+
         def value(x: Apart | Array, like: Array, assumed: Interval | None) -> Value:
             if not isinstance(x, Apart):
                 return scalars.taken_apart(x, assumed)

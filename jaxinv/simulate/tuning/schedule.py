@@ -19,9 +19,8 @@ from jaxinv.simulate.tuning.traits import Traits, traits_of
 
 T = TypeVar("T")
 Step: TypeAlias = Callable[[Array, T], T]  # runs the period of that number
-Chunk: TypeAlias = Callable[
-    [Callable[[Step[T], T], T], T], T
-]  # is handed the loop over its periods
+# Runs a chunk, given the loop over its periods.
+Chunk: TypeAlias = Callable[[Callable[[Step[T], T], T], T], T]
 CACHE_WORDS = 2**13  # a CPU tile's state should stay in the first-level cache
 VECTOR = 64  # lanes; the compiler unrolls a shorter loop, and may then not vectorise it
 MOST_LANES = 512  # in a native routine; more gain nothing
@@ -60,7 +59,7 @@ class Work(NamedTuple):
     longest_segment: int  # in periods; 0 if it is not known yet
     is_traced: bool
     is_brief: bool  # compiling would take far longer than running
-    recorded_periods: int = 0  # if not 0, the run is one block, and all agents one task
+    recorded_periods: int = 0  # if not 0, the run is one block
 
 
 @dataclass(frozen=True)
@@ -102,10 +101,6 @@ class Schedule:
 
     def call(self, function: Callable[..., T], *args: object) -> T:
         return compiler.native_if(self.is_native, function, *args)
-
-    def once_traced(self, function: Callable[..., T]) -> Callable[..., T]:
-        """For a function that an unrolled loop calls many times."""
-        return jax.jit(function)
 
     def over_chunks(
         self, periods: Array, until_review: Callable[[T], Array], body: Chunk[T], now: T
@@ -174,7 +169,11 @@ class Schedule:
 
 
 def schedules(code: Code, work: Work) -> list[Schedule]:
-    """From the quickest to one that is always exact. All cut the work alike."""
+    """The ways to run the work, from the quickest to one that is always exact.
+
+    All cut policies, paths and periods alike, so that a block can run again on the next. They
+    differ in the width of their integers and in the largest number that they can thin.
+    """
     switches, on_cpu = compiler.switched_on(), compiler.on_cpu()
     types = code.types(code.depths[0])
     traits = _traits(_Functions(code.period, code.review), *types)
