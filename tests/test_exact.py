@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxinv as ji
 from jaxinv import exact
-from jaxinv.exact import control
+from jaxinv.models.backorder.exact import control
 
 
 def test_all_printed_backlog_levels():

@@ -15,13 +15,15 @@ import jaxinv as ji
 
 ROOT = Path(__file__).parents[1]
 SOURCES = {x: ast.parse(x.read_text("utf-8")) for x in (ROOT / "jaxinv").rglob("*.py")}
-LAYERS = "history tables core demand simulate search models exact relax fit learn plan sales envs"
+LAYERS = "history tables core demand simulate relax exact search models fit learn plan sales envs"
 LAYERS += " plots cli"
 
 
 def test_imports_run_downward():
     rank = {name: i for i, name in enumerate([*LAYERS.split(), "__init__", "__main__"])}
     for path, tree in SOURCES.items():
+        if path.match("exact/paper.py"):  # a front, which nothing in the package imports
+            continue
         own = Path(path.relative_to(ROOT).parts[1]).stem
         modules = [x.module for x in ast.walk(tree) if isinstance(x, ast.ImportFrom)]
         used = {x.split(".")[1] for x in modules if x.startswith("jaxinv.")}

@@ -1,7 +1,7 @@
 """Policies and learners as the simulator sees them: one interface for both."""
 
 from collections.abc import Mapping
-from typing import Generic, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar, cast
 
 import chex
 import numpy as np
@@ -10,6 +10,9 @@ from jax import Array
 from jaxinv.core.checks import Number, array_module
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Pytree
+
+if TYPE_CHECKING:
+    from jaxinv.core.model import Model
 
 S = TypeVar("S")  # a state
 Memory: TypeAlias = chex.ArrayTree | None
@@ -22,8 +25,12 @@ class Agent(Pytree, Generic[S]):
         """The memory before the first period."""
         return None
 
+    def view(self, model: "Model", state: S) -> S:
+        """What it acts on: by default, what the model's `observe` shows."""
+        return cast(S, model.observe(state))
+
     def act(self, memory: Memory, seen: S) -> chex.ArrayTree:
-        """The action, from what the model's `observe` shows."""
+        """The action, from its view."""
         raise NotImplementedError
 
     @property

@@ -86,6 +86,14 @@ class Demand(Pytree):
         return max(self.phases, key=lambda x: float(x.mean + 2 * x.variance**0.5))
 
     @property
+    def rare_peak(self) -> Array:
+        """The demand that the `peak` passes once in a thousand periods. It may be traced."""
+        xp, pmfs = array_module(self.table), self.table.reshape(self.length, -1)
+        means = pmfs @ self._support
+        spreads = xp.sqrt(xp.maximum(pmfs @ self._support**2 - means**2, 0))
+        return (xp.cumsum(pmfs[xp.argmax(means + 2 * spreads)]) < 0.999 - 1e-13).sum()
+
+    @property
     def _support(self) -> np.ndarray:
         return np.arange(self.pmf.shape[-1], dtype=self.pmf.dtype)
 

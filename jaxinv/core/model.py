@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Generic, NamedTuple, Self, TypeAlias, TypeVar, cast
+from typing import Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar, cast
 
 import chex
 import jax
@@ -12,7 +12,7 @@ from jax import Array
 from jaxinv.core.agent import Agent, PolicyAgent
 from jaxinv.core.chance import Chance
 from jaxinv.core.changing import Recorded
-from jaxinv.core.checks import Number, Values, array_module, as_values
+from jaxinv.core.checks import Number, Progress, Values, array_module, as_values
 from jaxinv.core.demand import Demand
 from jaxinv.core.learner import Learner
 from jaxinv.core.policy import Policy
@@ -31,9 +31,36 @@ RAREST_SHORTAGE = 20_000  # periods for each stock-out, past which a search sees
 class SearchScales(NamedTuple):
     """What a search needs to know of a model, to make its runs long enough."""
 
-    time_scale: float = 1.0  # periods in which the state forgets a shock
-    shortage_odds: float = 1.0  # periods for each stock-out, under a good policy
-    orders_in_lots: bool = False  # neighbouring policies then fall out of step on common noise
+    time_scale: Number = 1.0  # periods in which the state forgets a shock
+    shortage_odds: Number = 1.0  # periods for each stock-out, under a good policy
+    orders_in_lots: bool = False  # profit then jumps with the order, and has no useful slope
+    delay: int | None = None  # periods until an action has told; by default, the state's size
+    unit_cost: Number | None = None  # of a unit too many in stock; by default, the least price
+
+
+class Solver(Protocol):
+    """Exact methods that use a model's structure. Both take the arguments of their namesakes."""
+
+    def solve(
+        self,
+        tolerance: float,
+        max_sweeps: int,
+        memory: int,
+        progress: Progress | None,
+        horizon: int | None,
+    ) -> tuple[object, ...]:
+        """A `jaxinv.Solution`."""
+
+    def stationary(
+        self,
+        policy: Policy,
+        start: chex.ArrayTree | None,
+        tolerance: float,
+        max_steps: int,
+        memory: int,
+        progress: Progress | None,
+    ) -> tuple[object, ...]:
+        """A `jaxinv.Stationary`."""
 
 
 class Model(Pytree, Generic[S, A]):
@@ -93,7 +120,11 @@ class Model(Pytree, Generic[S, A]):
         return state
 
     def state_limits(self) -> tuple[S, S] | None:
-        """The lowest and the highest state worth considering. A simulation does not ask."""
+        """The lowest and the highest state worth considering. A simulation does not ask.
+
+        The exact methods move a state outside them to the nearest one inside, and say how often
+        they did. A count of periods goes round from its highest value to its lowest instead.
+        """
         return None
 
     def action_limits(self) -> tuple[A, A] | None:
@@ -167,6 +198,12 @@ class Model(Pytree, Generic[S, A]):
     def single(self) -> Self:
         """The same model, in a form that shares compiled code with others of its class."""
         return self
+
+    # What a model may add to the exact methods.
+
+    def structured_solver(self) -> Solver | None:
+        """Methods that are quicker than enumerating the outcomes of `step`, if it has any."""
+        return None
 
     # What a model may add to a search.
 

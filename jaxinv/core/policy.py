@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,9 @@ from jax import Array
 from jaxinv.core.checks import Number
 from jaxinv.core.grid import grid_shape, roles_of
 from jaxinv.core.pytree import Pytree
+
+if TYPE_CHECKING:
+    from jaxinv.core.agent import Agent
 
 V = TypeVar("V")  # what a policy sees: the state, or what the model's `observe` makes of it
 M = TypeVar("M")  # the model
@@ -93,6 +96,10 @@ class Policy(Pytree, Generic[V, M]):
     def in_whole_units(self) -> Self:
         """The policy as the discrete system runs it."""
         return self
+
+    def _own_agent(self) -> "Agent | None":
+        """For a policy that needs more than the model shows it; by default, the model runs it."""
+        return None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,23 +1,9 @@
-"""Exact answers: formulas, the paper's bounds, Markov chains and optimal control."""
+"""Exact answers: optimal control and Markov chains for any model, and the paper's formulas.
 
-from jaxinv.exact.chain import Stationary, distance_to_stationarity, stationary
-from jaxinv.exact.control import Solution, solve
-from jaxinv.exact.formulas import Bounds, backlog_level, backlog_profit, bounds, zero_lead_level
-from jaxinv.exact.gaps import Gap, optimality_gap
-from jaxinv.exact.period import TooLargeError
+The modules here are the third reading of a model's `step`, which enumerates its outcomes. This
+front also offers what `models.backorder` builds on them, so its names load on first use.
+"""
 
-__all__ = [
-    "Bounds",
-    "Gap",
-    "Solution",
-    "Stationary",
-    "TooLargeError",
-    "backlog_level",
-    "backlog_profit",
-    "bounds",
-    "distance_to_stationarity",
-    "optimality_gap",
-    "solve",
-    "stationary",
-    "zero_lead_level",
-]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,219 +1,109 @@
-"""The Markov chain of a stationary policy.
+"""The long-run averages of a policy, from the stationary distribution of its Markov chain."""
 
-A distribution is a matrix `[pipeline, net stock]`, over only those pipelines that probability
-reaches. A step moves each entry to its next pipeline and supply, which is deterministic, and
-then multiplies by the one-period matrix.
-"""
-
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxinv.core.checks import (
-    MAX_PERIODS,
-    MAX_UNITS,
-    Progress,
-    check_count,
-    check_range,
-    needs_values,
-    warn,
-)
-from jaxinv.core.demand import Demand
-from jaxinv.core.display import Frame, numbers_of
+from jaxinv.core.agent import Agent
+from jaxinv.core.checks import Progress, check_count, check_range, needs_values, warn
 from jaxinv.core.grid import Grid
+from jaxinv.core.model import Counts, Figures, Model, priced
 from jaxinv.core.policy import Policy
-from jaxinv.exact.period import (
-    EXACT_MEMORY,
-    check_memory,
-    in_float64,
-    left_and_short,
-    period_bytes,
-    period_matrix,
-)
-from jaxinv.models.backorder import State, System
-from jaxinv.models.backorder.agents import stable_by_its_supply, whole_order
-from jaxinv.models.backorder.prices import cost_of
-from jaxinv.models.backorder.state import checked_start
-from jaxinv.models.backorder.supplier import Supplier
-from jaxinv.models.backorder.system import LOTS, ORDER_COST, SEASON, check_suits
-from jaxinv.simulate import Trajectory, rollout, tuning
-from jaxinv.simulate.hashing import as_key
-from jaxinv.simulate.job import one_policy
-from jaxinv.simulate.results import Averaged
+from jaxinv.exact.histories import for_each_row
+from jaxinv.exact.memory import EXACT_MEMORY
+from jaxinv.exact.results import Stationary
+from jaxinv.exact.space import Space, check_whole
+from jaxinv.exact.table import StateTable
+from jaxinv.simulate import tuning
+from jaxinv.simulate.job import Job, check_model, one_policy
+from jaxinv.simulate.limits import flattened, unflattened
+from jaxinv.simulate.outline import Tree, copied
+from jaxinv.simulate.period import Checks, Faults, checked_action
+from jaxinv.simulate.results import COUNT_FIELDS, FIGURE_FIELDS
 
-T = TypeVar("T")
-ENTRY_BYTES = 64  # tables, distributions and their temporaries
-FAINT = 1e-15  # a pipeline that no state feeds with this much probability is left out
-MAX_LEAK = 1e-9  # of probability in a period, past the range or to pipelines left out
 LAZINESS = 0.15  # the chance of standing still, so that a periodic chain converges too
-_BATCH = 2**16
+NOTABLE_CUT = 1e-6  # of probability in a period; more gets a warning
 
 
-class _Limit(NamedTuple):
-    profit: float
-    cost: float
-    fill_rate: float
-    on_hand: float
-    backorders: float
-    lost: float
-    overshoot: float
-    states: State
-    probability: np.ndarray
-    overshoots: np.ndarray
-    leak: float
-    error: float
-    converged: bool
+@needs_values
+def stationary(
+    system: Model,
+    policy: Policy,
+    *,
+    start: Tree | None = None,
+    tolerance: float = 1e-9,
+    max_steps: int = 50_000,
+    memory: int = EXACT_MEMORY,
+    progress: Progress | None = None,
+) -> Stationary:
+    """Evaluate a policy exactly, by iterating its Markov chain to the stationary distribution.
 
+    It warns if that has not converged, or if the model's limits cut off real probability.
 
-class Stationary(Averaged, _Limit):  # type: ignore[misc]
-    """Exact long-run averages, named as in `Evaluation`, and the distribution behind them.
+    Args:
+        system: a `System`, or any model in whole numbers that has `state_limits`.
+        policy: one policy. It is not held to the model's `action_limits`.
+        start: the first state, which matters only if the chain never mixes.
+        tolerance: on the sum of the absolute errors of the probabilities.
+        max_steps: the most seasons to iterate.
+        memory: bytes. A chain that needs more raises `TooLargeError`.
+        progress: called with the steps done since its last call.
 
-    `states` has fields of shape `(n,)` and a pipeline of shape `(n, lead_time)`; with them go
-    `probability` and `overshoots`. Its `period` is the place in the season. `leak` is the
-    probability that the truncation cuts in a period, and `error` an estimate of the distance from
-    the true distribution.
+    Returns:
+        The profit and the average of every count, with the distribution of the state.
     """
-
-    def to_frame(self) -> Frame:
-        return numbers_of(self)
-
-
-class _TooNarrowError(Exception):
-    """Probability leaks past the range of net stock: (below, above)."""
-
-
-@tuning.compiled
-def _decide(policy: Grid[Policy], supplier: Supplier, states: State) -> tuple[jax.Array, jax.Array]:
-    rule = policy.first
-    orders, overshoots = jax.vmap(
-        lambda x: (whole_order(rule, rule.order(x)), jnp.int32(rule.overshoot(x)))
-    )(states)
-    return supplier.rounded(orders), overshoots
+    check_model(system)
+    check_range("tolerance", tolerance, 1e-13, 1)
+    check_count("max_steps", max_steps, 1, 10**9)
+    one_policy(policy, system)  # refuses a grid, and a policy for another system
+    if (solver := system.structured_solver()) is not None:
+        found = solver.stationary(policy, start, tolerance, max_steps, memory, progress)
+        result = cast(Stationary, found)
+    else:
+        result = _enumerated(system, policy, start, tolerance, max_steps, memory, progress)
+    if not result.converged:
+        warn(f"the chain mixes slowly, and has not converged after {max_steps:,} steps")
+    warn_of_cut(result.leak)
+    return result
 
 
-def _expected(demand: Demand, supplies: np.ndarray) -> np.ndarray:
-    """For each supply: the stock left, the unserved, the new among them, and the chance of any."""
-    (left, short), more = left_and_short(demand, supplies), left_and_short(demand, supplies + 1)[1]
-    return np.array([left, short, short + np.minimum(supplies, 0), short - more])
+def warn_of_cut(probability: float) -> None:
+    """Results are those of the model within its limits, which may be far from the model's."""
+    if probability > NOTABLE_CUT:
+        warn(f"the state leaves its limits in {probability:.2g} of periods: widen state_limits")
 
 
-class _Chain:
-    """The chain after its first period, from when on stock and queue are never both positive."""
-
-    def __init__(self, system: System, policy: Grid[Policy], net: range, memory: int) -> None:
-        self.system, self.policy, self.net, self.memory = system, policy, net, memory
-        phases, self.phase = system.demand.phases, 0  # all probability is in the same period
-        self.periods = [period_matrix(x, float(system.patience), net) for x in phases]
-        self.rows: dict[bytes, int] = {}
-        self.pipelines = np.zeros((0, system.lead_time + 1), np.int32)  # each ends in its phase
-        self.orders = self.overshoots = np.zeros((0, len(net)), np.int32)
-        self.targets = np.zeros((0, len(net)), np.int64)  # flat (pipeline, supply); -1 if unknown
-        self.leaks = np.zeros(3)  # below, above, and to pipelines left out
-        self.expected = [_expected(x, np.asarray(net)) for x in phases]
-        self.last = np.zeros(4)  # those of the last step
-
-    def states(self, rows: np.ndarray, columns: np.ndarray) -> State:
-        net = (columns + self.net.start).astype(np.int32)
-        return State(
-            np.maximum(net, 0),
-            np.maximum(-net, 0),
-            self.pipelines[rows, :-1],
-            self.pipelines[rows, -1],
-        )
-
-    def _rows_of(self, pipelines: np.ndarray) -> np.ndarray:
-        """Look pipelines up, adding the new ones with the policy's decisions there."""
-        known, width = len(self.rows), len(self.net)
-        keys = (pipeline.tobytes() for pipeline in pipelines)
-        rows = np.array([self.rows.setdefault(key, len(self.rows)) for key in keys], np.int64)
-        if len(self.rows) == known:
-            return rows
-        _check_size(len(self.rows) * width, self.system, self.net, self.memory)
-        found, first = np.unique(rows, return_index=True)
-        self.pipelines = np.concatenate([self.pipelines, pipelines[first[found >= known]]])
-        entries = np.arange(known * width, len(self.rows) * width)
-        decided = [
-            _decide(
-                self.policy,
-                self.system.supplier,
-                self.states(*np.divmod(np.resize(part, _BATCH), width)),
-            )
-            for part in np.split(entries, range(_BATCH, len(entries), _BATCH))
-        ]
-        orders, overshoots = (
-            np.concatenate(x)[: len(entries)].reshape(-1, width) for x in zip(*decided, strict=True)
-        )
-        self.orders = np.concatenate([self.orders, orders])
-        self.overshoots = np.concatenate([self.overshoots, overshoots])
-        self.targets = np.concatenate([self.targets, np.full(orders.shape, -1)])
-        return rows
-
-    def _targets_of(self, states: State, orders: np.ndarray) -> np.ndarray:
-        """Where the order and the arrival lead; -2 for a supply past the range."""
-        if ((orders < 0) | (orders > MAX_UNITS)).any():
-            raise ValueError(f"orders must be whole numbers from 0 to {MAX_UNITS:,}")
-        moved = np.column_stack([states.pipeline, orders, (states.period + 1) % len(self.periods)])
-        moved = moved.astype(np.int32)
-        supply = states.on_hand - states.backorders + moved[:, 0]
-        targets = self._rows_of(moved[:, 1:]) * len(self.net) + supply - self.net.start
-        return np.where(supply < self.net.stop, targets, -2)
-
-    def begin(self, start: State) -> np.ndarray:
-        """The distribution one period after `start`."""
-        states = jax.tree.map(lambda x: np.asarray(x)[None], start)
-        self.phase = int(start.period) % len(self.periods)
-        targets = self._targets_of(
-            states, np.asarray(_decide(self.policy, self.system.supplier, states)[0])
-        )
-        return self._close(targets, np.ones(1))
-
-    def step(self, distribution: np.ndarray) -> np.ndarray:
-        new = np.nonzero((self.targets[: len(distribution)] == -1) & (distribution > FAINT))
-        if len(new[0]):
-            targets = self._targets_of(self.states(*new), self.orders[new])
-            self.targets[new] = targets
-        return self._close(self.targets[: len(distribution)].ravel(), distribution.ravel())
-
-    def season(self, distribution: np.ndarray) -> np.ndarray:
-        for _ in self.periods:
-            distribution = self.step(distribution)
-        return distribution
-
-    def _close(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        moved = np.bincount(targets + 2, weights, self.targets.size + 2)
-        supplies = moved[2:].reshape(self.targets.shape)
-        supply, period = supplies.sum(0), self.periods[self.phase]
-        self.leaks = np.array([supply @ period.dropped, moved[0], moved[1]])
-        if (self.leaks[:2] > MAX_LEAK).any():
-            raise _TooNarrowError(*(self.leaks[:2] > MAX_LEAK / 100))
-        self.last = self.expected[self.phase] @ supply / supply.sum()
-        self.phase = (self.phase + 1) % len(self.periods)
-        return supplies @ (period.matrix / supply.sum())
-
-
-def _gap(longer: np.ndarray, shorter: np.ndarray) -> np.ndarray:
-    """The difference of two distributions, the second over the first few pipelines."""
-    gap = longer.copy()
-    gap[: len(shorter)] -= shorter
-    return gap
-
-
-def _settle(
-    chain: _Chain, start: State, tolerance: float, max_steps: int, progress: Progress | None
+def settled(
+    season: Callable[[np.ndarray], np.ndarray],
+    distribution: np.ndarray,
+    tolerance: float,
+    max_steps: int,
+    progress: Progress | None = None,
+    fastest: float = 1.0,
 ) -> tuple[np.ndarray, float]:
-    """Iterate to the stationary distribution; return it and its estimated error."""
-    distribution, changes = chain.begin(start), [np.inf] * 10
-    selling = 1 - chain.system.demand.pmf[0] or 1  # nothing mixes faster than demand comes
+    """Power iteration.
+
+    Args:
+        season: takes a distribution a season on. Its first axis may grow, as states are found.
+        distribution: the first.
+        tolerance, max_steps, progress: as in `stationary`.
+        fastest: a known bound on the share of the error that goes in a step.
+
+    Returns:
+        The stationary distribution, and its error: the last change over the rate of convergence.
+    """
+    changes = [np.inf] * 10
     for _ in range(max_steps):
-        stepped = chain.season(distribution)
-        change = _gap(stepped, distribution)
+        stepped = season(distribution)
+        change = difference(stepped, distribution)
         distribution = stepped - LAZINESS * change
         changes = [*changes[1:], max(np.abs(change).sum(), 1e-300)]
-        mixing = min(1 - (changes[-1] / changes[0]) ** (1 / 9), selling)
-        error = changes[-1] / max(mixing, 1e-3 * selling)
+        rate = min(1 - (changes[-1] / changes[0]) ** (1 / 9), fastest)
+        error = changes[-1] / max(rate, 1e-3 * fastest)
         if progress is not None:
             progress(1)
         if error < tolerance:
@@ -221,147 +111,98 @@ def _settle(
     return distribution, error
 
 
-def _check_size(entries: float, system: System, net: range, memory: int) -> None:
-    needed = (
-        ENTRY_BYTES * entries
-        + period_bytes(system.demand, net)
-        + 8 * system.demand.length * len(net) ** 2
-    )
-    check_memory("this policy's chain", entries, needed, memory, "simulation (evaluate) instead")
+def difference(longer: np.ndarray, shorter: np.ndarray) -> np.ndarray:
+    """Of two distributions, the second of which is over the first few states."""
+    gap = longer.copy()
+    gap[: len(shorter)] -= shorter
+    return gap
 
 
-def _guess_size(system: System, pilot: Trajectory, memory: int) -> range:
-    """A range of net stock from a short simulation, and a refusal if the chain is too large."""
-    net = np.asarray(pilot.state.on_hand - pilot.state.backorders)
-    supply = np.asarray(pilot.state.on_hand)[1:] + np.asarray(pilot.sales)[:-1]
-    low, high = int(net.min(initial=0)), int(max(supply.max(), net.max()))
-    guess = range(2 * low - (6 if system.patience > 0 else 0), high + high // 4 + 3)
-    shares = np.unique(pilot.order, return_counts=True)[1] / len(net)
-    likely_orders = np.exp(-shares @ np.log(shares))
-    pipelines = np.exp(min(system.lead_time * np.log(2 * likely_orders - 1), 600))
-    _check_size(system.demand.length * pipelines * len(guess), system, guess, memory)
-    return guess
+@tuning.compiled
+def _decided(
+    model: Grid[Model], agent: Grid[Agent], lowest: Tree, period: int, states: Tree
+) -> tuple[Array, Faults, Figures]:
+    """For each state: the action, flat; what is wrong with it; and the agent's own counts."""
+
+    def decide(state: Tree) -> tuple[Array, Faults, Figures]:
+        acting, checks = agent.first, Checks()
+        action = acting.act(jnp.int32(period), acting.view(model.first, copied(state)))
+        action = checked_action(action, lowest, acting.rounds, checks)
+        return flattened(action), checks.faults(), acting.counts(state)
+
+    return jax.vmap(decide, axis_size=next(map(len, jax.tree.leaves(states)), 1))(states)
 
 
-def _on_chain(
-    work: Callable[[_Chain, State], T],
-    system: System,
+def _enumerated(
+    model: Model,
     policy: Policy,
-    start: State | None,
+    start: Tree | None,
+    tolerance: float,
+    max_steps: int,
     memory: int,
-) -> T:
-    """Do `work` on the chain, widening its range until the truncation does not bind."""
-    check_suits(system, "an exact chain", ORDER_COST, LOTS, SEASON)
-    one_policy(policy, system)  # refuses a grid, and a policy for another lead time
-    rule, season = Grid.whole(policy.in_whole_units()), system.demand.length
-    start = checked_start(start, system.lead_time)
-    stable = stable_by_its_supply(system.single(), rule.first)
-    if stable is not None and not stable:
-        raise ValueError("under this policy the queue or the stock grows without bound")
-    periods = 2_000 + min(int(system.warmup_periods()), 2_000) // 1_000 * 1_000
-    pilot = rollout(as_key(np.zeros(2, np.uint32)), system, policy, periods=periods, start=start)
-    seasons, phase = np.divmod(np.asarray(pilot.state.period), season)
-    for period in (phase, (MAX_PERIODS // season - seasons) * season + phase):
-        if not np.array_equal(
-            _decide(rule, system.supplier, pilot.state._replace(period=period))[0], pilot.order
-        ):
-            raise ValueError("this policy looks at the period, so it has no stationary chain")
-    net = _guess_size(system, pilot, memory)
-    while True:
-        try:
-            return work(_Chain(system, rule, net, memory), start)
-        except _TooNarrowError as narrow:
-            below, above = (int(side) * (len(net) // 2 + 4) for side in narrow.args)
-            net = range(net.start - below, net.stop + above)
-            _check_size(len(net), system, net, memory)
-
-
-@needs_values
-def stationary(
-    system: System,
-    policy: Policy,
-    *,
-    start: State | None = None,
-    tolerance: float = 1e-9,
-    max_steps: int = 50_000,
-    memory: int = EXACT_MEMORY,
-    progress: Progress | None = None,
+    progress: Progress | None,
 ) -> Stationary:
-    """Evaluate a policy exactly, from its Markov chain. `start` matters only if it never mixes.
+    space = Space(model, "this policy's chain", "simulation (evaluate) instead", memory, start)
+    job, agent = Job.of(np.zeros(2, np.uint32), model), one_policy(policy, model)
+    check_whole("action", job.outline.action)
+    own = len(policy.choices) * policy.periods_a_row if isinstance(policy, StateTable) else 1
+    periods = range(np.lcm(space.cycle, own))
+    space.reserve(len(periods) * space.size * 8.0 * len(flattened(job.lowest_action)))
 
-    Raises `TooLargeError` if the chain would not fit in `memory` bytes, and warns if it has not
-    come within `tolerance` (the sum of absolute errors) after `max_steps`.
-    """
-    check_range("tolerance", tolerance, 1e-13, 1)
-    check_count("max_steps", max_steps, 1, 10**9)
+    def decided(period: int) -> tuple[Array, Faults, Figures]:
+        given = job.model, agent, job.lowest_action, period
+        return for_each_row(lambda x: _decided(*given, space.states(period, x)), space.size)
 
-    def work(chain: _Chain, start: State) -> Stationary:
-        distribution, error = _settle(chain, start, tolerance, max_steps, progress)
-        if error >= tolerance:
-            warn(f"the chain mixes slowly, and has not converged after {max_steps:,} steps")
-        parts, expected = [], np.zeros(4)
-        for _ in chain.periods:
-            held = np.nonzero(distribution > 0)
-            parts.append((*held, distribution[held] / len(chain.periods)))
-            distribution = chain.step(distribution)
-            expected += chain.last / len(chain.periods)
-        rows, columns, probability = map(np.concatenate, zip(*parts, strict=True))
-        on_hand, unserved, delayed, stockouts = expected
-        overshoots = chain.overshoots[rows, columns]
-        mean, patience = float(system.demand.mean), float(system.patience)
-        backorders, lost = patience * unserved, (1 - patience) * unserved
-        orders = float(probability @ (chain.orders[rows, columns] > 0))
-        cost = float(cost_of(in_float64(system), lost, on_hand, backorders, orders))
-        sales = mean - lost
-        counts = {"order": sales, "orders": orders, "demand": mean, "sales": sales, "lost": lost}
-        counts |= {"delayed": delayed, "stockouts": stockouts, "on_hand": on_hand}
-        counts |= {"backorders": backorders, "overshoot": probability @ overshoots}
-        return Stationary(
-            averages={name: float(x) for name, x in counts.items()},
-            profit=float(system.price) * mean - cost,
-            cost=cost,
-            fill_rate=float(max(1 - lost / mean, 0)) if mean else 1.0,
-            on_hand=float(on_hand),
-            immediate_fill_rate=float(max(1 - delayed / mean, 0)) if mean else 1.0,
-            cycle_service=float(max(1 - stockouts, 0)),
-            backorders=float(backorders),
-            lost=float(lost),
-            overshoot=float(counts["overshoot"]),
-            states=chain.states(rows, columns),
-            probability=probability,
-            overshoots=overshoots,
-            leak=float(chain.leaks.sum()),
-            error=float(error),
-            converged=bool(error < tolerance),
-        )
+    actions, faults, own_counts = zip(*map(decided, periods), strict=True)
+    transitions = [space.transition(t, actions[t][:, None], all_counts=True) for t in periods]
+    first = space.first_distribution()
+    for wrong, transition in zip(faults, transitions, strict=True):
+        transition.figures[wrong.word != 0] = 0  # the policy's mistake is the one to report
+    for wrong, is_reached in zip(faults, space.reached(transitions, first), strict=True):
+        wrong.raise_any(is_reached)
 
-    return _on_chain(work, system, policy, start, memory)
+    def through_a_season(mass: np.ndarray) -> tuple[list[np.ndarray], float]:
+        masses, cuts = [mass], 0.0
+        for transition in transitions:
+            after, cut = transition.forward(slice(None), masses[-1], space.size)
+            masses, cuts = [*masses, after], cuts + cut
+        return masses, cuts / len(periods)
+
+    mass, error = settled(
+        lambda x: through_a_season(x)[0][-1], first, tolerance, max_steps, progress
+    )
+    (*masses, _), leak = through_a_season(mass / mass.sum())
+    masses = [x / len(periods) for x in masses]
+    numbers = np.sum([x @ y.figures for x, y in zip(masses, transitions, strict=True)], 0)
+    averages = jax.tree.map(lambda *x: sum(map(np.matmul, masses, x)), *own_counts)
+    averages = dict(averages) | unflattened(numbers, job.outline.counts, keeps_type=True)  # type: ignore[operator]
+    return _summary(space, averages, masses, leak, error, error < tolerance)
 
 
-@needs_values
-def distance_to_stationarity(
-    system: System,
-    policy: Policy,
-    periods: int,
-    *,
-    start: State | None = None,
-    memory: int = EXACT_MEMORY,
-) -> np.ndarray:
-    """The total variation distance after 1, 2, ..., `periods` periods, right to about 1e-8.
-
-    Propositions 7 and 9 prove that it falls geometrically.
-    """
-    check_count("periods", periods, 1, 10**6)
-    check_suits(system, "the distance to stationarity", ORDER_COST, LOTS)
-
-    def work(chain: _Chain, start: State) -> np.ndarray:
-        limit, error = _settle(chain, start, 1e-9, 50_000, None)
-        if error >= 1e-9:
-            warn("the stationary distribution has not converged")
-        distribution, distances = chain.begin(start), []
-        for _ in range(periods):
-            distances.append(np.abs(_gap(distribution, limit)).sum() / 2)
-            distribution = chain.step(distribution)
-        return np.array(distances)
-
-    return _on_chain(work, system, policy, start, memory)
+def _summary(
+    space: Space,
+    averages: Counts,
+    masses: Sequence[np.ndarray],
+    leak: float,
+    error: float,
+    converged: bool,
+) -> Stationary:
+    """From the averages of the counts, and the probability of each state in each period."""
+    model, held = space.model, [np.flatnonzero(x) for x in masses]
+    as_one_path = jax.tree.map(lambda x: np.asarray(x)[None, None], averages)
+    figures = jax.tree.map(lambda x: x[0, 0], dict(model.service_figures(as_one_path)))
+    figures["profit"] = priced(model.prices(), averages)
+    if (ideal := model.ideal_profit()) is not None:
+        figures.setdefault("cost", ideal - figures["profit"])
+    named = jax.tree.map(lambda x: x if np.ndim(x) else float(x), {**averages, **figures})
+    states = [space.states(t, numbers) for t, numbers in enumerate(held)]
+    return Stationary(
+        **{name: named.get(name) for name in FIGURE_FIELDS + COUNT_FIELDS},
+        averages={k: x for k, x in named.items() if k in averages or k not in FIGURE_FIELDS},
+        states=jax.tree.map(lambda *x: np.concatenate(x), *states),
+        probability=np.concatenate([x[numbers] for x, numbers in zip(masses, held, strict=True)]),
+        overshoots=None,
+        leak=float(leak),
+        error=float(error),
+        converged=bool(converged),
+    )

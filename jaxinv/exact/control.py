@@ -1,176 +1,35 @@
-"""The optimal policy, with the queue in sight, by relative value iteration in float64."""
+"""The optimal policy, by relative value iteration in float64.
 
-import functools
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+With `T` the Bellman operator, `(T v)(x) = max_a E[profit + v(next state)]`, the optimal profit a
+period lies between the least and the greatest of `T v - v`, for any `v` (Odoni, 1969). Iterating
+`T` brings the two together. With a season, `T` goes back through all its periods.
+"""
+
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from jaxinv.core.checks import Progress, check_count, check_range, needs_values, warn
-from jaxinv.core.display import Frame, numbers_of
-from jaxinv.core.pytree import Extended
-from jaxinv.exact.bellman import Box, Stage, best_choices, forward, least_costs, supply_after
-from jaxinv.exact.formulas import newsvendor_level
-from jaxinv.exact.period import EXACT_MEMORY, check_memory, in_float64, period_bytes
-from jaxinv.models.backorder import System, Table, Timetable
-from jaxinv.models.backorder.prices import unserved_cost
-from jaxinv.models.backorder.system import LOTS, ORDER_COST, SEASON, check_suits
+from jaxinv.core.model import Model
+from jaxinv.exact.chain import settled, warn_of_cut
+from jaxinv.exact.memory import EXACT_MEMORY
+from jaxinv.exact.results import Solution, warn_unless_converged
+from jaxinv.exact.space import Space, check_whole
+from jaxinv.exact.table import StateTable
+from jaxinv.exact.transition import Transition
+from jaxinv.simulate.job import check_model
+from jaxinv.simulate.limits import Limits, unflattened
 
 DAMPING = 0.1  # the chance of standing still, so that a periodic chain converges too
-STATE_BYTES = 32  # at the peak: a value, a choice, a saving, and a probability with its copies
-FEW_STATES = 50_000  # up to so many, a roomy box costs nothing
-CUT_SHARE = 0.25  # of the tolerance, which the truncation may take
-
-
-class _Optimum(NamedTuple):
-    profit: float
-    cost: float
-    lower: float
-    upper: float
-    policy: Table
-    states: int
-    sweeps: int
-    converged: bool
-    max_order: int
-    net_range: tuple[int, int]
-    truncation: float
-
-
-class Solution(Extended, _Optimum):  # type: ignore[misc]
-    """The optimal profit a period lies from `lower` to `upper`.
-
-    Value iteration bounds it, converged or not, for orders up to `max_order` and net stock in
-    `net_range`; `profit` is the midpoint. `truncation` estimates what those limits cost, and is
-    added to `upper`. Over a finite horizon there are also `total_profit` and `total_cost`.
-    """
-
-    _extra = "total_profit", "total_cost"
-    total_profit: float | None = None
-    total_cost: float | None = None
-
-    def to_frame(self) -> Frame:
-        return numbers_of(self)
-
-
-def _first_box(system: System, tolerance: float) -> Box:
-    """A guess, with room for a lot above the steady one, and for a queue while a lot is put off."""
-    net, sizes = _steady_box(system.replace(demand=system.demand.peak), tolerance)
-    lot = max(math.ceil(1.5 * system.economic_order), system.min_order) + system.pack - 1
-    most = sizes[-1] + lot + system.pack - 1
-    queue = math.ceil(system.patience * lot / 2)
-    return Box(range(net.start - queue, net.stop + lot), range(0, most + 1, system.pack))
-
-
-def _steady_box(system: System, tolerance: float) -> Box:
-    """No optimal policy lifts the position past the backlog level at a dear cost."""
-    demand, patience, lead_time = system.demand, float(system.patience), system.lead_time
-    holding, mean = float(system.holding), float(demand.mean)
-    dear = max(float(system.price), float(system.backorder_cost)) + lead_time * holding
-    covered = demand.over(lead_time + 1)
-    level = newsvendor_level(covered, dear, holding) + 3
-    queue = math.ceil(patience * (covered.quantile(1 - 1e-8) - covered.mean) + 8 * patience**0.5)
-    if lead_time <= 1:
-        return Box(range(-queue, level), range(queue + level))
-    # With lost sales no order passes the one-period newsvendor level; a queue adds to it.
-    plain = max(newsvendor_level(demand, unserved_cost(system), holding), math.ceil(mean))
-    most = plain + 1 + math.ceil(patience * max(demand.quantile(1 - 1e-6) - plain, 0))
-    if (roomy := Box(range(-queue, level), range(most + 1))).states(lead_time) <= FEW_STATES:
-        return roomy
-    # Long before it arrives, demand has taken most of a position; and late orders are steady.
-    rare = min(max(tolerance / dear, 1e-10), 1e-3)
-    top = max(level - demand.over(lead_time).quantile(rare), demand.quantile(1 - rare))
-    queue = math.ceil(patience * (covered.quantile(1 - rare) - covered.mean))
-    most = min(most, math.ceil(mean - 0.35 * math.log10(rare) * demand.variance**0.5))
-    return Box(range(-queue, min(top, level)), range(most + 1))
-
-
-def _wider(box: Box, values: np.ndarray, binds: np.ndarray) -> tuple[Box, np.ndarray]:
-    """The box, and how to pad its values, where the bottom, the top and the largest order bind."""
-    below, above = (int(x) * (len(box.net) // 6 + 2) for x in binds[:2])
-    more = int(binds[2]) * (len(box.sizes) // 8 + 1)
-    sizes = range(0, (len(box.sizes) + more) * box.sizes.step, box.sizes.step)
-    padding = np.array([(0, more)] * (values.ndim - 1) + [(below, above)])
-    return Box(range(box.net.start - below, box.net.stop + above), sizes), padding
-
-
-def _check_fits(system: System, box: Box, periods: int, memory: int) -> None:
-    states, matrices = box.states(system.lead_time), min(periods, system.demand.length + 1)
-    needed = (STATE_BYTES + 12 * (periods - 1)) * states + 2 * period_bytes(system.demand, box.net)
-    needed += 8.0 * (matrices + len(box.sizes) * (system.lead_time > 1)) * len(box.net) ** 2
-    needed += 24.0 * len(box.sizes) * len(box.net)
-    instead = "a search (optimize) instead: the capped or the neural family comes closest"
-    check_memory("the optimal control problem", states, needed, memory, instead)
-
-
-def _sweep(
-    stages: list[Stage], box: Box, lead_time: int, values: np.ndarray
-) -> tuple[float, float]:
-    """Improve `values` in place, by a season; the least cost a period lies between the results."""
-    change = values
-    for stage in reversed(stages):
-        change = least_costs(stage, box, lead_time, change)
-    change -= values
-    low, high = change.min(), change.max()
-    change -= low
-    change *= 1 - DAMPING
-    values += change
-    return float(low) / len(stages), float(high) / len(stages)
-
-
-class _Decisions(NamedTuple):
-    """In each period and state, as `best_choices` gives them."""
-
-    choices: list[np.ndarray]
-    savings: list[np.ndarray]
-
-
-def _decide(
-    stages: list[Stage], box: Box, lead_time: int, values: np.ndarray
-) -> tuple[np.ndarray, _Decisions]:
-    """Back from `values` to those before the first stage."""
-    found = _Decisions([], [])
-    for stage in reversed(stages):
-        values, choices, saving = best_choices(stage, box, lead_time, values)
-        found.choices.insert(0, choices)
-        found.savings.insert(0, saving)
-    return values, found
-
-
-def _limits_cost(
-    system: System, stages: list[Stage], box: Box, decisions: _Decisions, seasons: int
-) -> np.ndarray:
-    """What the bottom, the top and the largest order cost a period, after so many `seasons`.
-
-    With none, it is from an empty start.
-    """
-    usual = min(round(float(system.demand.mean)), box.sizes[-1], box.net.stop - 2) * (seasons > 0)
-    mass = np.zeros(box.shape(system.lead_time), np.float32)
-    mass[(usual // box.sizes.step,) * (mass.ndim - 1) + (usual - box.net.start,)] = 1
-
-    @functools.lru_cache(64)
-    def step(t: int) -> Callable[[np.ndarray], np.ndarray]:
-        return forward(stages[t], box, system.lead_time, decisions.choices[t])
-
-    for _ in range(seasons):
-        mass *= DAMPING
-        later = functools.reduce(lambda x, t: step(t)(x), range(len(stages)), mass)
-        mass += later * np.float32(1 / DAMPING - 1)
-    costs = np.zeros(3)
-    for t, (stage, choices, saving) in enumerate(zip(stages, *decisions, strict=True)):
-        mass = step(t - 1)(mass) if t else mass
-        supplies = mass.reshape(-1, len(box.net)).sum(0, dtype=float)
-        if system.lead_time == 0:
-            supplies = np.bincount(supply_after(box, choices), supplies, len(supplies))
-        # Each further unit would save less than the last, and as many are wanted as demand varies.
-        further = (1 + system.demand.variance**0.5) * np.vdot(mass, saving)
-        costs += [supplies @ stage.cut, supplies[-1] * stage.excess[0], further]
-    return costs / len(stages)
+DECISION_BYTES = 16  # that are kept for each state and action
+NOTABLE_LIMIT = 1e-3  # of periods with the action at a limit; more gets a warning
+SHARES_TOLERANCE = 1e-7  # on the distribution behind that share, and the share that is cut
 
 
 @needs_values
 def solve(
-    system: System,
+    system: Model,
     *,
     tolerance: float = 1e-6,
     max_sweeps: int = 20_000,
@@ -178,74 +37,170 @@ def solve(
     progress: Progress | None = None,
     horizon: int | None = None,
 ) -> Solution:
-    """The best of all policies that see the queue, and its long-run profit within `tolerance`.
+    """The best of all policies that see the whole state, and bounds on its long-run profit.
 
-    With a `horizon`, it is the best over so many periods, from an empty start and with no salvage.
-    States that the best policy all but never reaches are left out, so a looser tolerance needs
-    less memory. Raises `TooLargeError` if the problem would not fit in `memory` bytes, and warns
-    if `max_sweeps` did not suffice. `progress` is called with the sweeps done since its last call.
+    It warns if value iteration has not converged, or if the model's limits bind.
+
+    Args:
+        system: a `System`, or any model in whole numbers with `state_limits` and `action_limits`.
+        tolerance: on the distance between the bounds. `System` leaves out the states that the best
+            policy all but never reaches, so for it a looser one needs less memory.
+        max_sweeps: the most iterations.
+        memory: bytes. A problem that needs more raises `TooLargeError` before it takes them.
+        progress: called with the sweeps done since its last call.
+        horizon: for the best over so many periods, from the model's first state and with no
+            salvage.
+
+    Returns:
+        The bounds, the optimal policy, and how often the limits bind.
     """
+    check_model(system)
     check_range("tolerance", tolerance, 1e-12, 1e12)
     check_count("max_sweeps", max_sweeps, 1, 10**9)
-    check_suits(system, "solve", ORDER_COST, LOTS, SEASON)
-    if system.demand.mean == 0:
-        raise ValueError("there is no demand: the best policy is to order nothing")
-    system, lead_time = in_float64(system), system.lead_time
-    periods = system.demand.length if horizon is None else check_count("horizon", horizon, 1, 10**5)
-    phases = system.demand.phases[:periods]
-    box, goal = _first_box(system, tolerance), (1 - CUT_SHARE) * tolerance
-    _check_fits(system, box, periods, memory)
-    values, in_all = np.zeros(box.shape(lead_time)), 0
-    while True:
-        stages, sweeps, low, high = [Stage.of(system, box, x) for x in phases], 0, -np.inf, np.inf
-        while not horizon and high - low > goal and sweeps < max_sweeps:
-            (low, high), sweeps = _sweep(stages, box, lead_time, values), sweeps + 1
-            if progress is not None:
-                progress(1)
-        if horizon:
-            last = Stage.of(system, box, phases[(horizon - 1) % len(phases)], is_last=True)
-            stages, sweeps = [*(stages[t % len(stages)] for t in range(horizon - 1)), last], 1
-        in_all += sweeps
-        first, decisions = _decide(stages, box, lead_time, values)
-        if horizon:
-            low = high = float(first.flat[-box.net.start]) / horizon
-        del first
-        seasons = 0 if horizon else max(in_all // 3, (3 * lead_time + 8) // periods + 2)
-        limits = _limits_cost(system, stages, box, decisions, seasons)
-        if high - low > goal or limits.sum() <= CUT_SHARE * tolerance:
-            break
-        del decisions
-        box, padding = _wider(box, values, limits > CUT_SHARE * tolerance / 3)
-        _check_fits(system, box, periods, memory)
-        values = np.pad(values, padding, "reflect", reflect_type="odd")
-
-    means = np.resize([x.mean for x in phases], periods)
-    revenue, cost = float(system.price * means.mean()), (low + high) / 2
-    solution = Solution(
-        profit=revenue - cost,
-        cost=cost,
-        lower=revenue - high,
-        upper=revenue - low + float(limits.sum()),
-        policy=_as_policy(decisions.choices, box, lead_time),
-        states=values.size * periods,
-        sweeps=in_all,
-        converged=high - low <= goal,
-        max_order=box.sizes[-1],
-        net_range=(box.net.start, box.net.stop - 1),
-        truncation=float(limits.sum()),
-        total_profit=horizon and horizon * (revenue - cost),
-        total_cost=horizon and horizon * cost,
-    )
-    if not solution.converged:
-        warn(
-            f"value iteration has not converged after {max_sweeps:,} sweeps, as the system "
-            f"mixes slowly; the profit is from {solution.lower:.6g} to {solution.upper:.6g}"
-        )
+    horizon = None if horizon is None else check_count("horizon", horizon, 1, 10**5)
+    if (solver := system.structured_solver()) is not None:
+        solution = cast(Solution, solver.solve(tolerance, max_sweeps, memory, progress, horizon))
+    else:
+        solution = _enumerated(system, tolerance, max_sweeps, memory, progress, horizon)
+        warn_of_cut(solution.cut_probability or 0)
+        if (share := solution.at_action_limit or 0) > NOTABLE_LIMIT:
+            warn(f"the best action is at one of the action_limits in {share:.2g} of periods")
+    warn_unless_converged(solution, max_sweeps)
     return solution
 
 
-def _as_policy(choices: list[np.ndarray], box: Box, lead_time: int) -> Table:
-    if len(choices) == box.sizes.step == 1:
-        return Table(np.ascontiguousarray(choices[0].T), box.net.start, lead_time)
-    orders = np.stack([x.T for x in choices]) * box.sizes.step
-    return Timetable(orders, box.net.start, lead_time, box.sizes.step)
+def _worth(transition: Transition, values: np.ndarray) -> np.ndarray:
+    """`[action, state]`: this period's profit, and the `values` to follow."""
+    worth = transition.expected(values)
+    worth += transition.figures[:, 0]
+    return worth.reshape(-1, len(values))
+
+
+def _value_iteration(
+    transitions: Sequence[Transition],
+    is_reached: np.ndarray,
+    tolerance: float,
+    max_sweeps: int,
+    progress: Progress | None,
+) -> tuple[np.ndarray, float, float, int]:
+    """The relative values in period 0, the two bounds on the profit, and the number of sweeps."""
+    values, lower, upper, sweeps = np.zeros(len(is_reached)), -np.inf, np.inf, 0
+    while upper - lower > tolerance and sweeps < max_sweeps:
+        earlier = values
+        for transition in reversed(transitions):
+            earlier = _worth(transition, earlier).max(0)
+        change, sweeps = earlier - values, sweeps + 1
+        gains = change[is_reached]
+        values += (1 - DAMPING) * (change - gains.min())
+        lower, upper = gains.min() / len(transitions), gains.max() / len(transitions)
+        if progress is not None:
+            progress(1)
+    return values, float(lower), float(upper), sweeps
+
+
+def _greedy(
+    transitions: Sequence[Transition], values: np.ndarray, progress: Progress | None = None
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Back from `values`: those before the first period, and the first best action in each."""
+    choices = []
+    for transition in reversed(transitions):
+        worth = _worth(transition, values)
+        values = worth.max(0)
+        choices.append((worth >= values - 1e-12 * (1 + abs(values))).argmax(0).astype(np.int32))
+        if progress is not None:
+            progress(1)
+    return values, choices[::-1]
+
+
+def _at_the_limits(
+    transitions: Sequence[Transition],
+    choices: Sequence[np.ndarray],
+    is_extreme: np.ndarray,
+    first: np.ndarray,
+    steps: int,
+) -> tuple[float, float]:
+    """The shares of periods with a state that is cut, and with an action that `is_extreme`.
+
+    They are taken from the distribution `first`, once it has had so many `steps` to settle.
+    """
+    size = len(first)
+
+    def through_a_season(mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shares = np.zeros(2)
+        for transition, chosen in zip(transitions, choices, strict=True):
+            shares[1] += mass[is_extreme[chosen]].sum()
+            mass, cut = transition.forward(chosen * np.int64(size) + np.arange(size), mass, size)
+            shares[0] += cut
+        return mass, shares / len(transitions)
+
+    if steps:
+        first = settled(lambda x: through_a_season(x)[0], first, SHARES_TOLERANCE, steps)[0]
+    cut, extreme = through_a_season(first)[1]
+    return float(cut), float(extreme)
+
+
+def _enumerated(
+    model: Model,
+    tolerance: float,
+    max_sweeps: int,
+    memory: int,
+    progress: Progress | None,
+    horizon: int | None,
+) -> Solution:
+    instead = "narrower limits, or a search (optimize) instead"
+    space = Space(model, "the optimal control problem", instead, memory)
+    check_whole("action", space.outline.action)
+    limits = Limits.of(model, "action_limits", space.outline.action, "solve").box()
+    periods = horizon or space.cycle
+    space.reserve(DECISION_BYTES * space.size * limits.size * space.cycle)
+    space.reserve(4.0 * (periods + space.lap) * (space.size + space.box.size / space.lap), True)
+
+    actions = np.asarray(limits.at(np.arange(int(limits.size))), np.int32)
+    in_each_state = np.broadcast_to(actions, (space.size, *actions.shape))
+    cycle = [space.transition(t, in_each_state) for t in range(space.cycle)]
+    first = space.first_distribution()
+    reached = space.reached(cycle, first)
+    transitions = [cycle[t % len(cycle)] for t in range(periods)]
+    if horizon:
+        values, choices = _greedy(transitions, np.zeros(space.size), progress)
+        lower = upper = float(first @ values) / horizon
+        sweeps = 1
+    else:
+        values, lower, upper, sweeps = _value_iteration(
+            cycle, reached[0], tolerance, max_sweeps, progress
+        )
+        choices = _greedy(cycle, values)[1]
+
+    # No action at all, or either value of a flag, is no limit of the user's choosing.
+    is_end = ((actions == limits.low) | (actions == limits.high)) & (actions != 0)
+    is_extreme = np.asarray((is_end & (limits.sides > 2)).any(1))
+    steps = 0 if horizon else 4 * sweeps + 100  # probabilities settle about as fast as values do
+    cut, at_limit = _at_the_limits(transitions, choices, is_extreme, first, steps)
+
+    profit, ideal = (lower + upper) / 2, model.ideal_profit()
+    # The ideal profit is a mean over whole seasons.
+    cost = None if ideal is None or periods % space.cycle else float(ideal) - profit
+    return Solution(
+        profit=profit,
+        cost=cost,
+        lower=lower,
+        upper=upper,
+        policy=_as_policy(space, choices, actions),
+        states=int(sum(x.sum() for x in reached)),
+        sweeps=sweeps,
+        converged=upper - lower <= tolerance,
+        max_order=int(limits.high.max()),
+        net_range=None,
+        truncation=cut * float(np.ptp(values[reached[0]])),
+        total_profit=horizon and horizon * profit,
+        total_cost=None if cost is None else horizon and horizon * cost,
+        cut_probability=cut,
+        at_action_limit=at_limit,
+    )
+
+
+def _as_policy(space: Space, choices: Sequence[np.ndarray], actions: np.ndarray) -> StateTable:
+    table = np.zeros((-(-len(choices) // space.lap), int(space.box.size)), np.int32)
+    for period, chosen in enumerate(choices):
+        table[period // space.lap, space.first_place(period) :][: space.size] = chosen
+    return StateTable(table, unflattened(actions, space.outline.action), space.box, space.lap)

@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxinv.core.checks import needs_values
 from jaxinv.core.display import Frame, briefly, numbers_of
+from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.exact.chain import stationary
-from jaxinv.exact.control import Solution
-from jaxinv.exact.period import TooLargeError
-from jaxinv.models.backorder import System
+from jaxinv.exact.memory import TooLargeError
+from jaxinv.exact.results import Solution
 from jaxinv.simulate import compare
 
 
@@ -29,9 +29,20 @@ class Gap(NamedTuple):
 
 @needs_values
 def optimality_gap(
-    key: Array, system: System, solution: Solution, policy: Policy, *, memory: int = 2**27
+    key: Array, system: Model, solution: Solution, policy: Policy, *, memory: int = 2**27
 ) -> Gap:
-    """Exact if the policy's chain fits in `memory` bytes, else simulated beside the optimal one."""
+    """What a policy gives up to the optimum.
+
+    Args:
+        key: fixes the sample paths, if any are needed.
+        system: any model that `solve` takes.
+        solution: from `solve`.
+        policy: one policy.
+        memory: bytes. If its chain needs more, the policy is simulated beside the optimal one.
+
+    Returns:
+        The policy's profit, and its gap with a standard error.
+    """
     try:
         loss, stderr = solution.profit - stationary(system, policy, memory=memory).profit, 0.0
     except TooLargeError:

@@ -48,7 +48,9 @@ def as_agents(
     check_model(model)
     if not isinstance(given, Policy | Learner):
         raise ValueError(f"a policy must be a jaxinv.Policy or a jaxinv.Learner, not {given!r}")
-    agent, whole = model.agent_for(given, setting, horizon), whole and isinstance(given, Learner)
+    own = given._own_agent() if isinstance(given, Policy) else None
+    agent = own or model.agent_for(given, setting, horizon)
+    whole = whole and isinstance(given, Learner)
     given = next(iter(vars(agent).values()))
     is_grid = given.is_grid and not whole
     warn_of_weights(given, is_grid)

@@ -98,12 +98,14 @@ def _check_numbers(what: str, tree: Tree) -> None:
             raise ValueError(f"{what} must hold numbers or arrays, not {leaf!r} at {keystr(path)}")
 
 
+def named_leaves(tree: Tree, name: str = "") -> dict[str, tuple[int, ...]]:
+    """The shape of each leaf, by its path from `name`."""
+    return {name + keystr(path): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
 def check_alike(need: str, name: str, tree: Tree, like: Tree) -> None:
     """Raise `ValueError`, naming the part, unless `tree` has the structure and shapes of `like`."""
-    found, due = (
-        {name + keystr(path): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(x)}
-        for x in (tree, like)
-    )
+    found, due = named_leaves(tree, name), named_leaves(like, name)
     for part in [*due, *found]:
         if part not in found or part not in due:
             fault = "is missing" if part in due else "is new"

@@ -25,7 +25,15 @@ from jaxinv.core.pytree import Pytree, static
 from jaxinv.simulate import tables
 from jaxinv.simulate.hashing import as_key
 from jaxinv.simulate.noise import DIGITS, LEAST_DEPTH, Blocks, Noise
-from jaxinv.simulate.outline import MAX_STATE, Outline, Tree, check_alike, copied, count_type
+from jaxinv.simulate.outline import (
+    MAX_STATE,
+    Outline,
+    Tree,
+    check_alike,
+    copied,
+    count_type,
+    named_leaves,
+)
 from jaxinv.simulate.sites import Site, is_distribution
 
 OVERFLOW = (
@@ -225,8 +233,8 @@ class Period:
         checks = Checks()
         chance = Sampled(self.outline.step.sites, noise, checks)
 
-        action = agent.act(carry.memory, model.observe(copied(carry.state)))
-        action = _checked_action(action, constants.lowest_action, agent.rounds, checks)
+        action = agent.act(carry.memory, agent.view(model, copied(carry.state)))
+        action = checked_action(action, constants.lowest_action, agent.rounds, checks)
         state, counts = model.step(copied(carry.state), copied(action), chance)
         with_its_own = {**agent.counts(carry.state), **counts}
         counts = jax.tree.map(lambda x: checks.typed(x, count_type(x), "a count"), with_its_own)
@@ -243,12 +251,17 @@ class Period:
         return after, Outcome(sums, faults, record), chance.too_long
 
 
-def _checked_action(action: Tree, lowest: Tree, rounds: bool, checks: Checks) -> Tree:
+def checked_action(action: Tree, lowest: Tree, rounds: bool, checks: Checks) -> Tree:
+    """In the containers and the types of the model's `lowest` action; rounded if it `rounds`."""
     if isinstance(lowest, Array) and isinstance(action, Array) and action.ndim > lowest.ndim == 0:
         raise ValueError(
             f"an order must be one number, not an array of shape {action.shape}; "
             "a model with other actions says so in action_limits"
         )
+    if list(named_leaves(action)) == list(
+        named_leaves(lowest)
+    ):  # a list may stand for a tuple, say
+        action = jax.tree.unflatten(jax.tree.structure(lowest), jax.tree.leaves(action))
     check_alike("a policy must give an action like action_limits", "action", action, lowest)
 
     def checked(path: jax.tree_util.KeyPath, x: Array, low: Array) -> Array:

@@ -4,7 +4,7 @@ A call is fixed if its distribution or probability follows from the model's fiel
 can then be drawn ahead, and shared by all policies.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Generic, Literal, NamedTuple, TypeVar, cast
 
 import jax
@@ -70,7 +70,8 @@ class Survey(Generic[T]):
         sites: its calls on chance, in order.
         result: the types of what it returns.
         reads: for each leaf of that, the numbers of the leaves of `moving` that it depends on.
-        sites_read: likewise, for the distributions and probabilities of all calls together.
+        is_random: for each leaf, whether it depends on chance.
+        sites_read: as `reads`, for the distributions and probabilities of all calls together.
         fields_used: the numbers of the model's leaves that anything depends on.
     """
 
@@ -100,6 +101,7 @@ class Survey(Generic[T]):
         pairs = zip(heard, self._fixed, strict=True)
         self.sites = tuple(site._replace(is_fixed=x is not None) for site, x in pairs)
         moving_inputs = [{i - fields - 1 for i in inputs if i > fields} for inputs in depends]
+        self.is_random = [fields in inputs for inputs in depends[count:]]
         self.reads, self.sites_read = (
             moving_inputs[count:],
             set[int]().union(*moving_inputs[:count]),
@@ -111,10 +113,16 @@ class Survey(Generic[T]):
         values = self._trace.evaluate(wanted, jax.tree.leaves(model))
         return jax.tree.unflatten(structure, [array_module(x).asarray(x) for x in values])
 
+    def known_leaves(
+        self, wanted: Sequence[int], model: Grid[Model], *moving: object
+    ) -> list[Array]:
+        """Some leaves of the result that need no chance, from the first of the `moving` inputs."""
+        given = jax.tree.leaves((model, np.int32(0), moving))
+        return self._trace.evaluate([self._argument_leaves + i for i in wanted], given)
+
     def known_result(self, model: Grid[Model]) -> T:
         """What the function returns, if that depends on the model alone."""
-        wanted = range(self._argument_leaves, len(self._trace.dependencies))
-        leaves = self._trace.evaluate(wanted, jax.tree.leaves(model))
+        leaves = self.known_leaves(range(len(self.reads)), model)
         return jax.tree.unflatten(jax.tree.structure(self.result), leaves)
 
 

@@ -124,6 +124,20 @@ def leading_to(steps: Sequence[JaxprEqn], results: Iterable[object]) -> list[Jax
     return found[::-1]
 
 
+def run(steps: Sequence[JaxprEqn], values: dict[object, Array]) -> Callable[[object], Array]:
+    """Do these operations, adding their results to `values`; gives the value of any operand."""
+
+    def value_of(atom: object) -> Array:
+        return literal_value(atom) if isinstance(atom, Literal) else values[atom]
+
+    for step in steps:
+        options = step.primitive.get_bind_params(step.params)
+        results = step.primitive.bind(*map(value_of, step.invars), **options)
+        results = results if step.primitive.multiple_results else [results]
+        values |= zip(step.outvars, results, strict=True)
+    return value_of
+
+
 def variables(atoms: Iterable[object]) -> list[object]:
     """Those that are not constants."""
     return [x for x in atoms if not isinstance(x, Literal)]

@@ -1,8 +1,9 @@
 """The paper's system as a `Model`."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxinv.core.checks import MAX_UNITS, Number, array_module, check_shape, is_
 from jaxinv.core.demand import Demand
 from jaxinv.core.display import brief
 from jaxinv.core.learner import Learner
-from jaxinv.core.model import RAREST_SHORTAGE, Counts, Figures, Model, SearchScales
+from jaxinv.core.model import RAREST_SHORTAGE, Counts, Figures, Model, SearchScales, Solver
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Converted, Pytree, static, unchecked
 from jaxinv.models.backorder import figures
@@ -27,6 +28,7 @@ from jaxinv.models.backorder.supplier import LeadTime, Supplier, checked_terms, 
 ORDER_COST, LOTS = "an order cost", "packs or a minimum order"
 SEASON, PROCESS, RANDOM_LEAD = "a season", "a demand process", "a random lead time"
 MOST_PATIENT = 0.95  # to plan for an estimate of 1 would make waiting free, and the best stock none
+LIMITS = "state_limits", "action_limits"
 DYNAMICS = "init", "step", "prices", "observe"  # the methods that say what the system is
 
 
@@ -107,6 +109,21 @@ class System(Model[State, Array]):
         """All but the state of a demand process."""
         return state._replace(process=None)
 
+    def action_limits(self) -> tuple[Array, Array]:
+        """Room for half as much again as a rare demand of the busiest period, and for a lot."""
+        xp = array_module(self)
+        lot = xp.maximum(2 * self.economic_order, max(self.min_order, self.pack))
+        most = xp.ceil(1.5 * self.demand.rare_peak + lot)
+        return cast(Array, 0), xp.clip(xp.nan_to_num(most), 1, MAX_UNITS).astype(np.int32)
+
+    def state_limits(self) -> tuple[State, State]:
+        """Room for the demand that an order covers, in stock or in the queue."""
+        most, (mean, spread) = int(self.action_limits()[1]), self.covered
+        stock = most + math.ceil(mean + 4 * spread)
+        queue = math.ceil(self.patience**0.5 * stock)
+        highest = State(stock, queue, np.full(self.lead_time, most), self.demand.length - 1)
+        return State.empty(self.lead_time), highest
+
     def warmup_periods(self) -> Array:
         """Enough for the pipeline, the queue and a slow seller's stock to forget their start."""
         xp = array_module(scale := self.time_scale)
@@ -147,6 +164,15 @@ class System(Model[State, Array]):
         demand = unchecked(type(padded), vars(padded) | pmfs)
         return unchecked(type(self), vars(self) | numbers | {"demand": demand})
 
+    def structured_solver(self) -> Solver | None:
+        """The paper's equations hold unless a subclass, a random lead time or a process departs."""
+        from jaxinv.models.backorder.exact.solver import NetStockSolver  # written for this class
+
+        has_own_limits = any(getattr(type(self), x) is not getattr(System, x) for x in LIMITS)
+        if has_own_limits or self.extras - {ORDER_COST, LOTS, SEASON}:
+            return None
+        return cast(Solver, NetStockSolver(self))
+
     def policy_families(self) -> Mapping[str, type[Policy]]:
         from jaxinv.models.backorder.rules import FAMILIES  # which are written for this class
 
@@ -159,8 +185,10 @@ class System(Model[State, Array]):
             warn("stock is so cheap that stock-outs are too rare to simulate: the level may be low")
 
     def search_scales(self) -> SearchScales:
-        odds = float(unserved_cost(self) / self.holding) if self.holding else 0.0
-        return SearchScales(float(self.time_scale), odds, bool(self.extras & {ORDER_COST, LOTS}))
+        xp = array_module(self)
+        odds = xp.where(self.holding > 0, unserved_cost(self) / xp.maximum(self.holding, 1e-30), 0)
+        in_lots = bool(self.extras & {ORDER_COST, LOTS})
+        return SearchScales(self.time_scale, odds, in_lots, self.lead_time, self.holding)
 
     def priced_for(self, fill_rate: float) -> Self:
         dear = self.holding * fill_rate / (1 - fill_rate) / 2

@@ -18,11 +18,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from jaxinv.core.checks import array_module
 from jaxinv.core.pytree import Pytree, static
-from jaxinv.simulate.tracing import Trace, leading_to, literal_value, variables
+from jaxinv.simulate.tracing import Trace, leading_to, run, variables
 from jaxinv.simulate.tuning import compiler, scalars
 from jaxinv.simulate.tuning.intervals import INT16, Interval
 from jaxinv.simulate.tuning.scalars import Rewriter, Scalar, Value
@@ -216,12 +216,10 @@ class Rewritten(Form):
         kept = [x for equation in early for x in equation.outvars if x in read_late]
 
         def run_early(*given: Array) -> list[Array]:
-            found = _evaluated(early, dict(zip(inputs, given, strict=True)))
-            return [found[x] for x in kept]
+            return list(map(run(early, dict(zip(inputs, given, strict=True))), kept))
 
         values |= zip(kept, compiler.stored(run_early, *(values[x] for x in inputs)), strict=True)
-        values = _evaluated(late, values)
-        results = [_read(values, x) for x in jaxpr.outvars]
+        results = list(map(run(late, values), jaxpr.outvars))
         return jax.tree.unflatten(jax.tree.structure(self._trace.outputs), results)
 
 
@@ -267,16 +265,3 @@ def _held(value: Value, like: Array, narrowed: Callable[[Scalar], Array | None])
 
 def _operands(steps: Sequence[JaxprEqn]) -> set[object]:
     return {x for step in steps for x in variables(step.invars)}
-
-
-def _read(values: dict[object, Array], atom: object) -> Array:
-    return literal_value(atom) if isinstance(atom, Literal) else values[atom]
-
-
-def _evaluated(steps: Sequence[JaxprEqn], values: dict[object, Array]) -> dict[object, Array]:
-    for step in steps:
-        results = step.primitive.bind(*(_read(values, x) for x in step.invars), **step.params)
-        values |= zip(
-            step.outvars, results if step.primitive.multiple_results else [results], strict=True
-        )
-    return values

@@ -13,8 +13,8 @@ from jax import Array
 from jaxinv.core.checks import MAX_UNITS, Number, check_range, needs_values
 from jaxinv.core.demand import Demand
 from jaxinv.core.display import Frame, briefly, numbers_of
-from jaxinv.exact.period import in_float64, left_and_short
 from jaxinv.models.backorder import BaseStock, System
+from jaxinv.models.backorder.exact.period import in_float64, left_and_short
 from jaxinv.models.backorder.prices import profit_of, unserved_cost
 from jaxinv.models.backorder.system import check_suits
 from jaxinv.simulate import evaluate

@@ -9,25 +9,12 @@ import jax
 import numpy as np
 
 from jaxinv.core.demand import Demand
+from jaxinv.exact.outcomes import binomial_pmf
 from jaxinv.models.backorder import System
-
-EXACT_MEMORY = 4 * 2**30  # bytes
-
-
-class TooLargeError(ValueError):
-    """The problem does not fit the memory allowed."""
 
 
 def in_float64(system: System) -> System:
     return jax.tree.map(lambda x: np.asarray(x, float) if np.ndim(x) else float(x), system)
-
-
-def check_memory(what: str, states: float, needed: float, memory: int, instead: str) -> None:
-    if needed > memory:
-        raise TooLargeError(
-            f"{what} has about {states:.3g} states and needs {needed / 2**30:.3g} GB, "
-            f"more than the {memory / 2**30:.3g} GB allowed; use {instead}"
-        )
 
 
 def left_and_short(demand: Demand, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +27,7 @@ def left_and_short(demand: Demand, levels: np.ndarray) -> tuple[np.ndarray, np.n
 class Period(NamedTuple):
     matrix: np.ndarray  # [supply, net]: the chance of closing with that net stock
     dropped: np.ndarray  # [supply]: expected customers cut from a queue past the range
+    cut: np.ndarray  # [supply]: the chance of such a queue
 
 
 def period_bytes(demand: Demand, supplies: range) -> float:
@@ -58,18 +46,12 @@ def period_matrix(demand: Demand, patience: float, net: range) -> Period:
     is_short = after_demand < 0
     unserved, stay = -after_demand[is_short], np.arange(longest + 1)
     staying = binomial_pmf(stay, unserved[:, None], patience)
-    staying[:, -1] += np.where(unserved > longest, np.maximum(1 - staying.sum(1), 0), 0)
+    longer = np.where(unserved > longest, np.maximum(1 - staying.sum(1), 0), 0)
+    staying[:, -1] += longer
     dropped = np.where(unserved > longest, np.maximum(patience * unserved - staying @ stay, 0), 0)
 
     matrix = np.zeros((len(net), len(net)))
     matrix[:, longest:] = chance[:, ~is_short]
     matrix[:, longest::-1] += chance[:, is_short] @ staying
-    return Period(matrix / matrix.sum(1, keepdims=True), chance[:, is_short] @ dropped)
-
-
-def binomial_pmf(k: np.ndarray, n: np.ndarray, p: float) -> np.ndarray:
-    from scipy.special import gammaln, xlog1py, xlogy  # slow to load, and most commands need none
-
-    rest = np.maximum(n - k, 0)
-    ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(rest + 1)
-    return np.exp(np.where(k <= n, ways + xlogy(k, p) + xlog1py(rest, -p), -np.inf))
+    short = chance[:, is_short]
+    return Period(matrix / matrix.sum(1, keepdims=True), short @ dropped, short @ longer)

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 from jaxinv.core.demand import Demand
-from jaxinv.exact.period import left_and_short, period_matrix
 from jaxinv.models.backorder import System
+from jaxinv.models.backorder.exact.period import left_and_short, period_matrix
 from jaxinv.models.backorder.prices import cost_of
 from jaxinv.simulate import tuning
 from jaxinv.simulate.workers import core_count
@@ -48,6 +48,7 @@ class Stage(NamedTuple):
     cut: np.ndarray  # [y]: the part of that cost which is for customers cut from the queue
     excess: np.ndarray  # the charge for 1, 2, ... units past the top
     ordering: np.ndarray  # the cost of each size
+    cut_chance: np.ndarray  # [y]: that the queue is cut
 
     @classmethod
     def of(cls, system: System, box: Box, demand: Demand, is_last: bool = False) -> "Stage":
@@ -61,7 +62,7 @@ class Stage(NamedTuple):
         excess = holding * (1 + len(box.net) / system.demand.mean) * np.arange(1, box.sizes[-1] + 1)
         ordering = np.array(cost_of(system, 0, 0, 0, 1.0 * (sizes > 0)))
         ordering[(sizes > 0) & (sizes < system.min_order)] = BARRED
-        return cls(period.matrix, cost, cut, np.asarray(excess), ordering)
+        return cls(period.matrix, cost, cut, np.asarray(excess), ordering, period.cut)
 
 
 def _least(costs: np.ndarray) -> Tables:

@@ -1,0 +1,13 @@
+from .chain import stationary as stationary
+from .control import solve as solve
+from .gaps import Gap as Gap
+from .gaps import optimality_gap as optimality_gap
+from .memory import TooLargeError as TooLargeError
+from .paper import Bounds as Bounds
+from .paper import backlog_level as backlog_level
+from .paper import backlog_profit as backlog_profit
+from .paper import bounds as bounds
+from .paper import distance_to_stationarity as distance_to_stationarity
+from .paper import zero_lead_level as zero_lead_level
+from .results import Solution as Solution
+from .results import Stationary as Stationary

@@ -1,0 +1,70 @@
+"""The policy that the general solver finds: an action for each state."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv.core.agent import Agent, Memory
+from jaxinv.core.checks import Values
+from jaxinv.core.model import Counts, Model
+from jaxinv.core.policy import Policy
+from jaxinv.simulate.limits import Box, flattened
+from jaxinv.simulate.outline import Tree
+
+
+class StateTable(Policy):
+    """Look the action up. A state outside the limits gets that of the nearest one inside.
+
+    It sees the whole state, whatever the model's `observe` hides. If the state does not tell the
+    place in the season, or in a finite horizon, it counts the periods of a run itself.
+
+    Attributes:
+        choices: `(rows, states)`: numbers of actions. The rows take turns, over and over.
+        actions: all the actions, along the first axis of each array.
+        box: the limits of the state, which give each state its column.
+        periods_a_row: how long each row lasts.
+    """
+
+    is_grid: ClassVar[bool] = False
+    choices: Values
+    actions: Tree
+    box: Box
+    periods_a_row: int = 1
+
+    def order(self, state: Tree, period: int | Array | None = None) -> Tree:
+        """The action in a state. A table of several rows needs the `period` too, from 0."""
+        if period is None and len(self.choices) > 1:
+            raise ValueError("this table depends on the period, which the state does not hold")
+        numbers = flattened(state)
+        if numbers.shape != self.box.low.shape:
+            raise ValueError(
+                f"this table was made for a state of {len(self.box.low)} numbers, "
+                f"not {len(numbers)}"
+            )
+        row = 0 if period is None else period // self.periods_a_row % len(self.choices)
+        choice = jnp.asarray(self.choices)[row, self.box.place_of(numbers)]
+        return jax.tree.map(lambda x: jnp.asarray(x)[choice], self.actions)
+
+    def _own_agent(self) -> Agent:
+        return LookingUp(self)
+
+
+class LookingUp(Agent[Tree]):
+    """Its memory is the period, if the table needs that."""
+
+    table: StateTable
+
+    def init(self, key: Array) -> Memory:
+        return np.int32(0) if len(self.table.choices) > 1 else None
+
+    def view(self, model: Model, state: Tree) -> Tree:
+        return state
+
+    def act(self, memory: Memory, seen: Tree) -> Tree:
+        return self.table.order(seen, memory)  # type: ignore[arg-type]
+
+    def update(self, memory: Memory, state: Tree, counts: Counts) -> Memory:
+        return jax.tree.map(lambda period: period + 1, memory)
