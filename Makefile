@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Packages are installed uncompiled, which is quicker; each module is compiled once, when first used.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-slow lint docs ppo experiments benchmarks peers
 

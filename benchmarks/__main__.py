@@ -23,6 +23,8 @@ BENCHMARKS = {
     "dynaplex": "rivals",
     "stockpyl": "rivals",
     "mdpax": "rivals",
+    "mdpax_perishable": "rivals",
+    "release_solve": "release",
     "h100": "rivals",
     "large_solve": "methods",
     "time_to_solution": "methods",

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxinv as ji
 from benchmarks.engine import OPTIMIZE, Q, S, command_seconds, run, system
-from benchmarks.methods import cold_study
+from benchmarks.methods import cold_solve, cold_study
 from benchmarks.timing import in_new_process, new_process, timed
 
 ROUNDS = 15
@@ -56,6 +56,28 @@ def make_run() -> float:
 
 def study() -> float:
     return cold_study("poisson:10", 6, "sq")["seconds"]
+
+
+def solver(lead_time: int) -> float:
+    return min(cold_solve(lead_time, 1e-6)["seconds"] for _ in range(3))
+
+
+def solve_command(options: str) -> list[float]:
+    return command_seconds(*[f"-m jaxinv solve --patience 0.7 --price 4 {options}"] * 2)
+
+
+def release_solve() -> dict:
+    """`System`'s solver; and the whole command, on a new cache and then again. Medians of three."""
+
+    def ratio(function: str, argument: object) -> list[float] | float:
+        call = partial(in_new_process, __name__, function, argument)
+        return np.median([np.divide(call(release=True), call()) for _ in range(3)], 0).tolist()
+
+    commands = [f"--demand poisson:10 --lead-time {x}" for x in (2, 4)]
+    return {
+        "solver": {f"lead time {x}": ratio("solver", x) for x in (2, 4)},
+        "command": {x: ratio("solve_command", x) for x in commands},
+    }
 
 
 def release() -> dict:

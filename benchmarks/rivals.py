@@ -11,16 +11,16 @@ import jax
 import numpy as np
 
 import jaxinv as ji
-from benchmarks.timing import best_times
+from benchmarks.timing import best_times, in_new_process
 
 HERE = Path(__file__).parent
 
 
-def _peer(name: str, *arguments: Any) -> dict:
+def _peer(name: str, *arguments: Any, script: str = "") -> dict:
     python = HERE.parent / ".peers" / name / "bin" / "python"
     if not python.exists():
         raise SystemExit(f"{name} is not installed: run `make peers`")
-    command = [python, HERE / "peers" / f"run_{name}.py", json.dumps(arguments)]
+    command = [python, HERE / "peers" / f"run_{script or name}.py", json.dumps(arguments)]
     plain = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     return json.loads(subprocess.check_output(command, env=plain).splitlines()[-1])  # type: ignore[arg-type]
 
@@ -71,6 +71,21 @@ def mdpax() -> dict:
         "theirs": theirs,
         "ratio": theirs["seconds"] / seconds,
     }
+
+
+def mdpax_perishable() -> dict:
+    """The general solver, on mdpax's own problem. Both run to a span of 1e-6."""
+
+    def versus(*problem: Any) -> dict:
+        ours = in_new_process("benchmarks.perishable", "solved", *problem)
+        theirs = _peer("mdpax", *problem, script="mdpax_perishable")
+        return ours | {
+            "theirs": theirs,
+            "ratio": {x: theirs[x] / ours[x] for x in ("cold", "warm")},
+        }
+
+    problems = (2, 1, "lifo"), (3, 1, "fifo"), (3, 2, "lifo"), (4, 2, "fifo")
+    return {"shelf life {}, lead time {}, {}".format(*x): versus(*x) for x in problems}
 
 
 def h100() -> dict:

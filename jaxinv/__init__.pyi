@@ -37,9 +37,6 @@ from .models.backorder import Reorder as Reorder
 from .models.backorder import SeasonalBaseStock as SeasonalBaseStock
 from .models.backorder import State as State
 from .models.backorder import System as System
-from .models.backorder import load_policy as load_policy
-from .models.backorder import parse_policy as parse_policy
-from .models.backorder import save_policy as save_policy
 from .models.backorder import step as step
 from .models.backorder.setting import Observation as Observation
 from .models.backorder.setting import Setting as Setting
@@ -49,16 +46,16 @@ from .plan.backtest import Backtest as Backtest
 from .plan.contest import ItemReplay as ItemReplay
 from .plan.items import ItemFit as ItemFit
 from .plan.orders import ItemPlan as ItemPlan
-from .relax.gradient import gradient_search as gradient_search
-from .relax.neural import train_neural as train_neural
-from .relax.relaxation import relaxed_profit as relaxed_profit
+from .relax.profit import relaxed_profit as relaxed_profit
 from .sales import backtest_orders as backtest_orders
 from .sales import fit_sales as fit_sales
 from .sales import forecast_orders as forecast_orders
 from .sales import plan_orders as plan_orders
+from .search.gradient import gradient_search as gradient_search
 from .search.grid import Surface as Surface
 from .search.grid import grid_search as grid_search
 from .search.grid import profit_surface as profit_surface
+from .search.neural import train_neural as train_neural
 from .search.scoring import SearchResult as SearchResult
 from .search.scoring import loss_pct as loss_pct
 from .simulate import Difference as Difference
@@ -67,6 +64,9 @@ from .simulate import Trajectory as Trajectory
 from .simulate import compare as compare
 from .simulate import evaluate as evaluate
 from .simulate import rollout as rollout
+from .storage import load_policy as load_policy
+from .storage import parse_policy as parse_policy
+from .storage import save_policy as save_policy
 from .tables.read import read_sales as read_sales
 
 __version__: str

@@ -1,9 +1,13 @@
+import subprocess
+import sys
+
 import gymnasium
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from models import DualIndex, Express, Milk
 from reference import system
 from scipy import stats
 from test_extras import EVERYTHING, Moods
@@ -75,3 +79,84 @@ def test_an_agent_outside_jax_is_a_policy_too():
     agent = env.as_policy(lambda seen: base_stock(seen, 999), jittable=False)
     assert ji.stationary(system(), agent).profit == ji.stationary(system(), ji.BaseStock(29)).profit
     assert jnp.isnan(jax.jit(env.step)(key := jax.random.key(0), env.reset(key)[1], 2.5)[2])
+
+
+def played(envs, actions, **reset):
+    yield envs.reset(**reset)[0]
+    for action in actions:
+        yield envs.step(action)[:4]
+
+
+def test_the_vector_environment_is_so_many_single_ones():
+    options = dict(system=Express(), max_episode_steps=3)
+    ours, theirs = (gymnasium.make_vec(NAME, 3, mode, **options) for mode in (None, "sync"))
+    ours.action_space.seed(0)
+    actions = [ours.action_space.sample() for _ in range(9)]
+    mask = np.array([False, True, False])
+    for seed, chosen in (5, None), ([7, 1, 7], None), (None, mask), ([None, 4, None], mask):
+        runs = [
+            list(
+                played(
+                    x, actions, seed=seed, options={} if chosen is None else {"reset_mask": chosen}
+                )
+            )
+            for x in (ours, theirs)
+        ]
+        jax.tree.map(np.testing.assert_array_equal, *runs)
+    assert runs[0][-1][3].tolist() != [runs[0][-1][3][0]] * 3  # they are out of step
+    with pytest.raises(ValueError, match="needs 3"):
+        ours.reset(seed=[1, 2])
+
+
+@pytest.mark.parametrize(
+    ("options", "length"),
+    [({}, 1_000), ({"max_episode_steps": 1_020}, 1_020), ({"max_steps": 1_010}, 1_010)],
+)
+def test_the_length_of_an_episode(options, length):
+    env = gymnasium.make(NAME, system=Milk(), **options)
+    env.reset(seed=0)
+    assert next(t for t in range(1, 2_000) if env.step(3)[3]) == length
+
+
+ASYNC = """
+import gymnasium, jaxinv as ji, jaxinv.envs
+
+class Own(ji.Model):
+    p: float
+    def init(self): return 0
+    def step(self, state, order, chance): return order, {"kept": chance.thin(state, self.p)}
+    def prices(self): return {"kept": 1.0}
+    def action_limits(self): return 0, 500
+
+rewards = []
+for mode in "async", None:
+    envs = gymnasium.make_vec("jaxinv/Model-v0", 2, mode, system=Own(0.5))
+    envs.reset(seed=3), envs.step([500, 40])
+    rewards.append(envs.step([0, 0])[1].tolist())
+    envs.close()
+assert rewards[0] == rewards[1] and 200 < rewards[0][0] < 300, rewards
+"""
+
+
+def test_forked_workers_do_not_hang():
+    subprocess.run([sys.executable, "-c", ASYNC], check=True, timeout=200)
+
+
+def test_any_model_in_the_pure_environment(key):
+    env, rule = Env(Express(), max_steps=400), DualIndex(3, 8)
+
+    def act(seen):
+        return rule.order({"due": seen[0], "net": seen[1]})
+
+    def episode(key):
+        def one(now, _):
+            seen, state, reward, done, _ = env.step(key, now[1], act(now[0]))
+            return (seen, state), (reward, done)
+
+        return jax.lax.scan(one, env.reset(key), length=400)[1]
+
+    rewards, done = jax.vmap(episode)(jax.random.split(key, 64))
+    means, truth = rewards[:, 50:].mean(1), ji.stationary(Express(), rule).profit
+    assert abs(means.mean() - truth) < 4 * stats.sem(means) and done.sum(1).tolist() == [1] * 64
+    assert ji.stationary(Express(), env.as_policy(act)).profit == pytest.approx(truth)
+    check_env(gymnasium.make(NAME, system=Express()).unwrapped)

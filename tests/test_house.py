@@ -15,8 +15,8 @@ import jaxinv as ji
 
 ROOT = Path(__file__).parents[1]
 SOURCES = {x: ast.parse(x.read_text("utf-8")) for x in (ROOT / "jaxinv").rglob("*.py")}
-LAYERS = "history tables core demand simulate relax exact search models fit learn plan sales envs"
-LAYERS += " plots cli"
+LAYERS = "history tables core demand simulate relax exact search models storage fit"
+LAYERS += " learn plan sales envs plots cli"
 
 
 def test_imports_run_downward():

@@ -169,7 +169,7 @@ def bounds(options: Namespace) -> Report:
 
 
 def solve(options: Namespace) -> Report:
-    from jaxinv.exact import optimality_gap
+    from jaxinv.models.backorder.exact.rivals import simple_rules
 
     system = system_of(options)
     check_outputs(options)
@@ -195,11 +195,8 @@ def solve(options: Namespace) -> Report:
         totals = [[f"total {x}", number(data[f"total_{x}"], digits=6)] for x in ("profit", "cost")]
         return Report(data, table([*totals, summary[-1]]), _saving(options, best.policy))
     rows = [["best simple policy", "profit", "gap (%)"]]
-    in_lots = system.supplier.charges or system.supplier.has_lots
-    for family in ("base-stock", "sq", *["min-max"] * in_lots):
-        policy = _by_grid(options, system, family)[0].policy
-        gap = optimality_gap(scoring_key_of(options), system, best, policy)
-        data[family.replace("-", "_")] = {"policy": policy.spec, **gap._asdict()}
+    for policy, gap in simple_rules(key_of(options), scoring_key_of(options), system, best):
+        data[policy.family.replace("-", "_")] = {"policy": policy.spec, **gap._asdict()}
         rows.append(
             [policy.spec, number(gap.profit), number(gap.gap_pct, gap.gap_stderr or None, 3)]
         )

@@ -20,6 +20,7 @@ T = TypeVar("T")
 # Code that runs on NumPy while values are known, and on JAX once traced, is said to return `Array`.
 Number: TypeAlias = float | np.number | np.ndarray | Array  # or an array of them
 Values: TypeAlias = np.ndarray | Array
+Flag: TypeAlias = bool | np.bool_ | np.ndarray | Array  # which may be traced
 Given: TypeAlias = Number | Sequence[Number]  # by a user, and yet to be checked
 Progress: TypeAlias = Callable[[int], object]  # is told how much was done since its last call
 
@@ -75,6 +76,11 @@ def as_type_of(x: Number, like: jax.ShapeDtypeStruct | Array) -> Array:
     if jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key):
         return cast(Array, x)
     return array_module(x).asarray(x).astype(like.dtype)
+
+
+def frozen(tree: T) -> T:
+    """The same values, with no derivative. Known ones stay known under a caller's `jit`."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def array_module(*trees: object) -> ModuleType:

@@ -1,14 +1,15 @@
 """A class of policies as the searches and the learners see it: a vector of whole numbers."""
 
 import dataclasses
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import MAX_UNITS, Values, array_module
+from jaxinv.core.checks import MAX_UNITS, Given, Values, array_module, as_values, is_traced
 from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import unchecked
@@ -21,32 +22,52 @@ class Family(NamedTuple):
 
     kind: type[Policy]
     names: tuple[str, ...]
-    least: tuple[int, ...]  # 0, unless its range or its own bounds start below that, or at 1
+    shapes: tuple[tuple[int, ...], ...]
+    least: tuple[int, ...]  # of each number: 0, unless its range or its bounds start below, or at 1
     fixed: tuple[tuple[str, Hashable], ...]
 
     @classmethod
     @jax.ensure_compile_time_eval()  # learners ask while they are being traced
-    def of(cls, given: "str | type[Policy] | Policy", model: Model) -> "Family":
-        """From a name that the model knows, a class, or a policy whose other fields are kept."""
+    def of(
+        cls, given: "str | type[Policy] | Policy", model: Model, to_descend: bool = False
+    ) -> "Family":
+        """From a name that the model knows, a class, or a policy whose other fields are kept.
+
+        Only a family `to_descend` may be too wide for a grid.
+        """
         named = model.policy_families()
         given = named.get(given, given) if isinstance(given, str) else given
         kind = given if isinstance(given, type) else type(given)
         if not issubclass(kind, Policy):
             known = "a class of policies" + f" or one of {', '.join(named)}" * bool(named)
             raise ValueError(f"the family must be {known}, not {given!r}")
+        if to_descend and (wider := kind.gradient_family(model)) is not kind:
+            given = kind = wider
         ranges, fields = kind.search_ranges(model), [x.name for x in dataclasses.fields(kind)]
         kept = [x for x in fields if x not in ranges and hasattr(given, x)]
         fixed = tuple((x, getattr(given, x)) for x in kept)
-        if len(ranges) + len(fixed) != len(fields) or not 1 <= len(ranges) <= MOST_PARAMETERS:
+        if len(ranges) + len(fixed) != len(fields) or not ranges:
             raise ValueError(
-                f"{kind.__name__}.search_ranges must name 1 to {MOST_PARAMETERS} of the fields "
-                f"{fields}, with all that have no default, not {list(ranges)}"
+                f"{kind.__name__}.search_ranges must name some of the fields {fields}, with all "
+                f"that have no default, not {list(ranges)}"
             )
         names = tuple(x for x in fields if x in ranges)
+        shapes = tuple(
+            np.broadcast_shapes(*(np.shape(as_values(y)) for y in ranges[x])) for x in names
+        )
         bounds = unchecked(kind, dict(fixed) | dict.fromkeys(names, 1))._field_bounds()
-        lows = (-1 if bounds.get(x, (0,))[0] < 0 else ranges[x][0] for x in names)
-        least = tuple(-MAX_UNITS if x < 0 else int(isinstance(x, int) and x == 1) for x in lows)
-        family = cls(kind, names, least, fixed)
+        least = [_least(bounds.get(x, (0,))[0], ranges[x][0]) for x in names]
+        each = np.repeat(least, list(map(math.prod, shapes)))
+        family = cls(kind, names, shapes, tuple(each.tolist()), fixed)
+        if family.is_wide and not to_descend:
+            raise ValueError(
+                f"a grid spans 1 to {MOST_PARAMETERS} single numbers, and "
+                f"{kind.__name__}.search_ranges has more, or arrays: use gradient_search"
+            )
+        if any(shapes) and kind.is_grid:
+            raise ValueError(f"{kind.__name__} has whole arrays as parameters: set is_grid = False")
+        if is_traced(ranges):
+            return family
         point = np.ceil(family.ranges(model)[1]).astype(int)
         try:
             built = family.policy(point)
@@ -60,25 +81,52 @@ class Family(NamedTuple):
     def name(self) -> str:
         return vars(self.kind).get("family", self.kind.__name__)
 
+    @property
+    def size(self) -> int:
+        """How many numbers its parameters hold."""
+        return len(self.least)
+
+    @property
+    def is_wide(self) -> bool:
+        return any(self.shapes) or self.size > MOST_PARAMETERS
+
+    def _vector(self, values: Mapping[str, Given]) -> Array:
+        xp, pairs = array_module(values), zip(self.names, self.shapes, strict=True)
+        parts = [xp.broadcast_to(xp.asarray(values[x], np.float32), shape) for x, shape in pairs]
+        return xp.concatenate([x.ravel() for x in parts])
+
     def ranges(self, model: Model) -> Array:
         """The low ends, and the high ones."""
         ranges = self.kind.search_ranges(model)
-        return array_module(ranges).array([ranges[x] for x in self.names], np.float32).T
+        ends = [self._vector({name: x[end] for name, x in ranges.items()}) for end in (0, 1)]
+        return array_module(ends).stack(ends)
 
     def guess(self, model: Model) -> Array:
-        guess = self.kind.first_guess(model)
-        return array_module(guess).array([guess[x] for x in self.names], np.float32)
+        return self._vector(self.kind.first_guess(model))
+
+    def _named(self, points: Values) -> dict[str, Values]:
+        fields, start = {}, 0
+        for name, shape in zip(self.names, self.shapes, strict=True):
+            own = slice(start, start := start + math.prod(shape))
+            fields[name] = points[..., own].reshape(points.shape[:-1] + shape)
+        return fields
 
     def grid(self, points: Values) -> Policy:
         """Unchecked, from parameters along the last axis."""
-        varied = {name: points[..., i] for i, name in enumerate(self.names)}
-        return unchecked(self.kind, dict(self.fixed) | varied)
+        return unchecked(self.kind, dict(self.fixed) | self._named(points))
 
     def policy(self, point: Values) -> Policy:
-        return self.kind(**dict(self.fixed), **dict(zip(self.names, point.tolist(), strict=True)))
+        fields = {name: x if x.ndim else x.item() for name, x in self._named(point).items()}
+        return self.kind(**dict(self.fixed), **fields)
 
     def point(self, policy: Policy) -> np.ndarray:
         return np.array([getattr(policy, name) for name in self.names])
+
+
+def _least(bound: float, low: Given) -> int:
+    if bound < 0 or (not is_traced(low) and np.min(np.asarray(low)) < 0):
+        return -MAX_UNITS
+    return int(isinstance(low, int) and low == 1)
 
 
 def spec_of(policy: Policy) -> str:

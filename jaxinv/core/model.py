@@ -12,7 +12,7 @@ from jax import Array
 from jaxinv.core.agent import Agent, PolicyAgent
 from jaxinv.core.chance import Chance
 from jaxinv.core.changing import Recorded
-from jaxinv.core.checks import Number, Progress, Values, array_module, as_values
+from jaxinv.core.checks import Flag, Number, Progress, Values, array_module, as_values
 from jaxinv.core.demand import Demand
 from jaxinv.core.learner import Learner
 from jaxinv.core.policy import Policy
@@ -33,7 +33,7 @@ class SearchScales(NamedTuple):
 
     time_scale: Number = 1.0  # periods in which the state forgets a shock
     shortage_odds: Number = 1.0  # periods for each stock-out, under a good policy
-    orders_in_lots: bool = False  # profit then jumps with the order, and has no useful slope
+    orders_in_lots: Flag = False  # profit then jumps with the order: it has no useful slope
     delay: int | None = None  # periods until an action has told; by default, the state's size
     unit_cost: Number | None = None  # of a unit too many in stock; by default, the least price
 
@@ -118,6 +118,14 @@ class Model(Pytree, Generic[S, A]):
     def observe(self, state: S) -> object:
         """What a policy sees of `state`; by default, all of it."""
         return state
+
+    def observation(self, seen: S, show_queue: bool) -> object:
+        """What an environment shows, from what `observe` does; by default, all of that.
+
+        Its numbers are laid end to end, and Gymnasium is told if all are unsigned. Without
+        `show_queue`, a model may leave out what a real shop could not see.
+        """
+        return seen
 
     def state_limits(self) -> tuple[S, S] | None:
         """The lowest and the highest state worth considering. A simulation does not ask.
@@ -217,6 +225,13 @@ class Model(Pytree, Generic[S, A]):
     def search_scales(self) -> SearchScales:
         """How slow the system is, and how rare its stock-outs."""
         return SearchScales()
+
+    def neural_policy(self, key: Array, hidden: tuple[int, ...]) -> Policy | None:
+        """An untrained network that suits the model; by default, one is made from its limits.
+
+        `train_neural` trains its field `layers`, by the gradient of its `relaxed_order`.
+        """
+        return None
 
     def priced_for(self, fill_rate: float) -> Self:
         """The model with shortage so dear that about this share is served at once, for ranges."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxinv.core.checks import Number
+from jaxinv.core.checks import Number, as_values
 from jaxinv.core.grid import grid_shape, roles_of
 from jaxinv.core.pytree import Pytree
 
@@ -77,7 +77,13 @@ class Policy(Pytree, Generic[V, M]):
 
     @classmethod
     def first_guess(cls, system: M) -> Mapping[str, Number]:
-        return {name: (low + high) / 2 for name, (low, high) in cls.search_ranges(system).items()}
+        ranges = cls.search_ranges(system).items()
+        return {name: (as_values(low) + as_values(high)) / 2 for name, (low, high) in ranges}
+
+    @classmethod
+    def gradient_family(cls, system: M) -> "type[Policy]":
+        """What a gradient search looks among when it is asked for this class: it may be wider."""
+        return cls
 
     def overshoot(self, state: V) -> Array:
         """How far the inventory position is above the policy's level; 0 if it has none."""

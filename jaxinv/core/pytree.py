@@ -43,6 +43,8 @@ class Pytree:
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
 
+    _static_names: ClassVar[list[str]]
+    _leaf_names: ClassVar[list[str]]
     _field_owner = ""  # follows a field's name in a message
 
     def __init_subclass__(cls) -> None:
@@ -51,18 +53,22 @@ class Pytree:
             if inspect.isroutine(getattr(cls, name, None)):  # an inherited method is no default
                 setattr(cls, name, dataclasses.field())
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
-        fixed = [field.name for field in fields if field.metadata.get("static")]
-        leaves = [field.name for field in fields if field.name not in fixed]
+        # On the class, so that one which cloudpickle rebuilds in another process gets them too.
+        cls._static_names = [field.name for field in fields if field.metadata.get("static")]
+        cls._leaf_names = [field.name for field in fields if field.name not in cls._static_names]
 
         def flatten(tree: Self) -> tuple[list[object], tuple[Hashable, ...]]:
-            return [getattr(tree, x) for x in leaves], tuple([getattr(tree, x) for x in fixed])
+            statics = tuple([getattr(tree, x) for x in cls._static_names])
+            return [getattr(tree, x) for x in cls._leaf_names], statics
 
         def with_keys(tree: Self) -> tuple[Iterable[tuple[Hashable, object]], Hashable]:
             children, statics = flatten(tree)
-            return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), statics
+            keys = map(jax.tree_util.GetAttrKey, cls._leaf_names)
+            return list(zip(keys, children, strict=True)), statics
 
         def unflatten(statics: Any, children: Iterable[object]) -> Pytree:
-            return unchecked(cls, dict(zip(fixed + leaves, (*statics, *children), strict=True)))
+            names = cls._static_names + cls._leaf_names
+            return unchecked(cls, dict(zip(names, (*statics, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 

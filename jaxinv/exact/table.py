@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.agent import Agent, Memory
-from jaxinv.core.checks import Values
+from jaxinv.core.checks import MAX_PERIODS, Values, check_count, check_range, check_shape
 from jaxinv.core.model import Counts, Model
 from jaxinv.core.policy import Policy
 from jaxinv.simulate.limits import Box, flattened
@@ -33,6 +33,12 @@ class StateTable(Policy):
     actions: Tree
     box: Box
     periods_a_row: int = 1
+
+    def __post_init__(self) -> None:
+        count = min(map(len, jax.tree.leaves(self.actions)), default=0)
+        check_shape("a table needs a column for each state", self.choices, None, int(self.box.size))
+        check_range("a choice in the table", [self.choices.min(), self.choices.max()], 0, count - 1)
+        check_count("periods_a_row", self.periods_a_row, 1, MAX_PERIODS)
 
     def order(self, state: Tree, period: int | Array | None = None) -> Tree:
         """The action in a state. A table of several rows needs the `period` too, from 0."""

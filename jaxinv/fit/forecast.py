@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxinv.core.checks import Number, Values
+from jaxinv.search.descent import Descent, descend
 from jaxinv.simulate import tuning
 
 MEMORIES = np.array([0.5, 0.8, 0.9, 0.95, 0.98, 0.998], np.float32)[:, None]
@@ -191,20 +192,14 @@ def descended(
     batches = np.concatenate([rng.permutation(count) for _ in range(steps)])[: steps * size]
     optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps, 0.05), b1=0.8, b2=0.98)
 
-    def step(
-        now: tuple[Array, optax.OptState], some: Array
-    ) -> tuple[tuple[Array, optax.OptState], None]:
-        flat, state = now
-        with jax.numpy_dtype_promotion("standard"):
-            updates, state = optimizer.update(
-                jax.grad(lambda x: loss(rebuilt(x), some))(flat), state
-            )
-        return (flat + updates, state), None
-
     flat, rebuilt = ravel_pytree(start)  # one array makes for few kernels
-    return rebuilt(
-        lax.scan(step, (flat, optimizer.init(flat)), jnp.int32(batches.reshape(-1, size)))[0][0]
+    end, _ = descend(
+        lambda x, _, some: (loss(rebuilt(x), some), None),
+        optimizer,
+        Descent.begun(flat, optimizer),
+        jnp.int32(batches.reshape(-1, size)),
     )
+    return rebuilt(end.parameters)
 
 
 @tuning.compiled

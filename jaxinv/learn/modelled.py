@@ -17,16 +17,17 @@ from jaxinv.fit.estimate import Estimate, estimate, lot_for, plausible_models
 from jaxinv.fit.likelihood import Log, as_log
 from jaxinv.fit.shape import curve, moments
 from jaxinv.learn.choice import best_bound
-from jaxinv.learn.fitted import averages_under
-from jaxinv.models.backorder import System
+from jaxinv.models.backorder import State, System
 from jaxinv.models.backorder.agents import Blind
 from jaxinv.models.backorder.rules import family_of
 from jaxinv.models.backorder.setting import Observation, Setting, Shelf
 from jaxinv.models.backorder.system import MOST_PATIENT
-from jaxinv.relax.descent import Chart, Descent, Objective
-from jaxinv.relax.differences import has_gradients, probes, slopes
-from jaxinv.relax.relaxation import relaxed_sampler
+from jaxinv.search.descent import Descent, descend
+from jaxinv.search.objective import Objective, family_smoothness
+from jaxinv.search.scaling import Scaling
 from jaxinv.simulate import tuning
+from jaxinv.simulate.job import Job
+from jaxinv.simulate.outline import Tree
 
 SAFETY = 3.3  # square roots of the mean, between it and the end of the range
 SIGHT = 15  # times the root of the time: periods with stock to be seen before it may give up
@@ -159,7 +160,7 @@ class GridUCB(_Modelled):
 
 
 class GradientLearner(_Modelled):
-    """Take `steps` gradient steps on the relaxation of the fitted model in each epoch.
+    """Take `steps` steps of gradient search on the fitted model in each epoch.
 
     It draws demand from the model one standard error above the fit, to keep demand in sight.
     """
@@ -172,39 +173,38 @@ class GradientLearner(_Modelled):
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Ledger) -> Array:
         system = _system(setting, plausible_models(fitted)[0][0], fitted.patience)
-        chart = Chart.of(system, family := family_of(setting.family))
+        scaling = Scaling.of(system, family := family_of(setting.family))
         most = np.array(setting.limits, np.float32)
-        is_smooth = has_gradients(setting.supplier, family, setting.lead_time)
+        job = Job.of(
+            key, system, State(0, 0, jnp.full(system.lead_time, jnp.int32(system.demand.mean)))
+        )
+        smoothness = family_smoothness(job, family)
+        jumps = smoothness.jumps or setting.supplier.charges or setting.supplier.has_lots
+        by_differences = jumps or smoothness.has_threshold
+        # Policies that jump fall out of step, and need long paths.
+        objective = Objective.of(job, 512, 4) if jumps else Objective.of(job, 48, 32)
         # Steps shrink as the fit firms up.
         rate = jnp.clip(1.5 / jnp.sqrt(jnp.float32(memory.time)), 0.03, 0.4)
         decay = optax.linear_schedule(1.0, 0.2, self.steps)
         optimizer = optax.adam(lambda count: rate * jnp.float32(decay(count)), b1=0.5, b2=0.9)
 
         def within(x: Array) -> Array:
-            return chart.clip(jnp.maximum(x, -chart.origin / chart.unit), most)
+            return scaling.clip(jnp.maximum(x, -scaling.origin / scaling.unit), most)
 
-        objective = Objective(
-            relaxed_sampler(key, system),
-            system,
-            lambda x: Blind(family.grid(chart.in_units(x))),
-            within,
-            48,
-            32,
-        )
+        def build(point: Array) -> Blind:
+            return Blind(family.grid(point))
 
-        def step(now: Descent, count: Array) -> tuple[Descent, Array]:
-            if is_smooth:
-                after, _ = objective.step(now, optimizer, count, 0.15)
-            else:
-                points = probes(chart, now.parameters, 0.3)
-                own, policies = jax.random.fold_in(key, count), Blind(family.grid(points))
-                profits = averages_under(own, system, policies, jnp.int32(1_000))[0]
-                updates, state = optimizer.update(slopes(chart, points, -profits), now.optimizer)
-                after = now._replace(parameters=within(now.parameters + updates), optimizer=state)
-            return after, after.parameters
+        def loss(x: Array, states: Tree, count: Array) -> tuple[Array, Tree]:
+            if by_differences:
+                return objective.by_differences(build, scaling, x, 0.3, states, count)
+            return objective.relaxed(build(scaling.in_units(x)), 0.15, states, count)
 
         # Far from the optimum a cap, or the level, has no gradient: keep both within reach.
-        x = jnp.clip((memory.belief.parameters - chart.origin) / chart.unit, -4, 4)
-        counts = jnp.arange(self.steps, dtype=jnp.int32)
-        _, path = lax.scan(step, objective.begin(within(x), optimizer), counts)
-        return chart.in_units(path[-1 - self.steps // 3 :].mean(0))
+        x = jnp.clip((memory.belief.parameters - scaling.origin) / scaling.unit, -4, 4)
+        states = objective.first_states(2 * family.size if by_differences else None)
+        start, counts = (
+            Descent.begun(within(x), optimizer, states),
+            np.arange(self.steps, dtype=np.int32),
+        )
+        path = descend(loss, optimizer, start, counts, within)[1].parameters
+        return scaling.in_units(path[-1 - self.steps // 3 :].mean(0))

@@ -15,7 +15,7 @@ from jaxinv.fit.forecast import Forecast, descended
 from jaxinv.models.backorder.prices import cost_of
 from jaxinv.plan.rule import Need, Stock, need_of, served, shortfall, whole
 from jaxinv.plan.terms import Terms
-from jaxinv.relax.relaxation import Smooth
+from jaxinv.relax.kinks import Smooth
 from jaxinv.simulate import tuning
 
 # A constant, and the weights of an item's size and dispersion.

@@ -37,6 +37,7 @@ from jaxinv.simulate.statistics import controlled_mean
 
 SIDES = PER_CALL, 16, 8, 5, 4  # of a window, by the number of parameters
 MAX_WINDOWS = 40
+STILL_ON_AN_EDGE = f"the best point was still on an edge after {MAX_WINDOWS} windows"
 FAR_DEARER = 1e20  # than any policy that serves
 PRECISION = 0.0012  # of the cost: the standard error that `refine` aims at
 SEARCHING, SCORING = 2, 3  # the purposes of subkeys; a simulation has 0 and 1
@@ -208,7 +209,7 @@ def scored(
     if not result.settled:
         warn("the best policy settles slowly, so its profit may be biased")
     if not inside:
-        warn(f"the best point was still on an edge after {MAX_WINDOWS} windows")
+        warn(STILL_ON_AN_EDGE)
     sees_shortages = scorer.model.search_scales().shortage_odds <= RAREST_SHORTAGE
     converged = bool(inside and result.settled and sees_shortages)
     return SearchResult(scorer.family.policy(point), result, converged)
@@ -274,6 +275,17 @@ def best_by(
         return search(scorer, rounds)
     except NoLongRunError:  # a count with no price grew without bound, or too slowly to show
         return search(scorer._replace(keeps_all_counts=True), rounds[-1:])
+
+
+def best_point(key: Array, model: Model, family: Family) -> np.ndarray:
+    """The parameters that `grid_search` finds, for a caller with a better way to score them."""
+    model.check_searchable()
+    scorer = Scorer(model, family, is_brief=True)
+    window = Window.between(scorer.family, *scorer.family.ranges(model))
+    point, _, inside = alone(zoom(scorer, window, rounds_for(key, scorer, 32_000)))
+    if not inside:
+        warn(STILL_ON_AN_EDGE)
+    return point
 
 
 @briefly

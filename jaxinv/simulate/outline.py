@@ -53,7 +53,7 @@ def outline_of(model: Grid[Model], action: Tree) -> Outline:
     size, inputs = len(jax.tree.leaves(state)), len(jax.tree.leaves((state, action)))
     reached = set(range(size, inputs))
     for _ in range(size + 1):
-        everything = bool(step.sites_read & reached)
+        everything = any(reads & reached for reads in step.sites_read)
         varies = [everything or bool(reads & reached) for reads in step.reads]
         if (more := {i for i in range(size) if varies[i]}) <= reached:
             break

@@ -253,16 +253,6 @@ class Period:
 
 def checked_action(action: Tree, lowest: Tree, rounds: bool, checks: Checks) -> Tree:
     """In the containers and the types of the model's `lowest` action; rounded if it `rounds`."""
-    if isinstance(lowest, Array) and isinstance(action, Array) and action.ndim > lowest.ndim == 0:
-        raise ValueError(
-            f"an order must be one number, not an array of shape {action.shape}; "
-            "a model with other actions says so in action_limits"
-        )
-    if list(named_leaves(action)) == list(
-        named_leaves(lowest)
-    ):  # a list may stand for a tuple, say
-        action = jax.tree.unflatten(jax.tree.structure(lowest), jax.tree.leaves(action))
-    check_alike("a policy must give an action like action_limits", "action", action, lowest)
 
     def checked(path: jax.tree_util.KeyPath, x: Array, low: Array) -> Array:
         name = ORDER + keystr(path)
@@ -273,7 +263,20 @@ def checked_action(action: Tree, lowest: Tree, rounds: bool, checks: Checks) -> 
             checks.note((x < 0) & (low >= 0), f"{name} was negative: orders must be from 0")
         return x
 
-    return jax.tree.map_with_path(checked, action, lowest)
+    return jax.tree.map_with_path(checked, laid_out(action, lowest), lowest)
+
+
+def laid_out(action: Tree, lowest: Tree) -> Tree:
+    """A policy's action in the containers of the model's, or `ValueError` if it does not fit."""
+    if isinstance(lowest, Array) and isinstance(action, Array) and action.ndim > lowest.ndim == 0:
+        raise ValueError(
+            f"an order must be one number, not an array of shape {action.shape}; "
+            "a model with other actions says so in action_limits"
+        )
+    if list(named_leaves(action)) == list(named_leaves(lowest)):  # a list may stand for a tuple
+        action = jax.tree.unflatten(jax.tree.structure(lowest), jax.tree.leaves(action))
+    check_alike("a policy must give an action like action_limits", "action", action, lowest)
+    return action
 
 
 def _checked_state(state: Tree, before: Tree, types: Tree, checks: Checks) -> Tree:

@@ -4,7 +4,7 @@ A call is fixed if its distribution or probability follows from the model's fiel
 can then be drawn ahead, and shared by all policies.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Generic, Literal, NamedTuple, TypeVar, cast
 
 import jax
@@ -71,7 +71,8 @@ class Survey(Generic[T]):
         result: the types of what it returns.
         reads: for each leaf of that, the numbers of the leaves of `moving` that it depends on.
         is_random: for each leaf, whether it depends on chance.
-        sites_read: as `reads`, for the distributions and probabilities of all calls together.
+        sites_read: as `reads`, for the distribution or the probability of each call.
+        sites_use: for each call, the numbers of the model's leaves that those depend on.
         fields_used: the numbers of the model's leaves that anything depends on.
     """
 
@@ -93,19 +94,21 @@ class Survey(Generic[T]):
         self._argument_leaves = count = len(jax.tree.leaves(arguments))
         numbered = jax.tree.unflatten(jax.tree.structure(arguments), range(count))
 
-        def is_fixed(argument: object) -> bool:
-            inputs = [i for leaf in jax.tree.leaves(argument) for i in depends[leaf]]
-            return argument is not None and all(i < fields for i in inputs)
+        inputs = [{i for leaf in jax.tree.leaves(x) for i in depends[leaf]} for x in numbered]
 
-        self._fixed = [x if is_fixed(x) else None for x in numbered]
+        def moving_among(inputs: Iterable[int]) -> set[int]:
+            return {i - fields - 1 for i in inputs if i > fields}
+
+        self._fixed = [
+            x if all(i < fields for i in its) else None
+            for x, its in zip(numbered, inputs, strict=True)
+        ]
         pairs = zip(heard, self._fixed, strict=True)
         self.sites = tuple(site._replace(is_fixed=x is not None) for site, x in pairs)
-        moving_inputs = [{i - fields - 1 for i in inputs if i > fields} for inputs in depends]
-        self.is_random = [fields in inputs for inputs in depends[count:]]
-        self.reads, self.sites_read = (
-            moving_inputs[count:],
-            set[int]().union(*moving_inputs[:count]),
-        )
+        self.is_random = [fields in x for x in depends[count:]]
+        self.reads = list(map(moving_among, depends[count:]))
+        self.sites_read = list(map(moving_among, inputs))
+        self.sites_use = [{i for i in x if i < fields} for x in inputs]
 
     def fixed_arguments(self, model: Grid[Model]) -> list[Demand | Values | None]:
         """For each site: its distribution or probability if it is fixed, and else None."""

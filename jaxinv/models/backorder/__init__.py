@@ -3,7 +3,6 @@
 from jaxinv.models.backorder.fitted import Neural, SeasonalBaseStock, Table, Timetable
 from jaxinv.models.backorder.rules import SQ, BaseStock, Capped, Constant, MinMax, Reorder, Rule
 from jaxinv.models.backorder.state import State
-from jaxinv.models.backorder.storage import load_policy, parse_policy, save_policy
 from jaxinv.models.backorder.system import System
 from jaxinv.models.backorder.transition import Outcome, step
 
@@ -22,8 +21,5 @@ __all__ = [
     "System",
     "Table",
     "Timetable",
-    "load_policy",
-    "parse_policy",
-    "save_policy",
     "step",
 ]

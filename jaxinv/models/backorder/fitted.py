@@ -4,13 +4,16 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import MAX_UNITS, Values, as_counts, check_count, check_shape
+from jaxinv.core.checks import MAX_UNITS, Values, as_counts, check_count, check_shape, is_traced
 from jaxinv.core.policy import Kinks, Policy
 from jaxinv.core.pytree import unchecked
-from jaxinv.models.backorder.rules import Parameter
+from jaxinv.models.backorder.rules import BaseStock, Parameter
 from jaxinv.models.backorder.state import State
+from jaxinv.models.backorder.system import System
+from jaxinv.search.networks import Layers, affine, hidden_layers
 
 
 def _check_lead_time(made_for: int, lead_time: int) -> None:
@@ -64,6 +67,19 @@ class Timetable(Table):
         return _looked_up(self.orders, (phase,), self.lowest, self.pack, state)
 
 
+def _first_levels(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """A guess at each from the demand that its order covers, and that demand's spread."""
+    if is_traced(system):
+        raise ValueError("gradient search under jit or vmap cannot take a season of levels")
+    steady, phases = system.replace(demand=system.demand.peak), system.demand.phases
+    z = (BaseStock.first_guess(steady)["s"] - steady.covered[0]) / steady.covered[1]
+    periods = round(float(steady.covered[0] / (steady.demand.mean + 1e-30))) or 1
+    covered = np.add.outer(range(len(phases)), range(periods)) % len(phases)
+    mean, variance = np.array([(x.mean, x.variance) for x in phases])[covered].sum(1).T
+    spread = np.sqrt(variance + 0.25)
+    return np.maximum(mean + z * spread, 0), spread
+
+
 class SeasonalBaseStock(Policy):
     """Base-stock with the level `levels[t % len(levels)]` in period `t`."""
 
@@ -83,6 +99,16 @@ class SeasonalBaseStock(Policy):
 
     def relaxed_order(self, state: State, kinks: Kinks) -> Array:
         return kinks.positive(self._level(state) - state.position)
+
+    @classmethod
+    def search_ranges(cls, system: System) -> dict[str, tuple[Values, Values]]:
+        levels, spread = _first_levels(system)
+        low = np.maximum(levels - 3 * spread, 0)
+        return {"levels": (low, low + 6 * spread)}
+
+    @classmethod
+    def first_guess(cls, system: System) -> dict[str, Values]:
+        return {"levels": _first_levels(system)[0]}
 
     def overshoot(self, state: State) -> Array:
         return jnp.maximum(state.position - self._level(state), 0)
@@ -109,17 +135,26 @@ class Neural(Policy):
     """
 
     is_grid: ClassVar[bool] = False
-    layers: tuple[tuple[Values, Values], ...]  # weights and biases
+    layers: Layers
     centre: Values  # (lead_time + 1,)
     scale: Values
+
+    @classmethod
+    def untrained(cls, key: Array, system: System, hidden: tuple[int, ...]) -> Self:
+        """A capped base-stock policy, about which the network is free to vary."""
+        mean, covered = system.demand.mean, system.lead_time + 1
+        scale = jnp.sqrt(jnp.maximum(system.demand.variance, 0.05))
+        level_and_cap = jnp.stack([system.covered[0] / scale + covered**0.5, mean / scale + 1])
+        last = jnp.zeros((hidden[-1], 2), np.float32), level_and_cap
+        centre = jnp.full(covered, mean, np.float32).at[0].set(0)
+        return cls((*hidden_layers(key, (covered, *hidden)), last), centre, scale)
 
     def relaxed_order(self, state: State, kinks: Kinks) -> Array:
         seen = jnp.concatenate([(state.on_hand - state.backorders)[None], state.pipeline])
         x = (seen.astype(self.centre.dtype) - self.centre) / self.scale
-        for weights, biases in self.layers[:-1]:
-            x = jnp.tanh(jnp.dot(x, weights, precision="highest") + biases)
-        weights, biases = self.layers[-1]
-        level, cap = self.scale * (jnp.dot(x, weights, precision="highest") + biases)
+        for layer in self.layers[:-1]:
+            x = jnp.tanh(affine(layer, x))
+        level, cap = self.scale * affine(self.layers[-1], x)
         position = state.position.astype(level.dtype)
         return kinks.positive(kinks.minimum(cap, level - position))
 

@@ -102,6 +102,13 @@ class BaseStock(_UpToALevel):
     def relaxed_order(self, state: State, kinks: Kinks) -> Array:
         return kinks.positive(self.s - state.position)
 
+    @classmethod
+    def gradient_family(cls, system: System) -> type[Policy]:
+        """With a season, a level for each period: no grid could hold them, but a gradient does."""
+        from jaxinv.models.backorder.fitted import SeasonalBaseStock  # which builds on this class
+
+        return SeasonalBaseStock if cls is BaseStock and system.demand.length > 1 else cls
+
     def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
         return 0, np.inf
 

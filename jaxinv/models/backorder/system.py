@@ -109,11 +109,19 @@ class System(Model[State, Array]):
         """All but the state of a demand process."""
         return state._replace(process=None)
 
+    def observation(self, seen: State, show_queue: bool) -> Array:
+        """Stock; the queue, if shown; the orders on their way; and the place in any season."""
+        season = self.demand.length
+        parts = seen.on_hand, *[seen.backorders] * show_queue, seen.pipeline
+        numbers = jnp.hstack([*parts, *[seen.period % season] * (season > 1)])
+        is_whole = numbers.dtype == np.int32 and not self.overrides  # and never negative
+        return numbers.astype(np.uint32) if is_whole else numbers
+
     def action_limits(self) -> tuple[Array, Array]:
         """Room for half as much again as a rare demand of the busiest period, and for a lot."""
         xp = array_module(self)
         lot = xp.maximum(2 * self.economic_order, max(self.min_order, self.pack))
-        most = xp.ceil(1.5 * self.demand.rare_peak + lot)
+        most = xp.ceil(1.5 * xp.float32(self.demand.rare_peak) + xp.float32(lot))
         return cast(Array, 0), xp.clip(xp.nan_to_num(most), 1, MAX_UNITS).astype(np.int32)
 
     def state_limits(self) -> tuple[State, State]:
@@ -187,8 +195,14 @@ class System(Model[State, Array]):
     def search_scales(self) -> SearchScales:
         xp = array_module(self)
         odds = xp.where(self.holding > 0, unserved_cost(self) / xp.maximum(self.holding, 1e-30), 0)
-        in_lots = bool(self.extras & {ORDER_COST, LOTS})
+        in_lots = self.supplier.has_lots or self.order_cost > 0
         return SearchScales(self.time_scale, odds, in_lots, self.lead_time, self.holding)
+
+    def neural_policy(self, key: Array, hidden: tuple[int, ...]) -> Policy | None:
+        from jaxinv.models.backorder.fitted import Neural  # which is written for this class
+
+        sees_the_usual = not {"init", "observe"} & set(self.overrides)
+        return Neural.untrained(key, self, hidden) if sees_the_usual else None
 
     def priced_for(self, fill_rate: float) -> Self:
         dear = self.holding * fill_rate / (1 - fill_rate) / 2

@@ -11,6 +11,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxinv.core.checks import (
     MAX_PERIODS,
@@ -24,6 +25,7 @@ from jaxinv.core.demand import Demand
 from jaxinv.core.grid import Grid
 from jaxinv.core.policy import Policy
 from jaxinv.exact.chain import difference, settled
+from jaxinv.exact.histories import for_each_row
 from jaxinv.exact.memory import EXACT_MEMORY, check_memory
 from jaxinv.exact.results import Stationary
 from jaxinv.models.backorder import State, System
@@ -38,15 +40,15 @@ from jaxinv.models.backorder.prices import cost_of
 from jaxinv.models.backorder.state import checked_start
 from jaxinv.models.backorder.supplier import Supplier
 from jaxinv.models.backorder.system import LOTS, ORDER_COST, check_suits
-from jaxinv.simulate import Trajectory, rollout, tuning
-from jaxinv.simulate.hashing import as_key
+from jaxinv.simulate import tuning
 from jaxinv.simulate.job import one_policy
+from jaxinv.simulate.outline import MAX_STATE
 
 T = TypeVar("T")
 ENTRY_BYTES = 64  # tables, distributions and their temporaries
 FAINT = 1e-15  # a pipeline that no state feeds with this much probability is left out
 MAX_LEAK = 1e-9  # of probability in a period, past the range or to pipelines left out
-_BATCH = 2**16
+PILOT_PATHS = 32
 
 
 class _TooNarrowError(Exception):
@@ -54,12 +56,29 @@ class _TooNarrowError(Exception):
 
 
 @tuning.compiled
-def _decide(policy: Grid[Policy], supplier: Supplier, states: State) -> tuple[jax.Array, jax.Array]:
+def _decide_batch(policy: Grid[Policy], supplier: Supplier, states: State) -> tuple[Array, Array]:
     rule = policy.first
     orders, overshoots = jax.vmap(
         lambda x: (whole_order(rule, rule.order(x)), jnp.int32(rule.overshoot(x)))
     )(states)
     return supplier.rounded(orders), overshoots
+
+
+def _decide(policy: Grid[Policy], supplier: Supplier, states: State) -> tuple[np.ndarray, ...]:
+    """The order and the overshoot in each state. A fraction gives an order of -1."""
+
+    def some(rows: np.ndarray) -> tuple[Array, Array]:
+        return _decide_batch(policy, supplier, jax.tree.map(lambda x: np.int32(x[rows]), states))
+
+    return tuple(map(np.asarray, for_each_row(some, len(states.on_hand))))
+
+
+def _check_orders(orders: np.ndarray) -> None:
+    if ((orders < 0) | (orders > MAX_UNITS)).any():
+        raise ValueError(
+            f"an order was negative, too large or had a fraction: orders must be whole numbers "
+            f"from 0 to {MAX_UNITS:,}"
+        )
 
 
 def _expected(demand: Demand, supplies: np.ndarray) -> np.ndarray:
@@ -103,17 +122,10 @@ class _Chain:
         found, first = np.unique(rows, return_index=True)
         self.pipelines = np.concatenate([self.pipelines, pipelines[first[found >= known]]])
         entries = np.arange(known * width, len(self.rows) * width)
-        decided = [
-            _decide(
-                self.policy,
-                self.system.supplier,
-                self.states(*np.divmod(np.resize(part, _BATCH), width)),
-            )
-            for part in np.split(entries, range(_BATCH, len(entries), _BATCH))
-        ]
-        orders, overshoots = (
-            np.concatenate(x)[: len(entries)].reshape(-1, width) for x in zip(*decided, strict=True)
+        decided = _decide(
+            self.policy, self.system.supplier, self.states(*np.divmod(entries, width))
         )
+        orders, overshoots = (x.reshape(-1, width) for x in decided)
         self.orders = np.concatenate([self.orders, orders])
         self.overshoots = np.concatenate([self.overshoots, overshoots])
         self.targets = np.concatenate([self.targets, np.full(orders.shape, -1)])
@@ -121,8 +133,7 @@ class _Chain:
 
     def _targets_of(self, states: State, orders: np.ndarray) -> np.ndarray:
         """Where the order and the arrival lead; -2 for a supply past the range."""
-        if ((orders < 0) | (orders > MAX_UNITS)).any():
-            raise ValueError(f"orders must be whole numbers from 0 to {MAX_UNITS:,}")
+        _check_orders(orders)
         moved = np.column_stack([states.pipeline, orders, (states.period + 1) % len(self.periods)])
         moved = moved.astype(np.int32)
         supply = states.on_hand - states.backorders + moved[:, 0]
@@ -133,9 +144,7 @@ class _Chain:
         """The distribution one period after `start`."""
         states = jax.tree.map(lambda x: np.asarray(x)[None], start)
         self.phase = int(start.period) % len(self.periods)
-        targets = self._targets_of(
-            states, np.asarray(_decide(self.policy, self.system.supplier, states)[0])
-        )
+        targets = self._targets_of(states, _decide(self.policy, self.system.supplier, states)[0])
         return self._close(targets, np.ones(1))
 
     def step(self, distribution: np.ndarray) -> np.ndarray:
@@ -179,13 +188,46 @@ def _check_size(entries: float, system: System, net: range, memory: int) -> None
     check_memory("this policy's chain", entries, needed, memory, "simulation (evaluate) instead")
 
 
-def _guess_size(system: System, pilot: Trajectory, memory: int) -> range:
-    """A range of net stock from a short simulation, and a refusal if the chain is too large."""
-    net = np.asarray(pilot.state.on_hand - pilot.state.backorders)
-    supply = np.asarray(pilot.state.on_hand)[1:] + np.asarray(pilot.sales)[:-1]
-    low, high = int(net.min(initial=0)), int(max(supply.max(), net.max()))
+def _pilot(system: System, policy: Grid[Policy], start: State) -> tuple[State, np.ndarray, int]:
+    """A short simulation, in NumPy since the engine would take longer to compile.
+
+    Returns:
+        The states that it met, the order in each, and the largest supply.
+    """
+    rng, phases = np.random.default_rng(0), system.demand.phases
+    state = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], PILOT_PATHS, 0), start)
+    met: list[tuple[State, np.ndarray]] = []
+    most = 0
+    for _ in range(32 + min(int(system.warmup_periods()), 2_000) // 4):
+        order = _decide(policy, system.supplier, state)[0]
+        _check_orders(order)
+        met.append((state, order))
+        moved = np.column_stack([state.pipeline, order])
+        pmf = np.asarray(phases[state.period[0] % len(phases)].pmf, float)
+        supply = np.int64(state.on_hand) - state.backorders + moved[:, 0]
+        net = (supply - rng.choice(len(pmf), PILOT_PATHS, p=pmf / pmf.sum())).clip(
+            -MAX_STATE, MAX_STATE
+        )
+        waiting = rng.binomial(np.maximum(-net, 0), float(system.patience))
+        state = State(np.maximum(net, 0), waiting, moved[:, 1:], state.period + 1)
+        most = max(most, int(supply.max()))
+    states, orders = jax.tree.map(lambda *x: np.concatenate(x), *met)
+    return states, orders, most
+
+
+def _guess_size(system: System, policy: Grid[Policy], start: State, memory: int) -> range:
+    """A range of net stock, and a refusal if the chain is too large or does not exist."""
+    states, orders, most = _pilot(system, policy, start)
+    season = system.demand.length
+    seasons, phase = np.divmod(states.period, season)
+    later = np.random.default_rng(0).integers(4_000, size=len(phase))
+    for period in phase, later * season + phase, (MAX_PERIODS // season - seasons) * season + phase:
+        if (_decide(policy, system.supplier, states._replace(period=period))[0] != orders).any():
+            raise ValueError("this policy looks at the period, so it has no stationary chain")
+    net = states.on_hand - states.backorders
+    low, high = int(net.min(initial=0)), max(most, int(net.max()))
     guess = range(2 * low - (6 if system.patience > 0 else 0), high + high // 4 + 3)
-    shares = np.unique(pilot.order, return_counts=True)[1] / len(net)
+    shares = np.unique(orders, return_counts=True)[1] / len(net)
     likely_orders = np.exp(-shares @ np.log(shares))
     pipelines = np.exp(min(system.lead_time * np.log(2 * likely_orders - 1), 600))
     _check_size(system.demand.length * pipelines * len(guess), system, guess, memory)
@@ -200,20 +242,12 @@ def _on_chain(
     memory: int,
 ) -> T:
     """Do `work` on the chain, widening its range until the truncation does not bind."""
-    rule, season = Grid.whole(policy.in_whole_units()), system.demand.length
+    rule = Grid.whole(policy.in_whole_units())
     start = checked_start(start, system.lead_time)
     stable = stable_by_its_supply(system.single(), rule.first)
     if stable is not None and not stable:
         raise ValueError("under this policy the queue or the stock grows without bound")
-    periods = 2_000 + min(int(system.warmup_periods()), 2_000) // 1_000 * 1_000
-    pilot = rollout(as_key(np.zeros(2, np.uint32)), system, policy, periods=periods, start=start)
-    seasons, phase = np.divmod(np.asarray(pilot.state.period), season)
-    for period in (phase, (MAX_PERIODS // season - seasons) * season + phase):
-        if not np.array_equal(
-            _decide(rule, system.supplier, pilot.state._replace(period=period))[0], pilot.order
-        ):
-            raise ValueError("this policy looks at the period, so it has no stationary chain")
-    net = _guess_size(system, pilot, memory)
+    net = _guess_size(system, rule, start, memory)
     while True:
         try:
             return work(_Chain(system, rule, net, memory), start)

@@ -1,7 +1,5 @@
-"""Policies as text: the command line's SPEC, and versioned JSON files."""
+"""`System`'s own policies: their spelling on the command line, and their families in a file."""
 
-import json
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,10 +9,7 @@ from jaxinv.core.checks import MAX_LEAD_TIME, MAX_UNITS, Given, Values, check_co
 from jaxinv.core.policy import Policy
 from jaxinv.models.backorder.fitted import Neural, SeasonalBaseStock, Table, Timetable
 from jaxinv.models.backorder.rules import FAMILIES
-from jaxinv.tables.files import FilePath, replacing
 
-FORMAT, FORMAT_VERSION = "jaxinv-policy", 1
-MAX_FILE_BYTES = 2**30
 _SPECS = ", ".join(f"{k}:{','.join(v.parameter_names())}" for k, v in FAMILIES.items())
 _KINDS = FAMILIES | {
     "table": Table,
@@ -22,14 +17,12 @@ _KINDS = FAMILIES | {
     "neural": Neural,
     "seasonal": SeasonalBaseStock,
 }
+NAMES = {kind: name for name, kind in _KINDS.items()}
 
 
-def parse_policy(spec: str) -> Policy:
-    """A policy from its spelling on the command line, such as `sq:28,3` or `file:best.json`."""
+def parsed(spec: str) -> Policy:
     name, _, text = spec.partition(":")
     name = name.strip().lower()
-    if name == "file" and text:
-        return load_policy(text)
     is_seasonal = name == "base-stock" and ";" in text
     try:
         numbers = [int(number) for number in text.split(";" if is_seasonal else ",")]
@@ -48,40 +41,13 @@ def parse_policy(spec: str) -> Policy:
     return FAMILIES[name](*numbers)
 
 
-def save_policy(path: FilePath, policy: Policy) -> None:
-    """Write a built-in policy to `path` as JSON, atomically."""
-    kinds = {kind: name for name, kind in _KINDS.items()}
-    if type(policy) not in kinds:
-        raise ValueError(f"only built-in policies can be saved, not a {type(policy).__name__}")
-    policy = policy.in_whole_units()
-    fields = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), vars(policy))
-    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "family": kinds[type(policy)]}
-    text = json.dumps({**header, "parameters": fields}, separators=(",", ":"), allow_nan=False)
-    with replacing(path) as scratch:
-        scratch.write_text(text + "\n", encoding="utf-8")
+def stored(policy: Policy) -> tuple[str, object]:
+    """Its family and its parameters."""
+    fields = vars(policy.in_whole_units())
+    return NAMES[type(policy)], jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), fields)
 
 
-def load_policy(path: FilePath) -> Policy:
-    """Read a policy that `save_policy` or `--save` wrote."""
-    file = Path(path)
-    if not file.is_file():
-        raise ValueError(f"cannot read the policy file {path}: there is no such file")
-    if file.stat().st_size > MAX_FILE_BYTES:
-        raise ValueError(f"cannot read the policy file {path}: it is larger than 1 GB")
-    try:
-        stored = json.loads(file.read_bytes())
-        if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-            raise ValueError("it is not a jaxinv policy")
-        if stored["format_version"] != FORMAT_VERSION:
-            raise ValueError(f"its format version {stored['format_version']} needs a newer jaxinv")
-        return _rebuilt(stored["family"], stored["parameters"])
-    except KeyError as error:
-        raise ValueError(f"cannot read the policy file {path}: {error} is missing") from None
-    except (OSError, ValueError, TypeError, RecursionError) as error:
-        raise ValueError(f"cannot read the policy file {path}: {error}") from None
-
-
-def _rebuilt(family: str, fields: dict[str, Any]) -> Policy:
+def rebuilt(family: str, fields: dict[str, Any]) -> Policy:
     if family == "table":
         return _table(**fields)
     if family == "timetable":

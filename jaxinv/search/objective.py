@@ -1,0 +1,133 @@
+"""What a descent minimises: the cost over a short stretch of paths that run on from step to step.
+
+So the paths stay warmed up, and each step meets fresh noise.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxinv.core.checks import Number, frozen
+from jaxinv.core.family import Family
+from jaxinv.core.grid import Grid
+from jaxinv.core.model import Counts, Model, priced
+from jaxinv.core.policy import Policy
+from jaxinv.relax.form import Smoothness, smoothness_of
+from jaxinv.relax.paths import Paths, Stepped, run
+from jaxinv.search.scaling import Scaling, demand_scale, unit_cost
+from jaxinv.simulate.job import Job
+from jaxinv.simulate.noise import Noise
+from jaxinv.simulate.outline import Tree
+
+LONGEST_DELAY = 32  # periods that a model which does not say is taken to have
+
+
+def cost_of(model: Model, counts: Counts) -> Array:
+    """Of one period: the cost as a simulation reports it, or else minus the profit."""
+    with jax.numpy_dtype_promotion("standard"):
+        figures = model.service_figures(jax.tree.map(lambda x: x[None, None], counts))
+        if "cost" in figures:
+            return jnp.float32(figures["cost"]).reshape(())
+        ideal = model.ideal_profit()
+        return jnp.float32((0 if ideal is None else ideal) - priced(model.prices(), counts))
+
+
+def delay_of(job: Job) -> int:
+    """The periods until an action has had its effect."""
+    size = sum(x.size for x in jax.tree.leaves(job.outline.state))
+    given = job.model.first.search_scales().delay
+    return min(size, LONGEST_DELAY) if given is None else given
+
+
+def family_smoothness(job: Job, family: Family) -> Smoothness:
+    return smoothness_of(job, Grid.whole(family.grid(np.ones(family.size, np.float32))))
+
+
+class Objective(NamedTuple):
+    """The cost over so many `periods` of so many paths, in units of about its curvature."""
+
+    paths: Paths
+    periods: int
+    seeds: int
+
+    @classmethod
+    def of(cls, job: Job, periods: int, seeds: int) -> "Objective":
+        """With `periods` rounded up to whole seasons."""
+        return cls(Paths.of(job), periods + -periods % job.model.first.season_length(), seeds)
+
+    @property
+    def unit(self) -> Array:
+        """Of cost. It makes a loss about 1, for optimizers that mind the scale."""
+        return unit_cost(self.paths.model) * demand_scale(self.paths.job)
+
+    def _cost(
+        self,
+        period: Callable[[Tree, Array, Noise], tuple[Tree, Stepped]],
+        states: Tree,
+        count: Array,
+    ) -> tuple[Array, Tree]:
+        """The mean cost in step number `count`, and the states after it."""
+        lead_in = 8 + 3 * delay_of(self.paths.job)  # for a change of policy to reach the shelf
+
+        def costed(state: Tree, number: Array, noise: Noise) -> tuple[Tree, Array]:
+            after, (counts, _) = period(state, number, noise)
+            return after, cost_of(self.paths.model, counts)
+
+        length = lead_in + self.periods
+        states, costs = run(self.paths, costed, states, count * length, (length, self.seeds))
+        return costs[lead_in:].mean(), states
+
+    def relaxed(
+        self, policy: Policy, warmth: Number, states: Tree, count: Array
+    ) -> tuple[Array, Tree]:
+        """A `Loss` with the path's own slope, at `warmth` standard deviations of demand."""
+        temperature = (warmth * demand_scale(self.paths.job)).astype(np.float32)
+
+        def period(state: Tree, number: Array, noise: Noise) -> tuple[Tree, Stepped]:
+            return self.paths.relaxed_period(policy, temperature, state, noise)
+
+        cost, states = self._cost(period, states, count)
+        return cost / self.unit, states
+
+    def first_states(self, probes: int | None = None) -> Tree:
+        """For `relaxed`; or for `by_differences`, whose `probes` each have paths of their own."""
+        states = self.paths.first_states(self.seeds, real=probes is None)
+        if probes is None:
+            return states
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (probes, *x.shape)), states)
+
+    def by_differences(
+        self,
+        build: Callable[[Array], Policy],
+        scaling: Scaling,
+        x: Array,
+        reach: Number,
+        states: Tree,
+        count: Array,
+    ) -> tuple[Array, Tree]:
+        """A `Loss` whose slopes are central differences in the discrete system, on common noise.
+
+        It probes the whole numbers about `reach` above and below `x`, in each parameter.
+        """
+        moves = jnp.diag(jnp.maximum(jnp.round(reach * scaling.unit), 1))
+        points = jnp.round(scaling.in_units(frozen(x)))[None] + jnp.concatenate([moves, -moves])
+        points = jnp.maximum(points, scaling.least[None])
+
+        def cost_at(point: Array, states: Tree) -> tuple[Array, Tree]:
+            agent = self.paths.agent(build(jnp.int32(point)))
+
+            def period(state: Tree, number: Array, noise: Noise) -> tuple[Tree, Stepped]:
+                return self.paths.whole_period(agent, number, state, noise)
+
+            return self._cost(period, states, count)
+
+        costs, states = jax.vmap(cost_at)(points, states)
+        (above, below), (up, down) = costs.reshape(2, -1), points.reshape(2, len(x), -1)
+        slopes = (above - below) / jnp.diag(up - down) * scaling.unit
+        # Cost curves over the width of a lot, which may be far more than that of demand.
+        unit = jnp.maximum(self.unit, unit_cost(self.paths.model) * scaling.unit.max())
+        return (costs.mean() + (slopes * (x - frozen(x))).sum()) / unit, states
