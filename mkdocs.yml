@@ -28,14 +28,17 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorial-grid.md
-      - tutorial-learning.md
+      - tutorial-model.md
       - tutorial-own.md
+      - tutorial-learning.md
       - tutorial-orders.md
   - Manual:
       - model.md
       - cli.md
       - api.md
       - own-model.md
+      - gradients.md
+      - exact.md
       - extending.md
       - files.md
       - data.md

@@ -46,4 +46,10 @@ def solved(shelf_life: int, lead_time: int, issue: str) -> dict:
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         times, (best, *_) = zip(*(timed(lambda: ji.solve(model)) for _ in range(3)), strict=True)
-    return {"cold": times[0], "warm": min(times[1:]), "cost": -best.profit, "states": best.states}
+    return {
+        "cold": times[0],
+        "warm": min(times[1:]),
+        "cost": -best.profit,
+        "states": best.states,
+        "sweeps": best.sweeps,
+    }

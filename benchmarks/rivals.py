@@ -74,7 +74,10 @@ def mdpax() -> dict:
 
 
 def mdpax_perishable() -> dict:
-    """The general solver, on mdpax's own problem. Both run to a span of 1e-6."""
+    """The general solver, on mdpax's own problem. Both aim at a span of 1e-6.
+
+    Newest first, mdpax stops at its limit of 2,000 sweeps, short of that.
+    """
 
     def versus(*problem: Any) -> dict:
         ours = in_new_process("benchmarks.perishable", "solved", *problem)
@@ -84,7 +87,7 @@ def mdpax_perishable() -> dict:
             "ratio": {x: theirs[x] / ours[x] for x in ("cold", "warm")},
         }
 
-    problems = (2, 1, "lifo"), (3, 1, "fifo"), (3, 2, "lifo"), (4, 2, "fifo")
+    problems = (3, 1, "fifo"), (2, 2, "fifo"), (4, 1, "fifo"), (2, 1, "lifo")
     return {"shelf life {}, lead time {}, {}".format(*x): versus(*x) for x in problems}
 
 

@@ -1,7 +1,7 @@
 import argparse
 from pathlib import Path
 
-from experiments import gradients, growth, hard, optimality, regret, tables
+from experiments import gradients, growth, hard, optimality, own_models, regret, slopes, tables
 from experiments.runner import ROOT, conduct
 
 STUDIES = {
@@ -12,6 +12,8 @@ STUDIES = {
     "long-lead": optimality.LONG_LEAD,
     "impatience": optimality.IMPATIENCE,
     "gradient": gradients.GRADIENT,
+    "slopes": slopes.SLOPE_ERRORS,
+    "own-models": own_models.OWN_MODELS,
     "regret": regret.CURVES,
     "bonus": regret.BONUS,
     "theorem-6": growth.THEOREM,

@@ -24,7 +24,7 @@ Record = dict[str, Any]
 
 
 class Experiment(NamedTuple):
-    """`run(key, case)` gives rows; `show(rows)` gives a figure, or a table in Markdown.
+    """`run(key, case)` gives rows; `show(rows)` gives a figure, a table in Markdown, or both.
 
     A case is a JSON object that holds every setting of its run.
     """
@@ -83,10 +83,12 @@ def conduct(name: str, study: Experiment, out: Path, quick: bool, seed: int) -> 
     writer.writeheader()
     writer.writerows(rows)
     write_text(out / f"{name}.csv", text.getvalue())
-    if isinstance(shown := study.show(rows), str):
-        write_text(out / f"{name}.md", shown)
-    else:
-        plots.save(shown, out / f"{name}.png")
+    shown = study.show(rows)
+    for part in shown if isinstance(shown, tuple) else [shown]:
+        if isinstance(part, str):
+            write_text(out / f"{name}.md", part)
+        else:
+            plots.save(part, out / f"{name}.png")
     head = {"format_version": RECORD_VERSION, "quick": quick, "seed": seed, "versions": versions}
     settings = {
         key: list(dict.fromkeys(case[key] for case in cases if key in case))

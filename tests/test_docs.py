@@ -8,7 +8,23 @@ from reference import run_examples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG = "api", "extending", "data", "tutorial-learning", "tutorial-own"  # to compile
+LONG = (
+    "api",
+    "extending",
+    "data",
+    "tutorial-learning",
+    "tutorial-own",
+    "tutorial-model",
+)  # to compile
+
+
+def test_the_readme_shows_the_tutorials_model():
+    readme, tutorial = (
+        re.findall(r"```python\n(.*?)```", (ROOT / x).read_text("utf-8"), re.DOTALL)
+        for x in ("README.md", "docs/tutorial-model.md")
+    )
+    model = tutorial[0][tutorial[0].index("class") :]
+    assert readme[1].startswith(model) and len(model.splitlines()) <= 25
 
 
 @pytest.mark.parametrize(

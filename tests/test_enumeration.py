@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import CappedLevel, DualIndex, Express, Level, Milk, Yield
 from scipy import stats
 
 import jaxinv as ji
+from experiments.own_models import CappedLevel, DualIndex, Express, Level, Milk, Yield
 from jaxinv.exact import TooLargeError, optimality_gap
 
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from models import DualIndex, Express, Milk
 from reference import system
 from scipy import stats
 from test_extras import EVERYTHING, Moods
 
 import jaxinv as ji
+from experiments.own_models import DualIndex, Express, Milk
 from jaxinv.envs import Env
 
 NAME = "jaxinv/PartialBackorder-v0"

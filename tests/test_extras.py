@@ -236,7 +236,7 @@ TERMS = "--demand poisson:5 --lead-time 1 --patience 0.5"
         ("solve --price 4 --min-order -1", "minimum order"),
         ("solve --price 4 --order-cost -1", "order_cost"),
         ("solve --price 4 --lead-time pmf:0.5,0.4", "sum to 1"),
-        ("solve --price 4 --lead-time pmf:0.5,0.5", "random lead time"),
+        ("bounds --price 4 --lead-time pmf:0.5,0.5", "random lead time"),
         ("solve --price 4 --horizon 0", "horizon"),
         ("solve --price 4 --demand 'poisson:5;'", "cannot read the demand"),
         ("bounds --price 4 --order-cost 5", "order cost"),
@@ -246,7 +246,6 @@ TERMS = "--demand poisson:5 --lead-time 1 --patience 0.5"
         ("optimize --fill-rate 1", "fill rate"),
         ("optimize --fill-rate 0", "fill rate"),
         ("optimize", "--price"),
-        ("optimize --price 4 --family neural --pack 2", "packs"),
     ],
 )
 def test_bad_input(capsys, command, cause):

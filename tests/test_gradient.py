@@ -4,34 +4,179 @@ import numpy as np
 import optax
 import pytest
 from reference import cases, system, system_of
+from scipy import stats
 
 import jaxinv as ji
+from experiments import slopes
+from experiments.own_models import MODELS, Express, Level, Milk, Truck
+
+FOUR_SIGMA = stats.t(11).isf(stats.norm.sf(4))  # for a standard error from 12 runs
 
 SHORT = dict(periods=60, seeds=4, warmup=4)
 
 
 def profit(x, lead_time, rule, temperature=0.5):
-    shop = system(lead_time=lead_time).replace(price=x[0], holding=x[1], patience=x[2])
+    shop = system(lead_time=lead_time).replace(price=x[0], holding=x[1])
     return ji.relaxed_profit(
-        jax.random.key(0), shop, rule(*x[3:]), temperature=temperature, **SHORT
+        jax.random.key(0), shop, rule(*x[2:]), temperature=temperature, **SHORT
     )
 
 
 value_and_gradient = jax.jit(jax.value_and_grad(profit), static_argnums=(1, 2))
-RULES = [(0, ji.SQ, [10, 2]), (2, ji.Capped, [30, 11]), (2, ji.BaseStock, [29])]
+RULES = [
+    pytest.param(0, ji.SQ, [10.3, 2.2], marks=pytest.mark.slow),
+    (2, ji.Capped, [30.3, 11.1]),
+    pytest.param(2, ji.BaseStock, [29.3], marks=pytest.mark.slow),
+]
 
 
 @pytest.mark.parametrize(("lead_time", "rule", "parameters"), RULES)
-def test_gradients_are_right_and_finite(lead_time, rule, parameters):
+def test_a_warm_gradient_is_the_slope_of_the_value(lead_time, rule, parameters):
     with jax.enable_x64(True):
-        x = np.array([4, 1, 0.7, *parameters])
+        x = np.array([4, 1, *parameters])
         at = lambda x, temperature=0.5: value_and_gradient(x, lead_time, rule, temperature)  # noqa: E731
         differences = [(at(x + h)[0] - at(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(x))]
         np.testing.assert_allclose(at(x)[1], differences, rtol=1e-5, atol=1e-7)
-        for patience in (0, 1):
-            for scale in (0, 1, 100):  # from never in stock to never short
-                edge = np.array([4, 1, patience, *np.multiply(parameters, scale)], float)
-                assert np.isfinite([at(edge, t)[1] for t in (0.0, 0.5)]).all()
+        for scale in (0, 1, 100):  # from never in stock to never short
+            edge = np.array([4, 1, *np.multiply(parameters, scale)], float)
+            assert np.isfinite([at(edge, t)[1] for t in (0.0, 0.5)]).all()
+
+
+@pytest.mark.parametrize(
+    ("demand", "patience"),
+    [
+        ("poisson:10", 0),
+        ("pmf:.7,0,0,0,0,.2,0,0,0,0,.1", 0),
+        ("poisson:0.4", 0.5),
+        ("poisson:2", 0.9),
+    ],
+)
+def test_slopes_against_the_chain(key, demand, patience):
+    case = dict(
+        demand=demand, lead_time=1, patience=patience, price=4, periods=1_000, seeds=16, runs=12
+    )
+    for row in slopes.run(key, case):
+        stderr = row["stderr_of_a_run"] / 12**0.5
+        assert abs(row["estimate"] - row["exact"]) < FOUR_SIGMA * stderr + 1e-3, row
+        assert stderr < 0.03 * max(abs(row["exact"]), 1)
+
+
+class Showroom(ji.Model):
+    """Stock on show draws customers, and a slow market, which is an index, draws fewer."""
+
+    appeal: float = 0.1
+    recovery: float = 0.3
+
+    def init(self):
+        return {"stock": 0, "slow": 0}
+
+    def step(self, state, order, chance):
+        stock, turns = (
+            state["stock"] + order,
+            jnp.array([[0.9, 0.1], [self.recovery, 1 - self.recovery]]),
+        )
+        interest = (1 - jnp.exp(-self.appeal * stock)) * jnp.array([1, 0.4])[state["slow"]]
+        sales = jnp.minimum(stock, chance.thin(np.array([5, 7]), interest).sum())
+        after = {"stock": stock - sales, "slow": chance.draw(turns[state["slow"]])}
+        return after, {"sales": sales, "stock": stock - sales}
+
+    def prices(self):
+        return {"sales": 4.0, "stock": -1.0}
+
+    def state_limits(self):
+        return self.init(), {"stock": 20, "slow": 1}
+
+
+class Fill(ji.Policy):
+    s: int
+
+    def relaxed_order(self, state, kinks):
+        return kinks.positive(self.s - state["stock"])
+
+
+@pytest.mark.slow
+def test_probabilities_that_depend_on_the_state(key):
+    def exact(appeal, recovery, s=12):
+        return ji.stationary(Showroom(appeal, recovery), Fill(s), tolerance=1e-12).profit
+
+    def relaxed(key, x):
+        return ji.relaxed_profit(
+            key, Showroom(*x[:2]), Fill(x[2]), periods=2_000, seeds=16, warmup=50
+        )
+
+    x, gradient = np.array([0.1, 0.3]), jax.jit(jax.grad(relaxed, 1))
+    truth = [(exact(*x + h) - exact(*x - h)) / 2e-4 for h in 1e-4 * np.eye(2)]
+    truth.append((exact(*x, 13) - exact(*x, 11)) / 2)
+    found = np.array([gradient(k, np.append(x, 12)) for k in jax.random.split(key, 12)])
+    assert (abs(found.mean(0) - truth) < FOUR_SIGMA * stats.sem(found)).all()
+
+
+def test_a_bias_that_the_inputs_show_is_warned_of(key):
+    class Real(Fill):
+        s: float
+
+    with pytest.warns(RuntimeWarning, match="real parameters is biased"):
+        jax.eval_shape(jax.grad(lambda s: ji.relaxed_profit(key, Showroom(), Real(s))), 12.0)
+
+
+def test_a_negative_order_is_refused(key):
+    class Sells(ji.Policy):
+        n: float
+
+        def order(self, state):
+            return self.n
+
+    with pytest.raises(ValueError, match="negative"):
+        ji.relaxed_profit(key, Milk(), Sells(-5.0), **SHORT)
+    profits = jax.vmap(lambda n: ji.relaxed_profit(key, Milk(), Sells(n), **SHORT))(
+        jnp.array([-5.0, 2])
+    )
+    assert np.isnan(profits).tolist() == [True, False]
+
+
+def test_a_jump_is_crossed_by_differences(key):
+    """An order cost, with a model that also uses its stock as an index."""
+
+    class Indexed(Truck):
+        def step(self, state, order, chance):
+            after, counts = super().step(state, order, chance)
+            return after, counts | {"on_hand": jnp.arange(40)[after["on_hand"]]}
+
+    truth = np.diff([ji.stationary(Truck(), Level(s)).profit for s in (12, 13)])[0]
+    with pytest.warns(RuntimeWarning, match="by differences"):
+        slope = jax.jit(jax.grad(lambda s, key: ji.relaxed_profit(key, Indexed(), Level(s))))
+        found = [slope(12.5, x) for x in jax.random.split(key, 12)]
+    assert abs(np.mean(found) - truth) < FOUR_SIGMA * stats.sem(found)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "two suppliers")) for x in MODELS]
+)
+def test_gradient_search_finds_the_grids_policy_on_any_model(key, name):
+    model, family = MODELS[name]
+    found = ji.gradient_search(key, model, family)
+    assert found.converged and found.policy == ji.grid_search(key, model, family).policy
+    assert (abs(found.path[-1] - jax.tree.leaves(found.policy) * np.ones((1, 1))) < 1).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_a_network_is_near_the_optimum_of_any_model(key, name):
+    model, _ = MODELS[name]
+    found = ji.train_neural(key, model)
+    assert found.converged
+    assert ji.stationary(model, found.policy).profit > 0.995 * ji.solve(model).profit
+
+
+@pytest.mark.filterwarnings("ignore:training did not settle")
+@pytest.mark.parametrize(
+    ("model", "share"), [(Express(), 0.97), (Truck(), 0.85)], ids=["smooth", "jumps"]
+)
+def test_a_little_training_on_any_model_can_be_stored(key, model, share, tmp_path):
+    policy = ji.train_neural(key, model, hidden=(8,), steps=200, periods=500).policy
+    ji.save_policy(tmp_path / "net.json", policy)
+    assert (loaded := ji.load_policy(tmp_path / "net.json")) == policy
+    assert ji.stationary(model, loaded).profit > share * ji.solve(model).profit
 
 
 @pytest.mark.parametrize(

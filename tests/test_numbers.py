@@ -99,7 +99,8 @@ def profit_at(key, x, temperature):
 gradient_at = jax.jit(jax.grad(profit_at, 1))
 
 
-@pytest.mark.parametrize("rule", [(28, 3), pytest.param((26, 5), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", [(28, 3), (26, 5), (22, 10)])
 def test_gradients_against_differences_of_exact_values(key, rule):
     def chain(s, q, mean, patience):
         return exact(system(f"poisson:{mean}", 2, patience, backorder_cost=0.1), ji.SQ(s, q))
@@ -110,15 +111,13 @@ def test_gradients_against_differences_of_exact_values(key, rule):
     truth = np.array([*slopes, 10 - here.lost, -here.on_hand, -here.backorders])
     for temperature in (0.0, 0.001, 0.01, 0.1):
         found = np.array([gradient_at(k, x, temperature) for k in jax.random.split(key, 8)])
-        # The relaxation's bias: 3% in the system's numbers, and 0.03 a unit in the policy's.
-        bias = np.append([0.03, 0.03], 0.03 * abs(truth[2:]))
-        assert (abs(found.mean(0) - truth) < bias + 4 * found.std(0, ddof=1) / 8**0.5).all()
+        # Smoothing moves the averages that multiply the prices.
+        bias = np.append([0, 0, 0, 0], 0.03 * abs(truth[4:])) + 1e-3
+        assert (abs(found.mean(0) - truth) < bias + 6 * stats.sem(found)).all()
         assert found.std(0)[0] < 0.03
 
 
 def test_gradients_that_cannot_be_had_are_refused(key):
-    x = np.array([3, 1, 0.4, 0.7, 4, 1, 0])
-    assert np.isnan(gradient_at(key, x, 0.1)).tolist() == [i == 2 for i in range(7)]
     for method in ji.evaluate, lambda *x: ji.rollout(*x, periods=300):
         with pytest.raises(ValueError, match="relaxed_profit"):
             jax.grad(

@@ -270,9 +270,11 @@ def test_a_subclass_is_honoured_and_its_products_do_not_wrap(key):
     np.testing.assert_allclose(result.is_heavy, is_heavy[:, 10:].mean(1), rtol=1e-6)
     assert result.is_heavy[0] < 0.5 < result.is_heavy[-1]
     assert noise_of(key, shop)[0] == path.demand[0].tolist()
-    for exact in ji.solve, lambda x: ji.stationary(x, ji.SQ(30, 0)), lambda x: ji.bounds(key, x):
-        with pytest.raises(ValueError, match="its own prices method"):
-            exact(shop)
+    with pytest.raises(ValueError, match="its own prices method"):
+        ji.bounds(key, shop)
+    small = ji.demand.poisson(1), 1, 0.5, 4
+    usual = ji.stationary(ji.System(*small, holding=2), ji.SQ(2, 1))
+    assert ji.stationary(InGrams(*small), ji.SQ(2, 1)).profit == pytest.approx(usual.profit)
 
 
 class Hoard(ji.Model):
@@ -377,16 +379,14 @@ def test_a_model_may_be_a_constant_of_the_callers_program(key):
     assert abs(run.profit - newsvendor_profit(6, 0.8)) < 4 * run.stderr
 
 
-def test_what_needs_the_papers_system_refuses_another(key):
-    for call in (
-        ji.solve,
-        ji.envs.Env,
-        lambda x: ji.stationary(x, Fixed(1)),
-        lambda x: ji.relaxed_profit(key, x, Fixed(1)),
-        lambda x: ji.gradient_search(key, x, Capacity),
-        lambda x: ji.regret_study(key, x, {}),
+def test_what_a_model_lacks_is_named(key):
+    for call, cause in (
+        (ji.solve, "give Queue a method state_limits"),
+        (lambda x: ji.train_neural(key, x), "give Queue a method (state|action)_limits"),
+        (ji.envs.Env, "give Queue a method action_limits"),
+        (lambda x: ji.regret_study(key, x, {}), "System only, not a Queue"),
     ):
-        with pytest.raises(ValueError, match="System only, not a Queue"):
+        with pytest.raises(ValueError, match=cause):
             call(Queue())
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
-from models import DualIndex, Express
 
 import jaxinv as ji
+from experiments.own_models import DualIndex, Express
 
 
 class Pair(NamedTuple):

@@ -25,4 +25,5 @@ for _ in range(3):
     times.append(time.perf_counter() - start)
     solver._initialize_solver_state_elements()  # start over, and keep the compiled code
     start = time.perf_counter()
-print(json.dumps({"cold": times[0], "warm": min(times[1:]), "cost": -float(result.info.gain)}))
+found = {"cost": -float(result.info.gain), "sweeps": int(result.info.iteration)}
+print(json.dumps({"cold": times[0], "warm": min(times[1:])} | found))

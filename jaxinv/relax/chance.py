@@ -55,7 +55,7 @@ def kept(n: Array, p: Array, words: Array) -> Array:
     rest = jnp.float32(jnp.maximum(n - COINS, 0))
     reach = jnp.minimum(jnp.sqrt(3 * rest * p * (1 - p)), rest * jnp.minimum(p, 1 - p))
     others = rest * p + reach * (2 * uniform(words[1]) - 1)
-    rounded = jnp.floor(others) + jnp.float32(others % 1 > uniform(words[2]))
+    rounded = jnp.floor(others) + jnp.float32(others - jnp.floor(others) > uniform(words[2]))
     return heads.astype(n.dtype) + rounded.astype(n.dtype)
 
 

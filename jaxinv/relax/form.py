@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import jax
@@ -90,6 +90,7 @@ class Smoothness:
     takes_reals: bool = False  # it does not if it uses one as an index, say
     jumps: bool = True  # with the state, the action or a policy's parameters
     has_threshold: bool = False  # a step that `kinks` smooths
+    is_steered: bool = False  # the action reaches a distribution or a probability
     jumpy_fields: frozenset[int] = frozenset()  # the leaves with which it jumps
 
 
@@ -145,17 +146,16 @@ def real_form(outline: Outline, model: Grid[Model]) -> tuple[RealForm, Smoothnes
         reached |= more
     fields, jumpy = len(jax.tree.leaves(model)), _inputs_with_jumps(trace)
     jumps = any(i - fields in moving for i in jumpy)
-    return form, Smoothness(True, jumps, False, frozenset(i for i in jumpy if i < fields))
+    jumpy_fields = frozenset(i for i in jumpy if i < fields)
+    return form, Smoothness(True, jumps, False, bool(steered), jumpy_fields)
 
 
 def smoothness_of(job: Job, policy: Grid[Policy]) -> Smoothness:
     """Of a model with one policy."""
     form, model = real_form(job.outline, job.model)
     rule = _policy_smoothness(form, job.model, policy)
-    jumps = model.jumps or rule.jumps
-    return Smoothness(
-        model.takes_reals and rule.takes_reals, jumps, rule.has_threshold, model.jumpy_fields
-    )
+    takes_reals, jumps = model.takes_reals and rule.takes_reals, model.jumps or rule.jumps
+    return replace(model, takes_reals=takes_reals, jumps=jumps, has_threshold=rule.has_threshold)
 
 
 @cached_by_types

@@ -56,9 +56,9 @@ def relaxed_profit(
 
     - In a probability or a distribution they are unbiased, from coupled pairs of discrete paths.
     - In a policy's parameters and a model's other numbers, they are the slope of the path.
-    - Where a rule jumps, those in the policy's whole parameters are differences between the
-      neighbouring whole numbers. A step that `kinks` smooths counts as a jump below a
-      temperature of 0.4. Any other jump gets a warning.
+    - Where a rule jumps, or the policy moves a probability, those in the policy's whole parameters
+      are differences between the neighbouring whole numbers. A step that `kinks` smooths counts
+      as a jump below a temperature of 0.4. A bias that remains gets a warning.
 
     Args:
         key: fixes the sample paths. The draws are those of `evaluate`.
@@ -96,7 +96,11 @@ def relaxed_profit(
             "A policy can smooth one: write `relaxed_order` with its `kinks`"
         )
     is_cold = frozen(temperature) < NARROWEST_STEP
-    by_differences = smoothness.jumps or (in_lots | (smoothness.has_threshold and is_cold))
+    by_differences = (
+        smoothness.jumps
+        or smoothness.is_steered
+        or (in_lots | (smoothness.has_threshold and is_cold))
+    )
     if smoothness.takes_reals:
         # Unless it is asked for more digits, it shares compiled code as a simulation does.
         own = job._replace(model=Grid.whole(system, True)) if jax.enable_x64.value else job
@@ -153,6 +157,12 @@ def _other_parts(
     survey, total = job.outline.step, jnp.zeros(())
     if fields & smoothness.jumpy_fields:
         warn("the model jumps with one of the numbers that are differentiated, which this misses")
+    moved = {i for i, flag in enumerate(is_moved[1].parts.shared) if flag}
+    if moved - parameters.least.keys() and (smoothness.has_threshold or smoothness.is_steered):
+        warn(
+            "the gradient in a policy's real parameters is biased by a threshold, or by a "
+            "probability that the policy moves. In parameters that are declared `int` it is not"
+        )
     calls = tuple(
         k
         for k, site in enumerate(survey.sites)
@@ -160,7 +170,7 @@ def _other_parts(
     )
     if calls:
         total += through_probabilities(job, parameters, window, calls).astype(float)
-    if may_need_differences and any(is_moved[1].parts.shared[i] for i in parameters.least):
+    if may_need_differences and moved & parameters.least.keys():
         values, found = parameters.values, slopes(frozen(job), frozen(parameters), window)
         total += (jnp.where(by_differences, found, 0) * (values - frozen(values))).sum()
     return total

@@ -127,7 +127,8 @@ class System(Model[State, Array]):
     def state_limits(self) -> tuple[State, State]:
         """Room for the demand that an order covers, in stock or in the queue."""
         most, (mean, spread) = int(self.action_limits()[1]), self.covered
-        stock = most + math.ceil(mean + 4 * spread)
+        lot = max(2 * float(self.economic_order), self.min_order, self.pack)
+        stock = max(most, math.ceil(mean + 4 * spread + lot))
         queue = math.ceil(self.patience**0.5 * stock)
         highest = State(stock, queue, np.full(self.lead_time, most), self.demand.length - 1)
         return State.empty(self.lead_time), highest

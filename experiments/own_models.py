@@ -1,8 +1,13 @@
-"""Three models that are not the package's, each with a family of policies."""
+"""The searches on models that are not the package's, against the grid and the exact optimum."""
 
+import time
+
+import jax
 import jax.numpy as jnp
 
 import jaxinv as ji
+from experiments.common import markdown
+from experiments.runner import Experiment, Record
 
 
 class Yield(ji.Model):
@@ -113,3 +118,58 @@ class DualIndex(ji.Policy):
     @classmethod
     def search_ranges(cls, model):
         return {"near": (0, 8), "far": (0, 16)}
+
+
+class Truck(Yield):
+    """Each delivery costs 6, so profit jumps with the order."""
+
+    def step(self, state, order, chance):
+        after, counts = super().step(state, order, chance)
+        return after, counts | {"trips": order > 0}
+
+    def prices(self):
+        return super().prices() | {"trips": -6.0}
+
+
+MODELS = {
+    "random yield": (Yield(), Level),
+    "perishing": (Milk(), CappedLevel),
+    "two suppliers": (Express(), DualIndex),
+    "random yield, with an order cost": (Truck(), Level),
+}
+
+
+def cases(quick: bool) -> list[Record]:
+    return [
+        {"model": name, "steps": 200 if quick else 2_000}
+        for name in list(MODELS)[: 1 if quick else None]
+    ]
+
+
+def run(key: jax.Array, case: Record) -> list[Record]:
+    """Every policy is scored by its exact chain. The time includes compiling."""
+    (model, family), keys = MODELS[case["model"]], jax.random.split(key, 3)
+    best = ji.solve(model).profit
+    found = {
+        "grid": ji.grid_search(keys[0], model, family),
+        "gradient": ji.gradient_search(keys[1], model, family),
+    }
+    start = time.perf_counter()
+    found["neural"] = ji.train_neural(keys[2], model, steps=case["steps"])
+    row = {"optimum": best, "training_seconds": time.perf_counter() - start}
+    for name, result in found.items():
+        row[f"{name}_gap_pct"] = 100 * (1 - ji.stationary(model, result.policy).profit / best)
+    return [case | row | {x: repr(found[x].policy) for x in ("grid", "gradient")}]
+
+
+def show(rows: list[Record]) -> str:
+    header = "model", "optimal profit", "grid search", "gradient search", "its gap (%)"
+    lines = [
+        [x["model"], f"{x['optimum']:.4f}", f"`{x['grid']}`", f"`{x['gradient']}`"]
+        + [f"{x[name + '_gap_pct']:z.2f}" for name in ("gradient", "neural")]
+        for x in rows
+    ]
+    return markdown([*header, "a neural policy's gap (%)"], lines)
+
+
+OWN_MODELS = Experiment(cases, run, show)
