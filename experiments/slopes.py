@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import stats
 
 import jaxinv as ji
 from experiments.common import column, grouped, markdown, system_of
@@ -26,15 +27,12 @@ PATIENCES = 0, 0.3, 0.6, 0.85, 0.95
 SLOPES = "patience", "demand", "level", "s", "q"
 STEP = 1e-4  # of the chain's differences in patience and in mean demand
 NEAR_ZERO = 0.25  # of the holding cost; a smaller slope has no useful relative error
-WARMUP, SUPPORT = 1_000, 256  # the same for all, so that they share compiled code
+USUAL_PATHS = 128  # for which the standard error is stated
+WARMUP, SUPPORT = 500, 256  # the same for all, so that they share compiled code
 
 
 def cases(quick: bool) -> list[Record]:
-    sizes = (
-        {"periods": 400, "seeds": 32, "runs": 3}
-        if quick
-        else {"periods": 4_000, "seeds": 128, "runs": 6}
-    )
+    sizes = {"periods": 400 if quick else 4_000, "seeds": 8, "runs": 4 if quick else 32}
     pairs = enumerate(itertools.product(DEMANDS, PATIENCES))
     rows = [
         {"demand": demand, "lead_time": i % 3, "patience": patience, "price": (4, 9)[i % 2]} | sizes
@@ -43,7 +41,8 @@ def cases(quick: bool) -> list[Record]:
     return rows[1:2] if quick else rows
 
 
-@partial(jax.jit, static_argnames=("periods", "seeds"))
+@partial(jax.jit, static_argnums=(4, 5))
+@partial(jax.vmap, in_axes=(0, None, None, None, None, None))
 def gradients(
     key: jax.Array, system: ji.System, level: float, q: float, periods: int, seeds: int
 ) -> tuple:
@@ -82,30 +81,21 @@ def run(key: jax.Array, case: Record) -> list[Record]:
         (exact(ji.SQ(level, q + 1)) - exact(ji.SQ(level, q - 1))) / 2,
     )
     padded = system.replace(demand=system.demand.padded(SUPPORT))
-    runs = []
-    for own in jax.random.split(key, case["runs"]):
-        first, by_mass, *rest = gradients(
-            own, padded, float(level), float(q), case["periods"], case["seeds"]
-        )
-        runs.append([first, np.asarray(by_mass)[: len(pmf)] @ tilt, *rest])
-    estimates, errors = np.mean(runs, 0, float), np.std(runs, 0, float, ddof=1)
+    keys, sizes = jax.random.split(key, case["runs"]), (case["periods"], case["seeds"])
+    first, by_mass, *rest = gradients(keys, padded, float(level), float(q), *sizes)
+    runs = np.array([first, np.asarray(by_mass)[:, : len(pmf)] @ tilt, *rest], float)
     return [
         case
-        | {
-            "s": level,
-            "q": q,
-            "slope": name,
-            "exact": truth,
-            "estimate": estimate,
-            "stderr_of_a_run": error,
-        }
-        for name, truth, estimate, error in zip(SLOPES, truths, estimates, errors, strict=True)
+        | {"s": level, "q": q, "slope": name, "exact": truth}
+        | {"estimate": found.mean(), "stderr": stats.sem(found)}
+        | {"usual_stderr": found.std(ddof=1) * (case["seeds"] / USUAL_PATHS) ** 0.5}
+        for name, truth, found in zip(SLOPES, truths, runs, strict=True)
     ]
 
 
 def _percentages(rows: list[Record]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of slopes that are not near zero: their size, the estimate's error, and a run's."""
-    names = "exact", "estimate", "stderr_of_a_run"
+    """Of slopes that are not near zero: their size, the estimate's error, and the usual one."""
+    names = "exact", "estimate", "usual_stderr"
     exact, estimate, stderr = np.reshape([[x[name] for name in names] for x in rows], (-1, 3)).T
     size, is_clear = abs(exact), abs(exact) >= NEAR_ZERO
     size, error, stderr = size[is_clear], (estimate - exact)[is_clear], stderr[is_clear]
@@ -113,7 +103,7 @@ def _percentages(rows: list[Record]) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _holds(row: Record) -> bool:
-    allowed = max(0.03 * abs(row["exact"]), 3 * row["stderr_of_a_run"] / row["runs"] ** 0.5)
+    allowed = max(0.03 * abs(row["exact"]), 3 * row["stderr"])
     return abs(row["estimate"] - row["exact"]) <= allowed
 
 
@@ -124,7 +114,7 @@ def table(rows: list[Record]) -> str:
         worst = [f"{np.max(abs(x), initial=0):.2f}" for x in (error, stderr)]
         lines.append([name, f"{sum(map(_holds, group))} of {len(group)}", len(size), *worst])
     header = "slope in", "within 3% or 3 standard errors", "not near zero", "largest error (%)"
-    return markdown([*header, "largest standard error of a run (%)"], lines)
+    return markdown([*header, f"largest standard error at {USUAL_PATHS} paths (%)"], lines)
 
 
 def figure(rows: list[Record]) -> Any:

@@ -136,11 +136,11 @@ def levels(system: "System", policy: "SeasonalBaseStock") -> "Figure":
 
 
 def training(costs: np.ndarray) -> "Figure":
-    """A network's cost in the relaxation, averaged over each 50 steps."""
+    """A network's cost in training, averaged over each 50 steps."""
     page, (axes,) = figure()
     means = costs.reshape(-1, 50).mean(1)
     axes.plot(50 * np.arange(1, len(means) + 1), means)
-    axes.set(xlabel="training step", ylabel="cost per period in the relaxation")
+    axes.set(xlabel="training step", ylabel="cost per period in training")
     return page
 
 

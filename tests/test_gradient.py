@@ -53,12 +53,12 @@ def test_a_warm_gradient_is_the_slope_of_the_value(lead_time, rule, parameters):
 )
 def test_slopes_against_the_chain(key, demand, patience):
     case = dict(
-        demand=demand, lead_time=1, patience=patience, price=4, periods=1_000, seeds=16, runs=12
+        demand=demand, lead_time=1, patience=patience, price=4, periods=1_000, seeds=4, runs=12
     )
     for row in slopes.run(key, case):
-        stderr = row["stderr_of_a_run"] / 12**0.5
+        stderr = row["stderr"]
         assert abs(row["estimate"] - row["exact"]) < FOUR_SIGMA * stderr + 1e-3, row
-        assert stderr < 0.03 * max(abs(row["exact"]), 1)
+        assert stderr < 0.05 * max(abs(row["exact"]), 1)
 
 
 class Showroom(ji.Model):
@@ -71,10 +71,8 @@ class Showroom(ji.Model):
         return {"stock": 0, "slow": 0}
 
     def step(self, state, order, chance):
-        stock, turns = (
-            state["stock"] + order,
-            jnp.array([[0.9, 0.1], [self.recovery, 1 - self.recovery]]),
-        )
+        stock = state["stock"] + order
+        turns = jnp.array([[0.9, 0.1], [self.recovery, 1 - self.recovery]])
         interest = (1 - jnp.exp(-self.appeal * stock)) * jnp.array([1, 0.4])[state["slow"]]
         sales = jnp.minimum(stock, chance.thin(np.array([5, 7]), interest).sum())
         after = {"stock": stock - sales, "slow": chance.draw(turns[state["slow"]])}

@@ -44,11 +44,9 @@ def _space(low: Tree, high: Tree) -> spaces.Space:
             "for Gymnasium, an action must be made of numbers, arrays, dicts and tuples"
         )
     start, size = low.astype(int), high.astype(int) - low + 1
-    return (
-        spaces.MultiDiscrete(size, start=start)
-        if low.ndim
-        else spaces.Discrete(int(size), start=int(start))
-    )
+    if low.ndim:
+        return spaces.MultiDiscrete(size, start=start)
+    return spaces.Discrete(int(size), start=int(start))
 
 
 class Shops:

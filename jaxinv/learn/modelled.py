@@ -202,9 +202,7 @@ class GradientLearner(_Modelled):
         # Far from the optimum a cap, or the level, has no gradient: keep both within reach.
         x = jnp.clip((memory.belief.parameters - scaling.origin) / scaling.unit, -4, 4)
         states = objective.first_states(2 * family.size if by_differences else None)
-        start, counts = (
-            Descent.begun(within(x), optimizer, states),
-            np.arange(self.steps, dtype=np.int32),
-        )
+        start = Descent.begun(within(x), optimizer, states)
+        counts = np.arange(self.steps, dtype=np.int32)
         path = descend(loss, optimizer, start, counts, within)[1].parameters
         return scaling.in_units(path[-1 - self.steps // 3 :].mean(0))

@@ -20,6 +20,7 @@ from jaxinv.simulate.period import Checks, Sampled
 from jaxinv.simulate.sites import Site
 
 COINS = 32  # the bits of a word
+GOLDEN = 0x9E3779B9  # 2^32 over the golden ratio: its multiples spread evenly over all words
 WORDS = len(GROUPS)  # for a thinning: as in a simulation, so that later draws get the same ones
 
 
@@ -37,7 +38,7 @@ def _coins(p: Array, word: Array) -> Array:
     """A word whose bits are each 1 with probability `p`."""
     places = np.arange(COINS, dtype=np.uint32).reshape((-1,) + (1,) * word.ndim)
     # A Weyl sequence through MurmurHash3's finalizer, as in SplitMix (Steele et al., 2014).
-    x = word[None] + places * np.uint32(0x9E3779B9)
+    x = word[None] + places * np.uint32(GOLDEN)
     x = (x ^ x >> 16) * np.uint32(0x85EBCA6B)
     x = (x ^ x >> 13) * np.uint32(0xC2B2AE35)
     heads = uniform(x) < jnp.broadcast_to(p, word.shape)[None]

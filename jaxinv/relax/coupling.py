@@ -9,7 +9,8 @@ These are measure-valued derivatives (Pflug, 1996; Heidergott and Vazquez-Abad, 
 period a pair of paths branches off the main one with two such neighbouring outcomes. The two then
 meet the same noise, and the difference of their profits is added up until their states are equal.
 
-Only so many pairs can be followed. When none has merged, the new one and the lightest draw lots in
+Only so many pairs can be followed, each on noise of its own. A branch takes half of the free
+places, and shares its weight among them. When none is free, it and the lightest pair draw lots in
 proportion to their weights, and the winner carries both weights (as in Arya et al., 2022). That
 adds variance, but no bias: no pair is cut short.
 """
@@ -28,19 +29,46 @@ from jaxinv.core.agent import Agent
 from jaxinv.core.checks import Values, frozen
 from jaxinv.core.demand import Demand
 from jaxinv.core.model import priced
-from jaxinv.relax.chance import Call, kept, uniform
+from jaxinv.relax.chance import GOLDEN, Call, kept, uniform
 from jaxinv.relax.parameters import Parameters
 from jaxinv.relax.paths import Paths
 from jaxinv.relax.window import Window
 from jaxinv.simulate import tables, tuning
 from jaxinv.simulate.job import Job
-from jaxinv.simulate.noise import Noise
+from jaxinv.simulate.noise import Blocks, Noise, Source, Where
 from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.period import Faults
 from jaxinv.simulate.sites import Site
 
-PAIRS = 8  # followed at once, for each call on chance
+PAIRS = 16  # followed at once, for each call on chance
 ANY_STEP = 0.02  # the share of branches that go to any `j` alike, for masses that are now 0
+
+
+class _Staggered(Source):
+    """The pairs' draws at one call, from one word: each is uniform, and together they are even.
+
+    So pairs that share a branch's weight meet the range of futures, and not a chance few.
+    """
+
+    draws: Source  # with the pairs along its first axis
+
+    def sample(self, words: Array, where: Where) -> Array | Blocks:
+        offsets = np.arange(PAIRS, dtype=np.uint32) * np.uint32(GOLDEN)
+        return self.draws.sample(words[None] + offsets.reshape(-1, *[1] * words.ndim), where)
+
+
+def _with_pairs(job: Job, calls: int) -> Paths:
+    """Its noise is that of the main path, then that of the pairs, and last the branches'."""
+    sites = job.outline.step.sites
+    of_pairs = [x._replace(shape=(PAIRS, *x.shape)) for x in sites]
+    paths = Paths.of(
+        job, *zip(of_pairs, job.arguments, strict=True), (Site("key", (calls, 3)), None)
+    )
+    sources = list(paths.sampler.sources)
+    for k, site in enumerate(sites):
+        if site.method == "draw":
+            sources[len(sites) + k] = _Staggered(site.shape, sources[len(sites) + k])
+    return paths._replace(sampler=paths.sampler._replace(sources=tuple(sources)))
 
 
 class _Steps(NamedTuple):
@@ -98,19 +126,20 @@ class _Pairs(NamedTuple):
     sizes: Array
 
     def joined_by(self, branch: _Branch, state: Tree, word: Array) -> tuple["_Pairs", Array]:
-        """With a pair that starts from `state`, if it wins its lot; and which pair that is."""
-        is_lightest = jnp.arange(PAIRS) == self.sizes.argmin()
-        lightest = self.sizes.min()
-        total = lightest + branch.size
+        """With the pairs of a branch that starts from `state`; and which those are."""
+        is_free, lightest = self.sizes == 0, self.sizes.min()
+        takes_half = is_free & (2 * is_free.cumsum() <= is_free.sum() + 1)
+        is_taken = takes_half | (jnp.arange(PAIRS) == self.sizes.argmin())
+        total, places = lightest + branch.size, jnp.float32(is_taken.sum())
         wins = uniform(word) * total < branch.size
-        scale = total / jnp.maximum(jnp.where(wins, branch.size, lightest), 1e-30)
-        is_new = is_lightest & wins
-        weights = jnp.where(is_new, branch.weight, self.weights) * jnp.where(is_lightest, scale, 1)
+        scale = total / jnp.maximum(jnp.where(wins, branch.size, lightest), 1e-30) / places
+        is_new = is_taken & wins
+        weights = jnp.where(is_new, branch.weight, self.weights) * jnp.where(is_taken, scale, 1)
 
         def started(old: Array, new: Array) -> Array:
             return jnp.where(is_new.reshape(1, -1, *[1] * new.ndim), new[None, None], old)
 
-        sizes = jnp.where(is_lightest, total, self.sizes)
+        sizes = jnp.where(is_taken, total / places, self.sizes)
         return _Pairs(jax.tree.map(started, self.states, state), weights, sizes), is_new
 
     def without_the_merged(self) -> "_Pairs":
@@ -131,9 +160,14 @@ def _followed(
     branch: _Branch,
     state: Tree,
     is_new: Array,
+    own_noise: Noise,
     side: Array,
 ) -> tuple[Tree, Array]:
-    """The next state and the profit of one side of a pair. A new one parts at call `number`."""
+    """The next state and the profit of one side of a pair.
+
+    A new one meets the main path's `noise`, and parts from that path at call `number`.
+    """
+    noise = jax.tree.map(partial(jnp.where, is_new), noise, own_noise)
 
     def answer(call: Call) -> Array:
         if call.number != number:
@@ -154,14 +188,18 @@ def through_probabilities(
     job: Job, parameters: Parameters, window: Window, calls: tuple[int, ...]
 ) -> Array:
     """Zero, with the derivative of the average profit by way of these `calls` on chance."""
-    paths, parameters = Paths.of(job, Site("key", (len(calls), 3))), frozen(parameters)
+    sites = job.outline.step.sites
+    paths = _with_pairs(job, len(calls))
+    parameters = frozen(parameters)
     still = frozen(paths)
+    axes = tuple(int(x.method == "thin") for x in sites)  # of the pairs: a thinning's words lead
 
     def period(
         given: tuple[Paths, list[_Steps | None]], carry: _Carry, number: Array, noise: Noise
     ) -> tuple[_Carry, tuple[Array, Faults]]:
         (paths, fixed), (point, state, all_pairs) = given, carry
-        noise, raw = noise[:-1], cast(Sequence[Array], noise)  # the last is for the branches
+        raw = cast(Sequence[Array], noise)
+        noise, own_noise = noise[: len(sites)], noise[len(sites) : -1]
         agent, heard = still.agent(parameters.policy(point)), {}
 
         def listening(call: Call) -> Array:
@@ -175,18 +213,17 @@ def through_probabilities(
             pairs, is_new = pairs.joined_by(branch, state, words[2])
 
             follow = partial(_followed, still, agent, number, noise, k, branch)
-            both_sides = jax.vmap(jax.vmap(follow, (0, 0, None)), (0, None, 0))
-            states, (low, high) = both_sides(pairs.states, is_new, jnp.arange(2, dtype=np.int32))
+            both_sides = jax.vmap(jax.vmap(follow, (0, 0, axes, None)), (0, None, None, 0))
+            sides = jnp.arange(2, dtype=np.int32)
+            states, (low, high) = both_sides(pairs.states, is_new, own_noise, sides)
             gain += (pairs.weights * jnp.where(pairs.sizes > 0, high - low, 0)).sum()
             later.append(pairs._replace(states=states).without_the_merged())
         return (point, frozen(after), later), (gain[None], faults)
 
     fixed = [job.arguments[k] for k in calls]
     steps = [_Steps.of(x.table) if isinstance(x, Demand) else None for x in fixed]
-    states, zeros = (
-        still.first_states(window.seeds, real=False),
-        jnp.zeros((PAIRS, window.seeds), np.float32),
-    )
+    states = still.first_states(window.seeds, real=False)
+    zeros = jnp.zeros((PAIRS, window.seeds), np.float32)
     pairs = _Pairs(
         jax.tree.map(lambda x: jnp.broadcast_to(x, (2, PAIRS, *x.shape)), states), zeros, zeros
     )

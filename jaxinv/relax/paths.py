@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.agent import Agent
-from jaxinv.core.checks import Number, frozen
+from jaxinv.core.checks import Number, Values, frozen
+from jaxinv.core.demand import Demand
 from jaxinv.core.model import Counts, Model
 from jaxinv.core.policy import Kinks, Policy
 from jaxinv.relax.chance import Answer, as_drawn, as_raw_words
@@ -44,13 +45,14 @@ class Paths(NamedTuple):
     sampler: noise.Sampler
 
     @classmethod
-    def of(cls, job: Job, *extra: Site) -> "Paths":
-        """The draws are those of a simulation of the job. Noise for `extra` calls follows them."""
-        sites = job.outline.step.sites
-        given = [
-            x if y.method == "draw" else None for x, y in zip(job.arguments, sites, strict=True)
-        ]
-        raw, given = [*map(as_raw_words, sites), *extra], given + [None] * len(extra)
+    def of(cls, job: Job, *extra: tuple[Site, Demand | Values | None]) -> "Paths":
+        """The draws are those of a simulation of the job.
+
+        After them comes noise for any `extra` calls, each given with its fixed argument.
+        """
+        calls = [*zip(job.outline.step.sites, job.arguments, strict=True), *extra]
+        raw = [as_raw_words(site) for site, _ in calls]
+        given = [x if site.method == "draw" else None for site, x in calls]
         sampler = noise.sampler(job.keys[0], raw, frozen(given), 0, job.first_period)
         return cls(job, real_form(job.outline, job.model)[0], sampler)
 

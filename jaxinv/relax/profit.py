@@ -85,10 +85,8 @@ def relaxed_profit(
         frozen(system).warmup_periods() if warmup is None else warmup, periods, seeds
     )
 
-    smoothness, in_lots = (
-        smoothness_of(job, parameters.parts),
-        frozen(system).search_scales().orders_in_lots,
-    )
+    smoothness = smoothness_of(job, parameters.parts)
+    in_lots = frozen(system).search_scales().orders_in_lots
     if smoothness.jumps or (not is_traced(in_lots) and in_lots):
         warn(
             "this model or policy jumps, as it does where it compares or rounds a quantity. The "

@@ -99,10 +99,8 @@ def gradient_search(
 
     final = Scorer(system, members, seeds, keeps_all_counts=True)
     scorer = final._replace(seeds=min(max(seeds, 2), 4096))  # a race needs standard errors
-    rounds, corners = (
-        rounds_for(choosing, scorer, periods),
-        np.asarray(_corners(np.asarray(ends), members)),
-    )
+    rounds = rounds_for(choosing, scorer, periods)
+    corners = np.asarray(_corners(np.asarray(ends), members))
     winner, _ = alone(race(scorer, corners, rounds))
     end = corners[0] if winner is None else winner
     point, _, inside = alone(zoom(scorer, Window.between(members, end, end), rounds, favourite=end))
@@ -147,7 +145,8 @@ def _descend(
     steps: int,
 ) -> tuple[Array, Array, Array]:
     """The path, `(steps + 1, starts, parameters)`; where each start ends; and which settled."""
-    objective = Objective.of(job, method.periods, method.seeds)
+    whole_seasons = method.periods + -method.periods % job.model.first.season_length()
+    objective = Objective.of(job, whole_seasons, method.seeds)
     schedule = optax.cosine_decay_schedule(0.15, steps, 0.03)
     optimizer = optimizer or optax.adam(schedule, b1=0.8, b2=0.95)
 
@@ -159,10 +158,8 @@ def _descend(
 
     def from_origin(x: Array) -> tuple[Array, Array, Array]:
         states = objective.first_states(2 * family.size if method.by_differences else None)
-        start, counts = (
-            Descent.begun(scaling.clip(x), optimizer, states),
-            jnp.arange(steps, dtype=np.int32),
-        )
+        start = Descent.begun(scaling.clip(x), optimizer, states)
+        counts = jnp.arange(steps, dtype=np.int32)
         end, (_, gradients, path) = descend(loss, optimizer, start, counts, scaling.clip)
         tail = max(steps // 5, 1)
         slope, wobble = gradients[-tail:].mean(0), gradients[-tail:].std(0)

@@ -119,10 +119,8 @@ def _choices(job: Job, model: Model) -> Tree | None:
     smoothness = real_form(job.outline, job.model)[1]
     if not (smoothness.jumps or model.search_scales().orders_in_lots):
         return None
-    limits, types = (
-        Limits.of(model, "action_limits", job.outline.action, PURPOSE),
-        job.outline.action,
-    )
+    limits = Limits.of(model, "action_limits", job.outline.action, PURPOSE)
+    types = job.outline.action
     low, high = (flattened(x, np.float64) for x in limits)
     is_whole = all(x.dtype.kind != "f" for x in jax.tree.leaves(types))
     if is_whole and (box := limits.box()).size <= MOST_CHOICES:
@@ -140,16 +138,14 @@ def _choices(job: Job, model: Model) -> Tree | None:
 def _network(
     key: Array, job: Job, model: Model, hidden: tuple[int, ...], choices: Tree | None
 ) -> Policy:
-    inputs = inputs_of(
-        model, job.outline, Limits.of(model, "state_limits", job.outline.state, PURPOSE)
-    )
+    limits = Limits.of(model, "state_limits", job.outline.state, PURPOSE)
+    inputs = inputs_of(model, job.outline, limits)
     if choices is not None:
         count = len(jax.tree.leaves(choices)[0])
         return NeuralChoice(untrained(key, inputs, hidden, count), inputs, choices)
     lowest, highest = Limits.of(model, "action_limits", job.outline.action, PURPOSE)
-    return NeuralAction(
-        untrained(key, inputs, hidden, len(flattened(lowest))), inputs, lowest, highest
-    )
+    layers = untrained(key, inputs, hidden, len(flattened(lowest)))
+    return NeuralAction(layers, inputs, lowest, highest)
 
 
 def _within_limits(job: Job, model: Model) -> Callable[[Tree], Tree]:

@@ -56,8 +56,7 @@ class Objective(NamedTuple):
 
     @classmethod
     def of(cls, job: Job, periods: int, seeds: int) -> "Objective":
-        """With `periods` rounded up to whole seasons."""
-        return cls(Paths.of(job), periods + -periods % job.model.first.season_length(), seeds)
+        return cls(Paths.of(job), periods, seeds)
 
     @property
     def unit(self) -> Array:

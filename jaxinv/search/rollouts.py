@@ -36,7 +36,8 @@ def by_rollouts(
     """
     paths, periods, seeds = objective
     model, still = paths.model, frozen(policy)
-    first = count * (periods + 1)  # of fresh noise, and one period on in any season
+    # Fresh noise, and one period on in any season.
+    first = count * (periods + -periods % model.season_length() + 1)
 
     scores = jax.vmap(lambda x: policy.outputs(model.observe(x)), -1, axis_size=seeds)(states)
     key = jax.random.fold_in(as_key(paths.job.keys[2]), count)

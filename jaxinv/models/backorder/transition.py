@@ -1,6 +1,6 @@
 """A period whose demand and thinning are given, on whole or real numbers.
 
-It serves recorded sales and the relaxation. `System.step` is the same period, with a `Chance`.
+It serves recorded sales and `jaxinv.step`. `System.step` is the same period, with a `Chance`.
 """
 
 from collections.abc import Callable
@@ -61,7 +61,7 @@ def step(
     """One period: the oldest order arrives, demand comes, and the unserved stay or leave.
 
     `stayers` maps the number of unserved customers to the number who stay, and so carries the
-    period's coins. `positive` is the model's one kink, which the relaxation smooths. All
+    period's coins. `positive` is the model's one kink, which a caller may smooth. All
     arguments may share trailing batch axes. With a random lead time, `due` says whether each
     order of the pipeline, and last the new one, comes in this period.
     """
