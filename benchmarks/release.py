@@ -67,11 +67,11 @@ def solve_command(options: str) -> list[float]:
 
 
 def release_solve() -> dict:
-    """`System`'s solver; and the whole command, on a new cache and then again. Medians of three."""
+    """`System`'s solver; and the whole command, on a new cache and then again. Two rounds."""
 
     def ratio(function: str, argument: object) -> list[float] | float:
         call = partial(in_new_process, __name__, function, argument)
-        return np.median([np.divide(call(release=True), call()) for _ in range(3)], 0).tolist()
+        return np.mean([np.divide(call(release=True), call()) for _ in range(2)], 0).tolist()
 
     commands = [f"--demand poisson:10 --lead-time {x}" for x in (2, 4)]
     return {
