@@ -133,7 +133,7 @@ def figure(rows: list[Record]) -> Any:
         axes.set(xscale="log", xlim=(0.2, 1.5 * max(largest, 8)), ylim=(-4, 4))
         axes.set(title=title, xlabel="size of the exact slope")
     panels[0].set_ylabel("error of the gradient (%)")
-    panels[0].legend(frameon=False, title="demand", ncols=2, fontsize=8, title_fontsize=8)
+    panels[1].legend(frameon=False, title="demand", ncols=2, fontsize=8, title_fontsize=8)
     return page
 
 

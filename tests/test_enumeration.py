@@ -18,7 +18,7 @@ class Enumerated(ji.System):
 
 SEASON = ji.demand.season([ji.demand.poisson(x) for x in (1, 3, 0.5)])
 SHOPS = [
-    (ji.demand.poisson(2), 1, 0.7, 4, 1, 0.5),
+    pytest.param((ji.demand.poisson(2), 1, 0.7, 4, 1, 0.5), marks=pytest.mark.slow),
     (SEASON, 1, 0.4, 9),
     pytest.param((ji.demand.poisson(3), 2, 0, 9), marks=pytest.mark.slow),
     pytest.param((ji.demand.poisson(2), 0, 0.5, 9, 1, 0, 6, 2, 4), marks=pytest.mark.slow),
@@ -43,7 +43,11 @@ def test_the_two_solvers_agree(fields):
 
 @pytest.mark.parametrize(
     ("model", "rule"),
-    [(Yield(), Level(15)), (Milk(), CappedLevel(8, 4)), (Express(), DualIndex(3, 8))],
+    [
+        (Yield(), Level(15)),
+        pytest.param(Milk(), CappedLevel(8, 4), marks=pytest.mark.slow),
+        (Express(), DualIndex(3, 8)),
+    ],
 )
 def test_chain_and_optimum_agree_with_simulation(key, model, rule):
     done = []

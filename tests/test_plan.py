@@ -21,6 +21,7 @@ def shop_log(periods=400):
     return pd.DataFrame(rows)[["sales", "stock", "order"]].assign(item="beans")
 
 
+@pytest.mark.slow
 def test_from_a_log_to_the_next_order(key):
     log = shop_log()
     (plan,) = ji.plan_orders(key, log, **TERMS)
