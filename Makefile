@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Packages are installed uncompiled, which is quicker; each module is compiled once, when first used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-slow lint docs ppo experiments benchmarks peers
+.PHONY: ready run test test-slow lint docs ppo experiments benchmarks peers
 
 run: .venv/ready-plot
 	$(BIN)/jaxinv optimize --family sq --demand poisson:10 --lead-time 4 --patience 0.7 --price 4
@@ -40,6 +40,11 @@ $(BIN)/python:
 .venv/ready-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --no-compile -e ".[$*]"
 	touch $@
+
+# All that the checks need, in one installation.
+ready: | $(BIN)/python
+	$(BIN)/python -m pip install -q --no-compile -e ".[lint,docs,test]"
+	touch .venv/ready-lint .venv/ready-docs .venv/ready-test
 
 dynaplex := dynaplex==1.14.*
 stockpyl := stockpyl

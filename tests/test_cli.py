@@ -83,6 +83,7 @@ def test_learn(run, tmp_path):
     assert (tmp_path / "regret.pdf").exists()
 
 
+@pytest.mark.slow
 def test_learning_where_no_policy_earns(capsys, tmp_path):
     free = f"learn {SYSTEM} --price 0 --backorder-cost 9 --learner ucb --periods 50 --json"
     assert main([*free.split(), "--seeds", "2", "--plot", str(tmp_path / "regret.png")]) == 0

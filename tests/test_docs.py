@@ -8,14 +8,8 @@ from reference import run_examples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG = (
-    "api",
-    "extending",
-    "data",
-    "tutorial-learning",
-    "tutorial-own",
-    "tutorial-model",
-)  # to compile
+LONG = {"api", "extending", "data", "gradients"}  # to compile
+LONG |= {"tutorial-learning", "tutorial-own", "tutorial-model", "tutorial-orders"}
 
 
 def test_the_readme_shows_the_tutorials_model():

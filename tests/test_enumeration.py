@@ -44,7 +44,7 @@ def test_the_two_solvers_agree(fields):
 @pytest.mark.parametrize(
     ("model", "rule"),
     [
-        (Yield(), Level(15)),
+        pytest.param(Yield(), Level(15), marks=pytest.mark.slow),
         pytest.param(Milk(), CappedLevel(8, 4), marks=pytest.mark.slow),
         (Express(), DualIndex(3, 8)),
     ],

@@ -45,10 +45,10 @@ def test_a_warm_gradient_is_the_slope_of_the_value(lead_time, rule, parameters):
 @pytest.mark.parametrize(
     ("demand", "patience"),
     [
-        ("poisson:10", 0),
+        pytest.param("poisson:10", 0, marks=pytest.mark.slow),
         ("pmf:.7,0,0,0,0,.2,0,0,0,0,.1", 0),
-        ("poisson:0.4", 0.5),
-        ("poisson:2", 0.9),
+        pytest.param("poisson:0.4", 0.5, marks=pytest.mark.slow),
+        pytest.param("poisson:2", 0.9, marks=pytest.mark.slow),
     ],
 )
 def test_slopes_against_the_chain(key, demand, patience):
@@ -168,7 +168,9 @@ def test_a_network_is_near_the_optimum_of_any_model(key, name):
 
 @pytest.mark.filterwarnings("ignore:training did not settle")
 @pytest.mark.parametrize(
-    ("model", "share"), [(Express(), 0.97), (Truck(), 0.85)], ids=["smooth", "jumps"]
+    ("model", "share"),
+    [pytest.param(Express(), 0.97, marks=pytest.mark.slow), (Truck(), 0.85)],
+    ids=["smooth", "jumps"],
 )
 def test_a_little_training_on_any_model_can_be_stored(key, model, share, tmp_path):
     policy = ji.train_neural(key, model, hidden=(8,), steps=200, periods=500).policy

@@ -137,6 +137,7 @@ def test_a_simulation_has_a_gradient_in_the_price(key):
     )
 
 
+@pytest.mark.slow
 def test_traced_demand():
     means = jnp.array([0.5, 10, 60, -1])
     pmfs = jax.vmap(lambda mean: ji.demand.poisson(mean, bound=63).pmf)(means)
@@ -326,6 +327,7 @@ def test_classes_that_are_no_family(key):
         ji.grid_search(key, system(), ji.Policy)
 
 
+@pytest.mark.slow
 def test_strict_promotion(key):
     learners = {"a": ji.UCB(), "b": ji.GridUCB(), "c": ji.GradientLearner()}
     with jax.numpy_dtype_promotion("strict"):

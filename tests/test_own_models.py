@@ -374,6 +374,7 @@ def test_a_search_passes_over_growth_in_a_count_with_no_price(key):
     assert ji.grid_search(key, Queue(), Capacity, periods=8_000).policy.n == 6
 
 
+@pytest.mark.slow
 def test_a_model_may_be_a_constant_of_the_callers_program(key):
     run = jax.jit(lambda n: ji.evaluate(key, Newsvendor(), Fixed(n), periods=500, seeds=32))(6)
     assert abs(run.profit - newsvendor_profit(6, 0.8)) < 4 * run.stderr

@@ -148,6 +148,7 @@ def lowered(function, *arguments):
     return module
 
 
+@pytest.mark.slow
 def test_the_engine_and_the_gradient_search_lower_for_accelerators(key, as_on_a_gpu):
     shop, grid = system(lead_time=5), ji.SQ(np.arange(64)[:, None], np.arange(8))
     module = lowered(lambda key: ji.evaluate(key, shop, grid).profit, key)
@@ -163,6 +164,7 @@ def test_learners_lower_for_accelerators(key, as_on_a_gpu, learner):
     assert "stablehlo.while" in lowered(lambda key: ji.evaluate(key, shop, learner).profit, key)
 
 
+@pytest.mark.slow
 def test_the_library_changes_no_setting():
     code = (
         "import jax; before = dict(jax.config.values); import jaxinv as ji\n"
