@@ -142,6 +142,10 @@ def _enumerated(
     memory: int,
     progress: Progress | None,
 ) -> Stationary:
+    """`stationary` for any model: list the transitions under the policy's action in each state.
+
+    Power iteration over whole seasons gives the distribution, which weighs the expected counts.
+    """
     space = Space(model, "this policy's chain", "simulation (evaluate) instead", memory, start)
     job, agent = Job.of(np.zeros(2, np.uint32), model), one_policy(policy, model)
     check_whole("action", job.outline.action)

@@ -147,6 +147,11 @@ def _enumerated(
     progress: Progress | None,
     horizon: int | None,
 ) -> Solution:
+    """`solve` for any model: list each period's transitions, and find the best actions on them.
+
+    A finite horizon takes one backward induction, and the long run relative value iteration. The
+    optimal policy's own chain then tells how often the limits bind.
+    """
     instead = "narrower limits, or a search (optimize) instead"
     space = Space(model, "the optimal control problem", instead, memory)
     check_whole("action", space.outline.action)

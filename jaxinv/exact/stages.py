@@ -136,7 +136,11 @@ def stages_of(question: Question, model: Grid[Model], box: Box) -> list[Stage]:
 
 
 def _cut(trace: Trace, shared_leaves: int, numbers_of_figures: list[int]) -> list[Stage]:
-    """Give each operation to the first stage at which its inputs are known."""
+    """Give each operation to the first stage at which its inputs are known.
+
+    A variable is live from the stage that computes it to the last that reads it, and each stage
+    hands on only the live ones.
+    """
     jaxpr = trace.jaxpr
     shared, (place, action, *outcomes) = jaxpr.invars[:shared_leaves], jaxpr.invars[shared_leaves:]
     arguments, places, terms = jax.tree.unflatten(jax.tree.structure(trace.outputs), jaxpr.outvars)

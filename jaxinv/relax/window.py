@@ -42,7 +42,11 @@ class Window(Pytree):
         given: G,
         carry: C,
     ) -> tuple[Array, Faults]:
-        """Of the vector that `period(given, carry, number, noise)` yields, with its faults."""
+        """Of the vector that `period(given, carry, number, noise)` yields, with its faults.
+
+        The run is a scan over stretches, each a checkpoint for the gradient. Those past the end
+        are skipped, and periods outside the window count for nothing.
+        """
         warmup, end = jnp.int32(self.warmup), jnp.int32(self.warmup + self.periods)
 
         @jax.jit  # so that it is traced once

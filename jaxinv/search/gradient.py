@@ -144,7 +144,14 @@ def _descend(
     optimizer: optax.GradientTransformation | None,
     steps: int,
 ) -> tuple[Array, Array, Array]:
-    """The path, `(steps + 1, starts, parameters)`; where each start ends; and which settled."""
+    """Descend from each origin, side by side.
+
+    A start ends at the mean of its last fifth of steps. It has settled if there its parameters
+    are still, and each slope is flat or points past a lower bound.
+
+    Returns:
+        The path, `(steps + 1, starts, parameters)`; where each start ends; and which settled.
+    """
     whole_seasons = method.periods + -method.periods % job.model.first.season_length()
     objective = Objective.of(job, whole_seasons, method.seeds)
     schedule = optax.cosine_decay_schedule(0.15, steps, 0.03)

@@ -266,7 +266,10 @@ def long_run(
     memory: int,
     progress: Progress | None,
 ) -> Stationary:
-    """As `stationary`."""
+    """`stationary` for `System`: settle the chain on net stock, and average over one more season.
+
+    Of the unserved, the share `patience` waits and the rest are lost, which gives sales and cost.
+    """
 
     def work(chain: _Chain, start: State) -> Stationary:
         distribution, error = _settle(chain, start, tolerance, max_steps, progress)
