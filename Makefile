@@ -32,7 +32,7 @@ benchmarks: .venv/ready-bench peers
 	$(BIN)/python -m benchmarks all
 
 peers: .peers/dynaplex/ready .peers/stockpyl/ready .peers/mdpax/ready .peers/h100/ready \
-	.peers/statsforecast/ready
+	.peers/statsforecast/ready .peers/idinn/ready
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -49,6 +49,7 @@ ready: | $(BIN)/python
 dynaplex := dynaplex==1.14.*
 stockpyl := stockpyl
 statsforecast := statsforecast
+idinn := torch==2.13.0 idinn
 ppo := --editable=. matplotlib torch==2.13.0 stable-baselines3
 # mdpax itself asks for CUDA wheels, so it comes without its dependencies.
 mdpax := jax chex hydra-core jaxtyping loguru numpyro orbax-checkpoint

@@ -91,6 +91,12 @@ def mdpax_perishable() -> dict:
     return {"shelf life {}, lead time {}, {}".format(*x): versus(*x) for x in problems}
 
 
+def idinn() -> dict:
+    """A neural policy for two suppliers. Ours is a first call, with compiling and scoring."""
+    ours, theirs = in_new_process("benchmarks.models", "trained_dual_sourcing"), _peer("idinn")
+    return ours | {"theirs": theirs, "ratio": theirs["seconds"] / ours["seconds"]}
+
+
 def h100() -> dict:
     """Kernels and waits of code compiled for an H100. Nothing runs, so there is no GPU time."""
     return _peer("h100")

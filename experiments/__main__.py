@@ -1,7 +1,18 @@
 import argparse
 from pathlib import Path
 
-from experiments import gradients, growth, hard, optimality, own_models, regret, slopes, tables
+from experiments import (
+    gradients,
+    growth,
+    hard,
+    ignoring,
+    models,
+    optimality,
+    own_models,
+    regret,
+    slopes,
+    tables,
+)
 from experiments.runner import ROOT, conduct
 
 STUDIES = {
@@ -14,6 +25,10 @@ STUDIES = {
     "gradient": gradients.GRADIENT,
     "slopes": slopes.SLOPE_ERRORS,
     "own-models": own_models.OWN_MODELS,
+    "perishable": models.PERISHABLE,
+    "dual-sourcing": models.DUAL_SOURCING,
+    "networks": models.NETWORK,
+    "ignoring-impatience": ignoring.IGNORING,
     "regret": regret.CURVES,
     "bonus": regret.BONUS,
     "theorem-6": growth.THEOREM,

@@ -13,9 +13,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from jaxinv.core.checks import Values
+    from jaxinv.core.demand import Demand
     from jaxinv.core.policy import Policy
     from jaxinv.learn import Study
-    from jaxinv.models.backorder import SeasonalBaseStock, System
+    from jaxinv.models.backorder import SeasonalBaseStock
+    from jaxinv.models.network import NodeAverages
     from jaxinv.plan.advice import ItemOrder
     from jaxinv.plan.orders import ItemPlan
     from jaxinv.search.grid import Surface
@@ -28,7 +31,11 @@ __all__ = ["COLOURS", "figure", "plans", "regret", "save", "surface", "training"
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000"
 DASHES = "-", "--", "-.", ":", "-", "--"
 FORMATS = ".png", ".svg", ".pdf"
-MOST_ITEMS = 12
+MOST_ITEMS, MOST_NODES = 12, 40
+_PATH_PANELS = (
+    ("order", "regular", "expedited", "demand"),
+    ("on_hand", "backorders", "lost", "waste"),
+)
 _LABELS = {
     "s": "level s",
     "q": "extra q when out of stock",
@@ -37,6 +44,8 @@ _LABELS = {
     "S": "order up to S",
     "r": "reorder point r",
     "Q": "lot Q",
+    "E": "expedite up to E",
+    "R": "order up to R",
 }
 
 
@@ -74,10 +83,43 @@ def save(page: "Figure", path: FilePath) -> None:
 def surface(
     profits: "Surface", marks: Mapping[str, "Policy"], path: np.ndarray | None = None
 ) -> "Figure":
-    """The profit curve or heat map, with policies marked by label, and a gradient search's path."""
-    if len(profits.axes) > 2:
-        raise ValueError("a surface can be drawn for one or two parameters")
+    """The profit curve or heat map, with policies marked by label, and a gradient search's path.
+
+    With more than two parameters, it shows the best profit over those after the second.
+    """
     page, (axes,) = figure()
+    _draw_surface(page, axes, profits, marks, path)
+    return page
+
+
+def waste(
+    profits: "Surface",
+    averages: "Evaluation",
+    marks: Mapping[str, "Policy"],
+    path: np.ndarray | None = None,
+) -> "Figure":
+    """As `surface` for one level; and beside it, the waste and the lost sales that it trades."""
+    page, (left, right) = figure(1, 2, (9, 3.8))
+    _draw_surface(page, left, profits, marks, path)
+    ((name, levels),) = profits.axes.items()
+    right.plot(levels, averages.averages["waste"], label="units scrapped")
+    right.plot(levels, averages.lost, label="customers lost")
+    right.set(xlabel=_LABELS.get(name, name), ylabel="per period")
+    right.locator_params("x", integer=True)
+    right.legend(frameon=False)
+    return page
+
+
+def _draw_surface(
+    page: "Figure",
+    axes: "Axes",
+    profits: "Surface",
+    marks: Mapping[str, "Policy"],
+    path: np.ndarray | None,
+) -> None:
+    hidden = list(profits.axes)[2:]
+    best = np.fmax.reduce(profits.profit, tuple(range(2, profits.profit.ndim)))
+    profits = profits._replace(axes=dict(list(profits.axes.items())[:2]), profit=best)
     (x_name, x), *others = profits.axes.items()
     if others:
         ((y_name, y),) = others
@@ -86,7 +128,8 @@ def surface(
         mesh = axes.pcolormesh(
             x, y, profits.profit.T, shading="nearest", cmap="cividis", vmin=floor
         )
-        page.colorbar(mesh, label="profit per period", extend="min")
+        at_best = f", at the best {' and '.join(hidden)}" * bool(hidden)
+        page.colorbar(mesh, label=f"profit per period{at_best}", extend="min")
         axes.set_ylabel(_LABELS.get(y_name, y_name))
         axes.locator_params("y", integer=True)
     else:
@@ -103,10 +146,54 @@ def surface(
         axes.plot(*place(steps), ".-", color=COLOURS[1], markersize=3, linewidth=0.8, label=label)
     for (label, policy), shape in zip(marks.items(), "*o", strict=False):
         style: dict[str, Any] = {"ms": 16, "mec": "black", "mfc": "w" if shape == "*" else "none"}
-        point = np.array([[getattr(policy, name) for name in profits.axes]])
+        point = np.array([[_parameter(policy, name) for name in profits.axes]])
         axes.plot(*place(point), shape, label=f"{label}: {spec_of(policy)}", clip_on=False, **style)
     page.legend(loc="outside upper center", ncols=3, frameon=False)
+
+
+def _parameter(policy: "Policy", label: str) -> float:
+    name, _, place = label.rstrip("]").partition("[")
+    return getattr(policy, name)[int(place)] if place else getattr(policy, name)
+
+
+def nodes(rows: Sequence["NodeAverages"], policy: "Policy") -> "Figure":
+    """The average stock and queue at each node, from `Network.by_node`, with any echelon level."""
+    shown, levels = rows[:MOST_NODES], getattr(policy, "levels", [None] * len(rows))
+    page, (axes,) = figure(size=(6.4, 1.6 + 0.3 * len(shown)))
+    places = np.arange(len(shown))
+    axes.barh(places, [x.on_hand for x in shown], color=COLOURS[0], label="stock on hand")
+    queues = -np.array([x.backorders or 0 for x in shown], float)
+    axes.barh(places, queues, color=COLOURS[1], hatch="//", label="customers waiting")
+    names = [
+        _printable(x.node, 30) + ("" if level is None else f", level {level}")
+        for x, level in zip(shown, levels, strict=False)
+    ]
+    axes.set_yticks(places, names, parse_math=False)
+    left_out = f"; the first {len(shown)} of {len(rows)} nodes" * (len(rows) > len(shown))
+    axes.set(xlabel=f"average at the end of a period{left_out}", ylim=(len(shown) - 0.4, -0.6))
+    page.legend(loc="outside upper center", ncols=2, frameon=False)
     return page
+
+
+def sample_path(counts: Mapping[str, "Values"]) -> "Figure":
+    """Orders and demand above, and stock and shortage below. A network's are over all its nodes."""
+    totals = {
+        name.removeprefix("shop_").removeprefix("node_"): np.reshape(x, (len(x), -1)).sum(1)
+        for name, x in counts.items()
+    }
+    page, panels = figure(2, 1, (7.5, 5))
+    for axes, names in zip(panels, _PATH_PANELS, strict=True):
+        for name in (x for x in names if x in totals):
+            axes.plot(totals[name], drawstyle="steps-mid", label=name.replace("_", " "))
+        axes.set_ylabel("units")
+        axes.locator_params(integer=True)
+        axes.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+    panels[1].set_xlabel("period")
+    return page
+
+
+def _printable(name: str, most: int) -> str:
+    return "".join(c if c.isprintable() else " " for c in name[:most])
 
 
 def service(others: "Evaluation", found: "SearchResult", target: float) -> "Figure":
@@ -124,11 +211,11 @@ def service(others: "Evaluation", found: "SearchResult", target: float) -> "Figu
     return page
 
 
-def levels(system: "System", policy: "SeasonalBaseStock") -> "Figure":
+def levels(demand: "Demand", policy: "SeasonalBaseStock") -> "Figure":
     """The level and the mean demand in each period of the season."""
     page, (axes,) = figure()
     axes.plot(policy.levels, ".-", label="base-stock level")
-    axes.plot([x.mean for x in system.demand.phases], label="mean demand")
+    axes.plot([x.mean for x in demand.phases], label="mean demand")
     axes.set(xlabel="period of the season", ylabel="units", ylim=(0, None))
     axes.locator_params("x", integer=True)
     axes.legend(frameon=False)
@@ -182,7 +269,7 @@ def plans(items: Sequence["ItemPlan"]) -> "Figure":
         left.stairs(shares, edges - 0.5, fill=True, color="0.8", label="sales")
         left.stairs(fitted, edges - 0.5, color=COLOURS[0], ls="-", lw=1.5, label="fitted demand")
         left.set(xlabel="units in a period", ylabel="share of periods")
-        name = "".join(c if c.isprintable() else " " for c in item.item[:60])
+        name = _printable(item.item, 60)
         left.set_title(name, loc="left", parse_math=False)
         left.legend(frameon=False)
         if item.backtest is None:
@@ -218,7 +305,7 @@ def orders(items: Sequence["ItemOrder"]) -> "Figure":
         axes.plot(
             coming[: len(stock)], stock, "s--", color=COLOURS[2], ms=4, label="projected stock"
         )
-        name = "".join(c if c.isprintable() else " " for c in item.item[:50])
+        name = _printable(item.item, 50)
         axes.set_title(
             name if item.next_order is None else f"{name}: order {item.next_order}",
             loc="left",

@@ -24,6 +24,15 @@ policies ("position" is stock on hand plus stock on order):
   base-stock:S1;S2;...   a level for each period of a season
   file:PATH      a policy stored by --save"""
 
+OTHER_MODELS = """\
+policies for the other models:
+  waste-adjusted:S    with --shelf-life: base-stock, plus the waste expected until it arrives
+  dual-index:E,R,CAP  with --expedite-cost: expedite up to E, counting what arrives as soon;
+                      then order up to R, at most CAP, which may be left out
+  base-surge:E,N      order N units every period, and expedite up to E
+  echelon:S1,S2,...   with --network: a level for each row, on all stock at or on the way to
+                      that node or any below it, less waiting customers"""
+
 RESULTS = """\
 results:
   stderr         the standard error of a simulated profit or cost
@@ -55,39 +64,49 @@ def _lead_time(text: str) -> int | str:
         ) from None
 
 
-def _terms(command: argparse.ArgumentParser, planning: bool = False, priced: bool = True) -> None:
+def _terms(
+    command: argparse.ArgumentParser,
+    planning: bool = False,
+    priced: bool = True,
+    any_model: bool = False,
+) -> None:
+    """With `any_model`, a file may take their place: `cli.models` then checks and fills them."""
     add = command.add_argument_group("the system").add_argument
+    required = not (planning or any_model)
     if not planning:
         add(
             "--demand",
-            required=True,
+            required=required,
             metavar="SPEC",
             help="customers per period: poisson:MEAN, binomial:N,P, geometric:MEAN, "
-            "negbin:MEAN,VARIANCE, normal:MEAN,SD or pmf:P0,P1,...; several, joined by ;, "
-            "make a season that repeats",
+            "negbin:MEAN,VARIANCE, normal:MEAN,SD, gamma:MEAN,SD, uniform:LOW,HIGH or "
+            "pmf:P0,P1,...; several, joined by ;, make a season that repeats",
         )
     add(
         "--lead-time",
         type=_lead_time,
-        required=not planning,
+        required=required,
         help="periods until an order arrives; 0: at once; pmf:P0,P1,...: each order draws its own",
     )
     add(
         "--patience",
         type=float,
-        required=not planning,
+        required=required,
         help="the chance that an unserved customer waits one more period, from 0 (lost sales) "
         "to 1 (full backlog)" + ("; overrides the estimate" if planning else ""),
     )
-    add("--price", type=float, required=priced, help="the margin on a unit sold")
+    add("--price", type=float, required=priced and required, help="the margin on a unit sold")
     add(
         "--holding",
         type=float,
-        default=None if planning else 1.0,
+        default=1.0 if required else None,
         help="cost per unit in stock and period (1)",
     )
     add(
-        "--backorder-cost", type=float, default=0.0, help="cost per waiting customer and period (0)"
+        "--backorder-cost",
+        type=float,
+        default=None if any_model else 0.0,
+        help="cost per waiting customer and period (0)",
     )
     add("--order-cost", type=float, default=0.0, metavar="K", help="of a period with an order (0)")
     add("--pack", type=int, default=1, metavar="N", help="orders are rounded up to whole packs (1)")
@@ -106,6 +125,31 @@ def _terms(command: argparse.ArgumentParser, planning: bool = False, priced: boo
             metavar="F",
             help="serve this share at once, such as 0.98, at the least cost; needs no --price",
         )
+    if any_model:
+        _other_models(command)
+
+
+def _other_models(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("stock that perishes").add_argument
+    add("--shelf-life", type=int, metavar="M", help="periods on sale, that of arrival included")
+    add(
+        "--issue",
+        choices=["fifo", "lifo"],
+        help="the oldest units sell first, or the newest (fifo)",
+    )
+    add("--waste-cost", type=float, metavar="W", help="of a scrapped unit, its purchase too (0)")
+    add = command.add_argument_group("a second, quicker supplier").add_argument
+    add("--expedite-cost", type=float, metavar="C", help="what a unit from it costs more")
+    add("--expedite-lead-time", type=int, metavar="N", help="shorter than --lead-time (0)")
+    add = command.add_argument_group("a network, in place of the system").add_argument
+    add(
+        "--network",
+        metavar="FILE",
+        help="a tree, with a row for each node and the columns node, supplier, lead_time, holding, "
+        "demand, price, patience and backorder_cost",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the file's decimal mark: . or ,")
+    add("--encoding", help="of a text file, such as cp1250")
 
 
 def _reading(command: argparse.ArgumentParser) -> None:
@@ -158,29 +202,32 @@ def parser() -> argparse.ArgumentParser:
     def output(sub: argparse.ArgumentParser, flag: str, what: str) -> None:
         sub.add_argument(flag, metavar="FILE", help=what)
 
-    sub = command("known:evaluate", "the long-run profit of a policy", POLICIES, RESULTS)
-    _terms(sub)
+    about_policies = POLICIES, OTHER_MODELS, RESULTS
+    sub = command("known:evaluate", "the long-run profit of a policy", *about_policies)
+    _terms(sub, any_model=True)
     sub.add_argument("--policy", required=True, metavar="SPEC", help="see below")
     sub.add_argument("--periods", type=int, default=10_000, help="on each path (10000)")
     sub.add_argument("--seeds", type=int, default=64, help="independent simulated paths (64)")
     sub.add_argument("--warmup", type=int, help="periods left out at the start (chosen to suit)")
     sub.add_argument("--exact", action="store_true", help="solve its Markov chain; no simulation")
     sub.add_argument("--memory", type=float, default=4, metavar="GB", help="for --exact (4)")
-    output(sub, "--plot", "draw the profits around the policy (png, svg or pdf)")
+    output(
+        sub, "--plot", "draw the profits around a rule, a sample path, or nodes (png, svg or pdf)"
+    )
     _hosts(sub)
 
-    sub = command("known:optimize", "the best policy of a family", POLICIES, RESULTS)
-    _terms(sub, priced=False)
+    sub = command("known:optimize", "the best policy of a family", *about_policies)
+    _terms(sub, priced=False, any_model=True)
     sub.add_argument(
         "--family",
-        default="base-stock",
-        help="see below; neural is a small network that sees the whole state (base-stock)",
+        help="see below; neural is a small network that sees the whole state "
+        "(base-stock, dual-index or echelon, as suits the model)",
     )
     sub.add_argument(
         "--method",
         choices=["grid", "gradient"],
         help="simulate the candidates, or follow gradients of a smoothed system, which give "
-        "base-stock a level for each period of a season (grid)",
+        "base-stock a level for each period of a season (grid; for echelon and neural, gradient)",
     )
     sub.add_argument("--steps", type=int, help="gradient steps (150; for a network 2000)")
     output(sub, "--save", "store the policy, to use as file:FILE")
@@ -205,11 +252,12 @@ def parser() -> argparse.ArgumentParser:
         "It is found by value iteration, for a shop that sees who is waiting. The optimal profit\n"
         "lies from 'lower' to 'upper'. The states multiply with each period of lead time.",
     )
-    _terms(sub)
+    _terms(sub, any_model=True)
     sub.add_argument("--horizon", type=int, metavar="N", help="only N periods, from an empty start")
     sub.add_argument("--tolerance", type=float, default=1e-6, help="of the profit (1e-6)")
     sub.add_argument("--memory", type=float, default=4, metavar="GB", help="refuse more (4)")
     output(sub, "--save", "store the policy, to use as file:FILE")
+    output(sub, "--plot", "draw a sample path of the optimal policy (png, svg or pdf)")
 
     sub = command(
         "learning:learn",

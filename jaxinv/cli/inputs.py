@@ -32,10 +32,16 @@ def lead_time_of(options: Namespace) -> int | list[float]:
         raise ValueError(f"cannot read the lead time {given!r}: write pmf:P0,P1,...") from None
 
 
+def price_of(options: Namespace) -> float:
+    if options.price is None and getattr(options, "fill_rate", None) is None:
+        raise ValueError(
+            "give --price" + ", or --fill-rate in its place" * ("fill_rate" in options)
+        )
+    return options.price or 0.0
+
+
 def system_of(options: Namespace) -> System:
-    if options.price is None and options.fill_rate is None:
-        raise ValueError("give --price, or --fill-rate in its place")
-    prices = options.price or 0.0, options.holding, options.backorder_cost, options.order_cost
+    prices = price_of(options), options.holding, options.backorder_cost, options.order_cost
     lots = {"pack": options.pack, "min_order": options.min_order}
     return System(
         demand.parse(options.demand), lead_time_of(options), options.patience, *prices, **lots
@@ -48,8 +54,8 @@ def memory_of(options: Namespace) -> int:
 
 
 def check_outputs(options: Namespace, source: str | None = None) -> None:
-    """Every file to be written can be, and is neither another of them nor the `source` read."""
-    taken = [] if source is None else [Path(source)]
+    """Every file to be written can be, and is neither another of them nor one that is read."""
+    taken = [Path(x) for x in (source, getattr(options, "network", None)) if x is not None]
     for flag in ("save", "out", "plot"):
         if (name := getattr(options, flag, None)) is None:
             continue

@@ -9,28 +9,46 @@ import numpy as np
 
 import jaxinv as ji
 from jaxinv import plots
+from jaxinv.cli import figures
 from jaxinv.cli.inputs import check_outputs, key_of, memory_of, scoring_key_of, system_of
+from jaxinv.cli.models import model_of
 from jaxinv.cli.report import Report, number, progress, table, warn
-from jaxinv.models.backorder import Rule, System
+from jaxinv.exact.gaps import loss_to_the_optimum
 from jaxinv.search.grid import around
 from jaxinv.search.scoring import SearchResult
 
 SERVICE = "fill_rate", "immediate_fill_rate", "cycle_service"
 AVERAGES = "profit", "cost", *SERVICE, "on_hand", "backorders", "lost", "overshoot"
+OF_SOME_MODELS = "waste", "expedited", "regular"
+MOST_NODES = 12  # in a table; JSON has all
 GRID_AFFORDABLE = 50  # lead time, up to which a grid search takes seconds
+BY_GRADIENT = "neural", "echelon"  # the families that have too many parameters for a grid
+BEST_RULES = "capped", "waste-adjusted", "dual-index", "echelon"  # of each model: a network's rival
 
 
-def _averages(result: ji.Evaluation | ji.Stationary) -> tuple[dict[str, object], list[list[str]]]:
+def _averages(
+    model: ji.Model, result: ji.Evaluation | ji.Stationary
+) -> tuple[dict[str, object], list[list[str]]]:
     """JSON keys and table rows, from a simulation or an exact evaluation."""
-    data = {name: float(getattr(result, name)) for name in AVERAGES}
+    names = *AVERAGES, *(name for name in OF_SOME_MODELS if name in result.averages)
+    values = {name: None if (x := getattr(result, name)) is None else float(x) for name in names}
     stderr, stderrs = getattr(result, "stderr", None), getattr(result, "stderrs", {})
-    stderrs = {name: stderrs[name] for name in AVERAGES if name in stderrs}
+    stderrs = {name: stderrs[name] for name in names if name in stderrs}
     errors = {"profit": stderr, "cost": stderr, **stderrs}
-    rows = [[name.replace("_", " "), number(data[name], errors.get(name))] for name in AVERAGES]
-    return {**data, "stderr": stderr or 0.0, "stderrs": stderrs}, rows
+    rows = [
+        [name.replace("_", " "), number(value, errors.get(name))]
+        for name, value in values.items()
+        if value is not None
+    ]
+    data = {**values, "stderr": stderr or 0.0, "stderrs": stderrs}
+    if isinstance(model, ji.models.Network):
+        nodes = model.by_node(result.averages)
+        data["nodes"] = [x._asdict() for x in nodes]
+        rows += [[f"on hand at {x.node}", number(x.on_hand)] for x in nodes[:MOST_NODES]]
+    return data, rows
 
 
-def _simulate(options: Namespace, system: System, policy: ji.Policy) -> ji.Evaluation:
+def _simulate(options: Namespace, system: ji.Model, policy: ji.Policy) -> ji.Evaluation:
     work = options.periods * options.seeds
     sizes = {"periods": options.periods, "seeds": options.seeds, "warmup": options.warmup}
     with progress("periods", work) as report:
@@ -47,112 +65,143 @@ def _simulate(options: Namespace, system: System, policy: ji.Policy) -> ji.Evalu
 
 
 def evaluate(options: Namespace) -> Report:
-    system, policy = system_of(options), ji.parse_policy(options.policy)
+    """A policy's averages, by simulation or from its chain."""
+    model, policy = model_of(options), ji.parse_policy(options.policy)
     is_stored = options.policy.strip().lower().startswith("file:")
     check_outputs(options, options.policy.partition(":")[2] if is_stored else None)
-    if options.plot and not isinstance(policy, Rule):
-        raise ValueError("--plot needs a rule with a few parameters, such as base-stock")
     if policy.shape != ():
         raise ValueError("the file holds a grid of policies; evaluate it from Python")
-    system.warn_if_waiting_is_free()
+    if isinstance(model, ji.System):
+        model.warn_if_waiting_is_free()
     result: ji.Evaluation | ji.Stationary
     flags: dict[str, object]
     if options.exact:
         with progress("steps") as report:
-            result = ji.stationary(system, policy, memory=memory_of(options), progress=report)
+            result = ji.stationary(model, policy, memory=memory_of(options), progress=report)
         flags = {"converged": result.converged, "states": len(result.probability)}
     else:
-        result = _simulate(options, system, policy)
+        result = _simulate(options, model, policy)
         flags = {"settled": result.settled}
-    data, rows = _averages(result)
+    data, rows = _averages(model, result)
 
     writes = []
-    if options.plot and isinstance(policy, Rule):
-        best = ji.grid_search(key_of(options), system, policy.family).policy
-        writes.append(_surface_plot(options, system, {"best": best, "evaluated": policy}))
+    if options.plot:
+        drawing: figures.Drawing
+        if isinstance(model, ji.models.Network):
+            drawing = partial(plots.nodes, model.by_node(result.averages), policy)
+        elif isinstance(policy, ji.Rule) and policy.family in model.policy_families():
+            best = ji.grid_search(key_of(options), model, policy.family).policy
+            drawing = figures.of_a_family(options, model, {"best": best, "evaluated": policy})
+        else:
+            drawing = figures.of_a_policy(options, model, policy)
+        writes.append(figures.saving(options, drawing))
     return Report(data | flags, table([["policy", options.policy], *rows]), writes)
-
-
-def _surface_plot(
-    options: Namespace, system: System, marks: dict[str, Rule], path: np.ndarray | None = None
-) -> Callable[[], None]:
-    points = np.array([policy.parameters for policy in marks.values()])
-    shown = points if path is None else np.vstack([points, *path])
-    profits = ji.profit_surface(key_of(options), system, next(iter(marks.values())), shown)
-    return lambda: plots.save(plots.surface(profits, marks, path), options.plot)
 
 
 def _saving(options: Namespace, policy: ji.Policy) -> list[Callable[[], None]]:
     return [partial(ji.save_policy, options.save, policy)] if options.save else []
 
 
-def _timed(
-    search: Callable[..., SearchResult], *arguments: object, **more: object
+def _usual_method(family: str) -> str:
+    return "gradient" if family in BY_GRADIENT else "grid"
+
+
+def _searched(
+    options: Namespace, model: ji.Model, family: str, method: str, steps: int | None = None
 ) -> tuple[SearchResult, float]:
-    start = time.perf_counter()
-    return search(*arguments, **more), time.perf_counter() - start
+    """What a search finds, and the seconds that it takes."""
+    key, start = key_of(options), time.perf_counter()
+    given: dict = {} if steps is None else {"steps": steps}
+    if method == "grid":
+        with progress("windows") as report:
+            fill_rate = getattr(options, "fill_rate", None)
+            found = ji.grid_search(key, model, family, progress=report, fill_rate=fill_rate)
+    elif family == "neural":
+        with progress("steps", steps or 2_000) as report:
+            found = ji.train_neural(key, model, **given, progress=report)
+    else:
+        found = ji.gradient_search(key, model, family, **given)
+    return found, time.perf_counter() - start
 
 
-def _by_grid(options: Namespace, system: System, family: str) -> tuple[SearchResult, float]:
-    with progress("windows") as report:
-        more = {"progress": report, "fill_rate": getattr(options, "fill_rate", None)}
-        return _timed(ji.grid_search, key_of(options), system, family, **more)
+def _beside_a_rival(
+    options: Namespace, model: ji.Model, found: SearchResult, seconds: float
+) -> tuple[dict[str, object], list[list[str]], ji.Rule | None]:
+    """A gradient search's result against the grid's, and a network's against the best rule.
+
+    Returns:
+        JSON keys, table rows, and the rival; nothing if finding one would take too long.
+    """
+    family = options.family
+    if family == "neural":
+        family = next(x for x in BEST_RULES if x in model.policy_families())
+    method = _usual_method(family)
+    is_the_same_search = (family, method) == (options.family, options.method)
+    if is_the_same_search or (model.search_scales().delay or 0) > GRID_AFFORDABLE:
+        return {}, [], None
+    rival, rival_seconds = _searched(options, model, family, method)
+    name, scoring = "grid" if method == "grid" else family, scoring_key_of(options)
+    loss = ji.loss_pct(scoring, model, found.policy, rival.policy)
+    about = {"policy": rival.policy.spec, "profit": rival.profit, "stderr": rival.stderr}
+    data = {"seconds": seconds, name: about | {"cost": rival.cost, "seconds": rival_seconds}}
+    data |= {"loss_pct": loss[0], "loss_stderr": loss[1]}
+    rows = [
+        [f"{name}'s policy", rival.policy.spec],
+        [f"{name}'s profit", number(rival.profit, rival.stderr)],
+    ]
+    if np.isfinite(loss[0]):
+        rows.append(["loss to it (%)", number(*loss)])
+    else:  # there is no profit to take a share of
+        gain = ji.compare(scoring, model, found.policy, rival.policy)
+        data |= {"gain": gain.profit, "gain_stderr": gain.stderr}
+        rows.append(["gain over it", number(*gain)])
+    times = f"{seconds:.1f} by gradient, {rival_seconds:.1f} by {name}, with compiling"
+    return data, [*rows, ["seconds", times]], rival.policy
 
 
-def _by_gradient(options: Namespace, system: System) -> tuple[SearchResult, float]:
-    steps = {} if options.steps is None else {"steps": options.steps}
-    if options.family != "neural":
-        return _timed(ji.gradient_search, key_of(options), system, options.family, **steps)
-    with progress("steps", options.steps or 2_000) as report:
-        return _timed(ji.train_neural, key_of(options), system, **steps, progress=report)
+def _search_drawn(
+    options: Namespace, model: ji.Model, found: SearchResult, rival: ji.Rule | None
+) -> figures.Drawing:
+    if options.family == "neural":
+        return partial(plots.training, np.asarray(found.path))
+    if isinstance(model, ji.models.Network):
+        return partial(plots.nodes, model.by_node(found.evaluation.averages), found.policy)
+    if options.fill_rate is not None:
+        others = around(key_of(options), model, found.policy)[1]
+        return partial(plots.service, others, found, options.fill_rate)
+    if isinstance(found.policy, ji.SeasonalBaseStock):
+        return partial(plots.levels, ji.demand.parse(options.demand), found.policy)
+    marks = {"best": found.policy} if rival is None else {"grid": rival, "gradient": found.policy}
+    path = None if found.path is None else np.asarray(found.path)
+    return figures.of_a_family(options, model, marks, path)
 
 
 def optimize(options: Namespace) -> Report:
-    system, is_neural = system_of(options), options.family == "neural"
-    options.method = options.method or ("gradient" if is_neural else "grid")
-    by_grid = options.method == "grid"
+    """The best policy of a family. What gradients find is set beside a rival."""
+    model = model_of(options)
+    options.family = options.family or next(iter(model.policy_families()))
+    if options.family not in (known := [*model.policy_families(), "neural"]):
+        raise ValueError(f"--family must be one of {', '.join(known)}, not {options.family!r}")
+    options.method = options.method or _usual_method(options.family)
+    by_grid, is_neural = options.method == "grid", options.family == "neural"
     if by_grid and (is_neural or options.steps is not None):
         raise ValueError(f"{'--family neural' if is_neural else '--steps'} needs --method gradient")
     if options.fill_rate is not None and not by_grid:
         raise ValueError("--fill-rate needs --method grid, and a family with a few parameters")
     check_outputs(options)
-    found, seconds = (
-        _by_grid(options, system, options.family) if by_grid else _by_gradient(options, system)
-    )
+
+    found, seconds = _searched(options, model, options.family, options.method, options.steps)
     spec = getattr(found.policy, "spec", f"file:{options.save}" if options.save else None)
-    averages, rows = _averages(found.evaluation)
+    averages, rows = _averages(model, found.evaluation)
     data = {"policy": spec, **averages, "converged": found.converged}
     rows.insert(0, ["policy", spec or "a network (keep it with --save)"])
-    marks = {"best": found.policy}
-
-    if not by_grid and system.lead_time <= GRID_AFFORDABLE:
-        grid, grid_seconds = _by_grid(options, system, "capped" if is_neural else options.family)
-        loss = ji.loss_pct(scoring_key_of(options), system, found.policy, grid.policy)
-        rival = {"policy": grid.policy.spec, "profit": grid.profit, "stderr": grid.stderr}
-        data |= {"seconds": seconds, "grid": {**rival, "seconds": grid_seconds}}
-        data |= {"loss_pct": loss[0], "loss_stderr": loss[1]}
-        rows += [
-            ["grid's policy", rival["policy"]],
-            ["grid's profit", number(grid.profit, grid.stderr)],
-            ["loss to it (%)", number(*loss)],
-            ["seconds", f"{seconds:.1f} by gradient, {grid_seconds:.1f} by grid, with compiling"],
-        ]
-        marks = {"grid": grid.policy, "gradient": found.policy}
-
+    more, further_rows, rival = (
+        ({}, [], None) if by_grid else _beside_a_rival(options, model, found, seconds)
+    )
     writes = _saving(options, found.policy)
-    if options.plot and is_neural:
-        writes.append(lambda: plots.save(plots.training(np.asarray(found.path)), options.plot))
-    elif options.plot and options.fill_rate is not None:
-        others = around(key_of(options), system, found.policy)[1]
-        writes.append(
-            lambda: plots.save(plots.service(others, found, options.fill_rate), options.plot)
-        )
-    elif options.plot and isinstance(found.policy, ji.SeasonalBaseStock):
-        writes.append(lambda: plots.save(plots.levels(system, found.policy), options.plot))
-    elif options.plot:
-        path = None if by_grid else np.asarray(found.path)
-        writes.append(_surface_plot(options, system, marks, path))
-    return Report(data, table(rows), writes)
+    if options.plot:
+        writes.append(figures.saving(options, _search_drawn(options, model, found, rival)))
+    return Report(data | more, table(rows + further_rows), writes)
 
 
 def bounds(options: Namespace) -> Report:
@@ -168,36 +217,60 @@ def bounds(options: Namespace) -> Report:
     return Report(found._asdict(), table(rows))
 
 
-def solve(options: Namespace) -> Report:
+def _simple_rules(
+    options: Namespace, model: ji.Model, best: ji.Solution
+) -> tuple[dict[str, object], list[list[str]]]:
+    """The best rule of each family, as JSON keys and table rows, with its gap to the optimum."""
     from jaxinv.models.backorder.exact.rivals import simple_rules
 
-    system = system_of(options)
+    if isinstance(model, ji.System):
+        rules = simple_rules(key_of(options), model)
+    else:
+        found = [_searched(options, model, x, _usual_method(x)) for x in model.policy_families()]
+        rules = [(x.policy, x.policy) for x, _ in found]
+    data: dict[str, object] = {}
+    rows = [["best simple policy", "profit", "gap (%)", "cost", "cost gap (%)"]]
+    for rule, as_run in rules:
+        loss, stderr = loss_to_the_optimum(scoring_key_of(options), model, best, as_run)
+        gap, percent = ji.Gap.of(best, loss, stderr), 100 / best.cost if best.cost > 0 else np.nan
+        data[rule.family.replace("-", "_")] = {
+            "policy": rule.spec,
+            **gap._asdict(),
+            "cost": best.cost + loss,
+            "cost_gap_pct": percent * loss,
+            "cost_gap_stderr": percent * stderr,
+        }
+        by_profit = number(gap.profit), number(gap.gap_pct, gap.gap_stderr or None, 3)
+        by_cost = number(best.cost + loss), number(percent * loss, percent * stderr or None, 3)
+        rows.append([rule.spec, *by_profit, *by_cost])
+    return data, rows
+
+
+def solve(options: Namespace) -> Report:
+    """The optimal policy; and in the long run, how far the best simple rules are from it."""
+    model = model_of(options)
     check_outputs(options)
     with progress("sweeps") as report:
         best = ji.solve(
-            system,
+            model,
             tolerance=options.tolerance,
             memory=memory_of(options),
             progress=report,
             horizon=options.horizon,
         )
-    data = {
-        name: value
-        for name, value in best._asdict().items()
-        if name != "policy" and value is not None
-    }
+    data = {k: x for k, x in best._asdict().items() if k != "policy" and x is not None}
+    writes = _saving(options, best.policy)
+    if options.plot:
+        drawing = figures.of_a_policy(options, model, best.policy, options.horizon)
+        writes.append(figures.saving(options, drawing))
     summary = [
         ["optimal profit", f"{best.profit:.6f}, from {best.lower:.6f} to {best.upper:.6f}"],
         ["cost", number(best.cost, digits=6)],
         ["states", f"{best.states:,}"],
     ]
     if options.horizon:
-        totals = [[f"total {x}", number(data[f"total_{x}"], digits=6)] for x in ("profit", "cost")]
-        return Report(data, table([*totals, summary[-1]]), _saving(options, best.policy))
-    rows = [["best simple policy", "profit", "gap (%)"]]
-    for policy, gap in simple_rules(key_of(options), scoring_key_of(options), system, best):
-        data[policy.family.replace("-", "_")] = {"policy": policy.spec, **gap._asdict()}
-        rows.append(
-            [policy.spec, number(gap.profit), number(gap.gap_pct, gap.gap_stderr or None, 3)]
-        )
-    return Report(data, f"{table(summary)}\n\n{table(rows)}", _saving(options, best.policy))
+        names = "profit", "cost"
+        totals = [[f"total {x}", number(data.get(f"total_{x}"), digits=6)] for x in names]
+        return Report(data, table([*totals, summary[-1]]), writes)
+    rules, rows = _simple_rules(options, model, best)
+    return Report(data | rules, f"{table(summary)}\n\n{table(rows)}", writes)

@@ -69,7 +69,15 @@ class PolicyAgent(Agent[S]):
     policy: Policy
 
     def act(self, memory: Memory, seen: S) -> chex.ArrayTree:
-        return self.policy.order(seen)
+        try:
+            return self.policy.order(seen)
+        except AttributeError as error:
+            if error.obj is not seen:
+                raise
+            raise ValueError(
+                f"{type(self.policy).__name__} is a policy for another model: "
+                f"it reads `{error.name}`, which this one does not show"
+            ) from error
 
     @property
     def rounds(self) -> bool:

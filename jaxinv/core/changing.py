@@ -1,5 +1,6 @@
 """Demand that changes: a season that repeats, a record, and a user's own process."""
 
+import math
 from collections.abc import Sequence
 from typing import Generic, NoReturn, TypeVar
 
@@ -69,6 +70,27 @@ def season(demands: Sequence[Demand]) -> Demand:
     check_count("the length of this season", len(demands), 1, MAX_SEASON_CELLS // size)
     pmfs = xp.stack([xp.pad(x.pmf, (0, size - len(x.pmf))) for x in demands])
     return Season(pmfs.mean(0), pmfs) if len(demands) > 1 else demands[0]
+
+
+def stack(demands: Sequence[Demand]) -> Demand:
+    """Several independent demands as one, such as those of a chain of shops.
+
+    Args:
+        demands: distributions or seasons, which may differ in length.
+
+    Returns:
+        A demand whose `pmf` has a row for each. Its draws, `mean` and `variance` are arrays.
+    """
+    if not demands or not all(type(x) in (Demand, Season) and x.pmf.ndim == 1 for x in demands):
+        raise ValueError("a stack is a list of distributions or seasons from jaxinv.demand")
+    size, length = max(len(x.pmf) for x in demands), math.lcm(*(x.length for x in demands))
+    check_count("the common length of the seasons", length, 1, MAX_SEASON_CELLS // size)
+    xp, tables = array_module(demands), [x.table.reshape(x.length, -1) for x in demands]
+    padded = [xp.pad(x, [(0, 0), (0, size - x.shape[1])]) for x in tables]
+    pmfs = xp.stack([xp.tile(x, (length // len(x), 1)) for x in padded])
+    if length == 1:
+        return unchecked(Demand, {"pmf": pmfs[:, 0]})
+    return unchecked(Season, {"pmf": pmfs.mean(1), "pmfs": pmfs})
 
 
 def parse(spec: str) -> Demand:

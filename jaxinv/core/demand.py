@@ -64,7 +64,7 @@ class Demand(Pytree):
 
     @property
     def variance(self) -> Array:
-        return (self.pmf * (self._support - self.mean) ** 2).sum(-1)
+        return (self.pmf * (self._support - self.mean[..., None]) ** 2).sum(-1)
 
     @property
     def table(self) -> Array:
@@ -85,17 +85,16 @@ class Demand(Pytree):
     def peak(self) -> "Demand":
         return max(self.phases, key=lambda x: float(x.mean + 2 * x.variance**0.5))
 
-    @property
-    def rare_peak(self) -> Array:
-        """The demand that the `peak` passes once in a thousand periods. It may be traced."""
-        xp, pmfs = array_module(self.table), self.table.reshape(self.length, -1)
-        means = pmfs @ self._support
-        spreads = xp.sqrt(xp.maximum(pmfs @ self._support**2 - means**2, 0))
-        return (xp.cumsum(pmfs[xp.argmax(means + 2 * spreads)]) < 0.999 - 1e-13).sum()
+    def peak_quantile(self, probability: Number) -> Array:
+        """The greatest `quantile` among the periods of a season. It may be traced, or a stack."""
+        xp, pmfs = array_module(self, probability), self.table
+        pmfs = pmfs.reshape(*self.pmf.shape[:-1], self.length, -1)
+        return (xp.cumsum(pmfs, -1) < probability - 1e-13).sum(-1, dtype=np.int32).max(-1)
 
     @property
     def _support(self) -> np.ndarray:
-        return np.arange(self.pmf.shape[-1], dtype=self.pmf.dtype)
+        *batch, size = self.pmf.shape
+        return np.arange(size, dtype=self.pmf.dtype).reshape(*[1] * len(batch), size)
 
     def quantile(self, probability: float) -> int:
         """The least `k` with `P(D <= k) >= probability`."""
@@ -192,7 +191,32 @@ def normal(mean: Number, sd: Number, *, bound: int | None = None) -> Demand:
     return _of_weights(xp.maximum(-xp.diff(above, prepend=1.0), 0), bound, (mean >= 0) & (sd >= 0))
 
 
-_SPECS = "poisson:MEAN, binomial:N,P, geometric:MEAN, negbin:MEAN,VARIANCE, normal:MEAN,SD"
+def gamma(mean: Number, sd: Number, *, bound: int | None = None) -> Demand:
+    """A gamma distribution with this mean and standard deviation, rounded to the nearest unit."""
+    from jax.scipy.special import gammaincc as traced_gammaincc
+    from scipy.special import gammaincc
+
+    check_range("mean demand", mean, 1e-9, MAX_DEMAND)
+    check_range("the standard deviation", sd, 1e-9)
+    mean, sd = _as_real(mean), _as_real(sd)
+    xp, scale = array_module(mean, sd), sd**2 / mean
+    edges = _support(bound, mean + 8 * sd + 36 * scale + 1) + 0.5
+    scaled = np.append(edges, edges[-1] + 1) / scale
+    above = (gammaincc if xp is np else traced_gammaincc)(mean / scale, scaled)
+    return _of_weights(xp.maximum(-xp.diff(above, prepend=1.0), 0), bound, (mean > 0) & (sd > 0))
+
+
+def uniform(low: int, high: int) -> Demand:
+    """Each whole number from `low` to `high` is equally likely, both ends included."""
+    check_range("the low end of uniform demand", low, 0, MAX_DEMAND, whole=True)
+    check_range("the high end of uniform demand", high, int(low), MAX_DEMAND, whole=True)
+    return Demand((np.arange(high + 1) >= low) / (high - low + 1))
+
+
+_SPECS = (
+    "poisson:MEAN, binomial:N,P, geometric:MEAN, negbin:MEAN,VARIANCE, normal:MEAN,SD, "
+    "gamma:MEAN,SD, uniform:LOW,HIGH"
+)
 
 
 def parse(spec: str) -> Demand:
@@ -213,6 +237,10 @@ def parse(spec: str) -> Demand:
             return negbin(mean, variance)
         case "normal", [mean, sd]:
             return normal(mean, sd)
+        case "gamma", [mean, sd]:
+            return gamma(mean, sd)
+        case "uniform", [low, high]:
+            return uniform(low, high)  # type: ignore[arg-type]
         case "pmf", [_, *_]:
             return pmf(numbers)
     raise ValueError(f"cannot read the demand {spec!r}: write {_SPECS} or pmf:P0,P1,...")

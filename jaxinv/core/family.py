@@ -55,7 +55,7 @@ class Family(NamedTuple):
         shapes = tuple(
             np.broadcast_shapes(*(np.shape(as_values(y)) for y in ranges[x])) for x in names
         )
-        bounds = unchecked(kind, dict(fixed) | dict.fromkeys(names, 1))._field_bounds()
+        bounds = unchecked(kind, dict(fixed) | dict.fromkeys(names, 1)).field_bounds()
         least = [_least(bounds.get(x, (0,))[0], ranges[x][0]) for x in names]
         each = np.repeat(least, list(map(math.prod, shapes)))
         family = cls(kind, names, shapes, tuple(each.tolist()), fixed)
@@ -64,8 +64,14 @@ class Family(NamedTuple):
                 f"a grid spans 1 to {MOST_PARAMETERS} single numbers, and "
                 f"{kind.__name__}.search_ranges has more, or arrays: use gradient_search"
             )
-        if any(shapes) and kind.is_grid:
-            raise ValueError(f"{kind.__name__} has whole arrays as parameters: set is_grid = False")
+        is_array = [
+            x and name not in kind._tuple_names for name, x in zip(names, shapes, strict=True)
+        ]
+        if any(is_array) and kind.is_grid:
+            raise ValueError(
+                f"{kind.__name__} has whole arrays as parameters: set is_grid = False, "
+                "or declare them as tuple[int, ...]"
+            )
         if is_traced(ranges):
             return family
         point = np.ceil(family.ranges(model)[1]).astype(int)
@@ -87,8 +93,14 @@ class Family(NamedTuple):
         return len(self.least)
 
     @property
+    def labels(self) -> list[str]:
+        """Of each number, such as `s` or `levels[0]`."""
+        pairs = zip(self.names, self.shapes, strict=True)
+        return [f"{name}{[*at] or ''}" for name, shape in pairs for at in np.ndindex(shape)]
+
+    @property
     def is_wide(self) -> bool:
-        return any(self.shapes) or self.size > MOST_PARAMETERS
+        return (any(self.shapes) and not self.kind.is_grid) or self.size > MOST_PARAMETERS
 
     def _vector(self, values: Mapping[str, Given]) -> Array:
         xp, pairs = array_module(values), zip(self.names, self.shapes, strict=True)
@@ -104,11 +116,15 @@ class Family(NamedTuple):
     def guess(self, model: Model) -> Array:
         return self._vector(self.kind.first_guess(model))
 
-    def _named(self, points: Values) -> dict[str, Values]:
-        fields, start = {}, 0
+    def _named(self, points: Values) -> dict[str, Values | tuple[Values, ...]]:
+        fields: dict[str, Values | tuple[Values, ...]] = {}
+        start = 0
         for name, shape in zip(self.names, self.shapes, strict=True):
             own = slice(start, start := start + math.prod(shape))
-            fields[name] = points[..., own].reshape(points.shape[:-1] + shape)
+            if shape and name in self.kind._tuple_names:
+                fields[name] = tuple(points[..., i] for i in range(own.start, own.stop))
+            else:
+                fields[name] = points[..., own].reshape(points.shape[:-1] + shape)
         return fields
 
     def grid(self, points: Values) -> Policy:
@@ -116,11 +132,11 @@ class Family(NamedTuple):
         return unchecked(self.kind, dict(self.fixed) | self._named(points))
 
     def policy(self, point: Values) -> Policy:
-        fields = {name: x if x.ndim else x.item() for name, x in self._named(point).items()}
+        fields = jax.tree.map(lambda x: x if x.ndim else x.item(), self._named(point))
         return self.kind(**dict(self.fixed), **fields)
 
     def point(self, policy: Policy) -> np.ndarray:
-        return np.array([getattr(policy, name) for name in self.names])
+        return np.hstack([getattr(policy, name) for name in self.names])
 
 
 def _least(bound: float, low: Given) -> int:

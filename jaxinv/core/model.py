@@ -93,7 +93,7 @@ class Model(Pytree, Generic[S, A]):
         """
         raise ValueError(f"{type(self).__name__} needs a method init(self)")
 
-    def step(self, state: S, action: A, chance: Chance) -> tuple[S, Counts]:
+    def step(self, state: S, action: A, chance: Chance) -> tuple[S, Mapping[str, Number]]:
         """One period.
 
         Args:

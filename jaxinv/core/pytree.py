@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import as_values, check_range, is_traced, is_within
+from jaxinv.core.checks import as_values, check_count, check_range, is_traced, is_within
 from jaxinv.core.display import brief, is_real
 
 P = TypeVar("P", bound="Pytree")
@@ -45,6 +45,7 @@ class Pytree:
 
     _static_names: ClassVar[list[str]]
     _leaf_names: ClassVar[list[str]]
+    _tuple_names: ClassVar[list[str]]  # a list given for any other field becomes an array
     _field_owner = ""  # follows a field's name in a message
 
     def __init_subclass__(cls) -> None:
@@ -56,6 +57,7 @@ class Pytree:
         # On the class, so that one which cloudpickle rebuilds in another process gets them too.
         cls._static_names = [field.name for field in fields if field.metadata.get("static")]
         cls._leaf_names = [field.name for field in fields if field.name not in cls._static_names]
+        cls._tuple_names = [x.name for x in fields if str(x.type).startswith("tuple[")]
 
         def flatten(tree: Self) -> tuple[list[object], tuple[Hashable, ...]]:
             statics = tuple([getattr(tree, x) for x in cls._static_names])
@@ -73,16 +75,32 @@ class Pytree:
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     def __post_init__(self) -> None:
-        for name, (low, high) in self._field_bounds().items():
-            object.__setattr__(self, name, as_values(getattr(self, name)))
-            check_range(name + self._field_owner, getattr(self, name), low, high)
+        for name, (low, high) in self.field_bounds().items():
+            value, named = getattr(self, name), name + self._field_owner
+            is_tuple = name in self._tuple_names
+            if is_tuple and not (isinstance(value, list | tuple | range) or np.ndim(value)):
+                raise ValueError(f"{named} must be a list, not {value!r}")
+            parts = list(value) if is_tuple else [value]
+            if name in self._static_names:
+                parts = [check_count(named, x, int(low), int(high)) for x in parts]
+            else:
+                parts = list(map(as_values, parts))
+                for part in parts:
+                    check_range(named, part, low, high)
+            object.__setattr__(self, name, tuple(parts) if is_tuple else parts[0])
 
-    def _field_bounds(self) -> Mapping[str, tuple[float, float]]:
-        """Of fields. Known values are checked at once, and traced ones by `_fields_are_valid`."""
+    def field_bounds(self) -> Mapping[str, tuple[float, float]]:
+        """The least and the most that some fields may be. A static one must be a whole number.
+
+        Known values are checked when the object is built. Traced ones make a result NaN.
+        """
         return {}
 
     def _fields_are_valid(self) -> Array:
-        return is_within(*((getattr(self, x), *ends) for x, ends in self._field_bounds().items()))
+        bounds = self.field_bounds().items()
+        return is_within(
+            *((x, *ends) for name, ends in bounds for x in jax.tree.leaves(getattr(self, name)))
+        )
 
     def replace(self, **changes: object) -> Self:
         """A copy with some fields changed."""

@@ -18,6 +18,7 @@ from jaxinv.exact.memory import EXACT_MEMORY
 from jaxinv.exact.results import Stationary
 from jaxinv.exact.space import Space, check_whole
 from jaxinv.exact.table import StateTable
+from jaxinv.exact.transition import Decisions
 from jaxinv.simulate import tuning
 from jaxinv.simulate.job import Job, check_model, one_policy
 from jaxinv.simulate.limits import flattened, unflattened
@@ -151,33 +152,34 @@ def _enumerated(
     check_whole("action", job.outline.action)
     own = len(policy.choices) * policy.periods_a_row if isinstance(policy, StateTable) else 1
     periods = range(np.lcm(space.cycle, own))
-    space.reserve(len(periods) * space.size * 8.0 * len(flattened(job.lowest_action)))
 
-    def decided(period: int) -> tuple[Array, Faults, Figures]:
+    def in_each(period: int, places: np.ndarray) -> tuple[Array, Faults, Figures]:
         given = job.model, agent, job.lowest_action, period
-        return for_each_row(lambda x: _decided(*given, space.states(period, x)), space.size)
+        return for_each_row(lambda x: _decided(*given, space.states(places[x])), len(places))
 
-    actions, faults, own_counts = zip(*map(decided, periods), strict=True)
-    transitions = [space.transition(t, actions[t][:, None], all_counts=True) for t in periods]
-    first = space.first_distribution()
-    for wrong, transition in zip(faults, transitions, strict=True):
-        transition.figures[wrong.word != 0] = 0  # the policy's mistake is the one to report
-    for wrong, is_reached in zip(faults, space.reached(transitions, first), strict=True):
-        wrong.raise_any(is_reached)
+    def decide(period: int, places: np.ndarray) -> Decisions:
+        actions, faults, _ = in_each(period, places)
+        faults.raise_any()
+        return Decisions(places, np.asarray(actions)[None])
+
+    transitions = space.explore(len(periods), decide, of_a_policy=True)
+    figures, cells = zip(*((x.figures[0], x.leads_to[0]) for (x,), *_ in transitions), strict=True)
 
     def through_a_season(mass: np.ndarray) -> tuple[list[np.ndarray], float]:
         masses, cuts = [mass], 0.0
-        for transition in transitions:
-            after, cut = transition.forward(slice(None), masses[-1], space.size)
+        for t in periods:
+            states = len(space.places[(t + 1) % len(periods)])
+            after, cut = transitions[t].forward(cells[t], masses[-1], states)
             masses, cuts = [*masses, after], cuts + cut
         return masses, cuts / len(periods)
 
     mass, error = settled(
-        lambda x: through_a_season(x)[0][-1], first, tolerance, max_steps, progress
+        lambda x: through_a_season(x)[0][-1], space.first, tolerance, max_steps, progress
     )
     (*masses, _), leak = through_a_season(mass / mass.sum())
     masses = [x / len(periods) for x in masses]
-    numbers = np.sum([x @ y.figures for x, y in zip(masses, transitions, strict=True)], 0)
+    numbers = np.sum(list(map(np.matmul, masses, figures)), 0)
+    own_counts = [in_each(t, space.first_place(t) + space.places[t])[2] for t in periods]
     averages = jax.tree.map(lambda *x: sum(map(np.matmul, masses, x)), *own_counts)
     averages = dict(averages) | unflattened(numbers, job.outline.counts, keeps_type=True)  # type: ignore[operator]
     return _summary(space, averages, masses, leak, error, error < tolerance)
@@ -199,7 +201,7 @@ def _summary(
     if (ideal := model.ideal_profit()) is not None:
         figures.setdefault("cost", ideal - figures["profit"])
     named = jax.tree.map(lambda x: x if np.ndim(x) else float(x), {**averages, **figures})
-    states = [space.states(t, numbers) for t, numbers in enumerate(held)]
+    states = [space.states(space.first_place(t) + space.places[t][x]) for t, x in enumerate(held)]
     return Stationary(
         **{name: named.get(name) for name in FIGURE_FIELDS + COUNT_FIELDS},
         averages={k: x for k, x in named.items() if k in averages or k not in FIGURE_FIELDS},

@@ -5,8 +5,11 @@ period lies between the least and the greatest of `T v - v`, for any `v` (Odoni,
 `T` brings the two together. With a season, `T` goes back through all its periods.
 """
 
+import itertools
+import math
 from collections.abc import Sequence
-from typing import cast
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -17,12 +20,12 @@ from jaxinv.exact.memory import EXACT_MEMORY
 from jaxinv.exact.results import Solution, warn_unless_converged
 from jaxinv.exact.space import Space, check_whole
 from jaxinv.exact.table import StateTable
-from jaxinv.exact.transition import Transition
+from jaxinv.exact.transition import Decisions, Transition
 from jaxinv.simulate.job import check_model
-from jaxinv.simulate.limits import Limits, unflattened
+from jaxinv.simulate.limits import Box, Limits, unflattened
 
 DAMPING = 0.1  # the chance of standing still, so that a periodic chain converges too
-DECISION_BYTES = 16  # that are kept for each state and action
+ACTION_BYTES = 32  # for each number of each action, with their copies
 NOTABLE_LIMIT = 1e-3  # of periods with the action at a limit; more gets a warning
 SHARES_TOLERANCE = 1e-7  # on the distribution behind that share, and the share that is cut
 
@@ -69,74 +72,97 @@ def solve(
     return solution
 
 
-def _worth(transition: Transition, values: np.ndarray) -> np.ndarray:
-    """`[action, state]`: this period's profit, and the `values` to follow."""
-    worth = transition.expected(values)
-    worth += transition.figures[:, 0]
-    return worth.reshape(-1, len(values))
+def _backed_up(
+    transition: Transition, values: np.ndarray, best: list[np.ndarray] | None = None
+) -> np.ndarray:
+    """`T values`. The first best option of each choice, from the last, is added to any `best`."""
+    values = transition.expected(values)
+    for figures, leads_to in reversed(transition.choices):
+        worth = values[leads_to]
+        worth += figures[..., 0]
+        values = worth.max(0)
+        if best is not None:
+            best.append((worth >= values - 1e-12 * (1 + abs(values))).argmax(0))
+    return values
 
 
 def _value_iteration(
-    transitions: Sequence[Transition],
-    is_reached: np.ndarray,
-    tolerance: float,
-    max_sweeps: int,
-    progress: Progress | None,
+    transitions: Sequence[Transition], tolerance: float, max_sweeps: int, progress: Progress | None
 ) -> tuple[np.ndarray, float, float, int]:
     """The relative values in period 0, the two bounds on the profit, and the number of sweeps."""
-    values, lower, upper, sweeps = np.zeros(len(is_reached)), -np.inf, np.inf, 0
+    values = np.zeros(transitions[0].choices[0].leads_to.shape[1])
+    lower, upper, sweeps = -np.inf, np.inf, 0
     while upper - lower > tolerance and sweeps < max_sweeps:
         earlier = values
         for transition in reversed(transitions):
-            earlier = _worth(transition, earlier).max(0)
-        change, sweeps = earlier - values, sweeps + 1
-        gains = change[is_reached]
-        values += (1 - DAMPING) * (change - gains.min())
+            earlier = _backed_up(transition, earlier)
+        gains, sweeps = earlier - values, sweeps + 1
+        values += (1 - DAMPING) * (gains - gains.min())
         lower, upper = gains.min() / len(transitions), gains.max() / len(transitions)
         if progress is not None:
             progress(1)
     return values, float(lower), float(upper), sweeps
 
 
+class _Decided(NamedTuple):
+    """For each state of a period."""
+
+    actions: np.ndarray  # places in the box of actions
+    cells: np.ndarray  # of the transition
+
+
 def _greedy(
     transitions: Sequence[Transition], values: np.ndarray, progress: Progress | None = None
-) -> tuple[np.ndarray, list[np.ndarray]]:
+) -> tuple[np.ndarray, list[_Decided]]:
     """Back from `values`: those before the first period, and the first best action in each."""
-    choices = []
+    decided = []
     for transition in reversed(transitions):
-        worth = _worth(transition, values)
-        values = worth.max(0)
-        choices.append((worth >= values - 1e-12 * (1 + abs(values))).argmax(0).astype(np.int32))
+        best: list[np.ndarray] = []
+        values = _backed_up(transition, values, best)
+        actions, rows = np.zeros(len(values), np.int32), np.arange(len(values))
+        for (_, leads_to), options in zip(transition.choices, reversed(best), strict=True):
+            actions = len(leads_to) * actions + options[rows].astype(np.int32)
+            rows = leads_to[options[rows], rows]
+        decided.append(_Decided(actions, rows))
         if progress is not None:
             progress(1)
-    return values, choices[::-1]
+    return values, decided[::-1]
 
 
 def _at_the_limits(
+    space: Space,
     transitions: Sequence[Transition],
-    choices: Sequence[np.ndarray],
+    decided: Sequence[_Decided],
     is_extreme: np.ndarray,
-    first: np.ndarray,
     steps: int,
 ) -> tuple[float, float]:
     """The shares of periods with a state that is cut, and with an action that `is_extreme`.
 
-    They are taken from the distribution `first`, once it has had so many `steps` to settle.
+    They are taken from the first distribution, once it has had so many `steps` to settle.
     """
-    size = len(first)
 
     def through_a_season(mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shares = np.zeros(2)
-        for transition, chosen in zip(transitions, choices, strict=True):
-            shares[1] += mass[is_extreme[chosen]].sum()
-            mass, cut = transition.forward(chosen * np.int64(size) + np.arange(size), mass, size)
+        for period, (actions, cells) in enumerate(decided):
+            shares[1] += mass[is_extreme[actions]].sum()
+            states = len(space.places[(period + 1) % space.cycle])
+            mass, cut = transitions[period].forward(cells, mass, states)
             shares[0] += cut
         return mass, shares / len(transitions)
 
+    first = space.first
     if steps:
         first = settled(lambda x: through_a_season(x)[0], first, SHARES_TOLERANCE, steps)[0]
     cut, extreme = through_a_season(first)[1]
     return float(cut), float(extreme)
+
+
+def _all_actions(limits: Box, period: int, places: np.ndarray) -> Decisions:
+    ends = zip(limits.low, limits.high, strict=True)
+    options = [np.arange(low, high + 1, dtype=np.int32) for low, high in ends]
+    first = options[0][:, None, None] if options else np.zeros((1, 1, 0), np.int32)
+    in_each_state = np.broadcast_to(first, (len(first), len(places), first.shape[2]))
+    return Decisions(places, in_each_state, options[1:])
 
 
 def _enumerated(
@@ -157,30 +183,27 @@ def _enumerated(
     check_whole("action", space.outline.action)
     limits = Limits.of(model, "action_limits", space.outline.action, "solve").box()
     periods = horizon or space.cycle
-    space.reserve(DECISION_BYTES * space.size * limits.size * space.cycle)
-    space.reserve(4.0 * (periods + space.lap) * (space.size + space.box.size / space.lap), True)
+    space.reserve(ACTION_BYTES * limits.size * len(limits.low), for_good=True)
+    cell_bytes = 4 * math.ceil(periods / space.lap) + 1
+    cycle = space.explore(space.cycle, partial(_all_actions, limits), cell_bytes=cell_bytes)
+    space.reserve(12.0 * periods * max(map(len, space.places)))
 
-    actions = np.asarray(limits.at(np.arange(int(limits.size))), np.int32)
-    in_each_state = np.broadcast_to(actions, (space.size, *actions.shape))
-    cycle = [space.transition(t, in_each_state) for t in range(space.cycle)]
-    first = space.first_distribution()
-    reached = space.reached(cycle, first)
     transitions = [cycle[t % len(cycle)] for t in range(periods)]
     if horizon:
-        values, choices = _greedy(transitions, np.zeros(space.size), progress)
-        lower = upper = float(first @ values) / horizon
+        nothing = np.zeros(len(space.places[horizon % space.cycle]))
+        values, decided = _greedy(transitions, nothing, progress)
+        lower = upper = float(space.first @ values) / horizon
         sweeps = 1
     else:
-        values, lower, upper, sweeps = _value_iteration(
-            cycle, reached[0], tolerance, max_sweeps, progress
-        )
-        choices = _greedy(cycle, values)[1]
+        values, lower, upper, sweeps = _value_iteration(cycle, tolerance, max_sweeps, progress)
+        decided = _greedy(cycle, values)[1]
 
+    actions = np.asarray(limits.at(np.arange(int(limits.size))), np.int32)
     # No action at all, or either value of a flag, is no limit of the user's choosing.
     is_end = ((actions == limits.low) | (actions == limits.high)) & (actions != 0)
     is_extreme = np.asarray((is_end & (limits.sides > 2)).any(1))
     steps = 0 if horizon else 4 * sweeps + 100  # probabilities settle about as fast as values do
-    cut, at_limit = _at_the_limits(transitions, choices, is_extreme, first, steps)
+    cut, at_limit = _at_the_limits(space, transitions, decided, is_extreme, steps)
 
     profit, ideal = (lower + upper) / 2, model.ideal_profit()
     # The ideal profit is a mean over whole seasons.
@@ -190,13 +213,13 @@ def _enumerated(
         cost=cost,
         lower=lower,
         upper=upper,
-        policy=_as_policy(space, choices, actions),
-        states=int(sum(x.sum() for x in reached)),
+        policy=_as_policy(space, decided, actions),
+        states=sum(map(len, space.places)),
         sweeps=sweeps,
         converged=upper - lower <= tolerance,
         max_order=int(limits.high.max()),
         net_range=None,
-        truncation=cut * float(np.ptp(values[reached[0]])),
+        truncation=cut * float(np.ptp(values)),
         total_profit=horizon and horizon * profit,
         total_cost=None if cost is None else horizon and horizon * cost,
         cut_probability=cut,
@@ -204,8 +227,17 @@ def _enumerated(
     )
 
 
-def _as_policy(space: Space, choices: Sequence[np.ndarray], actions: np.ndarray) -> StateTable:
-    table = np.zeros((-(-len(choices) // space.lap), int(space.box.size)), np.int32)
-    for period, chosen in enumerate(choices):
-        table[period // space.lap, space.first_place(period) :][: space.size] = chosen
-    return StateTable(table, unflattened(actions, space.outline.action), space.box, space.lap)
+def _as_policy(space: Space, decided: Sequence[_Decided], actions: np.ndarray) -> StateTable:
+    """A state in the box that cannot come about gets the action of a neighbour that can."""
+    box = space.box.replace(low=np.int32(space.box.low), high=np.int32(space.box.high))
+    table = np.full((math.ceil(len(decided) / space.lap), int(box.size)), -1, np.int32)
+    for period, chosen in enumerate(decided):
+        places = space.first_place(period) + space.places[period % space.cycle]
+        table[period // space.lap, places] = chosen.actions
+    by_stride = sorted(zip(box.strides, box.sides, strict=True))
+    for stride, side in by_stride if table.min() < 0 else ():
+        lines = table.reshape(-1, side, stride)
+        for order in range(side), range(side)[::-1]:
+            for known, next_to_it in itertools.pairwise(order):
+                np.copyto(lines[:, next_to_it], lines[:, known], where=lines[:, next_to_it] < 0)
+    return StateTable(table, unflattened(actions, space.outline.action), box, space.lap)

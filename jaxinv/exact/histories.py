@@ -12,13 +12,19 @@ T = TypeVar("T")
 BATCHES = 2**10, 2**16  # rows in one call. With only two sizes, little is compiled
 
 
-def for_each_row(function: Callable[[np.ndarray], T], rows: int) -> T:
-    """What `function` gives for the row numbers from 0 to `rows`, computed in batches."""
+def for_each_row(
+    function: Callable[[np.ndarray], T], rows: int, reserve: Callable[[int], None] = lambda _: None
+) -> T:
+    """What `function` gives for the row numbers from 0 to `rows`, computed in batches.
+
+    `reserve` is told the bytes of a row before all are allocated.
+    """
     size = BATCHES[rows > 16 * BATCHES[0]]
     for first in range(0, rows, size):
         numbers = np.arange(first, first + size, dtype=np.int32).clip(max=rows - 1)
         leaves, structure = jax.tree.flatten(function(numbers))
         if first == 0:
+            reserve(sum(x.nbytes for x in leaves) // size)
             results = [np.empty((rows, *x.shape[1:]), x.dtype) for x in leaves]
         for result, leaf in zip(results, leaves, strict=True):
             result[first : first + size] = np.asarray(leaf)[: rows - first]
@@ -36,6 +42,9 @@ def distinct(arrays: Sequence[Values], rows: int) -> tuple[np.ndarray, np.ndarra
     for column in (x for x in columns if x.dtype.kind != "f"):  # as the digits of one number
         low = int(column.min())
         base = int(column.max()) - low + 1
+        if base > 2**31:  # it might not fit beside the others, even once they are renumbered
+            values, column = np.unique(column, return_inverse=True)
+            low, base = 0, len(values)
         if size * base >= 2**62:
             examples, groups = _numbered(codes, size)
             codes, size = groups.astype(np.int64), len(examples)
@@ -50,6 +59,12 @@ def distinct(arrays: Sequence[Values], rows: int) -> tuple[np.ndarray, np.ndarra
             codes = groups.astype(np.int64) * len(values) + digits
             examples, groups = _numbered(codes, len(examples) * len(values))
     return examples, groups
+
+
+def sorted_set(numbers: np.ndarray) -> np.ndarray:
+    """The distinct ones, in order. `np.unique` hashes them first, which is far slower."""
+    numbers = np.sort(numbers)
+    return numbers[np.append(True, numbers[1:] != numbers[:-1])[: len(numbers)]]
 
 
 def _numbered(codes: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

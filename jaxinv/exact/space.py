@@ -1,26 +1,32 @@
-"""The states of a model within its limits, period by period, and the transitions between them."""
+"""The states that a model can reach within its limits, and the transitions between them."""
 
 import contextlib
+import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import TypeAlias
 
 import jax
 import numpy as np
 from jax.tree_util import keystr
 
+from jaxinv.core.checks import Values
 from jaxinv.core.grid import Grid
 from jaxinv.core.model import Model
-from jaxinv.exact.memory import check_memory
+from jaxinv.exact.memory import TooLargeError, check_memory
 from jaxinv.exact.outcomes import draws_of
 from jaxinv.exact.stages import Question, stages_of
-from jaxinv.exact.transition import Transition, transition_of
+from jaxinv.exact.transition import ROW_BYTES, Decisions, Transition, transition_of
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.limits import Limits, counts_of_periods, flattened, unflattened
 from jaxinv.simulate.outline import Tree, outline_of
 
 MOST_ROWS = 2**31 - 1  # they are numbered in int32
+MOST_PLACES = 2**57  # in int64, with room to count the leaves that are cut
 STATE_BYTES = 48  # values, probabilities and choices, with their copies
+FIRST_FRONTIER, FRONTIER_GROWTH = 256, 1.5  # states that a round of the search expands
+Decide: TypeAlias = Callable[[int, np.ndarray], Decisions]  # from a period, and places in the box
 
 
 @contextlib.contextmanager
@@ -40,16 +46,17 @@ def check_whole(name: str, types: Tree) -> None:
 
 
 class Space:
-    """All states within a model's limits.
+    """The states of a model, period by period.
 
     Counts of periods are the same in all states of one period, so they are kept apart: a state is
-    a period, and a number below `size`.
+    a period, and a place in the box from that period's first.
 
     Attributes:
-        box: the limits.
-        size: the number of states in one period.
+        box: the model's limits; after `explore`, the least box around the states that it found.
         lap: the periods in which the counts go round.
         cycle: those in which the seasons that the model draws from do so too.
+        places: after `explore`, those of the states of each period, in order.
+        first: after `explore`, the probability of each state of period 0 at the start.
     """
 
     def __init__(
@@ -65,94 +72,148 @@ class Space:
             )
         check_whole("state", job.outline.state)
         self._limits = Limits.of(model, "state_limits", job.outline.state, "exact methods")
+        if (size := self._limits.box().size) > MOST_PLACES:
+            raise TooLargeError(f"{what} has up to {size:.3g} states: use {instead}")
         self._parts = Grid.whole(model, as_given=True)
         with in_float64():
             self.outline = outline_of(self._parts, job.lowest_action)
             self._arguments = self.outline.step.fixed_arguments(self._parts)
 
-        self._held, self._memory = 0.0, memory
-        self._check = partial(check_memory, what, self._limits.box().size, instead=instead)
-        self.reserve(STATE_BYTES * self._limits.box().size)
-        self._check_rows(self._limits.box().size)
-        self._first_places = self._lap_of_the_counts()
-        self.lap = len(self._first_places)
-        self.size = int(math.prod(map(int, self.box.sides[~self.box.wraps])))
+        self._held, self._memory, self._known_states = 0.0, memory, 1.0
+        self._check = partial(check_memory, what, instead=instead)
+        self._counts = self._lap_of_the_counts()
+        self.lap = len(self._counts)
         self.cycle = math.lcm(self.lap, *(getattr(x, "length", 1) for x in self._arguments))
 
     def reserve(self, needed: float, for_good: bool = False) -> None:
         """Raise `TooLargeError` unless there is room for so many more bytes."""
-        self._check(self._held + needed, self._memory)
+        self._check(self._known_states, self._held + needed, self._memory)
         self._held += needed * for_good
 
-    def _check_rows(self, rows: float) -> None:
-        self._check(STATE_BYTES * rows, STATE_BYTES * MOST_ROWS)
-
-    def _lap_of_the_counts(self) -> list[int]:
-        """Set the box, and give the place of the first state of each period until they repeat."""
+    def _lap_of_the_counts(self) -> list[Values]:
+        """Set the box, and give a state of each period, flat, until the counts in it repeat."""
         wraps, first = counts_of_periods(self.outline), jax.device_get(self._job.first_state(0))
-        self.box = box = self._limits.box(wraps)
+        self.box = box = self._limits.box(wraps, np.int64)
         counters = [i for i, flag in enumerate(jax.tree.leaves(wraps)) if flag]
-        numbers, places = box.nearest(np.where(box.wraps, flattened(first), box.low)), {}
-        while (place := int(box.place_of(numbers))) not in places:
-            places[place] = True
+        numbers, lap = box.nearest(np.where(box.wraps, flattened(first), box.low)), {}
+        while (place := int(box.place_of(numbers))) not in lap:
+            lap[place] = numbers.copy()
+            self.reserve(STATE_BYTES * ROW_BYTES * len(lap))
             with in_float64():
                 state = unflattened(numbers, self.outline.state)
                 numbers[box.wraps] = self.outline.step.known_leaves(counters, self._parts, state)
             numbers = box.nearest(numbers)
-        if place == next(iter(places)):
-            return list(places)
-        self.box = self._limits.box()  # they never come back, so they are states like any other
-        return [0]
+        if place == next(iter(lap)):
+            return list(lap.values())
+        # They never come back, so they are states like any other.
+        self.box = self._limits.box(dtype=np.int64)
+        return [box.low]
 
     def first_place(self, period: int) -> int:
         """In the box, of the states of a period."""
-        return self._first_places[period % self.lap]
+        counts = self._counts[period % self.lap]
+        return int(self.box.place_of(np.where(self.box.wraps, counts, self.box.low)))
 
-    def states(self, period: int, numbers: np.ndarray) -> Tree:
-        """Those of given numbers, along leading axes."""
-        return unflattened(self.box.at(self.first_place(period) + numbers), self.outline.state)
+    def states(self, places: np.ndarray) -> Tree:
+        """Those at places in the box, along leading axes."""
+        return unflattened(self.box.at(places), self.outline.state)
 
-    def first_distribution(self) -> np.ndarray:
-        """Of the state in period 0."""
-        if self._start is None and self.outline.init.sites:
-            first = self._transition(Question(self.outline, of_init=True), 0, self._lowest, 1)
-            mass, cut = first.forward(slice(None), np.ones(1), self.size)
-        else:
-            numbers = flattened(jax.device_get(self._job.first_state(0)))
-            cut = float(((self.box.nearest(numbers) != numbers) & ~self.box.wraps).any())
-            mass = np.asarray(np.arange(self.size) == self.box.place_of(numbers) % self.size, float)
-        if cut > 0:
-            raise ValueError("the first state must lie within the model's state_limits")
-        return mass
+    def explore(
+        self, periods: int, decide: Decide, of_a_policy: bool = False, cell_bytes: float = 0
+    ) -> list[Transition]:
+        """Find the states that can come about, and list the transitions of each period.
 
-    def _lowest(self, rows: np.ndarray) -> list[np.ndarray]:
-        return [0 * rows, np.tile(flattened(self._job.lowest_action), (len(rows), 1))]
+        Args:
+            periods: after which all repeats; a multiple of the `cycle`.
+            decide: gives the actions to take.
+            of_a_policy: as in `Question`.
+            cell_bytes: that the caller will need for each place in the least box.
 
-    def transition(self, period: int, actions: np.ndarray, all_counts: bool = False) -> Transition:
-        """Of one period, for each state with each of its `actions`, `[state, choice, number]`.
-
-        The decisions run through the states, for one choice after another.
+        Returns:
+            The transitions, whose `targets` are numbers among the next period's `places`.
         """
 
-        def inputs(decisions: np.ndarray) -> list[np.ndarray]:
-            choices, states = np.divmod(decisions, self.size)
-            return [self.first_place(period) + states, actions[states, choices]]
+        def transition(period: int, places: np.ndarray) -> Transition:
+            decisions = decide(period, self.first_place(period) + places)
+            return self._transition(Question(self.outline, False, of_a_policy), period, decisions)
 
-        question = Question(self.outline, all_counts=all_counts)
-        found = self._transition(question, period, inputs, self.size * actions.shape[1])
-        self.reserve(found.nbytes + STATE_BYTES * self.size, for_good=True)
-        return found
+        starts, probabilities = self._first_distribution()
+        self._search(periods, starts, transition, cell_bytes, probabilities)
+        transitions = []
+        for period, places in enumerate(self.places):
+            found, following = transition(period, places), self.places[(period + 1) % periods]
+            # A target that is no state has no probability: any number may stand for it.
+            numbers = following.searchsorted(found.targets).clip(max=len(following) - 1)
+            transitions.append(found._replace(targets=numbers))
+            self.reserve(found.nbytes + STATE_BYTES * len(places), for_good=True)
+        return transitions
 
-    def _transition(
+    def _search(
         self,
-        question: Question,
-        period: int,
-        inputs: Callable[[np.ndarray], list[np.ndarray]],
-        decisions: int,
-    ) -> Transition:
+        periods: int,
+        starts: np.ndarray,
+        transition: Callable[[int, np.ndarray], Transition],
+        cell_bytes: float,
+        probabilities: np.ndarray,
+    ) -> None:
+        """Set `places` and `first`, and shrink the box around them.
+
+        The first rounds expand only a few of the newest states. So the search goes deep at once,
+        and a problem that is far too large shows its extent before it has taken long.
+        """
+        found = [starts, *[starts[:0]] * (periods - 1)]
+        frontier, extent = list(found), self.box.around(starts)
+        for turn in itertools.count():
+            period = turn % periods
+            if not any(map(len, frontier)):
+                break
+            if not len(frontier[period]):
+                continue
+            most = int(FIRST_FRONTIER * FRONTIER_GROWTH ** min(turn // periods, 50))
+            frontier[period], chosen = frontier[period][:-most], frontier[period][-most:]
+            listed, following = transition(period, chosen), (period + 1) % periods
+            self._check_valid(period, chosen, listed)
+            new = _missing(listed.reached, found[following])
+            found[following] = np.insert(found[following], found[following].searchsorted(new), new)
+            frontier[following] = np.append(frontier[following], new)
+
+            extent, states = self.box.around(new, extent), sum(map(len, found))
+            self._known_states = extent.size if cell_bytes else states
+            options = len(listed.choices[0].figures)
+            self.reserve(cell_bytes * extent.size + states * (STATE_BYTES + ROW_BYTES * options))
+
+        self.first = np.zeros(len(found[0]))
+        self.first[found[0].searchsorted(starts)] = probabilities
+        self.places = [extent.places_from(self.box, x) for x in found]
+        self.box, self._known_states = extent, sum(map(len, found))
+        self.reserve(cell_bytes * extent.size, for_good=True)
+
+    @property
+    def _places_in_a_period(self) -> int:
+        return math.prod(map(int, self.box.sides[~self.box.wraps]))
+
+    def _first_distribution(self) -> tuple[np.ndarray, np.ndarray]:
+        """The places of the states that period 0 may open in, and their probabilities."""
+        if self._start is None and self.outline.init.sites:
+            nothing = Decisions(np.zeros(1, np.int64), np.zeros((1, 1, 0), np.int32))
+            first = self._transition(Question(self.outline, of_init=True), 0, nothing)
+            places = first.reached
+            numbers = places.searchsorted(first.targets).clip(max=len(places) - 1)
+            cells = first.choices[0].leads_to[0]
+            mass, cut = first._replace(targets=numbers).forward(cells, np.ones(1), len(places))
+        else:
+            numbers = np.asarray(flattened(jax.device_get(self._job.first_state(0))))
+            cut = float(((self.box.nearest(numbers) != numbers) & ~self.box.wraps).any())
+            places = np.array([self.box.place_of(numbers) % self._places_in_a_period])
+            mass = np.ones(1)
+        if cut > 0:
+            raise ValueError("the first state must lie within the model's state_limits")
+        return places, mass
+
+    def _transition(self, question: Question, period: int, decisions: Decisions) -> Transition:
         def reserve(needed: float) -> None:
             self.reserve(needed)
-            self._check_rows(needed / STATE_BYTES)
+            self._check(self._known_states, needed, ROW_BYTES * MOST_ROWS)
 
         with in_float64():
             arguments = self._arguments
@@ -161,35 +222,19 @@ class Space:
             draws = list(draws_of(question.sites, arguments, int(self._job.first_period) + period))
             shared = jax.device_put((self._parts, self.box))
             stages = [partial(x, shared) for x in stages_of(question, self._parts, self.box)]
-            shape = decisions, question.figures, self.size
-            return transition_of(stages, draws, inputs, shape, reserve)
+            shape = question.figures, self._places_in_a_period
+            return transition_of(stages, decisions, draws, shape, reserve)
 
-    def reached(self, transitions: Sequence[Transition], first: np.ndarray) -> list[np.ndarray]:
-        """For each period of a cycle, which states can come about, from the distribution `first`.
-
-        Raises `ValueError` if the model makes a mistake in one of them. It may in any other, such
-        as one with stock and a queue at once; its figures there become 0.
-        """
-        found = [np.zeros(self.size, bool) for _ in transitions]
-        new, period = first > 0, 0
-        while new.any():
-            found[period] |= new
-            transition = transitions[period]
-            decisions = np.flatnonzero(np.tile(new, len(transition.cells) // self.size))
-            self._check_valid(period, transition, decisions)
-            after = transition.forward(decisions, np.ones(len(decisions)), self.size)[0]
-            period = (period + 1) % len(transitions)
-            new = (after > 0) & ~found[period]
-        for transition in transitions:
-            transition.figures[~np.isfinite(transition.figures)] = 0
-        return found
-
-    def _check_valid(self, period: int, transition: Transition, decisions: np.ndarray) -> None:
-        is_wrong = ~np.isfinite(transition.figures[decisions]).all(1)
-        if is_wrong.any():
-            state = self.states(period, decisions[is_wrong.argmax()] % self.size)
+    def _check_valid(self, period: int, places: np.ndarray, transition: Transition) -> None:
+        if (is_wrong := transition.goes_wrong).any():
+            state = self.states(self.first_place(period) + places[is_wrong.argmax()])
             raise ValueError(
                 f"a period goes wrong in the state {jax.tree.map(np.ndarray.tolist, state)}: the "
                 "number given to chance.thin is negative, a probability is invalid, a count is "
                 "not finite, or a whole number has a fraction"
             )
+
+
+def _missing(wanted: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """Those of `wanted` that are not among the sorted `held`."""
+    return wanted[held.searchsorted(wanted) == held.searchsorted(wanted, "right")]

@@ -1,9 +1,9 @@
-"""A model's `step`, cut into stages at its calls on chance.
+"""A model's `step`, cut into stages at the numbers of its action and at its calls on chance.
 
-The step is traced once, with the outcome of each draw as an input. Stage 0 computes all that needs
-no outcome, and stage `k` all that needs the first `k`. A stage hands on only the variables that
-later ones read, so histories that agree in those can be merged. The work then grows with the sum of
-the stages' sizes, and not with the product of the numbers of outcomes.
+The step is traced once, with each number of the action and the outcome of each draw as an input.
+Each stage learns one more of these, and computes all that it then can. It hands on only the
+variables that later stages read, so histories that agree in those can be merged. The work then
+grows with the sum of the stages' sizes, and not with the product of the numbers of possibilities.
 """
 
 import math
@@ -21,7 +21,7 @@ from jaxinv.core.chance import Chance
 from jaxinv.core.checks import Values
 from jaxinv.core.demand import Demand
 from jaxinv.core.grid import Grid
-from jaxinv.core.model import Counts, Model, price_pairs
+from jaxinv.core.model import Figures, Model, price_pairs
 from jaxinv.simulate.limits import Box, flattened, unflattened
 from jaxinv.simulate.outline import Outline, Tree, first_state
 from jaxinv.simulate.sites import Site
@@ -62,7 +62,9 @@ class Question:
 
     outline: Outline
     of_init: bool = False
-    all_counts: bool = False  # each number of each count is a figure; or else profit is the one
+    # The action is then known at the first stage, and each number of each count is a figure.
+    # Otherwise each number of the action has a stage, and profit is the one figure.
+    of_a_policy: bool = False
 
     @property
     def sites(self) -> tuple[Site, ...]:
@@ -70,7 +72,7 @@ class Question:
 
     @property
     def figures(self) -> int:
-        return sum(x.size for x in jax.tree.leaves(self.outline.counts)) if self.all_counts else 1
+        return sum(x.size for x in jax.tree.leaves(self.outline.counts)) if self.of_a_policy else 1
 
 
 class Handed(NamedTuple):
@@ -83,13 +85,13 @@ class Handed(NamedTuple):
     figures: Mapping[int, Values]  # what it adds to each, by number; NaN for a mistake in the model
 
 
-# From the model and the box, and then for each history: the live variables and the outcome.
+# From the model and the box, and then for each history: the live variables, and the new inputs.
 Stage = Callable[[tuple[Grid[Model], Box], list[Array]], Handed]
 
 
-def _figures(question: Question, model: Model, counts: Counts) -> Iterator[tuple[int, Array]]:
+def _figures(question: Question, model: Model, counts: Figures) -> Iterator[tuple[int, Array]]:
     """The terms of each figure, apart, so that each is taken at its own stage."""
-    if question.all_counts:
+    if question.of_a_policy:
         numbers = (x for leaf in jax.tree.leaves(dict(counts)) for x in jnp.ravel(leaf))
         yield from enumerate(numbers)
         return
@@ -109,19 +111,35 @@ def _places(box: Box, state: Tree) -> Iterator[Array]:
         yield place + states * ((nearest != numbers) & is_free).any()
 
 
+def _action(numbers: Sequence[Array], like: Tree) -> Tree:
+    """Leaf by leaf, so that none depends on the numbers of another."""
+    given = iter(numbers)
+
+    def leaf(x: jax.ShapeDtypeStruct) -> Array:
+        return jnp.array([next(given) for _ in range(x.size)], x.dtype).reshape(x.shape)
+
+    return jax.tree.map(leaf, like)
+
+
 @cached_by_types
 def stages_of(question: Question, model: Grid[Model], box: Box) -> list[Stage]:
-    """Compiled, and mapped over histories. Stage 0 takes a state's place, and a flat action."""
+    """Compiled, and mapped over histories.
+
+    The first takes a state's place, and the action or its first number. Each of the others takes
+    the next number of the action, or else the next outcome.
+    """
     outline = question.outline
     numbers_of_figures: list[int] = []
 
-    def whole(shared: tuple[Grid[Model], Box], given: list[Array], outcomes: list[Array]) -> tuple:
+    def whole(
+        shared: tuple[Grid[Model], Box], place: Array, action: list[Array], outcomes: list[Array]
+    ) -> tuple:
         model, box, chance = shared[0].first, shared[1], _Scripted(question.sites, outcomes)
         if question.of_init:
             after, terms = first_state(model, chance), []
         else:
-            state = unflattened(box.at(given[0]), outline.state)
-            after, counts = model.step(state, unflattened(given[1], outline.action), chance)
+            state = unflattened(box.at(place), outline.state)
+            after, counts = model.step(state, _action(action, outline.action), chance)
             terms = list(_figures(question, model, counts))
         reals = [x for x in jax.tree.leaves(after) if jnp.result_type(x).kind == "f"]
         terms += [(0, jnp.where((x % 1 == 0).all(), 0, np.nan)) for x in map(jnp.asarray, reals)]
@@ -129,25 +147,31 @@ def stages_of(question: Question, model: Grid[Model], box: Box) -> list[Stage]:
         return chance.arguments, list(_places(box, after)), [jnp.float64(x) for _, x in terms]
 
     one = jax.ShapeDtypeStruct((), np.int32)
-    action = jax.eval_shape(flattened, outline.action)
+    action = [one] * (0 if question.of_init else jax.eval_shape(flattened, outline.action).size)
     outcomes = [one] * sum(math.prod(site.shape) for site in question.sites)
-    trace = Trace(whole, (model, box), [one, action], outcomes)
-    return _cut(trace, len(jax.tree.leaves((model, box))), numbers_of_figures)
+    trace = Trace(whole, (model, box), jax.ShapeDtypeStruct((), np.int64), action, outcomes)
+    at_first = 1 + len(action if question.of_a_policy else action[:1])
+    return _cut(trace, len(jax.tree.leaves((model, box))), at_first, numbers_of_figures)
 
 
-def _cut(trace: Trace, shared_leaves: int, numbers_of_figures: list[int]) -> list[Stage]:
+def _cut(
+    trace: Trace, shared_leaves: int, at_first: int, numbers_of_figures: list[int]
+) -> list[Stage]:
     """Give each operation to the first stage at which its inputs are known.
 
-    A variable is live from the stage that computes it to the last that reads it, and each stage
-    hands on only the live ones.
+    After the leaves that all stages share, so many inputs are known `at_first`, and then one more
+    at each stage. A variable is live from the stage that computes it to the last that reads it.
     """
     jaxpr = trace.jaxpr
-    shared, (place, action, *outcomes) = jaxpr.invars[:shared_leaves], jaxpr.invars[shared_leaves:]
+    shared, inputs = jaxpr.invars[:shared_leaves], jaxpr.invars[shared_leaves:]
+    learned = [inputs[:at_first], *([x] for x in inputs[at_first:])]
     arguments, places, terms = jax.tree.unflatten(jax.tree.structure(trace.outputs), jaxpr.outvars)
+    # Those of each draw come from the stage before its own.
+    arguments = [[]] * (len(learned) - len(arguments) - 1) + [*arguments, []]
     steps = [x for x in leading_to(jaxpr.eqns, jaxpr.outvars) if not x.effects]
 
     # What follows from the model alone has no stage: any that needs it computes it.
-    known_at: dict[object, int] = {place: 0, action: 0} | {x: k + 1 for k, x in enumerate(outcomes)}
+    known_at: dict[object, int] = {x: k for k, new in enumerate(learned) for x in new}
 
     def stage_of(atoms: Sequence[object]) -> int:
         return max((known_at.get(x, -1) for x in variables(atoms)), default=-1)
@@ -155,6 +179,7 @@ def _cut(trace: Trace, shared_leaves: int, numbers_of_figures: list[int]) -> lis
     needed_until: dict[object, int] = {}
     for step in steps:
         known_at |= dict.fromkeys(step.outvars, stage_of(step.invars))
+    readers: list[tuple[int, Sequence[object]]]
     readers = [(stage_of(x.invars), x.invars) for x in steps] + list(enumerate(arguments))
     for k, atoms in readers:
         for x in variables(atoms):
@@ -164,9 +189,9 @@ def _cut(trace: Trace, shared_leaves: int, numbers_of_figures: list[int]) -> lis
         return [x for x, last in needed_until.items() if 0 <= known_at.get(x, -1) <= k < last]
 
     def stage(k: int, constants: tuple[Grid[Model], Box], inputs: list[Array]) -> Handed:
-        names = [*live_after(k - 1), outcomes[k - 1]] if k else [place, action]
+        names = [*shared, *live_after(k - 1), *learned[k]]
         values = dict(zip(jaxpr.constvars, jaxpr.consts, strict=True))
-        values |= zip([*shared, *names], [*jax.tree.leaves(constants), *inputs], strict=True)
+        values |= zip(names, [*jax.tree.leaves(constants), *inputs], strict=True)
         value_of = run([x for x in steps if stage_of(x.invars) in (-1, k)], values)
         figures: dict[int, Array] = {}
         for number, term in zip(numbers_of_figures, terms, strict=True):
@@ -174,9 +199,9 @@ def _cut(trace: Trace, shared_leaves: int, numbers_of_figures: list[int]) -> lis
                 figures[number] = figures.get(number, 0) + value_of(term)
         return Handed(
             list(map(value_of, live_after(k))),
-            list(map(value_of, arguments[k] if k < len(outcomes) else [])),
+            list(map(value_of, arguments[k])),
             sum((value_of(x) for x in places if max(stage_of([x]), 0) == k), jnp.int64(0)),
             figures,
         )
 
-    return [jax.jit(jax.vmap(partial(stage, k), (None, 0))) for k in range(len(outcomes) + 1)]
+    return [jax.jit(jax.vmap(partial(stage, k), (None, 0))) for k in range(len(learned))]

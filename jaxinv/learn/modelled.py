@@ -22,6 +22,7 @@ from jaxinv.models.backorder.agents import Blind
 from jaxinv.models.backorder.rules import family_of
 from jaxinv.models.backorder.setting import Observation, Setting, Shelf
 from jaxinv.models.backorder.system import MOST_PATIENT
+from jaxinv.relax.paths import Paths
 from jaxinv.search.descent import Descent, descend
 from jaxinv.search.objective import Objective, family_smoothness
 from jaxinv.search.scaling import Scaling
@@ -80,7 +81,7 @@ class _Modelled(EpochLearner[Ledger]):
 
     growth: Number = 0.25
 
-    def _field_bounds(self) -> dict[str, tuple[float, float]]:
+    def field_bounds(self) -> dict[str, tuple[float, float]]:
         return {"growth": (0, 100)}
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Ledger) -> Array:
@@ -143,8 +144,8 @@ class GridUCB(_Modelled):
 
     optimism: Number = 3.0
 
-    def _field_bounds(self) -> dict[str, tuple[float, float]]:
-        return super()._field_bounds() | {"optimism": (0, 100)}
+    def field_bounds(self) -> dict[str, tuple[float, float]]:
+        return super().field_bounds() | {"optimism": (0, 100)}
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Ledger) -> Array:
         pmfs, patiences = plausible_models(fitted)
@@ -182,7 +183,7 @@ class GradientLearner(_Modelled):
         jumps = smoothness.jumps or setting.supplier.charges or setting.supplier.has_lots
         by_differences = jumps or smoothness.has_threshold
         # Policies that jump fall out of step, and need long paths.
-        objective = Objective.of(job, 512, 4) if jumps else Objective.of(job, 48, 32)
+        objective = Objective(Paths.of(job), *((512, 4) if jumps else (48, 32)))
         # Steps shrink as the fit firms up.
         rate = jnp.clip(1.5 / jnp.sqrt(jnp.float32(memory.time)), 0.03, 0.4)
         decay = optax.linear_schedule(1.0, 0.2, self.steps)

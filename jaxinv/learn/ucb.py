@@ -61,7 +61,7 @@ class UCB(EpochLearner[Bandit]):
     epsilon1: Number = 64.0
     epsilon2: Number = 64.0
 
-    def _field_bounds(self) -> dict[str, tuple[float, float]]:
+    def field_bounds(self) -> dict[str, tuple[float, float]]:
         given = [
             x for x in ("chi1", "chi2", "epsilon1", "epsilon2") if getattr(self, x) is not None
         ]

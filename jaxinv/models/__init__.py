@@ -1,1 +1,5 @@
-"""The built-in models, each beside its own policies. They use only what a user's model may."""
+"""Inventory models, each beside its own policies. Customers are impatient in all of them."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

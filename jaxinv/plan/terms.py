@@ -11,7 +11,7 @@ from jaxinv.core.checks import MAX_DEMAND, MAX_LEAD_TIME, MAX_UNITS, Number, Val
 from jaxinv.core.demand import Demand
 from jaxinv.history import History, Listing
 from jaxinv.models.backorder import System
-from jaxinv.models.backorder.prices import MAX_MONEY
+from jaxinv.models.customers import MAX_MONEY
 
 USUAL_HOLDING_RATE = 0.25
 LOST_SALES = "no patience is given or can be estimated, so lost sales are assumed (--patience)"

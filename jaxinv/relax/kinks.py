@@ -11,6 +11,13 @@ NARROWEST_STEP = 0.4  # units. The slope of a narrower one falls between the who
 STEEPEST_STEP = 2  # a steeper one blows up any change in the state, period after period
 
 
+def softly_rounded(x: Array, width: Number) -> Array:
+    """A staircase whose steps are about `width` wide (Agustsson and Theis, 2020), with slope 1."""
+    still = lax.stop_gradient(x)
+    middle = jnp.floor(still) + 0.5
+    return x - still + middle + jnp.tanh((still - middle) / width / 2) / jnp.tanh(0.25 / width) / 2
+
+
 class Smooth(Kinks):
     """Corners rounded over about `temperature` units: a softplus, and a logistic step."""
 

@@ -29,7 +29,7 @@ class Parameters(Pytree):
         declared = {x.name for x in dataclasses.fields(policy) if x.type in (int, "int")}
         leaves = zip(jax.tree.leaves_with_path(policy), parts.roles, strict=True)
         names = [path[0].name for (path, _), role in leaves if role == SHARED]
-        whole, bounds = declared | _made_whole(parts), policy._field_bounds()
+        whole, bounds = declared | _made_whole(parts), policy.field_bounds()
         least = {
             i: float(bounds.get(name, [np.nan])[0])
             for i, (name, leaf) in enumerate(zip(names, parts.shared, strict=True))

@@ -4,7 +4,7 @@ A state here has a last axis that runs along the paths.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxinv.core.model import Counts, Model
 from jaxinv.core.policy import Kinks, Policy
 from jaxinv.relax.chance import Answer, as_drawn, as_raw_words
 from jaxinv.relax.form import RealForm, in_types, real_form, smooth_order, stepped
-from jaxinv.relax.kinks import Smooth
+from jaxinv.relax.kinks import Smooth, softly_rounded
 from jaxinv.simulate import noise
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.noise import Noise
@@ -65,9 +65,17 @@ class Paths(NamedTuple):
         return in_types(states, self.form.state if real else self.job.outline.state)
 
     def relaxed_period(
-        self, policy: Policy, temperature: Number, state: Tree, noise: Noise
+        self,
+        policy: Policy,
+        temperature: Number,
+        state: Tree,
+        noise: Noise,
+        rounding: Number | None = None,
     ) -> tuple[Tree, Stepped]:
-        """On one path. Smoothing may take an order a little below 0, and it is then 0."""
+        """On one path. Smoothing may take an order a little below 0, and it is then 0.
+
+        With `rounding`, a whole action is drawn toward whole numbers, by steps of that width.
+        """
         checks, lowest = Checks(), self.job.lowest_action
         sharp, smooth = (
             laid_out(smooth_order(self.model, policy, state, kinks), lowest)
@@ -79,7 +87,9 @@ class Paths(NamedTuple):
             checks.note(
                 (sharp < -slack) & (low >= 0), f"{ORDER} was negative: orders must be from 0"
             )
-            return jnp.where((smooth < 0) & (low >= 0), 0.0, jnp.asarray(smooth, float))
+            smooth = jnp.where((smooth < 0) & (low >= 0), 0.0, jnp.asarray(smooth, float))
+            is_rounded = rounding is not None and low.dtype == np.int32
+            return softly_rounded(smooth, cast(Number, rounding)) if is_rounded else smooth
 
         with jax.numpy_dtype_promotion("standard"):
             action = jax.tree.map(checked, sharp, smooth, lowest)

@@ -14,14 +14,16 @@ from jaxinv.core.checks import MAX_SEEDS, Values, array_module, check_count, is_
 from jaxinv.core.family import Family
 from jaxinv.core.model import RAREST_SHORTAGE, Model
 from jaxinv.core.policy import Policy
+from jaxinv.relax.paths import Paths
 from jaxinv.search.descent import Descent, annealed, check_temperature, descend
-from jaxinv.search.grid import Window, race, rounds_for, scored, zoom
+from jaxinv.search.grid import MAX_WINDOWS, Window, race, rounds_for, scored, zoom
 from jaxinv.search.objective import Objective, delay_of, family_smoothness
 from jaxinv.search.scaling import Scaling
-from jaxinv.search.scoring import Scorer, SearchResult, alone
+from jaxinv.search.scoring import Scorer, SearchResult, Trial, alone
 from jaxinv.simulate import evaluate, tuning
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.statistics import controlled_mean
 
 HORIZON = 96  # periods that a step looks ahead
 JUMPY_HORIZONS = 256, 2_048  # the least and the most where a rule jumps: paths fall out of step
@@ -50,8 +52,9 @@ def gradient_search(
 
     Each start's end is rounded up or down. The best of these then races its neighbours in the
     discrete system, and the winner is scored on fresh noise. Under `jax.vmap` over systems there
-    is no race and no warning: look at `converged`. A family too wide for a grid, such as a level
-    for each period of a season, has one start, and its end is shifted as a whole before rounding.
+    is no race and no warning: look at `converged`. A family too wide for a grid has one start, and
+    its end is improved one parameter at a time. If it has whole arrays, such as a level for each
+    period of a season, its end is only shifted as a whole before rounding.
 
     Args:
         key: fixes the sample paths.
@@ -86,7 +89,7 @@ def gradient_search(
     path, ends, settled = _descend(
         job, scaling, origins, temperature, members, method, optimizer, steps
     )
-    if members.is_wide or is_traced(ends):
+    if is_traced(ends) or (members.is_wide and not members.kind.is_grid):
         result = _best_rounded((choosing, fresh), system, members, ends, settled, periods, seeds)
         scales = system.search_scales()
         if is_traced(ends):  # what the method could not be chosen by
@@ -100,15 +103,51 @@ def gradient_search(
     final = Scorer(system, members, seeds, keeps_all_counts=True)
     scorer = final._replace(seeds=min(max(seeds, 2), 4096))  # a race needs standard errors
     rounds = rounds_for(choosing, scorer, periods)
-    corners = np.asarray(_corners(np.asarray(ends), members))
-    winner, _ = alone(race(scorer, corners, rounds))
-    end = corners[0] if winner is None else winner
-    point, _, inside = alone(zoom(scorer, Window.between(members, end, end), rounds, favourite=end))
+    finish = _climbed if members.is_wide else _zoomed
+    point, inside, start = finish(scorer, np.asarray(ends), rounds)
     result = scored(fresh, final, point, rounds[-1][1], inside)._replace(path=np.asarray(path))
-    if settled[np.equal(corners, end).all(1).argmax() // 2**members.size]:
+    if settled[start]:
         return result
     warn(UNSETTLED)
     return result._replace(converged=False)
+
+
+def _zoomed(
+    scorer: Scorer, ends: np.ndarray, rounds: list[tuple[Array, int]]
+) -> tuple[np.ndarray, bool, int]:
+    """The best point near the `ends`; whether it is inside its window; and the start behind it."""
+    corners = np.asarray(_corners(ends, scorer.family))
+    winner, _ = alone(race(scorer, corners, rounds))
+    end = corners[0] if winner is None else winner
+    window = Window.between(scorer.family, end, end)
+    point, _, inside = alone(zoom(scorer, window, rounds, favourite=end))
+    return point, inside, int(np.equal(corners, end).all(1).argmax()) // 2**scorer.family.size
+
+
+def _climbed(
+    scorer: Scorer, ends: np.ndarray, rounds: list[tuple[Array, int]]
+) -> tuple[np.ndarray, bool, int]:
+    """As `_zoomed`, for more parameters than a window holds: each is moved by a unit on its own.
+
+    All the moves that gain beyond noise are then made together, or the best if that does better.
+    """
+    family, (key, periods) = scorer.family, rounds[1]
+    point, units = np.round(ends[0]).astype(int), np.eye(family.size, dtype=int)
+
+    def gains(points: np.ndarray) -> np.ndarray:
+        """Over `point`, less two standard errors."""
+        scores = Trial(scorer, key, np.vstack([point, points]), periods).run()
+        cost, surplus = np.array(scores.replicates, float)
+        gain, stderr = controlled_mean(cost[:1] - cost[1:], surplus[1:])
+        return np.nan_to_num(gain - 2 * stderr, nan=-np.inf)
+
+    for _ in range(MAX_WINDOWS):
+        neighbours = np.maximum(point + np.vstack([units, -units]), family.least)
+        if (each := gains(neighbours)).max() <= 0:
+            return point, True, 0
+        together = point + (neighbours - point)[each > 0].sum(0)
+        point = together if gains(together[None])[0] > each.max() else neighbours[each.argmax()]
+    return point, False, 0
 
 
 class _Method(NamedTuple):
@@ -153,7 +192,7 @@ def _descend(
         The path, `(steps + 1, starts, parameters)`; where each start ends; and which settled.
     """
     whole_seasons = method.periods + -method.periods % job.model.first.season_length()
-    objective = Objective.of(job, whole_seasons, method.seeds)
+    objective = Objective(Paths.of(job), whole_seasons, method.seeds)
     schedule = optax.cosine_decay_schedule(0.15, steps, 0.03)
     optimizer = optimizer or optax.adam(schedule, b1=0.8, b2=0.95)
 

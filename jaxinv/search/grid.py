@@ -36,6 +36,7 @@ from jaxinv.simulate.job import check_model
 from jaxinv.simulate.statistics import controlled_mean
 
 SIDES = PER_CALL, 16, 8, 5, 4  # of a window, by the number of parameters
+SURFACE_SIDES = 48, 48, 16, 8, 6
 MAX_WINDOWS = 40
 STILL_ON_AN_EDGE = f"the best point was still on an edge after {MAX_WINDOWS} windows"
 FAR_DEARER = 1e20  # than any policy that serves
@@ -334,8 +335,8 @@ def around(
     centre, reach = family.point(policy), np.diff(family.ranges(system), axis=0)[0] / 4 + 4
     shown = np.vstack([centre - reach, centre + reach, centre if also is None else also])
     low, high = np.clip([shown.min(0), shown.max(0)], family.least, MAX_UNITS)
-    steps = np.linspace(low, high, 48 if len(low) < 3 else 8).T.round().astype(int)
-    axes = dict(zip(family.names, map(np.unique, steps), strict=True))
+    steps = np.linspace(low, high, SURFACE_SIDES[len(low) - 1]).T.round().astype(int)
+    axes = dict(zip(family.labels, map(np.unique, steps), strict=True))
     points = np.array(list(itertools.product(*axes.values())))
     periods = max(2_000, int(4 * system.search_scales().time_scale))
     return axes, Trial(

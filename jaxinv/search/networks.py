@@ -1,7 +1,7 @@
-"""Neural policies for any model. Its limits scale what they see and what they do."""
+"""Neural policies for any model. The states that they meet scale what they see."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, TypeAlias
 
 import jax
@@ -18,7 +18,8 @@ from jaxinv.simulate.outline import Outline, Tree, copied
 from jaxinv.simulate.tracing import Trace
 
 Layers: TypeAlias = tuple[tuple[Values, Values], ...]  # weights and biases
-HARMONICS = 6  # of a count of periods; they tell apart all 12 periods of a monthly season
+Activation: TypeAlias = Callable[[Array], Array]
+HARMONICS = 6  # of a count of periods, at most; they tell apart all 12 periods of a monthly season
 
 
 def hidden_layers(key: Array, sizes: Sequence[int]) -> Layers:
@@ -34,21 +35,36 @@ def affine(layer: tuple[Values, Values], x: Array) -> Array:
     return jnp.dot(x, layer[0], precision="highest") + layer[1]
 
 
+def forward(layers: Layers, inputs: Array, activation: Activation = jax.nn.relu) -> Array:
+    """The outputs. The last layer sees the inputs too, so that a linear rule is easy to learn."""
+    x = inputs
+    for layer in layers[:-1]:
+        x = activation(affine(layer, x))
+    weights, biases = layers[-1]
+    return affine((weights[: len(x)], affine((weights[len(x) :], biases), inputs)), x)
+
+
+def untrained(key: Array, inputs: int, hidden: Sequence[int], outputs: int) -> Layers:
+    """Of a network whose outputs are all 0."""
+    last = jnp.zeros((hidden[-1] + inputs, outputs), np.float32), jnp.zeros(outputs, np.float32)
+    return *hidden_layers(key, (inputs, *hidden)), last
+
+
 class Inputs(Pytree):
-    """The numbers that a policy sees, from their limits to about -2 and 2.
+    """The numbers that a policy sees, from `low` and `high` to -2 and 2.
 
     Attributes:
         low, high: of all the numbers, end to end.
-        counters: the places of the counts of periods, which go in as sines and cosines.
+        counters: the place of each count of periods, and how many sines and cosines stand for it.
     """
 
     low: Values
     high: Values
-    counters: tuple[int, ...] = static()
+    counters: tuple[tuple[int, int], ...] = static()
 
     @property
     def size(self) -> int:
-        return len(self.low) + len(self.counters) * (2 * HARMONICS - 1)
+        return len(self.low) + sum(2 * harmonics - 1 for _, harmonics in self.counters)
 
     def __call__(self, seen: Tree) -> Array:
         numbers = jnp.asarray(flattened(seen, np.float32))
@@ -56,20 +72,28 @@ class Inputs(Pytree):
             raise ValueError(
                 f"this network was made to see {len(self.low)} numbers, not {len(numbers)}"
             )
-        width, counters = self.high - self.low, np.array(self.counters, int)
+        width = self.high - self.low
         scaled = (4 * (numbers - self.low) - 2 * width) / jnp.where(width > 0, width, 1)
-        if not self.counters:
-            return scaled
-        phases = ((numbers - self.low) % (width + 1) / (width + 1))[counters]
-        angles = jnp.outer(
-            phases, 2 * np.pi * jnp.arange(1, HARMONICS + 1, dtype=np.float32)
-        ).ravel()
-        return jnp.concatenate([jnp.delete(scaled, counters), jnp.sin(angles), jnp.cos(angles)])
+        parts, start = [], 0
+        for place, harmonics in self.counters:
+            phase = (numbers[place] - self.low[place]) % (width[place] + 1) / (width[place] + 1)
+            angles = 2 * np.pi * phase * np.arange(1, harmonics + 1, dtype=np.float32)
+            parts += [scaled[start:place], jnp.sin(angles), jnp.cos(angles)]
+            start = place + 1
+        return jnp.concatenate([*parts, scaled[start:]])
+
+    def narrowed_to(self, samples: np.ndarray, least_deviation: float) -> "Inputs":
+        """To two standard deviations on each side of the mean of `samples`, `[sample, number]`."""
+        width = self.high - self.low
+        least = np.where(width > 0, np.minimum(least_deviation, width / 4), least_deviation)
+        mean, reach = samples.mean(0), 2 * np.maximum(samples.std(0), least)
+        is_counter = np.isin(range(len(mean)), [place for place, _ in self.counters])
+        ends = np.where(is_counter, [self.low, self.high], [mean - reach, mean + reach])
+        low, high = ends.astype(np.float32)
+        return Inputs(low, high, self.counters)
 
 
 class _Network(Policy):
-    """Layers of tanh. The last layer sees the inputs too, so a linear rule is easy to learn."""
-
     is_grid: ClassVar[bool] = False
     layers: Layers
     inputs: Inputs
@@ -80,24 +104,12 @@ class _Network(Policy):
         if [np.shape(weights) for weights, _ in self.layers] != shapes:
             raise ValueError("the network's layers do not fit together")
 
-    def outputs(self, seen: Tree) -> Array:
-        x = inputs = self.inputs(seen)
-        for layer in self.layers[:-1]:
-            x = jnp.tanh(affine(layer, x))
-        return affine(self.layers[-1], jnp.concatenate([x, inputs]))
-
-
-def untrained(key: Array, inputs: Inputs, hidden: Sequence[int], outputs: int) -> Layers:
-    """Of a network whose outputs are all 0."""
-    last = (
-        jnp.zeros((hidden[-1] + inputs.size, outputs), np.float32),
-        jnp.zeros(outputs, np.float32),
-    )
-    return *hidden_layers(key, (inputs.size, *hidden)), last
-
 
 class NeuralAction(_Network):
-    """Each output is one number of the action, which is held within its limits."""
+    """Each output is one number of the action, which is held within its limits.
+
+    Its layers are rectified, since good policies are mostly piecewise linear.
+    """
 
     lowest: Tree
     highest: Tree
@@ -105,7 +117,7 @@ class NeuralAction(_Network):
     def relaxed_order(self, state: Tree, kinks: Kinks) -> Tree:
         low, high = (flattened(x, np.float32) for x in (self.lowest, self.highest))
         # Limits are mostly generous, so an output of 0 is a quarter of the way up.
-        wanted = (high - low) * (1 + self.outputs(state)) / 4
+        wanted = (high - low) * (1 + forward(self.layers, self.inputs(state))) / 4
         numbers = low + kinks.positive(kinks.minimum(high - low, wanted))
         return unflattened(numbers, jax.tree.map(jnp.asarray, self.lowest), keeps_type=True)
 
@@ -121,6 +133,9 @@ class NeuralChoice(_Network):
 
     actions: Tree
 
+    def outputs(self, seen: Tree) -> Array:
+        return forward(self.layers, self.inputs(seen), jnp.tanh)
+
     def order(self, state: Tree) -> Tree:
         best = self.outputs(state).argmax()
         return jax.tree.map(lambda x: jnp.asarray(x)[best], self.actions)
@@ -135,4 +150,6 @@ def inputs_of(model: Model, outline: Outline, limits: Limits) -> Inputs:
         np.full(leaf.shape, bool(reads) and all(is_counter[i] for i in reads))
         for leaf, reads in zip(jax.tree.leaves(trace.outputs), trace.dependencies, strict=True)
     ]
-    return Inputs(ends.min(0), ends.max(0), tuple(np.flatnonzero(flattened(flags)).tolist()))
+    low, high, places = ends.min(0), ends.max(0), np.flatnonzero(flattened(flags)).tolist()
+    counters = [(x, min(int(high[x] - low[x] + 1) // 2, HARMONICS)) for x in places]
+    return Inputs(low, high, tuple(counters))

@@ -1,10 +1,8 @@
 """Training a neural policy, for models that are too large for an exact solver."""
 
-from collections.abc import Callable
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -13,19 +11,23 @@ from jaxinv.core.checks import Progress, check_count, needs_values, warn
 from jaxinv.core.model import RAREST_SHORTAGE, Model
 from jaxinv.core.policy import Policy
 from jaxinv.relax.form import real_form
-from jaxinv.search.descent import Descent, annealed, check_temperature, descend
+from jaxinv.relax.paths import Paths
+from jaxinv.search.descent import Descent, check_temperature
 from jaxinv.search.networks import NeuralAction, NeuralChoice, inputs_of, untrained
-from jaxinv.search.objective import Objective, delay_of
-from jaxinv.search.rollouts import by_rollouts
+from jaxinv.search.objective import delay_of
+from jaxinv.search.scaling import demand_scale
 from jaxinv.search.scoring import SearchResult
-from jaxinv.simulate import evaluate, tuning
+from jaxinv.search.training import ROUND, Settings, Training, usual_optimizer
+from jaxinv.simulate import evaluate
 from jaxinv.simulate.job import Job
-from jaxinv.simulate.limits import Limits, counts_of_periods, flattened, unflattened
+from jaxinv.simulate.limits import Limits, flattened, unflattened
 from jaxinv.simulate.outline import Tree
 
-ROUND = 50  # steps between reports of progress
-FARTHEST = 512  # periods
+STARTS, TRIAL = 8, 100  # first weights; and steps after each of which half of them are dropped
+NEAREST, FARTHEST = 24, 512  # periods
+LEAST_DEVIATION = 0.75  # of an input, in deviations of demand: one that seldom moves stays small
 MOST_CHOICES = 128  # actions that rollouts can try in each state
+ACTIONS_A_PERIOD = 256  # numbers, over all paths: shops that share weights are samples too
 PURPOSE = "a neural policy"
 
 
@@ -64,41 +66,19 @@ def train_neural(
     check_count("the number of hidden layers", len(hidden), 1, 16)
     hidden = tuple(check_count("a layer's width", width, 1, 4096) for width in hidden)
     check_temperature(temperature)
-    weights_key, training, fresh = jax.random.split(key, 3)
-    job, scales = Job.of(training, system), system.search_scales()
+    weights_key, paths_key, fresh = jax.random.split(key, 3)
+    job, scales = Job.of(paths_key, system), system.search_scales()
     system.check_searchable()
-    if optimizer is None:
-        schedule = optax.cosine_decay_schedule(0.01, steps, 0.005)
-        optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule, b2=0.99))
 
     choices = _choices(job, system)
     own = None if choices is not None else system.single().neural_policy(weights_key, hidden)
-    network = own or _network(weights_key, job, system, hidden, choices)
-    within = _within_limits(job, system) if own is None else lambda states: states
-    # It looks a few time scales ahead, as far as a gradient stays useful.
-    ahead = int(np.clip(4 * scales.time_scale, 48 if choices is None else 24, FARTHEST))
-    objective = Objective.of(job, 2 * delay_of(job) + ahead, 128 if choices is None else 64)
+    limits = None if own else Limits.of(system, "state_limits", job.outline.state, PURPOSE)
+    settings = Settings(optimizer or usual_optimizer(steps), steps, *_sizes(job, system, choices))
+    training = Training(Paths.of(job), limits, temperature, settings)
+    networks = [own] if own else _untrained(weights_key, training, system, hidden, choices)
+    now, path = _best_of(networks, training, progress)
 
-    def loss(layers: optax.Params, states: Tree, count: Array) -> tuple[Array, Tree]:
-        policy, warmth = network.replace(layers=layers), annealed(temperature, count, steps)
-        if choices is None:
-            return objective.relaxed(policy, warmth, within(states), count)
-        return by_rollouts(objective, cast(NeuralChoice, policy), warmth, within(states), count)
-
-    @tuning.compiled
-    def train(now: Descent, first: int) -> tuple[Descent, Array]:
-        now, taken = descend(loss, optimizer, now, first + jnp.arange(ROUND, dtype=np.int32))
-        return now, taken.losses * objective.unit
-
-    states = objective.paths.first_states(objective.seeds, real=choices is None)
-    now, rounds = Descent.begun(vars(network)["layers"], optimizer, states), []
-    for first in range(0, steps, ROUND):
-        now, costs = train(now, first)
-        rounds.append(np.asarray(costs))
-        if progress is not None:
-            progress(ROUND)
-
-    policy, path = jax.device_get(network.replace(layers=now.parameters)), np.concatenate(rounds)
+    policy = jax.device_get(networks[0].replace(layers=now.parameters))
     try:
         evaluation = jax.device_get(evaluate(fresh, system, policy, periods=periods, seeds=seeds))
     except ValueError as error:
@@ -112,6 +92,55 @@ def train_neural(
         warn("this system moves too slowly for training to see the long run: try the grid search")
     converged = bool(converged and scales.shortage_odds <= RAREST_SHORTAGE and not is_slow)
     return SearchResult(policy, evaluation, converged, path)
+
+
+def _sizes(job: Job, model: Model, choices: Tree | None) -> tuple[int, int]:
+    """The periods of a step, which look a few time scales ahead; and its paths."""
+    ahead = int(np.clip(4 * model.search_scales().time_scale, NEAREST, FARTHEST))
+    paths = int(np.clip(ACTIONS_A_PERIOD // len(flattened(job.lowest_action)), 8, 128))
+    return 2 * delay_of(job) + ahead, paths if choices is None else 64
+
+
+def _untrained(
+    key: Array, training: Training, model: Model, hidden: tuple[int, ...], choices: Tree | None
+) -> list[Policy]:
+    """Networks that are made from the model's limits, and differ in their first weights alone."""
+    job = training.paths.job
+    inputs = inputs_of(model, job.outline, cast(Limits, training.limits))
+    if choices is not None:
+        count = len(jax.tree.leaves(choices)[0])
+        return [NeuralChoice(untrained(key, inputs.size, hidden, count), inputs, choices)]
+    lowest, highest = Limits.of(model, "action_limits", job.outline.action, PURPOSE)
+    sizes = inputs.size, hidden, len(flattened(lowest))
+    starts = [untrained(x, *sizes) for x in jax.random.split(key, STARTS)]
+
+    # Limits are far wider than the states that matter. A round of training shows those.
+    pilot = NeuralAction(starts[0], inputs, lowest, highest)
+    seen = training.seen(training.one_round(pilot, training.begun(pilot), 0)[0].carry)
+    inputs = inputs.narrowed_to(np.asarray(seen), LEAST_DEVIATION * float(demand_scale(job)))
+    return [NeuralAction(layers, inputs, lowest, highest) for layers in starts]
+
+
+def _best_of(
+    networks: list[Policy], training: Training, progress: Progress | None
+) -> tuple[Descent, np.ndarray]:
+    """Train them side by side on common noise, and drop the worse half after each `TRIAL`.
+
+    The cost can have several minima, as where the best orders follow a cycle.
+
+    Returns:
+        Where the best one ends, and the leader's cost at each step.
+    """
+    runs, path = list(map(training.begun, networks)), []
+    for first in range(0, training.settings.steps, ROUND):
+        moved, costs = zip(*(training.one_round(networks[0], x, first) for x in runs), strict=True)
+        ranked = np.argsort(np.mean(costs, 1))
+        kept = len(runs) if (first + ROUND) % TRIAL else (len(runs) + 1) // 2
+        runs = [moved[i] for i in ranked[:kept]]
+        path.append(np.asarray(costs[ranked[0]]))
+        if progress is not None:
+            progress(ROUND)
+    return runs[0], np.concatenate(path)
 
 
 def _choices(job: Job, model: Model) -> Tree | None:
@@ -133,31 +162,6 @@ def _choices(job: Job, model: Model) -> Tree | None:
         raise ValueError(f"the model's step does not run on real numbers, {too_many}")
     warn(f"the model jumps, {too_many}: training follows a gradient that misses the jump")
     return None
-
-
-def _network(
-    key: Array, job: Job, model: Model, hidden: tuple[int, ...], choices: Tree | None
-) -> Policy:
-    limits = Limits.of(model, "state_limits", job.outline.state, PURPOSE)
-    inputs = inputs_of(model, job.outline, limits)
-    if choices is not None:
-        count = len(jax.tree.leaves(choices)[0])
-        return NeuralChoice(untrained(key, inputs, hidden, count), inputs, choices)
-    lowest, highest = Limits.of(model, "action_limits", job.outline.action, PURPOSE)
-    layers = untrained(key, inputs, hidden, len(flattened(lowest)))
-    return NeuralAction(layers, inputs, lowest, highest)
-
-
-def _within_limits(job: Job, model: Model) -> Callable[[Tree], Tree]:
-    """Brings paths back, which a poor early policy would take too far for a better one to mend."""
-    limits = Limits.of(model, "state_limits", job.outline.state, PURPOSE)
-
-    def clipped(x: Array, low: np.ndarray, high: np.ndarray, is_counter: bool) -> Array:
-        if is_counter or x.dtype == np.bool_:
-            return x
-        return jnp.clip(x, low[..., None].astype(x.dtype), high[..., None].astype(x.dtype))
-
-    return lambda states: jax.tree.map(clipped, states, *limits, counts_of_periods(job.outline))
 
 
 def _has_levelled(costs: np.ndarray) -> bool:

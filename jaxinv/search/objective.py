@@ -54,10 +54,6 @@ class Objective(NamedTuple):
     periods: int
     seeds: int
 
-    @classmethod
-    def of(cls, job: Job, periods: int, seeds: int) -> "Objective":
-        return cls(Paths.of(job), periods, seeds)
-
     @property
     def unit(self) -> Array:
         """Of cost. It makes a loss about 1, for optimizers that mind the scale."""
@@ -81,13 +77,18 @@ class Objective(NamedTuple):
         return costs[lead_in:].mean(), states
 
     def relaxed(
-        self, policy: Policy, warmth: Number, states: Tree, count: Array
+        self, policy: Policy, warmth: Number, states: Tree, count: Array, rounds: bool = False
     ) -> tuple[Array, Tree]:
-        """A `Loss` with the path's own slope, at `warmth` standard deviations of demand."""
+        """A `Loss` with the path's own slope, at `warmth` standard deviations of demand.
+
+        If it `rounds`, whole actions are nearly so. A network would otherwise learn to rely on
+        fractions, as on a steady 2.7 units, where the best is to order 2, 3, 3 in turn.
+        """
         temperature = (warmth * demand_scale(self.paths.job)).astype(np.float32)
+        rounding = warmth if rounds else None
 
         def period(state: Tree, number: Array, noise: Noise) -> tuple[Tree, Stepped]:
-            return self.paths.relaxed_period(policy, temperature, state, noise)
+            return self.paths.relaxed_period(policy, temperature, state, noise, rounding)
 
         cost, states = self._cost(period, states, count)
         return cost / self.unit, states

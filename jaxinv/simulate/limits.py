@@ -1,6 +1,7 @@
 """A model's limits, as a box around the numbers of a state or an action laid end to end."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 import jax
@@ -74,6 +75,24 @@ class Box(Pytree):
             x.reshape((1,) * places.ndim + (-1,)) for x in (self.low, self.strides, self.sides)
         )
         return cast(Array, low + places[..., None] // strides % sides)
+
+    def _columns(self, places: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """As `at`, one number after another, and without the counts of periods."""
+        for i in np.flatnonzero(~self.wraps).tolist():
+            yield i, self.low[i] + places // self.strides[i] % self.sides[i]
+
+    def around(self, places: np.ndarray, also: "Box | None" = None) -> "Box":
+        """The least box that holds the vectors at `places`, with `also`. The counts stay whole."""
+        empty = np.where(self.wraps, self.low, self.high), np.where(self.wraps, self.high, self.low)
+        low, high = map(np.array, empty if also is None else (also.low, also.high))
+        for i, numbers in self._columns(places):
+            low[i], high[i] = numbers.min(initial=low[i]), numbers.max(initial=high[i])
+        return Box(low, high, self.wraps)
+
+    def places_from(self, other: "Box", places: np.ndarray) -> np.ndarray:
+        """The places here, within a period, of the vectors at `places` in the `other` box."""
+        parts = ((x - self.low[i]) * self.strides[i] for i, x in other._columns(places))
+        return sum(parts, np.zeros_like(places))
 
 
 class Limits(NamedTuple):

@@ -79,7 +79,7 @@ def _checked_step(model: Model, chance: Chance, state: Tree, action: Tree) -> tu
     _check_numbers("the counts that step returns", counts)
     _check_numbers("the state that step returns", after)
     check_alike("step must return a state like the one that init gives", "state", after, state)
-    return after, counts
+    return after, cast(Counts, counts)
 
 
 def copied(tree: Tree) -> Tree:

@@ -273,6 +273,8 @@ def laid_out(action: Tree, lowest: Tree) -> Tree:
             f"an order must be one number, not an array of shape {action.shape}; "
             "a model with other actions says so in action_limits"
         )
+    if hasattr(lowest, "_fields") and type(action) in (tuple, list) and len(action) == len(lowest):
+        action = type(lowest)(*action)
     if list(named_leaves(action)) == list(named_leaves(lowest)):  # a list may stand for a tuple
         action = jax.tree.unflatten(jax.tree.structure(lowest), jax.tree.leaves(action))
     check_alike("a policy must give an action like action_limits", "action", action, lowest)

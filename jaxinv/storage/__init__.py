@@ -12,7 +12,7 @@ from jaxinv.storage import builtin, trees
 from jaxinv.tables.files import FilePath, replacing
 
 FORMAT, FORMAT_VERSION = "jaxinv-policy", 1
-ANY_CLASS = "class"  # the family of all policies but `System`'s own
+ANY_CLASS = "class"  # the family of all policies that have no name of their own
 MAX_FILE_BYTES = 2**30
 
 

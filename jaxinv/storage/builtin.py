@@ -1,4 +1,4 @@
-"""`System`'s own policies: their spelling on the command line, and their families in a file."""
+"""The built-in policies: their spelling on the command line, and their families in a file."""
 
 from typing import Any
 
@@ -7,11 +7,18 @@ import numpy as np
 
 from jaxinv.core.checks import MAX_LEAD_TIME, MAX_UNITS, Given, Values, check_count, check_range
 from jaxinv.core.policy import Policy
+from jaxinv.core.rule import Rule
 from jaxinv.models.backorder.fitted import Neural, SeasonalBaseStock, Table, Timetable
 from jaxinv.models.backorder.rules import FAMILIES
+from jaxinv.models.dual_sourcing import BaseSurge, DualIndex
+from jaxinv.models.network import Echelon
+from jaxinv.models.perishable import WasteAdjusted
 
-_SPECS = ", ".join(f"{k}:{','.join(v.parameter_names())}" for k, v in FAMILIES.items())
-_KINDS = FAMILIES | {
+RULES: dict[str, type[Rule]] = FAMILIES | {
+    x.family: x for x in (WasteAdjusted, DualIndex, BaseSurge, Echelon)
+}
+_SPECS = ", ".join(f"{k}:{','.join(v.parameter_names())}" for k, v in RULES.items())
+_KINDS = RULES | {
     "table": Table,
     "timetable": Timetable,
     "neural": Neural,
@@ -34,11 +41,14 @@ def parsed(spec: str) -> Policy:
         raise ValueError(
             f"in min-max:s,S the reorder point s must be at most S, not as in {spec!r}"
         )
-    if name not in FAMILIES or len(numbers) != len(FAMILIES[name].parameter_names()):
+    if name == "echelon" and numbers:
+        return Echelon(tuple(numbers))
+    size = len(numbers) + (name == "dual-index" and len(numbers) == 2)  # its cap may be left out
+    if name not in RULES or size != len(RULES[name].parameter_names()):
         raise ValueError(
             f"cannot read the policy {spec!r}: write {_SPECS} or file:PATH, in whole numbers"
         )
-    return FAMILIES[name](*numbers)
+    return RULES[name](*numbers)
 
 
 def stored(policy: Policy) -> tuple[str, object]:

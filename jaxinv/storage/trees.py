@@ -19,6 +19,7 @@ from jaxinv.core.demand import Demand
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Pytree
 from jaxinv.exact.table import StateTable
+from jaxinv.models.network_neural import NeuralEchelon
 from jaxinv.search.networks import Inputs, NeuralAction, NeuralChoice
 from jaxinv.simulate.limits import Box
 from jaxinv.storage.builtin import NAMES
@@ -28,7 +29,17 @@ Named: TypeAlias = type | Callable[..., object]
 # Files hold these names, so a class that is renamed must keep its entry.
 OURS: dict[str, Named] = {
     f"jaxinv.{x.__name__}": x
-    for x in (StateTable, Box, NeuralAction, NeuralChoice, Inputs, Demand, Season, *NAMES)
+    for x in (
+        StateTable,
+        Box,
+        NeuralAction,
+        NeuralChoice,
+        NeuralEchelon,
+        Inputs,
+        Demand,
+        Season,
+        *NAMES,
+    )
 }
 
 

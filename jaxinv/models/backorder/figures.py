@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxinv.core.checks import Number, array_module, is_traced
 from jaxinv.core.demand import Demand
 from jaxinv.core.model import Counts, Figures, priced
+from jaxinv.models import customers
 from jaxinv.models.backorder.prices import PricesAndPatience
 from jaxinv.simulate.statistics import is_surely_positive
 
@@ -27,15 +28,10 @@ def service(mean_demand: Number | None, prices: Figures, averages: Counts) -> Fi
     if not averages.keys() >= {"demand", "sales", "delayed", "stockouts"}:
         return {}
     mean = averages["demand"].mean(-1, keepdims=True) if mean_demand is None else mean_demand
-    customers = array_module(mean).maximum(mean, 1e-30)
     # Counted from each path's own demand, cost is free of its noise, and keeps its digits.
     unsold = averages["demand"] - averages["sales"]
-    return {
-        "cost": -priced(prices, {**averages, "sales": -unsold}, unsold.ndim),
-        "fill_rate": 1 - unsold / customers,
-        "immediate_fill_rate": 1 - averages["delayed"] / customers,
-        "cycle_service": 1 - averages["stockouts"],
-    }
+    cost = -priced(prices, {**averages, "sales": -unsold}, unsold.ndim)
+    return {"cost": cost, **customers.service(mean, averages)}
 
 
 def rare_event_errors(shop: _Shop, periods: Number) -> Figures:

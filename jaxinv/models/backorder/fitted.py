@@ -91,7 +91,7 @@ class SeasonalBaseStock(Policy):
         check_shape("levels must be a list, with one for each period", self.levels, None)
         check_count("the number of levels", len(self.levels), 1, MAX_UNITS)
 
-    def _field_bounds(self) -> dict[str, tuple[float, float]]:
+    def field_bounds(self) -> dict[str, tuple[float, float]]:
         return {"levels": (0, MAX_UNITS)}
 
     def _level(self, state: State) -> Array:

@@ -6,11 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxinv.core.checks import Number
+from jaxinv.models.customers import MONEY
 
-MAX_MONEY = 10**15  # per unit: sums of profit then fit float32
-PRICE_BOUNDS = dict.fromkeys(
-    ("price", "holding", "backorder_cost", "order_cost"), (0.0, float(MAX_MONEY))
-)
+PRICE_BOUNDS = dict.fromkeys(("price", "holding", "backorder_cost", "order_cost"), MONEY)
 
 
 class Prices(Protocol):

@@ -1,65 +1,19 @@
 """The families of simple rules."""
 
-import dataclasses
-from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import MAX_UNITS, Number, array_module, check_range, is_traced
+from jaxinv.core.checks import MAX_UNITS, Number, array_module
 from jaxinv.core.demand import Demand
 from jaxinv.core.family import Family
 from jaxinv.core.policy import Kinks, Policy
-from jaxinv.core.pytree import Converted
+from jaxinv.core.rule import Parameter, Rule
 from jaxinv.models.backorder.prices import unserved_cost
 from jaxinv.models.backorder.state import State
 from jaxinv.models.backorder.system import System
-
-Parameter = Converted[Array, Number | Sequence[float]]
-
-
-class Rule(Policy[State, System]):
-    """A policy with a few parameters in units of stock, and one formula, sharp or smooth."""
-
-    family: ClassVar[str]
-    _least: ClassVar[dict[str, int]] = {}  # of parameters that do not start at 0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        _ = self.shape  # the parameters must broadcast
-
-    @property
-    def _field_owner(self) -> str:  # type: ignore[override]
-        return f" in a {self.family} policy"
-
-    def _field_bounds(self) -> dict[str, tuple[float, float]]:
-        return {x: (self._least.get(x, 0), MAX_UNITS) for x in self.parameter_names()}
-
-    @classmethod
-    def parameter_names(cls) -> list[str]:
-        return [field.name for field in dataclasses.fields(cls)]
-
-    @property
-    def parameters(self) -> np.ndarray:
-        """The parameters of one policy, in the order of its spec."""
-        return np.array(jax.tree.leaves(self))
-
-    def in_whole_units(self) -> Self:
-        """The same rule in int32. Only the relaxation takes fractions."""
-        if is_traced(self):  # a fraction becomes a value out of bounds
-            return jax.tree.map(lambda x: jnp.where(x % 1 == 0, x, -(2**30)).astype(np.int32), self)
-        for name, (least, _) in self._field_bounds().items():
-            check_range(name + self._field_owner, getattr(self, name), least, whole=True)
-        return jax.tree.map(lambda values: np.asarray(values).astype(np.int32), self)
-
-    @property
-    def spec(self) -> str:
-        """The policy as the command line spells it, such as `sq:28,3`; a subclass, by its name."""
-        name = vars(type(self)).get("family", type(self).__name__)
-        return f"{name}:" + ",".join(f"{float(x):.10g}" for x in jax.tree.leaves(self))
 
 
 def _moments(system: System) -> tuple[Array, Array]:
@@ -78,7 +32,7 @@ def _levels(system: System) -> tuple[Array, Array, Array]:
     return least, centre + xp.maximum(z + 1, 3) * spread, xp.maximum(centre + z * spread, 0)
 
 
-class _UpToALevel(Rule):
+class _UpToALevel(Rule[State, System]):
     s: Parameter
 
     def overshoot(self, state: State) -> Array:
@@ -164,7 +118,7 @@ class Capped(_UpToALevel):
         return super().first_guess(system) | {"cap": mean + spread / 2}
 
 
-class Constant(Rule):
+class Constant(Rule[State, System]):
     """Order `n` in every period."""
 
     family: ClassVar[str] = "constant"
@@ -189,13 +143,15 @@ def _reorder_points(system: System) -> tuple[tuple[Array, Array], Array]:
     return (centre - 3 * spread - lot / 2 - mean / 2, _levels(system)[1]), 1.75 * lot + mean + 2
 
 
-class MinMax(Rule):
+class MinMax(Rule[State, System]):
     """Order up to `S` when the position, less waiting customers, is at most `s`."""
 
     family: ClassVar[str] = "min-max"
-    _least: ClassVar[dict[str, int]] = {"s": -MAX_UNITS}
     s: Parameter
     S: Parameter
+
+    def field_bounds(self) -> dict[str, tuple[float, float]]:
+        return super().field_bounds() | {"s": (-MAX_UNITS, MAX_UNITS)}
 
     def order(self, state: State) -> Array:
         return jnp.where(state.position <= self.s, jnp.maximum(self.S - state.position, 0), 0)
@@ -212,13 +168,15 @@ class MinMax(Rule):
         return {"s": (low, high), "S": (_levels(system)[0], high + lot)}
 
 
-class Reorder(Rule):
+class Reorder(Rule[State, System]):
     """Order the fewest lots of `Q` that lift the position, less waiting customers, above `r`."""
 
     family: ClassVar[str] = "reorder"
-    _least: ClassVar[dict[str, int]] = {"r": -MAX_UNITS, "Q": 1}
     r: Parameter
     Q: Parameter
+
+    def field_bounds(self) -> dict[str, tuple[float, float]]:
+        return super().field_bounds() | {"r": (-MAX_UNITS, MAX_UNITS), "Q": (1, MAX_UNITS)}
 
     def order(self, state: State) -> Array:
         lot = jnp.maximum(self.Q, 1)  # a learner's grid starts at 0

@@ -73,7 +73,7 @@ class Setting(Pytree):
         vars(self).update(fields, most=tuple(dict(self.most).items()))
         _ = self.limits
 
-    def _field_bounds(self) -> dict[str, tuple[float, float]]:
+    def field_bounds(self) -> dict[str, tuple[float, float]]:
         return PRICE_BOUNDS
 
     def system(self, demand: Demand, patience: Number) -> System:

@@ -24,6 +24,7 @@ from jaxinv.models.backorder import figures
 from jaxinv.models.backorder.prices import PRICE_BOUNDS, unserved_cost
 from jaxinv.models.backorder.state import State, checked_start
 from jaxinv.models.backorder.supplier import LeadTime, Supplier, checked_terms, delivered
+from jaxinv.models.customers import serve
 
 ORDER_COST, LOTS = "an order cost", "packs or a minimum order"
 SEASON, PROCESS, RANDOM_LEAD = "a season", "a demand process", "a random lead time"
@@ -75,24 +76,9 @@ class System(Model[State, Array]):
         order = self.supplier.rounded(order)
         arrival, pipeline = delivered(state.pipeline, order, self.supplier.draw_due(chance))
 
-        supply = state.on_hand + arrival
-        wanted = state.backorders + demand
-        sales = jnp.minimum(supply, wanted)
-        on_hand, unserved = supply - sales, wanted - sales
-        backorders = chance.thin(unserved, self.patience)
-
-        after = State(on_hand, backorders, pipeline, state.period + 1, process)
-        return after, {
-            "order": order,
-            "orders": jnp.minimum(order, 1),
-            "demand": demand,
-            "sales": sales,
-            "lost": unserved - backorders,
-            "delayed": jnp.minimum(unserved, demand),  # those who already wait are served first
-            "stockouts": jnp.minimum(unserved, 1),
-            "on_hand": on_hand,
-            "backorders": backorders,
-        }
+        counts = serve(state.on_hand + arrival, state.backorders, demand, self.patience, chance)
+        after = State(counts["on_hand"], counts["backorders"], pipeline, state.period + 1, process)
+        return after, {"order": order, "orders": jnp.minimum(order, 1), **counts}
 
     def prices(self) -> Figures:
         """Sales earn the price; stock, waiting customers and orders cost."""
@@ -121,7 +107,7 @@ class System(Model[State, Array]):
         """Room for half as much again as a rare demand of the busiest period, and for a lot."""
         xp = array_module(self)
         lot = xp.maximum(2 * self.economic_order, max(self.min_order, self.pack))
-        most = xp.ceil(1.5 * xp.float32(self.demand.rare_peak) + xp.float32(lot))
+        most = xp.ceil(1.5 * xp.float32(self.demand.peak_quantile(0.999)) + xp.float32(lot))
         return cast(Array, 0), xp.clip(xp.nan_to_num(most), 1, MAX_UNITS).astype(np.int32)
 
     def state_limits(self) -> tuple[State, State]:
@@ -167,7 +153,7 @@ class System(Model[State, Array]):
 
     def single(self) -> Self:
         """With its own numbers in float32, and the pmf padded to a power of two."""
-        numbers = {name: _float32(getattr(self, name)) for name in System._field_bounds(self)}
+        numbers = {name: _float32(getattr(self, name)) for name in System.field_bounds(self)}
         padded = self.demand.padded()
         pmfs = {k: _float32(v) for k, v in vars(padded).items() if k in ("pmf", "pmfs")}
         demand = unchecked(type(padded), vars(padded) | pmfs)
@@ -219,11 +205,11 @@ class System(Model[State, Array]):
         if not isinstance(self.demand, Demand):
             raise ValueError(f"demand must come from jaxinv.demand, not be {self.demand!r}")
         vars(self).update(checked_terms(self.lead_time, self.lead_pmf, self.pack, self.min_order))
-        for name in self._field_bounds():
+        for name in self.field_bounds():
             check_shape(f"{name} must be one number: sweep it with jax.vmap", getattr(self, name))
         super().__post_init__()
 
-    def _field_bounds(self) -> dict[str, tuple[float, float]]:
+    def field_bounds(self) -> dict[str, tuple[float, float]]:
         return {"patience": (0, 1), **PRICE_BOUNDS}
 
     def _fields_are_valid(self) -> Array:

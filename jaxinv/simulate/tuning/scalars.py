@@ -131,6 +131,8 @@ class Rewriter:
         if primitive.name in _REARRANGING:
             moved = _REARRANGING[primitive.name](*arrays, **options)
             return moved if isinstance(moved, list) else [moved]
+        if primitive.name == "sort":
+            return [objects(self._sorted(list(arrays[0])), shape)]
         if primitive.name in _AT_AN_INDEX:
             return [objects(self._at_an_index(equation, *arrays), shape)]
         return [self._folded(primitive.name, dtype, arrays[0], options).reshape(shape)]
@@ -183,27 +185,44 @@ class Rewriter:
         )
         return np.moveaxis(running[..., way], -1, options["axis"])
 
-    def _at_an_index(
-        self, equation: JaxprEqn, vector: np.ndarray, *rest: np.ndarray
-    ) -> list[Scalar]:
-        """`x[i]`, `x.at[i].set(y)` or `x.at[i].add(y)`, as a choice at each place."""
-        name, index, dtype = equation.primitive.name, rest[0].item(), vector[0].dtype
+    def _sorted(self, numbers: list[Scalar]) -> list[Scalar]:
+        """By insertion, which compares the same places whatever they hold."""
+        for end in range(len(numbers)):
+            for i in range(end, 0, -1):
+                pair = numbers[i - 1 : i + 1]
+                ordered = (self.apply(x, pair[0].dtype, *pair) for x in (lax.min_p, lax.max_p))
+                numbers[i - 1 : i + 1] = ordered
+        return numbers
 
-        def at(place: int, compare: Primitive, old: Scalar, new: Scalar) -> Scalar:
+    def _at_an_index(
+        self, equation: JaxprEqn, vector: np.ndarray, indices: np.ndarray, *rest: np.ndarray
+    ) -> list[Scalar]:
+        """`x[i]`, `x.at[i].set(y)` or `x.at[i].add(y)`, as a choice at each place.
+
+        For a known index, the choices are made here and now.
+        """
+        name, dtype, numbers = equation.primitive.name, vector[0].dtype, list(vector)
+
+        def at(index: Scalar, compare: Primitive, place: int, old: Scalar, new: Scalar) -> Scalar:
             number = Scalar.of(np.asarray(place, index.dtype), index.dtype)
             is_here = self.apply(compare, np.dtype(bool), index, number)
             return self.apply(lax.select_n_p, dtype, is_here, old, new)
 
-        if name == "dynamic_slice":  # which clamps its index
-            found = vector[0]
-            for place in range(1, len(vector)):
-                found = at(place, lax.ge_p, found, vector[place])
-            return [found]
-        given = rest[1].item()
-        news = [
-            given if name == "scatter" else self.apply(lax.add_p, dtype, x, given) for x in vector
-        ]
-        return [at(i, lax.eq_p, old, news[i]) for i, old in enumerate(vector)]
+        def read(index: Scalar) -> Scalar:
+            """An index out of bounds is clamped."""
+            found = numbers[0]
+            for place in range(1, len(numbers)):
+                found = at(index, lax.ge_p, place, found, numbers[place])
+            return found
+
+        if not rest:
+            return list(map(read, indices.flat))
+        for index, given in zip(indices.flat, rest[0].flat, strict=True):
+            for place, old in enumerate(numbers):
+                if index.bounds is None or Interval(place, place) in index.bounds:
+                    new = given if name == "scatter" else self.apply(lax.add_p, dtype, old, given)
+                    numbers[place] = at(index, lax.eq_p, place, old, new)
+        return numbers
 
 
 def _unchanged_operand(name: str, operands: Sequence[Scalar]) -> Scalar | None:
@@ -278,7 +297,7 @@ _REARRANGING: dict[str, Callable[..., Value | list[np.ndarray]]] = {
     "unstack": lambda x, axis: [y.squeeze(axis) for y in np.split(x, x.shape[axis], axis)],
     "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
 }
-_AT_AN_INDEX = "dynamic_slice", "scatter", "scatter-add"
+_AT_AN_INDEX = "dynamic_slice", "gather", "scatter", "scatter-add"
 _FOLDING = {prefix + name for prefix in ("reduce_", "cum") for name in _FOLDS}
 
 
@@ -291,8 +310,12 @@ def works_on_scalars(equation: JaxprEqn) -> bool:
     if not equation.outvars or not all(map(is_small, types)):
         return False
     sizes = [x.size for x in types]
+    if name == "sort":  # of whole numbers, among which there is no NaN
+        return len(types) == 2 and types[0].ndim == 1 and types[0].dtype.kind == "i"
     if name in _AT_AN_INDEX:
-        drops = equation.params.get("mode") != lax.GatherScatterMode.CLIP
-        others = sizes[1:] if name == "dynamic_slice" else sizes[1:3]
-        return types[0].ndim == 1 and sizes[0] > 0 and set(others) == {1} and drops
+        modes = lax.GatherScatterMode
+        reads = name in ("dynamic_slice", "gather")
+        other_mode = modes.FILL_OR_DROP if reads else modes.CLIP
+        is_one_for_each = sizes[1] == sizes[2] and equation.params.get("mode") != other_mode
+        return types[0].ndim == 1 and sizes[0] > 0 and is_one_for_each
     return name in ELEMENTWISE or name in _REARRANGING or (name in _FOLDING and sizes[0] > 0)

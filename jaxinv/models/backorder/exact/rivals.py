@@ -9,8 +9,6 @@ from jax import Array
 from jaxinv.core.checks import MAX_UNITS, Number, Values, array_module
 from jaxinv.core.family import Family
 from jaxinv.core.policy import Policy
-from jaxinv.exact.gaps import Gap, optimality_gap
-from jaxinv.exact.results import Solution
 from jaxinv.models.backorder import SQ, BaseStock, MinMax, Rule, State, System
 from jaxinv.search.grid import best_point
 
@@ -44,14 +42,14 @@ class _InOneFormula(Family):
         }[cast(type[Rule], self.kind)]
 
 
-def simple_rules(
-    searching: Array, scoring: Array, system: System, solution: Solution
-) -> list[tuple[Rule, Gap]]:
-    """The best base-stock and (s,q) policies, and min-max where orders come in lots, with gaps."""
+def simple_rules(key: Array, system: System) -> list[tuple[Rule, Policy]]:
+    """The best base-stock and (s,q) policies, and min-max where orders come in lots.
+
+    Each comes with the same policy in the formula that they share, which is quicker to evaluate.
+    """
     found = []
     for kind in BaseStock, SQ, *[MinMax] * bool(system.search_scales().orders_in_lots):
         family = _InOneFormula(*Family.of(kind, system))
-        point = best_point(searching, system, family)
-        gap = optimality_gap(scoring, system, solution, family.grid(point))
-        found.append((cast(Rule, family.policy(point)), gap))
+        point = best_point(key, system, family)
+        found.append((cast(Rule, family.policy(point)), family.grid(point)))
     return found

@@ -1,0 +1,71 @@
+"""Impatient customers, as all our models have them. The formulas take one shop, or an array."""
+
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxinv.core.chance import Chance
+from jaxinv.core.checks import Number
+from jaxinv.core.model import Counts
+
+MAX_MONEY = 10**15  # per unit: sums of profit then fit float32
+MONEY = 0.0, float(MAX_MONEY)
+Units: TypeAlias = int | Array  # in a state or an action; a gradient makes them real
+
+
+def serve(
+    supply: Number, waiting: Number, demand: Array, patience: Number, chance: Chance
+) -> dict[str, Array]:
+    """Sell what there is, first to those who wait. Each of the unserved then stays, or is lost.
+
+    Args:
+        supply: the stock, with this period's arrivals.
+        waiting, demand: customers from earlier periods, and new ones.
+        patience: the probability that an unserved customer stays.
+        chance: the model's.
+
+    Returns:
+        The period's counts. `on_hand` and `backorders` are those at its end.
+    """
+    wanted = demand + waiting
+    sales = jnp.minimum(supply, wanted)
+    unserved = wanted - sales
+    backorders = chance.thin(unserved, patience)
+    return {
+        "demand": demand,
+        "sales": sales,
+        "lost": unserved - backorders,
+        "delayed": jnp.minimum(unserved, demand),
+        "stockouts": jnp.minimum(unserved, 1),
+        "on_hand": jnp.subtract(supply, sales),
+        "backorders": backorders,
+    }
+
+
+def service(mean_demand: Number, averages: Counts) -> dict[str, Array]:
+    """The two fill rates and cycle service, from the averages of what `serve` counts."""
+    customers = mean_demand + 1e-30  # with no demand, service is perfect
+    return {
+        "fill_rate": 1 - (averages["demand"] - averages["sales"]) / customers,
+        "immediate_fill_rate": 1 - averages["delayed"] / customers,
+        "cycle_service": 1 - averages["stockouts"],
+    }
+
+
+def shortage_cost(price: Number, patience: Number, backorder_cost: Number) -> Number:
+    """Of leaving a customer unserved for one period: the sale if they leave, or else the wait."""
+    return (1 - patience) * price + patience * backorder_cost
+
+
+def time_scale(patience: Number, no_demand: Number) -> Number:
+    """Periods in which a queue fades, up to 100, and in which a slow seller sells, up to 1e5.
+
+    `no_demand` is the probability of a period with no new customer.
+    """
+    return 1 / (1.01 - patience) + (no_demand < 1) * 1.0 / (1.00001 - no_demand)
+
+
+def normal_quantile(probability: Number) -> Number:
+    """Within about 0.02 from 0.001 to 0.999, and never past 5: Tukey's lambda distribution."""
+    return 4.91 * (probability**0.14 - (1 - probability) ** 0.14)

@@ -1,0 +1,94 @@
+"""What the models of one shop have in common: its customers, its prices and its scales."""
+
+import warnings
+from typing import Self
+
+import numpy as np
+from jax import Array
+
+from jaxinv.core.checks import Number
+from jaxinv.core.demand import Demand
+from jaxinv.core.model import A, Counts, Figures, Model, S, SearchScales
+from jaxinv.core.pytree import static
+from jaxinv.models import customers
+
+RARE = 1e-9  # the probability of a demand that the limits of a state need not allow for
+
+
+class Shop(Model[S, A]):
+    """One item in one shop, with the first six fields of `System`. A subclass adds the supply.
+
+    Its state has a `period`, and its counts are those of `customers.serve`, with any of its own.
+    """
+
+    demand: Demand
+    lead_time: int = static()
+    patience: Number
+    price: Number
+    holding: Number = 1.0
+    backorder_cost: Number = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.demand, Demand):
+            raise ValueError(f"demand must be a distribution or a season, not {self.demand!r}")
+        super().__post_init__()
+        for name in self.field_bounds():
+            if np.ndim(getattr(self, name)):
+                raise ValueError(f"{name} must be one number: sweep it with jax.vmap")
+
+    def field_bounds(self) -> dict[str, tuple[float, float]]:
+        prices = dict.fromkeys(["price", "holding", "backorder_cost"], customers.MONEY)
+        return {"lead_time": (0, 1_000), "patience": (0, 1), **prices}
+
+    def prices(self) -> dict[str, Number]:
+        return {"sales": self.price, "on_hand": -self.holding, "backorders": -self.backorder_cost}
+
+    def ideal_profit(self) -> Number:
+        return self.price * self.demand.mean
+
+    def service_figures(self, averages: Counts) -> Figures:
+        return customers.service(self.demand.mean, averages)
+
+    def period_of(self, state: S) -> Number:
+        return state.period  # type: ignore[attr-defined]
+
+    def warmup_periods(self) -> Number:
+        return 40 * (self.lead_time + 3) + 10 * self.search_scales().time_scale
+
+    def search_scales(self) -> SearchScales:
+        return SearchScales(
+            time_scale=customers.time_scale(self.patience, self.demand.pmf[0]),
+            shortage_odds=self.shortage_cost / (self.surplus_cost + 1e-30),
+            delay=self.lead_time,
+            unit_cost=self.surplus_cost,
+        )
+
+    def check_searchable(self) -> None:
+        if self.surplus_cost == 0:
+            raise ValueError("with no holding cost more stock is never worse: no policy is best")
+        if self.shortage_cost == 0:
+            warnings.warn("a shortage costs nothing, so the best stock is none", RuntimeWarning, 4)
+
+    def priced_for(self, fill_rate: float) -> Self:
+        dear = self.surplus_cost * fill_rate / (1 - fill_rate) / 2
+        return self.replace(
+            price=max(self.price, dear), backorder_cost=max(self.backorder_cost, dear)
+        )
+
+    @property
+    def shortage_cost(self) -> Number:
+        """Of a unit too few, for a period."""
+        return customers.shortage_cost(self.price, self.patience, self.backorder_cost)
+
+    @property
+    def surplus_cost(self) -> Number:
+        """Of a unit too many, for a period."""
+        return self.holding
+
+    def demand_over(self, periods: int) -> tuple[Array, Array]:
+        """The mean and, about, the standard deviation of the demand of so many periods."""
+        return periods * self.demand.mean, (periods * (self.demand.variance + 0.01)) ** 0.5
+
+    def rare_demand(self, periods: int) -> int:
+        """The demand of so many periods that is all but never passed, in the busiest season."""
+        return max(self.demand.peak.over(periods).quantile(1 - RARE), 1)

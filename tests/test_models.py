@@ -1,0 +1,285 @@
+"""Perishing, two suppliers and networks: against plain Python, and against the reference."""
+
+import ast
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxinv as ji
+from experiments.common import published
+from experiments.models import NETWORKS, shop_of
+from jaxinv.models import (
+    BaseSurge,
+    DualIndex,
+    DualSourcing,
+    Echelon,
+    Network,
+    Perishable,
+    WasteAdjusted,
+)
+from jaxinv.models.network import rationed
+
+PERISHABLE, DUAL, COSTS = map(published, ("perishable", "dual_sourcing", "networks/costs"))
+POISSON = ji.demand.poisson(3)
+# Two levels of warehouses out of order, a lead time of 0, and a warehouse with its own customers.
+TREE = Network(
+    node=["east", "hub", "plant", "west", "kiosk"],
+    supplier=["hub", "plant", None, "hub", "east"],
+    lead_time=[1, 0, 2, 2, 0],
+    demand=[POISSON, None, None, ji.demand.parse("poisson:1;poisson:4"), ji.demand.uniform(0, 2)],
+    holding=[1, 0.5, 0.25, 1, 2],
+    price=[5, 0, 0, 6, 7],
+    patience=[0.5, 0, 0, 1, 0],
+    backorder_cost=2,
+)
+
+
+def slow_but(rows, *quick):
+    return [
+        pytest.param(x, marks=[pytest.mark.slow] * (i not in quick)) for i, x in enumerate(rows)
+    ]
+
+
+def path_of(key, model, policy, periods=300):
+    path = jax.device_get(ji.rollout(key, model, policy, periods=periods))
+    return path, [jax.tree.map(lambda x, t=t: x[t].tolist(), path.counts) for t in range(periods)]
+
+
+@pytest.mark.parametrize(
+    ("issue", "life", "lead"), slow_but([("lifo", 3, 2), ("fifo", 3, 2), ("fifo", 1, 0)], 0)
+)
+def test_perishing_against_a_list_of_units(key, issue, life, lead):
+    model = Perishable(POISSON, lead, 0.6, 5, 1, 2, shelf_life=life, issue=issue, waste_cost=3)
+    path, periods = path_of(key, model, ji.BaseStock(3 * lead + 4))
+    last_days, pipeline, waiting = [], [0] * lead, 0
+    for t, counts in enumerate(periods):
+        pipeline.append(max(3 * lead + 4 - len(last_days) - sum(pipeline) + waiting, 0))
+        last_days += [t + life - 1] * pipeline.pop(0)
+        wanted = waiting + counts["demand"]
+        sold = [
+            last_days.pop(0 if issue == "fifo" else -1) for _ in range(min(wanted, len(last_days)))
+        ]
+        waste, last_days = last_days.count(t), [x for x in last_days if x > t]
+        waiting = counts["backorders"]
+        assert (counts["waste"], waiting + counts["lost"]) == (waste, wanted - len(sold))
+        assert path.profit[t] == 5 * len(sold) - len(last_days) - 2 * waiting - 3 * waste
+    assert path.counts["waste"].any() and path.counts["backorders"].any()
+
+
+def test_expected_waste_by_hand():
+    model = Perishable(POISSON, 2, 0.5, 5, shelf_life=3)
+    state = model.init()._replace(stock=(5, 4), pipeline=(1, 0))
+    # Oldest first, 5 - 3 and then 4 - 3 are left to expire; newest first, all 5 and then 0.
+    assert model.observe(state).expected_waste == pytest.approx(3)
+    assert model.replace(issue="lifo").observe(state).expected_waste == pytest.approx(5, abs=1e-5)
+    assert WasteAdjusted(12).order(model.observe(state)) == pytest.approx(12 - 10 + 3)
+
+
+@pytest.mark.parametrize(
+    "policy", slow_but([DualIndex(6, 12, 3), DualIndex(5, 14), BaseSurge(7, 2)], 0)
+)
+def test_two_suppliers_against_a_list_of_orders(key, policy):
+    model = DualSourcing(POISSON, 3, 0.6, 5, 1, 2, expedite_cost=3, expedite_lead_time=1)
+    path, periods = path_of(key, model, policy)
+    orders, stock, waiting = [], 0, 0
+    for t, counts in enumerate(periods):
+        fast = max(policy.E - stock + waiting - sum(n for due, n in orders if t <= due <= t + 1), 0)
+        position = stock - waiting + fast + sum(n for due, n in orders if due >= t)
+        slow = getattr(policy, "n", None) or min(max(policy.R - position, 0), policy.cap)
+        orders += [(t + 1, fast), (t + 3, slow)]
+        stock += sum(n for due, n in orders if due == t)
+        sales = min(stock, waiting + counts["demand"])
+        stock, waiting = stock - sales, counts["backorders"]
+        assert (counts["expedited"], counts["regular"]) == (fast, slow)
+        assert path.profit[t] == 5 * sales - stock - 2 * waiting - 3 * fast
+
+
+def one_by_one(asked, stock):
+    sent = [0] * len(asked)
+    for _ in range(min(stock, sum(asked))):
+        sent[max(range(len(asked)), key=lambda i: asked[i] - sent[i])] += 1
+    return sent
+
+
+def test_scarce_units_go_to_whoever_asks_for_most():
+    rng = np.random.default_rng(0)
+    asked, stock = rng.integers(0, 7, (500, 4), np.int32), rng.integers(0, 20, 500, np.int32)
+    share = jax.jit(jax.vmap(rationed))
+    assert share(asked, stock).tolist() == list(map(one_by_one, asked.tolist(), stock))
+    # On real numbers it runs straight from one whole stock to the next.
+    between = (share(asked, stock) + share(asked, stock + 1)) / 2
+    np.testing.assert_array_equal(share(np.float32(asked), np.float32(stock + 0.5)), between)
+
+
+def test_a_network_against_a_list_of_shipments(key):
+    levels = dict(zip(TREE.node, (12, 19, 30, 9, 2), strict=True))
+    path, periods = path_of(key, TREE, Echelon(list(levels.values())))
+    above, lead = (dict(zip(TREE.node, x, strict=True)) for x in (TREE.supplier, TREE.lead_time))
+    stock, waiting, shipped, shops = dict.fromkeys(levels, 0), {}, [], ["east", "west", "kiosk"]
+
+    def position(node):
+        coming = sum(n for to, due, n in shipped if to == node and due >= t)
+        below = sum(position(x) for x in levels if above[x] == node)
+        return stock[node] + coming - waiting.get(node, 0) + below
+
+    for t, counts in enumerate(periods):
+        asked = {x: max(levels[x] - position(x), 0) for x in levels}
+        for to, due, n in shipped:
+            stock[to] += n * (due == t)
+        for supplier in None, "plant", "hub", "east":
+            nodes = [x for x in levels if above[x] == supplier]
+            sent = one_by_one([asked[x] for x in nodes], stock.get(supplier, 999))
+            for node, n in zip(nodes, sent, strict=True):
+                stock[node] += n * (lead[node] == 0)
+                shipped += [(node, t + lead[node], n)] * (lead[node] > 0)
+            if supplier:
+                stock[supplier] -= sum(sent)
+        wanted = np.add([waiting.get(x, 0) for x in shops], counts["shop_demand"])
+        sales = np.minimum([stock[x] for x in shops], wanted)
+        stock |= {x: stock[x] - n for x, n in zip(shops, sales, strict=True)}
+        waiting = dict(zip(shops, counts["shop_backorders"], strict=True))
+        assert counts["node_on_hand"] == list(stock.values())
+        assert (waiting["west"], waiting["kiosk"]) == ((wanted - sales)[1], 0)
+        holding = TREE.holding @ list(stock.values())
+        assert path.profit[t] == sales @ [5, 6, 7] - holding - 2 * sum(waiting.values())
+    west = path.counts["shop_demand"][:, 1]
+    assert abs(west[1::2].mean() - west[::2].mean() - 3) < 4 * (5 / 150) ** 0.5
+
+
+def test_a_grid_of_echelon_levels_is_its_members(key):
+    """The grid runs on single numbers in int16, and a trajectory on the arrays as written."""
+    model, sizes = Network.read(NETWORKS / "shops3_patience07.csv"), {"periods": 200, "seeds": 1}
+    grid = Echelon([np.arange(30, 46)[:, None], np.arange(8, 12), 10, 9])
+    result = ji.evaluate(key, model, grid, **sizes, warmup=0)
+    path = ji.rollout(key, model, Echelon([33, 9, 10, 9]), periods=200)
+    assert result.profit.shape == (16, 4) and result.best().spec.startswith("echelon:4")
+    assert result.profit[3, 1] == pytest.approx(path.profit.mean(), rel=1e-5)
+
+
+@pytest.mark.parametrize("row", slow_but([*PERISHABLE, *DUAL], 23, len(PERISHABLE) + 26))
+def test_the_reference_optima(row):
+    best = ji.solve(shop_of(row))
+    assert best.cost == pytest.approx(row["optimal_cost"], abs=0.002)
+    assert best.cut_probability < 1e-6 and best.at_action_limit < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("row", [*PERISHABLE, *(x for x in DUAL if x["capped_dual_index"])])
+def test_searches_reach_the_reference_rules(key, row):
+    model = shop_of(row)
+    found = ji.grid_search(key, model, next(iter(model.policy_families())))
+    reference = row.get("base_stock_cost") or row["capped_dual_index_cost"]
+    assert found.converged and ji.stationary(model, found.policy).cost < 1.001 * reference
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("row", COSTS, ids=lambda x: x["network"])
+def test_the_reference_networks(key, row):
+    model = Network.read(NETWORKS / f"{row['network']}.csv")
+    reference = ji.parse_policy(row["policy"])
+    result = ji.evaluate(key, model, reference, periods=40_000)
+    assert abs(result.cost - row["cost"]) < 4 * np.hypot(result.stderr, row["stderr"])
+    found = ji.gradient_search(key, model, "echelon")
+    behind = ji.compare(jax.random.key(1), model, reference, found.policy, periods=40_000)
+    assert found.converged and behind.profit < 0.001 * row["cost"] + 2 * behind.stderr
+
+
+@pytest.mark.slow
+def test_a_chain_is_solved_by_echelon_base_stock(key):
+    """Clark and Scarf's theorem."""
+    demand = ji.demand.uniform(0, 3)
+    chain = Network(["depot", "shop"], [None, "depot"], [1, 1], [None, demand], [0.5, 1], 0, 1, 9)
+    found = ji.gradient_search(key, chain, "echelon")
+    assert ji.stationary(chain, found.policy).cost == pytest.approx(ji.solve(chain).cost, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_with_nothing_to_perish_or_expedite_they_are_the_papers_system():
+    terms = ji.demand.uniform(0, 3), 1, 0.7, 6, 1, 0.5
+    best = ji.solve(ji.System(*terms)).cost
+    assert ji.solve(DualSourcing(*terms, expedite_cost=99)).cost == pytest.approx(best, abs=1e-5)
+    alone = Network(["shop"], [None], [1], [terms[0]], 1, 6, 0.7, 0.5)
+    assert ji.solve(alone).cost == pytest.approx(best, abs=1e-5)
+    assert ji.solve(Perishable(*terms, shelf_life=8)).cost == pytest.approx(best, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("row", [PERISHABLE[4], PERISHABLE[9], DUAL[12], DUAL[25]])
+def test_neural_policies_are_near_the_optimum(key, row):
+    model = shop_of(row)
+    trained = ji.train_neural(key, model)
+    assert ji.stationary(model, trained.policy).cost < 1.002 * row["optimal_cost"]
+
+
+@pytest.mark.slow
+def test_a_neural_policy_beats_echelon_levels_and_ships_what_there_is(key, tmp_path):
+    model = Network.read(NETWORKS / "kaynov_7.csv")
+    trained = ji.train_neural(key, model, steps=400).policy
+    gain = ji.compare(key, model, trained, Echelon([44, 10, 10, 10]))
+    assert gain.profit > 4 * gain.stderr
+    ji.save_policy(tmp_path / "it.json", trained)
+    assert ji.load_policy(tmp_path / "it.json") == trained
+    path = ji.rollout(key, model, trained, periods=500)
+    spare = path.state.on_hand[:, 0] + path.state.in_transit[:, 0] - path.action[:, 1:].sum(1)
+    assert spare.min() == 0
+
+
+def test_shops_share_the_weights_of_a_neural_policy(key):
+    few, many = (Network.read(NETWORKS / f"{x}.csv") for x in ("kaynov_1", "shops10"))
+    shapes = [jax.tree.map(np.shape, x.neural_policy(key, (8,)).layers[:2]) for x in (few, many)]
+    assert shapes[0] == shapes[1]
+    with pytest.raises(ValueError, match="another network"):
+        ji.evaluate(key, many, few.neural_policy(key, (8,)))
+
+
+@pytest.mark.parametrize(
+    "spec", ["waste-adjusted:9", "dual-index:-1,7,2", "base-surge:4,1", "echelon:9,4"]
+)
+def test_rules_are_spelled_and_stored(spec, tmp_path):
+    ji.save_policy(tmp_path / "it.json", ji.parse_policy(spec))
+    assert ji.load_policy(tmp_path / "it.json").spec == spec
+
+
+def test_gamma_and_uniform_demand():
+    from scipy import stats
+
+    rounded = np.diff(stats.gamma(4).cdf(np.arange(-0.5, 20)))
+    np.testing.assert_allclose(ji.demand.parse("gamma:4,2").pmf[:20], rounded, rtol=1e-9)
+    assert ji.demand.parse("uniform:1,2").pmf.tolist() == [0, 0.5, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Perishable(POISSON, 1, 0.5, 4, shelf_life=0), "shelf_life must be from 1"),
+        (lambda: Perishable(POISSON, 1, 0.5, 4, shelf_life=2, issue="random"), "fifo"),
+        (lambda: Perishable(POISSON, 1, [0.5, 0.6], 4, shelf_life=2), "one number"),
+        (lambda: DualSourcing(POISSON, 1, 2, 4, expedite_cost=1), "patience must be"),
+        (lambda: DualSourcing(POISSON, 0, 1, 4, expedite_cost=1), "must be shorter"),
+        (lambda: TREE.replace(holding=[1, 2]), "each of the 5 nodes"),
+        (lambda: TREE.replace(lead_time=[1, 1, 1, 1, -1]), "lead_time must be from 0"),
+        (lambda: ji.evaluate(jax.random.key(0), TREE, Echelon([1, 2])), "2 levels, for 5 nodes"),
+        (lambda: ji.evaluate(jax.random.key(0), TREE, ji.BaseStock(9)), "for another model"),
+        (lambda: ji.demand.uniform(3, 2), "high end"),
+    ],
+)
+def test_mistakes_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+@pytest.mark.parametrize(
+    "name", ["customers", "shop", "perishable", "dual_sourcing", "tree", "network"]
+)
+def test_they_use_only_what_a_user_may(name):
+    tree = ast.parse((Path(ji.__file__).parent / "models" / f"{name}.py").read_text("utf-8"))
+    imports = [x for x in ast.walk(tree) if isinstance(x, ast.ImportFrom)]
+    below = [
+        x
+        for x in imports
+        if x.module.startswith(("jaxinv.core", "jaxinv.s", "jaxinv.r", "jaxinv.e"))
+    ]
+    types = {"A", "S", "Counts", "Figures", "Number", "Parameter", "Values"}
+    assert {y.name for x in below for y in x.names} <= {*ji.__all__, *ji.demand.__all__, *types}
