@@ -34,6 +34,9 @@ nav:
       - tutorial-orders.md
   - Manual:
       - model.md
+      - perishable.md
+      - dual-sourcing.md
+      - networks.md
       - cli.md
       - api.md
       - own-model.md

@@ -10,7 +10,15 @@ import jupytext
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
-MODULES = "jaxinv", "jaxinv.demand", "jaxinv.exact", "jaxinv.learn", "jaxinv.envs", "jaxinv.plots"
+MODULES = (
+    "jaxinv",
+    "jaxinv.demand",
+    "jaxinv.models",
+    "jaxinv.exact",
+    "jaxinv.learn",
+    "jaxinv.envs",
+    "jaxinv.plots",
+)
 
 
 def _entry(thing) -> str:

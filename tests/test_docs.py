@@ -8,7 +8,15 @@ from reference import run_examples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG = {"api", "extending", "data", "gradients"}  # to compile
+LONG = {
+    "api",
+    "extending",
+    "data",
+    "gradients",
+    "perishable",
+    "dual-sourcing",
+    "networks",
+}  # to compile
 LONG |= {"tutorial-learning", "tutorial-own", "tutorial-model", "tutorial-orders"}
 
 

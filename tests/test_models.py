@@ -47,10 +47,9 @@ def path_of(key, model, policy, periods=300):
     return path, [jax.tree.map(lambda x, t=t: x[t].tolist(), path.counts) for t in range(periods)]
 
 
-@pytest.mark.parametrize(
-    ("issue", "life", "lead"), slow_but([("lifo", 3, 2), ("fifo", 3, 2), ("fifo", 1, 0)], 0)
-)
-def test_perishing_against_a_list_of_units(key, issue, life, lead):
+@pytest.mark.parametrize("case", slow_but([("lifo", 3, 2), ("fifo", 3, 2), ("fifo", 1, 0)], 0))
+def test_perishing_against_a_list_of_units(key, case):
+    issue, life, lead = case
     model = Perishable(POISSON, lead, 0.6, 5, 1, 2, shelf_life=life, issue=issue, waste_cost=3)
     path, periods = path_of(key, model, ji.BaseStock(3 * lead + 4))
     last_days, pipeline, waiting = [], [0] * lead, 0
@@ -155,7 +154,7 @@ def test_a_grid_of_echelon_levels_is_its_members(key):
     result = ji.evaluate(key, model, grid, **sizes, warmup=0)
     path = ji.rollout(key, model, Echelon([33, 9, 10, 9]), periods=200)
     assert result.profit.shape == (16, 4) and result.best().spec.startswith("echelon:4")
-    assert result.profit[3, 1] == pytest.approx(path.profit.mean(), rel=1e-5)
+    assert result.profit[3, 1] == pytest.approx(float(path.profit.mean()), rel=1e-5)
 
 
 @pytest.mark.parametrize("row", slow_but([*PERISHABLE, *DUAL], 23, len(PERISHABLE) + 26))

@@ -40,8 +40,11 @@ def test_files_and_frames_read_alike(tmp_path):
     frame.to_excel(tmp_path / "net.xlsx", index=False)
     assert Network.read(frame) == Network.read(tmp_path / "net.xlsx") == SAME
     german = (
-        "Our network;;\n\nDemand;Node;Supplier;Lead Time;Holding cost;Price;Patience;BackorderCost;Manager\n"
-        "-;depot;n/a;2;0,500;;;;x\ngamma:4,2;a;Depot ;1;1;9 €;70%;;y\npoisson:2,5;b;depot;0;1,25;9;1;3;z\n"
+        "Our network;;\n\n"
+        "Demand;Node;Supplier;Lead Time;Holding cost;Price;Patience;BackorderCost;Manager\n"
+        "-;depot;n/a;2;0,500;;;;x\n"
+        "gamma:4,2;a;Depot ;1;1;9 €;70%;;y\n"
+        "poisson:2,5;b;depot;0;1,25;9;1;3;z\n"
     )
     with pytest.warns(RuntimeWarning, match="left out: 'Manager'"):
         assert read(tmp_path, german, "utf-16") == SAME

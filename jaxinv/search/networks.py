@@ -19,14 +19,15 @@ from jaxinv.simulate.tracing import Trace
 
 Layers: TypeAlias = tuple[tuple[Values, Values], ...]  # weights and biases
 Activation: TypeAlias = Callable[[Array], Array]
+TANH_GAIN = 0.5  # of first weights: layers of tanh then start out nearly linear
 HARMONICS = 6  # of a count of periods, at most; they tell apart all 12 periods of a monthly season
 
 
-def hidden_layers(key: Array, sizes: Sequence[int]) -> Layers:
-    """Random ones, from each size to the next."""
+def hidden_layers(key: Array, sizes: Sequence[int], gain: float = TANH_GAIN) -> Layers:
+    """Random ones, from each size to the next. Each multiplies the scale by about `gain`."""
     shapes = list(itertools.pairwise(sizes))
     return tuple(
-        (jax.random.normal(part, x, np.float32) / x[0] ** 0.5 / 2, jnp.zeros(x[1], np.float32))
+        (jax.random.normal(part, x, np.float32) * gain / x[0] ** 0.5, jnp.zeros(x[1], np.float32))
         for part, x in zip(jax.random.split(key, len(shapes)), shapes, strict=True)
     )
 
@@ -44,10 +45,12 @@ def forward(layers: Layers, inputs: Array, activation: Activation = jax.nn.relu)
     return affine((weights[: len(x)], affine((weights[len(x) :], biases), inputs)), x)
 
 
-def untrained(key: Array, inputs: int, hidden: Sequence[int], outputs: int) -> Layers:
+def untrained(
+    key: Array, inputs: int, hidden: Sequence[int], outputs: int, gain: float = 1.0
+) -> Layers:
     """Of a network whose outputs are all 0."""
     last = jnp.zeros((hidden[-1] + inputs, outputs), np.float32), jnp.zeros(outputs, np.float32)
-    return *hidden_layers(key, (inputs, *hidden)), last
+    return *hidden_layers(key, (inputs, *hidden), gain), last
 
 
 class Inputs(Pytree):

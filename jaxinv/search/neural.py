@@ -1,5 +1,6 @@
 """Training a neural policy, for models that are too large for an exact solver."""
 
+from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -12,18 +13,20 @@ from jaxinv.core.model import RAREST_SHORTAGE, Model
 from jaxinv.core.policy import Policy
 from jaxinv.relax.form import real_form
 from jaxinv.relax.paths import Paths
-from jaxinv.search.descent import Descent, check_temperature
-from jaxinv.search.networks import NeuralAction, NeuralChoice, inputs_of, untrained
+from jaxinv.search.descent import check_temperature
+from jaxinv.search.networks import TANH_GAIN, NeuralAction, NeuralChoice, inputs_of, untrained
 from jaxinv.search.objective import delay_of
 from jaxinv.search.scaling import demand_scale
 from jaxinv.search.scoring import SearchResult
 from jaxinv.search.training import ROUND, Settings, Training, usual_optimizer
 from jaxinv.simulate import evaluate
+from jaxinv.simulate.evaluate import run_policies, sample_of
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.limits import Limits, flattened, unflattened
 from jaxinv.simulate.outline import Tree
 
 STARTS, TRIAL = 8, 100  # first weights; and steps after each of which half of them are dropped
+RANKING = 2_000  # periods of each path, on which starts are ranked
 NEAREST, FARTHEST = 24, 512  # periods
 LEAST_DEVIATION = 0.75  # of an input, in deviations of demand: one that seldom moves stays small
 MOST_CHOICES = 128  # actions that rollouts can try in each state
@@ -66,7 +69,7 @@ def train_neural(
     check_count("the number of hidden layers", len(hidden), 1, 16)
     hidden = tuple(check_count("a layer's width", width, 1, 4096) for width in hidden)
     check_temperature(temperature)
-    weights_key, paths_key, fresh = jax.random.split(key, 3)
+    weights_key, paths_key, validation, fresh = jax.random.split(key, 4)
     job, scales = Job.of(paths_key, system), system.search_scales()
     system.check_searchable()
 
@@ -76,16 +79,19 @@ def train_neural(
     settings = Settings(optimizer or usual_optimizer(steps), steps, *_sizes(job, system, choices))
     training = Training(Paths.of(job), limits, temperature, settings)
     networks = [own] if own else _untrained(weights_key, training, system, hidden, choices)
-    now, path = _best_of(networks, training, progress)
 
-    policy = jax.device_get(networks[0].replace(layers=now.parameters))
+    def profit_of(policy: Policy, periods: int) -> float:
+        scores = run_policies(validation, system, policy, sample_of(system, periods, 64))
+        return float(np.nan_to_num(scores.averages.profit, nan=-np.inf))
+
+    policy, path, failures = _trained(networks, training, profit_of, progress)
     try:
         evaluation = jax.device_get(evaluate(fresh, system, policy, periods=periods, seeds=seeds))
     except ValueError as error:
         raise ValueError(f"training diverged: {error}") from None
     if not evaluation.stable:
         raise ValueError("training diverged: under the network the queue or the stock runs away")
-    converged = not now.failures and _has_levelled(path)
+    converged = not failures and _has_levelled(path)
     if not converged:
         warn("training did not settle; try more steps, or smaller ones")
     if is_slow := 2 * scales.time_scale > FARTHEST:
@@ -109,7 +115,8 @@ def _untrained(
     inputs = inputs_of(model, job.outline, cast(Limits, training.limits))
     if choices is not None:
         count = len(jax.tree.leaves(choices)[0])
-        return [NeuralChoice(untrained(key, inputs.size, hidden, count), inputs, choices)]
+        layers = untrained(key, inputs.size, hidden, count, TANH_GAIN)
+        return [NeuralChoice(layers, inputs, choices)]
     lowest, highest = Limits.of(model, "action_limits", job.outline.action, PURPOSE)
     sizes = inputs.size, hidden, len(flattened(lowest))
     starts = [untrained(x, *sizes) for x in jax.random.split(key, STARTS)]
@@ -121,26 +128,39 @@ def _untrained(
     return [NeuralAction(layers, inputs, lowest, highest) for layers in starts]
 
 
-def _best_of(
-    networks: list[Policy], training: Training, progress: Progress | None
-) -> tuple[Descent, np.ndarray]:
-    """Train them side by side on common noise, and drop the worse half after each `TRIAL`.
+def _trained(
+    networks: list[Policy],
+    training: Training,
+    profit_of: Callable[[Policy, int], float],
+    progress: Progress | None,
+) -> tuple[Policy, np.ndarray, int]:
+    """Train the networks side by side, and drop the worse half after each `TRIAL`.
 
-    The cost can have several minima, as where the best orders follow a cycle.
+    Whole orders that follow different cycles, such as 2, 3, 2, 3 and 2, 2, 3, 3, look alike to the
+    relaxation. So several networks are ranked by their profit in the discrete system, over some
+    periods; and the best that any has been after a round may take the place of the last.
 
     Returns:
-        Where the best one ends, and the leader's cost at each step.
+        The policy, the leader's cost at each step, and how many of its steps were not finite.
     """
-    runs, path = list(map(training.begun, networks)), []
+    network, runs = networks[0], list(map(training.begun, networks))
+    best, most, path = network, -np.inf, []
     for first in range(0, training.settings.steps, ROUND):
-        moved, costs = zip(*(training.one_round(networks[0], x, first) for x in runs), strict=True)
-        ranked = np.argsort(np.mean(costs, 1))
+        moved, costs = zip(*(training.one_round(network, x, first) for x in runs), strict=True)
+        policies = jax.device_get([network.replace(layers=x.parameters) for x in moved])
+        profits = [profit_of(x, RANKING) for x in policies] if len(networks) > 1 else [-np.inf]
+        ranked = np.argsort(profits)[::-1]
+        latest = policies[ranked[0]]
+        if max(profits) >= most:
+            best, most = latest, max(profits)
         kept = len(runs) if (first + ROUND) % TRIAL else (len(runs) + 1) // 2
         runs = [moved[i] for i in ranked[:kept]]
         path.append(np.asarray(costs[ranked[0]]))
         if progress is not None:
             progress(ROUND)
-    return runs[0], np.concatenate(path)
+    if best is not latest:
+        best = max(latest, best, key=lambda x: profit_of(x, 10 * RANKING))
+    return best, np.concatenate(path), int(runs[0].failures)
 
 
 def _choices(job: Job, model: Model) -> Tree | None:

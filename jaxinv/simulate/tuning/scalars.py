@@ -228,6 +228,8 @@ class Rewriter:
 def _unchanged_operand(name: str, operands: Sequence[Scalar]) -> Scalar | None:
     """The operand that an operation passes on as it is, if that is known."""
     first = operands[0]
+    if name == "stop_gradient" and first.dtype.kind == "i":
+        return first
     if name == "select_n" and first.bounds and first.bounds.is_point:
         return operands[1 + first.bounds.low]
     if name in ("add", "or", "and"):
