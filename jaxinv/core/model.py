@@ -37,6 +37,11 @@ class SearchScales(NamedTuple):
     delay: int | None = None  # periods until an action has told; by default, the state's size
     unit_cost: Number | None = None  # of a unit too many in stock; by default, the least price
 
+    @property
+    def sees_shortages(self) -> Flag:
+        """Whether a good policy runs out often enough for a simulation to see it."""
+        return cast(Flag, self.shortage_odds <= RAREST_SHORTAGE)
+
 
 class Solver(Protocol):
     """Exact methods that use a model's structure. Both take the arguments of their namesakes."""

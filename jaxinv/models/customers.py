@@ -55,7 +55,7 @@ def service(mean_demand: Number, averages: Counts) -> dict[str, Array]:
 
 def shortage_cost(price: Number, patience: Number, backorder_cost: Number) -> Number:
     """Of leaving a customer unserved for one period: the sale if they leave, or else the wait."""
-    return (1 - patience) * price + patience * backorder_cost
+    return (1.0 - patience) * price + patience * backorder_cost
 
 
 def time_scale(patience: Number, no_demand: Number) -> Number:

@@ -175,5 +175,4 @@ class BaseSurge(_Expediting):
 
     @classmethod
     def search_ranges(cls, system: DualSourcing) -> dict[str, tuple[Number, Number]]:
-        mean, deviation = system.demand_over(1)
-        return super().search_ranges(system) | {"n": (mean - 2 * deviation, mean)}
+        return super().search_ranges(system) | {"n": (system.demand.mean / 2, system.demand.mean)}

@@ -68,6 +68,9 @@ class Shop(Model[S, A]):
             raise ValueError("with no holding cost more stock is never worse: no policy is best")
         if self.shortage_cost == 0:
             warnings.warn("a shortage costs nothing, so the best stock is none", RuntimeWarning, 4)
+        if not self.search_scales().sees_shortages:
+            message = "stock-outs are too rare to simulate: the level may be low"
+            warnings.warn(message, RuntimeWarning, 4)
 
     def priced_for(self, fill_rate: float) -> Self:
         dear = self.surplus_cost * fill_rate / (1 - fill_rate) / 2

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxinv.core.checks import MAX_SEEDS, Values, array_module, check_count, is_traced, warn
 from jaxinv.core.family import Family
-from jaxinv.core.model import RAREST_SHORTAGE, Model
+from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.relax.paths import Paths
 from jaxinv.search.descent import Descent, annealed, check_temperature, descend
@@ -246,5 +246,5 @@ def _best_rounded(
     best = jnp.argmax(jnp.nan_to_num(profits, nan=-np.inf))
     evaluation = score(keys[1], policy=family.grid(points[best]))
     converged = settled[best // (len(points) // len(ends))] & evaluation.settled
-    converged &= model.search_scales().shortage_odds <= RAREST_SHORTAGE
+    converged &= model.search_scales().sees_shortages
     return SearchResult(family.grid(points[best]), evaluation, converged)

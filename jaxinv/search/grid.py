@@ -18,7 +18,7 @@ from jaxinv.core.checks import (
 )
 from jaxinv.core.display import Frame, briefly, frame
 from jaxinv.core.family import Family
-from jaxinv.core.model import RAREST_SHORTAGE, Model
+from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.search.scoring import (
     PER_CALL,
@@ -211,7 +211,7 @@ def scored(
         warn("the best policy settles slowly, so its profit may be biased")
     if not inside:
         warn(STILL_ON_AN_EDGE)
-    sees_shortages = scorer.model.search_scales().shortage_odds <= RAREST_SHORTAGE
+    sees_shortages = scorer.model.search_scales().sees_shortages
     converged = bool(inside and result.settled and sees_shortages)
     return SearchResult(scorer.family.policy(point), result, converged)
 

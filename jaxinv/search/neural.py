@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from jaxinv.core.checks import Progress, check_count, needs_values, warn
-from jaxinv.core.model import RAREST_SHORTAGE, Model
+from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.relax.form import real_form
 from jaxinv.relax.paths import Paths
@@ -96,7 +96,7 @@ def train_neural(
         warn("training did not settle; try more steps, or smaller ones")
     if is_slow := 2 * scales.time_scale > FARTHEST:
         warn("this system moves too slowly for training to see the long run: try the grid search")
-    converged = bool(converged and scales.shortage_odds <= RAREST_SHORTAGE and not is_slow)
+    converged = bool(converged and scales.sees_shortages and not is_slow)
     return SearchResult(policy, evaluation, converged, path)
 
 

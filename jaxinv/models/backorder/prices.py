@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxinv.core.checks import Number
-from jaxinv.models.customers import MONEY
+from jaxinv.models.customers import MONEY, shortage_cost
 
 PRICE_BOUNDS = dict.fromkeys(("price", "holding", "backorder_cost", "order_cost"), MONEY)
 
@@ -55,4 +55,5 @@ class PricesAndPatience(Prices, Protocol):
 
 def unserved_cost(system: PricesAndPatience, discount: float = 1.0) -> Array:
     """What it costs to leave a customer unserved for a period: `(1 - discount p) r + p b`."""
-    return cost_of(system, 1.0 - discount * system.patience, 0.0, system.patience * 1.0)
+    delay = (1.0 - discount) * system.patience * system.price
+    return cast(Array, shortage_cost(system.price, system.patience, system.backorder_cost) + delay)
