@@ -58,12 +58,16 @@ def shortage_cost(price: Number, patience: Number, backorder_cost: Number) -> Nu
     return (1.0 - patience) * price + patience * backorder_cost
 
 
-def time_scale(patience: Number, no_demand: Number) -> Number:
+def time_scale(patience: Number, no_demand: Number, shortage_odds: Number = 0.0) -> Number:
     """Periods in which a queue fades, up to 100, and in which a slow seller sells, up to 1e5.
 
-    `no_demand` is the probability of a period with no new customer.
+    Args:
+        patience: the probability that a customer stays.
+        no_demand: the probability of a period with no new customer.
+        shortage_odds: the cost of a unit too few over that of one too many. The higher they are,
+            the sooner a good policy clears a queue; leave them out to allow for any policy.
     """
-    return 1 / (1.01 - patience) + (no_demand < 1) * 1.0 / (1.00001 - no_demand)
+    return 1 / (1.01 - patience + shortage_odds) + (no_demand < 1) * 1.0 / (1.00001 - no_demand)
 
 
 def normal_quantile(probability: Number) -> Number:

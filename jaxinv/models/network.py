@@ -169,14 +169,16 @@ class Network(Model[State, Values]):
         return shown | customers.service(self.demands.mean.sum(), totals)
 
     def warmup_periods(self) -> Number:
-        return 40 * (self.tree.depths.max() + 3) + 10 * self.search_scales().time_scale
+        scales = customers.time_scale(self.patience[self.tree.shops], self.demands.pmf[:, 0])
+        return 40 * (self.tree.depths.max() + 3) + 10 * np.max(scales)
 
     def search_scales(self) -> SearchScales:
         shops = self.tree.shops
-        scales = customers.time_scale(self.patience[shops], self.demands.pmf[:, 0])
+        odds = self.shortage_costs / (self.holding[shops] + 1e-30)
+        scales = customers.time_scale(self.patience[shops], self.demands.pmf[:, 0], odds)
         return SearchScales(
             time_scale=np.max(scales),
-            shortage_odds=(self.shortage_costs / (self.holding[shops] + 1e-30)).max(),
+            shortage_odds=odds.max(),
             delay=int(self.tree.depths.max()),
             unit_cost=self.holding[shops].mean(),
         )

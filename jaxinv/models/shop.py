@@ -53,12 +53,14 @@ class Shop(Model[S, A]):
         return state.period  # type: ignore[attr-defined]
 
     def warmup_periods(self) -> Number:
-        return 40 * (self.lead_time + 3) + 10 * self.search_scales().time_scale
+        scale = customers.time_scale(self.patience, self.demand.pmf[0])
+        return 40 * (self.lead_time + 3) + 10 * scale
 
     def search_scales(self) -> SearchScales:
+        odds = self.shortage_cost / (self.surplus_cost + 1e-30)
         return SearchScales(
-            time_scale=customers.time_scale(self.patience, self.demand.pmf[0]),
-            shortage_odds=self.shortage_cost / (self.surplus_cost + 1e-30),
+            time_scale=customers.time_scale(self.patience, self.demand.pmf[0], odds),
+            shortage_odds=odds,
             delay=self.lead_time,
             unit_cost=self.surplus_cost,
         )
