@@ -68,18 +68,9 @@ def model_grids() -> dict:
 
 
 def trained_warehouse(shops: int) -> dict:
-    key, model = jax.random.key(0), warehouse(shops)
-    seconds, trained = timed(partial(ji.train_neural, key, model))
-    searching, rule = timed(partial(ji.gradient_search, key, model, "echelon"))
-    saved = ji.compare(jax.random.key(1), model, trained.policy, rule.policy, periods=4_000)
-    return {
-        "seconds": seconds,
-        "cost_a_shop": trained.cost / shops,
-        "below_echelon_pct": [100 * x / rule.cost for x in saved],
-        "echelon_seconds": searching,
-        "converged": [trained.converged, rule.converged],
-        "peak_gb": peak_gb(),
-    }
+    seconds, trained = timed(partial(ji.train_neural, jax.random.key(0), warehouse(shops)))
+    costs = {"cost_a_shop": trained.cost / shops, "stderr_a_shop": trained.stderr / shops}
+    return {"seconds": seconds, **costs, "converged": trained.converged, "peak_gb": peak_gb()}
 
 
 def many_shops() -> dict:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxinv as ji
-from experiments.common import column, markdown, published, with_error
+from experiments.common import markdown, published, with_error
 from experiments.runner import ROOT, Experiment, Record
 
 NETWORKS = ROOT / "published" / "networks"
@@ -75,11 +75,9 @@ def _show_shops(about: list[str], reference_rule: str) -> Callable[[list[Record]
         header = [*(x.replace("_", " ") for x in about), "optimal cost", "reference", "best rule"]
         header += ["gap (%)", "over the reference rule (%)", "other rule", "gap (%)"]
         return (
-            f"The optima differ from the reference by at most {apart:.5f}, and the slowest took "
-            f"{max(column(rows, 'solve_seconds')):.0f} s. The neural policy is within 0.2% on "
-            f"{(gaps <= 0.2).sum()} of {len(rows)} rows, and at most {gaps.max():.2f}% off; its "
-            f"slowest training took {max(column(rows, 'neural_seconds')):.0f} s. All costs are "
-            "exact, and gaps are to the optimal cost.\n\n"
+            f"The optima differ from the reference by at most {apart:.5f}. The neural policy is "
+            f"within 0.2% on {(gaps <= 0.2).sum()} of {len(rows)} rows, and at most "
+            f"{gaps.max():.2f}% off. All costs are exact, and gaps are to the optimal cost.\n\n"
         ) + markdown([*header, "neural gap (%)"], map(cells, rows))
 
     return show

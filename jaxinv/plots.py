@@ -33,7 +33,7 @@ DASHES = "-", "--", "-.", ":", "-", "--"
 FORMATS = ".png", ".svg", ".pdf"
 MOST_ITEMS, MOST_NODES = 12, 40
 _PATH_PANELS = (
-    ("order", "regular", "expedited", "demand"),
+    ("order", "regular", "expedited", "received", "demand"),
     ("on_hand", "backorders", "lost", "waste"),
 )
 _LABELS = {

@@ -234,11 +234,40 @@ def test_shops_share_the_weights_of_a_neural_policy(key):
 
 
 @pytest.mark.parametrize(
-    "spec", ["waste-adjusted:9", "dual-index:-1,7,2", "base-surge:4,1", "echelon:9,4"]
+    "spec",
+    ["waste-adjusted:9", "dual-index:-1,7,2", "dual-index:4,7", "base-surge:4,1", "echelon:9,4"],
 )
 def test_rules_are_spelled_and_stored(spec, tmp_path):
     ji.save_policy(tmp_path / "it.json", ji.parse_policy(spec))
     assert ji.load_policy(tmp_path / "it.json").spec == spec
+
+
+@pytest.mark.slow
+def test_limits_widen_for_an_empty_start():
+    """Expediting is too dear, so the first order must cover three periods."""
+    terms = ji.demand.uniform(0, 2), 2, 1, 0, 1, 9
+    best = ji.solve(DualSourcing(*terms, expedite_cost=99), horizon=6)
+    assert best.at_action_limit == 0
+    assert best.total_cost == pytest.approx(ji.solve(ji.System(*terms), horizon=6).total_cost)
+
+
+@pytest.mark.slow
+def test_a_stored_policy_is_refused_by_another_model(key):
+    terms = ji.demand.uniform(0, 2), 2, 0.5, 6
+    bread, two = Perishable(*terms, shelf_life=2), DualSourcing(*terms, expedite_cost=1)
+    for made_for, model in (bread, ji.System(*terms)), (ji.System(*terms), bread), (two, bread):
+        with pytest.raises(ValueError, match="was made for"):
+            ji.evaluate(key, model, ji.solve(made_for).policy)
+    with pytest.raises(ValueError, match="for another model"):
+        ji.stationary(ji.System(*terms), WasteAdjusted(5))
+
+
+@pytest.mark.slow
+def test_a_neural_policy_follows_a_networks_season(key):
+    demand = "poisson:1;poisson:1;poisson:12"
+    chain = Network(["depot", "shop"], ["", "depot"], [1, 0], [None, demand], [0.5, 1], 9, 0.5)
+    rule = ji.gradient_search(key, chain, "echelon")
+    assert ji.train_neural(key, chain, steps=400).cost < 0.7 * rule.cost
 
 
 def test_gamma_and_uniform_demand():

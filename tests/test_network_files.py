@@ -65,6 +65,7 @@ def test_files_and_frames_read_alike(tmp_path):
         ("9,0.7", "9,", "row 3, column 'patience'.*needed"),
         ("depot,0", "depot,0.5", "whole number of periods"),
         ("poisson:2.5", "gamma:4,2", "needs quotes"),
+        ("1.25", "25%", "only the patience may be a percentage"),
         ("holding", "rent", "no column 'holding'"),
     ],
 )
@@ -91,6 +92,14 @@ def test_a_fault_in_a_file_is_named(tmp_path, old, new, message):
 def test_an_option_that_a_model_cannot_take_is_named(capsys, options, message):
     assert main(shlex.split(f"optimize {options}")) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_runaway_has_no_exact_average_and_an_optimum_needs_no_rival(capsys):
+    runaway = f"evaluate {SHOP} --expedite-cost 5 --policy base-surge:3,2 --exact"
+    assert main(shlex.split(runaway)) == 2 and "without bound" in capsys.readouterr().err
+    assert main(shlex.split(f"solve {SHOP} --shelf-life 1")) == 0
+    assert "no simple rule" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -31,6 +31,7 @@ def of_a_family(
 ) -> Drawing:
     """The profits around some rules, with the `path` of a gradient search; and any waste."""
     points = np.array([policy.parameters for policy in marks.values()])
+    points[:, 2:] = points[0, 2:]  # these are not drawn, and a cap that is left out is vast
     shown = points if path is None else np.vstack([points, *path])
     axes, averages = around(key_of(options), model, next(iter(marks.values())), shown)
     profits = ji.Surface(axes, np.reshape(averages.profit, [*map(len, axes.values())]))

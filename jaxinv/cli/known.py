@@ -21,6 +21,7 @@ SERVICE = "fill_rate", "immediate_fill_rate", "cycle_service"
 AVERAGES = "profit", "cost", *SERVICE, "on_hand", "backorders", "lost", "overshoot"
 OF_SOME_MODELS = "waste", "expedited", "regular"
 MOST_NODES = 12  # in a table; JSON has all
+RUNAWAY = 1e-3  # of periods that end outside the limits of the state
 GRID_AFFORDABLE = 50  # lead time, up to which a grid search takes seconds
 BY_GRADIENT = "neural", "echelon"  # the families that have too many parameters for a grid
 BEST_RULES = "capped", "waste-adjusted", "dual-index", "echelon"  # of each model: a network's rival
@@ -78,6 +79,11 @@ def evaluate(options: Namespace) -> Report:
     if options.exact:
         with progress("steps") as report:
             result = ji.stationary(model, policy, memory=memory_of(options), progress=report)
+        if result.leak > RUNAWAY:
+            raise ValueError(
+                "under this policy the queue or the stock grows without bound, or far past the "
+                "limits of the exact method; without --exact, a simulation tells which"
+            )
         flags = {"converged": result.converged, "states": len(result.probability)}
     else:
         result = _simulate(options, model, policy)
@@ -272,5 +278,9 @@ def solve(options: Namespace) -> Report:
         names = "profit", "cost"
         totals = [[f"total {x}", number(data.get(f"total_{x}"), digits=6)] for x in names]
         return Report(data, table([*totals, summary[-1]]), writes)
-    rules, rows = _simple_rules(options, model, best)
+    try:
+        rules, rows = _simple_rules(options, model, best)
+    except ValueError as error:  # the optimum stands all the same
+        warn(f"no simple rule is set beside the optimum: {error}")
+        return Report(data, table(summary), writes)
     return Report(data | rules, f"{table(summary)}\n\n{table(rows)}", writes)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.checks import Number, array_module
-from jaxinv.core.policy import Policy
+from jaxinv.core.policy import Policy, ordered
 from jaxinv.core.pytree import Pytree
 
 if TYPE_CHECKING:
@@ -69,15 +69,7 @@ class PolicyAgent(Agent[S]):
     policy: Policy
 
     def act(self, memory: Memory, seen: S) -> chex.ArrayTree:
-        try:
-            return self.policy.order(seen)
-        except AttributeError as error:
-            if error.obj is not seen:
-                raise
-            raise ValueError(
-                f"{type(self.policy).__name__} is a policy for another model: "
-                f"it reads `{error.name}`, which this one does not show"
-            ) from error
+        return ordered(self.policy, seen)
 
     @property
     def rounds(self) -> bool:

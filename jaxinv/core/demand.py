@@ -79,6 +79,7 @@ class Demand(Pytree):
     @property
     def phases(self) -> list["Demand"]:
         """The steady demand of each period of the season."""
+        self._check_is_one("phases")
         return [unchecked(Demand, {"pmf": x}) for x in self.table.reshape(self.length, -1)]
 
     @property
@@ -96,14 +97,19 @@ class Demand(Pytree):
         *batch, size = self.pmf.shape
         return np.arange(size, dtype=self.pmf.dtype).reshape(*[1] * len(batch), size)
 
+    def _check_is_one(self, method: str) -> None:
+        check_shape(f"`{method}` takes one demand, not a stack", self.pmf, None)
+
     def quantile(self, probability: float) -> int:
         """The least `k` with `P(D <= k) >= probability`."""
         check_range("probability", probability, 0, 1)
+        self._check_is_one("quantile")
         reached = np.searchsorted(np.cumsum(self.pmf), probability - 1e-13)
         return int(min(reached, np.flatnonzero(self.pmf)[-1]))
 
     def over(self, periods: int) -> "Demand":
         """Total demand in `periods` periods, by FFT: right to about 1e-15 in each mass."""
+        self._check_is_one("over")
         size = periods * (len(self.pmf) - 1) + 1
         spread = math.sqrt(periods * self.variance)
         size = min(size, int(periods * self.mean + 12 * spread) + 4 * len(self.pmf))

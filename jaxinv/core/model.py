@@ -43,27 +43,23 @@ class SearchScales(NamedTuple):
         return cast(Flag, self.shortage_odds <= RAREST_SHORTAGE)
 
 
-class Solver(Protocol):
-    """Exact methods that use a model's structure. Both take the arguments of their namesakes."""
+class Budget(NamedTuple):
+    """How far an exact method is to go, and what it may take: the arguments of `solve`."""
 
-    def solve(
-        self,
-        tolerance: float,
-        max_sweeps: int,
-        memory: int,
-        progress: Progress | None,
-        horizon: int | None,
-    ) -> tuple[object, ...]:
+    tolerance: float
+    max_iterations: int
+    memory: int  # bytes
+    progress: Progress | None
+
+
+class Solver(Protocol):
+    """Exact methods that use a model's structure."""
+
+    def solve(self, budget: Budget, horizon: int | None) -> tuple[object, ...]:
         """A `jaxinv.Solution`."""
 
     def stationary(
-        self,
-        policy: Policy,
-        start: chex.ArrayTree | None,
-        tolerance: float,
-        max_steps: int,
-        memory: int,
-        progress: Progress | None,
+        self, policy: Policy, start: chex.ArrayTree | None, budget: Budget
     ) -> tuple[object, ...]:
         """A `jaxinv.Stationary`."""
 
@@ -216,6 +212,10 @@ class Model(Pytree, Generic[S, A]):
 
     def structured_solver(self) -> Solver | None:
         """Methods that are quicker than enumerating the outcomes of `step`, if it has any."""
+        return None
+
+    def with_wider_limits(self) -> Self | None:
+        """The same model with more room, which `solve` tries if the limits bind."""
         return None
 
     # What a model may add to a search.

@@ -99,6 +99,9 @@ class Policy(Pytree, Generic[V, M]):
     def check_lead_time(self, lead_time: int) -> None:
         """Raise `ValueError` if the policy was made for another lead time."""
 
+    def check_model(self, model: M) -> None:
+        """Raise `ValueError` if the policy was made for another model."""
+
     def in_whole_units(self) -> Self:
         """The policy as the discrete system runs it."""
         return self
@@ -111,6 +114,19 @@ class Policy(Pytree, Generic[V, M]):
     def shape(self) -> tuple[int, ...]:
         """The shape of the grid of policies."""
         return grid_shape(self, roles_of(self, self.is_grid))
+
+
+def ordered(policy: Policy, state: V) -> Number:
+    """Its `order`, with a clear error if it was written for another model's state."""
+    try:
+        return policy.order(state)
+    except AttributeError as error:
+        if error.obj is not state:
+            raise
+        raise ValueError(
+            f"{type(policy).__name__} is a policy for another model: "
+            f"it reads `{error.name}`, which this one does not show"
+        ) from error
 
 
 def relaxed(policy: Policy, state: V, kinks: Kinks) -> Number:

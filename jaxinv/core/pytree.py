@@ -7,7 +7,7 @@ tracers, and under the second a user's `lax.scan(self.method, ...)` fails to has
 import dataclasses
 import inspect
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, ClassVar, Protocol, Self, TypeVar, cast, dataclass_transform
+from typing import Any, ClassVar, Protocol, Self, TypeVar, cast, dataclass_transform, get_origin
 
 import jax
 import numpy as np
@@ -57,7 +57,7 @@ class Pytree:
         # On the class, so that one which cloudpickle rebuilds in another process gets them too.
         cls._static_names = [field.name for field in fields if field.metadata.get("static")]
         cls._leaf_names = [field.name for field in fields if field.name not in cls._static_names]
-        cls._tuple_names = [x.name for x in fields if str(x.type).startswith("tuple[")]
+        cls._tuple_names = [x.name for x in fields if _is_a_tuple(x.type)]
 
         def flatten(tree: Self) -> tuple[list[object], tuple[Hashable, ...]]:
             statics = tuple([getattr(tree, x) for x in cls._static_names])
@@ -119,6 +119,12 @@ class Pytree:
 
     def __repr__(self) -> str:
         return brief(self, *(x.name for x in dataclasses.fields(self) if x.repr))
+
+
+def _is_a_tuple(annotation: object) -> bool:
+    if isinstance(annotation, str):  # under `from __future__ import annotations`
+        return annotation.partition("[")[0] in ("tuple", "Tuple", "typing.Tuple")
+    return (get_origin(annotation) or annotation) is tuple
 
 
 def unchecked(kind: type[P], fields: Mapping[str, object]) -> P:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxinv.core.agent import Agent
 from jaxinv.core.checks import Progress, check_count, check_range, needs_values, warn
 from jaxinv.core.grid import Grid
-from jaxinv.core.model import Counts, Figures, Model, priced
+from jaxinv.core.model import Budget, Counts, Figures, Model, priced
 from jaxinv.core.policy import Policy
 from jaxinv.exact.histories import for_each_row
 from jaxinv.exact.memory import EXACT_MEMORY
@@ -61,11 +61,11 @@ def stationary(
     check_range("tolerance", tolerance, 1e-13, 1)
     check_count("max_steps", max_steps, 1, 10**9)
     one_policy(policy, system)  # refuses a grid, and a policy for another system
+    budget = Budget(tolerance, max_steps, memory, progress)
     if (solver := system.structured_solver()) is not None:
-        found = solver.stationary(policy, start, tolerance, max_steps, memory, progress)
-        result = cast(Stationary, found)
+        result = cast(Stationary, solver.stationary(policy, start, budget))
     else:
-        result = _enumerated(system, policy, start, tolerance, max_steps, memory, progress)
+        result = _enumerated(system, policy, start, budget)
     if not result.converged:
         warn(f"the chain mixes slowly, and has not converged after {max_steps:,} steps")
     warn_of_cut(result.leak)
@@ -134,19 +134,12 @@ def _decided(
     return jax.vmap(decide, axis_size=next(map(len, jax.tree.leaves(states)), 1))(states)
 
 
-def _enumerated(
-    model: Model,
-    policy: Policy,
-    start: Tree | None,
-    tolerance: float,
-    max_steps: int,
-    memory: int,
-    progress: Progress | None,
-) -> Stationary:
+def _enumerated(model: Model, policy: Policy, start: Tree | None, budget: Budget) -> Stationary:
     """`stationary` for any model: list the transitions under the policy's action in each state.
 
     Power iteration over whole seasons gives the distribution, which weighs the expected counts.
     """
+    tolerance, max_steps, memory, progress = budget
     space = Space(model, "this policy's chain", "simulation (evaluate) instead", memory, start)
     job, agent = Job.of(np.zeros(2, np.uint32), model), one_policy(policy, model)
     check_whole("action", job.outline.action)

@@ -14,19 +14,20 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jaxinv.core.checks import Progress, check_count, check_range, needs_values, warn
-from jaxinv.core.model import Model
-from jaxinv.exact.chain import settled, warn_of_cut
-from jaxinv.exact.memory import EXACT_MEMORY
+from jaxinv.core.model import Budget, Model
+from jaxinv.exact.chain import NOTABLE_CUT, settled, warn_of_cut
+from jaxinv.exact.memory import EXACT_MEMORY, TooLargeError
 from jaxinv.exact.results import Solution, warn_unless_converged
 from jaxinv.exact.space import Space, check_whole
 from jaxinv.exact.table import StateTable
 from jaxinv.exact.transition import Decisions, Transition
 from jaxinv.simulate.job import check_model
-from jaxinv.simulate.limits import Box, Limits, unflattened
+from jaxinv.simulate.limits import Box, Limits, layout_of, unflattened
 
 DAMPING = 0.1  # the chance of standing still, so that a periodic chain converges too
 ACTION_BYTES = 32  # for each number of each action, with their copies
 NOTABLE_LIMIT = 1e-3  # of periods with the action at a limit; more gets a warning
+MOST_WIDENINGS = 4
 SHARES_TOLERANCE = 1e-7  # on the distribution behind that share, and the share that is cut
 
 
@@ -61,14 +62,30 @@ def solve(
     check_range("tolerance", tolerance, 1e-12, 1e12)
     check_count("max_sweeps", max_sweeps, 1, 10**9)
     horizon = None if horizon is None else check_count("horizon", horizon, 1, 10**5)
+    budget = Budget(tolerance, max_sweeps, memory, progress)
     if (solver := system.structured_solver()) is not None:
-        solution = cast(Solution, solver.solve(tolerance, max_sweeps, memory, progress, horizon))
+        solution = cast(Solution, solver.solve(budget, horizon))
     else:
-        solution = _enumerated(system, tolerance, max_sweeps, memory, progress, horizon)
+        solution = _within_wide_enough_limits(system, budget, horizon)
         warn_of_cut(solution.cut_probability or 0)
         if (share := solution.at_action_limit or 0) > NOTABLE_LIMIT:
             warn(f"the best action is at one of the action_limits in {share:.2g} of periods")
     warn_unless_converged(solution, max_sweeps)
+    return solution
+
+
+def _within_wide_enough_limits(model: Model, budget: Budget, horizon: int | None) -> Solution:
+    """Solve again while the limits bind, as long as the model offers wider ones that fit."""
+    solution = _enumerated(model, budget, horizon)
+    for _ in range(MOST_WIDENINGS):
+        is_cut = (solution.cut_probability or 0) > NOTABLE_CUT
+        binds = is_cut or (solution.at_action_limit or 0) > NOTABLE_LIMIT
+        if not binds or (wider := model.with_wider_limits()) is None:
+            break
+        try:
+            model, solution = wider, _enumerated(wider, budget, horizon)
+        except TooLargeError:
+            break
     return solution
 
 
@@ -165,19 +182,13 @@ def _all_actions(limits: Box, period: int, places: np.ndarray) -> Decisions:
     return Decisions(places, in_each_state, options[1:])
 
 
-def _enumerated(
-    model: Model,
-    tolerance: float,
-    max_sweeps: int,
-    memory: int,
-    progress: Progress | None,
-    horizon: int | None,
-) -> Solution:
+def _enumerated(model: Model, budget: Budget, horizon: int | None) -> Solution:
     """`solve` for any model: list each period's transitions, and find the best actions on them.
 
     A finite horizon takes one backward induction, and the long run relative value iteration. The
     optimal policy's own chain then tells how often the limits bind.
     """
+    tolerance, max_sweeps, memory, progress = budget
     instead = "narrower limits, or a search (optimize) instead"
     space = Space(model, "the optimal control problem", instead, memory)
     check_whole("action", space.outline.action)
@@ -240,4 +251,5 @@ def _as_policy(space: Space, decided: Sequence[_Decided], actions: np.ndarray) -
         for order in range(side), range(side)[::-1]:
             for known, next_to_it in itertools.pairwise(order):
                 np.copyto(lines[:, next_to_it], lines[:, known], where=lines[:, next_to_it] < 0)
-    return StateTable(table, unflattened(actions, space.outline.action), box, space.lap)
+    listed, layout = unflattened(actions, space.outline.action), layout_of(space.outline.state)
+    return StateTable(table, listed, box, space.lap, layout)

@@ -73,7 +73,10 @@ class Space:
         check_whole("state", job.outline.state)
         self._limits = Limits.of(model, "state_limits", job.outline.state, "exact methods")
         if (size := self._limits.box().size) > MOST_PLACES:
-            raise TooLargeError(f"{what} has up to {size:.3g} states: use {instead}")
+            raise TooLargeError(
+                f"{what} has up to {size:.3g} states within its limits, too many to number; "
+                f"use {instead}"
+            )
         self._parts = Grid.whole(model, as_given=True)
         with in_float64():
             self.outline = outline_of(self._parts, job.lowest_action)

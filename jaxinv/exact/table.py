@@ -11,7 +11,8 @@ from jaxinv.core.agent import Agent, Memory
 from jaxinv.core.checks import MAX_PERIODS, Values, check_count, check_range, check_shape
 from jaxinv.core.model import Counts, Model
 from jaxinv.core.policy import Policy
-from jaxinv.simulate.limits import Box, flattened
+from jaxinv.core.pytree import static
+from jaxinv.simulate.limits import Box, check_layout, flattened
 from jaxinv.simulate.outline import Tree
 
 
@@ -26,13 +27,15 @@ class StateTable(Policy):
         actions: all the actions, along the first axis of each array.
         box: the limits of the state, which give each state its column.
         periods_a_row: how long each row lasts.
+        layout: of the state that it was made for.
     """
 
     is_grid: ClassVar[bool] = False
     choices: Values
     actions: Tree
     box: Box
-    periods_a_row: int = 1
+    periods_a_row: int
+    layout: tuple[str, ...] = static()
 
     def __post_init__(self) -> None:
         count = min(map(len, jax.tree.leaves(self.actions)), default=0)
@@ -44,14 +47,9 @@ class StateTable(Policy):
         """The action in a state. A table of several rows needs the `period` too, from 0."""
         if period is None and len(self.choices) > 1:
             raise ValueError("this table depends on the period, which the state does not hold")
-        numbers = flattened(state)
-        if numbers.shape != self.box.low.shape:
-            raise ValueError(
-                f"this table was made for a state of {len(self.box.low)} numbers, "
-                f"not {len(numbers)}"
-            )
+        check_layout("table", self.layout, state)
         row = 0 if period is None else period // self.periods_a_row % len(self.choices)
-        choice = jnp.asarray(self.choices)[row, self.box.place_of(numbers)]
+        choice = jnp.asarray(self.choices)[row, self.box.place_of(flattened(state))]
         return jax.tree.map(lambda x: jnp.asarray(x)[choice], self.actions)
 
     def _own_agent(self) -> Agent:

@@ -173,6 +173,7 @@ class GradientLearner(_Modelled):
         check_count("steps", self.steps, 1, 10_000)
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Ledger) -> Array:
+        """Take `steps` of Adam from the last parameters, on paths of the fitted system."""
         system = _system(setting, plausible_models(fitted)[0][0], fitted.patience)
         scaling = Scaling.of(system, family := family_of(setting.family))
         most = np.array(setting.limits, np.float32)

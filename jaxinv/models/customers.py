@@ -11,6 +11,7 @@ from jaxinv.core.model import Counts
 
 MAX_MONEY = 10**15  # per unit: sums of profit then fit float32
 MONEY = 0.0, float(MAX_MONEY)
+TOO_RARE = "stock is so cheap that stock-outs are too rare to simulate: the level may be low"
 Units: TypeAlias = int | Array  # in a state or an action; a gradient makes them real
 
 

@@ -92,7 +92,7 @@ class DualSourcing(Shop[State, Orders]):
 
     def action_limits(self) -> tuple[Orders, Orders]:
         """In the long run, a good order replaces at most one period's demand."""
-        most = self.demand.peak_quantile(1 - 1e-4) + 1
+        most = (self.room * (self.demand.peak_quantile(1 - 1e-4) + 1.0)).astype("int32")
         return Orders(0, 0), Orders(most, most)
 
     def state_limits(self) -> tuple[State, State]:
@@ -148,6 +148,10 @@ class DualIndex(_Expediting):
         expedited = self.expedited(state, kinks)
         regular = kinks.positive(self.R - state.position - expedited)
         return Orders(expedited, kinks.minimum(regular, self.cap))
+
+    @property
+    def spec(self) -> str:
+        return super().spec.removesuffix(f",{NO_LIMIT}")
 
     @classmethod
     def search_ranges(cls, system: DualSourcing) -> dict[str, tuple[Number, Number]]:

@@ -96,7 +96,7 @@ class Network(Model[State, Values]):
         node: the names. The other fields have a value for each; a price may be one for all.
         supplier: a name, or None for an outside supplier, which never runs out.
         lead_time: from the supplier; with 0, a shipment can be sold or passed on at once.
-        demand: a distribution or a season; None at a node with no customers.
+        demand: a distribution, a season, or its spelling; None at a node with no customers.
         holding, price, patience, backorder_cost: as in `System`.
     """
 
@@ -108,6 +108,7 @@ class Network(Model[State, Values]):
     price: Array
     patience: Array
     backorder_cost: Array = 0.0  # type: ignore[assignment]
+    room: float = static(default=1.0, kw_only=True, repr=False)  # multiplies the limits
 
     def init(self) -> State:
         sizes = len(self.node), len(self.tree.shops), sum(self.lead_time)
@@ -146,15 +147,18 @@ class Network(Model[State, Values]):
 
     def action_limits(self) -> tuple[Values, Values]:
         """In the long run, a good request replaces at most one period's demand below the node."""
-        most = self.tree.serves @ self.demands.peak_quantile(1 - 1e-4) + 1
-        return np.zeros(len(self.node), np.int32), most
+        most = self.room * (self.tree.serves @ self.demands.peak_quantile(1 - 1e-4) + 1.0)
+        return np.zeros(len(self.node), np.int32), most.astype(np.int32)
 
     def state_limits(self) -> tuple[State, State]:
         tree = self.tree
         covered = [self.demand[i].peak.over(tree.depths[i] + 1) for i in tree.shops]  # type: ignore[union-attr]
-        rare = np.array([x.quantile(1 - RARE) + 1 for x in covered])
+        rare = np.array([int(self.room * (x.quantile(1 - RARE) + 1)) for x in covered])
         most = tree.serves @ rare
         return self.init(), State(most, rare, most[tree.destinations], self.season_length() - 1)
+
+    def with_wider_limits(self) -> Self:
+        return self.replace(room=1.5 * self.room)
 
     def period_of(self, state: State) -> Number:
         return state.period
@@ -190,6 +194,14 @@ class Network(Model[State, Values]):
                 raise ValueError(f"with no holding cost at {name!r}, no policy is best")
             if shortage == 0:
                 warnings.warn(f"a shortage at {name!r} costs nothing", RuntimeWarning, 4)
+        if not self.search_scales().sees_shortages:
+            warnings.warn(customers.TOO_RARE, RuntimeWarning, 4)
+
+    def priced_for(self, fill_rate: float) -> Self:
+        dear = self.holding * fill_rate / (1 - fill_rate) / 2
+        return self.replace(
+            price=self.price.clip(dear), backorder_cost=self.backorder_cost.clip(dear)
+        )
 
     def policy_families(self) -> Mapping[str, type[Policy]]:
         return {"echelon": Echelon}
@@ -235,6 +247,8 @@ class Network(Model[State, Values]):
             if isinstance(fields[name], str) or np.shape(fields[name]) != (count or None,):
                 raise ValueError(f"{name} must be a list, with a value for each node")
             fields[name] = tuple(fields[name])
+        fields["supplier"] = tuple(None if x == "" else x for x in self.supplier)
+        fields["demand"] = tuple(parse(x) if isinstance(x, str) else x for x in fields["demand"])
         super().__post_init__()
         for name in "holding", "price", "patience", "backorder_cost":
             if np.shape(fields[name]) not in ((), (count,)):

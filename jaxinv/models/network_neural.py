@@ -1,6 +1,6 @@
 """A neural policy for a network, whose size does not grow with the number of shops."""
 
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +18,23 @@ FURTHEST = 6  # periods ahead, up to which a node sees its arrivals one by one
 SPARE_RANGE = 3  # deviations of demand: stock beyond that much to spare is as good as endless
 
 
+class Weights(NamedTuple):
+    """Of a `NeuralEchelon`."""
+
+    of_shops: Layers
+    of_others: Layers
+    offsets: Values  # `[period of the season, node]`: how many `reach`es a level is above `guess`
+
+
 class NeuralEchelon(Policy[Seen, Network]):
     """Echelon base-stock, with each request corrected by a small network.
 
     All shops share one network, and all other nodes another. A node's network sees its own stock,
-    queue and arrivals, and what it and its supplier have to spare. No order is more than the
-    supplier holds.
+    queue and arrivals, and what it and its supplier have to spare. On a season each period has
+    its own levels. No order is more than the supplier holds.
 
     Attributes:
-        layers: the two networks; and for each node, how many `reach`es its level is above `guess`.
+        layers: what is trained.
         guess, reach: a first echelon level, and the deviation of the demand that it covers.
         mean, deviation: of one period's demand at and below each node.
         traits: `[node, trait]`: what tells one node from another, such as the patience.
@@ -34,7 +42,7 @@ class NeuralEchelon(Policy[Seen, Network]):
     """
 
     is_grid: ClassVar[bool] = False
-    layers: tuple[Layers, Layers, Values]
+    layers: Weights
     guess: Values
     reach: Values
     mean: Values
@@ -52,18 +60,27 @@ class NeuralEchelon(Policy[Seen, Network]):
         traits = np.stack([np.log1p(tree.lead_times), network.patience, np.log1p(odds) / 2], 1)
         given = dict(guess=guess, reach=reach, mean=mean, deviation=deviation, traits=traits)
         numbers = {name: np.asarray(x, np.float32) for name, x in given.items()}
-        bare = cls(((), (), np.zeros(len(mean), np.float32)), **numbers, layout=network.layout)
+        offsets = np.zeros((network.season_length(), len(mean)), np.float32)
+        bare = cls(Weights((), (), offsets), **numbers, layout=network.layout)
 
         inputs = jax.eval_shape(lambda: bare._inputs(network.observe(network.init()))).shape[1]
         shops, others = (untrained(x, inputs, hidden, 1) for x in jax.random.split(key))
-        return bare.replace(layers=(shops, others, bare.layers[2]))
+        return bare.replace(layers=Weights(shops, others, offsets))
 
     @property
     def tree(self) -> Tree:
         return tree_of(*self.layout)
 
+    def check_model(self, model: Network) -> None:
+        def shape(tree: Tree) -> list[list[int]]:
+            return [x.tolist() for x in (tree.suppliers, tree.lead_times, tree.shops)]
+
+        if not isinstance(model, Network) or shape(model.tree) != shape(self.tree):
+            raise ValueError("this neural policy was trained on another network")
+
     def _shortfalls(self, state: Seen) -> Array:
-        return self.guess + self.reach * self.layers[2] - state.echelon_position
+        offsets = jnp.asarray(self.layers.offsets)[state.period % len(self.layers.offsets)]
+        return self.guess + self.reach * offsets - state.echelon_position
 
     def _inputs(self, state: Seen) -> Array:
         """`[node, input]`, in deviations of demand."""
@@ -76,19 +93,16 @@ class NeuralEchelon(Policy[Seen, Network]):
 
         ahead = range(1, min(tree.lead_times.max(), FURTHEST))
         due = [tree.due(state.in_transit, k) - self.mean * (tree.lead_times > k) for k in ahead]
-        own = [
-            x / self.deviation for x in (shortfalls - self.mean, stock - self.mean, waiting, *due)
-        ]
-        suppliers = [x[tree.suppliers] * has_supplier for x in (spare, *own[3:4])]
-        return jnp.column_stack([*own, spare, *suppliers, self.traits])
+        now = shortfalls - self.mean, stock - self.mean, waiting
+        own, later = ([x / self.deviation for x in some] for some in (now, due))
+        of_supplier = [x[tree.suppliers] * has_supplier for x in (spare, *later[:1])]
+        return jnp.column_stack([*own, *later, spare, *of_supplier, self.traits])
 
     def relaxed_order(self, state: Seen, kinks: Kinks) -> Array:
         tree = self.tree
-        if (len(state.on_hand), len(state.in_transit)) != (len(self.guess), len(tree.destinations)):
-            raise ValueError("this neural policy was trained on another network")
         inputs, corrections = self._inputs(state), jnp.zeros(len(self.guess), np.float32)
         others = np.setdiff1d(range(len(self.guess)), tree.shops)
-        for layers, nodes in zip(self.layers[:2], (tree.shops, others), strict=True):
+        for layers, nodes in (self.layers.of_shops, tree.shops), (self.layers.of_others, others):
             outputs = jax.vmap(forward, (None, 0))(layers, inputs[nodes])
             corrections = corrections.at[nodes].set(outputs[:, 0])
         return kinks.positive(self._shortfalls(state) + self.deviation * corrections)

@@ -112,7 +112,7 @@ class Perishable(Shop[State, Units]):
         short = unsold / (self.shortage_cost + unsold + 1e-30)
         newsvendor = self.demand.peak_quantile(1 - 1e-4 - short / 4)
         waiting = self.patience ** max(self.lead_time, 1) * self.demand.peak_quantile(1 - 1e-4)
-        return 0, (newsvendor + waiting + 1.9).astype("int32")
+        return 0, (self.room * (newsvendor + waiting + 1.9)).astype("int32")
 
     def state_limits(self) -> tuple[State, State]:
         most = max(self.rare_demand(self.lead_time + 1), int(self.action_limits()[1]))

@@ -27,10 +27,11 @@ class Shop(Model[S, A]):
     price: Number
     holding: Number = 1.0
     backorder_cost: Number = 0.0
+    room: float = static(default=1.0, kw_only=True, repr=False)  # multiplies the limits
 
     def __post_init__(self) -> None:
-        if not isinstance(self.demand, Demand):
-            raise ValueError(f"demand must be a distribution or a season, not {self.demand!r}")
+        if not isinstance(self.demand, Demand) or self.demand.pmf.ndim != 1:
+            raise ValueError(f"demand must be one distribution or season, not {self.demand!r}")
         super().__post_init__()
         for name in self.field_bounds():
             if np.ndim(getattr(self, name)):
@@ -67,12 +68,14 @@ class Shop(Model[S, A]):
 
     def check_searchable(self) -> None:
         if self.surplus_cost == 0:
-            raise ValueError("with no holding cost more stock is never worse: no policy is best")
+            raise ValueError("stock that is left over costs nothing here: no policy is best")
         if self.shortage_cost == 0:
             warnings.warn("a shortage costs nothing, so the best stock is none", RuntimeWarning, 4)
         if not self.search_scales().sees_shortages:
-            message = "stock-outs are too rare to simulate: the level may be low"
-            warnings.warn(message, RuntimeWarning, 4)
+            warnings.warn(customers.TOO_RARE, RuntimeWarning, 4)
+
+    def with_wider_limits(self) -> Self:
+        return self.replace(room=1.5 * self.room)
 
     def priced_for(self, fill_rate: float) -> Self:
         dear = self.surplus_cost * fill_rate / (1 - fill_rate) / 2
@@ -96,4 +99,4 @@ class Shop(Model[S, A]):
 
     def rare_demand(self, periods: int) -> int:
         """The demand of so many periods that is all but never passed, in the busiest season."""
-        return max(self.demand.peak.over(periods).quantile(1 - RARE), 1)
+        return int(self.room * max(self.demand.peak.over(periods).quantile(1 - RARE), 1))

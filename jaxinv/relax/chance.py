@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxinv.core.checks import Values, frozen, is_within
 from jaxinv.core.demand import Demand
 from jaxinv.simulate.noise import GROUPS, Noise
-from jaxinv.simulate.period import Checks, Sampled
+from jaxinv.simulate.period import IMPROBABLE_THINNING, NEGATIVE_THINNING, Checks, Sampled
 from jaxinv.simulate.sites import Site
 
 COINS = 32  # the bits of a word
@@ -120,9 +120,8 @@ class Interpolated(Sampled):
 
     def _thin(self, n: Array, p: Values) -> Array:
         words, p = cast(Array, next(self._calls)[1]), jnp.asarray(p, float)
-        self._checks.note(n < -0.5, "the number given to chance.thin was negative")
-        message = "the probability given to chance.thin must be from 0 to 1"
-        self._checks.note(~is_within((p, 0, 1)), message)
+        self._checks.note(n < -0.5, NEGATIVE_THINNING)
+        self._checks.note(~is_within((p, 0, 1)), IMPROBABLE_THINNING)
         if not jnp.issubdtype(n.dtype, jnp.floating):
             n = jnp.int32(n)
         thin = kept if n.dtype == np.int32 else interpolated

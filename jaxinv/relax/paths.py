@@ -23,7 +23,7 @@ from jaxinv.simulate import noise
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.noise import Noise
 from jaxinv.simulate.outline import Tree, copied
-from jaxinv.simulate.period import ORDER, Checks, Faults, checked_action, laid_out
+from jaxinv.simulate.period import NEGATIVE_ORDER, ORDER, Checks, Faults, checked_action, laid_out
 from jaxinv.simulate.sites import Site
 
 C = TypeVar("C")  # what a period hands to the next
@@ -84,9 +84,7 @@ class Paths(NamedTuple):
 
         def checked(sharp: Array, smooth: Array, low: Array) -> Array:
             slack = 0.5 if low.dtype == np.int32 else 1e-3  # for rounding
-            checks.note(
-                (sharp < -slack) & (low >= 0), f"{ORDER} was negative: orders must be from 0"
-            )
+            checks.note((sharp < -slack) & (low >= 0), NEGATIVE_ORDER.format(ORDER))
             smooth = jnp.where((smooth < 0) & (low >= 0), 0.0, jnp.asarray(smooth, float))
             is_rounded = rounding is not None and low.dtype == np.int32
             return softly_rounded(smooth, cast(Number, rounding)) if is_rounded else smooth

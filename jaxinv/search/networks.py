@@ -13,7 +13,14 @@ from jaxinv.core.checks import Values
 from jaxinv.core.model import Model
 from jaxinv.core.policy import Kinks, Policy
 from jaxinv.core.pytree import Pytree, static
-from jaxinv.simulate.limits import Limits, counts_of_periods, flattened, unflattened
+from jaxinv.simulate.limits import (
+    Limits,
+    check_layout,
+    counts_of_periods,
+    flattened,
+    layout_of,
+    unflattened,
+)
 from jaxinv.simulate.outline import Outline, Tree, copied
 from jaxinv.simulate.tracing import Trace
 
@@ -59,22 +66,21 @@ class Inputs(Pytree):
     Attributes:
         low, high: of all the numbers, end to end.
         counters: the place of each count of periods, and how many sines and cosines stand for it.
+        layout: of what it was made to see.
     """
 
     low: Values
     high: Values
     counters: tuple[tuple[int, int], ...] = static()
+    layout: tuple[str, ...] = static()
 
     @property
     def size(self) -> int:
         return len(self.low) + sum(2 * harmonics - 1 for _, harmonics in self.counters)
 
     def __call__(self, seen: Tree) -> Array:
+        check_layout("network", self.layout, seen)
         numbers = jnp.asarray(flattened(seen, np.float32))
-        if numbers.shape != self.low.shape:
-            raise ValueError(
-                f"this network was made to see {len(self.low)} numbers, not {len(numbers)}"
-            )
         width = self.high - self.low
         scaled = (4 * (numbers - self.low) - 2 * width) / jnp.where(width > 0, width, 1)
         parts, start = [], 0
@@ -93,7 +99,7 @@ class Inputs(Pytree):
         is_counter = np.isin(range(len(mean)), [place for place, _ in self.counters])
         ends = np.where(is_counter, [self.low, self.high], [mean - reach, mean + reach])
         low, high = ends.astype(np.float32)
-        return Inputs(low, high, self.counters)
+        return self.replace(low=low, high=high)
 
 
 class _Network(Policy):
@@ -155,4 +161,4 @@ def inputs_of(model: Model, outline: Outline, limits: Limits) -> Inputs:
     ]
     low, high, places = ends.min(0), ends.max(0), np.flatnonzero(flattened(flags)).tolist()
     counters = [(x, min(int(high[x] - low[x] + 1) // 2, HARMONICS)) for x in places]
-    return Inputs(low, high, tuple(counters))
+    return Inputs(low, high, tuple(counters), layout_of(trace.outputs))

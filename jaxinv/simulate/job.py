@@ -48,6 +48,8 @@ def as_agents(
     check_model(model)
     if not isinstance(given, Policy | Learner):
         raise ValueError(f"a policy must be a jaxinv.Policy or a jaxinv.Learner, not {given!r}")
+    if isinstance(given, Policy):
+        given.check_model(model)
     own = given._own_agent() if isinstance(given, Policy) else None
     agent = own or model.agent_for(given, setting, horizon)
     whole = whole and isinstance(given, Learner)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxinv.core.checks import Values, array_module, as_values, check_range
 from jaxinv.core.model import Model
 from jaxinv.core.pytree import Pytree
-from jaxinv.simulate.outline import MAX_STATE, Outline, Tree, check_alike
+from jaxinv.simulate.outline import MAX_STATE, Outline, Tree, check_alike, named_leaves
 
 
 def flattened(tree: Tree, dtype: type[np.number] = np.int32) -> Array:
@@ -29,6 +29,22 @@ def unflattened(numbers: Values, like: Tree, keeps_type: bool = False) -> Tree:
         parts.append(part if keeps_type else part.astype(leaf.dtype))
         start += leaf.size
     return jax.tree.unflatten(structure, parts)
+
+
+def layout_of(tree: Tree) -> tuple[str, ...]:
+    """The path and the shape of each leaf."""
+    return tuple(
+        f"{path}{list(shape) or ''}" for path, shape in named_leaves(tree, "state").items()
+    )
+
+
+def check_layout(what: str, layout: tuple[str, ...], state: Tree) -> None:
+    """Raise `ValueError` if a policy's numbers would mean something else in this `state`."""
+    if layout != layout_of(state):
+        raise ValueError(
+            f"this {what} was made for another model, with {', '.join(layout)}; "
+            f"not {', '.join(layout_of(state))}"
+        )
 
 
 class Box(Pytree):

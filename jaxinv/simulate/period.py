@@ -41,6 +41,9 @@ OVERFLOW = (
     f"within {MAX_UNITS:,} of 0, and real ones finite"
 )
 ORDER = "the policy's order"
+NEGATIVE_ORDER = "{} was negative: orders must be from 0"
+NEGATIVE_THINNING = "the number given to chance.thin was negative"
+IMPROBABLE_THINNING = "the probability given to chance.thin must be from 0 to 1"
 
 
 def kept(n: Array, blocks: Blocks) -> Array:
@@ -171,13 +174,12 @@ class Sampled(Chance):
         assert isinstance(noise, Blocks)
         name = "the number given to chance.thin"
         n = self._checks.bounded(self._checks.typed(n, jax.ShapeDtypeStruct((), np.int32), name))
-        self._checks.note(n < 0, f"{name} was negative")
+        self._checks.note(n < 0, NEGATIVE_THINNING)
         self.too_long |= jnp.maximum(n, 0).max(initial=0) >> noise.depth
         if site.is_fixed:
             return kept(n, noise)
         p = jnp.broadcast_to(jnp.float32(p), n.shape)
-        message = "the probability given to chance.thin must be from 0 to 1"
-        self._checks.note(~is_within((p, 0, 1)), message)
+        self._checks.note(~is_within((p, 0, 1)), IMPROBABLE_THINNING)
         return kept_by_digits(n, p, noise)
 
     def key(self) -> Array:
@@ -260,7 +262,7 @@ def checked_action(action: Tree, lowest: Tree, rounds: bool, checks: Checks) -> 
             x = jnp.round(x)
         x = checks.bounded(checks.typed(x, low, name))
         if x.dtype != np.bool_:
-            checks.note((x < 0) & (low >= 0), f"{name} was negative: orders must be from 0")
+            checks.note((x < 0) & (low >= 0), NEGATIVE_ORDER.format(name))
         return x
 
     return jax.tree.map_with_path(checked, laid_out(action, lowest), lowest)

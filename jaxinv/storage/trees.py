@@ -19,7 +19,8 @@ from jaxinv.core.demand import Demand
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Pytree
 from jaxinv.exact.table import StateTable
-from jaxinv.models.network_neural import NeuralEchelon
+from jaxinv.models.dual_sourcing import Orders
+from jaxinv.models.network_neural import NeuralEchelon, Weights
 from jaxinv.search.networks import Inputs, NeuralAction, NeuralChoice
 from jaxinv.simulate.limits import Box
 from jaxinv.storage.builtin import NAMES
@@ -35,6 +36,8 @@ OURS: dict[str, Named] = {
         NeuralAction,
         NeuralChoice,
         NeuralEchelon,
+        Weights,
+        Orders,
         Inputs,
         Demand,
         Season,
@@ -64,7 +67,7 @@ def _encoded(value: object, place: str) -> Json:
         return cast(Json, value)
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
         fields = _fields(value._asdict(), place)
-        return {"type": "namedtuple", "name": type(value).__name__, "fields": fields}
+        return {"type": "namedtuple", "name": _name(type(value)), "fields": fields}
     if isinstance(value, tuple | list):
         items = [_encoded(x, f"{place}[{i}]") for i, x in enumerate(value)]
         return {"type": "tuple" if isinstance(value, tuple) else "list", "items": items}

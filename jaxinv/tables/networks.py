@@ -133,6 +133,8 @@ class _Reader:
                 return 0.0
             raise self._error(row, field, "a number is needed")
         is_percent = text.endswith("%") or "%" in self.table.header[self.places[field]]
+        if is_percent and field != "patience":
+            raise self._error(row, field, "only the patience may be a percentage")
         try:
             value = parse_quantity(text.strip("$€£% "), self.mark, np.inf) / 100**is_percent
         except ValueError as error:

@@ -21,6 +21,13 @@ def _check_lead_time(made_for: int, lead_time: int) -> None:
         raise ValueError(f"this policy was made for lead time {made_for}, not {lead_time}")
 
 
+def _check_is_for(model: object, policy: Policy) -> None:
+    if not isinstance(model, System):
+        raise ValueError(
+            f"this {type(policy).__name__} was made for a System, not a {type(model).__name__}"
+        )
+
+
 def net_state(state: State) -> list[Array]:
     """All that matters for the future: net stock after the next arrival, then the later orders."""
     net = state.on_hand - state.backorders
@@ -51,6 +58,9 @@ class Table(Policy):
 
     def order(self, state: State) -> Array:
         return _looked_up(self.orders, (), self.lowest, 1, state)
+
+    def check_model(self, model: object) -> None:
+        _check_is_for(model, self)
 
     def check_lead_time(self, lead_time: int) -> None:
         if not isinstance(self.lead_time, jax.core.Tracer):
@@ -160,6 +170,9 @@ class Neural(Policy):
 
     def order(self, state: State) -> Array:
         return jnp.round(self.relaxed_order(state, Kinks()))
+
+    def check_model(self, model: object) -> None:
+        _check_is_for(model, self)
 
     def check_lead_time(self, lead_time: int) -> None:
         _check_lead_time(len(self.centre) - 1, lead_time)

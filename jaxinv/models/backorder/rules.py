@@ -26,7 +26,7 @@ def _levels(system: System) -> tuple[Array, Array, Array]:
     Where a shortage is cheap beside stock, as it is with patient customers, the least is 0.
     """
     xp, (centre, spread) = array_module(system), system.covered
-    odds = xp.float32((unserved_cost(system) + 1e-9) / (system.holding + 1e-9))
+    odds = xp.float32((unserved_cost(system) + 1e-9) / (system.surplus_cost + 1e-9))
     z = xp.arcsinh(0.25 * xp.log(odds)) * 2.4  # near the normal quantile
     least = xp.where(odds < 0.25, 0, xp.maximum(centre - 3 * spread, 0))
     return least, centre + xp.maximum(z + 1, 3) * spread, xp.maximum(centre + z * spread, 0)

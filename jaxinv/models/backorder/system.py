@@ -24,7 +24,7 @@ from jaxinv.models.backorder import figures
 from jaxinv.models.backorder.prices import PRICE_BOUNDS, unserved_cost
 from jaxinv.models.backorder.state import State, checked_start
 from jaxinv.models.backorder.supplier import LeadTime, Supplier, checked_terms, delivered
-from jaxinv.models.customers import serve
+from jaxinv.models.customers import TOO_RARE, serve
 
 ORDER_COST, LOTS = "an order cost", "packs or a minimum order"
 SEASON, PROCESS, RANDOM_LEAD = "a season", "a demand process", "a random lead time"
@@ -177,7 +177,7 @@ class System(Model[State, Array]):
         self.check_has_a_best()
         self.warn_if_waiting_is_free()
         if not self.sees_shortages:
-            warn("stock is so cheap that stock-outs are too rare to simulate: the level may be low")
+            warn(TOO_RARE)
 
     def search_scales(self) -> SearchScales:
         xp = array_module(self)
@@ -202,8 +202,8 @@ class System(Model[State, Array]):
     def __post_init__(self) -> None:
         if isinstance(given := vars(self)["demand"], Process):
             vars(self)["demand"] = Sampled.of(given)
-        if not isinstance(self.demand, Demand):
-            raise ValueError(f"demand must come from jaxinv.demand, not be {self.demand!r}")
+        if not isinstance(self.demand, Demand) or self.demand.pmf.ndim != 1:
+            raise ValueError(f"demand must be one from jaxinv.demand, not {self.demand!r}")
         vars(self).update(checked_terms(self.lead_time, self.lead_pmf, self.pack, self.min_order))
         for name in self.field_bounds():
             check_shape(f"{name} must be one number: sweep it with jax.vmap", getattr(self, name))
@@ -276,6 +276,11 @@ class System(Model[State, Array]):
         if self.lead_pmf:  # each order is still out, or not, on a coin of its own
             spread = (spread**2 + mean**2 * float(out @ (1 - out))) ** 0.5
         return usual * mean, spread
+
+    @property
+    def surplus_cost(self) -> Number:
+        """Of a unit too many, for a period."""
+        return self.holding
 
     @property
     def economic_order(self) -> Array:

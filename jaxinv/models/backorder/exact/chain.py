@@ -23,7 +23,8 @@ from jaxinv.core.checks import (
 )
 from jaxinv.core.demand import Demand
 from jaxinv.core.grid import Grid
-from jaxinv.core.policy import Policy
+from jaxinv.core.model import Budget
+from jaxinv.core.policy import Policy, ordered
 from jaxinv.exact.chain import difference, settled
 from jaxinv.exact.histories import for_each_row
 from jaxinv.exact.memory import EXACT_MEMORY, check_memory
@@ -59,7 +60,7 @@ class _TooNarrowError(Exception):
 def _decide_batch(policy: Grid[Policy], supplier: Supplier, states: State) -> tuple[Array, Array]:
     rule = policy.first
     orders, overshoots = jax.vmap(
-        lambda x: (whole_order(rule, rule.order(x)), jnp.int32(rule.overshoot(x)))
+        lambda x: (whole_order(rule, ordered(rule, x)), jnp.int32(rule.overshoot(x)))
     )(states)
     return supplier.rounded(orders), overshoots
 
@@ -257,19 +258,12 @@ def _on_chain(
             _check_size(len(net), system, net, memory)
 
 
-def long_run(
-    system: System,
-    policy: Policy,
-    start: State | None,
-    tolerance: float,
-    max_steps: int,
-    memory: int,
-    progress: Progress | None,
-) -> Stationary:
+def long_run(system: System, policy: Policy, start: State | None, budget: Budget) -> Stationary:
     """`stationary` for `System`: settle the chain on net stock, and average over one more season.
 
     Of the unserved, the share `patience` waits and the rest are lost, which gives sales and cost.
     """
+    tolerance, max_steps, memory, progress = budget
 
     def work(chain: _Chain, start: State) -> Stationary:
         distribution, error = _settle(chain, start, tolerance, max_steps, progress)

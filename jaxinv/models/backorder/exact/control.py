@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxinv.core.checks import Progress
+from jaxinv.core.model import Budget
 from jaxinv.exact.control import DAMPING
 from jaxinv.exact.memory import check_memory
 from jaxinv.exact.results import Solution
@@ -147,17 +147,11 @@ def _limits_cost(
     return costs / len(stages), shares / len(stages)
 
 
-def optimum(
-    system: System,
-    tolerance: float,
-    max_sweeps: int,
-    memory: int,
-    progress: Progress | None,
-    horizon: int | None,
-) -> Solution:
+def optimum(system: System, budget: Budget, horizon: int | None) -> Solution:
     """As `solve`: iterate in a box of states, widened until its limits cost next to nothing."""
     if system.demand.mean == 0:
         raise ValueError("there is no demand: the best policy is to order nothing")
+    tolerance, max_sweeps, memory, progress = budget
     system, lead_time = in_float64(system), system.lead_time
     periods = horizon or system.demand.length
     phases = system.demand.phases[:periods]

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxinv.core.checks import Progress
+from jaxinv.core.model import Budget
 from jaxinv.core.policy import Policy
 from jaxinv.exact.results import Solution, Stationary
 from jaxinv.models.backorder.exact.chain import long_run
@@ -16,23 +16,8 @@ class NetStockSolver(NamedTuple):
 
     system: System
 
-    def solve(
-        self,
-        tolerance: float,
-        max_sweeps: int,
-        memory: int,
-        progress: Progress | None,
-        horizon: int | None,
-    ) -> Solution:
-        return optimum(self.system, tolerance, max_sweeps, memory, progress, horizon)
+    def solve(self, budget: Budget, horizon: int | None) -> Solution:
+        return optimum(self.system, budget, horizon)
 
-    def stationary(
-        self,
-        policy: Policy,
-        start: State | None,
-        tolerance: float,
-        max_steps: int,
-        memory: int,
-        progress: Progress | None,
-    ) -> Stationary:
-        return long_run(self.system, policy, start, tolerance, max_steps, memory, progress)
+    def stationary(self, policy: Policy, start: State | None, budget: Budget) -> Stationary:
+        return long_run(self.system, policy, start, budget)
