@@ -201,7 +201,9 @@ def test_with_nothing_to_perish_or_expedite_they_are_the_papers_system():
     assert ji.solve(DualSourcing(*terms, expedite_cost=99)).cost == pytest.approx(best, abs=1e-5)
     alone = Network(["shop"], [None], [1], [terms[0]], 1, 6, 0.7, 0.5)
     assert ji.solve(alone).cost == pytest.approx(best, abs=1e-5)
-    assert ji.solve(Perishable(*terms, shelf_life=8)).cost == pytest.approx(best, abs=1e-3)
+    shops = Perishable(*terms, shelf_life=12), ji.System(*terms)
+    lasting, plain = (ji.stationary(x, ji.BaseStock(4)).cost for x in shops)
+    assert lasting == pytest.approx(plain, abs=1e-3)
 
 
 @pytest.mark.slow

@@ -215,7 +215,7 @@ class Model(Pytree, Generic[S, A]):
         return None
 
     def with_wider_limits(self) -> Self | None:
-        """The same model with more room, which `solve` tries if the limits bind."""
+        """The same model with more room, which the exact methods try if the limits bind."""
         return None
 
     # What a model may add to a search.

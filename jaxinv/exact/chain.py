@@ -1,7 +1,8 @@
 """The long-run averages of a policy, from the stationary distribution of its Markov chain."""
 
 from collections.abc import Callable, Sequence
-from typing import cast
+from functools import partial
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxinv.core.grid import Grid
 from jaxinv.core.model import Budget, Counts, Figures, Model, priced
 from jaxinv.core.policy import Policy
 from jaxinv.exact.histories import for_each_row
-from jaxinv.exact.memory import EXACT_MEMORY
+from jaxinv.exact.memory import EXACT_MEMORY, TooLargeError
 from jaxinv.exact.results import Stationary
 from jaxinv.exact.space import Space, check_whole
 from jaxinv.exact.table import StateTable
@@ -26,6 +27,8 @@ from jaxinv.simulate.outline import Tree, copied
 from jaxinv.simulate.period import Checks, Faults, checked_action
 from jaxinv.simulate.results import COUNT_FIELDS, FIGURE_FIELDS
 
+T = TypeVar("T")
+MOST_WIDENINGS = 4
 LAZINESS = 0.15  # the chance of standing still, so that a periodic chain converges too
 NOTABLE_CUT = 1e-6  # of probability in a period; more gets a warning
 
@@ -65,10 +68,24 @@ def stationary(
     if (solver := system.structured_solver()) is not None:
         result = cast(Stationary, solver.stationary(policy, start, budget))
     else:
-        result = _enumerated(system, policy, start, budget)
+        chain = partial(_enumerated, policy=policy, start=start, budget=budget)
+        result = widened_as_needed(system, chain, lambda x: x.leak > NOTABLE_CUT)
     if not result.converged:
         warn(f"the chain mixes slowly, and has not converged after {max_steps:,} steps")
     warn_of_cut(result.leak)
+    return result
+
+
+def widened_as_needed(model: Model, method: Callable[[Model], T], binds: Callable[[T], bool]) -> T:
+    """Run the `method` again while the limits bind, if the model offers wider ones that fit."""
+    result = method(model)
+    for _ in range(MOST_WIDENINGS):
+        if not binds(result) or (wider := model.with_wider_limits()) is None:
+            break
+        try:
+            model, result = wider, method(wider)
+        except TooLargeError:
+            break
     return result
 
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxinv.core.checks import Progress, check_count, check_range, needs_values, warn
 from jaxinv.core.model import Budget, Model
-from jaxinv.exact.chain import NOTABLE_CUT, settled, warn_of_cut
-from jaxinv.exact.memory import EXACT_MEMORY, TooLargeError
+from jaxinv.exact.chain import NOTABLE_CUT, settled, warn_of_cut, widened_as_needed
+from jaxinv.exact.memory import EXACT_MEMORY
 from jaxinv.exact.results import Solution, warn_unless_converged
 from jaxinv.exact.space import Space, check_whole
 from jaxinv.exact.table import StateTable
@@ -27,7 +27,6 @@ from jaxinv.simulate.limits import Box, Limits, layout_of, unflattened
 DAMPING = 0.1  # the chance of standing still, so that a periodic chain converges too
 ACTION_BYTES = 32  # for each number of each action, with their copies
 NOTABLE_LIMIT = 1e-3  # of periods with the action at a limit; more gets a warning
-MOST_WIDENINGS = 4
 SHARES_TOLERANCE = 1e-7  # on the distribution behind that share, and the share that is cut
 
 
@@ -66,7 +65,9 @@ def solve(
     if (solver := system.structured_solver()) is not None:
         solution = cast(Solution, solver.solve(budget, horizon))
     else:
-        solution = _within_wide_enough_limits(system, budget, horizon)
+        solution = widened_as_needed(
+            system, lambda x: _enumerated(x, budget, horizon), _limits_bind
+        )
         warn_of_cut(solution.cut_probability or 0)
         if (share := solution.at_action_limit or 0) > NOTABLE_LIMIT:
             warn(f"the best action is at one of the action_limits in {share:.2g} of periods")
@@ -74,19 +75,9 @@ def solve(
     return solution
 
 
-def _within_wide_enough_limits(model: Model, budget: Budget, horizon: int | None) -> Solution:
-    """Solve again while the limits bind, as long as the model offers wider ones that fit."""
-    solution = _enumerated(model, budget, horizon)
-    for _ in range(MOST_WIDENINGS):
-        is_cut = (solution.cut_probability or 0) > NOTABLE_CUT
-        binds = is_cut or (solution.at_action_limit or 0) > NOTABLE_LIMIT
-        if not binds or (wider := model.with_wider_limits()) is None:
-            break
-        try:
-            model, solution = wider, _enumerated(wider, budget, horizon)
-        except TooLargeError:
-            break
-    return solution
+def _limits_bind(solution: Solution) -> bool:
+    is_cut = (solution.cut_probability or 0) > NOTABLE_CUT
+    return is_cut or (solution.at_action_limit or 0) > NOTABLE_LIMIT
 
 
 def _backed_up(

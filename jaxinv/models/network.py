@@ -65,7 +65,7 @@ def rationed(asked: Array, stock: Array) -> Array:
     cut = jnp.maximum(-(-excess // np.arange(1, len(asked) + 1, dtype=np.int32)).min(), 0)
     sure = jnp.maximum(asked - cut, 0)
     one_more = jnp.maximum(asked - jnp.maximum(cut - 1, 0), 0) - sure
-    spare = stock - sure.sum() - (jnp.cumsum(one_more) - one_more)
+    spare = stock - sure.sum(dtype=sure.dtype) - (jnp.cumsum(one_more) - one_more)
     return sure + jnp.minimum(jnp.maximum(spare, 0), one_more)
 
 
@@ -75,7 +75,7 @@ def shipments(tree: Tree, state: State | Seen, asked: Values) -> tuple[Array, Ar
     for supplier, nodes in tree.groups:
         if supplier != OUTSIDE:
             sent = sent.at[nodes].set(rationed(asked[nodes], stock[supplier]))
-            stock = stock.at[supplier].add(-sent[nodes].sum())
+            stock = stock.at[supplier].add(-sent[nodes].sum(dtype=sent.dtype))
         if len(at_once := nodes[tree.lead_times[nodes] == 0]):
             stock = stock.at[at_once].add(sent[at_once])
     return sent, stock

@@ -36,7 +36,7 @@ class Tree(NamedTuple):
     def summed_downstream(self, values: Array) -> Array:
         """For each node, its own value plus those of all nodes below it."""
         for supplier, nodes in reversed(self.groups[1:]):
-            values = values.at[supplier].add(values[nodes].sum())
+            values = values.at[supplier].add(values[nodes].sum(dtype=values.dtype))
         return values
 
     def due(self, in_transit: Values, periods: int = 0) -> Array:
@@ -67,11 +67,13 @@ def tree_of(
     for name, given in zip(names, suppliers, strict=True):
         if given not in rows:
             raise ValueError(f"the supplier of {name!r}, {given!r}, is unknown: it has no row")
-    above = np.array([rows[x] for x in suppliers])
+    above = np.array([rows[x] for x in suppliers], np.int32)
 
+    # In int32, since JAX remembers what it made of an int64 array when x64 is switched on.
+    numbers = np.arange(len(names), dtype=np.int32)
     groups, waiting = [], [OUTSIDE]
     for supplier in waiting:  # which grows as it goes
-        if len(nodes := np.flatnonzero(above == supplier)):
+        if len(nodes := numbers[above == supplier]):
             groups.append((supplier, nodes))
             waiting += nodes.tolist()
     if cut_off := sorted(set(range(len(names))) - set(waiting)):
@@ -83,11 +85,11 @@ def tree_of(
     if idle := [x for row, x in enumerate(names) if not (has_demand[row] or row in above)]:
         raise ValueError(f"the shop {idle[0]!r} has no demand, and supplies no other node")
 
-    times, shops = np.array(lead_times), np.flatnonzero(has_demand)
-    depths, serves = times.copy(), np.equal.outer(range(len(names)), shops).astype(np.int32)
+    times, shops = np.array(lead_times), numbers[list(has_demand)]
+    depths, serves = times.copy(), np.equal.outer(numbers, shops).astype(np.int32)
     for supplier, nodes in groups[1:]:
         depths[nodes] += depths[supplier]
     for supplier, nodes in reversed(groups[1:]):
         serves[supplier] += serves[nodes].sum(0)
-    destinations = np.repeat(np.arange(len(names)), times)
+    destinations = np.repeat(numbers, times)
     return Tree(above, times, shops, tuple(groups), destinations, serves, depths)
