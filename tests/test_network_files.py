@@ -48,6 +48,8 @@ def test_files_and_frames_read_alike(tmp_path):
     )
     with pytest.warns(RuntimeWarning, match="left out: 'Manager'"):
         assert read(tmp_path, german, "utf-16") == SAME
+    with pytest.warns(RuntimeWarning, match="totals"):
+        assert read(tmp_path, PLAIN + "Total,,3,2.75,,18,1.7,3\n") == SAME
     numbered = Network.read(frame.assign(node=[1, 2, 3], supplier=[None, 1, 1]))
     assert numbered.supplier == (None, "1", "1")
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxinv.tables.cells import Cells, load_sheets
 from jaxinv.tables.quantities import infer_decimal, is_missing, parse_quantity
 from jaxinv.tables.table import Sheet, key, listing
+from jaxinv.tables.words import TOTAL
 
 D = TypeVar("D")
 HEADERS = {
@@ -57,7 +58,7 @@ class _Reader:
         if len(sheets) != 1:
             raise ValueError(f"it needs one table, with the columns {listing(list(HEADERS))}")
         self.table = table = sheets[0]
-        self.rows, fields = range(len(table.cells)), list(map(_field, table.header))
+        fields = list(map(_field, table.header))
         self.places = {field: fields.index(field) for field in HEADERS if field in fields}
         for field in HEADERS:
             if fields.count(field) > 1:
@@ -79,6 +80,13 @@ class _Reader:
         self.mark = self.mark or by_delimiter or ("." if "," not in "".join(texts) else None)
         unused = [x for x, field in zip(table.header, fields, strict=True) if x and not field]
         self.notes = [f"columns of the network left out: {listing(unused, 5)}"] * bool(unused)
+        self.rows = [row for row in range(len(table.cells)) if not self._is_a_total(row)]
+        self.notes += ["a row of totals is left out"] * (len(self.rows) < len(table.cells))
+
+    def _is_a_total(self, row: int) -> bool:
+        name = self._text(row, "node")
+        supplies = name in self.table.column(self.places["supplier"]).texts
+        return bool(TOTAL.fullmatch(name)) and not supplies and not self._text(row, "demand")
 
     def columns(self, parse_demand: Callable[[str], D]) -> tuple[dict[str, list], list[str]]:
         names = [self._name(row) for row in self.rows]
@@ -90,9 +98,8 @@ class _Reader:
             "demand": demands,
         }
         for field in "lead_time", "holding", *OF_SHOPS:
-            found[field] = [
-                self._number(row, field, x is not None) for row, x in enumerate(demands)
-            ]
+            pairs = zip(self.rows, demands, strict=True)
+            found[field] = [self._number(row, field, x is not None) for row, x in pairs]
         return found, self.notes
 
     def _text(self, row: int, field: str) -> str:
