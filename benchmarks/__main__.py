@@ -21,6 +21,7 @@ BENCHMARKS = {
     "cores": "engine",
     "command_line": "engine",
     "model_grids": "models",
+    "largest_instances": "models",
     "many_shops": "models",
     "idinn": "rivals",
     "dynaplex": "rivals",

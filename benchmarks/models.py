@@ -78,6 +78,23 @@ def many_shops() -> dict:
     return {shops: in_new_process(__name__, "trained_warehouse", shops) for shops in (25, 50, 100)}
 
 
+LARGEST = {
+    "perishable": ji.models.Perishable(GAMMA, 2, 0, 2, shelf_life=5, issue="lifo", waste_cost=13),
+    "dual_sourcing": ji.models.DualSourcing(UNIFORM, 4, 1, 0, 5, 495, expedite_cost=20),
+}
+
+
+def trained_and_solved(name: str) -> dict:
+    training, _ = timed(partial(ji.train_neural, jax.random.key(0), LARGEST[name]))
+    solving, best = timed(partial(ji.solve, LARGEST[name]))
+    return {"training": training, "solving": solving, "states": best.states, "peak_gb": peak_gb()}
+
+
+def largest_instances() -> dict:
+    """Of the reference. Seconds of first calls, with compiling."""
+    return {name: in_new_process(__name__, "trained_and_solved", name) for name in LARGEST}
+
+
 def trained_dual_sourcing() -> dict:
     model = ji.models.DualSourcing(ji.demand.uniform(0, 4), 2, 1, 0, 5, 495, expedite_cost=20)
     seconds, trained = timed(partial(ji.train_neural, jax.random.key(0), model))

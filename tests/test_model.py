@@ -68,7 +68,7 @@ def test_step_by_hand():
         (lambda: system("poisson:1e12"), "mean"),
         (lambda: system("geometric:1e6"), "limit"),
         (lambda: system("binomial:2.5,0.5"), "whole"),
-        (lambda: system("gamma:1,2"), "cannot read"),
+        (lambda: system("weibull:1,2"), "cannot read"),
         (lambda: ji.demand.empirical([]), "empty"),
         (lambda: ji.demand.empirical([1.5]), "whole"),
         (lambda: ji.parse_policy("sq:3"), "cannot read"),
