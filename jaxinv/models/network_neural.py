@@ -15,6 +15,7 @@ from jaxinv.models.tree import OUTSIDE, Tree, tree_of
 from jaxinv.search.networks import Layers, forward, untrained
 
 FURTHEST = 6  # periods ahead, up to which a node sees its arrivals one by one
+MOST_CORRECTION = 4  # deviations of demand
 SPARE_RANGE = 3  # deviations of demand: stock beyond that much to spare is as good as endless
 
 
@@ -105,6 +106,8 @@ class NeuralEchelon(Policy[Seen, Network]):
         for layers, nodes in (self.layers.of_shops, tree.shops), (self.layers.of_others, others):
             outputs = jax.vmap(forward, (None, 0))(layers, inputs[nodes])
             corrections = corrections.at[nodes].set(outputs[:, 0])
+        # Unbounded, a correction could cancel any shortfall: orders would stop, and the gradient.
+        corrections = MOST_CORRECTION * jnp.tanh(corrections / MOST_CORRECTION)
         return kinks.positive(self._shortfalls(state) + self.deviation * corrections)
 
     def order(self, state: Seen) -> Array:
