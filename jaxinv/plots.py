@@ -117,6 +117,10 @@ def _draw_surface(
     marks: Mapping[str, "Policy"],
     path: np.ndarray | None,
 ) -> None:
+    """A curve for one parameter, or a heat map of the first two at the best of any others.
+
+    The marked policies, and the steps of a gradient search, are drawn over it.
+    """
     hidden = list(profits.axes)[2:]
     best = np.fmax.reduce(profits.profit, tuple(range(2, profits.profit.ndim)))
     profits = profits._replace(axes=dict(list(profits.axes.items())[:2]), profit=best)

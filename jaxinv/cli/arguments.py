@@ -70,7 +70,14 @@ def _terms(
     priced: bool = True,
     any_model: bool = False,
 ) -> None:
-    """With `any_model`, a file may take their place: `cli.models` then checks and fills them."""
+    """Add the options that describe a system: demand, lead time, patience, prices and lots.
+
+    Args:
+        command: that takes them.
+        planning: demand then comes from a sales file, and an items file may give the rest.
+        priced: whether a price is needed; if not, a fill rate may take its place.
+        any_model: add the other models' options too. `cli.models` then checks what is required.
+    """
     add = command.add_argument_group("the system").add_argument
     required = not (planning or any_model)
     if not planning:
@@ -176,6 +183,7 @@ def _hosts(command: argparse.ArgumentParser) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
+    """All the commands. Each names its handler as `module:function`, imported only when it runs."""
     style: dict[str, Any] = {
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,

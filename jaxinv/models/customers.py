@@ -11,6 +11,10 @@ from jaxinv.core.model import Counts
 
 MAX_MONEY = 10**15  # per unit: sums of profit then fit float32
 MONEY = 0.0, float(MAX_MONEY)
+BOUNDS: dict[str, tuple[float, float]] = {"lead_time": (0, 1_000), "patience": (0, 1)}
+BOUNDS |= dict.fromkeys(["price", "holding", "backorder_cost"], MONEY)
+RARE = 1e-9  # the probability of a demand that the limits of a state need not allow for
+WIDENING = 1.5  # of limits that bind, each time
 TOO_RARE = "stock is so cheap that stock-outs are too rare to simulate: the level may be low"
 Units: TypeAlias = int | Array  # in a state or an action; a gradient makes them real
 
@@ -72,5 +76,5 @@ def time_scale(patience: Number, no_demand: Number, shortage_odds: Number = 0.0)
 
 
 def normal_quantile(probability: Number) -> Number:
-    """Within about 0.02 from 0.001 to 0.999, and never past 5: Tukey's lambda distribution."""
+    """Within about 0.05 from 0.001 to 0.999, and never past 5: Tukey's lambda distribution."""
     return 4.91 * (probability**0.14 - (1 - probability) ** 0.14)

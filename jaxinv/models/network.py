@@ -19,8 +19,6 @@ from jaxinv.core.rule import Rule
 from jaxinv.models import customers
 from jaxinv.models.tree import OUTSIDE, Tree, tree_of
 
-RARE = 1e-9  # the probability of a demand that the limits of a state need not allow for
-
 
 class State(NamedTuple):
     """At the start of a period."""
@@ -153,12 +151,12 @@ class Network(Model[State, Values]):
     def state_limits(self) -> tuple[State, State]:
         tree = self.tree
         covered = [self.demand[i].peak.over(tree.depths[i] + 1) for i in tree.shops]  # type: ignore[union-attr]
-        rare = np.array([int(self.room * (x.quantile(1 - RARE) + 1)) for x in covered])
+        rare = np.array([int(self.room * (x.quantile(1 - customers.RARE) + 1)) for x in covered])
         most = tree.serves @ rare
         return self.init(), State(most, rare, most[tree.destinations], self.season_length() - 1)
 
     def with_wider_limits(self) -> Self:
-        return self.replace(room=1.5 * self.room)
+        return self.replace(room=customers.WIDENING * self.room)
 
     def period_of(self, state: State) -> Number:
         return state.period
@@ -238,8 +236,7 @@ class Network(Model[State, Values]):
         return [NodeAverages(x, *at_nodes[i], *sold.get(i, ())) for i, x in enumerate(self.node)]
 
     def field_bounds(self) -> dict[str, tuple[float, float]]:
-        prices = dict.fromkeys(["price", "holding", "backorder_cost"], customers.MONEY)
-        return {"lead_time": (0, 1_000), "patience": (0, 1), **prices}
+        return dict(customers.BOUNDS)
 
     def __post_init__(self) -> None:
         fields, count = vars(self), len(self.node)

@@ -12,8 +12,6 @@ from jaxinv.core.model import A, Counts, Figures, Model, S, SearchScales
 from jaxinv.core.pytree import static
 from jaxinv.models import customers
 
-RARE = 1e-9  # the probability of a demand that the limits of a state need not allow for
-
 
 class Shop(Model[S, A]):
     """One item in one shop, with the first six fields of `System`. A subclass adds the supply.
@@ -38,8 +36,7 @@ class Shop(Model[S, A]):
                 raise ValueError(f"{name} must be one number: sweep it with jax.vmap")
 
     def field_bounds(self) -> dict[str, tuple[float, float]]:
-        prices = dict.fromkeys(["price", "holding", "backorder_cost"], customers.MONEY)
-        return {"lead_time": (0, 1_000), "patience": (0, 1), **prices}
+        return dict(customers.BOUNDS)
 
     def prices(self) -> dict[str, Number]:
         return {"sales": self.price, "on_hand": -self.holding, "backorders": -self.backorder_cost}
@@ -75,7 +72,7 @@ class Shop(Model[S, A]):
             warnings.warn(customers.TOO_RARE, RuntimeWarning, 4)
 
     def with_wider_limits(self) -> Self:
-        return self.replace(room=1.5 * self.room)
+        return self.replace(room=customers.WIDENING * self.room)
 
     def priced_for(self, fill_rate: float) -> Self:
         dear = self.surplus_cost * fill_rate / (1 - fill_rate) / 2
@@ -99,4 +96,4 @@ class Shop(Model[S, A]):
 
     def rare_demand(self, periods: int) -> int:
         """The demand of so many periods that is all but never passed, in the busiest season."""
-        return int(self.room * max(self.demand.peak.over(periods).quantile(1 - RARE), 1))
+        return int(self.room * max(self.demand.peak.over(periods).quantile(1 - customers.RARE), 1))

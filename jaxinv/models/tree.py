@@ -60,7 +60,11 @@ def tree_of(
     lead_times: tuple[int, ...],
     has_demand: tuple[bool, ...],
 ) -> Tree:
-    """From a network's columns, or `ValueError` with the node that is at fault."""
+    """From a network's columns, or `ValueError` with the node that is at fault.
+
+    A breadth-first search from the outside supplier puts the nodes in order from the top down. A
+    node that it never reaches lies on a cycle, or below one.
+    """
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"the node {twice[0]!r} has more than one row")
     rows = {None: OUTSIDE} | {name: row for row, name in enumerate(names)}

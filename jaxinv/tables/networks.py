@@ -50,6 +50,11 @@ def read_network(
 
 
 class _Reader:
+    """Finds the one table with nodes and suppliers, the column of each field, and the decimal mark.
+
+    Then it reads cell by cell, so that an error can name the row, the column and the node.
+    """
+
     def __init__(self, source: object, decimal: str | None, encoding: str | None) -> None:
         sheets = [
             _sheet(x) for x in load_sheets(source, encoding, None).values() if len(x.grid) > 1
