@@ -22,8 +22,12 @@ def exact(shop, policy):
 @pytest.mark.parametrize("search", [ji.grid_search, ji.gradient_search])
 @pytest.mark.slow
 def test_searches_follow_a_slow_system(key, search):
-    found = search(key, system(patience=0.999), "sq")
-    assert found.policy == ji.SQ(0, 31) and found.converged
+    """Under `sq:s,31-s` the shelf is seldom stocked, so that a small `s` hardly matters."""
+    shop, best = system(patience=0.999), ji.SQ(0, 31)
+    found = search(key, shop, "sq")
+    assert found.policy.s + found.policy.q == 31 and found.converged
+    noise = ji.compare(key, shop, found.policy, best, periods=64_000, seeds=32).stderr
+    assert exact(shop, found.policy).cost - exact(shop, best).cost <= 3 * noise
     assert abs(found.cost - 0.232) < 4 * found.stderr + 5e-4
 
 
