@@ -1,6 +1,7 @@
 """Training a neural policy, for models that are too large for an exact solver."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 import jax
@@ -13,7 +14,7 @@ from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.relax.form import real_form
 from jaxinv.relax.paths import Paths
-from jaxinv.search.descent import check_temperature
+from jaxinv.search.descent import Descent, check_temperature
 from jaxinv.search.networks import TANH_GAIN, NeuralAction, NeuralChoice, inputs_of, untrained
 from jaxinv.search.objective import delay_of
 from jaxinv.search.scaling import demand_scale
@@ -24,6 +25,7 @@ from jaxinv.simulate.evaluate import run_policies, sample_of
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.limits import Limits, flattened, unflattened
 from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.workers import run_tasks, side_by_side
 
 STARTS, TRIAL = 8, 100  # first weights; and steps after each of which half of them are dropped
 RANKING = 2_000  # periods of each path, on which starts are ranked
@@ -144,23 +146,38 @@ def _trained(
         The policy, the leader's cost at each step, and how many of its steps were not finite.
     """
     network, runs = networks[0], list(map(training.begun, networks))
-    best, most, path = network, -np.inf, []
+    is_ranked, path = len(networks) > 1, []
+    leaders: list[Policy] = []  # after each round
+    profits: list[float] = []  # of those that have been scored
+
+    def advanced(first: int) -> list[tuple[Descent, Array]]:
+        return run_tasks(lambda i, _: training.one_round(network, runs[i], first), len(runs))
+
+    def unscored() -> list[float]:
+        return [profit_of(x, RANKING) for x in leaders[len(profits) :] if is_ranked]
+
     for first in range(0, training.settings.steps, ROUND):
-        moved, costs = zip(*(training.one_round(network, x, first) for x in runs), strict=True)
-        policies = jax.device_get([network.replace(layers=x.parameters) for x in moved])
-        profits = [profit_of(x, RANKING) for x in policies] if len(networks) > 1 else [-np.inf]
-        ranked = np.argsort(profits)[::-1]
-        latest = policies[ranked[0]]
-        if max(profits) >= most:
-            best, most = latest, max(profits)
+        # Once one network is left, no round waits for the score of the last.
+        rounds, scores = side_by_side(partial(advanced, first), unscored)
+        profits += scores
+        policies, ranks = [network.replace(layers=x.parameters) for x, _ in rounds], [0]
+        if len(runs) > 1:
+            scores = [profit_of(x, RANKING) for x in policies]
+            ranks = np.argsort(scores)[::-1].tolist()
+            profits.append(max(scores))
         kept = len(runs) if (first + ROUND) % TRIAL else (len(runs) + 1) // 2
-        runs = [moved[i] for i in ranked[:kept]]
-        path.append(np.asarray(costs[ranked[0]]))
+        runs = [rounds[i][0] for i in ranks[:kept]]
+        leaders.append(policies[ranks[0]])
+        path.append(rounds[ranks[0]][1])
         if progress is not None:
             progress(ROUND)
-    if best is not latest:
-        best = max(latest, best, key=lambda x: profit_of(x, 10 * RANKING))
-    return best, np.concatenate(path), int(runs[0].failures)
+
+    policy = leaders[-1]
+    if profits := profits + unscored():
+        best = leaders[len(profits) - 1 - int(np.argmax(profits[::-1]))]  # the later of equals
+        if best is not policy:
+            policy = max(policy, best, key=lambda x: profit_of(x, 10 * RANKING))
+    return policy, np.concatenate(path), int(runs[0].failures)
 
 
 def _choices(job: Job, model: Model) -> Tree | None:
