@@ -43,7 +43,7 @@ from .models.backorder import System as System
 from .models.backorder import step as step
 from .models.backorder.setting import Observation as Observation
 from .models.backorder.setting import Setting as Setting
-from .models.backorder.setting import Shelf as Shelf
+from .models.backorder.state import Shelf as Shelf
 from .plan.advice import ItemOrder as ItemOrder
 from .plan.backtest import Backtest as Backtest
 from .plan.contest import ItemReplay as ItemReplay

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxinv as ji
 from jaxinv.fit.batch import Sales, fit_all
-from jaxinv.fit.estimate import estimate, lot_for, plausible_models
+from jaxinv.fit.estimate import Prior, estimate, lot_for, plausible_models
 from jaxinv.fit.impute import impute_demand
 from jaxinv.fit.likelihood import as_log, episodes, evidence
 
@@ -113,7 +113,7 @@ def test_plausible_models_stay_near_a_demand_with_two_values():
     log = as_log(jnp.arange(100) % 2 * 5, jnp.zeros(100, bool), jnp.ones(100, bool), True)
     flat = jnp.ones(16) / 16
     fit = jax.jit(
-        lambda: plausible_models(estimate(log, flat / 100, (flat, 0.5), 16, jnp.int32(1), 8))
+        lambda: plausible_models(estimate(log, Prior(flat / 100), (flat, 0.5), 16, jnp.int32(1), 8))
     )
     assert abs(fit()[0] @ np.arange(16) - 2.5).max() < 1.5 * 2.5 / 100**0.5
 

@@ -11,8 +11,6 @@ from reference import system
 
 import jaxinv as ji
 from jaxinv.learn.ucb import tie_breakers
-from jaxinv.search.scoring import SearchResult
-from jaxinv.simulate import Evaluation
 from jaxinv.simulate.job import Job
 
 
@@ -75,7 +73,7 @@ def test_same_choices_as_the_transcription(seed, tuning):
         return np.reshape(np.asarray(tickets), (18, 4))
 
     for epoch, choice in enumerate(algorithm_1(shop, 17, 3, 4, 1, *tuning, lottery), 1):
-        assert (live.memory.epoch.number, live.memory.epoch.s, live.memory.epoch.q) == (
+        assert (live.memory.epoch.number, *live.memory.epoch.parameters) == (
             epoch,
             *choice,
         )
@@ -90,7 +88,7 @@ def test_same_choices_as_the_transcription(seed, tuning):
 def test_a_study_plays_what_the_stepped_learner_plays(key, lead_time, s_max, q_max):
     """At patience 0 the demands alone fix the path."""
     shop, ranges = system("poisson:10", lead_time, 0), dict(s_max=s_max, q_max=q_max)
-    best = SearchResult(ji.SQ(1, 0), Evaluation(*[1.0] * len(Evaluation._fields)), True)
+    best = ji.SearchResult(ji.SQ(1, 0), ji.evaluate(key, shop, ji.SQ(1, 0)), True)
     found = ji.regret_study(key, shop, {"it": ji.UCB()}, periods=50, seeds=1, best=best, **ranges)
 
     state = ji.State.empty(lead_time)._replace(on_hand=s_max + q_max)
@@ -109,5 +107,5 @@ def test_ties_are_broken_at_random():
     for seed in range(20):
         live = ji.LiveLearner(jax.random.key(seed), ji.UCB(1e-4), setting, ji.Shelf(20, [0, 0]))
         live.observe(3)
-        first.add((int(live.memory.epoch.s), int(live.memory.epoch.q)))
+        first.add(tuple(live.memory.epoch.parameters.tolist()))
     assert len(first) > 10

@@ -29,11 +29,15 @@ class Family(NamedTuple):
     @classmethod
     @jax.ensure_compile_time_eval()  # learners ask while they are being traced
     def of(
-        cls, given: "str | type[Policy] | Policy", model: Model, to_descend: bool = False
+        cls,
+        given: "str | type[Policy] | Policy",
+        model: Model,
+        to_descend: bool = False,
+        may_be_wide: bool = False,
     ) -> "Family":
         """From a name that the model knows, a class, or a policy whose other fields are kept.
 
-        Only a family `to_descend` may be too wide for a grid.
+        A family that is too wide for a grid is refused, unless it is `to_descend` or `may_be_wide`.
         """
         named = model.policy_families()
         given = named.get(given, given) if isinstance(given, str) else given
@@ -59,7 +63,7 @@ class Family(NamedTuple):
         least = [_least(bounds.get(x, (0,))[0], ranges[x][0]) for x in names]
         each = np.repeat(least, list(map(math.prod, shapes)))
         family = cls(kind, names, shapes, tuple(each.tolist()), fixed)
-        if family.is_wide and not to_descend:
+        if family.is_wide and not (to_descend or may_be_wide):
             raise ValueError(
                 f"a grid spans 1 to {MOST_PARAMETERS} single numbers, and "
                 f"{kind.__name__}.search_ranges has more, or arrays: use gradient_search"

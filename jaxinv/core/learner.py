@@ -1,9 +1,11 @@
 """What a learner is: a memory, and what it orders from it.
 
 The model says what a learner is told and what it sees. For `System` those are a `Setting`, a
-`Shelf` and an `Observation`.
+`Shelf` and an `Observation`. For other models they are a `ModelSetting`, the model's
+`learner_view`, and a `ModelObservation`.
 """
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 from jax import Array, lax
@@ -21,8 +23,8 @@ Observed: TypeAlias = Any  # after each period
 class Learner(Pytree, Generic[M]):
     """Three pure functions. Subclass it, and list its tuning as fields.
 
-    Its memory is any pytree of arrays whose shapes and types never change. In `evaluate`,
-    `compare` and `rollout` its numeric fields broadcast to a grid, as a policy's do.
+    Its memory is any pytree of arrays whose shapes and types never change. Its numeric fields
+    broadcast to a grid, as a policy's do, unless it sets `is_grid = False`.
     """
 
     is_grid: ClassVar[bool] = True
@@ -38,6 +40,13 @@ class Learner(Pytree, Generic[M]):
     def update(self, setting: Told, memory: M, observation: Observed) -> M:
         """The memory after a period."""
         raise NotImplementedError
+
+    def record(self, setting: Told, memory: M) -> Mapping[str, Number]:
+        """Numbers or arrays, by name, that `regret_study(..., record=True)` keeps over time.
+
+        To have the policy in play drawn against the best, name its parameters as its fields are.
+        """
+        return {}
 
 
 class EpochLearner(Learner[M]):

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar, cast
 
 import chex
 import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.core.agent import Agent, PolicyAgent
+from jaxinv.core.agent import Agent, LearnerAgent, PolicyAgent
 from jaxinv.core.chance import Chance
 from jaxinv.core.changing import Recorded
 from jaxinv.core.checks import Flag, Number, Progress, Values, array_module, as_values
@@ -17,6 +17,9 @@ from jaxinv.core.demand import Demand
 from jaxinv.core.learner import Learner
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Pytree, unchecked
+
+if TYPE_CHECKING:
+    from jaxinv.core.setting import LearnerSetting
 
 S = TypeVar("S")  # a state
 A = TypeVar("A")  # an action
@@ -198,15 +201,35 @@ class Model(Pytree, Generic[S, A]):
         recorded = Recorded.of(getattr(self, names[0]), demands)
         return unchecked(type(self), vars(self) | {names[0]: recorded})
 
-    def agent_for(self, given: Policy | Learner, setting: Pytree | None, horizon: int) -> Agent:
-        """A policy or a learner as the simulator runs it, for so many periods."""
+    def agent_for(self, given: Policy | Learner, setting: "LearnerSetting | None" = None) -> Agent:
+        """A policy, or a learner with its setting, as the simulator runs it."""
         if isinstance(given, Learner):
-            raise ValueError(f"{type(self).__name__} does not say what a learner may see of it")
+            return LearnerAgent(given, cast("LearnerSetting", setting))
         return PolicyAgent(given.in_whole_units())
 
     def single(self) -> Self:
         """The same model, in a form that shares compiled code with others of its class."""
         return self
+
+    # What a model may add for learners.
+
+    def learner_view(self, state: S) -> object:
+        """What a learner sees before it acts; by default, what `observe` shows a policy.
+
+        A model with something that a shop could not know, such as a queue, hides it here. A
+        learner runs the policies of its family on this view, so it should suit them.
+        """
+        return self.observe(state)
+
+    def learner_counts(self, counts: Counts) -> Counts:
+        """What a learner is told of a period's `counts`; by default, those that have a price."""
+        return {name: counts[name] for name in self.prices()}
+
+    def learner_setting(
+        self, family: str | type[Policy] | None, options: Mapping[str, object]
+    ) -> "LearnerSetting | None":
+        """What a learner is told beforehand; by default, the prices and the family's ranges."""
+        return None
 
     # What a model may add to the exact methods.
 

@@ -55,8 +55,9 @@ class Policy(Pytree, Generic[V, M]):
         def age(name: str) -> int:
             return next(i for i, base in enumerate(cls.__mro__) if name in vars(base))
 
-        if min(age("order"), age("relaxed_order")) < age("supply_limits"):
-            cls.supply_limits = Policy.supply_limits  # type: ignore[method-assign]
+        for name in "supply_limits", "highest_position":
+            if min(age("order"), age("relaxed_order")) < age(name):
+                setattr(cls, name, getattr(Policy, name))
         cls._order_is_newer = age("order") < age("relaxed_order")
         if age("relaxed_order") < age("order") and cls.order.__module__ == __name__:
             cls.order = _by_formula(cls.relaxed_order)  # type: ignore[method-assign,assignment]
@@ -88,6 +89,13 @@ class Policy(Pytree, Generic[V, M]):
     def overshoot(self, state: V) -> Array:
         """How far the inventory position is above the policy's level; 0 if it has none."""
         return jnp.int32(0)
+
+    def highest_position(self) -> Number | None:
+        """The most stock, on hand and on order, that it orders up to; None if that is not known.
+
+        With it, `UCB` follows the paper in crediting policies with rewards.
+        """
+        return None
 
     def supply_limits(self, lead_time: int) -> tuple[Number, Number] | None:
         """Orders per period when stock piles up, and when the shelf stays empty, if known.

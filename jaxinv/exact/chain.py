@@ -21,9 +21,9 @@ from jaxinv.exact.space import Space, check_whole
 from jaxinv.exact.table import StateTable
 from jaxinv.exact.transition import Decisions
 from jaxinv.simulate import tuning
-from jaxinv.simulate.job import Job, check_model, one_policy
+from jaxinv.simulate.job import Job, one_policy
 from jaxinv.simulate.limits import flattened, unflattened
-from jaxinv.simulate.outline import Tree, copied
+from jaxinv.simulate.outline import Tree, check_model, copied
 from jaxinv.simulate.period import Checks, Faults, checked_action
 from jaxinv.simulate.results import COUNT_FIELDS, FIGURE_FIELDS
 

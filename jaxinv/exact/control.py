@@ -21,8 +21,8 @@ from jaxinv.exact.results import Solution, warn_unless_converged
 from jaxinv.exact.space import Space, check_whole
 from jaxinv.exact.table import StateTable
 from jaxinv.exact.transition import Decisions, Transition
-from jaxinv.simulate.job import check_model
 from jaxinv.simulate.limits import Box, Limits, layout_of, unflattened
+from jaxinv.simulate.outline import check_model
 
 DAMPING = 0.1  # the chance of standing still, so that a periodic chain converges too
 ACTION_BYTES = 32  # for each number of each action, with their copies

@@ -70,5 +70,7 @@ class LookingUp(Agent[Tree]):
     def act(self, memory: Memory, seen: Tree) -> Tree:
         return self.table.order(seen, memory)  # type: ignore[arg-type]
 
-    def update(self, memory: Memory, state: Tree, counts: Counts) -> Memory:
+    def update(
+        self, memory: Memory, model: Model, state: Tree, action: Tree, counts: Counts
+    ) -> Memory:
         return jax.tree.map(lambda period: period + 1, memory)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxinv.core.checks import MAX_DEMAND, Progress, Values
 from jaxinv.core.demand import Demand
 from jaxinv.core.display import Frame, briefly, frame
-from jaxinv.fit.estimate import Estimate, estimate, lot_for, patience_interval
+from jaxinv.fit.estimate import Estimate, Prior, estimate, lot_for, patience_interval
 from jaxinv.fit.likelihood import as_log
 from jaxinv.fit.shape import curve, features, moments, shrunk
 from jaxinv.simulate import tuning
@@ -76,7 +76,7 @@ def _fit_censored(row: tuple[Array, ...], units: int, size: int) -> tuple[Estima
     seen = jnp.zeros(units, jnp.float32).at[sales].add(jnp.float32(log.usable), mode="clip")
     mean, variance = moments(seen + 1e-12)
     guess = curve(units, mean + 0.1, 1.5 * variance + mean + 0.1)
-    fitted = estimate(log, 0.02 * guess, (guess, 0.5), size, lot_for(log, size) * stretch, 60)
+    fitted = estimate(log, Prior(0.02 * guess), (guess, 0.5), size, lot_for(log, size) * stretch, 60)
     slope = features(fitted.pmf) @ (fitted.pmf * jnp.arange(units, dtype=jnp.float32))
     stderr = jnp.sqrt(slope @ fitted.covariance[:2, :2] @ slope)
     return fitted, stderr, patience_interval(log, fitted, size)

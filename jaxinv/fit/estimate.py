@@ -13,13 +13,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.checks import Number
-from jaxinv.fit.likelihood import FEW_CELLS, Episodes, Evidence, Log, episodes, evidence, in_lots
+from jaxinv.fit.likelihood import Episodes, Evidence, Log, episodes, evidence, in_lots
 from jaxinv.fit.shape import dot, features, products, shrunk, solve_small, tilted
 from jaxinv.simulate import tuning
 
 FLOOR = 1e-12  # no demand is quite impossible
-PATIENCE_PRIOR = 3.0  # the precision of a faint pull toward 1/2, for data that say nothing
+FAINT = 3.0  # the precision of a pull of the patience toward 1/2, for data that say nothing
+DAMPING = 0.05  # of a Newton step: the share of full information that is added to its curvature
 Z_95 = 1.959964
+
+
+class Prior(NamedTuple):
+    """What settles whatever the data leave open."""
+
+    counts: Array  # made-up demands, on the support that the result is to have
+    precision: Number = FAINT  # of a normal prior on the patience, around 1/2
 
 
 class Estimate(NamedTuple):
@@ -43,13 +51,13 @@ def lot_for(log: Log, size: int) -> Array:
 
 def _to_lots(weights: Array, size: int, lot: Array) -> Array:
     cells = in_lots(jnp.arange(len(weights), dtype=jnp.int32), lot)
-    return jnp.zeros(size, jnp.float32).at[cells].add(weights, mode="drop")
+    return tuning.added_at(jnp.zeros(size, jnp.float32), cells, weights)
 
 
-def _to_units(pmf: Array, log: Log, units: int, lot: Array) -> Array:
+def _to_units(pmf: Array, log: Log, lot: Array, units: int) -> Array:
     """Share each lot's mass among its units, as the plain draws fell."""
     plain = jnp.float32(log.usable & log.fresh & ~log.sold_out)
-    shares = jnp.full(units, 1 / jnp.float32(lot)).at[log.sales].add(plain, mode="drop")
+    shares = tuning.added_at(jnp.full(units, 1 / jnp.float32(lot)), log.sales, plain)
     per_share = pmf / jnp.maximum(_to_lots(shares, len(pmf), lot), FLOOR)
     cells = in_lots(jnp.arange(units, dtype=jnp.int32), lot)
     spread = shares * per_share.at[cells].get(mode="fill", fill_value=0)
@@ -62,11 +70,11 @@ def _complete_information(pmf: Array, periods: Array) -> Array:
     return periods * (products(directions, pmf) + 0.01 * np.eye(2, dtype=np.float32))
 
 
-def _curvature(found: Evidence, complete: Array, damping: float) -> Array:
+def _curvature(found: Evidence, complete: Array, damping: Number, precision: Number) -> Array:
     """The information, kept from vanishing by a share of what full sight would give."""
     share = damping + 1 / found.counts.sum().clip(1)
     return found.information + jax.scipy.linalg.block_diag(
-        share * complete, jnp.float32(PATIENCE_PRIOR)
+        share * complete, jnp.float32(precision)
     )
 
 
@@ -81,17 +89,18 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def _improve(data: Episodes, prior: Array, last: _Iterate) -> _Iterate:
+def _improve(data: Episodes, prior: Prior, last: _Iterate) -> _Iterate:
     found = evidence(data, last.pmf, last.patience)
-    return tuning.native_if(len(prior) <= FEW_CELLS, _step, found, data.plain, prior, last)
+    return tuning.natively(_step, found, data.plain, prior, last)
 
 
-def _step(found: Evidence, plain: Array, prior: Array, last: _Iterate) -> _Iterate:
+def _step(found: Evidence, plain: Array, prior: Prior, last: _Iterate) -> _Iterate:
     pmf, patience = last.pmf, last.patience
-    counts, directions = found.counts + prior, features(pmf)
+    counts, directions = found.counts + prior.counts, features(pmf)
     complete = _complete_information(pmf, counts.sum())
-    score = found.score + jnp.append(dot(directions, prior), PATIENCE_PRIOR * (0.5 - patience))
-    curvature = _curvature(found, complete, 0.05)
+    score = found.score + jnp.append(dot(directions, prior.counts), prior.precision * (0.5 - patience))
+    damping = DAMPING + prior.counts.sum() / counts.sum()  # the prior's demands are seen in full
+    curvature = _curvature(found, complete, damping, prior.precision)
 
     # If the patience meets a bound, the tilts must make do with the shorter move.
     shift = jnp.clip(solve_small(curvature, score)[2], -0.2, 0.2)
@@ -113,7 +122,7 @@ def _step(found: Evidence, plain: Array, prior: Array, last: _Iterate) -> _Itera
         patience=patience + gain * shift,
         move=move,
         gain=gain,
-        covariance=solve_small(_curvature(found, complete, 0), jnp.eye(3, dtype=jnp.float32)),
+        covariance=solve_small(_curvature(found, complete, 0, prior.precision), jnp.eye(3, dtype=jnp.float32)),
         overflow=found.overflow,
         change=counts.sum() * ((after**0.5 - pmf**0.5) ** 2).sum()
         + gain * shift**2 * curvature[2, 2],
@@ -122,30 +131,26 @@ def _step(found: Evidence, plain: Array, prior: Array, last: _Iterate) -> _Itera
 
 
 def estimate(
-    log: Log, prior: Array, start: tuple[Array, Number], size: int, lot: Array, most_steps: Number
+    log: Log, prior: Prior, start: tuple[Array, Number], size: int, lot: Array, most_steps: Number
 ) -> Estimate:
     """Fit a log, starting from a pmf and a patience.
 
-    `prior` holds made-up counts, a period's worth or less, which settle what the data leave open.
-    It and the starting pmf are in units, on the support that the result is to have.
+    The prior and the starting pmf are in units.
     """
-    first = _to_lots(start[0], size, lot) + FLOOR
+
+    def in_cells(log: Log, lot: Array, prior: Array, pmf: Array) -> tuple[Episodes, Array, Array]:
+        first = _to_lots(pmf, size, lot) + FLOOR
+        return episodes(log, size, lot), _to_lots(prior, size, lot), first / first.sum()
+
+    data, prior_cells, first = tuning.natively(in_cells, log, lot, prior.counts, start[0])
     no_move, one = jnp.zeros(3, jnp.float32), jnp.float32(1)
+    patience, covariance = jnp.float32(start[1]), jnp.diag(no_move)
     last = lax.while_loop(
         lambda now: (now.steps < most_steps) & (now.change > 2e-3),
-        partial(_improve, episodes(log, size, lot), _to_lots(prior, size, lot)),
-        _Iterate(
-            first / first.sum(),
-            jnp.float32(start[1]),
-            no_move,
-            one,
-            jnp.diag(no_move),
-            one,
-            one,
-            jnp.int32(0),
-        ),
+        partial(_improve, data, prior._replace(counts=prior_cells)),
+        _Iterate(first, patience, no_move, one, covariance, one, one, jnp.int32(0)),
     )
-    pmf = _to_units(last.pmf, log, len(prior), lot)
+    pmf = tuning.natively(partial(_to_units, units=len(prior.counts)), last.pmf, log, lot)
     return Estimate(pmf, last.patience, last.covariance, lot, last.overflow, last.change < 0.05)
 
 
@@ -163,7 +168,7 @@ def patience_interval(log: Log, fitted: Estimate, size: int) -> Array:
         tilts = fitted.covariance[:2, 2] / variance * (patience - fitted.patience)
         moved = tilted(pmf, features(pmf), tilts)
         found = evidence(data, moved, jnp.clip(patience, 1e-3, 1 - 1e-3))
-        curvature = _curvature(found, _complete_information(moved, found.counts.sum()), 0)
+        curvature = _curvature(found, _complete_information(moved, found.counts.sum()), 0, FAINT)
         return (
             found.log_likelihood
             + found.score[:2] @ solve_small(curvature[:2, :2], found.score[:2]) / 2
@@ -179,7 +184,7 @@ def patience_interval(log: Log, fitted: Estimate, size: int) -> Array:
 
 def plausible_models(fitted: Estimate) -> tuple[Array, Array]:
     """Six pmfs and patiences: one standard error each way, in three independent directions."""
-    return tuning.native_if(len(fitted.pmf) <= 2 * FEW_CELLS, _plausible_models, fitted)
+    return tuning.natively(_plausible_models, fitted)
 
 
 def _plausible_models(fitted: Estimate) -> tuple[Array, Array]:

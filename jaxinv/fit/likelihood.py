@@ -8,21 +8,19 @@ with stock left are plain draws of demand, and need no filter.
 Quantities are counted in lots, an odd number of units each, so that `size` cells hold them.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import xlogy
+from scipy.special import comb
 
 from jaxinv.core.checks import Values, array_module
-from jaxinv.fit.shape import features
+from jaxinv.fit.shape import dot, features, products
 from jaxinv.simulate import tuning
 from jaxinv.simulate.tuning import at
 
-BLOCK = 32  # periods
-FEW_CELLS = 128  # up to which the filter's work suits a native routine
 
 
 class Log(NamedTuple):
@@ -64,12 +62,12 @@ class Episodes(NamedTuple):
 def episodes(log: Log, size: int, lot: Array) -> Episodes:
     is_plain = log.usable & log.fresh & ~log.sold_out
     lots = in_lots(log.sales, lot)
-    plain = jnp.zeros(size, jnp.float32).at[lots].add(jnp.float32(is_plain), mode="clip")
+    plain = tuning.added_at(jnp.zeros(size, np.float32), jnp.minimum(lots, size - 1), jnp.float32(is_plain))
     edge = jnp.float32(lots * lot + lot // 2 + 1 - log.sales) / jnp.float32(lot)
     kept = log.usable & ~is_plain
     place, episode = jnp.cumsum(jnp.stack([kept, kept & log.fresh]), 1, dtype=jnp.int32) - 1
     times = jnp.arange(len(kept), dtype=jnp.int32)
-    packed = jnp.zeros_like(times).at[jnp.where(kept, place, len(kept))].set(times, mode="drop")
+    packed = tuning.added_at(jnp.zeros_like(times), jnp.where(kept, place, len(kept)), times)
     columns = (jnp.asarray(x)[packed] for x in (lots, edge, log.sold_out, log.fresh, episode))
     return Episodes(plain, place[-1] + 1, *columns, lot)  # type: ignore[call-arg]
 
@@ -90,13 +88,14 @@ class Evidence(NamedTuple):
 def _staying(size: int, patience: Array, lot: Array) -> tuple[Array, Array]:
     """`[unserved, stayers]`, and its derivative in the patience."""
     cells = jnp.arange(size, dtype=jnp.float32)
-
-    def one_more(row: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        change = jnp.concatenate([jnp.zeros(1, jnp.float32), row[:-1]]) - row
-        return row + patience * change, (row, change)
-
-    binomial, changes = lax.scan(one_more, jnp.float32(cells == 0), length=size)[1]
-    slope = cells[:, None] * jnp.roll(changes, 1, 0)
+    unserved, stayers = np.indices((size, size), np.float32)
+    leavers = np.maximum(unserved - stayers, 0)
+    with np.errstate(divide="ignore"):
+        log_ways = np.float32(np.log(comb(unserved.astype(float), stayers)))
+    binomial = jnp.exp(log_ways + xlogy(stayers, patience) + xlogy(leavers, 1 - patience))
+    # The derivative of Binomial(n) at k is n times that of n - 1 at k - 1, less that at k.
+    fewer = jnp.pad(binomial[:-1], [(1, 0), (1, 0)])
+    slope = cells[:, None] * (fewer[:, :-1] - fewer[:, 1:])
     # A lot of customers varies less than one customer does: mix in the mean, to match.
     mean = patience * cells[:, None]
     offset = cells[None] - mean
@@ -115,7 +114,7 @@ def _smoothed(data: Episodes, moves: Array) -> tuple[Array, Array, Array]:
     For each period: the chances of those unserved, given the past; and for each total, a number
     in proportion to the chance of the rest of the episode. Then the log-likelihood.
     """
-    size, room = len(moves), len(data.sales) + -len(data.sales) % BLOCK
+    size, room = len(moves), len(data.sales) + -len(data.sales) % tuning.ROWS
     cells, totals = jnp.arange(size, dtype=jnp.int32), jnp.arange(2 * size, dtype=jnp.int32)
 
     def seen(t: Array) -> Array:
@@ -146,44 +145,84 @@ def _smoothed(data: Episodes, moves: Array) -> tuple[Array, Array, Array]:
         futures = lax.dynamic_update_index_in_dim(futures, fits, t, 0)
         return jnp.where(at(data.fresh, t), 1, before / before.max()), futures
 
-    def over_periods(step: Callable[..., tuple[Array, ...]], *start: Array) -> tuple[Array, ...]:
-        return lax.fori_loop(jnp.int32(0), data.length, step, start)
+    def both_ways(t: Array, carry: tuple[tuple, tuple]) -> tuple[tuple, tuple]:
+        return forward(t, carry[0]), backward(t, carry[1])
 
     ones, blank = jnp.ones(size, jnp.float32), jnp.zeros((room, size), jnp.float32)
-    _, pasts, log_likelihood = over_periods(forward, ones, blank, jnp.float32(0))
-    return pasts, over_periods(backward, ones, jnp.tile(blank, (1, 2)))[1], log_likelihood
+    start = (ones, blank, jnp.float32(0)), (ones, jnp.tile(blank, (1, 2)))
+    (_, pasts, log_likelihood), (_, futures) = lax.fori_loop(
+        jnp.int32(0), data.length, both_ways, start
+    )
+    return pasts, futures, log_likelihood
+
+
+def _matrices(pmf: Array, patience: Array, lot: Array) -> tuple[Array, Array, Array]:
+    """The two steps of a period, and what their scores need.
+
+    Returns:
+        The pmf's `features`. Then `[unserved, stayers]`, beside its derivative in the patience.
+        Last `[queue + demand, queue]`, which is `pmf[demand]`, beside that times each feature.
+    """
+    size, directions = len(pmf), features(pmf)
+    weighted = jnp.vstack([pmf, pmf[None] * directions])
+    demands = np.subtract.outer(np.arange(2 * size), np.arange(size))
+    demands = np.where((demands >= 0) & (demands < size), demands, size).astype(np.int32)
+    adding = [x.at[demands].get(mode="promise_in_bounds") for x in jnp.pad(weighted, [(0, 0), (0, 1)])]
+    return directions, jnp.hstack(_staying(size, patience, lot)), jnp.hstack(adding)
+
+
+class _Expected(NamedTuple):
+    """Sums over the filtered periods."""
+
+    pairs: Array  # `[queue, queue + demand]`: expected counts, over the demand's probability
+    scores: Array  # of each episode
+    overflow: Array
+
+
+def _with_scores(
+    so_far: _Expected, past: Array, owner: Array, queues: Array, onward: Array, longest: Array
+) -> tuple[_Expected, Array]:
+    """Add some periods' scores; and give their queues' probabilities, over that of the episode."""
+    (queue, queue_slope), (plain, *tilted) = jnp.split(queues, 2, 1), jnp.split(onward, 3, 1)
+    chance = dot(queue, plain)[:, None] + 1e-30
+    scores = jnp.stack([*(dot(queue, x) for x in tilted), dot(queue_slope, plain)], 1) / chance
+    overflow = (past[:, -1] * dot(plain, longest) / chance[:, 0]).sum()
+    scores = tuning.added_at(so_far.scores, owner, scores)
+    return _Expected(so_far.pairs, scores, so_far.overflow + overflow), queue / chance
 
 
 def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
-    size, directions = len(pmf), features(pmf)
-    natively = partial(tuning.native_if, size <= FEW_CELLS)
-    staying, staying_slope = natively(partial(_staying, size), patience, data.lot)
-    # adding[queue, queue + demand] = pmf[demand], and the same weighted by each direction:
-    # rows that are read back one cell too short slide to the right.
-    padded = jnp.pad(jnp.vstack([pmf, pmf[None] * directions]), ((0, 0), (0, size + 1)))
-    adding = jnp.tile(padded, (1, size))[:, : 2 * size**2].reshape(3, size, 2 * size)
-    moves = jnp.hstack([*(staying @ x for x in adding), staying_slope @ adding[0]])
-    pasts, futures, log_likelihood = natively(_smoothed, data, moves[:, : 2 * size])
+    """The likelihood of the episodes at a pmf, in lots, and a patience; with its derivatives."""
+    size = len(pmf)
+    directions, thinning, adding = tuning.natively(_matrices, pmf, patience, data.lot)
+    staying = thinning[:, :size]
+    pasts, futures, log_likelihood = tuning.natively(_smoothed, data, staying @ adding[:, :size].T)
     episode = jnp.pad(data.episode, (0, len(pasts) - len(data.episode)))
 
-    def add_block(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add_block(block: list[Array], so_far: _Expected) -> _Expected:
         """All else is a product of the two passes, and takes many periods at once."""
-        past, future, owner = (
-            at(x.reshape(-1, BLOCK, *x.shape[1:]), i) for x in (pasts, futures, episode)
-        )
-        weights = jnp.einsum("tkc,tc->tk", (past @ moves).reshape(BLOCK, 4, -1), future)
-        chance = weights[:, :1] + 1e-30
-        return sums[0] + (past / chance).T @ future, sums[1].at[owner].add(weights[:, 1:] / chance)
+        past, future, owner = block
+        given = past, owner, past @ thinning, future @ adding, staying[-1]
+        so_far, queue = tuning.natively(_with_scores, so_far, *given)
+        return so_far._replace(pairs=so_far.pairs + queue.T @ future)
 
-    nothing = jnp.zeros((size, 2 * size), jnp.float32), jnp.zeros((len(pasts), 3), jnp.float32)
-    pairs, scores = lax.fori_loop(jnp.int32(0), -(-data.length // BLOCK), add_block, nothing)
-    # From [queue, queue + demand] to [queue, demand], by the same slide.
-    by_demand = jnp.pad((staying.T @ pairs).ravel(), (0, size)).reshape(size, -1)[:, :size]
-    plain = jnp.pad(directions, ((0, 1), (0, 0)))
+    nothing = _Expected(*(jnp.zeros(x, np.float32) for x in [(size, 2 * size), (len(pasts), 3), ()]))
+    found = tuning.over_rows(data.length, add_block, [pasts, futures, episode], nothing)
+    filtered = log_likelihood, found.scores.sum(0), found.scores.T @ found.scores
+    return tuning.natively(_with_plain_draws, data.plain, pmf, directions, filtered, found)
+
+
+def _with_plain_draws(
+    plain: Array, pmf: Array, directions: Array, filtered: tuple[Array, ...], found: _Expected
+) -> Evidence:
+    size, (log_likelihood, score, information) = len(pmf), filtered
+    # From [queue, queue + demand] to [queue, demand]: rows read one cell too long slide left.
+    by_demand = jnp.pad(found.pairs.ravel(), (0, size)).reshape(size, -1)[:, :size]
+    directions = jnp.pad(directions, ((0, 1), (0, 0)))
     return Evidence(
-        log_likelihood=log_likelihood + data.plain @ jnp.log(pmf),
-        counts=data.plain + pmf * by_demand.sum(0),
-        score=plain @ data.plain + scores.sum(0),
-        information=(plain * data.plain[None]) @ plain.T + scores.T @ scores,
-        overflow=pairs[-1] @ moves[-1, : 2 * size],
+        log_likelihood=log_likelihood + dot(plain, jnp.log(pmf)),
+        counts=plain + pmf * (jnp.ones(size, np.float32) @ by_demand),
+        score=score + dot(directions, plain),
+        information=information + products(directions, plain),
+        overflow=found.overflow,
     )

@@ -46,7 +46,7 @@ def features(pmf: Array) -> Array:
 
 def tilted(weights: Array, directions: Array, amounts: Array, most: float = 2.0) -> Array:
     """Reweigh by `exp(amounts @ directions)`, within `exp(most)`, lest a far tail become a peak."""
-    moved = weights * jnp.exp(jnp.clip(dot(directions.T, amounts), -most, most))
+    moved = weights * jnp.exp(jnp.clip(amounts[0] * directions[0] + amounts[1] * directions[1], -most, most))
     return moved * (weights.sum() / moved.sum())
 
 
@@ -55,7 +55,8 @@ def solve_small(matrix: Array, right: Array) -> Array:
     rows = jnp.column_stack([matrix, right])
     for i in range(len(matrix)):
         pivot = rows[i] / rows[i, i]
-        rows = (rows - jnp.outer(rows[:, i], pivot)).at[i].set(pivot)
+        is_its_row = np.arange(len(rows))[:, None] == i
+        rows = jnp.where(is_its_row, pivot[None], rows - jnp.outer(rows[:, i], pivot))
     return rows[:, len(matrix) :].reshape(right.shape)
 
 

@@ -1,11 +1,16 @@
 """Online learning: learners that see only their own shelf and sales, and studies of them."""
 
 from jaxinv.core.learner import EpochLearner, Learner
+from jaxinv.core.setting import LearnerSetting, ModelObservation, ModelSetting
 from jaxinv.learn.live import LiveLearner
-from jaxinv.learn.modelled import GradientLearner, GridUCB
-from jaxinv.learn.study import Regret, Study, regret_study
+from jaxinv.learn.gradient import GradientLearner
+from jaxinv.learn.grid_ucb import GridUCB
+from jaxinv.learn.results import PathRegret, Regret, Study
+from jaxinv.learn.study import regret_study
 from jaxinv.learn.ucb import UCB
-from jaxinv.models.backorder.setting import Observation, Setting, Shelf, setting_for
+from jaxinv.models.backorder.setting import Observation, Setting
+from jaxinv.models.backorder.state import Shelf
+from jaxinv.simulate.settings import setting_for
 
 __all__ = [
     "UCB",
@@ -13,8 +18,12 @@ __all__ = [
     "GradientLearner",
     "GridUCB",
     "Learner",
+    "LearnerSetting",
     "LiveLearner",
+    "ModelObservation",
+    "ModelSetting",
     "Observation",
+    "PathRegret",
     "Regret",
     "Setting",
     "Shelf",

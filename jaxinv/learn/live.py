@@ -9,10 +9,11 @@ from jaxinv.core.agent import Memory
 from jaxinv.core.checks import MAX_UNITS, check_range, check_shape
 from jaxinv.core.grid import Grid
 from jaxinv.core.learner import Learner
+from jaxinv.core.setting import LearnerSetting
 from jaxinv.models.backorder import State
 from jaxinv.models.backorder.agents import whole_order
-from jaxinv.models.backorder.setting import Observation, Setting, Shelf
-from jaxinv.models.backorder.state import checked_start
+from jaxinv.models.backorder.setting import Observation, Setting
+from jaxinv.models.backorder.state import Shelf, checked_start
 from jaxinv.simulate import tuning
 
 
@@ -29,12 +30,23 @@ def _update(learner: Grid[Learner], setting: Setting, memory: Memory, seen: Obse
 class LiveLearner:
     """A learner and its shelf. Ask for `order()`, then `observe(sales)`, once a period.
 
-    The same key and observations give the same orders, so replaying a log resumes a run.
+    To resume a run, log each period's sales and its order, and replay both with `observe`. The
+    orders matter: another release may choose others, and the shelf would then not be the real one.
+
+    Args:
+        key: fixes the learner's own random choices.
+        learner: any that runs on a `System`.
+        setting: the shop's lead time, prices and ranges.
+        shelf: the stock and the orders on their way; by default, none.
     """
 
     def __init__(
-        self, key: Array, learner: Learner, setting: Setting, shelf: Shelf | None = None
+        self, key: Array, learner: Learner, setting: LearnerSetting, shelf: Shelf | None = None
     ) -> None:
+        if not isinstance(setting, Setting):
+            raise ValueError(
+                "a LiveLearner keeps the shelf of a System, and needs a jaxinv.Setting"
+            )
         given = shelf and State(shelf.on_hand, 0, shelf.pipeline, getattr(shelf, "period", 0))
         start = checked_start(given, setting.lead_time)
         self.learner, self.setting = learner, setting

@@ -1,18 +1,20 @@
-"""Algorithm 1 of Lim, Wei and Zhang. Comments give the paper's symbols."""
+"""Algorithm 1 of Lim, Wei and Zhang, for any model and family. Comments give its symbols."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.core.checks import Number
+from jaxinv.core.checks import Number, Values
 from jaxinv.core.learner import EpochLearner
-from jaxinv.models.backorder import SQ
+from jaxinv.core.setting import LearnerSetting
 from jaxinv.models.backorder.prices import profit_of
-from jaxinv.models.backorder.setting import Observation, Setting, Shelf
+from jaxinv.models.backorder.setting import Observation, Setting
+from jaxinv.models.backorder.state import Shelf
 from jaxinv.simulate import tuning
 from jaxinv.simulate.hashing import threefry
 
@@ -21,18 +23,19 @@ TIED = 4e-6  # mean rewards this close, relatively, differ by float32 rounding a
 
 
 class Arms(NamedTuple):
-    """One entry for each policy, with `q` running fastest: flat arrays vectorise best."""
+    """One entry for each policy, the last parameter running fastest: flat arrays vectorise best."""
 
     reward: Array  # R-tilde
-    periods: Array  # T
+    periods: Array  # T; 0 if the policy has no reward yet
     plays: Array  # phi
 
 
 class Epoch(NamedTuple):
     number: Array  # l; 0 is the paper's period 0
-    s: Array
-    q: Array
+    arm: Array
+    parameters: Array
     end: Array  # eta_l
+    settled: Array  # the period that stands in for nu, where the shelf does not show that
     reward: Array  # summed from period nu on
     periods: Array  # from nu on
     rounding: Array  # of the sum (Kahan), which an epoch of a million periods would feel
@@ -47,14 +50,23 @@ class Bandit(NamedTuple):
 
 
 class UCB(EpochLearner[Bandit]):
-    """The paper's learner for (s,q) policies, with the tuning of its section 6.3.
+    """The paper's learner: each policy is an arm, played for twice as long each time it is chosen.
 
-    The bonus scales with `H = chi1 + chi2 * eta^delta`, where `eta` counts the periods so far;
-    `chi1` is `10^(-2 lead_time)` by default (from lead time 12 on it stays at 1e-24, which
-    float32 holds and which breaks ties just the same). An index averages over the policies within
-    `epsilon1 / sqrt(eta)` in `s` and `epsilon2 / sqrt(eta)` in `q` that have run as long.
+    It takes any model and family. Two steps of the paper rest on an order-up-to policy in a
+    `System`, and are taken if the family has a `highest_position`, as (s,q) has. Period 0 then
+    credits every policy with a reward, and an epoch counts once earlier stock has run down.
+    Otherwise a policy has no reward until it is played, and an epoch opens with periods that do
+    not count: the lead time, and half as many as do.
+
+    Attributes:
+        chi1, chi2, delta: the bonus scales with `H = chi1 + chi2 * eta^delta`, where `eta` counts
+            the periods so far. As in section 6.3, `chi1` is `10^(-2 lead_time)` by default; from
+            lead time 12 on it stays at 1e-24, which float32 holds and which breaks ties as well.
+        epsilon1, epsilon2: an index averages over the policies that have run as long, within
+            `epsilon1 / sqrt(eta)` in the first parameter and `epsilon2 / sqrt(eta)` in any other.
     """
 
+    is_grid: ClassVar[bool] = True
     chi1: Number | None = None
     chi2: Number = 0.0
     delta: Number = 0.1
@@ -67,71 +79,113 @@ class UCB(EpochLearner[Bandit]):
         ]
         return dict.fromkeys(given, (0.0, 1e15)) | {"delta": (0, 1)}
 
-    def init(self, key: Array, setting: Setting) -> Bandit:
-        if setting.rule is not SQ:
-            raise ValueError("the paper's ucb learns the (s,q) family only; grid-ucb takes any")
-        count = math.prod(most + 1 for most in setting.limits)
+    def init(self, key: Array, setting: LearnerSetting) -> Bandit:
+        count = math.prod(_sides(setting))
         if count > MAX_ARMS:
-            raise ValueError(f"ucb takes at most {MAX_ARMS:,} policies; narrow s_max or q_max")
-        ones, zero = jnp.ones(count, jnp.int32), jnp.int32(0)
-        epoch = Epoch(
-            zero, jnp.int32(setting.full_stock), zero, zero, jnp.float32(0), zero, jnp.float32(0)
-        )
-        arms = Arms(jnp.zeros(count, jnp.float32), ones, ones)
+            raise ValueError(
+                f"ucb takes at most {MAX_ARMS:,} policies, not {count:,}: narrow the ranges"
+            )
+        zero, nothing, ones = jnp.int32(0), jnp.float32(0), jnp.ones(count, jnp.int32)
+        highest = jnp.array(setting.limits, np.int32)
+        epoch = Epoch(zero, jnp.int32(count - 1), highest, zero, zero, nothing, zero, nothing)
+        arms = Arms(jnp.zeros(count, jnp.float32), ones * int(_orders_up_to(setting)), ones)
         return Bandit(jax.random.bits(key, (2,), jnp.uint32), zero, zero, arms, epoch)
 
-    def act(self, setting: Setting, memory: Bandit, shelf: Shelf) -> Number:
-        return SQ(memory.epoch.s, memory.epoch.q).order(shelf.as_state())
+    def act(self, setting: LearnerSetting, memory: Bandit, shelf: chex.ArrayTree) -> Number:
+        order = cast(Number, setting.order(memory.epoch.parameters, shelf))
+        if not _orders_up_to(setting):
+            return order
+        room = cast(Setting, setting).full_stock - cast(Shelf, shelf).as_state().position
+        return jnp.where(memory.time == 0, jnp.maximum(room, 0), order)
 
-    def note(self, setting: Setting, memory: Bandit, observation: Observation) -> Bandit:
-        shelf, order, sales, closing = observation
+    def note(self, setting: LearnerSetting, memory: Bandit, observation: tuple) -> Bandit:
         epoch = memory.epoch
-        reward = profit_of(setting, sales, closing, 0, order > 0)
-        own = 0 if setting.supplier.has_lots else order  # a lot may lift it past any level
-        switched = shelf.as_state().position + own <= epoch.s + epoch.q
-        counts = switched | (epoch.periods > 0)
-        added = jnp.where(counts, reward, 0) - epoch.rounding
+        if _orders_up_to(setting):
+            shop, seen = cast(Setting, setting), cast(Observation, observation)
+            counts = _has_switched(shop, epoch.parameters, seen) | (epoch.periods > 0)
+            memory = memory._replace(sales=jnp.int32(seen.sales))
+        else:
+            counts = memory.time >= epoch.settled
+        added = jnp.where(counts, setting.profit(observation), 0) - epoch.rounding
         epoch = epoch._replace(
             reward=epoch.reward + added,
             rounding=epoch.reward + added - epoch.reward - added,
             periods=epoch.periods + jnp.int32(counts),
         )
-        return memory._replace(time=memory.time + 1, sales=jnp.int32(sales), epoch=epoch)
+        return memory._replace(time=memory.time + 1, epoch=epoch)
 
-    def periods_to_review(self, setting: Setting, memory: Bandit) -> Array:
+    def periods_to_review(self, setting: LearnerSetting, memory: Bandit) -> Array:
         return memory.epoch.end + 1 - memory.time
 
-    def review(self, setting: Setting, memory: Bandit) -> Bandit:
-        arms = _after_epoch(setting, memory.arms, memory.epoch, memory.sales)
-        arms, epoch = self._begin_epoch(setting, memory.key, arms, memory.epoch)
-        return memory._replace(arms=arms, epoch=epoch)
+    def review(self, setting: LearnerSetting, memory: Bandit) -> Bandit:
+        arms, last = _rewarded(setting, memory), memory.epoch
+        is_best = self._has_the_highest_index(setting, arms, last)
+        count, number = len(is_best), last.number + 1
+        tickets = jnp.where(is_best, tie_breakers(memory.key, number, count), 0)
+        arm = jnp.int32(_largest(tickets) % _places(count))
+        plays = arms.plays + jnp.int32(jnp.arange(count, dtype=jnp.int32) == arm)
 
-    def _begin_epoch(
-        self, setting: Setting, key: Array, arms: Arms, last: Epoch
-    ) -> tuple[Arms, Epoch]:
+        length = 1 << jnp.minimum(tuning.at(plays, arm), 29)
+        uncounted = 0 if _orders_up_to(setting) else setting.delay + length // 2
+        settled, nothing = last.end + 1 + uncounted, jnp.float32(0)
+        end, parameters = last.end + uncounted + length, _parameters_of(setting, arm)
+        epoch = Epoch(number, arm, parameters, end, settled, nothing, jnp.int32(0), nothing)
+        return memory._replace(arms=arms._replace(plays=plays), epoch=epoch)
+
+    def record(self, setting: LearnerSetting, memory: Bandit) -> dict[str, Array]:
+        """The policy in play, and the number of the epoch."""
+        return setting.named(memory.epoch.parameters) | {"epoch": memory.epoch.number}
+
+    def _has_the_highest_index(self, setting: LearnerSetting, arms: Arms, last: Epoch) -> Array:
+        """Of each policy. Those with no reward anywhere in their neighbourhood come first."""
         number, eta = last.number + 1, jnp.float32(last.end)
-        chi1 = max(100.0**-setting.lead_time, 1e-24) if self.chi1 is None else self.chi1
+        chi1 = max(100.0**-setting.delay, 1e-24) if self.chi1 is None else self.chi1
         height = jnp.where(number > 1, jnp.float32(chi1 + self.chi2 * eta**self.delta), 0)  # H
         log_term = jnp.float32(2 * number + 1) * math.log(2)  # ln(2 / delta_l), delta_l = 4^-l
-        periods = jnp.float32(arms.periods)
+        periods = jnp.float32(jnp.maximum(arms.periods, 1))
         bonus = (jnp.sqrt(2 * (periods - 1) * log_term) + 1) / periods
-        radii = [
-            jnp.float32(x) / jnp.sqrt(jnp.maximum(eta, 1)) for x in (self.epsilon1, self.epsilon2)
-        ]
-        reward, bonus = _neighbourhood_means([arms.reward, bonus], periods, radii, setting)
+        widths = self.epsilon1, *[self.epsilon2] * (len(setting.limits) - 1)
+        radii = [jnp.float32(x) / jnp.sqrt(jnp.maximum(eta, 1)) for x in widths]
+        members, *sums = _neighbourhood_sums([arms.reward, bonus], arms.periods, radii, setting)
+        reward, bonus = (x / jnp.maximum(members, 1) for x in sums)
 
         # The default bonus is far below the rounding of a reward, so it is added to the gap to
         # the best reward, where it keeps its digits.
         gap = reward - _largest(reward)
         index = jnp.where(gap >= -TIED * _largest(abs(arms.reward)), 0, gap) + height * bonus  # F
-        best = index >= _largest(index) - TIED * height * bonus
-        tickets = jnp.where(best, tie_breakers(key, number, len(best)), 0)
-        chosen = jnp.int32(_largest(tickets) % _places(len(best)))
-        plays = arms.plays + jnp.int32(jnp.arange(len(best), dtype=jnp.int32) == chosen)
-        end = last.end + (1 << jnp.minimum(tuning.at(plays, chosen), 30))
-        s, q = jnp.divmod(chosen, setting.limits[1] + 1)
-        nothing = jnp.float32(0)
-        return arms._replace(plays=plays), Epoch(number, s, q, end, nothing, jnp.int32(0), nothing)
+        index = jnp.where(members == 0, np.inf, index)
+        return index >= _largest(index) - TIED * height * bonus
+
+
+def _orders_up_to(setting: LearnerSetting) -> bool:
+    """Whether the learner sees a shelf and its sales, and each policy has a highest position."""
+    policy = setting.policies.grid(np.array(setting.limits))
+    return isinstance(setting, Setting) and policy.highest_position() is not None
+
+
+def _highest_position(setting: LearnerSetting, parameters: Values) -> Array:
+    return cast(Array, setting.policies.grid(parameters).highest_position())
+
+
+def _has_switched(setting: Setting, parameters: Array, observation: Observation) -> Array:
+    """Whether the stock that earlier policies ordered has run down to this one's level."""
+    own = 0 if setting.supplier.has_lots else observation.order  # a lot may lift it past any level
+    return observation.shelf.as_state().position + own <= _highest_position(setting, parameters)
+
+
+def _rewarded(setting: LearnerSetting, memory: Bandit) -> Arms:
+    """An epoch replaces its own policy's reward. Period 0 gives all theirs, if it can."""
+    arms, epoch = memory.arms, memory.epoch
+    is_played = jnp.arange(len(arms.reward), dtype=np.int32) == epoch.arm
+    is_played &= (epoch.periods > 0) & (epoch.number > 0)
+    reward = jnp.where(is_played, epoch.reward / jnp.float32(epoch.periods), arms.reward)
+    if _orders_up_to(setting):
+        every = np.indices(_sides(setting), np.int32).reshape(len(setting.limits), -1).T
+        stock = jnp.float32(_highest_position(setting, every))
+        sold = jnp.minimum(stock, jnp.float32(memory.sales))
+        first = profit_of(cast(Setting, setting), sold, stock - sold, 0)
+        reward = jnp.where(epoch.number == 0, first, reward)
+    return Arms(reward, jnp.where(is_played, epoch.periods, arms.periods), arms.plays)
 
 
 def tie_breakers(key: Array, epoch: Number, count: int) -> Array:
@@ -153,54 +207,52 @@ def _largest(x: Array) -> Array:
     return x[0]
 
 
-def _policies(setting: Setting) -> np.ndarray:
-    return np.indices([most + 1 for most in setting.limits], np.int32).reshape(2, -1)
+def _sides(setting: LearnerSetting) -> list[int]:
+    """How many values each parameter takes."""
+    return [high - low + 1 for low, high in zip(setting.lowest, setting.limits, strict=True)]
 
 
-def _after_epoch(setting: Setting, arms: Arms, epoch: Epoch, sales: Array) -> Arms:
-    """Period 0 gives every policy a reward; a later epoch replaces that of its own policy."""
-    s, q = _policies(setting)
-    stock = np.float32(s + q)
-    sold = jnp.minimum(stock, jnp.float32(sales))
-    first = profit_of(setting, sold, stock - sold, 0)
-    played = (s == epoch.s) & (q == epoch.q) & (epoch.periods > 0) & (epoch.number > 0)
-    reward = jnp.where(played, epoch.reward / jnp.float32(epoch.periods), arms.reward)
-    periods = jnp.where(played, epoch.periods, arms.periods)
-    return Arms(jnp.where(epoch.number == 0, first, reward), periods, arms.plays)
+def _parameters_of(setting: LearnerSetting, arm: Array) -> Array:
+    steps = jnp.stack(jnp.unravel_index(arm, _sides(setting)))
+    return jnp.int32(steps) + np.array(setting.lowest, np.int32)
 
 
-def _neighbourhood_means(
-    values: list[Array], periods: Array, radii: list[Array], setting: Setting
-) -> list[Array]:
-    """Average each of `values` over the policies within `radii` that have run at least as long."""
-    spare = -len(periods) % 16  # whole vectors leave no slow remainder
+def _neighbourhood_sums(
+    values: list[Array], periods: Array, radii: list[Array], setting: LearnerSetting
+) -> Array:
+    """For each policy, over those within `radii` that have a reward and have run at least as long.
+
+    A neighbour at a given offset in each parameter lies a fixed distance away in the flat arrays.
+    So each offset adds a shifted copy of them, without the entries that fell off the grid.
+
+    Returns:
+        `(1 + len(values), policies)`: their number, and the sum of each of the `values`.
+    """
+    sides, spare = _sides(setting), -len(periods) % 16  # whole vectors leave no slow remainder
     count = len(periods) + spare
-    (s, q), q_max = _policies(setting), setting.limits[1]
-    s_reach, q_reach = (
-        jnp.int32(jnp.minimum(radius * (1 + 2e-7), limit))
-        for radius, limit in zip(radii, setting.limits, strict=True)
-    )
-    if not tuning.on_cpu():  # all pairs in one kernel, as each trip of a loop waits for the host
-        s_gap, q_gap = (abs(x[:, None] - x[None]) for x in map(jnp.asarray, (s, q)))
-        is_near = (s_gap <= s_reach) & (q_gap <= q_reach)
-        counts = is_near & (periods[None] >= periods[:, None])
-        members, *sums = (jnp.where(counts, x[None], 0).sum(1) for x in (periods * 0 + 1, *values))
-        return [total / members for total in sums]
-    q = np.pad(q, (0, spare))
-    table = jnp.pad(
-        jnp.stack([periods, jnp.ones_like(periods), *values]), [(0, 0), (count, count + spare)]
-    )
+    places = np.pad(np.indices(sides, np.int32).reshape(len(sides), -1), [(0, 0), (0, spare)])
+    rows = jnp.stack([jnp.float32(periods), jnp.ones(len(periods), np.float32), *values])
+    table = jnp.pad(rows, [(0, 0), (count, count + spare)])
 
-    def add_row(dq: Array, sums: Array) -> Array:
-        least = jnp.where((q + dq >= 0) & (q + dq <= q_max), table[0, count:-count], jnp.inf)
-
-        def add_offset(ds: Array, sums: Array) -> Array:
-            first = count + ds * (q_max + 1) + dq
+    def over_offsets(axis: int, first: Array, least: Array) -> Array:
+        if axis < 0:
             theirs = lax.dynamic_slice_in_dim(table, first, count, 1, allow_negative_indices=False)
-            return sums + jnp.where(theirs[:1] >= least[None], theirs[1:], 0)
+            return jnp.where(theirs[:1] >= least[None], theirs[1:], 0)
+        reach = jnp.int32(jnp.minimum(radii[axis] * (1 + 2e-7), sides[axis] - 1))
 
-        return lax.fori_loop(-s_reach, s_reach + 1, add_offset, sums)
+        def at_offset(i: Array) -> Array:
+            moved = places[axis] + i - reach
+            # Along the first axis, what falls off the grid lands on the padding.
+            on_grid = (
+                least
+                if axis == 0
+                else jnp.where((moved >= 0) & (moved < sides[axis]), least, np.inf)
+            )
+            return over_offsets(
+                axis - 1, first + (i - reach) * math.prod(sides[axis + 1 :]), on_grid
+            )
 
-    nothing = jnp.zeros((len(table) - 1, count), jnp.float32)
-    members, *sums = lax.fori_loop(-q_reach, q_reach + 1, add_row, nothing)
-    return [(total / members)[: len(periods)] for total in sums]
+        return tuning.summed(2 * reach + 1, 2 * sides[axis] - 1, at_offset)
+
+    least = jnp.maximum(table[0, count:-count], 1)
+    return over_offsets(len(sides) - 1, jnp.int32(count), least)[:, : len(periods)]

@@ -48,6 +48,12 @@ def serve(
     }
 
 
+def visible(counts: Counts) -> Counts:
+    """Without those of `serve`'s that a shop cannot see. A name may have a prefix, as `shop_`."""
+    hidden = "demand", "lost", "delayed", "stockouts", "backorders"
+    return {name: x for name, x in counts.items() if name.rpartition("_")[2] not in hidden}
+
+
 def service(mean_demand: Number, averages: Counts) -> dict[str, Array]:
     """The two fill rates and cycle service, from the averages of what `serve` counts."""
     customers = mean_demand + 1e-30  # with no demand, service is perfect

@@ -145,6 +145,13 @@ class Network(Model[State, Values]):
         shown = seen.on_hand, [seen.backorders] * show_queue, seen.in_transit
         return *shown, [seen.period % season] * (season > 1)
 
+    def learner_view(self, state: State) -> Seen:
+        """As if nobody were waiting."""
+        return self.observe(state._replace(backorders=jnp.zeros_like(state.backorders)))
+
+    def learner_counts(self, counts: Counts) -> Counts:
+        return customers.visible(counts)
+
     def action_limits(self) -> tuple[Values, Values]:
         """In the long run, a good request replaces at most one period's demand below the node."""
         most = self.room * (self.tree.serves @ self.demands.peak_quantile(1 - 1e-4) + 1.0)

@@ -47,6 +47,13 @@ class Shop(Model[S, A]):
     def service_figures(self, averages: Counts) -> Figures:
         return customers.service(self.demand.mean, averages)
 
+    def learner_view(self, state: S) -> object:
+        """As if nobody were waiting."""
+        return self.observe(state._replace(backorders=0))  # type: ignore[attr-defined]
+
+    def learner_counts(self, counts: Counts) -> Counts:
+        return customers.visible(counts)
+
     def period_of(self, state: S) -> Number:
         return state.period  # type: ignore[attr-defined]
 

@@ -96,7 +96,7 @@ class Paths(NamedTuple):
 
     def agent(self, policy: Policy) -> Agent:
         """A policy with whole parameters, as a simulation runs it."""
-        return policy._own_agent() or self.model.agent_for(policy, None, 0)
+        return policy._own_agent() or self.model.agent_for(policy)
 
     def whole_action(self, agent: Agent, period: Array, state: Tree, checks: Checks) -> Tree:
         with jax.numpy_dtype_promotion("standard"):

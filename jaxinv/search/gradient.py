@@ -17,7 +17,7 @@ from jaxinv.core.policy import Policy
 from jaxinv.relax.paths import Paths
 from jaxinv.search.descent import Descent, annealed, check_temperature, descend
 from jaxinv.search.grid import MAX_WINDOWS, Window, race, rounds_for, scored, zoom
-from jaxinv.search.objective import Objective, delay_of, family_smoothness
+from jaxinv.search.objective import Objective, family_smoothness
 from jaxinv.search.scaling import Scaling
 from jaxinv.search.scoring import Scorer, SearchResult, Trial, alone
 from jaxinv.simulate import evaluate, tuning
@@ -76,7 +76,7 @@ def gradient_search(
     check_count("starts", starts, 1, 1024)
     check_count("seeds", seeds, 1, MAX_SEEDS)
     check_temperature(temperature)
-    limits = members.grid(np.ones(members.size, np.float32)).supply_limits(delay_of(job))
+    limits = members.grid(np.ones(members.size, np.float32)).supply_limits(job.delay)
     if limits is not None and limits[0] > 0:
         raise ValueError("this family orders even as stock piles up, which defeats gradients")
     if not is_traced(system):

@@ -32,7 +32,7 @@ from jaxinv.search.scoring import (
 )
 from jaxinv.simulate import Evaluation
 from jaxinv.simulate.hashing import subkeys
-from jaxinv.simulate.job import check_model
+from jaxinv.simulate.outline import check_model
 from jaxinv.simulate.statistics import controlled_mean
 
 SIDES = PER_CALL, 16, 8, 5, 4  # of a window, by the number of parameters

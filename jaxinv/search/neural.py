@@ -16,7 +16,6 @@ from jaxinv.relax.form import real_form
 from jaxinv.relax.paths import Paths
 from jaxinv.search.descent import Descent, check_temperature
 from jaxinv.search.networks import TANH_GAIN, NeuralAction, NeuralChoice, inputs_of, untrained
-from jaxinv.search.objective import delay_of
 from jaxinv.search.scaling import demand_scale
 from jaxinv.search.scoring import SearchResult
 from jaxinv.search.training import ROUND, Settings, Training, usual_optimizer
@@ -106,7 +105,7 @@ def _sizes(job: Job, model: Model, choices: Tree | None) -> tuple[int, int]:
     """The periods of a step, which look a few time scales ahead; and its paths."""
     ahead = int(np.clip(4 * model.search_scales().time_scale, NEAREST, FARTHEST))
     paths = int(np.clip(ACTIONS_A_PERIOD // len(flattened(job.lowest_action)), 8, 128))
-    return 2 * delay_of(job) + ahead, paths if choices is None else 64
+    return 2 * job.delay + ahead, paths if choices is None else 64
 
 
 def _untrained(

@@ -4,7 +4,7 @@ So the paths stay warmed up, and each step meets fresh noise.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,8 @@ from jaxinv.simulate.job import Job
 from jaxinv.simulate.noise import Noise
 from jaxinv.simulate.outline import Tree
 
-LONGEST_DELAY = 32  # periods that a model which does not say is taken to have
+
+T = TypeVar("T")
 
 
 def cost_of(model: Model, counts: Counts) -> Array:
@@ -34,13 +35,6 @@ def cost_of(model: Model, counts: Counts) -> Array:
             return jnp.float32(figures["cost"]).reshape(())
         ideal = model.ideal_profit()
         return jnp.float32((0 if ideal is None else ideal) - priced(model.prices(), counts))
-
-
-def delay_of(job: Job) -> int:
-    """The periods until an action has had its effect."""
-    size = sum(x.size for x in jax.tree.leaves(job.outline.state))
-    given = job.model.first.search_scales().delay
-    return min(size, LONGEST_DELAY) if given is None else given
 
 
 def family_smoothness(job: Job, family: Family) -> Smoothness:
@@ -66,7 +60,7 @@ class Objective(NamedTuple):
         count: Array,
     ) -> tuple[Array, Tree]:
         """The mean cost in step number `count`, and the states after it."""
-        lead_in = 8 + 3 * delay_of(self.paths.job)  # for a change of policy to reach the shelf
+        lead_in = 8 + 3 * self.paths.job.delay  # for a change of policy to reach the shelf
 
         def costed(state: Tree, number: Array, noise: Noise) -> tuple[Tree, Array]:
             after, (counts, _) = period(state, number, noise)
@@ -109,25 +103,37 @@ class Objective(NamedTuple):
         states: Tree,
         count: Array,
     ) -> tuple[Array, Tree]:
-        """A `Loss` whose slopes are central differences in the discrete system, on common noise.
-
-        It probes the whole numbers about `reach` above and below `x`, in each parameter.
-        """
-        moves = jnp.diag(jnp.maximum(jnp.round(reach * scaling.unit), 1))
-        points = jnp.round(scaling.in_units(frozen(x)))[None] + jnp.concatenate([moves, -moves])
-        points = jnp.maximum(points, scaling.least[None])
+        """A `Loss` whose slopes are central differences in the discrete system, on common noise."""
 
         def cost_at(point: Array, states: Tree) -> tuple[Array, Tree]:
-            agent = self.paths.agent(build(jnp.int32(point)))
+            agent = self.paths.agent(build(point))
 
             def period(state: Tree, number: Array, noise: Noise) -> tuple[Tree, Stepped]:
                 return self.paths.whole_period(agent, number, state, noise)
 
             return self._cost(period, states, count)
 
-        costs, states = jax.vmap(cost_at)(points, states)
-        (above, below), (up, down) = costs.reshape(2, -1), points.reshape(2, len(x), -1)
-        slopes = (above - below) / jnp.diag(up - down) * scaling.unit
+        cost, states = with_central_differences(
+            lambda points: jax.vmap(cost_at)(points, states), scaling, x, reach
+        )
         # Cost curves over the width of a lot, which may be far more than that of demand.
-        unit = jnp.maximum(self.unit, unit_cost(self.paths.model) * scaling.unit.max())
-        return (costs.mean() + (slopes * (x - frozen(x))).sum()) / unit, states
+        return cost / jnp.maximum(self.unit, unit_cost(self.paths.model) * scaling.unit.max()), states
+
+
+def with_central_differences(
+    costs_at: Callable[[Array], tuple[Array, T]], scaling: Scaling, x: Array, reach: Number
+) -> tuple[Array, T]:
+    """A cost near `x`, whose gradient is its central differences.
+
+    Args:
+        costs_at: from rows of whole parameters, to their costs and anything else.
+        scaling, x: the parameters, and their units.
+        reach: in each parameter, it probes the whole numbers about so far above and below `x`.
+    """
+    moves = jnp.diag(jnp.maximum(jnp.round(reach * scaling.unit), 1))
+    points = jnp.round(scaling.in_units(frozen(x)))[None] + jnp.concatenate([moves, -moves])
+    points = jnp.maximum(points, scaling.least[None])
+    costs, rest = costs_at(jnp.int32(points))
+    (above, below), (up, down) = costs.reshape(2, -1), points.reshape(2, len(x), -1)
+    slopes = (above - below) / jnp.diag(up - down) * scaling.unit
+    return costs.mean() + (slopes * (x - frozen(x))).sum(), rest

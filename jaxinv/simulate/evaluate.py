@@ -22,9 +22,9 @@ from jaxinv.core.checks import (
 from jaxinv.core.learner import Learner
 from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
-from jaxinv.core.pytree import Pytree
-from jaxinv.simulate.job import Job, as_agents, check_model
-from jaxinv.simulate.outline import Tree
+from jaxinv.core.setting import LearnerSetting
+from jaxinv.simulate.job import Job, as_agents
+from jaxinv.simulate.outline import Tree, check_model
 from jaxinv.simulate.paths import MEMORY, run_paths, schedules_for
 from jaxinv.simulate.period import Period
 from jaxinv.simulate.results import Difference, Evaluation
@@ -61,7 +61,7 @@ def evaluate(
     start: Tree | None = None,
     memory: int = MEMORY,
     progress: Progress | None = None,
-    setting: Pytree | None = None,
+    setting: LearnerSetting | None = None,
 ) -> Evaluation:
     """Long-run averages of a policy or a learner, or of each in a grid.
 
@@ -99,7 +99,7 @@ def compare(
     seeds: int = 64,
     warmup: int | None = None,
     start: Tree | None = None,
-    setting: Pytree | None = None,
+    setting: LearnerSetting | None = None,
 ) -> Difference:
     """How much more `policy` earns than `other` on the same paths. Grids broadcast.
 
@@ -177,7 +177,7 @@ def run_policies(
     model: Model,
     policy: Policy | Learner,
     sample: Sample,
-    setting: Pytree | None = None,
+    setting: LearnerSetting | None = None,
     progress: Progress | None = None,
 ) -> Scores:
     """Simulate a grid of policies, and summarise each one's sums as averages with errors.

@@ -12,16 +12,18 @@ from jaxinv.core.agent import Agent, Memory
 from jaxinv.core.checks import Number, Values, array_module, as_type_of, is_traced, is_within
 from jaxinv.core.grid import Grid, grid_shape, roles_of, warn_of_weights
 from jaxinv.core.learner import Learner
-from jaxinv.core.model import Counts, Model
+from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
-from jaxinv.core.pytree import Pytree
+from jaxinv.core.setting import MAX_HORIZON, LearnerSetting
 from jaxinv.simulate import noise, tuning
 from jaxinv.simulate.hashing import as_key, subkeys, threefry
 from jaxinv.simulate.outline import (
     MAX_STATE,
     Outline,
     Tree,
+    check_model,
     check_prices,
+    delay_of,
     first_state,
     given_start,
     in_32_bits,
@@ -29,6 +31,7 @@ from jaxinv.simulate.outline import (
     outline_of,
 )
 from jaxinv.simulate.period import Carry, Checks, Constants, Faults, Period, Sampled
+from jaxinv.simulate.settings import setting_for
 from jaxinv.simulate.sites import check_arguments
 from jaxinv.simulate.tracing import Trace, cached_by_types, types_of
 from jaxinv.simulate.tuning import Schedule
@@ -37,8 +40,8 @@ from jaxinv.simulate.tuning import Schedule
 def as_agents(
     given: Policy | Learner,
     model: Model,
-    setting: Pytree | None = None,
-    horizon: int = 2**30,
+    setting: LearnerSetting | None = None,
+    horizon: int = MAX_HORIZON,
     whole: bool = False,
 ) -> tuple[Grid[Agent], tuple[int, ...]]:
     """A user's policy or learner as a flat grid, and the grid's shape; or `ValueError`.
@@ -50,8 +53,10 @@ def as_agents(
         raise ValueError(f"a policy must be a jaxinv.Policy or a jaxinv.Learner, not {given!r}")
     if isinstance(given, Policy):
         given.check_model(model)
+    elif setting is None:
+        setting = setting_for(model, horizon=min(horizon, MAX_HORIZON))
     own = given._own_agent() if isinstance(given, Policy) else None
-    agent = own or model.agent_for(given, setting, horizon)
+    agent = own or model.agent_for(given, setting)
     whole = whole and isinstance(given, Learner)
     given = next(iter(vars(agent).values()))
     is_grid = given.is_grid and not whole
@@ -68,12 +73,6 @@ def one_policy(policy: Policy, model: Model) -> Grid[Agent]:
     if shape:
         raise ValueError(f"one policy is needed here, not a grid of shape {shape}")
     return agents
-
-
-def check_model(model: object) -> None:
-    """Raise `ValueError` for anything but a model."""
-    if not isinstance(model, Model):
-        raise ValueError(f"the system must be a jaxinv.System or another jaxinv.Model: {model!r}")
 
 
 class Job(NamedTuple):
@@ -127,6 +126,11 @@ class Job(NamedTuple):
             is_valid,
         )
 
+    @property
+    def delay(self) -> int:
+        """The periods until an action has had its effect."""
+        return delay_of(self.model.first, self.outline)
+
     def sampler(self, depth: int) -> noise.Sampler:
         sites = self.outline.step.sites
         return noise.sampler(self.keys[0], sites, self.arguments, depth, self.first_period)
@@ -176,7 +180,7 @@ class Job(NamedTuple):
 
     def agent_types(self, agents: Grid[Agent]) -> "AgentTypes":
         one = [jax.ShapeDtypeStruct((), x.dtype) for x in agents.varied]
-        return _agent_types(self.outline, agents.replace(varied=tuple(one)))
+        return _agent_types(self.outline, self.model, agents.replace(varied=tuple(one)))
 
     def code(self, period: Period, agents: Grid[Agent]) -> tuning.Code:
         """What the tuning needs to know of a period."""
@@ -209,14 +213,19 @@ class AgentTypes(NamedTuple):
 
 @cached_by_types
 @tuning.exact_products
-def _agent_types(outline: Outline, agents: Grid[Agent]) -> AgentTypes:
-    def first_and_later(agents: Grid[Agent], key: Array, state: Tree, counts: Counts) -> tuple:
+def _agent_types(outline: Outline, model: Grid[Model], agents: Grid[Agent]) -> AgentTypes:
+    def first_and_later(
+        model: Grid[Model], agents: Grid[Agent], key: Array, period: tuple
+    ) -> tuple:
         agent = agents.member(agents.varied)
         memory = agent.init(as_key(key))
-        return memory, agent.update(memory, state, counts), agent.periods_to_review(memory)
+        return memory, agent.update(memory, model.first, *period), agent.periods_to_review(memory)
 
-    key = jax.ShapeDtypeStruct((2,), np.uint32)
-    first, later, wait = Trace(first_and_later, agents, key, outline.state, outline.counts).outputs
+    key, period = (
+        jax.ShapeDtypeStruct((2,), np.uint32),
+        (outline.state, outline.action, outline.counts),
+    )
+    first, later, wait = Trace(first_and_later, model, agents, key, period).outputs
     if jax.tree.map(np.shape, first) != jax.tree.map(np.shape, later):
         raise ValueError(f"a learner's memory must keep its shapes; after a period it is {later}")
     memory = types_of(later)  # a first memory such as 0 takes the type that a period gives it

@@ -5,7 +5,7 @@ two. What is the same for all policies has no axis for them; nor has a lone poli
 no `vmap`, under which a `cond` would take both branches.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
@@ -82,6 +82,30 @@ def run_block(
     return schedule.call(run_tiles, constants, parameters, carries, noise, jnp.int32(periods))
 
 
+@partial(tuning.compiled, static=("schedule",))
+def records_of(
+    schedule: Schedule, constants: Constants, parameters: Parameters, carries: Carry
+) -> Mapping[str, Array]:
+    """What each agent of a task records of itself, laid out as the carries are."""
+
+    def record(parameters: Parameters, memory: Memory) -> Mapping[str, Array]:
+        return constants.agents.member(parameters).record(memory)
+
+    on_a_tile = partial(_for_each(schedule, record), parameters)
+    return jax.vmap(on_a_tile, axis_size=schedule.tiles)(carries.memory)
+
+
+def _for_each(
+    schedule: Schedule, function: Callable[[Parameters, Memory], T]
+) -> Callable[[Parameters, Memory], T]:
+    """From one agent on one path to all those of a tile."""
+    if schedule.agents > 1:
+        function = jax.vmap(function, (0, -1), -1, axis_size=schedule.agents)
+    if schedule.paths > 1:
+        function = jax.vmap(function, (None, -1), -1, axis_size=schedule.paths)
+    return function
+
+
 class _Tile:
     def __init__(
         self,
@@ -117,7 +141,6 @@ class _Tile:
             afresh = now._replace(outcome=now.outcome._replace(sums=nothing.sums))
             carry, outcome, inexact = over_periods(add_period, afresh)
             totals = jax.tree.map(lambda x, total: total.plus(x), outcome.sums, now.outcome.sums)
-            carry = carry._replace(memory=self._reviewed(carry.memory))
             return Progress(carry, outcome._replace(sums=totals), inexact)
 
         empty = nothing._replace(
@@ -125,7 +148,7 @@ class _Tile:
             record=jax.tree.map(lambda x: _repeated(x, schedule.block), nothing.record),
         )
         start = Progress(carry, empty, exact)
-        end = schedule.over_chunks(periods, self._until_review, add_chunk, start)
+        end = schedule.over_chunks(periods, self._until_review, add_chunk, self._reviewed, start)
         sums = jax.tree.map(lambda _, total: total.value, nothing.sums, end.outcome.sums)
         return form.unpack(end._replace(outcome=end.outcome._replace(sums=sums)))
 
@@ -163,11 +186,7 @@ class _Tile:
         return function(parameters, carry, jax.tree.map(of_the_tile, noise))
 
     def _for_each(self, function: Callable[[Parameters, Memory], T], memory: Memory) -> T:
-        if self.schedule.agents > 1:
-            function = jax.vmap(function, (0, -1), -1)
-        if self.schedule.paths > 1:
-            function = jax.vmap(function, (None, -1), -1)
-        return function(self.parameters, memory)
+        return _for_each(self.schedule, function)(self.parameters, memory)
 
     def _wait(self, parameters: Parameters, memory: Memory) -> Array:
         return cast(Array, self.constants.agents.member(parameters).periods_to_review(memory))
@@ -176,17 +195,19 @@ class _Tile:
         """A chunk ends at the first review, so that no period holds a branch."""
         return self._for_each(self._wait, now.carry.memory).min()
 
-    def _reviewed(self, memory: Memory) -> Memory:
+    def _reviewed(self, now: Progress) -> Progress:
         """After any reviews that are due. If none is, no work is done, under `vmap` either."""
-        if not self.schedule.has_reviews:
-            return memory
+        if (review := self.schedule.review) is None:
+            return now
 
         def if_due(parameters: Parameters, memory: Memory) -> Memory:
-            review = self.constants.agents.member(parameters).review
-            return lax.cond(self._wait(parameters, memory) <= 0, review, lambda x: x, memory)
+            own = partial(review, self.constants.agents.replace(varied=parameters))
+            return lax.cond(self._wait(parameters, memory) <= 0, own, lambda x: x, memory)
 
-        is_any_due = self._for_each(self._wait, memory).min() <= 0
-        return lax.cond(is_any_due, partial(self._for_each, if_due), lambda x: x, memory)
+        memory = lax.cond(
+            self._until_review(now) <= 0, partial(self._for_each, if_due), lambda x: x, now.carry.memory
+        )
+        return now._replace(carry=now.carry._replace(memory=memory))
 
 
 def _stored(t: Array, rows: Array, row: Array) -> Array:

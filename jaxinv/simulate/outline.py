@@ -23,6 +23,7 @@ from jaxinv.simulate.sites import Survey
 from jaxinv.simulate.tracing import cached_by_types
 
 Tree: TypeAlias = chex.ArrayTree
+LONGEST_DELAY = 32  # periods that a model which does not say is taken to have
 MAX_STATE = 2**30  # of a whole number in the state, which may be a count of periods
 
 
@@ -60,6 +61,19 @@ def outline_of(model: Grid[Model], action: Tree) -> Outline:
         reached |= more
     state_varies, counts_vary = jax.tree.unflatten(jax.tree.structure((state, counts)), varies)
     return Outline(state, action, counts, init, step, state_varies, counts_vary)
+
+
+def check_model(model: object) -> None:
+    """Raise `ValueError` for anything but a model."""
+    if not isinstance(model, Model):
+        raise ValueError(f"the system must be a jaxinv.System or another jaxinv.Model: {model!r}")
+
+
+def delay_of(model: Model, outline: Outline) -> int:
+    """The periods until an action has had its effect: as the model says, or its state's size."""
+    size = sum(x.size for x in jax.tree.leaves(outline.state))
+    given = model.search_scales().delay
+    return min(size, LONGEST_DELAY) if given is None else given
 
 
 def first_state(model: Model, chance: Chance) -> Tree:

@@ -43,6 +43,7 @@ class Sums(NamedTuple):
     counts: Counts  # each `(segments, agents, paths, ...)`
     drawn: Array  # `(segments, agents, paths)`: the total of all draws from fixed distributions
     faults: Faults  # `(agents, paths)`
+    records: Counts  # if asked for, each agent's own at the end of each segment; like the counts
 
 
 class Span(NamedTuple):
@@ -100,6 +101,9 @@ class Task:
     def admits(self, schedule: Schedule, carry: Carry) -> Array | bool:
         return schedule.form.admits(self.constants, self.parameters, carry)
 
+    def records(self, schedule: Schedule, carry: Carry) -> Counts:
+        return loop.records_of(schedule, self.constants, self.parameters, carry)
+
     def run_block(
         self, schedule: Schedule, sampler: noise.Sampler, carry: Carry, first: Number, count: Number
     ) -> loop.Progress:
@@ -145,26 +149,31 @@ def run_paths(
     ladder: list[Schedule],
     progress: Progress | None = None,
     worth: int = 1,
+    keeps_records: bool = False,
 ) -> Sums:
-    """Run each agent on each of `paths` paths. What `progress` hears adds up to `worth`."""
+    """Run each agent on each of `paths` paths. What `progress` hears adds up to `worth`.
+
+    Only a call outside `jit` `keeps_records`.
+    """
     first = ladder[0]
     size = first.agents, first.paths * first.tiles
     rows, columns = math.ceil(agents.count / size[0]), math.ceil(paths / size[1])
     corners = np.indices((rows, columns), np.int32).reshape(2, -1).T * np.array(size, np.int32)
     if is_eager(job, agents, edges):
         report = rescaled(progress, len(corners) * int(edges[-1]), worth)
-        sums, faults = _run_now(job, period, agents, edges, ladder, corners, report)
+        given = job, period, agents, edges, ladder, corners
+        sums, faults, records = _run_now(*given, report, keeps_records)
     else:
-        sums, faults = _run_traced(job, period, agents, edges, ladder, corners)
+        (sums, faults), records = _run_traced(job, period, agents, edges, ladder, corners), {}
         if progress is not None:
             jax.debug.callback(partial(_tell, progress, worth), faults.word)
+
+    lane_axes = (first.agents > 1) + (first.paths > 1)
 
     def assembled(x: Array, like: jax.ShapeDtypeStruct) -> Array:
         """From `(tasks, segments, tiles, ..., agents, paths)` to the shape of `Sums`."""
         xp, own, segments = array_module(x), like.shape, x.shape[1]
-        across = (
-            first.agents if x.ndim == 3 + len(own) + (first.agents > 1) + (first.paths > 1) else 1
-        )
+        across = first.agents if x.ndim == 3 + len(own) + lane_axes else 1
         x = x.reshape(rows, columns, segments, first.tiles, math.prod(own), across, first.paths)
         x = xp.broadcast_to(x, (*x.shape[:-2], first.agents, first.paths))
         x = x.transpose(2, 1, 3, 6, 0, 5, 4).reshape(
@@ -174,7 +183,11 @@ def run_paths(
 
     counts, drawn = jax.tree.map(assembled, sums, first.types[1].sums)
     word = assembled(faults.word[:, None], first.types[1].faults.word)[0]
-    return Sums(counts, drawn, faults.replace(word=word))
+    kept = {
+        name: assembled(x, jax.ShapeDtypeStruct(x.shape[3 : x.ndim - lane_axes], x.dtype))
+        for name, x in records.items()
+    }
+    return Sums(counts, drawn, faults.replace(word=word), kept)
 
 
 def _tell(progress: Progress, worth: int, _result: Array) -> None:
@@ -189,17 +202,19 @@ def _run_now(
     ladder: list[Schedule],
     corners: np.ndarray,
     tell: Progress,
-) -> tuple[Tree, Faults]:
+    keeps_records: bool,
+) -> tuple[Tree, Faults, Counts]:
     """On all cores or devices. Between blocks the host may report, stop, or change the schedule."""
     job = job if tuning.on_cpu() else jax.device_get(job)  # tied to no device
     known_sampler = cache(job.sampler)
     _ = known_sampler(ladder[0].depth), ladder[0].form  # made once, and not by each thread
 
-    def run(index: int, report: Progress) -> tuple[Tree, Faults]:
+    def run(index: int, report: Progress) -> tuple[Tree, Faults, Counts]:
         task = Task(job, period, agents, ladder[0], corners[index])
         task.constants, task.parameters = jax.device_put((task.constants, task.parameters))
         sampler_at = cache(lambda depth: jax.device_put(known_sampler(depth)))
         carry, totals, word = task.start, [None] * (len(edges) - 1), np.int32(0)
+        records: list[Counts] = [{}] * len(totals)
         for spans in _spans(edges, ladder[0].block):
             # The warm-up may leave a smaller state than the first, so each part starts afresh.
             for schedule in ladder:
@@ -214,8 +229,10 @@ def _run_now(
                         jax.tree.map(_add_in_float64, before, sums) if before else sums
                     )
                     carry, word = done.carry, word | np.asarray(done.outcome.faults.word)
+                    if keeps_records and not (spans and spans[0].segment == segment):
+                        records[segment] = task.records(ladder[0], carry)
                     report(periods)
-        return _stacked(totals), done.outcome.faults.replace(word=word)
+        return _stacked(totals), done.outcome.faults.replace(word=word), _stacked(records)
 
     return _stacked(run_tasks(run, len(corners), tell))
 

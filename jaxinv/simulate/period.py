@@ -240,7 +240,7 @@ class Period:
         state, counts = model.step(copied(carry.state), copied(action), chance)
         with_its_own = {**agent.counts(carry.state), **counts}
         counts = jax.tree.map(lambda x: checks.typed(x, count_type(x), "a count"), with_its_own)
-        memory = agent.update(carry.memory, carry.state, counts)
+        memory = agent.update(carry.memory, model, copied(carry.state), action, counts)
 
         if self.counts_kept is not None:
             counts = {name: x for name, x in counts.items() if name in self.counts_kept}

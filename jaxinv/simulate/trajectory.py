@@ -29,11 +29,12 @@ from jaxinv.core.grid import Grid
 from jaxinv.core.learner import Learner
 from jaxinv.core.model import Counts, Model, priced
 from jaxinv.core.policy import Policy
-from jaxinv.core.pytree import Extended, Pytree
+from jaxinv.core.pytree import Extended
+from jaxinv.core.setting import LearnerSetting
 from jaxinv.simulate import loop
 from jaxinv.simulate.evaluate import refuse_gradients
-from jaxinv.simulate.job import Job, as_agents, check_model
-from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.job import Job, as_agents
+from jaxinv.simulate.outline import Tree, check_model
 from jaxinv.simulate.paths import Task, schedules_for
 from jaxinv.simulate.period import Period
 from jaxinv.simulate.statistics import are_valid
@@ -98,7 +99,7 @@ def rollout(
     demands: Number | Sequence[int] | None = None,
     start: Tree | None = None,
     seed: int | Array = 0,
-    setting: Pytree | None = None,
+    setting: LearnerSetting | None = None,
 ) -> Trajectory:
     """Follow a policy or a learner, or each of a grid, along one path with no warm-up.
 

@@ -6,30 +6,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.core.agent import Agent, Memory, PolicyAgent
+from jaxinv.core.agent import Agent, LearnerAgent, PolicyAgent
 from jaxinv.core.checks import Number, array_module, is_traced
-from jaxinv.core.learner import EpochLearner, Learner
-from jaxinv.core.model import Counts
+from jaxinv.core.learner import Learner
 from jaxinv.core.policy import Kinks, Policy, relaxed
 from jaxinv.core.pytree import Pytree
-from jaxinv.models.backorder.setting import MAX_HORIZON, Observation, Setting, Shelf, setting_for
-from jaxinv.models.backorder.state import State
+from jaxinv.core.setting import LearnerSetting
+from jaxinv.models.backorder.setting import Setting
+from jaxinv.models.backorder.state import Shelf, State
 from jaxinv.models.backorder.system import LOTS, PROCESS, RANDOM_LEAD, System
 
 
-def agent_for(
-    system: System, given: Policy | Learner, setting: Setting | None, horizon: int
-) -> Agent:
-    """A learner with no `setting` is told `setting_for(system)`, with room for the `horizon`."""
+def agent_for(system: System, given: Policy | Learner, setting: LearnerSetting | None) -> Agent:
+    """A policy, or a learner with its setting, as it runs on this system."""
     if isinstance(given, Policy):
         given.check_lead_time(system.lead_time)
         return _Following(given.in_whole_units())
-    setting = setting or setting_for(system, horizon=min(horizon, MAX_HORIZON))
+    if not isinstance(setting, Setting):
+        raise ValueError("a learner on a System needs a jaxinv.Setting")
     if setting.lead_time != system.lead_time:
         raise ValueError(f"the setting is for lead time {setting.lead_time}")
-    # One that overrides `update` wants that called.
-    if isinstance(given, EpochLearner) and type(given).update is EpochLearner.update:
-        return _Reviewing(given, setting)
     return _Learning(given, setting)
 
 
@@ -68,44 +64,13 @@ class _Following(PolicyAgent[State]):
         return _stable_on_its_paths(model, grows) if known is None else known
 
 
-class _Learning(Agent[State]):
-    """The queue stops here: a learner is handed the shelf alone."""
-
-    learner: Learner
-    setting: Setting
-
-    def init(self, key: Array) -> Memory:
-        return self.learner.init(key, self.setting)
-
-    def act(self, memory: Memory, seen: State) -> Number:
-        return self.learner.act(self.setting, memory, Shelf.of(seen))
-
+class _Learning(LearnerAgent[State]):
     def counts(self, state: State) -> Mapping[str, Number]:
         return {"overshoot": np.int32(0)}
-
-    def update(self, memory: Memory, state: State, counts: Counts) -> Memory:
-        return self.learner.update(self.setting, memory, _observation(state, counts))
 
     def is_stable(self, model: Pytree, grows: Mapping[str, Array]) -> Array:
         assert isinstance(model, System)
         return _stable_on_its_paths(model, grows)
-
-
-class _Reviewing(_Learning):
-    learner: EpochLearner
-
-    def update(self, memory: Memory, state: State, counts: Counts) -> Memory:
-        return self.learner.note(self.setting, memory, _observation(state, counts))
-
-    def periods_to_review(self, memory: Memory) -> Array:
-        return jnp.int32(self.learner.periods_to_review(self.setting, memory))
-
-    def review(self, memory: Memory) -> Memory:
-        return self.learner.review(self.setting, memory)
-
-
-def _observation(state: State, counts: Counts) -> Observation:
-    return Observation(Shelf.of(state), counts["order"], counts["sales"], counts["on_hand"])
 
 
 def whole_order(policy: Policy | Learner, order: Number) -> Array:

@@ -78,6 +78,9 @@ class SQ(_UpToALevel):
         level = self.s + kinks.if_empty(state.on_hand, self.q)
         return kinks.positive(level - state.on_hand - state.on_order)
 
+    def highest_position(self) -> Number:
+        return self.s + self.q
+
     def supply_limits(self, lead_time: int) -> tuple[Number, Number]:
         return 0, array_module(self).float32(self.s + self.q) / (lead_time + 1)
 

@@ -13,26 +13,36 @@ from jax import Array
 
 from jaxinv.core.checks import (
     MAX_DEMAND,
-    Given,
     Number,
+    Values,
     array_module,
     check_count,
     is_traced,
 )
 from jaxinv.core.demand import TAIL, Demand
+from jaxinv.core.family import Family
+from jaxinv.core.model import Counts
 from jaxinv.core.policy import Policy
-from jaxinv.core.pytree import Pytree, static
-from jaxinv.models.backorder.prices import PRICE_BOUNDS
+from jaxinv.core.pytree import static
+from jaxinv.core.setting import MAX_HORIZON, USUAL_HORIZON, LearnerSetting
+from jaxinv.models.backorder.prices import PRICE_BOUNDS, profit_of
 from jaxinv.models.backorder.rules import family_of
-from jaxinv.models.backorder.state import Dated, State
+from jaxinv.models.backorder.state import Shelf, State
 from jaxinv.models.backorder.supplier import Supplier, checked_terms
-from jaxinv.models.backorder.system import System, check_is_a_system
-
-MAX_HORIZON = 2**17
+from jaxinv.models.backorder.system import System
 
 
-class Setting(Pytree):
-    """All that a learner knows beforehand.
+class Observation(NamedTuple):
+    """One period: the shelf at its start, the order placed, the sales, and the closing stock."""
+
+    shelf: Shelf
+    order: Array
+    sales: Array
+    closing: Array
+
+
+class Setting(LearnerSetting):
+    """All that a learner knows beforehand of a `System`.
 
     Attributes:
         s_max, q_max, cap_max: the search ranges, from 0. By default `q_max` is twice the lead
@@ -51,7 +61,7 @@ class Setting(Pytree):
     family: str | type[Policy] = static(default="sq")
     q_max: int | None = static(default=None)
     cap_max: int | None = static(default=None)
-    horizon: int = static(default=10_000)
+    horizon: int = static(default=USUAL_HORIZON)
     most: Mapping[str, int] | tuple[tuple[str, int], ...] = static(default=())
     order_cost: Number = 0.0
     pack: int = static(default=1)
@@ -80,77 +90,69 @@ class Setting(Pytree):
         """The shop, were these its customers."""
         return System(demand, patience=patience, **_terms_of(self))
 
+    @classmethod
+    def of(cls, system: System, family: str | type[Policy], given: Mapping[str, object]) -> Self:
+        """With the ranges of the paper's section 6.3, unless they are among the fields `given`."""
+        options: dict[str, Any] = dict(given)
+        if "s_max" not in options:
+            if is_traced(system.demand):
+                raise ValueError(
+                    "a traced demand tells a learner no range: give a Setting, or s_max"
+                )
+            covered, peak = system.lead_time + 1, system.demand.peak
+            pmf = np.trim_zeros(np.asarray(peak.pmf), "b")
+            most = covered * (len(pmf) - 1)
+            if pmf[-1] <= 1e4 * TAIL:  # it was cut, and has no bound
+                most = peak.over(covered).quantile(0.99)
+            options["s_max"] = max(most, 1)
+        if "most" not in options and (own := set(family_of(family).names) - {"s", "q", "cap"}):
+            ranges = family_of(family).kind.search_ranges(system)
+            options["most"] = {name: max(math.ceil(ranges[name][1]), 0) for name in sorted(own)}
+        return cls(family=family, **_terms_of(system), **options)
+
     @property
-    def rule(self) -> type[Policy]:
-        return family_of(self.family).kind
+    def policies(self) -> Family:
+        return family_of(self.family)
+
+    @property
+    def delay(self) -> int:
+        return self.lead_time
+
+    @property
+    def lowest(self) -> tuple[int, ...]:
+        return (0,) * self.policies.size
 
     @property
     def limits(self) -> tuple[int, ...]:
         """The largest value of each of the family's parameters."""
-        most = {x: getattr(self, f"{x}_max", self.s_max) for x in family_of(self.family).names}
+        most = {x: getattr(self, f"{x}_max", self.s_max) for x in self.policies.names}
         pairs = (most | {x: n for x, n in dict(self.most).items() if x in most}).items()
         return tuple(check_count(f"{x}_max", n, 0, MAX_DEMAND // 4) for x, n in pairs)
 
     @property
     def full_stock(self) -> int:
         """The most that a policy in the ranges holds."""
-        most = dict(zip(family_of(self.family).names, self.limits, strict=True))
+        most = dict(zip(self.policies.names, self.limits, strict=True))
         return max([self.s_max, *dict(self.most).values()]) + most.get("q", 0)
+
+    def order(self, parameters: Values, shelf: Shelf) -> Number:
+        order = self.policies.grid(parameters).order(shelf.as_state())
+        return jnp.round(order) if self.rule._orders_by_formula else order
+
+    def profit(self, observation: Observation) -> Array:
+        return profit_of(self, observation.sales, observation.closing, 0, observation.order > 0)
+
+    def observation(self, shelf: Shelf, order: Array, counts: Counts) -> Observation:
+        return Observation(shelf, counts["order"], counts["sales"], counts["on_hand"])
+
+    def first_state(self, start: str | None) -> State:
+        if start not in (None, "full", "empty"):
+            raise ValueError(f"start must be full or empty, not {start!r}")
+        stock = 0 if start == "empty" else self.full_stock
+        return State.empty(self.lead_time)._replace(on_hand=np.int32(stock))
 
 
 def _terms_of(owner: Setting | System) -> dict[str, Any]:
     return {
         x: getattr(owner, x) for x in (*PRICE_BOUNDS, "lead_time", "lead_pmf", "pack", "min_order")
     }
-
-
-def setting_for(system: System, family: str | type[Policy] = "sq", **options: Any) -> Setting:
-    """What a learner is told of `system`, with the ranges of the paper's section 6.3.
-
-    `s_max` is the 0.99-quantile of the demand that an order covers, or the most it can be if
-    demand is bounded. Parameters that the paper does not have go up to the top of the family's
-    `search_ranges`. `options` are fields of `Setting`.
-    """
-    check_is_a_system(system, "setting_for")
-    if options.get("s_max") is None:
-        if is_traced(system.demand):
-            raise ValueError("a traced demand tells a learner no range: give a Setting, or s_max")
-        covered, peak = system.lead_time + 1, system.demand.peak
-        pmf = np.trim_zeros(np.asarray(peak.pmf), "b")
-        most = covered * (len(pmf) - 1)
-        if pmf[-1] <= 1e4 * TAIL:  # it was cut, and has no bound
-            most = peak.over(covered).quantile(0.99)
-        options["s_max"] = max(most, 1)
-    if "most" not in options and (own := set(family_of(family).names) - {"s", "q", "cap"}):
-        ranges = family_of(family).kind.search_ranges(system)
-        options["most"] = {name: max(math.ceil(ranges[name][1]), 0) for name in sorted(own)}
-    return Setting(family=family, **_terms_of(system), **options)
-
-
-class _Stocks(NamedTuple):
-    on_hand: Array
-    pipeline: Array
-
-
-class Shelf(Dated, _Stocks):  # type: ignore[misc]
-    """Stock at the start of a `period`, and the orders on their way, the oldest first."""
-
-    def __new__(cls, on_hand: Number, pipeline: Given, period: Number | None = None) -> Self:
-        return cls._whole(on_hand, pipeline, cls._dated(on_hand, period))
-
-    @classmethod
-    def of(cls, state: State) -> Self:
-        return cls(state.on_hand, state.pipeline, state.period)
-
-    def as_state(self) -> State:
-        """For a policy that does not look at the queue."""
-        return State(self.on_hand, jnp.zeros_like(self.on_hand), self.pipeline, self.period)
-
-
-class Observation(NamedTuple):
-    """One period: the shelf at its start, the order placed, the sales, and the closing stock."""
-
-    shelf: Shelf
-    order: Array
-    sales: Array
-    closing: Array

@@ -3,6 +3,7 @@
 from typing import ClassVar, NamedTuple, Self, cast
 
 import chex
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -77,6 +78,26 @@ class State(Dated, _Stocks):  # type: ignore[misc]
         """For the frame of a trajectory, whose pipeline has its orders along the last axis."""
         named = {name: getattr(self, name) for name in ("period", "on_hand", "backorders")}
         return named | {"on_order": self.pipeline.sum(-1)}
+
+
+class _Visible(NamedTuple):
+    on_hand: Array
+    pipeline: Array
+
+
+class Shelf(Dated, _Visible):  # type: ignore[misc]
+    """Stock at the start of a `period`, and the orders on their way, the oldest first."""
+
+    def __new__(cls, on_hand: Number, pipeline: Given, period: Number | None = None) -> Self:
+        return cls._whole(on_hand, pipeline, cls._dated(on_hand, period))
+
+    @classmethod
+    def of(cls, state: State) -> Self:
+        return cls(state.on_hand, state.pipeline, state.period)
+
+    def as_state(self) -> State:
+        """For a policy that does not look at the queue."""
+        return State(self.on_hand, jnp.zeros_like(self.on_hand), self.pipeline, self.period)
 
 
 def checked_start(start: State | None, lead_time: int) -> State:

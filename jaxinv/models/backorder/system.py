@@ -19,10 +19,11 @@ from jaxinv.core.display import brief
 from jaxinv.core.learner import Learner
 from jaxinv.core.model import RAREST_SHORTAGE, Counts, Figures, Model, SearchScales, Solver
 from jaxinv.core.policy import Policy
-from jaxinv.core.pytree import Converted, Pytree, static, unchecked
+from jaxinv.core.pytree import Converted, static, unchecked
+from jaxinv.core.setting import LearnerSetting
 from jaxinv.models.backorder import figures
 from jaxinv.models.backorder.prices import PRICE_BOUNDS, unserved_cost
-from jaxinv.models.backorder.state import State, checked_start
+from jaxinv.models.backorder.state import Shelf, State, checked_start
 from jaxinv.models.backorder.supplier import LeadTime, Supplier, checked_terms, delivered
 from jaxinv.models.customers import TOO_RARE, serve
 
@@ -146,10 +147,24 @@ class System(Model[State, Array]):
     def cycle_errors(self, averages: Counts, periods: Number) -> Figures:
         return {} if self.overrides else figures.cycle_errors(self, averages, periods)
 
-    def agent_for(self, given: Policy | Learner, setting: Pytree | None, horizon: int) -> Agent:
+    def agent_for(self, given: Policy | Learner, setting: LearnerSetting | None = None) -> Agent:
         from jaxinv.models.backorder.agents import agent_for  # which is written for this class
 
-        return agent_for(self, given, setting, horizon)  # type: ignore[arg-type]
+        return agent_for(self, given, setting)
+
+    def learner_view(self, state: State) -> Shelf:
+        """The stock and the orders on their way, but not the queue."""
+        return Shelf.of(self.observe(state))
+
+    def learner_counts(self, counts: Counts) -> Counts:
+        return {name: counts[name] for name in ("order", "sales", "on_hand")}
+
+    def learner_setting(
+        self, family: str | type[Policy] | None, options: Mapping[str, object]
+    ) -> LearnerSetting:
+        from jaxinv.models.backorder.setting import Setting  # which is written for this class
+
+        return Setting.of(self, family or "sq", options)
 
     def single(self) -> Self:
         """With its own numbers in float32, and the pmf padded to a power of two."""

@@ -14,7 +14,11 @@ docs/performance.md has what each part earns.
 """
 
 from jaxinv.simulate.tuning.compiler import (
+    ROWS,
     at,
+    added_at,
+    over_rows,
+    with_entry,
     compiled,
     computed_together,
     exact_products,
@@ -22,10 +26,16 @@ from jaxinv.simulate.tuning.compiler import (
     on_cpu,
     one_at_a_time,
     repeated,
+    summed,
 )
 from jaxinv.simulate.tuning.schedule import Code, Schedule, Work, schedules
+from jaxinv.simulate.tuning.traits import natively
 
 __all__ = [
+    "ROWS",
+    "over_rows",
+    "with_entry",
+    "added_at",
     "Code",
     "Schedule",
     "Work",
@@ -34,8 +44,10 @@ __all__ = [
     "computed_together",
     "exact_products",
     "native_if",
+    "natively",
     "on_cpu",
     "one_at_a_time",
     "repeated",
     "schedules",
+    "summed",
 ]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -17,6 +18,7 @@ T = TypeVar("T")
 ACCELERATIONS = frozenset(
     ["native", "unrolling", "storing", "scalars", "int16", "reruns", "joint-hash", "options"]
 )
+ROWS = 32  # of a matrix product: enough to be quick, and few to waste at the end
 CPU_OPTIONS = {
     "xla_backend_optimization_level": 2,
     "xla_cpu_prefer_vector_width": 512,  # it changes nothing on a CPU with narrower vectors
@@ -80,6 +82,41 @@ def at(array: Array, index: Array | int) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
+def with_entry(array: Array, index: Array, entry: Array) -> Array:
+    """`array.at[index].set(entry)`. On a GPU, a pass over it fuses, as a scatter does not."""
+    if on_cpu():
+        return lax.dynamic_update_index_in_dim(array, entry, index, 0, allow_negative_indices=False)
+    return jnp.where(np.arange(len(array), dtype=np.int32) == index, entry, array)
+
+
+def added_at(totals: Array, rows: Array, amounts: Array) -> Array:
+    """`totals.at[rows].add(amounts, mode="drop")`, in a form that a native routine can hold."""
+    if not on_cpu():
+        return totals.at[rows].add(amounts, mode="drop")
+
+    def add(i: Array, totals: Array) -> Array:
+        row = at(rows, i)
+        total = at(totals, row) + jnp.where(row < len(totals), at(amounts, i), 0)
+        return with_entry(totals, row, total)
+
+    return lax.fori_loop(np.int32(0), np.int32(len(rows)), add, totals)
+
+
+def over_rows(needed: Array, body: Callable[[list[Array], T], T], arrays: list[Array], start: T) -> T:
+    """Fold `body` over blocks of the arrays' rows, of which those past `needed` change nothing.
+
+    A CPU takes `ROWS` at a time, as far as they are needed; their number must be a multiple of
+    that. A GPU takes all at once, with no wait for the host.
+    """
+    if not on_cpu():
+        return body(arrays, start)
+
+    def block(i: Array, so_far: T) -> T:
+        return body([at(x.reshape(-1, ROWS, *x.shape[1:]), i) for x in arrays], so_far)
+
+    return lax.fori_loop(np.int32(0), -(-needed // ROWS), block, start)
+
+
 def repeated(needed: Array, most: int, body: Callable[[Array, T], T], start: T) -> T:
     """`lax.fori_loop` from 0, for a `body` that changes nothing from `needed` up to `most`.
 
@@ -88,6 +125,27 @@ def repeated(needed: Array, most: int, body: Callable[[Array, T], T], start: T) 
     if on_cpu():
         return lax.fori_loop(np.int32(0), needed, body, start)
     return lax.fori_loop(np.int32(0), np.int32(most), body, start, unroll=True)
+
+
+def summed(needed: Array, most: int, term: Callable[[Array], T]) -> T:
+    """The sum of `term(i)`, a pytree, over `i < needed`, which is no more than `most`.
+
+    A CPU adds up the terms that are needed, in turn. A GPU computes all `most` side by side, with
+    no wait for the host.
+    """
+    if on_cpu():
+        term = jax.jit(term)  # traced once, for both uses
+        nothing = jax.tree.map(jnp.zeros_like, term.eval_shape(needed))
+        return lax.fori_loop(
+            np.int32(0), needed, lambda i, total: jax.tree.map(jnp.add, total, term(i)), nothing
+        )
+    places = jnp.arange(most, dtype=np.int32)
+
+    def total(terms: Array) -> Array:
+        is_needed = lax.broadcast_in_dim(places < needed, terms.shape, [0])
+        return jnp.where(is_needed, terms, 0).sum(0, dtype=terms.dtype)
+
+    return jax.tree.map(total, jax.vmap(term)(places))
 
 
 def native_if(suits: bool, function: Callable[..., T], *args: object) -> T:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxinv.simulate.tracing import Trace, cached_by_types
 from jaxinv.simulate.tuning import compiler
 from jaxinv.simulate.tuning.form import STATE, Form, Rewritten
-from jaxinv.simulate.tuning.traits import Traits, traits_of
+from jaxinv.simulate.tuning.traits import Traits, natively, traits_of
 
 T = TypeVar("T")
 Step: TypeAlias = Callable[[Array, T], T]  # runs the period of that number
@@ -71,7 +71,7 @@ class Schedule:
     tiles: int
     block: int
     depth: int
-    has_reviews: bool
+    review: Trace | None  # of one agent, from its `Grid` and its memory
     unroll: int
     is_native: bool
     has_fixed_lengths: bool  # a GPU waits for the host at each trip of any other loop
@@ -103,11 +103,14 @@ class Schedule:
         return compiler.native_if(self.is_native, function, *args)
 
     def over_chunks(
-        self, periods: Array, until_review: Callable[[T], Array], body: Chunk[T], now: T
+        self, periods: Array, until_review: Callable[[T], Array], body: Chunk[T], between: Callable[[T], T], now: T
     ) -> T:
-        """Cut `periods` into chunks, each of which ends at the next review or before it."""
+        """Cut `periods` into chunks, each of which ends at the next review or before it.
+
+        `between` follows each chunk, and does any reviews that are due.
+        """
         chunk = min(self.form.chunk, self.block)
-        if self.has_fixed_lengths and not self.has_reviews:
+        if self.has_fixed_lengths and self.review is None:
             # Starting and ending a chunk would take a kernel for each count, unless it is unrolled.
             chunk, stops = self.unroll, self._for_each_lane(periods)
             return lax.fori_loop(
@@ -120,10 +123,13 @@ class Schedule:
         def run(so_far: tuple[Array, T]) -> tuple[Array, T]:
             first, now = so_far
             most = min(chunk, BETWEEN_REVIEWS) if self.has_fixed_lengths else chunk
-            length = jnp.clip(until_review(now), 1, most) if self.has_reviews else most
+            length = jnp.clip(until_review(now), 1, most) if self.review else most
             stop = jnp.minimum(first + length, periods)
             over = partial(self._masked, most) if self.has_fixed_lengths else self._counted
-            return stop, body(partial(over, first, stop), now)
+            chunk_body = partial(body, partial(over, first, stop))
+            is_apart = self.review is not None and not self.is_native
+            # Reviews may keep the whole loop from being one routine. The periods still can be.
+            return stop, between(natively(chunk_body, now) if is_apart else chunk_body(now))
 
         return lax.while_loop(lambda x: x[0] < periods, run, (jnp.int32(0), now))[1]
 
@@ -202,9 +208,8 @@ def schedules(code: Code, work: Work) -> list[Schedule]:
         )
         leaves, structure = jax.tree.flatten(code.types(depth))
         form = _FormOf(how, structure, tuple(leaves))
-        has_reviews = code.review is not None
         return Schedule(
-            agents, paths, tiles, block, depth, has_reviews, unroll, is_native, not on_cpu, form
+            agents, paths, tiles, block, depth, code.review, unroll, is_native, not on_cpu, form
         )
 
     least, *middle, full = code.depths if len(code.depths) > 1 else [code.depths[0]] * 2

@@ -1,11 +1,15 @@
 """What kind of work a period does, read from its trace."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+import jax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
+from jaxinv.core.checks import is_traced
 from jaxinv.simulate.tracing import equations, equations_within, leading_to, type_of
+from jaxinv.simulate.tuning import compiler
 from jaxinv.simulate.tuning.scalars import CALLS, ELEMENTWISE, is_small, works_on_scalars
 
 MOST_OPERATIONS = 2_000  # on single numbers; more would take seconds to compile
@@ -14,6 +18,12 @@ _MOVING = {"slice", "squeeze", "reshape", "broadcast_in_dim", "concatenate", "st
 _MOVING |= {"split", "rev", "pad", "iota", "transpose", "dynamic_slice", "dynamic_update_slice"}
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 _LOOPS = {"while", "scan"}
+_RUNNING = {"cumsum", "cummax", "argmax", "argmin"}
+_OTHERS = {"gather", "tile", "lgamma", "asinh", "bitcast_convert_type", "optimization_barrier"}
+_OTHERS |= {"custom_vmap_call", "xla_metadata_value", "closed_call", "copy"}
+_OTHERS |= {"random_wrap", "random_unwrap", "random_bits", "random_split", "random_fold_in"}
+LONGEST_SUM = 2_048
+T = TypeVar("T")
 
 
 class Traits(NamedTuple):
@@ -40,6 +50,36 @@ def traits_of(period: ClosedJaxpr, review: ClosedJaxpr | None) -> Traits:
         branches=not light
         and (review is not None or any(x.primitive.name == "cond" for x in work)),
     )
+
+
+def natively(function: Callable[..., T], *args: object) -> T:
+    """`function(*args)`, as one native routine if a routine can hold all of it.
+
+    That compiles three times as fast as a kernel for each operation, and starts sooner.
+    """
+    if not compiler.on_cpu():
+        return function(*args)
+    jaxpr, outputs = jax.make_jaxpr(function, return_shape=True)(*args)
+    suits = all(map(_suits_a_routine, equations(jaxpr)))
+    captured = [x for x in jaxpr.consts if is_traced(x)]  # a routine takes them as arguments
+
+    def evaluated(captured: list[Array], leaves: list[Array]) -> list[Array]:
+        given = iter(captured)
+        constants = [next(given) if is_traced(x) else x for x in jaxpr.consts]
+        return jaxpr_as_fun(jaxpr.replace(consts=constants))(*leaves)
+
+    results = compiler.native_if(suits, evaluated, captured, jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(outputs), results)
+
+
+def _suits_a_routine(equation: JaxprEqn) -> bool:
+    """XLA hands long sums and products of matrices to a library, which a routine cannot call."""
+    name, operands = equation.primitive.name, [type_of(x) for x in equation.invars]
+    if name in _REDUCTIONS | _RUNNING:
+        return operands[0].size <= LONGEST_SUM
+    if name == "dot_general":
+        return min(x.ndim for x in operands) == 1 and max(x.size for x in operands) <= 2**15
+    return _is_plain(equation) or name in _LOOPS | _OTHERS
 
 
 def _not_rewritten(jaxpr: ClosedJaxpr) -> Iterator[JaxprEqn]:
