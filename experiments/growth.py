@@ -12,30 +12,43 @@ from experiments.regret import LEARNERS, curve_rows, growth_exponent
 from experiments.runner import Experiment, Record
 from jaxinv import plots
 
+RESAMPLES = 400
+
 
 def theorem_cases(quick: bool) -> list[Record]:
     """Demand is bounded, and can be 0 and 1, as the theorem asks."""
     system = {"demand": "binomial:3,0.5", "lead_time": 1, "patience": 0.5, "price": 4}
-    size = {"periods": 10**4, "seeds": 12} if quick else {"periods": 10**8, "seeds": 4}
+    size = {"periods": 10**4, "seeds": 12} if quick else {"periods": 10**8, "seeds": 32}
     # An untried policy's bonus is H, for ever. To be optimistic that must span the best profit,
     # 4.4, and the -4 which the first period may credit that policy with. The last case is not.
     ranges = [{"s_max": s, "q_max": q} for s, q in [(5, 1), (7, 2), (11, 3)]]
     cases = [system | size | x | {"chi1": 10.0} for x in ranges]
-    return cases[:1] if quick else [*cases, cases[1] | {"chi1": 1.0, "periods": 10**7, "seeds": 16}]
+    return cases[:1] if quick else [*cases, cases[1] | {"chi1": 1.0, "periods": 10**7}]
 
 
 def theorem_case(key: jax.Array, case: Record) -> list[Record]:
-    """The `onset` ends the last decade in which total regret grew faster than N^0.6."""
+    """The `onset` ends the last decade in which total regret grew faster than N^0.6.
+
+    The intervals are 95% ones, from resampling the paths.
+    """
     options = {name: case[name] for name in ("periods", "seeds", "s_max", "q_max")}
     study = ji.regret_study(key, system_of(case), {"ucb": ji.UCB(chi1=case["chi1"])}, **options)
-    slope = partial(growth_exponent, study.periods, study.regrets["ucb"].excess_regret_pct)
+
+    def growth(paths: np.ndarray) -> tuple[float, int]:
+        slope = partial(growth_exponent, study.periods, paths.mean(0))
+        onset = max((n for n in study.periods if n >= 100 and slope(n, 10) > 0.6), default=100)
+        return slope(case["periods"]), onset
+
+    paths, rng = study.by_path["ucb"].average_excess, np.random.default_rng(0)
+    resampled = [growth(rng.choice(paths, len(paths))) for _ in range(RESAMPLES)]
+    lows, highs = np.quantile(resampled, [0.025, 0.975], axis=0, method="nearest")
     found = {
         "policies": (case["s_max"] + 1) * (case["q_max"] + 1),
         "H": case["chi1"],
         "best_profit": study.best.profit,
-        "exponent": slope(case["periods"]),
-        "onset": max((n for n in study.periods if n >= 100 and slope(n, 10) > 0.6), default=100),
     }
+    for name, *values in zip(["exponent", "onset"], growth(paths), lows, highs, strict=True):
+        found |= dict(zip([name, f"{name}_low", f"{name}_high"], values, strict=True))
     return [row | found for row in curve_rows(case, study, "ucb")]
 
 
@@ -50,7 +63,9 @@ def show_theorem(rows: list[Record]):
             n * curve[0]["best_profit"] / 100 * column(curve, f"excess_regret_{x}")
             for x in ("pct", "stderr")
         )
-        left.plot(n, total, label=f"{count} policies, H = {height:g}: $N^{{{exponent:.2f}}}$")
+        interval = "({exponent_low:.2f} to {exponent_high:.2f})".format(**curve[0])
+        label = f"{count} policies, H = {height:g}: $N^{{{exponent:.2f}}}$ {interval}"
+        left.plot(n, total, label=label)
         left.fill_between(
             n, total - 1.96 * stderr, total + 1.96 * stderr, color=colour, alpha=0.2, lw=0
         )
@@ -59,8 +74,12 @@ def show_theorem(rows: list[Record]):
     left.set(xscale="log", yscale="log", xlabel="periods N", ylabel="total excess regret, 95% band")
     left.set_ylim(bottom=1)
     left.legend(frameon=False, fontsize="small", loc="upper left")
-    counts, _, onsets, _ = zip(*(x for x in curves if x[-1] > 1), strict=True)
-    right.loglog(counts, onsets, "o-")
+    firsts = [curve[0] for curve in curves.values() if curve[0]["H"] > 1]
+    counts, onsets, lows, highs = (
+        np.array(column(firsts, x)) for x in ("policies", "onset", "onset_low", "onset_high")
+    )
+    right.errorbar(counts, onsets, np.clip([onsets - lows, highs - onsets], 0, None), marker="o")
+    right.set(xscale="log", yscale="log")
     right.set(xlabel="policies", ylabel="periods until growth is below $N^{0.6}$")
     right.set_xticks(counts, counts)
     right.set_xticks([], minor=True)

@@ -76,7 +76,9 @@ def _fit_censored(row: tuple[Array, ...], units: int, size: int) -> tuple[Estima
     seen = jnp.zeros(units, jnp.float32).at[sales].add(jnp.float32(log.usable), mode="clip")
     mean, variance = moments(seen + 1e-12)
     guess = curve(units, mean + 0.1, 1.5 * variance + mean + 0.1)
-    fitted = estimate(log, Prior(0.02 * guess), (guess, 0.5), size, lot_for(log, size) * stretch, 60)
+    fitted = estimate(
+        log, Prior(0.02 * guess), (guess, 0.5), size, lot_for(log, size) * stretch, 60
+    )
     slope = features(fitted.pmf) @ (fitted.pmf * jnp.arange(units, dtype=jnp.float32))
     stderr = jnp.sqrt(slope @ fitted.covariance[:2, :2] @ slope)
     return fitted, stderr, patience_interval(log, fitted, size)

@@ -73,9 +73,7 @@ def _complete_information(pmf: Array, periods: Array) -> Array:
 def _curvature(found: Evidence, complete: Array, damping: Number, precision: Number) -> Array:
     """The information, kept from vanishing by a share of what full sight would give."""
     share = damping + 1 / found.counts.sum().clip(1)
-    return found.information + jax.scipy.linalg.block_diag(
-        share * complete, jnp.float32(precision)
-    )
+    return found.information + jax.scipy.linalg.block_diag(share * complete, jnp.float32(precision))
 
 
 class _Iterate(NamedTuple):
@@ -98,7 +96,9 @@ def _step(found: Evidence, plain: Array, prior: Prior, last: _Iterate) -> _Itera
     pmf, patience = last.pmf, last.patience
     counts, directions = found.counts + prior.counts, features(pmf)
     complete = _complete_information(pmf, counts.sum())
-    score = found.score + jnp.append(dot(directions, prior.counts), prior.precision * (0.5 - patience))
+    score = found.score + jnp.append(
+        dot(directions, prior.counts), prior.precision * (0.5 - patience)
+    )
     damping = DAMPING + prior.counts.sum() / counts.sum()  # the prior's demands are seen in full
     curvature = _curvature(found, complete, damping, prior.precision)
 
@@ -122,7 +122,9 @@ def _step(found: Evidence, plain: Array, prior: Prior, last: _Iterate) -> _Itera
         patience=patience + gain * shift,
         move=move,
         gain=gain,
-        covariance=solve_small(_curvature(found, complete, 0, prior.precision), jnp.eye(3, dtype=jnp.float32)),
+        covariance=solve_small(
+            _curvature(found, complete, 0, prior.precision), jnp.eye(3, dtype=jnp.float32)
+        ),
         overflow=found.overflow,
         change=counts.sum() * ((after**0.5 - pmf**0.5) ** 2).sum()
         + gain * shift**2 * curvature[2, 2],

@@ -22,7 +22,6 @@ from jaxinv.simulate import tuning
 from jaxinv.simulate.tuning import at
 
 
-
 class Log(NamedTuple):
     """Periods in order, each array of shape `(capacity,)`."""
 
@@ -62,7 +61,9 @@ class Episodes(NamedTuple):
 def episodes(log: Log, size: int, lot: Array) -> Episodes:
     is_plain = log.usable & log.fresh & ~log.sold_out
     lots = in_lots(log.sales, lot)
-    plain = tuning.added_at(jnp.zeros(size, np.float32), jnp.minimum(lots, size - 1), jnp.float32(is_plain))
+    plain = tuning.added_at(
+        jnp.zeros(size, np.float32), jnp.minimum(lots, size - 1), jnp.float32(is_plain)
+    )
     edge = jnp.float32(lots * lot + lot // 2 + 1 - log.sales) / jnp.float32(lot)
     kept = log.usable & ~is_plain
     place, episode = jnp.cumsum(jnp.stack([kept, kept & log.fresh]), 1, dtype=jnp.int32) - 1
@@ -167,7 +168,9 @@ def _matrices(pmf: Array, patience: Array, lot: Array) -> tuple[Array, Array, Ar
     weighted = jnp.vstack([pmf, pmf[None] * directions])
     demands = np.subtract.outer(np.arange(2 * size), np.arange(size))
     demands = np.where((demands >= 0) & (demands < size), demands, size).astype(np.int32)
-    adding = [x.at[demands].get(mode="promise_in_bounds") for x in jnp.pad(weighted, [(0, 0), (0, 1)])]
+    adding = [
+        x.at[demands].get(mode="promise_in_bounds") for x in jnp.pad(weighted, [(0, 0), (0, 1)])
+    ]
     return directions, jnp.hstack(_staying(size, patience, lot)), jnp.hstack(adding)
 
 
@@ -206,7 +209,9 @@ def evidence(data: Episodes, pmf: Array, patience: Array) -> Evidence:
         so_far, queue = tuning.natively(_with_scores, so_far, *given)
         return so_far._replace(pairs=so_far.pairs + queue.T @ future)
 
-    nothing = _Expected(*(jnp.zeros(x, np.float32) for x in [(size, 2 * size), (len(pasts), 3), ()]))
+    nothing = _Expected(
+        *(jnp.zeros(x, np.float32) for x in [(size, 2 * size), (len(pasts), 3), ()])
+    )
     found = tuning.over_rows(data.length, add_block, [pasts, futures, episode], nothing)
     filtered = log_likelihood, found.scores.sum(0), found.scores.T @ found.scores
     return tuning.natively(_with_plain_draws, data.plain, pmf, directions, filtered, found)

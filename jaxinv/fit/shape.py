@@ -46,7 +46,9 @@ def features(pmf: Array) -> Array:
 
 def tilted(weights: Array, directions: Array, amounts: Array, most: float = 2.0) -> Array:
     """Reweigh by `exp(amounts @ directions)`, within `exp(most)`, lest a far tail become a peak."""
-    moved = weights * jnp.exp(jnp.clip(amounts[0] * directions[0] + amounts[1] * directions[1], -most, most))
+    moved = weights * jnp.exp(
+        jnp.clip(amounts[0] * directions[0] + amounts[1] * directions[1], -most, most)
+    )
     return moved * (weights.sum() / moved.sum())
 
 

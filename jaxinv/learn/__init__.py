@@ -2,9 +2,9 @@
 
 from jaxinv.core.learner import EpochLearner, Learner
 from jaxinv.core.setting import LearnerSetting, ModelObservation, ModelSetting
-from jaxinv.learn.live import LiveLearner
 from jaxinv.learn.gradient import GradientLearner
 from jaxinv.learn.grid_ucb import GridUCB
+from jaxinv.learn.live import LiveLearner
 from jaxinv.learn.results import PathRegret, Regret, Study
 from jaxinv.learn.study import regret_study
 from jaxinv.learn.ucb import UCB

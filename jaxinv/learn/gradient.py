@@ -14,7 +14,6 @@ from jaxinv.models.backorder.setting import Setting
 from jaxinv.search.descent import Descent, descend
 from jaxinv.search.objective import with_central_differences
 from jaxinv.search.scaling import Scaling
-from jaxinv.simulate import tuning
 
 PERIODS = 96  # under each plausible model, in each step
 REACH = 0.3  # of a central difference, in a parameter's units; as in `gradient_search`
@@ -39,7 +38,10 @@ class GradientLearner(FittingLearner):
         check_count("steps", self.steps, 1, 10_000)
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Memory) -> Array:
-        system, customers = system_with(setting, fitted.pmf, fitted.patience), plausible_models(fitted)
+        system, customers = (
+            system_with(setting, fitted.pmf, fitted.patience),
+            plausible_models(fitted),
+        )
         scaling, most = Scaling.of(system, setting.policies), np.array(setting.limits, np.float32)
         # Steps shrink as the fit firms up.
         rate = jnp.clip(1.5 / jnp.sqrt(jnp.float32(memory.time)), 0.03, 0.4)
@@ -52,7 +54,9 @@ class GradientLearner(FittingLearner):
         def loss(x: Array, _: None, count: Array) -> tuple[Array, None]:
             def costs_at(points: Array) -> tuple[Array, None]:
                 own = key ^ jnp.stack([count, 0]).astype(np.uint32)
-                return -averages_under(own, setting, customers, points, PERIODS).profit.mean(0), None
+                return -averages_under(own, setting, customers, points, PERIODS).profit.mean(
+                    0
+                ), None
 
             cost, _ = with_central_differences(costs_at, scaling, x, REACH)
             return cost / (setting.holding * scaling.unit.max() + 1e-30), None

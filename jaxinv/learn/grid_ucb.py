@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -43,13 +42,17 @@ class GridUCB(FittingLearner):
         return super().field_bounds() | {"optimism": (0, 100)}
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Memory) -> Array:
-        finalists = _finalists(key, setting, fitted, jnp.int32(memory.parameters))
+        finalists = tuning.natively(_finalists, key, setting, fitted, jnp.int32(memory.parameters))
         # The noise of the simulation must stay below that of the data, which shrinks with time.
         most = min(5 + setting.horizon // DATA_FOR_A_PATH, MOST_PATHS)
-        paths = jnp.minimum(1 + lumpiness(fitted.pmf) + memory.time // DATA_FOR_A_PATH, most)
+        lumps = tuning.natively(lumpiness, fitted.pmf)
+        paths = jnp.minimum(1 + lumps + memory.time // DATA_FOR_A_PATH, most)
         models = plausible_models(fitted)
-        averages = averages_under(key, setting, models, finalists, PERIODS, (paths, most))
-        return jnp.float32(finalists[self._upper_bounds(averages, memory).argmax()])
+        averages = tuning.natively(
+            lambda: averages_under(key, setting, models, finalists, PERIODS, (paths, most))
+        )
+        best = tuning.natively(lambda x: self._upper_bounds(x, memory).argmax(), averages)
+        return jnp.float32(finalists[best])
 
     def _upper_bounds(self, averages: Averages, memory: Memory) -> Array:
         """On each policy's profit, given that of the leader, which has the highest mean."""

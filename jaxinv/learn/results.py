@@ -63,7 +63,9 @@ class Member(NamedTuple):
 
     @property
     def label(self) -> str:
-        values = [f"{k} = {x:g}" if isinstance(x, float) else f"{k} = {x}" for k, x in self.fields.items()]
+        values = [
+            f"{k} = {x:g}" if isinstance(x, float) else f"{k} = {x}" for k, x in self.fields.items()
+        ]
         return ", ".join([str(self.name), *values])
 
 

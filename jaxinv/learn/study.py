@@ -8,7 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.agent import Agent
-from jaxinv.core.checks import MAX_PERIODS, MAX_SEEDS, Progress, Values, check_count, needs_values, warn
+from jaxinv.core.checks import (
+    MAX_PERIODS,
+    MAX_SEEDS,
+    Progress,
+    Values,
+    check_count,
+    needs_values,
+    warn,
+)
 from jaxinv.core.family import spec_of
 from jaxinv.core.grid import Grid
 from jaxinv.core.learner import Learner
@@ -217,7 +225,9 @@ class _Paths(NamedTuple):
         model, averages = jax.device_get(model), jax.tree.map(so_far, dict(sums.counts))
         drawn = so_far(sums.drawn)
         for name in job.outline.counts.keys() - averages.keys():  # no profit depends on them
-            averages[name] = jax.tree.map(lambda x: np.zeros(drawn.shape + x.shape), job.outline.counts[name])
+            averages[name] = jax.tree.map(
+                lambda x: np.zeros(drawn.shape + x.shape), job.outline.counts[name]
+            )
         profit = steadied = shaped(priced(model.prices(), averages, axes=2))
         # The means of demand and of the ideal profit hold for whole seasons only.
         is_whole = (self.marks % model.season_length() == 0)[:, None]
@@ -226,7 +236,9 @@ class _Paths(NamedTuple):
             steadied = np.where(is_whole, float(ideal) - shaped(cost), profit)
         surplus = np.where(is_whole, shaped(drawn) - mean_drawn(job), 0)
         records = {
-            name: np.moveaxis(np.asarray(x), 0, 2).reshape(*entrant.shape, self.seeds, len(x), *x.shape[3:])
+            name: np.moveaxis(np.asarray(x), 0, 2).reshape(
+                *entrant.shape, self.seeds, len(x), *x.shape[3:]
+            )
             for name, x in sums.records.items()
         }
         return _Run(profit, steadied, surplus, records)

@@ -23,7 +23,6 @@ from jaxinv.simulate.job import Job
 from jaxinv.simulate.noise import Noise
 from jaxinv.simulate.outline import Tree
 
-
 T = TypeVar("T")
 
 
@@ -117,7 +116,9 @@ class Objective(NamedTuple):
             lambda points: jax.vmap(cost_at)(points, states), scaling, x, reach
         )
         # Cost curves over the width of a lot, which may be far more than that of demand.
-        return cost / jnp.maximum(self.unit, unit_cost(self.paths.model) * scaling.unit.max()), states
+        return cost / jnp.maximum(
+            self.unit, unit_cost(self.paths.model) * scaling.unit.max()
+        ), states
 
 
 def with_central_differences(

@@ -264,4 +264,8 @@ def _carries(
     return Carry(state, jax.tree.map(partial(in_tiles, varies=True, leading=2), memory))
 
 
-_compiled_carries = tuning.compiled(_carries, static=("lanes",))
+@partial(tuning.compiled, static=("lanes",))
+def _compiled_carries(
+    job: Job, agents: Grid[Agent], paths: Array, lanes: tuple[int, int, int, bool]
+) -> Carry:
+    return tuning.natively(partial(_carries, lanes=lanes), job, agents, paths)

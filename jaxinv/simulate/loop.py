@@ -205,7 +205,10 @@ class _Tile:
             return lax.cond(self._wait(parameters, memory) <= 0, own, lambda x: x, memory)
 
         memory = lax.cond(
-            self._until_review(now) <= 0, partial(self._for_each, if_due), lambda x: x, now.carry.memory
+            self._until_review(now) <= 0,
+            partial(self._for_each, if_due),
+            lambda x: x,
+            now.carry.memory,
         )
         return now._replace(carry=now.carry._replace(memory=memory))
 

@@ -15,30 +15,28 @@ docs/performance.md has what each part earns.
 
 from jaxinv.simulate.tuning.compiler import (
     ROWS,
-    at,
     added_at,
-    over_rows,
-    with_entry,
+    at,
     compiled,
     computed_together,
     exact_products,
     native_if,
     on_cpu,
     one_at_a_time,
+    over_rows,
     repeated,
     summed,
+    with_entry,
 )
 from jaxinv.simulate.tuning.schedule import Code, Schedule, Work, schedules
 from jaxinv.simulate.tuning.traits import natively
 
 __all__ = [
     "ROWS",
-    "over_rows",
-    "with_entry",
-    "added_at",
     "Code",
     "Schedule",
     "Work",
+    "added_at",
     "at",
     "compiled",
     "computed_together",
@@ -47,7 +45,9 @@ __all__ = [
     "natively",
     "on_cpu",
     "one_at_a_time",
+    "over_rows",
     "repeated",
     "schedules",
     "summed",
+    "with_entry",
 ]

@@ -102,7 +102,9 @@ def added_at(totals: Array, rows: Array, amounts: Array) -> Array:
     return lax.fori_loop(np.int32(0), np.int32(len(rows)), add, totals)
 
 
-def over_rows(needed: Array, body: Callable[[list[Array], T], T], arrays: list[Array], start: T) -> T:
+def over_rows(
+    needed: Array, body: Callable[[list[Array], T], T], arrays: list[Array], start: T
+) -> T:
     """Fold `body` over blocks of the arrays' rows, of which those past `needed` change nothing.
 
     A CPU takes `ROWS` at a time, as far as they are needed; their number must be a multiple of

@@ -103,7 +103,12 @@ class Schedule:
         return compiler.native_if(self.is_native, function, *args)
 
     def over_chunks(
-        self, periods: Array, until_review: Callable[[T], Array], body: Chunk[T], between: Callable[[T], T], now: T
+        self,
+        periods: Array,
+        until_review: Callable[[T], Array],
+        body: Chunk[T],
+        between: Callable[[T], T],
+        now: T,
     ) -> T:
         """Cut `periods` into chunks, each of which ends at the next review or before it.
 
