@@ -2,6 +2,7 @@ import argparse
 from pathlib import Path
 
 from experiments import (
+    ablation,
     gradients,
     growth,
     hard,
@@ -34,6 +35,7 @@ STUDIES = {
     "theorem-6": growth.THEOREM,
     "grid-sizes": growth.SIZES,
     "hard-cases": hard.HARD,
+    "ablation": ablation.ABLATION,
     "rivals": hard.RIVALS,
     "lost-sales": optimality.LOST_SALES,
 }

@@ -11,7 +11,6 @@ from experiments.common import about, markdown, published, system_of, with_error
 from experiments.runner import Experiment, Record
 
 PERIODS = 1_000
-# The learner was tuned on some of the first nine, and on none of those marked new.
 AWKWARD = {
     "intermittent": ("poisson:0.4", 8),
     "intermittent, in packs": ("pmf:0.7,0,0,0,0,0.3", 8),
@@ -22,13 +21,19 @@ AWKWARD = {
     "intermittent and heavy-tailed": ("negbin:0.5,2", 8),
     "slow": ("poisson:0.2", 15),
     "rare bulk orders": ("pmf:0.4,0.35,0.2" + ",0" * 9 + ",0.05", 8),
-    "new: slow and geometric": ("geometric:0.7", 10),
-    "new: in pairs": ("pmf:0.6,0,0.25,0,0.1,0,0.05", 8),
-    "new: rarely, in threes": ("pmf:0.85,0,0,0.15", 15),
-    "new: skewed": ("negbin:1.5,6", 10),
-    "new: nearly constant": ("binomial:6,0.9", 8),
-    "new: lumpy": ("negbin:2,16", 12),
-    "new: none or many": ("pmf:0.5" + ",0" * 6 + ",0.15,0.2,0.15", 6),
+    "slow and geometric": ("geometric:0.7", 10),
+    "in pairs": ("pmf:0.6,0,0.25,0,0.1,0,0.05", 8),
+    "rarely, in threes": ("pmf:0.85,0,0,0.15", 15),
+    "skewed": ("negbin:1.5,6", 10),
+    "nearly constant": ("binomial:6,0.9", 8),
+    "lumpy": ("negbin:2,16", 12),
+    "none or many": ("pmf:0.5" + ",0" * 6 + ",0.15,0.2,0.15", 6),
+}
+HELD_OUT = {  # these played no part in tuning the learner
+    "rarely, in tens": ("pmf:0.9" + ",0" * 9 + ",0.1", 20),
+    "slow and very lumpy": ("negbin:1,8", 12),
+    "ones and sixes": ("pmf:0.5,0.4,0,0,0,0,0.1", 8),
+    "geometric": ("geometric:3", 6),
 }
 WAYS = {"family": "sq", "start": "full"}, {"family": "capped", "start": "empty"}
 
@@ -90,8 +95,8 @@ def plug_in_excess(key, system, study, start: str, seeds: int) -> tuple[float, f
 def hard_cases(quick: bool) -> list[Record]:
     terms = {"lead_time": 2, "patience": 0.5, "seeds": 12 if quick else 100}
     cases = [
-        terms | way | {"kind": kind, "demand": demand, "price": price}
-        for kind, (demand, price) in AWKWARD.items()
+        terms | way | {"kind": kind, "demand": demand, "price": price, "held_out": kind in HELD_OUT}
+        for kind, (demand, price) in (AWKWARD | HELD_OUT).items()
         for way in WAYS
     ]
     return cases[:1] if quick else cases
@@ -109,7 +114,8 @@ def show_hard(rows: list[Record]) -> str:
     keys = ["kind", "price", "family", "start"]
     lines = [
         [
-            *(x[key] for key in keys),
+            x["kind"] + " (held out)" * x["held_out"],
+            *(x[key] for key in keys[1:]),
             with_error(x["excess_regret_pct"], x["excess_regret_stderr"]),
             with_error(x["floor_pct"], x["floor_stderr"]),
             with_error(x["excess_regret_pct"] - x["floor_pct"], None),

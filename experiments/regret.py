@@ -14,8 +14,8 @@ USUAL_SYSTEM = {"demand": "poisson:10", "lead_time": 2, "price": 4}
 LEARNERS = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
 
 
-def curve_rows(case: Record, study: Any, name: str) -> list[Record]:
-    curves = study.regrets[name]._asdict()
+def curve_rows(case: Record, study: Any, name: str, *place: int) -> list[Record]:
+    curves = {k: x[place] for k, x in study.regrets[name]._asdict().items()}
     return [
         about(case) | {"learner": name, "periods": n} | {k: v[i] for k, v in curves.items()}
         for i, n in enumerate(study.periods)
@@ -78,14 +78,13 @@ def bonus_cases(quick: bool) -> list[Record]:
 
 
 def bonus_case(key: jax.Array, case: Record) -> list[Record]:
-    learners = {str(x): ji.UCB(chi1=x) for x in (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)}
-    learners["0.0001"] = ji.UCB()  # the default, which other studies have compiled
+    heights = np.array([1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0])
     sizes = {"periods": case["periods"], "seeds": case["seeds"]}
-    study = ji.regret_study(key, system_of(case), learners, **sizes)
+    study = ji.regret_study(key, system_of(case), {"ucb": ji.UCB(chi1=heights)}, **sizes)
     rows = [
-        row | {"learner": "ucb", "H": float(name)}
-        for name in learners
-        for row in curve_rows(case, study, name)
+        row | {"H": height}
+        for i, height in enumerate(heights)
+        for row in curve_rows(case, study, "ucb", i)
     ]
     return [row for row in rows if row["periods"] in (1_000, 10_000, 100_000)]
 

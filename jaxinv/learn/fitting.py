@@ -64,7 +64,7 @@ class FittingLearner(EpochLearner[Memory]):
                 f"{type(self).__name__} fits a System to its sales, and this model is none: "
                 "UCB learns on any model"
             )
-        pmf, patience = _guess(setting, self._first_mean(setting)), np.float32(0.5)
+        pmf, patience = _guess(setting, self._first_mean(setting)), jnp.float32(0.5)
         guess = setting.policies.guess(system_with(setting, pmf, patience))
         parameters = jnp.clip(guess, 0, np.array(setting.limits, np.float32))
         sales = jnp.zeros(setting.horizon, jnp.int32)
@@ -143,9 +143,9 @@ def _guess(setting: Setting, mean: Number) -> Array:
     """Nearly Poisson demand, on a support that holds twice the most that the shop could sell."""
     units = np.arange(1 << (2 * setting.full_stock + 63).bit_length() - 1)
     log_ways = np.float32(gammaln(units + DISPERSION) - gammaln(units + 1) - gammaln(DISPERSION))
-    xp, units = array_module(mean), np.float32(units)
+    xp = array_module(mean)
     share = xp.float32(mean + 1e-6) / xp.float32(mean + DISPERSION)
-    weights = xp.exp(log_ways + units * xp.log(share) + DISPERSION * xp.log1p(-share))
+    weights = xp.exp(log_ways + np.float32(units) * xp.log(share) + DISPERSION * xp.log1p(-share))
     return weights / weights.sum()
 
 

@@ -15,7 +15,7 @@ from jaxinv.search.descent import Descent, descend
 from jaxinv.search.objective import with_central_differences
 from jaxinv.search.scaling import Scaling
 
-PERIODS = 96  # under each plausible model, in each step
+PERIODS = 64  # under each plausible model, in each step
 REACH = 0.3  # of a central difference, in a parameter's units; as in `gradient_search`
 
 

@@ -18,8 +18,10 @@ SURVEY_SIDES = (4096,), (128, 32), (16,) * 3, (8,) * 4, (8,) * 5
 NEAR_SIDES = (32,), (8, 4), (4, 4, 2), (4, 2, 2, 2), (2,) * 5  # of a policy's neighbourhood
 FINALISTS = 64  # two neighbourhoods; a grid that is no larger needs no survey
 SURVEY_PERIODS = 48  # it has only to find the right neighbourhood
-PERIODS = 96  # of each path under a plausible model
-DATA_FOR_A_PATH = 192  # periods: each model gets one more path for so many, a third of its own
+PERIODS = 90  # of each path under a plausible model
+DATA_FOR_A_PATH = (
+    180  # periods: for so many of them, the six models together simulate three times as many
+)
 MOST_PATHS = 64
 
 

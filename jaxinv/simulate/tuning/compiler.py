@@ -129,15 +129,17 @@ def repeated(needed: Array, most: int, body: Callable[[Array, T], T], start: T) 
     return lax.fori_loop(np.int32(0), np.int32(most), body, start, unroll=True)
 
 
-def summed(needed: Array, most: int, term: Callable[[Array], T]) -> T:
-    """The sum of `term(i)`, a pytree, over `i < needed`, which is no more than `most`.
+def summed(needed: Array | int, most: int, term: Callable[[Array], T]) -> T:
+    """The sum of `term(i)`, a pytree, over `i < needed`, which is from 1 to `most`.
 
     A CPU adds up the terms that are needed, in turn. A GPU computes all `most` side by side, with
     no wait for the host.
     """
+    if most == 1:
+        return term(jnp.int32(0))
     if on_cpu():
         term = jax.jit(term)  # traced once, for both uses
-        nothing = jax.tree.map(jnp.zeros_like, term.eval_shape(needed))
+        nothing = jax.tree.map(jnp.zeros_like, term.eval_shape(np.int32(0)))
         return lax.fori_loop(
             np.int32(0), needed, lambda i, total: jax.tree.map(jnp.add, total, term(i)), nothing
         )
