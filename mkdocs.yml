@@ -42,6 +42,7 @@ nav:
       - own-model.md
       - gradients.md
       - exact.md
+      - learning.md
       - extending.md
       - files.md
       - data.md

@@ -29,6 +29,7 @@ BENCHMARKS = {
     "mdpax": "rivals",
     "mdpax_perishable": "rivals",
     "release_solve": "release",
+    "release_study": "release",
     "h100": "rivals",
     "large_solve": "methods",
     "time_to_solution": "methods",

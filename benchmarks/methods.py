@@ -88,10 +88,10 @@ def ucb() -> dict:
     return {f"lead time {lead_time}": versus(lead_time) for lead_time in (2, 4, 6)}
 
 
-def cold_study(demand: str, lead_time: int, family: str) -> dict:
+def cold_study(demand: str, lead_time: int, family: str, seeds: int = 100) -> dict:
     shop = ji.System(ji.demand.parse(demand), lead_time, patience=0.7, price=4)
     study = partial(ji.regret_study, jax.random.key(0), shop, {"it": ji.GridUCB()}, family=family)
-    seconds, found = timed(lambda: study().regrets["it"])
+    seconds, found = timed(lambda: study(seeds=seeds).regrets["it"])
     regret = [found.excess_regret_pct[-1], found.excess_regret_stderr[-1]]
     return {"seconds": seconds, "excess_regret_pct": regret, "peak_gb": peak_gb()}
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxinv as ji
 from benchmarks.engine import OPTIMIZE, Q, S, command_seconds, run, system
-from benchmarks.methods import cold_solve, cold_study
+from benchmarks.methods import cold_solve
 from benchmarks.timing import in_new_process, new_process, timed
 
 ROUNDS = 15
@@ -46,7 +46,6 @@ def cold() -> dict:
     return {
         "grid": ratio("seconds", "grid"),
         "make_run": ratio("make_run"),
-        "grid_ucb": ratio("study", rounds=1),
     }
 
 
@@ -54,8 +53,16 @@ def make_run() -> float:
     return command_seconds(OPTIMIZE)[0]
 
 
-def study() -> float:
-    return cold_study("poisson:10", 6, "sq")["seconds"]
+def release_study() -> dict:
+    """First calls of `grid-ucb`'s study at lead time 6, by the number of paths."""
+
+    def compared(seeds: int, rounds: int) -> dict:
+        call = partial(in_new_process, "benchmarks.methods", "cold_study", "poisson:10", 6, "sq")
+        pairs = [(call(seeds), call(seeds, release=True)) for _ in range(rounds)]
+        ratio = np.median([theirs["seconds"] / ours["seconds"] for ours, theirs in pairs])
+        return {"ours": pairs[0][0], "release": pairs[0][1], "ratio": ratio}
+
+    return {100: compared(100, 3), 1_000: compared(1_000, 1)}
 
 
 def solver(lead_time: int) -> float:

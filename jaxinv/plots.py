@@ -1,6 +1,7 @@
 """Figures. They need matplotlib: `pip install matplotlib`."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from jaxinv.search.scoring import SearchResult
     from jaxinv.simulate import Evaluation
 
-__all__ = ["COLOURS", "figure", "plans", "regret", "save", "surface", "training"]
+__all__ = ["COLOURS", "figure", "plans", "policy_in_play", "regret", "save", "surface", "training"]
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000"
@@ -235,27 +236,92 @@ def training(costs: np.ndarray) -> "Figure":
     return page
 
 
-def regret(study: "Study") -> "Figure":
-    """Average profit and, if it exists, excess regret against time, with 95% bands."""
+def regret(study: "Study", log: bool = False) -> "Figure":
+    """Average profit and excess regret against time, with 95% bands.
+
+    Args:
+        study: each of its learners gets a line, and so does each member of a grid of them.
+        log: draw excess regret alone, on log axes: its total, and its share of the profit. A total
+            that grows as `N^a` is then a line of slope `a`. Regret below 0 is left out.
+
+    Returns:
+        The figure. If no policy earns a profit, it has no panel in percent.
+    """
     page, (left, right) = figure(1, 2, (9, 3.8))
-    left.set(xscale="log", xlabel="periods", ylabel="average profit so far")
-    right.set(xscale="log", xlabel="periods", ylabel="excess regret so far (%)")
-    for (name, curves), colour in zip(study.regrets.items(), COLOURS * 9, strict=False):
-        for axes, mean, stderr in (
-            (left, curves.average_profit, curves.profit_stderr),
-            (right, curves.excess_regret_pct, curves.excess_regret_stderr),
-        ):
-            axes.plot(study.periods, mean, color=colour, label=name)
+    first = "total excess regret" if log else "average profit so far"
+    for axes, label in (left, first), (right, "excess regret so far (%)"):
+        axes.set(xscale="log", xlabel="periods", ylabel=label)
+    for member, style in zip(study.members(), _styles(), strict=False):
+        curves = {k: x[member.place] for k, x in study.regrets[member.name]._asdict().items()}
+        shown = curves["average_profit"], curves["profit_stderr"]
+        if log:
+            totals = study.by_path[member.name].total_excess[member.place]
+            shown = totals.mean(0), totals.std(0) / np.sqrt(max(len(totals) - 1, 1))
+        in_percent = curves["excess_regret_pct"], curves["excess_regret_stderr"]
+        for axes, (mean, stderr) in (left, shown), (right, in_percent):
+            mean = np.where(mean > 0, mean, np.nan) if log else mean
+            axes.plot(study.periods, mean, label=member.label, **style)
             band = mean - 1.96 * stderr, mean + 1.96 * stderr
-            axes.fill_between(study.periods, *band, color=colour, alpha=0.2, linewidth=0)
+            axes.fill_between(study.periods, *band, color=style["color"], alpha=0.2, linewidth=0)
+    if log:
+        for axes in left, right:
+            _log_scale(axes)
+    else:
+        best = float(study.best.profit)
+        left.axhline(best, color="black", linestyle=":", label="best policy, long run")
     if all(np.isnan(curves.excess_regret_pct).all() for curves in study.regrets.values()):
         right.remove()
         left.set_subplotspec(page.add_gridspec()[0])
-    left.axhline(
-        float(study.best.profit), color="black", linestyle=":", label="best policy, long run"
-    )
     left.legend(frameon=False)
     return page
+
+
+def policy_in_play(study: "Study") -> "Figure":
+    """Each parameter of the policy in play, against time and against the best policy's.
+
+    Args:
+        study: from `regret_study(..., record=True)`. A learner is drawn if it records the
+            parameters by their names, as the built-in ones do.
+
+    Returns:
+        A panel for each parameter, with the median over the paths, and a band for the middle 80%.
+    """
+    family = study.setting.policies
+    members = [x for x in study.members() if family.labels[0] in study.records.get(x.name, {})]
+    if not members:
+        raise ValueError(
+            f"no learner has recorded `{family.labels[0]}`: run the study with record=True"
+        )
+    rows, columns = -(-family.size // 3), min(family.size, 3)
+    page, panels = figure(rows, columns, (1 + 4 * columns, 3.8 * rows))
+    for axes, name, best in zip(
+        panels, family.labels, family.point(study.best.policy), strict=False
+    ):
+        axes.set(xscale="log", xlabel="periods", ylabel=_LABELS.get(name, name))
+        for member, style in zip(members, _styles(), strict=False):
+            if (played := study.records[member.name].get(name)) is not None:
+                low, median, high = np.quantile(played[member.place], [0.1, 0.5, 0.9], axis=0)
+                axes.plot(study.periods, median, label=member.label, **style)
+                axes.fill_between(study.periods, low, high, color=style["color"], alpha=0.2, lw=0)
+        axes.axhline(best, color="black", linestyle=":", label="best policy")
+    for axes in panels[family.size :]:
+        axes.remove()
+    panels[0].legend(frameon=False)
+    return page
+
+
+def _styles() -> Iterator[dict[str, Any]]:
+    """For any number of lines. When the colours come round again, their dashes differ."""
+    for i in itertools.count():
+        turn, place = divmod(i, len(COLOURS))
+        yield {"color": COLOURS[place], "linestyle": DASHES[(place + turn) % len(DASHES)]}
+
+
+def _log_scale(axes: "Axes") -> None:
+    """Around its lines, since a band that reaches 0 would stretch it without end."""
+    values = np.concatenate([[], *(np.asarray(x.get_ydata(), float) for x in axes.lines)])
+    if (values > 0).any():
+        axes.set(yscale="log", ylim=(np.nanmin(values) / 2, 2 * np.nanmax(values)))
 
 
 def plans(items: Sequence["ItemPlan"]) -> "Figure":

@@ -159,3 +159,9 @@ def test_the_cache_keeps_what_was_used_last(tmp_path):
 def test_the_check_of_a_backend(capsys):
     assert main(["check"]) == 0
     assert capsys.readouterr().out.count("True") == 3
+
+
+def test_learning_on_another_model(run):
+    bread = "--demand poisson:3 --lead-time 1 --patience 0.5 --price 4 --shelf-life 2"
+    found = run(f"learn {bread} --periods 50 --seeds 2 --plot levels.png --draw levels", "regret")
+    assert found["best"]["policy"].startswith("base-stock:") and list(found["ranges"]) == ["s"]

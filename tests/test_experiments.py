@@ -16,7 +16,7 @@ def test_all_quick(tmp_path):
     command = [sys.executable, "-m", "experiments", "all", "--quick", "--out", tmp_path]
     subprocess.run(command, env=os.environ | settings, check=True)
     records = list(tmp_path.glob("*.json"))
-    assert len(records) == 20
+    assert len(records) == 21
     for record in records:
         assert json.loads(record.read_text())["quick"]
         assert len(record.with_suffix(".csv").read_text().splitlines()) > 1

@@ -122,8 +122,8 @@ def test_impossible_observations_change_nothing(key):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        (dict(family="capped"), "ucb learns"),
-        (dict(family="base-stock"), "family"),
+        (dict(best=ji.SearchResult(ji.Capped(30, 12), None, True)), "another family"),
+        (dict(family="dual-index"), "family"),
         (dict(start="half"), "start"),
         (dict(s_max=-1), "s_max"),
         (dict(s_max=10**5), "narrow"),
@@ -176,15 +176,21 @@ def test_awkward_demand_is_learnt_nearly_as_well_as_if_it_were_seen(key, kind):
         assert row["excess_regret_pct"] <= row["floor_pct"] + 1.5
 
 
-@pytest.mark.slow
-def test_a_learners_own_simulation_agrees_with_the_chain():
+def test_a_learners_own_simulation_agrees_with_the_chain_and_has_little_noise():
     shop, levels = system(), np.array([22, 30, 40])  # the first keeps a long queue
-    keys = np.arange(32, dtype=np.uint32).reshape(16, 2)
-    runs = np.asarray(jax.lax.map(lambda x: averages_under(x, shop, ji.SQ(levels, 1), 8_000), keys))
-    for s, costs in zip(levels, -runs[:, 0].T, strict=True):
-        assert abs(costs.mean() - ji.stationary(shop, ji.SQ(s, 1)).cost) < costs.std(
-            ddof=1
-        )  # 4 errors
+    customers = jnp.tile(shop.demand.padded().pmf, (6, 1)), jnp.full(6, 0.7)
+    policies = np.stack([levels, 0 * levels + 1], 1)
+
+    def costs(key):
+        return -averages_under(key, setting_for(shop), customers, policies, 90).profit.mean(0)
+
+    runs = np.asarray(jax.lax.map(costs, np.arange(128, dtype=np.uint32).reshape(64, 2)))
+    for s, own in zip(levels, runs.T, strict=True):
+        truth = ji.stationary(shop, ji.SQ(s, 1)).cost
+        # Drawing without replacement narrows three periods' demand by 2 / 539 of its variance.
+        assert abs(own.mean() - truth) < 4 * own.std(ddof=1) / 8 + truth / 539
+    # At 40 nearly all cost is stock, which moves with the mean of three periods' demand.
+    assert runs[:, 2].std() < 3 * (10 / 540) ** 0.5 / 2
 
 
 @pytest.mark.slow

@@ -1,4 +1,7 @@
-"""idinn's neural controller, on the dual-sourcing problem and with the settings of its manual."""
+"""idinn's neural controller, on the dual-sourcing problem and with the settings of its manual.
+
+It trains for a tenth of the manual's 2,000 epochs, which take over ten minutes on two cores.
+"""
 
 import json
 import time
@@ -21,7 +24,7 @@ model = DualSourcingModel(
 )
 controller = DualSourcingNeuralController(activation=torch.nn.CELU(alpha=1))
 start = time.perf_counter()
-controller.fit(model, sourcing_periods=100, validation_sourcing_periods=1000, epochs=2000, seed=123)
+controller.fit(model, sourcing_periods=100, validation_sourcing_periods=1000, epochs=200, seed=123)
 seconds = time.perf_counter() - start
 with torch.no_grad():
     model.reset()

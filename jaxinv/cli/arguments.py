@@ -277,14 +277,23 @@ def parser() -> argparse.ArgumentParser:
         "Regret is the share of the best policy's long-run profit that the learner misses. Excess\n"
         "regret compares with that policy run from the same start, on the same customers.",
         POLICIES,
+        OTHER_MODELS,
     )
-    _terms(sub)
+    _terms(sub, any_model=True)
     add = sub.add_argument
-    add("--learner", choices=["ucb", "grid-ucb", "gradient"], default="grid-ucb", help="(grid-ucb)")
-    add("--family", default="sq", help="of policies to learn (sq)")
+    add(
+        "--learner",
+        choices=["ucb", "grid-ucb", "gradient"],
+        help="(grid-ucb; on the other models, ucb)",
+    )
+    add("--family", help="of policies to learn (sq; or as suits the model)")
     add("--periods", type=int, default=1_000, help="on each path (1000)")
     add("--seeds", type=int, default=100, help="independent simulated paths (100)")
-    add("--start", choices=["full", "empty"], default="full", help="the first stock (full)")
+    add(
+        "--start",
+        choices=["full", "empty"],
+        help="the first stock (full; the other models start empty)",
+    )
     add("--s-max", type=int, help="the largest S (the 0.99-quantile of demand until an arrival)")
     add("--q-max", type=int, help="the largest Q (twice the lead time)")
     add("--cap-max", type=int, help="the largest CAP (2 x s-max / (lead time + 1))")
@@ -293,7 +302,13 @@ def parser() -> argparse.ArgumentParser:
     add("--delta", type=float, help="(0.1)")
     add("--epsilon1", type=float, help="ucb's first neighbourhood in S (64)")
     add("--epsilon2", type=float, help="and in Q (64)")
-    output(sub, "--plot", "draw profit and regret over time (png, svg or pdf)")
+    output(sub, "--plot", "draw the course of learning (png, svg or pdf)")
+    add(
+        "--draw",
+        choices=["regret", "log", "levels"],
+        help="what --plot shows: profit and regret; regret on log axes; or the policy in play "
+        "against the best (regret)",
+    )
     _hosts(sub)
 
     command("check:check", "time a GPU, and check its results against the CPU's")

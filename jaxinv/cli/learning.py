@@ -1,11 +1,14 @@
 """The learn command."""
 
 from argparse import Namespace
+from functools import partial
 
 from jaxinv import plots
-from jaxinv.cli.inputs import check_outputs, key_of, system_of
+from jaxinv.cli.inputs import check_outputs, key_of
+from jaxinv.cli.models import model_of
 from jaxinv.cli.report import Report, number, progress, table
 from jaxinv.learn import UCB, GradientLearner, GridUCB, Learner, regret_study
+from jaxinv.models.backorder import System
 
 LEARNERS: dict[str, type[Learner]] = {"ucb": UCB, "grid-ucb": GridUCB, "gradient": GradientLearner}
 TUNING = "chi1", "chi2", "delta", "epsilon1", "epsilon2"
@@ -13,14 +16,20 @@ STUDY = "family", "periods", "seeds", "start", "s_max", "q_max", "cap_max"
 
 
 def learn(options: Namespace) -> Report:
-    system, given = system_of(options), vars(options)
+    system, given = model_of(options), vars(options)
+    is_the_papers = isinstance(system, System)
+    usual = {"learner": "ucb", "family": next(iter(system.policy_families())), "start": "empty"}
+    usual |= {"learner": "grid-ucb", "family": "sq", "start": "full"} if is_the_papers else {}
+    given.update({name: value for name, value in usual.items() if given[name] is None})
+    if options.draw and not options.plot:
+        raise ValueError("--draw needs --plot")
     tuning = {name: given[name] for name in TUNING if given[name] is not None}
     if tuning and options.learner != "ucb":
         raise ValueError(f"--{next(iter(tuning))} tunes --learner ucb only")
     learners = {options.learner: LEARNERS[options.learner](**tuning)}
     check_outputs(options)
     with progress("paths", options.seeds) as report:
-        settings = {name: given[name] for name in STUDY}
+        settings = {name: given[name] for name in STUDY} | {"record": options.draw == "levels"}
         study = regret_study(key_of(options), system, learners, **settings, progress=report)
 
     best = study.best
@@ -29,7 +38,7 @@ def learn(options: Namespace) -> Report:
     data = {
         **curve[-1],
         "best": {"policy": best.policy.spec, "profit": best.profit, "stderr": best.stderr},
-        "ranges": dict(zip(best.policy.parameter_names(), study.setting.limits, strict=True)),
+        "ranges": dict(zip(study.setting.policies.labels, study.setting.limits, strict=True)),
         "curve": curve,
     }
     rows = [
@@ -45,5 +54,10 @@ def learn(options: Namespace) -> Report:
     ]
     head = f"the best policy, {best.policy.spec}, earns {number(best.profit, best.stderr)}"
     text = table([["periods", "average profit", "regret (%)", "excess regret (%)"], *rows])
-    writes = [lambda: plots.save(plots.regret(study), options.plot)] if options.plot else []
+    draw = (
+        plots.policy_in_play
+        if options.draw == "levels"
+        else partial(plots.regret, log=options.draw == "log")
+    )
+    writes = [lambda: plots.save(draw(study), options.plot)] if options.plot else []
     return Report(data, f"{head}\n\n{text}", writes)

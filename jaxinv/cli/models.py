@@ -1,4 +1,4 @@
-"""Which model the options of `evaluate`, `optimize` and `solve` describe."""
+"""Which model the options of `evaluate`, `optimize`, `solve` and `learn` describe."""
 
 from argparse import Namespace
 
