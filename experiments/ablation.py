@@ -25,6 +25,7 @@ VARIANTS = {
 class Variant(ji.GridUCB):
     """With a switch for each rule, so that all variants are one grid, and compile once."""
 
+    is_grid = True
     is_shaped: bool = True
     follows: bool = True
     is_cautious: bool = True

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxinv.core.family import spec_of
 from jaxinv.tables.files import FilePath, check_writable, replacing
+from jaxinv.tables.words import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -170,7 +171,7 @@ def nodes(rows: Sequence["NodeAverages"], policy: "Policy") -> "Figure":
     queues = -np.array([x.backorders or 0 for x in shown], float)
     axes.barh(places, queues, color=COLOURS[1], hatch="//", label="customers waiting")
     names = [
-        _printable(x.node, 30) + ("" if level is None else f", level {level}")
+        printable(x.node[:30]) + ("" if level is None else f", level {level}")
         for x, level in zip(shown, levels, strict=False)
     ]
     axes.set_yticks(places, names, parse_math=False)
@@ -195,10 +196,6 @@ def sample_path(counts: Mapping[str, "Values"]) -> "Figure":
         axes.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
     panels[1].set_xlabel("period")
     return page
-
-
-def _printable(name: str, most: int) -> str:
-    return "".join(c if c.isprintable() else " " for c in name[:most])
 
 
 def service(others: "Evaluation", found: "SearchResult", target: float) -> "Figure":
@@ -306,7 +303,8 @@ def policy_in_play(study: "Study") -> "Figure":
         axes.axhline(best, color="black", linestyle=":", label="best policy")
     for axes in panels[family.size :]:
         axes.remove()
-    panels[0].legend(frameon=False)
+    lines = panels[0].get_legend_handles_labels()
+    page.legend(*lines, loc="outside upper center", ncols=3, frameon=False)
     return page
 
 
@@ -339,7 +337,7 @@ def plans(items: Sequence["ItemPlan"]) -> "Figure":
         left.stairs(shares, edges - 0.5, fill=True, color="0.8", label="sales")
         left.stairs(fitted, edges - 0.5, color=COLOURS[0], ls="-", lw=1.5, label="fitted demand")
         left.set(xlabel="units in a period", ylabel="share of periods")
-        name = _printable(item.item, 60)
+        name = printable(item.item[:60])
         left.set_title(name, loc="left", parse_math=False)
         left.legend(frameon=False)
         if item.backtest is None:
@@ -375,7 +373,7 @@ def orders(items: Sequence["ItemOrder"]) -> "Figure":
         axes.plot(
             coming[: len(stock)], stock, "s--", color=COLOURS[2], ms=4, label="projected stock"
         )
-        name = _printable(item.item, 50)
+        name = printable(item.item[:50])
         axes.set_title(
             name if item.next_order is None else f"{name}: order {item.next_order}",
             loc="left",

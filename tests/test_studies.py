@@ -11,6 +11,8 @@ from reference import system
 
 import jaxinv as ji
 from jaxinv.learn.ucb import _neighbourhood_sums
+from jaxinv.simulate.job import Job
+from jaxinv.simulate.statistics import drawn_within
 
 SIZES = {"periods": 50, "seeds": 8}
 START = ji.State(47, 0, [0, 0])
@@ -94,6 +96,40 @@ def test_a_learner_that_needs_its_arrays_whole_keeps_them(key, study):
     with pytest.warns(RuntimeWarning, match="is_grid"):
         found = ji.regret_study(key, system(), learners, **SIZES, best=study.best)
     assert found.regrets["it"].regret_pct.shape == study.periods.shape
+
+
+def test_a_field_that_only_a_review_reads_makes_a_grid(key, study):
+    class Reviewer(ji.EpochLearner):
+        steps: tuple
+
+        def init(self, key, setting):
+            return jnp.int32(0), jnp.int32(5)
+
+        def act(self, setting, memory, shelf):
+            return setting.order(jnp.stack([memory[0], 0]), shelf)
+
+        def note(self, setting, memory, observation):
+            return memory[0], memory[1] - 1
+
+        def periods_to_review(self, setting, memory):
+            return memory[1]
+
+        def review(self, setting, memory):
+            return memory[0] + self.steps[0] + self.steps[1], jnp.int32(5)
+
+        def record(self, setting, memory):
+            return {"s": memory[0]}
+
+    learners = {"it": Reviewer((np.array([1, 3]), 1))}
+    found = ji.regret_study(key, system(), learners, **SIZES, best=study.best, record=True)
+    assert found.records["it"]["s"][:, 0, -1].tolist() == [20, 40]
+    assert [x.label for x in found.members()] == ["it, steps[0] = 1", "it, steps[0] = 3"]
+
+
+def test_the_mean_of_demand_within_a_season(key):
+    season = ji.demand.season([ji.demand.poisson(x) for x in (1, 10, 4)])
+    job = Job.of(key, system().replace(demand=season), ji.State(0, 0, [0, 0], period=1))
+    np.testing.assert_allclose(drawn_within(job, np.array([1, 2, 7])), [10, 14, 40], rtol=1e-5)
 
 
 class Newsvendor(ji.Model):

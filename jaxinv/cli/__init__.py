@@ -10,6 +10,7 @@ from importlib import import_module
 
 from jaxinv.cli import report, runtime
 from jaxinv.cli.arguments import parser
+from jaxinv.tables.words import printable
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -31,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             runtime.abandon(error)
         if isinstance(error, RuntimeError):
             raise
-        print(f"jaxinv: error: {report.printable(str(error))}", file=sys.stderr)
+        print(f"jaxinv: error: {printable(str(error))}", file=sys.stderr)
         return 2
     return 0
 

@@ -8,10 +8,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxinv.cli.report import Report, printable, table
+from jaxinv.cli.report import Report, table
 from jaxinv.history import History
 from jaxinv.tables.read import Understood, understand
 from jaxinv.tables.table import listing
+from jaxinv.tables.words import printable
 
 PLAIN_OPTIONS = "layout", "date_order", "decimal", "encoding", "sheet", "in_stock", "step"
 SHAPES = {"long": "in long form", "columns": "one to a column", "rows": "one to a row"}

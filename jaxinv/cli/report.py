@@ -11,6 +11,7 @@ from typing import NamedTuple, SupportsFloat
 from tabulate import tabulate
 
 from jaxinv import __version__
+from jaxinv.tables.words import printable
 
 
 class Report(NamedTuple):
@@ -43,11 +44,6 @@ def _plain(value: object) -> object:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def printable(text: str) -> str:
-    """Without control characters, with which a name from a file could steer the terminal."""
-    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def warn(message: str) -> None:

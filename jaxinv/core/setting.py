@@ -5,9 +5,10 @@ from typing import NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import Values
+from jaxinv.core.checks import MAX_UNITS, Values, check_count
 from jaxinv.core.family import Family
 from jaxinv.core.learner import Observed
 from jaxinv.core.model import Counts, Figures, priced
@@ -108,6 +109,18 @@ class ModelSetting(LearnerSetting):
     is_whole: tuple[bool, ...] = static()
     lead_time: int = static()
     horizon: int = static(default=USUAL_HORIZON)
+
+    def __post_init__(self) -> None:
+        least = self.family.least if self.family else ()
+        if np.shape(self.ranges) != ((len(least), 2) if least else (0,)):
+            raise ValueError(f"ranges needs a pair for each of the {len(least)} parameters")
+        vars(self)["ranges"] = tuple(
+            (
+                check_count("the low end", low, bound, high),
+                check_count("the high end", high, low, MAX_UNITS),
+            )
+            for (low, high), bound in zip(self.ranges, least, strict=True)
+        )
 
     @property
     def policies(self) -> Family:

@@ -22,7 +22,6 @@ from jaxinv.simulate.balanced import balanced_sums
 from jaxinv.simulate.job import Job, as_agents
 
 GROUP = 32  # customers, a power of two; fewer are thinned at random
-FOR_LOTS = 4  # times as long a path: orders in lots make cycles, and policies fall out of step
 NO_KEY = np.zeros(2, np.uint32)  # for a job whose noise is given to it
 
 
@@ -56,12 +55,11 @@ def averages_under(
         setting: the shop.
         customers: a stack of pmfs and one of patiences, which make a system each.
         parameters: a row for each policy of the setting's family.
-        periods: counted on each path, after a warm-up.
+        periods: counted on each path after a warm-up, unless the shop is slow to move.
         paths: of each system; and the most that this can be.
     """
     (pmfs, patiences), systems = customers, len(customers[0])
-    stretch = FOR_LOTS if setting.supplier.charges or setting.supplier.has_lots else 1
-    periods, warmup = stretch * periods, stretch * (16 + 3 * setting.lead_time)
+    warmup, periods = _lengths(setting, periods)
 
     def on_one_path(i: Array) -> Averages:
         path, own = lax.div(i, np.int32(systems)), lax.rem(i, np.int32(systems))
@@ -77,6 +75,20 @@ def averages_under(
 
     sums = tuning.summed(systems * paths[0], systems * paths[1], on_one_path)
     return jax.tree.map(lambda x: x / jnp.float32(paths[0] * periods), sums)
+
+
+def _lengths(setting: Setting, periods: int) -> tuple[int, int]:
+    """Of the warm-up and of the rest, in periods.
+
+    Balanced draws narrow the demand of a lead time by its share of their sequence, so long lead
+    times need long paths. Orders in lots make cycles, of which a path must hold several.
+    """
+    covered, supplier = setting.lead_time + 1, setting.supplier
+    stretch = 1
+    if supplier.charges or supplier.has_lots:
+        lot = max(setting.full_stock, supplier.pack, supplier.min_order)
+        stretch = min(max(lot * covered // (10 * setting.s_max), 4), 64)
+    return stretch * (13 + 3 * covered), stretch * periods * max(covered, 8) // 8
 
 
 class _MeanOfGroups(Chance):

@@ -1,6 +1,6 @@
 """What `GridUCB` and `GradientLearner` share: epochs, the history of sales, and the fit to it.
 
-docs/learning.md has the equations, and what each rule earns.
+docs/learning.md has the equations, and docs/results.md what each rule earns.
 """
 
 from typing import ClassVar, NamedTuple, Self
@@ -22,7 +22,7 @@ from jaxinv.simulate import tuning
 from jaxinv.simulate.hashing import words_of
 
 Z_99 = 2.33  # `s_max` is taken for the 0.99-quantile of lead-time demand, as in the paper
-# These four were chosen on the paper's cases and on the hard ones of docs/learning.md.
+# These four were chosen on the paper's cases and on the hard ones of docs/results.md.
 FIRST_SHARE = 1 / 3  # of the mean that `s_max` suggests: lumpy demand has a far lower one
 PRIOR_PERIODS = 4.0  # the weight of the prior on demand
 HEADROOM = 1.1  # of the prior's mean over the estimate, which lets a sold-out shop climb

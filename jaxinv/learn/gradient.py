@@ -28,7 +28,7 @@ class GradientLearner(FittingLearner):
 
     Attributes:
         growth: each epoch is so many times as long as all before it, and at least two periods.
-        steps: in each epoch. It plays the mean of the last third.
+        steps: in each epoch. It plays the mean of the last `1 + steps // 3`.
     """
 
     steps: int = static(default=12)

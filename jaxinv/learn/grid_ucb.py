@@ -1,6 +1,7 @@
 """A learner that runs the whole policy grid under its fit, and plays an upper confidence bound."""
 
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +39,7 @@ class GridUCB(FittingLearner):
         optimism: with 0 there is no bonus.
     """
 
+    is_grid: ClassVar[bool] = True
     optimism: Number = 3.0
 
     def field_bounds(self) -> dict[str, tuple[float, float]]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxinv.core.display import Frame, brief, briefly, frame, numbers_of
@@ -59,13 +60,11 @@ class Member(NamedTuple):
 
     name: str
     place: tuple[int, ...]
-    fields: dict[str, object]  # those that vary over the grid
+    fields: dict[str, float]  # those that vary over the grid
 
     @property
     def label(self) -> str:
-        values = [
-            f"{k} = {x:g}" if isinstance(x, float) else f"{k} = {x}" for k, x in self.fields.items()
-        ]
+        values = [f"{name} = {value:g}" for name, value in self.fields.items()]
         return ", ".join([str(self.name), *values])
 
 
@@ -109,16 +108,20 @@ class Study(Extended, _Curves):  # type: ignore[misc]
         members = list(self.members())
         columns: dict[str, object] = {"learner": [[x.name] for x in members]}
         for field in dict.fromkeys(name for x in members for name in x.fields):
-            values = [x.fields.get(field, np.nan) for x in members]
-            columns[field] = [[x if np.isscalar(x) else str(x)] for x in values]
+            name = f"learner.{field}" if field in ("learner", "periods", *Regret._fields) else field
+            columns[name] = [[x.fields.get(field, np.nan)] for x in members]
         columns["periods"] = self.periods
         for curve in Regret._fields:
             columns[curve] = [getattr(self.regrets[x.name], curve)[x.place] for x in members]
         return frame(columns)
 
 
-def _varied(learner: Learner | Policy | None, place: tuple[int, ...]) -> dict[str, object]:
+def _varied(learner: Learner | Policy | None, place: tuple[int, ...]) -> dict[str, float]:
     if learner is None or not place:
         return {}
-    member = vars(member_at(learner, place))
-    return {k: x for k, x in member.items() if np.shape(x) != np.shape(getattr(learner, k))}
+    given, member = jax.tree.leaves(learner), jax.tree.leaves_with_path(member_at(learner, place))
+    return {
+        jax.tree_util.keystr(path).lstrip("."): value
+        for (path, value), leaf in zip(member, given, strict=True)
+        if np.shape(value) != np.shape(leaf)
+    }

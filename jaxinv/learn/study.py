@@ -1,5 +1,7 @@
 """Regret studies: learners and the best policy, compiled, on the same sample paths."""
 
+import contextlib
+import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -32,7 +34,7 @@ from jaxinv.simulate.job import Job, as_agents, one_policy
 from jaxinv.simulate.paths import run_paths, schedules_for
 from jaxinv.simulate.period import Period
 from jaxinv.simulate.settings import setting_for
-from jaxinv.simulate.statistics import controlled_mean, counts_behind, mean_drawn
+from jaxinv.simulate.statistics import controlled_mean, counts_behind, drawn_within
 from jaxinv.simulate.tuning import Schedule
 from jaxinv.simulate.workers import rescaled, side_by_side
 
@@ -56,6 +58,7 @@ def regret_study(
     best: SearchResult | None = None,
     progress: Progress | None = None,
     record: bool = False,
+    setting: LearnerSetting | None = None,
 ) -> Study:
     """Run each learner on the same paths, and compare it with the best policy of a family.
 
@@ -74,6 +77,7 @@ def regret_study(
             search. It is simulated once more, and refused if its profit is not that of this model.
         progress: called with the paths done since its last call.
         record: whether to keep what each learner's `record` gives, at each mark.
+        setting: what the learners are told, in place of `family` and the ends of the ranges.
 
     Returns:
         Each learner's regret over time, as means with standard errors and path by path.
@@ -89,7 +93,10 @@ def regret_study(
     ):
         raise ValueError("learners must map names to learners, such as {'ucb': UCB()}")
     ranges = {"s_max": s_max, "q_max": q_max, "cap_max": cap_max}
-    setting = setting_for(system, family, **ranges, horizon=min(periods, MAX_HORIZON))
+    if setting is None:
+        setting = setting_for(system, family, **ranges, horizon=min(periods, MAX_HORIZON))
+    elif any(x is not None for x in (family, *ranges.values())):
+        raise ValueError("a setting has its own family and ranges: give either it or those")
     policies = setting.policies
     paths = _Paths(Job.of(key, system, setting.first_state(start)), system, _marks(periods), seeds)
     entrants = {name: paths.entrant(x, setting) for name, x in learners.items()}
@@ -114,7 +121,8 @@ def regret_study(
     found, benchmark = of_the_best
     point = policies.point(found.policy)
     if (point > setting.limits).any() or (point < setting.lowest).any():
-        warn(f"the best policy, {spec_of(found.policy)}, lies outside the ranges {setting.limits}")
+        ends = f"from {setting.lowest} to {setting.limits}"
+        warn(f"the best policy, {spec_of(found.policy)}, lies outside the ranges {ends}")
     profit, percent = _long_run(system, found)
 
     def curves(run: _Run) -> Regret:
@@ -188,20 +196,20 @@ class _Paths(NamedTuple):
         """It is traced here, which refuses a bad pairing before any work is done."""
         if isinstance(given, Policy):
             return self._traced(one_policy(given, self.model), ())
-        agents, shape = as_agents(given, self.model, setting)
         whole = as_agents(given, self.model, setting, whole=True)
-        if not shape:
+        declaring = next(x for x in type(given).__mro__ if "is_grid" in vars(x))
+        arrays = {k for k, x in vars(given).items() if any(map(np.ndim, jax.tree.leaves(x)))}
+        if not (given.is_grid and arrays):
             return self._traced(*whole)
-        # Studies once took all arrays whole. A learner that runs so, and does not say, still is.
-        if not any("is_grid" in vars(x) for x in type(given).__mro__ if x is not Learner):
-            try:
+        # A learner that also runs on its arrays whole may mean them as weights, unless it says.
+        if not arrays <= {x.name for x in dataclasses.fields(declaring)}:
+            with contextlib.suppress(TypeError, ValueError):
                 entrant = self._traced(*whole)
-            except (TypeError, ValueError):
-                return self._traced(agents, shape)
-            name = type(given).__name__
-            warn(f"{name} runs on its arrays whole: set its `is_grid`, to True for a grid of them")
-            return entrant
-        return self._traced(agents, shape)
+                warn(
+                    f"{type(given).__name__} runs on its arrays whole: set is_grid, True for a grid"
+                )
+                return entrant
+        return self._traced(*as_agents(given, self.model, setting))
 
     def _traced(self, agents: Grid[Agent], shape: tuple[int, ...]) -> _Entrant:
         is_brief = agents.count * self.seeds * int(self.marks[-1]) < BRIEF
@@ -229,12 +237,12 @@ class _Paths(NamedTuple):
                 lambda x: np.zeros(drawn.shape + x.shape), job.outline.counts[name]
             )
         profit = steadied = shaped(priced(model.prices(), averages, axes=2))
-        # The means of demand and of the ideal profit hold for whole seasons only.
+        # The ideal profit holds for whole seasons only.
         is_whole = (self.marks % model.season_length() == 0)[:, None]
         ideal, cost = model.ideal_profit(), model.service_figures(averages).get("cost")
         if ideal is not None and cost is not None:
             steadied = np.where(is_whole, float(ideal) - shaped(cost), profit)
-        surplus = np.where(is_whole, shaped(drawn) - mean_drawn(job), 0)
+        surplus = shaped(drawn) - (drawn_within(job, self.marks) / self.marks)[:, None]
         records = {
             name: np.moveaxis(np.asarray(x), 0, 2).reshape(
                 *entrant.shape, self.seeds, len(x), *x.shape[3:]
@@ -270,8 +278,7 @@ def _check_is_the_best_here(
             f"best must be the result of a search for a {setting.policies.name} policy, and "
             f"{spec_of(policy)} is of another family"
         )
-    periods = max(4_000, int(model.warmup_periods()))
-    here = evaluate(key, model, policy, periods=periods, seeds=32)
+    here = evaluate(key, model, policy, periods=32_000, seeds=32)  # as a search scores it
     noise = np.hypot(here.stderr, np.nan_to_num(best.stderr))
     if not abs(here.profit - best.profit) <= SURE * noise + 1e-4 * abs(here.profit):
         raise ValueError(

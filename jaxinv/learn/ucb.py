@@ -83,7 +83,7 @@ class UCB(EpochLearner[Bandit]):
         count = math.prod(_sides(setting))
         if count > MAX_ARMS:
             raise ValueError(
-                f"ucb takes at most {MAX_ARMS:,} policies, not {count:,}: narrow the ranges"
+                f"ucb takes at most {MAX_ARMS:,} policies, not {count:,}: narrow its ranges"
             )
         zero, nothing, ones = jnp.int32(0), jnp.float32(0), jnp.ones(count, jnp.int32)
         highest = jnp.array(setting.limits, np.int32)

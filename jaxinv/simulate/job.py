@@ -226,12 +226,17 @@ def _agent_types(outline: Outline, model: Grid[Model], agents: Grid[Agent]) -> A
         (outline.state, outline.action, outline.counts),
     )
     first, later, wait = Trace(first_and_later, model, agents, key, period).outputs
-    if jax.tree.map(np.shape, first) != jax.tree.map(np.shape, later):
+    if (shapes := jax.tree.map(np.shape, first)) != jax.tree.map(np.shape, later):
         raise ValueError(f"a learner's memory must keep its shapes; after a period it is {later}")
     memory = types_of(later)  # a first memory such as 0 takes the type that a period gives it
     review = (
         None if wait is None else Trace(lambda x, y: x.member(x.varied).review(y), agents, memory)
     )
+    if review and (wait.shape or jax.tree.map(np.shape, review.outputs) != shapes):
+        raise ValueError(
+            "a learner's review must keep the shapes of its memory, and periods_to_review must be "
+            f"one number; they give {review.outputs} and {wait}"
+        )
     return AgentTypes(agents.varied, memory, review)
 
 

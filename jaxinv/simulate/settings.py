@@ -54,7 +54,8 @@ def _from_search_ranges(
         ):
             top = unused.pop(f"{label}_max", max(math.ceil(high), least))
             top = check_count(f"{label}_max", top, least, MAX_UNITS)
-            ranges.append((min(max(math.floor(low), least), top), top))
+            low = max(math.floor(low), least)
+            ranges.append((low if low <= top else min(max(least, 0), top), top))
     if unused:
         raise ValueError(f"{next(iter(unused))} does not apply to this model and family")
     outline = outline_of(Grid.whole(model.single()), lowest_action(model))

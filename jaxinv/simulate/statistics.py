@@ -165,6 +165,20 @@ def mean_drawn(job: Job) -> Number:
     return total
 
 
+def drawn_within(job: Job, periods: np.ndarray) -> np.ndarray:
+    """The mean total of those draws over the first so many `periods`, which may cut a season."""
+    total = np.zeros(periods.shape)
+    for site, demand in zip(job.outline.step.sites, job.arguments, strict=True):
+        if isinstance(demand, Demand):
+            pmfs = np.float64(demand.table).reshape(-1, demand.length, demand.table.shape[-1])
+            means = (pmfs @ np.arange(pmfs.shape[-1]) / pmfs.sum(-1)).mean(0) * math.prod(
+                site.shape
+            )
+            sums = np.cumsum([0, *np.roll(means, -int(job.first_period))])
+            total += periods // demand.length * sums[-1] + sums[periods % demand.length]
+    return total
+
+
 def _figures(model: Model, counts: Counts) -> dict[str, Array]:
     """Profit, and whatever else the model makes of the counts, for each replicate."""
     figures = cast(dict[str, Array], dict(model.service_figures(counts)))

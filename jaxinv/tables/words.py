@@ -66,3 +66,8 @@ def kind_of(header: str, loosely: bool = False) -> str:
     if None in found and not loosely:
         return ""
     return next((_PAIRS[kind, x] for x in found if x and (kind, x) in _PAIRS), kind)
+
+
+def printable(text: str) -> str:
+    """Without control characters, with which a name from a file could steer the terminal."""
+    return "".join(c if c.isprintable() else " " for c in text)

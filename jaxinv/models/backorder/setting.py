@@ -18,6 +18,7 @@ from jaxinv.core.checks import (
     array_module,
     check_count,
     is_traced,
+    warn,
 )
 from jaxinv.core.demand import TAIL, Demand
 from jaxinv.core.family import Family
@@ -94,6 +95,10 @@ class Setting(LearnerSetting):
     def of(cls, system: System, family: str | type[Policy], given: Mapping[str, object]) -> Self:
         """With the ranges of the paper's section 6.3, unless they are among the fields `given`."""
         options: dict[str, Any] = dict(given)
+        if any(family_of(family).shapes):
+            raise ValueError("a learner on a System needs a family whose fields are single numbers")
+        if {"step", "prices"} & set(system.overrides):
+            warn("a learner is told the prices of a plain System, and not this subclass's own")
         if "s_max" not in options:
             if is_traced(system.demand):
                 raise ValueError(
