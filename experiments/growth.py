@@ -63,8 +63,8 @@ def show_theorem(rows: list[Record]):
             n * curve[0]["best_profit"] / 100 * column(curve, f"excess_regret_{x}")
             for x in ("pct", "stderr")
         )
-        interval = "({exponent_low:.2f} to {exponent_high:.2f})".format(**curve[0])
-        label = f"{count} policies, H = {height:g}: $N^{{{exponent:.2f}}}$ {interval}"
+        interval = "({exponent_low:.3f} to {exponent_high:.3f})".format(**curve[0])
+        label = f"{count} policies, H = {height:g}: $N^{{{exponent:.3f}}}$ {interval}"
         left.plot(n, total, label=label)
         left.fill_between(
             n, total - 1.96 * stderr, total + 1.96 * stderr, color=colour, alpha=0.2, lw=0
@@ -73,7 +73,7 @@ def show_theorem(rows: list[Record]):
     left.plot(n, 100 * n**0.5, color="0.5", linestyle=":", label="root N")
     left.set(xscale="log", yscale="log", xlabel="periods N", ylabel="total excess regret, 95% band")
     left.set_ylim(bottom=1)
-    left.legend(frameon=False, fontsize="small", loc="upper left")
+    left.legend(frameon=False, fontsize="x-small", loc="lower right")
     firsts = [curve[0] for curve in curves.values() if curve[0]["H"] > 1]
     counts, onsets, lows, highs = (
         np.array(column(firsts, x)) for x in ("policies", "onset", "onset_low", "onset_high")
