@@ -16,6 +16,7 @@ LONG = {
     "perishable",
     "dual-sourcing",
     "networks",
+    "learning",
 }  # to compile
 LONG |= {"tutorial-learning", "tutorial-own", "tutorial-model", "tutorial-orders"}
 

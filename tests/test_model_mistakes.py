@@ -14,7 +14,7 @@ def test_what_a_model_lacks_is_named(key):
         (ji.solve, "give Queue a method state_limits"),
         (lambda x: ji.train_neural(key, x), "give Queue a method (state|action)_limits"),
         (ji.envs.Env, "give Queue a method action_limits"),
-        (lambda x: ji.regret_study(key, x, {}), "System only, not a Queue"),
+        (lambda x: ji.regret_study(key, x, {}), "give a class of them as the `family`"),
     ):
         with pytest.raises(ValueError, match=cause):
             call(Queue())

@@ -147,6 +147,7 @@ def test_a_network_against_a_list_of_shipments(key):
     assert abs(west[1::2].mean() - west[::2].mean() - 3) < 4 * (5 / 150) ** 0.5
 
 
+@pytest.mark.slow
 def test_a_grid_of_echelon_levels_is_its_members(key):
     """The grid runs on single numbers in int16, and a trajectory on the arrays as written."""
     model, sizes = Network.read(NETWORKS / "shops3_patience07.csv"), {"periods": 200, "seeds": 1}

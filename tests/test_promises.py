@@ -90,6 +90,6 @@ def test_a_learners_fields_keep_their_types(key):
         orders.append(live.order())
         live.observe(0)
     assert orders == [2654435761**i % 2**32 % 20 for i in range(4)]
-    best = ji.SearchResult(ji.SQ(30, 1), ji.Evaluation(*[1.0] * 12), True)
+    best = ji.SearchResult(ji.SQ(30, 1), ji.evaluate(key, system(), ji.SQ(30, 1)), True)
     study = ji.regret_study(key, system(), {"it": learner}, periods=50, seeds=8, best=best)
     assert study.regrets["it"].average_profit[-1] > 0

@@ -99,7 +99,7 @@ class ModelSetting(LearnerSetting):
         prices: the model's.
         family, ranges: the policies to learn, and the least and the most of each parameter.
         is_whole: of each array of an action.
-        lead_time: the periods until an order has had its effect.
+        lag: the `delay`.
         horizon: the periods that the learner should have room to remember.
     """
 
@@ -107,7 +107,7 @@ class ModelSetting(LearnerSetting):
     family: Family | None = static()
     ranges: tuple[tuple[int, int], ...] = static()
     is_whole: tuple[bool, ...] = static()
-    lead_time: int = static()
+    lag: int = static()
     horizon: int = static(default=USUAL_HORIZON)
 
     def __post_init__(self) -> None:
@@ -141,7 +141,7 @@ class ModelSetting(LearnerSetting):
 
     @property
     def delay(self) -> int:
-        return self.lead_time
+        return self.lag
 
     def order(self, parameters: Values, shelf: chex.ArrayTree) -> chex.ArrayTree:
         action = ordered(self.policies.grid(parameters), shelf)

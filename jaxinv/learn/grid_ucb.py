@@ -20,10 +20,8 @@ NEAR_SIDES = (32,), (8, 4), (4, 4, 2), (4, 2, 2, 2), (2,) * 5  # of a policy's n
 FINALISTS = 64  # two neighbourhoods; a grid that is no larger needs no survey
 SURVEY_PERIODS = 48  # it has only to find the right neighbourhood
 PERIODS = 90  # of each path under a plausible model
-DATA_FOR_A_PATH = (
-    180  # periods: for so many of them, the six models together simulate three times as many
-)
-MOST_PATHS = 64
+DATA_FOR_A_PATH = 180  # periods; so the six models simulate three for each that was observed
+MOST_PATHS = 64  # their noise is then far below what separates whole policies
 
 
 class GridUCB(FittingLearner):

@@ -20,7 +20,7 @@ from jaxinv.core.checks import (
     warn,
 )
 from jaxinv.core.family import spec_of
-from jaxinv.core.grid import Grid
+from jaxinv.core.grid import VARIED, Grid, roles_of
 from jaxinv.core.learner import Learner
 from jaxinv.core.model import Model, priced
 from jaxinv.core.policy import Policy
@@ -198,8 +198,9 @@ class _Paths(NamedTuple):
             return self._traced(one_policy(given, self.model), ())
         whole = as_agents(given, self.model, setting, whole=True)
         declaring = next(x for x in type(given).__mro__ if "is_grid" in vars(x))
-        arrays = {k for k, x in vars(given).items() if any(map(np.ndim, jax.tree.leaves(x)))}
-        if not (given.is_grid and arrays):
+        leaves = zip(jax.tree.leaves_with_path(given), roles_of(given, given.is_grid), strict=True)
+        arrays = {path[0].name for (path, x), role in leaves if role == VARIED and np.ndim(x)}
+        if not arrays:
             return self._traced(*whole)
         # A learner that also runs on its arrays whole may mean them as weights, unless it says.
         if not arrays <= {x.name for x in dataclasses.fields(declaring)}:

@@ -9,11 +9,11 @@ from jax import Array
 from jaxinv.core.agent import Agent, LearnerAgent, PolicyAgent
 from jaxinv.core.checks import Number, array_module, is_traced
 from jaxinv.core.learner import Learner
-from jaxinv.core.policy import Kinks, Policy, relaxed
+from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Pytree
 from jaxinv.core.setting import LearnerSetting
 from jaxinv.models.backorder.setting import Setting
-from jaxinv.models.backorder.state import Shelf, State
+from jaxinv.models.backorder.state import State
 from jaxinv.models.backorder.system import LOTS, PROCESS, RANDOM_LEAD, System
 
 
@@ -80,18 +80,3 @@ def whole_order(policy: Policy | Learner, order: Number) -> Array:
         order = jnp.round(order) if getattr(policy, "_orders_by_formula", False) else order
         order = jnp.where(order == jnp.floor(order), order, -1)
     return order.astype(jnp.int32)
-
-
-class Blind(Policy):
-    """A policy as a shop that cannot see the queue would run it."""
-
-    policy: Policy
-
-    def order(self, state: State) -> Number:
-        return self.policy.order(Shelf.of(state).as_state())
-
-    def relaxed_order(self, state: State, kinks: Kinks) -> Number:
-        return relaxed(self.policy, Shelf.of(state).as_state(), kinks)
-
-    def supply_limits(self, lead_time: int) -> tuple[Number, Number] | None:
-        return self.policy.supply_limits(lead_time)

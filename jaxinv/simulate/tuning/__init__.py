@@ -7,7 +7,7 @@ docs/performance.md has what each part earns.
 | Module | Job |
 |---|---|
 | `compiler` | The switches, XLA's options, and hints to its CPU compiler |
-| `traits` | What kind of work a period does |
+| `traits` | What kind of work a period does, and whether a native routine can hold a function |
 | `scalars`, `intervals` | A period rewritten on single numbers, in int16 where a bound allows |
 | `form` | That rewritten period as the loop takes it, with its checks |
 | `schedule` | Tiles, chunks and unrolling, to suit the hardware |
