@@ -210,3 +210,13 @@ def test_a_large_grid_is_searched_coarse_to_fine(key):
         ).excess_regret_pct
         < 0.5
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["grid-ucb", "gradient"])
+def test_a_trajectory_of_a_learner_traces_under_vmap_and_x64(key, name):
+    def profits(seed):
+        return ji.rollout(key, system(lead_time=0), LEARNERS[name], periods=9, seed=seed).profit
+
+    with jax.enable_x64(True):
+        assert jax.eval_shape(jax.vmap(profits), np.arange(3)).shape == (3, 9)

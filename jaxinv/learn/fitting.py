@@ -5,6 +5,7 @@ docs/learning.md has the equations, and docs/results.md what each rule earns.
 
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -91,6 +92,7 @@ class FittingLearner(EpochLearner[Memory]):
         estimates = {"demand_mean": mean, "demand_variance": variance, "patience": memory.patience}
         return setting.named(jnp.int32(jnp.round(memory.parameters))) | estimates
 
+    @jax.jit  # its constants then stay inside, where a `vmap` over a `cond` cannot batch them
     def _reviewed(self, setting: Setting, memory: Memory) -> Memory:
         fitted = self._fit(setting, memory)
         key = memory.key ^ jnp.stack([0, memory.time]).astype(np.uint32)

@@ -40,7 +40,8 @@ def cached_by_types(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(*arguments: object) -> T:
         leaves, structure = jax.tree.flatten(arguments)
-        settings = jax.enable_x64.value, jax.numpy_dtype_promotion.value
+        settings: tuple[object, ...] = jax.enable_x64.value, jax.numpy_dtype_promotion.value
+        settings += (jax.numpy_rank_promotion.value,)
         types = tuple((np.shape(x), _dtype_of(x)) for x in leaves)
         return on_types(structure, types, settings, jax.default_matmul_precision.value or "highest")
 

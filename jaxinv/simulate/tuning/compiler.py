@@ -140,9 +140,11 @@ def summed(needed: Array | int, most: int, term: Callable[[Array], T]) -> T:
     if on_cpu():
         term = jax.jit(term)  # traced once, for both uses
         nothing = jax.tree.map(jnp.zeros_like, term.eval_shape(np.int32(0)))
-        return lax.fori_loop(
-            np.int32(0), needed, lambda i, total: jax.tree.map(jnp.add, total, term(i)), nothing
-        )
+
+        def add(i: Array, total: T) -> T:
+            return jax.tree.map(jnp.add, total, term(jnp.int32(i)))
+
+        return lax.fori_loop(np.int32(0), needed, add, nothing)
     places = jnp.arange(most, dtype=np.int32)
 
     def total(terms: Array) -> Array:
