@@ -1,6 +1,6 @@
 """What `GridUCB` and `GradientLearner` share: epochs, the history of sales, and the fit to it.
 
-docs/learning.md has the equations. The study `ablation` measures what each rule earns.
+docs/learning.md has the equations, and docs/results.md what each rule earns.
 """
 
 from typing import ClassVar, NamedTuple, Self
