@@ -16,6 +16,10 @@ STUDY = "family", "periods", "seeds", "start", "s_max", "q_max", "cap_max"
 
 
 def learn(options: Namespace) -> Report:
+    """Run one learner's regret study, and report its curves beside the best policy.
+
+    The defaults depend on the model. They are written into the options, for `--json` to report.
+    """
     system, given = model_of(options), vars(options)
     is_the_papers = isinstance(system, System)
     usual = {"learner": "ucb", "family": next(iter(system.policy_families())), "start": "empty"}

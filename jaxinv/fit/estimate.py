@@ -93,6 +93,10 @@ def _improve(data: Episodes, prior: Prior, last: _Iterate) -> _Iterate:
 
 
 def _step(found: Evidence, plain: Array, prior: Prior, last: _Iterate) -> _Iterate:
+    """One step of EM for the pmf, and a damped Newton step for its two tilts and the patience.
+
+    The pmf is then shrunk toward a smooth curve, as far as the `plain`, uncensored draws allow.
+    """
     pmf, patience = last.pmf, last.patience
     counts, directions = found.counts + prior.counts, features(pmf)
     complete = _complete_information(pmf, counts.sum())

@@ -218,6 +218,10 @@ class _Paths(NamedTuple):
         return _Entrant(agents, shape, schedules_for(*given, is_brief=is_brief))
 
     def run(self, entrant: _Entrant, report: Progress | None = None, record: bool = False) -> _Run:
+        """Simulate it on every path, and turn the sums between marks into average profits so far.
+
+        If the model has a cost, ideal profit less that has the same mean, and less noise.
+        """
         job, model = self.job.checked_on(np.arange(self.seeds, dtype=np.int32)), self.model
         given = job, self.period, entrant.agents, self.seeds, self.edges, entrant.ladder
         sums = run_paths(*given, report, self.seeds, keeps_records=record)
