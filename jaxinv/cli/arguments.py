@@ -51,8 +51,9 @@ a false in-stock flag, marks a stock-out; from the sales after those the patienc
 ITEMS = """\
 An items file has the key columns of the sales file, or "item", and any of: on_hand; arriving_1,
 arriving_2, ... (on order, by the coming period in which it arrives); lead_time, price, holding,
-unit_cost, holding_rate, patience, backorder_cost, order_cost, pack, min_order, fill_rate; and
-group, for items that share a season. The flags fill its blanks."""
+unit_cost, holding_rate, patience, backorder_cost, order_cost, pack, min_order, fill_rate,
+shelf_life, waste_cost, max_stock; and group, for items that share a season. The flags fill its
+blanks."""
 
 
 def _lead_time(text: str) -> int | str:
@@ -125,6 +126,11 @@ def _terms(
             type=float,
             help="the share of that which a year in stock costs (0.25)",
         )
+        add("--shelf-life", type=int, metavar="M", help="periods on sale, that of arrival included")
+        add(
+            "--waste-cost", type=float, metavar="W", help="of a scrapped unit, its purchase too (0)"
+        )
+        add("--max-stock", type=int, metavar="N", help="a cap on stock plus orders")
     if not priced:
         add(
             "--fill-rate",
