@@ -46,7 +46,7 @@ def test_files_and_frames_read_alike(tmp_path):
         "gamma:4,2;a;Depot ;1;1;9 €;70%;;y\n"
         "poisson:2,5;b;depot;0;1,25;9;1;3;z\n"
     )
-    with pytest.warns(RuntimeWarning, match="left out: 'Manager'"):
+    with pytest.warns(RuntimeWarning, match="left out .1.: 'Manager'|rows above"):
         assert read(tmp_path, german, "utf-16") == SAME
     with pytest.warns(RuntimeWarning, match="totals"):
         assert read(tmp_path, PLAIN + "Total,,3,2.75,,18,1.7,3\n") == SAME
@@ -67,7 +67,7 @@ def test_files_and_frames_read_alike(tmp_path):
         ("9,0.7", "9,", "row 3, column 'patience'.*needed"),
         ("depot,0", "depot,0.5", "whole number of periods"),
         ("poisson:2.5", "gamma:4,2", "needs quotes"),
-        ("1.25", "25%", "only the patience may be a percentage"),
+        ("1.25", "25%", "a percentage, which only a share may be"),
         ("holding", "rent", "no column 'holding'"),
     ],
 )

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from jaxinv.cli import main
-from jaxinv.tables import cells
+from jaxinv.tables import cells, delimited
 from jaxinv.tables.read import read_sales
 
 FILES = Path(__file__).parent / "files"
@@ -40,8 +40,9 @@ def test_the_tokenizer_for_large_files_reads_the_same(monkeypatch, name):
         return [(x.item, str(x.sales), str(x.dates), x.notes) for x in read_sales(FILES / name)]
 
     usual = summary()
-    monkeypatch.setattr(cells, "LARGE_TEXT", 0)
-    monkeypatch.setattr(cells, "_split", None)
+    monkeypatch.setattr(delimited, "LARGE_TEXT", 0)
+    if ",,,,,,,,," not in (FILES / name).read_text():  # an empty row is left to the csv module
+        monkeypatch.setattr(delimited, "_split", None)
     assert summary() == usual
 
 

@@ -43,8 +43,8 @@ results:
   overshoot      how far position less backorders is above S, as customers give up"""
 
 FILES = """\
-FILE is CSV, TSV, a workbook or Parquet: a row for each sale, or for each item and period, or a
-column or a row for each item. `jaxinv read FILE` shows how it is understood. Closing stock 0, or
+FILE is CSV, TSV, a workbook, Parquet or tsf: a row for each sale, or for each item and period, or
+a column or a row for each item. `jaxinv read FILE` shows how it is understood. Closing stock 0, or
 a false in-stock flag, marks a stock-out; from the sales after those the patience is estimated."""
 
 
@@ -169,7 +169,12 @@ def _reading(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", metavar="FILE", help="the sales file")
     add = command.add_argument_group("reading the file").add_argument
     add("--columns", metavar="A,B", help="the columns, or items, to use")
-    add("--map", action="append", metavar="ROLE=HEADER", help="another header, as in sales=Qty")
+    add(
+        "--map",
+        action="append",
+        metavar="ROLE=HEADER",
+        help="another header, as in sales=Qty; sales=1 counts each row as one unit",
+    )
     add("--layout", choices=["long", "columns", "rows"], help="items in a column, across, or down")
     add(
         "--date-order", choices=["dmy", "mdy"], help="day or month first, where dates leave it open"
@@ -179,6 +184,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add("--sheet", help="of a workbook")
     add("--in-stock", metavar="FILE", help="a second file, of flags: false where out of stock")
     add("--step", choices=["day", "week", "month"], help="add days up to weeks or months")
+    add("--gaps", choices=["zero", "missing"], help="what a period is in which an item has no row")
 
 
 def _hosts(command: argparse.ArgumentParser) -> None:

@@ -8,13 +8,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxinv.cli.report import Report, table
+from jaxinv.cli.report import Report, table, warn
 from jaxinv.history import History
 from jaxinv.tables.read import Understood, understand
 from jaxinv.tables.table import listing
-from jaxinv.tables.words import printable
 
-PLAIN_OPTIONS = "layout", "date_order", "decimal", "encoding", "sheet", "in_stock", "step"
+PLAIN_OPTIONS = "layout", "date_order", "decimal", "encoding", "sheet", "in_stock", "step", "gaps"
 SHAPES = {"long": "in long form", "columns": "one to a column", "rows": "one to a row"}
 
 
@@ -59,6 +58,7 @@ def by_message(items: Iterable[tuple[str, Iterable[str | None]]]) -> dict[str, s
 
 
 def read(options: Namespace) -> Report:
+    """Show how a file is understood. The notes go to standard error, and into the JSON too."""
     found = _understood(options)
     if all(x.error for x in found.histories):
         raise ValueError(
@@ -85,11 +85,12 @@ def read(options: Namespace) -> Report:
         for x in items
     ]
     remarks = by_message((x.item, [*x.notes[len(found.notes) :], x.error]) for x in found.histories)
+    for note in (*found.notes, *remarks.values()):
+        warn(note)
     parts = [
         _headline(found),
         table([[role, listing(headers, 8)] for role, headers in roles.items()]),
-        table([["item", "periods", "total", "stock-outs", "from"], *rows]),
-        "\n".join(map(printable, [*found.notes, *remarks.values()])),
+        "" if options.json else table([["item", "periods", "total", "stock-outs", "from"], *rows]),
     ]
     columns = [{"header": header, "role": role} for header, role in found.columns]
     data = {"layout": found.layout, "step": found.step, "columns": columns, "notes": found.notes}

@@ -34,6 +34,12 @@ class Calendar:
         unit = "datetime64[M]" if self.unit == "month" else "datetime64[D]"
         return (self.origin + self.step * index).astype(unit).astype("datetime64[D]")
 
+    def positions(self, index: np.ndarray) -> np.ndarray:
+        """The number of each period, or its first day: the inverse of `index`."""
+        if self.unit == "number":
+            return self.origin + self.step * index
+        return self.dates(index).astype(np.int64)
+
     @property
     def name(self) -> str:
         """Of one period."""
@@ -65,8 +71,9 @@ def infer_calendar(positions: np.ndarray, dated: bool) -> Calendar:
     if _is_monthly(points, gaps):
         months = _months(points)
         return Calendar("month", max(1, int(np.gcd.reduce(np.diff(months)))), int(months[0]))
-    if step == 1 and np.median(gaps) == 7:  # weekly, though a holiday moved some dates
-        return Calendar("day", 7, int(np.bincount(points % 7).argmax()))
+    weekdays = np.bincount(points % 7)
+    if step == 1 and np.median(gaps) == 7 and 2 * weekdays.max() > len(points):
+        return Calendar("day", 7, int(weekdays.argmax()))  # though a holiday moved some dates
     open_days = np.bincount((points + 3) % 7, minlength=7) > 0  # 1970 began on a Thursday
     if step == 1 and not open_days.all() and len(points) >= max(10, 3 * open_days.sum()):
         return Calendar("open day", open_days=tuple(open_days.tolist()))

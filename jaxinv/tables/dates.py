@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import date
+from functools import lru_cache
 from itertools import pairwise
 
 _EPOCH = date(1970, 1, 1).toordinal()
@@ -42,7 +43,15 @@ _FILLER = re.compile(
     r"|(?<=\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$"  # the end of a range, as pandas writes weeks
 )
 _NUMBERED = re.compile(  # a spreadsheet's day may have its time as a fraction
-    r"(?:(?:period|day|week|wk|month|[pdwmt])[ _]?)?(\d{1,9})(?:[.,]0+|(?<=\b[345]\d{4})[.,]\d+)?",
+    r"(?:(?:period|day|week|wk|month|[pdwmt])[ _]?|(?:period|day|week|wk|month)-)?"
+    r"(\d{1,9})(?:[.,]0+|(?<=\b[345]\d{4})[.,]\d+)?",
+    re.I,
+)
+_UNIT = "(?:period|day|week|wk|month|quarter|year)"
+_PRESENT = re.compile(rf"(?:latest|last|current|this|now|today)(?:[ _]{_UNIT})?|[tnmw]", re.I)
+_COUNTED_BACK = re.compile(  # without the space, Week-1 is more likely the first week
+    rf"(?:{_PRESENT.pattern}|{_UNIT} |(?=-))[ _]?(?:-|minus)[ _]?(\d{{1,4}})"
+    rf"|(\d{{1,4}})[ _]{_UNIT}s?[ _](?:ago|back)",
     re.I,
 )
 
@@ -61,6 +70,10 @@ def parse_periods(
 ) -> Periods:
     """Read all the labels of a file together, since one alone may not show how it is meant."""
     distinct = [label for label in dict.fromkeys(labels) if label]
+    if back := _counted_back(distinct):
+        oldest, latest = min(back, key=back.__getitem__), max(back, key=back.__getitem__)
+        note = f"periods are counted back: {oldest!r} is the oldest, and {latest!r} the latest"
+        return Periods(back, dated=False, notes=(note,))
     numbers = {label: int(m[1]) for label in distinct if (m := _NUMBERED.fullmatch(label))}
     dmy, mdy = _days(distinct, "dmy"), _days(distinct, "mdy")
     if len(numbers) > len(dmy | mdy):
@@ -73,12 +86,33 @@ def parse_periods(
     return Periods(dmy, dated=True) if dmy == mdy else _settle_order(dmy, mdy, where)
 
 
+@lru_cache(4096)
 def is_date(label: str) -> bool:
     return any(_day(label, order) is not None for order in ("dmy", "mdy"))
 
 
 def is_period(label: str) -> bool:
-    return bool(_NUMBERED.fullmatch(label)) or plain(label) in _MONTHS or is_date(label)
+    is_numbered = _NUMBERED.fullmatch(label) or is_counted_back(label)
+    return bool(is_numbered) or plain(label) in _MONTHS or is_date(label)
+
+
+def is_counted_back(label: str) -> bool:
+    return bool(_COUNTED_BACK.fullmatch(label))
+
+
+def is_present(label: str) -> bool:
+    """Whether it may name the period from which others are counted back."""
+    return bool(_PRESENT.fullmatch(label))
+
+
+def _counted_back(labels: list[str]) -> dict[str, int]:
+    """Labels such as `latest`, `last -1`, `t-2` or `3 months ago`, as 0, -1, -2 and -3."""
+    back = {x: -int(m[1] or m[2]) for x in labels if (m := _COUNTED_BACK.fullmatch(x))}
+    present = [x for x in labels if is_present(x)]
+    if not back or 2 * (len(back) + len(present)) <= len(labels):
+        return {}
+    # Beside this month, last month is the one before.
+    return back | {x: -1 if present[1:] and "last" in x.lower() else 0 for x in present}
 
 
 def _settle_order(dmy: dict[str, int], mdy: dict[str, int], where: Callable[[str], str]) -> Periods:
@@ -126,6 +160,8 @@ def _day(label: str, order: str) -> int | None:
     if len(label) > 60:
         return None
     words = re.findall(r"\d+|[^\W\d_]+", _FILLER.sub(" ", _TIME.sub("", plain(label))))
+    if len(words) not in (2, 3):
+        return None
     try:
         return _date(words, order).toordinal() - _EPOCH
     except (ValueError, OverflowError):

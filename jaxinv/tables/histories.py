@@ -1,228 +1,175 @@
 """From each item's cells to its `History`: numbers, on a regular calendar."""
 
+from collections import Counter
 from dataclasses import replace
-from functools import lru_cache, partial
 
 import numpy as np
 
 from jaxinv.history import History
-from jaxinv.tables.calendars import Calendar, infer_calendar, item_calendar, step_starts
-from jaxinv.tables.dates import parse_periods
-from jaxinv.tables.layouts import Entries, Gathered
-from jaxinv.tables.quantities import FLAGS, infer_decimal, is_ambiguous, parse_quantity
+from jaxinv.tables.amounts import Amounts
+from jaxinv.tables.calendars import step_starts
+from jaxinv.tables.entries import Entries, Gathered
 from jaxinv.tables.table import Sheet
+from jaxinv.tables.timelines import GAPS_OPTION, Clock, Timeline
 
-MAX_SKIPPED = 3_660  # periods that one item's dates may skip: ten years of days
-NO_DATE = np.iinfo(np.int64).min
+MAX_ALL_PERIODS = 20_000_000  # of all items together
 
 
 class Reader:
-    """Reads items by the conventions that the whole file shows."""
+    """Makes the histories of a file, and counts what it assumes over all of them."""
 
-    def __init__(
-        self,
-        table: Sheet,
-        found: Gathered,
-        date_order: str | None,
-        decimal: str | None,
-        of_flags: bool,
-    ) -> None:
-        self.table, self.found = table, found
-        unread = "key", "date", "attribute", "left out"
-        used = [j for j, role in enumerate(found.columns) if role not in unread]
-        texts = set().union(*(table.column(j).texts for j in used))
-        self.guessed = set() if decimal else set(filter(is_ambiguous, texts))
-        self.mark = infer_decimal(texts, table.source.delimiter) if self.guessed else decimal
-        self.values = np.empty(table.cells.shape)
-        for j in used:
-            is_flag = of_flags or found.columns[j] in ("in_stock", "sold_out")
-            self.values[:, j] = table.column(j).map(partial(_value, self.mark, is_flag), float)
-
-        def where(label: str) -> str:
-            hits = (
-                (x, i)
-                for x in found.items
-                if x.times is not None
-                for i, code in enumerate(x.times)
-                if found.labels[code] == label
+    def __init__(self, table: Sheet, found: Gathered, amounts: Amounts, clock: Clock) -> None:
+        self.table, self.found, self.amounts, self.clock = table, found, amounts, clock
+        self.counts: Counter[str] = Counter()  # by a note's text, which has {} for the count
+        self.sign = 1.0
+        if found.layout == "long" and table.subject == "sales" and self._is_mostly_negative():
+            self.sign = -1.0
+            table.notes.append(
+                f"{self._name('sales')} is mostly negative, as in a ledger of stock movements: "
+                "negative values are taken as sales, and positive ones as returns"
             )
-            return self._where(*next(hits), "date")
 
-        times = [x.times for x in found.items if x.times is not None]
-        codes = np.flatnonzero(np.bincount(np.concatenate(times))) if times else np.zeros(0, int)
-        self.periods = parse_periods([found.labels[i] for i in codes], date_order, where)
-        positions = [self.periods.position.get(x, NO_DATE) for x in found.labels]
-        self.positions = np.array(positions, np.int64)
-        self.days = np.unique(np.array(list(self.periods.position.values()), np.int64))
-        self.calendar = infer_calendar(self.days, self.periods.dated)
-        self._calendar_of = lru_cache(64)(
-            lambda x: item_calendar(np.frombuffer(x, np.int64), self.periods.dated, self.calendar)
-        )
-        # A file that never says 0 leaves out what did not sell, and so does a till.
-        sold = [table.column(j) for j in used if found.columns[j] in ("sales", "demand")]
-        is_sparse = not any(_value(self.mark, False, x) == 0 for own in sold for x in own.texts)
-        is_sparse = is_sparse or (found.is_log and any(len(_distinct(x)) < len(x) for x in times))
-        self.fills = found.layout == "long" and is_sparse and not of_flags
+    def _is_mostly_negative(self) -> bool:
+        if "sales" not in self.found.columns or not (self.amounts.numbers < 0).any():
+            return False
+        slot = self.amounts.slots[self.found.columns.index("sales")]
+        values = self.amounts.numbers[self.amounts.cells.codes[:, slot]]
+        return bool((values < 0).sum() > max(2 * (values > 0).sum(), 2))
 
-    def _where(self, entries: Entries, entry: int, role: str) -> str:
-        return self.table.where(*(x[entry] for x in entries.places[role]))
+    def _name(self, role: str) -> str:
+        """The header of a role's column, where it has one to itself, fit for a note's text."""
+        if role not in self.found.columns:
+            return f"the {role}"
+        name = self.table.name(self.found.columns.index(role))
+        return name.replace("{", "(").replace("}", ")")
 
-    def history(self, entries: Entries, step: str | None) -> History:
-        try:
-            if entries.error:
-                raise ValueError(entries.error)
-            return self._history(entries, step)
-        except ValueError as error:
-            return History(entries.item, np.empty(0), error=str(error), attributes=entries.about)
+    def histories(self, step: str | None) -> list[History]:
+        """One for each item; one that cannot be read has its `error`."""
+        if self.found.layout == "columns":  # the items share their dates: a bad one spoils all
+            self.clock.timeline(self.found.items[0])
+        histories, periods = [], 0
+        for entries in self.found.items:
+            try:
+                if entries.error:
+                    raise ValueError(entries.error)
+                history = self._history(entries, step)
+            except ValueError as error:
+                about = entries.about
+                history = History(entries.item, np.empty(0), error=str(error), attributes=about)
+            histories.append(history)
+            if (periods := periods + len(history.sales)) > MAX_ALL_PERIODS:
+                raise ValueError(
+                    f"the items span more than the limit of {MAX_ALL_PERIODS:,} periods: "
+                    "split the file by item"
+                )
+        self.table.notes += [text.format(f"{n:,}") for text, n in self.counts.items() if n]
+        return histories
 
     def _history(self, entries: Entries, step: str | None) -> History:
-        index, calendar = self.place(entries)
-        notes = [*self.periods.notes, *calendar.notes()]
-        values = {x: self._numbers(entries, x, notes) for x in entries.places if x != "date"}
+        line = self.clock.timeline(entries)
+        notes = [*self.clock.periods.notes, *line.calendar.notes()]
+        roles = [x for x in entries.places if x not in ("date", "row")]
+        values = {x: self.amounts.of(entries, x, notes) for x in roles}
         if "sold_out" in values:
             values["in_stock"] = 1 - np.sign(values.pop("sold_out"))
         role = "demand" if "demand" in values else "sales"
         if (sold := values.pop(role, None)) is None:
-            counts_rows = "sales" in self.found.columns or self.fills
-            sold = np.ones(len(index)) if counts_rows else values["in_stock"]
+            is_of_flags = self.table.subject == "flags"
+            sold = values["in_stock"] if is_of_flags else np.ones(len(line.places))
         if np.isnan(sold).all():
-            raise ValueError(f"{self._where(entries, 0, role)}: the item has no values")
-        if (is_return := sold < 0).any():
-            notes.append(f"returns are left out of demand: {-sold[is_return].sum():g} units")
+            where = self.table.where(*entries.cell(role if role in roles else "date", 0))
+            raise ValueError(f"{where}: the item has no values")
 
-        days = self.days if entries.times is None or self.fills else self.positions[entries.times]
-        start, others = index.min(), calendar.index(days) - index.min()
-        index, length = index - start, max(others.max(initial=0), index.max() - start) + 1
-        sales, listed = np.full(length, np.nan), np.zeros(length, bool)
-        listed[others[others >= 0]] = listed[index] = True
-        sales[listed] = 0
-        sales[index] = np.nan
-        known = _distinct(index[is_known := np.isfinite(sold)])
-        sales[known] = np.bincount(index[is_known], sold[is_known].clip(0))[known].round(9)
-        if repeats := is_known.sum() - is_return.sum() - len(_distinct(index[sold >= 0])):
-            notes.append("rows of the same period are added up")
-            values.pop("order", None)  # on a till it is the sale's number
-        if zeros := listed.sum() - len(_distinct(index)):
-            notes.append("a date on which only other items have rows is taken as zero")
-        last = np.full(length, -1)  # the entry that tells how each period closed
-        last[index] = np.arange(len(index))
-        carried = last[np.maximum.accumulate(np.where(last >= 0, np.arange(length), 0))]
-        arrays = {
-            x: np.where(listed, y.clip(0)[carried], np.nan)
-            for x, y in values.items()
-            if not np.isnan(y).all()
-        }
-        if "order" in arrays and zeros and not repeats:
-            arrays["order"][listed & (last < 0)] = 0
-        dates = None
-        if self.periods.dated:
-            dates = calendar.dates(start + np.arange(-1, length + 1))
-            dates[1 + others[others >= 0]] = days[others >= 0].astype("datetime64[D]")
+        sales = self._sales(self.sign * sold, line, role, notes)
+        closing = {x: self._closing(y, line, x) for x, y in values.items()}
         history = History(
             entries.item,
             sales,
-            stock=arrays.get("stock"),
-            order=arrays.get("order"),
-            dates=None if dates is None else dates[1:-1],
+            stock=closing.get("stock"),
+            order=closing.get("order"),
+            dates=None if line.dates is None else line.dates[1:-1].copy(),
             is_demand=role == "demand",
-            in_stock=arrays.get("in_stock"),
+            in_stock=closing.get("in_stock"),
             attributes=entries.about,
         )
-        if step and calendar.name != step:
-            if dates is None or calendar.name != "day":
+        if step and line.calendar.name != step:
+            if line.dates is None or line.calendar.name != "day":
                 raise ValueError(
-                    f"step= (--step) adds up days, and a period here is a {calendar.name}"
+                    f"step= (--step) adds up days, and a period here is a {line.calendar.name}: "
+                    "leave it out"
                 )
-            is_open = np.isin(dates[1:-1].astype(np.int64), self.days)
-            history = _added_up(history, step_starts(dates, step), is_open, notes)
-        if missing := int(np.isnan(history.sales).sum()):
+            is_open = np.isin(line.dates[1:-1].astype(np.int64), self.clock.days)
+            history = _added_up(history, step_starts(line.dates, step), is_open, notes)
+        if missing := np.count_nonzero(np.isnan(history.sales)):
+            option = self.table.remedy(f"; {GAPS_OPTION.format('zero')} fills skipped dates", "")
             notes.append(
                 f"missing, and not taken as zero: {missing:,} of {len(history.sales):,} periods"
+                + ("" if line.is_listed.all() else option)
             )
-        return replace(history, notes=tuple(notes))
+        return replace(history, notes=tuple(notes)) if notes else history
 
-    def _numbers(self, entries: Entries, role: str, notes: list[str]) -> np.ndarray:
-        rows, columns = entries.places[role]
-        values = self.values[rows, columns]
-        for i in np.flatnonzero(np.isinf(values))[:1]:
-            text = self.table.column(columns[i]).text(rows[i])
-            try:
-                parse_quantity(text, self.mark)
-            except ValueError as error:
-                where = self._where(entries, i, role)
-                raise ValueError(f"{where}: {text[:40]!r} {error}") from None
-        texts = (self.table.column(j).text(i) for i, j in zip(rows, columns, strict=True))
-        if self.guessed and (text := next((x for x in texts if x in self.guessed), "")):
-            notes.append(
-                f"{text} is read as {parse_quantity(text, self.mark):.10g}; "
-                "if not, give decimal= (--decimal)"
-            )
-        return values
+    def _sales(self, sold: np.ndarray, line: Timeline, role: str, notes: list[str]) -> np.ndarray:
+        """Each period's total, without returns. It is missing if all its entries are."""
+        if (is_return := sold < 0).any():
+            what = "returns are left out of demand"
+            if self.table.subject != "sales":
+                what = "negative values are taken as zero"
+            notes.append(f"{what}: {-sold[is_return].sum():g} units")
+        sold = np.maximum(sold, 0) + 0.0  # and no negative zero
+        if line.zeros:
+            self.counts[
+                "periods in which an item has no row are taken as zero ({}); "
+                f"if they are unknown, give {GAPS_OPTION.format('missing')}"
+            ] += line.zeros
+        sales = np.where(line.is_listed, 0.0, np.nan)
+        if not line.repeats:
+            sales[line.places] = sold
+            return sales
 
-    def place(self, entries: Entries) -> tuple[np.ndarray, Calendar]:
-        """The period of each entry, and the calendar that it is counted on."""
-        rows, times = next(iter(entries.places.values()))[0], entries.times
-        for row in rows[self.table.overlong[rows]][:1]:
-            raise ValueError(
-                f"row {self.table.numbers[row]} has more cells than the header: "
-                "put quotes around a value that holds the separator"
-            )
-        if times is None:
-            return np.arange(len(rows)), self.calendar
+        def per_period(weights: np.ndarray) -> np.ndarray:
+            return np.bincount(line.places, weights, len(sales))
 
-        def fault(entry: int, cause: str) -> ValueError:
-            label = self.found.labels[times[entry]]
-            return ValueError(f"{self._where(entries, entry, 'date')}: {label[:40]!r} {cause}")
+        is_known = np.isfinite(sold)
+        known, blank = per_period(is_known), per_period(~is_known)
+        sales += per_period(np.where(is_known, sold, 0)).round(9)
+        sales[line.has_entry & (known == 0)] = np.nan
+        together = per_period(is_known & ~is_return)
+        self.counts["rows of the same period are added up ({})"] += int(together @ (together > 1))
+        self.counts[
+            f"rows with a blank in {self._name(role)} add nothing to their period ({{}})"
+        ] += int(blank @ (known > 0))
+        return sales
 
-        positions = self.positions[times]
-        if positions.min() == NO_DATE:
-            raise fault(int(positions.argmin()), "cannot be read as a date: write it as 2024-01-31")
-        calendar = self.calendar
-        if not self.fills:
-            calendar = self._calendar_of(_distinct(positions).tobytes())
-        index = calendar.index(positions)
-        order = np.argsort(index, kind="stable")
-        gaps, drops = np.diff(index[order]), np.flatnonzero(np.diff(positions) < 0)
-        if len(drops) == 1 and positions[drops[0] :][:2].tolist() in ([12, 1], [52, 1], [53, 1]):
-            raise fault(drops[0] + 1, "seems to start a new year: add a column headed year")
-        is_in_order = self.periods.dated or not len(drops)
-        may_repeat = self.found.is_log or (self.found.layout == "long" and is_in_order)
-        if not gaps.all() and not may_repeat:
-            first, second = order[gaps.argmin() :][:2]
-            raise fault(second, f"repeats the period of {self._where(entries, first, 'date')}")
-        if (skipped := (gaps - 1).clip(0).sum()) > MAX_SKIPPED:
-            widest = gaps.argmax()
-            stray = order[widest if widest < len(gaps) // 2 else widest + 1]  # on the smaller side
-            raise fault(
-                stray,
-                f"is far from the other periods: "
-                f"{skipped:,} periods are skipped, and the limit is {MAX_SKIPPED:,}",
-            )
-        return index, calendar
+    def _closing(self, values: np.ndarray, line: Timeline, role: str) -> np.ndarray | None:
+        """Stock, a flag or the order, from each period's last entry.
 
-
-def _distinct(x: np.ndarray) -> np.ndarray:
-    """`np.unique`, which is far slower on a short array."""
-    x = np.sort(x)
-    return np.append(x[:1], x[1:][x[1:] != x[:-1]])
-
-
-@lru_cache(100_000)
-def _value(mark: str | None, is_flag: bool, text: str) -> float:
-    """Infinite if it cannot be read: only an item that holds it is at fault."""
-    if is_flag and text.lower() in FLAGS:
-        return FLAGS[text.lower()]
-    try:
-        return parse_quantity(text, mark)
-    except ValueError:
-        return np.inf
+        A period without an entry keeps the stock of the one before, and has no order.
+        """
+        if np.isnan(values).all():
+            return None
+        name = self._name(role)
+        if role == "order" and line.repeats:  # on a till it is the sale's number
+            self.counts[f"{name} is left out for items with several rows to a period ({{}})"] += 1
+            return None
+        self.counts[f"negative values in {name} are taken as zero ({{}})"] += int(
+            (values < 0).sum()
+        )
+        closing = np.where(line.is_listed, np.maximum(values, 0)[line.latest], np.nan)
+        if role == "order":
+            closing[line.is_listed & ~line.has_entry] = 0
+        else:
+            self.counts[f"{name} is carried over to periods without a row ({{}})"] += line.zeros
+        return closing
 
 
 def _added_up(days: History, starts: np.ndarray, is_open: np.ndarray, notes: list[str]) -> History:
-    """`starts` has the week or month of each day, and of the day before and the day after them."""
+    """Days added up to weeks or months.
+
+    `starts` has the week or month of each day, and of the day before and the day after them.
+    """
     edges = np.flatnonzero(starts[1:] != starts[:-1])
     if len(edges) < 2:
-        raise ValueError("its days do not fill one whole step")
+        raise ValueError("its days do not fill one whole step: leave step= (--step) out")
     if cut := len(days.sales) - (edges[-1] - edges[0]):
         notes.append(f"days of partial periods at the ends are left out: {cut}")
     if closed := (~is_open).sum():

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 
 MAX_QUANTITY = 1_000_000
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none"})
@@ -10,6 +11,11 @@ _TRUE = "true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "in stock"
 _FALSE = "false", "no", "n", "f", "falsch", "nein", "faux", "non", "out of stock"
 FLAGS = dict.fromkeys(_TRUE, 1.0) | dict.fromkeys(_FALSE, 0.0)
 OTHER_MARK = {".": ",", ",": "."}
+USUAL_MARK: dict[str | None, str] = {",": ".", ";": ","}  # beside each separator of cells
+DECIMAL_OPTION = "decimal= (--decimal)"
+UNSAVED_FORMULA = "#UNSAVED FORMULA!"  # stands for a formula that was saved without its result
+# #REF!, #DIV/0! and #NAME? in any language, LibreOffice's Err:502, and a column too narrow.
+_ERROR = re.compile(r"#[¡¿]?[^\W\d][\w/ ]*[!?]|#N/?[ADV]|#GETTING_DATA|Err:\d{3}|###+")
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -33,8 +39,18 @@ def readings(text: str) -> dict[str, float]:
     return values
 
 
+def rough_value(text: str) -> float:
+    """A number without its currency, for telling columns apart; 0 if there is none."""
+    return min(readings(re.sub(r"[^\d.,-]", "", text)).values(), default=0, key=abs)
+
+
+def is_error(text: str) -> bool:
+    """Whether it is what a spreadsheet shows for a formula that failed."""
+    return bool(_ERROR.fullmatch(text))
+
+
 def is_missing(text: str) -> bool:
-    return text.lower() in MISSING
+    return text.lower() in MISSING or is_error(text)
 
 
 def is_ambiguous(text: str) -> bool:
@@ -42,15 +58,23 @@ def is_ambiguous(text: str) -> bool:
     return not text.isdecimal() and len(set(readings(text).values())) > 1
 
 
+@lru_cache(4096)
 def is_number(text: str) -> bool:
     return bool(readings(text)) or text.lower() in FLAGS
 
 
+def shown_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks of those numbers that can be read only one way, as 3.25 and 1.234,5 can."""
+    written = (readings(x) for x in texts if not x.isdecimal())
+    return {next(iter(marks)) for marks in written if len(marks) == 1}
+
+
 def infer_decimal(cells: Iterable[str], delimiter: str | None) -> str | None:
-    """The decimal mark that every clue agrees on, or None."""
+    """The mark that the numbers show. Failing that, the one that all weaker clues agree on."""
     texts = set(cells)
-    clues = {{",": ".", ";": ","}.get(delimiter or "")}
-    clues |= {next(iter(marks)) for marks in map(readings, texts) if len(marks) == 1}
+    if shown := shown_marks(texts):
+        return shown.pop() if len(shown) == 1 else None
+    clues = {USUAL_MARK.get(delimiter)}
     ambiguous = [text for text in texts if is_ambiguous(text)]
     written = {text[-4] for text in ambiguous} & {".", ","}
     if any(text.isdecimal() for text in texts):  # 1.234 beside 987 is a thousands separator
@@ -75,5 +99,5 @@ def parse_quantity(text: str, decimal: str | None, most: float = MAX_QUANTITY) -
         )
     value = values[decimal] if decimal in values else next(iter(values.values()))
     if abs(value) > most:
-        raise ValueError(f"is above the limit of {most:,.0f}")
+        raise ValueError(f"is above the limit of {most:,.0f}: correct it, or count in larger units")
     return round(value, 9)  # a spreadsheet formula leaves rounding error

@@ -1,86 +1,125 @@
 """Finding the header among a source's rows, and the columns below it."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from itertools import accumulate, islice
 from statistics import median_high
-from typing import NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from jaxinv.tables.cells import Cells, cell_text
-from jaxinv.tables.dates import is_date
+from jaxinv.tables.columns import Column
+from jaxinv.tables.dates import is_date, is_period
 from jaxinv.tables.quantities import is_missing, is_number
 from jaxinv.tables.words import kind_of
 
-
-class Column(NamedTuple):
-    """Its distinct texts, so that each is looked at once; and which of them each row holds."""
-
-    codes: np.ndarray
-    texts: list[str]
-
-    @classmethod
-    def of(cls, cells: Sequence[object] | np.ndarray) -> "Column":
-        if isinstance(cells, np.ndarray) and cells.dtype.kind == "S":
-            padded = cells.astype(f"S{-(-cells.itemsize // 8) * 8}")
-            words = padded.view(np.uint64).reshape(len(cells), -1)  # which sort faster than text
-            joint = combined((np.unique_inverse(x)[1] for x in words.T if x.any()), len(cells))
-            firsts = np.full(joint.max() + 1, len(cells))
-            np.minimum.at(firsts, joint, np.arange(len(cells)))
-            distinct = cls.of(cells[np.sort(firsts)].tolist())
-            return cls(distinct.codes[firsts.argsort().argsort()][joint], distinct.texts)
-        cells = cells.tolist() if isinstance(cells, np.ndarray) else cells
-        texts: dict[str, int] = {}
-        code = {x: texts.setdefault(cell_text(x), len(texts)) for x in dict.fromkeys(cells)}
-        return cls(np.fromiter(map(code.__getitem__, cells), np.intp, len(cells)), list(texts))
-
-    def map(self, function: Callable[[str], object], kind: type = bool) -> np.ndarray:
-        return np.array([function(x) for x in self.texts], kind)[self.codes]
-
-    def text(self, row: int | np.integer) -> str:
-        return self.texts[self.codes[row]]
-
-
-def combined(codes: Iterable[np.ndarray], length: int) -> np.ndarray:
-    """One code from 0 for each combination that occurs."""
-    joint = np.zeros(length, np.intp)
-    for more in codes:
-        joint = joint * (more.max(initial=0) + 1) + more
-        if joint.max(initial=0) < 8 * length:  # then counting is quicker than sorting
-            joint = (np.bincount(joint) > 0).cumsum()[joint] - 1
-        else:
-            joint = np.unique_inverse(joint)[1]
-    return joint
+Subject = Literal["sales", "flags", "forecasts", "terms"]  # what a file is read for
 
 
 class Sheet:
-    """The header, and the cells below it. Titles above it and repeats of it are set aside."""
+    """The header, and the cells below it. Titles above it and repeats of it are set aside.
 
-    def __init__(self, cells: Cells, known: Iterable[str] = ()) -> None:
-        rows = [list(map(cell_text, row)) for row in cells.grid[:50]]
-        if len(rows) < 2:
+    Each step of reading adds to `notes` what it drops or assumes.
+
+    Args:
+        cells: Those of one sheet.
+        known: Headers to look for, beside the usual words.
+        subject: What the file is read for.
+    """
+
+    def __init__(self, cells: Cells, known: Iterable[str], subject: Subject) -> None:
+        self.source, self.subject, self.notes = cells, subject, list(cells.notes)
+        if len(cells.grid) < 2 or not cells.grid.size:
             raise ValueError("there is no data: a header and at least one row below it are needed")
+        rows = Column.of(cells.grid[: 50 if cells.from_file else 1]).map(str, object).tolist()
         top = _find_header(rows, set(map(key, known))) if cells.from_file else 0
-        self.header, end = _joined_header(rows, top) if cells.from_file else (rows[0], 1)
-        body, self.source = cells.grid[end:], cells
-        is_one_short = body[1:].size and self.header[0] and not self.header[-1]
+        header, start, end = _joined_header(rows, top) if cells.from_file else (rows[0], 0, 1)
+        body, numbers = cells.grid[end:], cells.numbers[end:]
+        is_one_short = body[1:].size and header[0] and not header[-1]
         if is_one_short and _counts_up(body[:, 0]) and all(body[:, -1]):
-            self.header = ["", *self.header[:-1]]  # R writes no header for its row names
-        width = max((j + 1 for j, name in enumerate(self.header) if name), default=1)
-        is_kept = np.ones(len(body), bool)
-        for i in np.flatnonzero(body[:, 0] == cells.grid[top, 0]) if cells.from_file else ():
-            is_kept[i] = (body[i] != cells.grid[top]).any()
-        body = body if is_kept.all() else body[is_kept]
-        self.header = self.header[:width]
-        self.cells = body
-        self.numbers = cells.numbers[end:][is_kept]
-        has_levels = end > top + 1 or "/" in "".join(self.header)
-        self.above = 0 if has_levels else top  # title rows
-        # Cells past the header may mean that a row has shifted.
-        self.overlong = np.asarray(body[:, width:].astype(bool).any(1) & bool(cells.delimiter))
-        self.column = cache(lambda j: Column.of(body[:, j]))
+            header = ["", *header[:-1]]  # R writes no header for its row names
+        if start:
+            self.notes.append(f"rows above the header are left out ({start})")
+        alike = np.flatnonzero(cells.from_file and body[:, 0] == cells.grid[top, 0])
+        if repeats := [i for i in alike if (body[i] == cells.grid[top]).all()]:
+            self.notes.append(f"repeats of the header are left out ({len(repeats):,})")
+            body, numbers = np.delete(body, repeats, 0), np.delete(numbers, repeats)
+        width = max((j + 1 for j, name in enumerate(header) if name), default=1)
+        self.header, self.cells, self.numbers = header[:width], body, numbers
+
+        # In a text, cells past the header may mean that a row has shifted.
+        is_overlong = np.asarray(body[:, width:].astype(bool).any(1))
+        self.overlong = is_overlong & bool(cells.delimiter)
+        if not cells.delimiter:
+            self.note_rows("cells to the right of the header are left out", is_overlong)
+        self._columns: dict[int, Column] = {}
+        self.copied = self._unmerge()
+
+    def _unmerge(self) -> dict[int, list[int]]:
+        """Give each row of a merged cell its value. Returns the rows that got one, by column."""
+        copied: dict[int, list[int]] = defaultdict(list)
+        for first_row, last_row, column in self.source.merges:
+            first, stop = np.searchsorted(self.numbers, [first_row, last_row + 1]).tolist()
+            if first < stop and self.numbers[first] == first_row and column < len(self.header):
+                self.cells[first + 1 : stop, column] = self.cells[first, column]
+                copied[column] += range(first + 1, stop)
+        return dict(copied)
+
+    def column(self, column: int) -> Column:
+        if column not in self._columns:
+            self._columns[column] = Column.of(self.cells[:, column])
+        return self._columns[column]
+
+    def fill_down(self, column: int) -> None:
+        """Give each blank cell the value above it, as a pivot table or an outline means it."""
+        is_blank = self.column(column).map(lambda x: not x)
+        above = np.maximum.accumulate(np.where(is_blank, 0, np.arange(len(is_blank))))
+        self.cells[:, column] = self.cells[above, column]
+        del self._columns[column]
+        self.note_rows(f"blanks in {self.name(column)} are taken as the value above", is_blank)
+
+    def is_outline(self, column: int) -> bool:
+        """Whether each value is written once, at the top of its rows, with blanks below it."""
+        codes, texts = self.column(column)
+        if "" not in texts[1:]:
+            return False
+        written = codes[codes != texts.index("")]
+        return 3 * len(written) <= 2 * len(codes) and bool(np.diff(written).all())
+
+    def remedy(self, option: str, edit: str) -> str:
+        """What a user can do: the options that choose among columns serve the sales file alone."""
+        return option if self.subject == "sales" else edit
+
+    def note_rows(self, what: str, is_meant: np.ndarray) -> None:
+        """Note what was done to some rows, if to any, with their count and the first of them."""
+        if is_meant.any():
+            first = self.numbers[is_meant.argmax()]
+            self.notes.append(f"{what} ({is_meant.sum():,}), the first in row {first}")
+
+    def note_left_out(self, columns: Iterable[int]) -> None:
+        """Note the columns that were not used, but for empty ones and row numbers."""
+        names = [
+            self.header[j] or f"column {j + 1}"
+            for j in columns
+            if self.header[j] or (self.mostly(j, bool) and not self.is_counter(j))
+        ]
+        if names:
+            self.notes.append(f"columns left out ({len(names):,}): {listing(names, 20)}")
+
+    def note_encoding(self, names: Iterable[str]) -> None:
+        if self.source.guessed_encoding and not all(map(str.isascii, names)):
+            self.notes.append(
+                "names are read as Windows-1252; if wrong, give encoding= (--encoding)"
+            )
+
+    def note_other_sheets(self, sheets: Mapping[str, Cells]) -> None:
+        others = [x for x, cells in sheets.items() if cells is not self.source and cells.grid.size]
+        if others := [*others, *self.source.hidden_sheets]:
+            choice = self.remedy("; sheet= (--sheet) chooses another", "")
+            self.notes.append(f"sheets left out ({len(others)}): {listing(others, 10)}{choice}")
 
     def where(self, row: int | np.integer, column: int) -> str:
         return f"row {self.numbers[row]}, column {self.name(column)}"
@@ -92,7 +131,7 @@ class Sheet:
         """Whether it holds for most of the first few distinct values of a column."""
         cells = self.cells[:, column]
         seen = dict.fromkeys([*cells[:500].tolist(), *cells[500 :: len(cells) // 500 + 1].tolist()])
-        sample = list(islice((x for x in map(cell_text, seen) if not is_missing(x)), 20))
+        sample = list(islice(filter(None, map(_known_text, seen)), 20))
         return 2 * sum(map(bool, map(test, sample))) > len(sample)
 
     def days(self, column: int) -> Column:
@@ -111,6 +150,11 @@ class Sheet:
         return _counts_up(self.cells[:, column])
 
 
+@lru_cache(4096)
+def _known_text(cell: object) -> str:
+    return "" if is_missing(text := cell_text(cell)) else text
+
+
 def key(name: str) -> str:
     """What is left of a header once letter case and spacing are set aside."""
     return " ".join(cell_text(name).casefold().replace("_", " ").split())
@@ -126,8 +170,21 @@ def _counts_up(cells: np.ndarray) -> bool:
     return any(texts == [str(i + first) for i in range(len(texts))] for first in (0, 1))
 
 
+def _width(row: list[str]) -> int:
+    """How many cells are filled. The corner counts, as do all that come before a run of periods."""
+
+    def starts_periods(j: int) -> bool:
+        run = row[j : j + 3]
+        is_named = len(run) > 1 and all(is_period(x) and not is_number(x) for x in run)
+        return is_named or run == ["1", "2", "3"]
+
+    corner = next(filter(starts_periods, range(1, min(len(row), 10))), 1)
+    return corner + sum(map(bool, row[corner:]))
+
+
 def _find_header(rows: list[list[str]], known: set[str]) -> int:
-    filled = [1 + sum(map(bool, row[1:])) for row in rows]  # the corner is often blank
+    """The row that is about as wide as the data, and has the most words that headers have."""
+    filled = list(map(_width, rows))
     usual = median_high(filled[len(filled) // 2 :])
 
     def likeness(i: int) -> tuple[bool, int, int, bool]:
@@ -146,9 +203,11 @@ def _or_the_last(last: str, cell: str) -> str:
     return cell or last
 
 
-def _joined_header(rows: list[list[str]], top: int) -> tuple[list[str], int]:
-    """The names, and where the data begin. Levels, as a store above its products, join with /."""
+def _joined_header(rows: list[list[str]], top: int) -> tuple[list[str], int, int]:
+    """The names, the row on which the header starts, and the row on which the data do.
 
+    Levels, as a store above its products, are joined with /.
+    """
     data = max(rows[:-4:-1], key=lambda row: sum(map(bool, row)))
     dated = next((j for j, x in enumerate(data[:9]) if is_date(x)), 0)
     others = [j for j, x in enumerate(data) if j != dated and is_number(x)]
@@ -177,4 +236,4 @@ def _joined_header(rows: list[list[str]], top: int) -> tuple[list[str], int]:
     for j, *parts in zip(others, *levels, cells(end - 1), strict=True):
         names[j] = "/".join(filter(None, parts)) if parts[-1] else names[j]
     names[dated] = rows[end][dated] if is_pandas else names[dated]
-    return names, end + is_pandas
+    return names, first, end + is_pandas
