@@ -184,7 +184,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add("--sheet", help="of a workbook")
     add("--in-stock", metavar="FILE", help="a second file, of flags: false where out of stock")
     add("--step", choices=["day", "week", "month"], help="add days up to weeks or months")
-    add("--gaps", choices=["zero", "missing"], help="what a period is in which an item has no row")
+    add("--gaps", choices=["zero", "missing"], help="what a period without a value is")
 
 
 def _hosts(command: argparse.ArgumentParser) -> None:

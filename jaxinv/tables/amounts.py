@@ -29,8 +29,10 @@ class Amounts:
         self.slots[self.columns] = np.arange(len(self.columns))
         self.cells = Column.of(table.cells.take(self.columns, 1))
         texts = self.cells.texts
-        if table.subject != "sales" and shown_marks(texts):  # the option is the sales file's
-            decimal = None
+        self.remedy = f"give {DECIMAL_OPTION}"
+        if table.subject != "sales" and len(shown_marks(texts)) == 1:
+            # The option may be there for the sales alone, beside a forecast that a tool wrote.
+            decimal, self.remedy = None, "write it as the file's other numbers are"
         is_guessed = [not decimal and is_ambiguous(x) for x in texts]
         self.is_guessed = np.array(is_guessed) if any(is_guessed) else None
         self.mark = infer_decimal(texts, table.source.delimiter) if any(is_guessed) else decimal
@@ -80,6 +82,6 @@ class Amounts:
             notes.append(
                 f"{self.cells.texts[codes[entry]]} is read as {values[entry]:.10g} in column "
                 f"{self.table.name(entries.cell(role, entry)[1])}, and so are all like it "
-                f"({is_guessed.sum():,}); if not, give {DECIMAL_OPTION}"
+                f"({is_guessed.sum():,}); if not, {self.remedy}"
             )
         return values

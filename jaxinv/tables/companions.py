@@ -39,9 +39,10 @@ def matched(
     if unknown := [x.item for x in given if x.item not in used]:
         notes.append(f"items with no sales are left out ({len(unknown):,}): {listing(unknown, 5)}")
     affected = defaultdict(list)
-    for name, series in pairs.items():
-        for note in series.notes:
-            affected[note].append(name)
+    for history in (x for x in histories if x.item in pairs):
+        for note in pairs[history.item].notes:
+            if not (note.startswith("a period is") and note in history.notes):
+                affected[note].append(history.item)
     return pairs, notes + _summary(affected)
 
 

@@ -73,6 +73,8 @@ def _encoding_of(data: bytes, named: str | None) -> tuple[str, bool]:
 
 def delimited_cells(data: bytes) -> Cells:
     """The cells of a text in UTF-8, split at the separator that it declares or shows."""
+    if data.startswith(b"```"):  # pasted from Markdown, with its fence
+        data = re.sub(rb"(?m)^```\w*$", b"", data)
     start = data[: 2**20].decode(errors="ignore")
     if declared := re.match(r'"?sep=(.)"? *(?=\n)', start, re.I):
         delimiter, data = declared[1], data[len(declared[0].encode()) :]

@@ -1,6 +1,5 @@
 """Gathering each item's cells, whatever the layout."""
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import product
@@ -12,7 +11,7 @@ from jaxinv.tables.columns import combined
 from jaxinv.tables.keys import item_keys
 from jaxinv.tables.layouts import MEASURES, find_layout, labels_across, pick
 from jaxinv.tables.measures import find_measures
-from jaxinv.tables.quantities import is_error
+from jaxinv.tables.quantities import is_error, readings
 from jaxinv.tables.roles import KEY_KINDS, Roles
 from jaxinv.tables.rows import data_rows, readable_sales, sales_among_movements
 from jaxinv.tables.table import Sheet
@@ -134,7 +133,7 @@ def _habits(
     """
     table = roles.table
     units = [table.column(measures[x]) for x in ("sales", "demand") if x in measures]
-    has_zero = any(re.fullmatch(r"-?[0.,]*0[0.,]*", x) for own in units for x in own.texts)
+    has_zero = any(0 in readings(x).values() for own in units for x in own.texts if "0" in x[:2])
     if roles.labels is None or (has_zero and not roles.is_log):
         return not has_zero, False
     codes = [x.codes[sold] for x in (*map(table.column, keys), roles.labels)]

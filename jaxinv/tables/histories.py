@@ -30,10 +30,13 @@ class Reader:
             )
 
     def _is_mostly_negative(self) -> bool:
+        """Whether negative quantities are more than twice as many as positive ones."""
         if "sales" not in self.found.columns or not (self.amounts.numbers < 0).any():
             return False
         slot = self.amounts.slots[self.found.columns.index("sales")]
-        values = self.amounts.numbers[self.amounts.cells.codes[:, slot]]
+        rows = [x.places["sales"][0].ravel() for x in self.found.items if "sales" in x.places]
+        codes = self.amounts.cells.codes[np.concatenate([np.zeros(0, int), *rows]), slot]
+        values = self.amounts.numbers[codes]
         return bool((values < 0).sum() > max(2 * (values > 0).sum(), 2))
 
     def _name(self, role: str) -> str:
@@ -77,10 +80,14 @@ class Reader:
             is_of_flags = self.table.subject == "flags"
             sold = values["in_stock"] if is_of_flags else np.ones(len(line.places))
         if np.isnan(sold).all():
-            where = self.table.where(*entries.cell(role if role in roles else "date", 0))
+            where = self.table.where(*entries.cell(role if role in roles else roles[0], 0))
             raise ValueError(f"{where}: the item has no values")
 
         sales = self._sales(self.sign * sold, line, role, notes)
+        if self.clock.gaps == "zero":
+            is_blank = np.isnan(sales)
+            self.counts["blanks are taken as zero ({})"] += int(is_blank.sum())
+            sales[is_blank] = 0
         closing = {x: self._closing(y, line, x) for x, y in values.items()}
         history = History(
             entries.item,
@@ -91,6 +98,7 @@ class Reader:
             is_demand=role == "demand",
             in_stock=closing.get("in_stock"),
             attributes=entries.about,
+            notes=tuple(notes),
         )
         if step and line.calendar.name != step:
             if line.dates is None or line.calendar.name != "day":
@@ -101,12 +109,12 @@ class Reader:
             is_open = np.isin(line.dates[1:-1].astype(np.int64), self.clock.days)
             history = _added_up(history, step_starts(line.dates, step), is_open, notes)
         if missing := np.count_nonzero(np.isnan(history.sales)):
-            option = self.table.remedy(f"; {GAPS_OPTION.format('zero')} fills skipped dates", "")
+            option = self.table.remedy(f"; if they are, give {GAPS_OPTION.format('zero')}", "")
             notes.append(
                 f"missing, and not taken as zero: {missing:,} of {len(history.sales):,} periods"
-                + ("" if line.is_listed.all() else option)
+                + option
             )
-        return replace(history, notes=tuple(notes)) if notes else history
+        return replace(history, notes=tuple(notes)) if notes[len(history.notes) :] else history
 
     def _sales(self, sold: np.ndarray, line: Timeline, role: str, notes: list[str]) -> np.ndarray:
         """Each period's total, without returns. It is missing if all its entries are."""

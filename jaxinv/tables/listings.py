@@ -17,7 +17,8 @@ from jaxinv.tables.words import TOTAL, kind_of, spelled
 _IN_TIME = r"( (in )?(days?|weeks?|months?|periods?|tagen?|wochen?))?"
 _TERMS = {
     "on_hand": r"(current |closing |qty |quantity |units )?"
-    r"(stock|inventory|(stock )?on ?hand|in stock|(lager|ist|end|waren)?bestand)",
+    r"(stock|inventory|(stock )?on ?hand|in stock"
+    r"|(?!h[oö]e?chst|max|min|melde|sicher|soll)\w*bestand)",
     **SHARED_HEADERS,
     "lead_time": f"({SHARED_HEADERS['lead_time']}){_IN_TIME}",
     "holding_rate": r"(holding|carrying) rate",
@@ -32,7 +33,7 @@ _TERMS = {
     r"|(stock|inventory) (cap|max)|(shelf|storage) capacity|(h[oö]e?chst|max(imal)?) ?bestand",
     "group": r"(product )?group|category|department",
 }
-_DAYS_IN = {"day|tag": 1, "week|woche": 7, "month|monat": 365.25 / 12}
+_DAYS_IN = {"day|tag": 1, "week|woche": 7, "month|monat": 365.25 / 12, "year|jahr|annu": 365.25}
 
 
 class Listings(NamedTuple):
@@ -59,7 +60,7 @@ def read_listings(
     numbers = Numbers(table, terms, [x for x in rows if x is not None], decimal)
     conversions = {
         term: convert
-        for term in ("lead_time", "shelf_life")
+        for term in ("lead_time", "shelf_life", "holding", "backorder_cost")
         if term in terms and (convert := _to_periods(table, term, terms[term], histories))
     }
     names = _joined(table, keys)
@@ -128,7 +129,7 @@ def _columns(table: Sheet) -> dict[str, int]:
 def _to_periods(
     table: Sheet, term: str, column: int, histories: Sequence[History]
 ) -> Callable[[float], float] | None:
-    """What turns a time into periods of the sales, if its header gives another unit.
+    """What turns a time, or a cost over time, into periods of the sales, if its header has a unit.
 
     A lead time is rounded up and a shelf life down, so that neither is flattered.
     """
@@ -138,7 +139,7 @@ def _to_periods(
         return None
     dates = next((x.dates for x in histories if x.dates is not None and len(x.dates) > 1), None)
     if dates is None:
-        table.notes.append(f"{table.name(column)} is taken as periods, as the sales have no dates")
+        table.notes.append(f"{table.name(column)} is taken as in periods: the sales have no dates")
         return None
     # A shop that is closed on some weekdays has fewer periods to a week, but a day is still one.
     step = np.diff(dates).astype(int)
@@ -147,6 +148,12 @@ def _to_periods(
         periods = round(periods)
     if periods == 1:
         return None
+    if term in ("holding", "backorder_cost"):
+        table.notes.append(
+            f"{table.name(column)} is divided by {periods:.3g}, to be per period of the sales; "
+            f"if it is that already, head it {term}"
+        )
+        return lambda cost: cost / periods
     is_lead_time = term == "lead_time"
     table.notes.append(
         f"{table.name(column)} is turned into periods of the sales, {periods:.3g} for each, and "

@@ -146,8 +146,8 @@ def _sample(roles: Roles, column: int) -> np.ndarray:
 
 
 def _are_equal(roles: Roles, one: int, other: int) -> bool:
-    values = (roles.table.column(j).map(rough_value, float) for j in (one, other))
-    return np.array_equal(*values)
+    first, second = (roles.table.column(j).map(rough_value, float) for j in (one, other))
+    return np.array_equal(first, second)
 
 
 def _is_mostly_fractions(roles: Roles, column: int) -> bool:
@@ -223,6 +223,8 @@ def _is_log_of_single_sales(roles: Roles) -> bool:
     """
     if not roles.has_item or roles.labels is None:
         return False
+    if any(roles.table.mostly(j, re.compile(r"\d").match) for j in roles.having("units", "sold")):
+        return False  # such as 2 kg
     amounts = [x for x in (_sample(roles, j) for j in roles.numbers("money")) if (x > 0).any()]
     for amount in amounts:
         counts = (amount[x > 0] / x[x > 0] for x in amounts)

@@ -66,12 +66,20 @@ class _Reader:
         table.note_left_out(j for j, field in enumerate(fields) if not field)
         is_total = np.array([self._is_a_total(row) for row in range(len(table.cells))], bool)
         table.note_rows("totals are left out", is_total)
-        self.rows = np.flatnonzero(~is_total).tolist()
+        is_remark = np.array([self._is_a_remark(row) for row in range(len(table.cells))], bool)
+        table.note_rows("rows with no node and no number are left out", is_remark)
+        self.rows = np.flatnonzero(~is_total & ~is_remark).tolist()
         numeric = {x: j for x, j in self.places.items() if x in SHARED_HEADERS}
         self.numbers = Numbers(table, numeric, self.rows, decimal, NO_VALUE)
         shown = shown_marks(x for j in numeric.values() for x in table.column(j).texts)
         usual = decimal or USUAL_MARK.get(table.source.delimiter)
         self.has_decimal_comma = shown == {","} or usual == ","
+
+    def _is_a_remark(self, row: int) -> bool:
+        """Such as a row of units below the header."""
+        texts = (self.table.column(j).text(row) for j in self.places.values())
+        is_nameless = not self.table.column(self.places["node"]).text(row)
+        return is_nameless and not re.search(r"\d", "".join(texts))
 
     def _is_a_total(self, row: int) -> bool:
         name = self._text(row, "node")

@@ -39,7 +39,8 @@ def read_sales(source: object, **reading: Unpack[Reading]) -> list[History]:
         sheet: The name of a workbook's sheet, or its number from 1.
         in_stock: A second source, of flags: false where an item was out of stock.
         step: "week" or "month", to add days up to.
-        gaps: "zero" or "missing": what a period is in which an item has no row.
+        gaps: "zero" or "missing": what a period is in which an item has no row. With "zero",
+            a blank is zero too.
     """
     return understand(source, **reading).histories
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxinv.tables.columns import Column, combined
 from jaxinv.tables.dates import is_counted_back, is_date, is_period, is_present
-from jaxinv.tables.quantities import is_number
 from jaxinv.tables.table import Sheet, key, listing
 from jaxinv.tables.words import RECEIPT, TOTAL, kind_of, spelled, word_kinds
 
@@ -63,7 +62,7 @@ class Roles:
         if len(set(self.of.values())) < len(self.of):
             raise ValueError("names= (--map) gives two roles to one column: leave one out")
         free = [j for j in range(len(self.keys)) if j not in self.of.values()]
-        self.numeric = {j for j in free if table.mostly(j, is_number)}
+        self.numeric = {j for j in free if table.holds_numbers(j)}
         self.kinds = {j: self._kind(j, False) for j in free}
         self.has_item = "item" in self.of or bool(self.having("item"))
         if self.has_item:
@@ -205,8 +204,9 @@ class Roles:
             raise ValueError(f"several columns hold dates ({headers}): {remedy}")
         numbered = [j for j in self.having("date") if self.table.mostly(j, is_period)]
         named = [j for j in self.having("date") if re.search("dat|stamp|fecha", self.keys[j])]
+        stamps = [j for j in self.numbers("log") if "stamp" in self.keys[j]]  # as in time stamp
         finest = (self._part(x, numbered) for x in ("period|ds|date", *_PARTS, "year|yr|jahr"))
-        return dated or named or [j for j in finest if j is not None]
+        return dated or named or stamps or [j for j in finest if j is not None]
 
     def _part(self, words: str, among: Sequence[int]) -> int | None:
         header = re.compile(f"(iso )?({words})( no| nr| num.*)?")

@@ -50,14 +50,34 @@ class Survey:
 
 
 def survey_sheets(data: bytes) -> list[Survey]:
-    """One for each sheet, in the workbook's order."""
+    """One for each sheet, in the workbook's order. A workbook above the limits is refused."""
+    characters = 0
     if data.startswith(COMPOUND_FILE):
-        return _xls(_workbook_stream(data))
-    archive = zipfile.ZipFile(io.BytesIO(data))
-    check_unpacked(sum(part.file_size for part in archive.infolist()))
-    if "content.xml" in archive.namelist():
-        return _OdsWalk(archive.read("content.xml")).surveys
-    return [(_xlsb if name.endswith(".bin") else _xlsx)(x) for name, x in _sheet_parts(archive)]
+        surveys = _xls(_workbook_stream(data))
+    else:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        check_unpacked(sum(part.file_size for part in archive.infolist()))
+        if "content.xml" in archive.namelist():
+            walk = _OdsWalk(archive.read("content.xml"))
+            surveys, characters = walk.surveys, walk.characters
+        else:
+            parts = _sheet_parts(archive)
+            surveys = [_xlsb(x) if name.endswith(".bin") else _xlsx(x) for name, x in parts]
+    _check_extent(surveys)
+    check_unpacked(characters)
+    return surveys
+
+
+def _check_extent(surveys: list[Survey]) -> None:
+    """Room is made for every cell up to the last, so one far corner would take all memory."""
+    sizes = [x.rows * x.columns for x in surveys]
+    if sizes:
+        largest = surveys[number := sizes.index(max(sizes))]
+        check_cells(
+            sum(sizes),
+            f"sheet {number + 1} reaches row {largest.rows:,} and column {largest.columns:,}; "
+            "clear any stray cell out there, or split the file by item",
+        )
 
 
 # xlsx, as in ECMA-376
@@ -243,7 +263,7 @@ class _OdsWalk:
     def __init__(self, xml: bytes) -> None:
         self.surveys: list[Survey] = []
         self.rows = self.columns = range(0)  # those of the latest row, and of the latest cell
-        self.is_formula = False
+        self.is_formula, self.characters = False, 0
         parser = expat.ParserCreate()
         parser.buffer_text = True
         parser.StartElementHandler, parser.CharacterDataHandler = self._start, self._text
@@ -251,25 +271,35 @@ class _OdsWalk:
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         def count(name: str) -> int:
-            text = attributes.get(f"table:number-{name}", "1")
-            return int(text) if text.isdecimal() else 1
+            text = attributes.get(name, "1").strip("+ ")
+            return max(int(text), 1) if text.isdecimal() else 1
 
         if tag == "table:table":
             self.surveys.append(Survey())
             self.rows = range(1, 1)
         elif tag == "table:table-row":
-            self.rows = range(self.rows.stop, self.rows.stop + count("rows-repeated"))
+            self.rows = range(self.rows.stop, self.rows.stop + count("table:number-rows-repeated"))
             self.columns = range(0)
         elif tag in ("table:table-cell", "table:covered-table-cell"):
             survey, row, column = self.surveys[-1], self.rows.start, self.columns.stop
-            self.columns = range(column, column + count("columns-repeated"))
+            self.columns = range(column, column + count("table:number-columns-repeated"))
             self.is_formula = "table:formula" in attributes
             if self.is_formula or any(x.startswith("office:") for x in attributes):
                 survey.reach(self.rows.stop - 1, self.columns.stop - 1)
-            survey.merge(row, row + count("rows-spanned") - 1, column)
+            self._unpack(len(attributes.get("table:formula", "")))
+            self._unpack(len(attributes.get("office:string-value", "")))
+            survey.merge(row, row + count("table:number-rows-spanned") - 1, column)
+        elif tag == "text:s":  # a run of spaces
+            self._unpack(count("text:c"))
+
+    def _unpack(self, characters: int) -> None:
+        """Count a text once for each cell that the latest stands for."""
+        rows, columns = (x.stop - x.start for x in (self.rows, self.columns))
+        self.characters += characters * rows * columns
 
     def _text(self, text: str) -> None:
         """An error is a formula's result that only the text on show tells of."""
+        self._unpack(len(text.strip()))
         if self.is_formula and is_error(text):
             check_cells(self.rows.stop * self.columns.stop, "clear the errors in its far cells")
             self.surveys[-1].errors |= {(i, j): text for i in self.rows for j in self.columns}

@@ -134,6 +134,13 @@ class Sheet:
         sample = list(islice(filter(None, map(_known_text, seen)), 20))
         return 2 * sum(map(bool, map(test, sample))) > len(sample)
 
+    def holds_numbers(self, column: int) -> bool:
+        """By its distinct values or by its cells, since ones and twos may have junk among them."""
+        if self.mostly(column, is_number):
+            return True
+        known = list(filter(None, map(_known_text, self.cells[:500, column].tolist())))
+        return 2 * sum(map(is_number, known)) > len(known)
+
     def days(self, column: int) -> Column:
         """Without the time of day, which would make every cell distinct."""
         cells, hour = self.cells[:, column], r"\d\d?"

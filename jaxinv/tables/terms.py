@@ -84,7 +84,7 @@ class Numbers:
         table: That holds them. What is assumed joins its notes.
         columns: The column of each term.
         rows: Those that are used, of which the notes tell.
-        decimal: The user's decimal mark, which may have been meant for another file.
+        decimal: The user's decimal mark. It is noted where the table's other numbers belie it.
         blanks: Further texts that stand for no value.
     """
 
@@ -101,13 +101,11 @@ class Numbers:
         numbers = {x: [y.strip(_SIGNS) for y in table.column(j).texts] for x, j in columns.items()}
         shown = shown_marks(y for x in numbers.values() for y in x)
         for term, j in columns.items():
-            mark = decimal
-            if len(shown) == 1 or not decimal:
-                mark = next(iter(shown)) if len(shown) == 1 else self._mark(term, numbers[term])
+            mark = decimal or (min(shown) if len(shown) == 1 else self._mark(term, numbers[term]))
             texts = ["" if x in blanks else x for x in table.column(j).texts]
             self._values[term] = [_value(x, term, mark) for x in texts]
             self._divide_percentages(term)
-            self._note(term, np.array(rows, int), is_guess=mark != decimal)
+            self._note(term, np.array(rows, int), is_guess=not decimal or bool(shown - {decimal}))
 
     def _mark(self, term: str, texts: list[str]) -> str | None:
         """The decimal mark of a column in which, as in 4.500, the numbers leave it open.
@@ -134,7 +132,7 @@ class Numbers:
             return
         texts = self.table.column(column).texts
         bare = {i: x for i, x in enumerate(values) if isinstance(x, float) and "%" not in texts[i]}
-        if not (known := [x for x in bare.values() if x == x]):
+        if not (known := [x for x in bare.values() if not np.isnan(x)]):
             return
         if term in SHARES and min(known) > 0 and max(known) <= 1:
             self.table.notes.append(
@@ -142,7 +140,7 @@ class Numbers:
             )
             return
         for i, value in bare.items():
-            values[i] = value / 100 if term in SHARES or value != value else _NO_PERCENTAGE
+            values[i] = value / 100 if term in SHARES or np.isnan(value) else _NO_PERCENTAGE
 
     def _note(self, term: str, rows: np.ndarray, is_guess: bool) -> None:
         """Count the cells whose decimal mark was guessed, and the errors that pass as blanks."""

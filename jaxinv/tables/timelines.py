@@ -42,7 +42,7 @@ class Clock:
     def __init__(
         self, table: Sheet, found: Gathered, date_order: str | None, gaps: str | None
     ) -> None:
-        self.table, self.found = table, found
+        self.table, self.found, self.gaps = table, found, gaps
         is_used = np.zeros(len(found.labels), bool)
         for entries in found.items:
             if entries.times is not None:

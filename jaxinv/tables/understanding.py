@@ -1,5 +1,6 @@
 """From a source to histories: the one path that sales, in-stock flags and forecasts all take."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypedDict
 
@@ -8,11 +9,11 @@ import numpy as np
 from jaxinv.history import History
 from jaxinv.tables.amounts import Amounts
 from jaxinv.tables.cells import Cells, cell_text
-from jaxinv.tables.dates import is_date
+from jaxinv.tables.dates import is_date, plain
 from jaxinv.tables.entries import gather
 from jaxinv.tables.histories import Reader
 from jaxinv.tables.quantities import readings
-from jaxinv.tables.roles import Roles
+from jaxinv.tables.roles import Roles, map_option
 from jaxinv.tables.sources import load_sheets
 from jaxinv.tables.table import Sheet, Subject, key, listing
 from jaxinv.tables.timelines import Clock
@@ -105,5 +106,20 @@ def _read_sheet(cells: Cells, subject: Subject, reading: Reading) -> tuple[Sheet
     table.note_encoding(x.item for x in histories)
     if not found.labels and np.ptp(table.numbers) >= len(table.numbers):
         table.notes.append("empty rows are skipped; without dates, write NA for a missing period")
+    if not found.labels and "left out" in found.columns:
+        option = table.remedy(f"; if one does, give {map_option('date')}", "")
+        table.notes.append(f"no column holds dates, so rows are taken in order{option}")
+    if twins := _look_alikes([x.item for x in histories]):
+        table.notes.append(
+            f"names that differ only in case, accents or a final dot are kept as separate items "
+            f"({len(twins):,}): {listing(twins, 6)}"
+        )
     described = list(zip(table.header, found.columns, strict=True))
     return table, Understood(histories, found.layout, step or clock.calendar.name, described, [])
+
+
+def _look_alikes(names: list[str]) -> list[str]:
+    """Those that may be one item, typed in two ways."""
+    likenesses = [x.lower().rstrip(".") if x.isascii() else plain(x) for x in names]
+    count = Counter(likenesses)
+    return [name for name, x in zip(names, likenesses, strict=True) if count[x] > 1]

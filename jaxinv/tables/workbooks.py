@@ -7,7 +7,7 @@ import zlib
 from xml.etree.ElementTree import ParseError
 from xml.parsers.expat import ExpatError
 
-from jaxinv.tables.cells import Cells, check_cells, padded
+from jaxinv.tables.cells import Cells, padded
 from jaxinv.tables.surveys import COMPOUND_FILE, Survey, survey_sheets
 
 _DAMAGE = zipfile.BadZipFile, zlib.error, struct.error, ParseError, ExpatError, LookupError
@@ -23,7 +23,6 @@ def workbook_cells(data: bytes, wanted: str | int | None) -> dict[str, Cells]:
 
     try:
         surveys = survey_sheets(data)
-        _check_extent(surveys)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         hidden = [x.name for x in book.sheets_metadata if x.visible != SheetVisibleEnum.Visible]
         titles = [x for x in book.sheet_names if x not in hidden]
@@ -41,18 +40,6 @@ def workbook_cells(data: bytes, wanted: str | int | None) -> dict[str, Cells]:
             f"the file is not a readable xlsx, xls or ods workbook ({error}): "
             "save it again as xlsx or CSV, without a password"
         ) from None
-
-
-def _check_extent(surveys: list[Survey]) -> None:
-    """Room is made for every cell up to the last, so one far corner would take all memory."""
-    sizes = [x.rows * x.columns for x in surveys]
-    if sizes:
-        largest = surveys[number := sizes.index(max(sizes))]
-        check_cells(
-            sum(sizes),
-            f"sheet {number + 1} reaches row {largest.rows:,} and column {largest.columns:,}; "
-            "clear any stray cell out there, or split the file by item",
-        )
 
 
 def _title(titles: list[str], wanted: str | int) -> str:
