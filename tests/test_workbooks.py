@@ -159,8 +159,9 @@ def test_a_formula_without_a_result_is_noted_and_a_merged_quantity_counts_once(t
         (ods_row(ods_cell(1, 'table:number-columns-repeated="999"'), 10**6), "column 999"),
         (ods_row(ods_cell("#REF!", 'table:number-columns-repeated="999"'), 10**6), "20,000,000"),
         (ods_row(ods_cell("x" * 1_000), 10**6), "unpacks to more"),
+        (ods_row(ods_blanks(16_000) + ods_blanks(1)) * 2_000, "clear the formats"),
     ],
-    ids=["far cell", "repeated value", "repeated error", "repeated text"],
+    ids=["far cell", "repeated value", "repeated error", "repeated text", "formats"],
 )
 def test_a_vast_ods_is_refused_before_it_is_loaded(tmp_path, monkeypatch, below, message):
     monkeypatch.setattr("python_calamine.CalamineWorkbook", None)

@@ -10,22 +10,28 @@ import numpy as np
 
 from jaxinv.cli.report import Report, table, warn
 from jaxinv.history import History
-from jaxinv.tables.read import Understood, understand
+from jaxinv.tables.read import Reading, Understood, understand
 from jaxinv.tables.table import listing
 
-PLAIN_OPTIONS = "layout", "date_order", "decimal", "encoding", "sheet", "in_stock", "step", "gaps"
 SHAPES = {"long": "in long form", "columns": "one to a column", "rows": "one to a row"}
 
 
-def _understood(options: Namespace) -> Understood:
+def reading_of(options: Namespace) -> Reading:
+    """The flags for reading, as the keywords of `read_sales`."""
     pairs = [pair.partition("=") for pair in options.map or []]
     if not all(header for _, _, header in pairs):
         raise ValueError("--map takes ROLE=HEADER, as in --map sales=Qty")
-    return understand(
-        options.file,
+    return Reading(
         columns=options.columns and next(csv.reader([options.columns], skipinitialspace=True)),
         names={role: header for role, _, header in pairs},
-        **{x: getattr(options, x) for x in PLAIN_OPTIONS},
+        layout=options.layout,
+        date_order=options.date_order,
+        decimal=options.decimal,
+        encoding=options.encoding,
+        sheet=options.sheet,
+        in_stock=options.in_stock,
+        step=options.step,
+        gaps=options.gaps,
     )
 
 
@@ -38,7 +44,7 @@ def _headline(found: Understood) -> str:
 
 
 def histories_of(options: Namespace) -> list[History]:
-    found = _understood(options)
+    found = understand(options.file, **reading_of(options))
     print(_headline(found), file=sys.stderr if options.json else sys.stdout)
     return found.histories
 
@@ -59,7 +65,7 @@ def by_message(items: Iterable[tuple[str, Iterable[str | None]]]) -> dict[str, s
 
 def read(options: Namespace) -> Report:
     """Show how a file is understood. The notes go to standard error, and into the JSON too."""
-    found = _understood(options)
+    found = understand(options.file, **reading_of(options))
     if all(x.error for x in found.histories):
         raise ValueError(
             "; ".join(list(by_message((x.item, [x.error]) for x in found.histories).values())[:5])

@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from jaxinv.tables.words import TOTAL, kind_of
 
 # The rows and the columns of some cells, to be broadcast against each other and then flattened.
 Places = tuple[np.ndarray, np.ndarray | int]
+Series = tuple[list[str], dict[str, np.ndarray | int]]  # a name, if any, and columns by role
 _REPEATS_OF_A_LOG = 0.05  # the share of rows that repeat an item and period; fewer may be slips
 
 
@@ -61,7 +61,9 @@ def gather(roles: Roles, layout: str | None, picked: Sequence[str] | None) -> Ga
         times = np.broadcast_to(times, (len(table.cells), times.shape[1]))
 
     is_of_sales = layout == "long" and table.subject == "sales"
-    all_rows, rows = rows, sales_among_movements(roles, rows) if is_of_sales else rows
+    all_rows = rows
+    if is_of_sales:
+        rows = sales_among_movements(roles, rows)
     may_repeat = layout != "rows" and roles.is_log
     sold = _without_returns(table, rows, measures)
     keys = item_keys(roles, sold, None if times is None else times[sold, 0], may_repeat)
@@ -76,27 +78,7 @@ def gather(roles: Roles, layout: str | None, picked: Sequence[str] | None) -> Ga
     others = roles.kinds if layout == "rows" else roles.having(*KEY_KINDS, "")
     groups, described = _groups(table, rows, group, [j for j in others if j not in keys])
 
-    dates = {"date": roles.of["date"]} if "date" in roles.of else {}
-    series: list[tuple[list[str], dict[str, np.ndarray | int]]] = [([], {**measures, **dates})]
-    if layout == "columns":
-        series = [([table.header[j]], {"sales": j, **dates}) for j in across]
-    elif layout == "rows":
-        series = [([], dict.fromkeys(("sales", "date"), np.array(across)))]
-    headers = {j: _header(table, j) for j in sorted(keys + described)}
-    items: list[Entries] = []
-    for own, (name, columns) in product(groups, series):
-        about = {header: table.column(j).text(own[0]) for j, header in headers.items()}
-        parts = [table.column(j).text(own[0]) for j in keys] + name
-        title, error = "/".join(parts), None
-        if keys and all(not x or is_error(x) for x in parts):
-            title, error = "(no name)", f"{table.where(own[0], keys[0])}: the item has no name"
-        title = title or ("demand" if "demand" in measures else "sales")
-        places = {role: (own[:, None], j) for role, j in columns.items()}
-        if layout == "columns" and items and len(groups) == 1:
-            own_times = items[0].times
-        else:
-            own_times = None if times is None else times[own].ravel()
-        items.append(Entries(title, places or {"row": (own, 0)}, own_times, about, error))
+    items = _entries(table, groups, _series(roles, layout, across), keys, described, times)
     items = _with_distinct_names(_with_measures_merged(table, items)) + bare
     if picked and layout != "columns":
         items = [items[i] for i in pick([x.item for x in items], picked, "item")]
@@ -108,6 +90,41 @@ def gather(roles: Roles, layout: str | None, picked: Sequence[str] | None) -> Ga
     told = [said.get(j, "left out") for j in range(len(table.header))]
     texts = labels.texts if labels else []
     return Gathered(layout, items, texts, told, may_repeat, omits_zeros, lists_sales)
+
+
+def _series(roles: Roles, layout: str, across: list[int]) -> list[Series]:
+    """The series that each group of rows holds: one, unless the items are in columns."""
+    if layout == "rows":
+        return [([], dict.fromkeys(("sales", "date"), np.array(across)))]
+    if layout == "long":
+        return [([], {role: j for role, j in roles.of.items() if role != "item"})]
+    dates = {"date": roles.of["date"]} if "date" in roles.of else {}
+    return [([roles.table.header[j]], {"sales": j, **dates}) for j in across]
+
+
+def _entries(
+    table: Sheet,
+    groups: list[np.ndarray],
+    series: list[Series],
+    keys: list[int],
+    described: list[int],
+    times: np.ndarray | None,
+) -> list[Entries]:
+    """An item for each series in each group of rows, named by the keys and the series' header."""
+    headers = {j: _header(table, j) for j in sorted(keys + described)}
+    items = []
+    for rows in groups:
+        own_times = None if times is None else times[rows].ravel()
+        for name, columns in series:
+            about = {header: table.column(j).text(rows[0]) for j, header in headers.items()}
+            parts = [table.column(j).text(rows[0]) for j in keys] + name
+            title, error = "/".join(parts) or ("demand" if "demand" in columns else "sales"), None
+            if keys and all(not x or is_error(x) for x in parts):
+                title, error = "(no name)", f"{table.where(rows[0], keys[0])}: the item has no name"
+            places = {role: (rows[:, None], j) for role, j in columns.items()}
+            # Rows that are only counted have no cell to read, but their number is still needed.
+            items.append(Entries(title, places or {"row": (rows, 0)}, own_times, about, error))
+    return items
 
 
 def _header(table: Sheet, column: int) -> str:

@@ -69,6 +69,10 @@ class Reader:
         return histories
 
     def _history(self, entries: Entries, step: str | None) -> History:
+        """Read an item's numbers, put them on its timeline, and add days up to `step` if given.
+
+        A `ValueError` is a fault of this item alone.
+        """
         line = self.clock.timeline(entries)
         notes = [*self.clock.periods.notes, *line.calendar.notes()]
         roles = [x for x in entries.places if x not in ("date", "row")]
@@ -117,7 +121,11 @@ class Reader:
         return replace(history, notes=tuple(notes)) if notes[len(history.notes) :] else history
 
     def _sales(self, sold: np.ndarray, line: Timeline, role: str, notes: list[str]) -> np.ndarray:
-        """Each period's total, without returns. It is missing if all its entries are."""
+        """The total of each period's entries, without returns.
+
+        A period whose entries are all blank is missing. One with no entry is zero if the
+        timeline lists it, and else missing too.
+        """
         if (is_return := sold < 0).any():
             what = "returns are left out of demand"
             if self.table.subject != "sales":

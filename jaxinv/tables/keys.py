@@ -89,7 +89,7 @@ def _is_blank(roles: Roles, rows: np.ndarray, column: int) -> np.ndarray:
 
 def _names(roles: Roles) -> list[int]:
     """The columns of names. A web shop's bare `Name` is the order's, so an item's comes first."""
-    is_of_item = re.compile("item|produ[ck]t|arti[ck]|desc").search
+    is_of_item = re.compile("item|produ[ck]t|arti[ck]").search
     return sorted(roles.having("name"), key=lambda j: not is_of_item(spelled(roles.keys[j])))
 
 

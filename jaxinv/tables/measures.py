@@ -60,7 +60,10 @@ def _find_forecast(roles: Roles) -> None:
 
 
 def _find_units(roles: Roles) -> None:
-    """Weigh the evidence, as the module's docstring has it."""
+    """Take the column that the strongest evidence points to, or count rows, or else refuse.
+
+    Any evidence but a plain name is told in a note, with the option that overrides it.
+    """
     table = roles.table
 
     def assume(column: int, reason: str) -> None:
@@ -209,7 +212,7 @@ def _is_panel_of_counts(roles: Roles, column: int) -> bool:
     if values.min() >= 1_000 and len(f"{values.min():.0f}") == len(f"{values.max():.0f}"):
         return False
     if roles.labels is None:
-        return roles.has_item and not table.is_counter(column)
+        return not table.is_counter(column)
     items = roles.rough_items()
     cells = combined([items, roles.labels.codes], len(items)).max() + 1
     return cells == len(items) and 2 * cells > (items.max() + 1) * len(roles.labels.texts)
@@ -223,8 +226,9 @@ def _is_log_of_single_sales(roles: Roles) -> bool:
     """
     if not roles.has_item or roles.labels is None:
         return False
-    if any(roles.table.mostly(j, re.compile(r"\d").match) for j in roles.having("units", "sold")):
-        return False  # such as 2 kg
+    named = [j for j in roles.having("units", "sold") if _may_count(roles, j)]
+    if any(roles.table.mostly(j, re.compile(r"\d").match) for j in named):
+        return False  # it has quantities after all, such as 2 kg
     amounts = [x for x in (_sample(roles, j) for j in roles.numbers("money")) if (x > 0).any()]
     for amount in amounts:
         counts = (amount[x > 0] / x[x > 0] for x in amounts)
@@ -264,8 +268,9 @@ def _is_closing_stock(roles: Roles, column: int) -> bool:
     if word_kinds(re.sub("balance|closing", "", header)) & {"stock", "flag", "units"}:
         return True
     units = roles.of.get("sales", roles.of.get("demand"))
-    has_cents = (_sample(roles, column) % 1).any() and (
-        units is None or not (_sample(roles, units) % 1).any()
+    in_cents = re.compile(r"[.,]\d\d$|[.,]\d*[1-9]$").search
+    has_cents = roles.table.mostly(column, in_cents) and (
+        units is None or not any(map(in_cents, roles.table.column(units).texts))
     )
     if has_cents or re.search(r"\b(due|account|cash|bank|credit|customer|card|loyalty)\b", header):
         return False

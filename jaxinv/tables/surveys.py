@@ -51,7 +51,7 @@ class Survey:
 
 def survey_sheets(data: bytes) -> list[Survey]:
     """One for each sheet, in the workbook's order. A workbook above the limits is refused."""
-    characters = 0
+    characters = blanks = 0
     if data.startswith(COMPOUND_FILE):
         surveys = _xls(_workbook_stream(data))
     else:
@@ -59,11 +59,12 @@ def survey_sheets(data: bytes) -> list[Survey]:
         check_unpacked(sum(part.file_size for part in archive.infolist()))
         if "content.xml" in archive.namelist():
             walk = _OdsWalk(archive.read("content.xml"))
-            surveys, characters = walk.surveys, walk.characters
+            surveys, characters, blanks = walk.surveys, walk.characters, walk.blanks
         else:
             parts = _sheet_parts(archive)
             surveys = [_xlsb(x) if name.endswith(".bin") else _xlsx(x) for name, x in parts]
     _check_extent(surveys)
+    check_cells(blanks, "clear the formats of its empty columns, or save it as xlsx or CSV")
     check_unpacked(characters)
     return surveys
 
@@ -263,7 +264,8 @@ class _OdsWalk:
     def __init__(self, xml: bytes) -> None:
         self.surveys: list[Survey] = []
         self.rows = self.columns = range(0)  # those of the latest row, and of the latest cell
-        self.is_formula, self.characters = False, 0
+        self.is_formula = self.is_filled = False  # of the latest cell
+        self.characters = self.blanks = 0  # that loading would make room for
         parser = expat.ParserCreate()
         parser.buffer_text = True
         parser.StartElementHandler, parser.CharacterDataHandler = self._start, self._text
@@ -282,9 +284,12 @@ class _OdsWalk:
             self.columns = range(0)
         elif tag in ("table:table-cell", "table:covered-table-cell"):
             survey, row, column = self.surveys[-1], self.rows.start, self.columns.stop
+            if not self.is_filled:  # calamine stores a run of blanks that any cell follows
+                self.blanks += column - self.columns.start
             self.columns = range(column, column + count("table:number-columns-repeated"))
             self.is_formula = "table:formula" in attributes
-            if self.is_formula or any(x.startswith("office:") for x in attributes):
+            self.is_filled = self.is_formula or any(x.startswith("office:") for x in attributes)
+            if self.is_filled:
                 survey.reach(self.rows.stop - 1, self.columns.stop - 1)
             self._unpack(len(attributes.get("table:formula", "")))
             self._unpack(len(attributes.get("office:string-value", "")))

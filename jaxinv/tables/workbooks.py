@@ -10,7 +10,8 @@ from xml.parsers.expat import ExpatError
 from jaxinv.tables.cells import Cells, padded
 from jaxinv.tables.surveys import COMPOUND_FILE, Survey, survey_sheets
 
-_DAMAGE = zipfile.BadZipFile, zlib.error, struct.error, ParseError, ExpatError, LookupError
+_DAMAGED_ARCHIVE = zipfile.BadZipFile, zlib.error, EOFError, UnicodeDecodeError, RuntimeError
+_DAMAGED_PART = struct.error, ParseError, ExpatError, LookupError
 
 
 def is_workbook(data: bytes) -> bool:
@@ -18,7 +19,10 @@ def is_workbook(data: bytes) -> bool:
 
 
 def workbook_cells(data: bytes, wanted: str | int | None) -> dict[str, Cells]:
-    """The sheet of that name or number, or else all that are visible."""
+    """The sheet of that name or number, or else all that are visible.
+
+    The workbook is surveyed first, so that one above the limits is never loaded.
+    """
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
@@ -35,7 +39,7 @@ def workbook_cells(data: bytes, wanted: str | int | None) -> dict[str, Cells]:
             rows = _with_errors(book.get_sheet_by_name(title).to_python(False), survey)
             sheets[title] = Cells(*padded(rows), merges=survey.merges, hidden_sheets=hidden)
         return sheets
-    except (CalamineError, RuntimeError, *_DAMAGE) as error:
+    except (CalamineError, *_DAMAGED_ARCHIVE, *_DAMAGED_PART) as error:
         raise ValueError(
             f"the file is not a readable xlsx, xls or ods workbook ({error}): "
             "save it again as xlsx or CSV, without a password"
