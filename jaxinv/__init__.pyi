@@ -44,11 +44,11 @@ from .models.backorder import step as step
 from .models.backorder.setting import Observation as Observation
 from .models.backorder.setting import Setting as Setting
 from .models.backorder.state import Shelf as Shelf
-from .plan.advice import ItemOrder as ItemOrder
-from .plan.backtest import Backtest as Backtest
-from .plan.contest import ItemReplay as ItemReplay
 from .plan.items import ItemFit as ItemFit
-from .plan.orders import ItemPlan as ItemPlan
+from .plan.records import Backtest as Backtest
+from .plan.records import ItemOrder as ItemOrder
+from .plan.records import ItemPlan as ItemPlan
+from .plan.records import ItemReplay as ItemReplay
 from .relax.profit import relaxed_profit as relaxed_profit
 from .sales import backtest_orders as backtest_orders
 from .sales import fit_sales as fit_sales

@@ -21,8 +21,7 @@ if TYPE_CHECKING:
     from jaxinv.learn import Study
     from jaxinv.models.backorder import SeasonalBaseStock
     from jaxinv.models.network import NodeAverages
-    from jaxinv.plan.advice import ItemOrder
-    from jaxinv.plan.orders import ItemPlan
+    from jaxinv.plan.records import ItemPlan
     from jaxinv.search.grid import Surface
     from jaxinv.search.scoring import SearchResult
     from jaxinv.simulate import Evaluation
@@ -353,7 +352,7 @@ def plans(items: Sequence["ItemPlan"]) -> "Figure":
     return page
 
 
-def orders(items: Sequence["ItemOrder"]) -> "Figure":
+def orders(items: Sequence["ItemPlan"]) -> "Figure":
     """For each of the first twelve items: recent sales, the forecast's band, and the stock."""
     shown = [x for x in items if not x.error][:MOST_ITEMS]
     across = min(len(shown), 2)

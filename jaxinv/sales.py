@@ -1,21 +1,23 @@
 """From a user's file or frame to fits and plans: `tables` reads, and `plan` does the rest."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple, TypedDict, Unpack
+from typing import NamedTuple, TypedDict, Unpack, cast
 
+import numpy as np
 from jax import Array
 
 from jaxinv.core.checks import Progress, warn
 from jaxinv.core.policy import Policy
 from jaxinv.history import History
-from jaxinv.plan.advice import ItemOrder, advise
-from jaxinv.plan.contest import ItemReplay, contest
+from jaxinv.plan.backtest import compare
 from jaxinv.plan.items import ItemFit, fit_items
-from jaxinv.plan.orders import ItemPlan, checked_families, plan_items
+from jaxinv.plan.method import Method
+from jaxinv.plan.planner import plan_items
+from jaxinv.plan.records import ItemOrder, ItemPlan, ItemReplay
 from jaxinv.plan.terms import Item, items_of
+from jaxinv.tables.forecasts import read_forecasts
 from jaxinv.tables.listings import Listings, read_listings
-from jaxinv.tables.read import Reading, read_sales, understand
+from jaxinv.tables.read import Reading, read_sales
 from jaxinv.tables.table import listing
 
 
@@ -33,6 +35,9 @@ class Defaults(TypedDict, total=False):
     fill_rate: float | None  # the share to serve at once; it needs no price
     unit_cost: float | None
     holding_rate: float | None  # a year, on the unit cost
+    shelf_life: int | None  # periods on sale, that of arrival included; by default stock keeps
+    waste_cost: float | None  # of a scrapped unit, its purchase included; by default the unit cost
+    max_stock: int | None  # a cap on stock plus orders
 
 
 class Options(Defaults, Reading, total=False):
@@ -41,24 +46,26 @@ class Options(Defaults, Reading, total=False):
 
 class Prepared(NamedTuple):
     items: list[Item]
+    forecasts: dict[str, History]  # a user's own, by the item's name
     unlisted: list[str]  # in the sales file alone
     unknown: list[str]  # in the items file alone
 
 
-def _histories(source: object, options: Mapping[str, object]) -> list[History]:
+def _histories(source: object, reading: Reading) -> list[History]:
     if isinstance(source, list) and source and all(isinstance(x, History) for x in source):
         return source
-    return read_sales(source, **options)  # type: ignore[arg-type]
+    return read_sales(source, **reading)
 
 
-def prepared(source: object, options: Options) -> Prepared:
-    """Read both files, and give each item its terms."""
-    defaults = {k: v for k, v in options.items() if k in Defaults.__annotations__ and v is not None}
-    others = {k: v for k, v in options.items() if k not in (*Defaults.__annotations__, "items")}
-    histories, found = _histories(source, others), None
+def prepared(source: object, options: Options, forecast: object = None) -> Prepared:
+    """Read the sales and any files beside them, and give each item its terms."""
+    terms = Defaults.__annotations__
+    defaults = {k: cast(float, x) for k, x in options.items() if k in terms and x is not None}
+    reading = cast(Reading, {k: x for k, x in options.items() if k not in (*terms, "items")})
+    histories, found = _histories(source, reading), None
     if (path := options.get("items")) is not None:
         try:
-            found = read_listings(path, histories, options.get("decimal"), options.get("encoding"))
+            found = read_listings(path, histories, reading.get("decimal"), reading.get("encoding"))
         except ValueError as error:
             raise ValueError(f"items= (--items): {error}") from None
     listings, unknown, notes = found or Listings([None] * len(histories), [], [])
@@ -68,40 +75,16 @@ def prepared(source: object, options: Options) -> Prepared:
         (unknown, "in the items file, but with no sales"),
     ):
         notes += [f"{where} ({len(names):,}): {listing(names, 10)}"] * bool(names)
-    for note in notes:
-        warn(note)
+
     # A key that the sales file did not need, but the items file gives, joins the name.
     histories = [
         replace(x, item=own.name) if own and own.name.count("/") > x.item.count("/") else x
         for x, own in zip(histories, listings, strict=True)
     ]
-    return Prepared(items_of(histories, listings, defaults), unlisted, unknown)  # type: ignore[arg-type]
-
-
-def forecasts_in(source: object, items: list[Item]) -> dict[str, History]:
-    if source is None:
-        return {}
-    for header in "mean", "forecast", "yhat", None:
-        try:
-            found = understand(source, True, names=header and {"sales": header}).histories  # type: ignore[arg-type]
-            break
-        except ValueError as error:
-            if header is None:
-                raise ValueError(
-                    f"forecast= (--forecast) takes unique_id, ds and mean: {error}"
-                ) from None
-    if bad := [x for x in found if x.error]:
-        raise ValueError(f"forecast= (--forecast): {bad[0].item}: {bad[0].error}")
-    by_name = (
-        {items[0].history.item: found[0]}
-        if len(found) == len(items) == 1
-        else {x.item: x for x in found}
-    )
-    if not any(x.history.item in by_name for x in items):
-        raise ValueError(
-            f"forecast= (--forecast) has none of the items, only {listing(list(by_name), 5)}"
-        )
-    return by_name
+    forecasts, more = read_forecasts(forecast, histories, reading)
+    for note in notes + more:
+        warn(note)
+    return Prepared(items_of(histories, listings, defaults), forecasts, unlisted, unknown)
 
 
 def fit_sales(
@@ -116,17 +99,22 @@ def fit_sales(
 
 
 def forecast_orders(
-    source: object, *, forecast: object = None, **options: Unpack[Options]
+    source: object, *, forecast: object = None, key: Array | None = None, **options: Unpack[Options]
 ) -> list[ItemOrder]:
     """For each item, a forecast that follows seasons and drifts, and the order to place now.
 
     Args:
         source: as for `fit_sales`.
         forecast: your own, in place of ours: a file or frame of `unique_id`, `ds` and a mean.
+        key: fixes the simulated scenarios; by default they are always the same.
         options: `items`, the `Defaults` for its blanks, and those of `read_sales`.
+
+    Returns:
+        A plan for each item, in the order of the source. One that cannot be planned has an `error`.
     """
-    items = prepared(source, options).items
-    return advise(items, forecasts_in(forecast, items))
+    items, forecasts, *_ = prepared(source, options, forecast)
+    method = Method(np.zeros(2, np.uint32) if key is None else key)
+    return [ItemOrder(**vars(x)) for x in plan_items(items, method, forecasts)]
 
 
 def backtest_orders(
@@ -146,9 +134,12 @@ def backtest_orders(
         start: `usual` has the earlier mean on the shelf and in each order on its way; or `empty`.
         family: of the steady plan, as in `plan_orders`.
         progress: called with 1 for each period.
+
+    Returns:
+        For each item, what the plan and its rivals ordered and earned in each period.
     """
-    items = prepared(source, options).items
-    return contest(key, items, forecasts_in(forecast, items), last, start, family, progress)
+    items, forecasts, *_ = prepared(source, options, forecast)
+    return compare(items, forecasts, last, start, Method.steady(key, family), progress)
 
 
 def plan_orders(
@@ -163,16 +154,11 @@ def plan_orders(
 
     Args:
         source, options: as for `forecast_orders`.
-        family: as for `grid_search`; by default the better of `sq` and `capped`.
+        family: as for `grid_search`; by default `sq`, `capped` or `min-max`, as suits the item.
         progress: called with steps done since its last call; there are up to three for each item.
+
+    Returns:
+        A plan for each item, as from `forecast_orders`, whose order is that of its policy.
     """
-    return steady_plans(key, prepared(source, options).items, family, progress)
-
-
-def steady_plans(
-    key: Array, items: list[Item], family: str | type[Policy] | None, progress: Progress | None
-) -> list[ItemPlan]:
-    families = checked_families(["sq", "capped"] if family is None else [family])
-    return plan_items(
-        key, fit_items([x.history for x in items], progress), items, families, progress
-    )
+    items = prepared(source, options).items
+    return plan_items(items, Method.steady(key, family), {}, progress)

@@ -345,7 +345,7 @@ def parser() -> argparse.ArgumentParser:
         "history, forecast and stock of the first 12 items",
     )
     sub = planning(
-        "planning:backtest",
+        "backtesting:backtest",
         "replay the last periods of a sales file, planning each from earlier data alone",
         "Its rivals are the textbook rule (mean plus z standard deviations) and the steady plan.",
         "the gain over time",

@@ -1,4 +1,4 @@
-"""The plan and backtest commands."""
+"""The plan command."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -8,164 +8,135 @@ from typing import Any
 import numpy as np
 
 from jaxinv import plots
-from jaxinv.cli.inputs import check_outputs, key_of
-from jaxinv.cli.reading import histories_of
-from jaxinv.cli.report import Report, number, progress, table
-from jaxinv.cli.sales import backtest_data, fit_data, flat, report_problems, steady_plan
-from jaxinv.plan.advice import ItemOrder, advise
-from jaxinv.plan.contest import CONTESTANTS, Gain, contest
-from jaxinv.plan.replay import Replayed
-from jaxinv.sales import Defaults, Prepared, forecasts_in, prepared
-from jaxinv.tables.write import check_table_path, write_table
+from jaxinv.cli.inputs import key_of
+from jaxinv.cli.report import Report, number, progress, table, warn
+from jaxinv.cli.sales import fit_data, prepared_from, report_problems
+from jaxinv.core.family import spec_of
+from jaxinv.core.policy import Policy
+from jaxinv.plan.method import Method
+from jaxinv.plan.planner import plan_items
+from jaxinv.plan.records import Backtest, ItemPlan
+from jaxinv.tables.write import write_table
 
-_BY_PERIOD = "forecast", "forecast_sd", "projected_stock"
-_OUTLOOK = *_BY_PERIOD, "risk_before", "risk_on_arrival", "profit", "fill_rate"
-
-
-def _prepared(options: Namespace) -> tuple[Prepared, dict[str, object]]:
-    """And the JSON key for the items that only one of the two files has."""
-    for source in filter(None, (options.file, options.items, options.in_stock, options.forecast)):
-        check_outputs(options, source)
-    if options.out:
-        check_table_path(options.out)
-    if isinstance(options.lead_time, str):
-        raise ValueError(f"{options.command} cannot take a random lead time")
-    names = *Defaults.__annotations__, "items", "decimal", "encoding"
-    found = prepared(histories_of(options), {x: getattr(options, x) for x in names})  # type: ignore[arg-type]
-    if options.holding is options.unit_cost is options.holding_rate is None:
-        options.holding = 1.0
-    return found, {"unmatched": {"only_in_sales": found.unlisted, "only_in_items": found.unknown}}
+REPLAYS = "plan", "textbook", "hindsight"
+BY_PERIOD = "forecast", "forecast_sd", "projected_stock"
+AVERAGES = "immediate_fill_rate", "on_hand", "waste"  # each with its standard error
+FIRST_COLUMNS = "item", "next_order", "doubt", "risk_before", "risk_on_arrival"
 
 
-def _order_data(x: ItemOrder) -> dict[str, Any]:
-    """The keys of the steady plan tell of the coming period."""
-    data = {"item": x.item, "next_order": x.next_order, "doubt": x.doubt} | fit_data(x)
-    data |= {name: getattr(x, name) for name in _OUTLOOK}
-    if x.forecast is not None and x.forecast_sd is not None:
-        data |= {
-            "mean": float(x.forecast[0]),
-            "mean_stderr": x.forecast_stderr,
-            "variance": float(x.forecast_sd[0] ** 2),
-        }
-    knows_stock = x.history.stock is not None or x.history.in_stock is not None
-    return data | {
-        "stockouts": int(x.history.sold_out.sum()) if knows_stock else None,
-        "planned_patience": x.patience,
-        "policy": None if x.level is None else f"sq:{x.level},0",
-        "stderr": None if x.error else 0.0,
-        "backtest": backtest_data(x.backtest),
+class _Specs(dict[int, str]):
+    """Thousands of items share a few policies, so each is spelt once."""
+
+    def of(self, policy: Policy | None) -> str | None:
+        if policy is not None and id(policy) not in self:
+            self[id(policy)] = spec_of(policy)
+        return self.get(id(policy))
+
+
+def _backtest_data(tested: Backtest, specs: _Specs) -> dict[str, object]:
+    replays = {name: getattr(tested, name) for name in REPLAYS}
+    return tested._asdict() | {
+        k: x._asdict() | {"policy": specs.of(x.policy)} for k, x in replays.items()
     }
 
 
-def _order_row(data: dict[str, Any]) -> dict[str, Any]:
-    """What a buyer needs comes first."""
-    row = {x: data[x] for x in ("item", "next_order", "doubt", "risk_before", "risk_on_arrival")}
+def _plan_data(plan: ItemPlan, specs: _Specs) -> dict[str, Any]:
+    """With a moving forecast, `mean` and `variance` are those of the coming period."""
+    data = {"item": plan.item, "next_order": plan.next_order, "doubt": plan.doubt} | fit_data(plan)
+    names = *BY_PERIOD, "risk_before", "risk_on_arrival", "level", "profit", "stderr", "fill_rate"
+    data |= {name: getattr(plan, name) for name in names}
+    if plan.is_tuned and plan.forecast is not None and plan.forecast_sd is not None:
+        knows_stock = plan.history.stock is not None or plan.history.in_stock is not None
+        data |= {
+            "mean": float(plan.forecast[0]),
+            "mean_stderr": plan.forecast_stderr,
+            "variance": float(plan.forecast_sd[0] ** 2),
+            "stockouts": int(plan.history.sold_out.sum()) if knows_stock else None,
+        }
+    found = plan.evaluation
+    data["fill_rate_stderr"] = found and float(found.stderrs["fill_rate"])
+    for name in AVERAGES:
+        data[name] = found and float(getattr(found, name))
+        data[f"{name}_stderr"] = found and float(found.stderrs[name])
+    return data | {
+        "planned_patience": plan.patience,
+        "policy": specs.of(plan.policy),
+        "backtest": plan.backtest and _backtest_data(plan.backtest, specs),
+    }
+
+
+def _row(data: dict[str, Any]) -> dict[str, Any]:
+    """A plan as one row of a spreadsheet. What a buyer needs comes first."""
+    row = {x: data[x] for x in FIRST_COLUMNS}
     coming = [] if data["error"] else data["forecast"][:8]
     row |= {f"forecast_{k}": round(float(x), 2) for k, x in enumerate(coming, 1)}
-    return row | {k: v for k, v in flat(data).items() if k not in _BY_PERIOD}
+    nested = *BY_PERIOD, "patience_interval", "backtest", "warnings", "error"
+    row |= {k: x for k, x in data.items() if k not in nested}
+    row["patience_low"], row["patience_high"] = data["patience_interval"] or (None, None)
+    tested = data["backtest"]
+    for name in REPLAYS:
+        row |= {f"backtest_{name}_{x}": tested and tested[name][x] for x in ("policy", "profit")}
+    row["backtest_replayed"] = tested and tested["replayed"]
+    return row | {"warnings": "; ".join(data["warnings"]), "error": data["error"]}
 
 
-def _order_list(items: list[ItemOrder]) -> str:
+def _order_list(plans: list[ItemPlan]) -> str:
+    """What to order, with the items that need an order first."""
+
     def percent(x: float | None) -> str | None:
         return None if x is None else f"{x:.0%}"
 
-    def line(x: ItemOrder) -> list[object]:
+    def line(x: ItemPlan) -> list[object]:
         order = x.next_order if x.next_order is not None or x.error else f"up to {x.level}"
         coming = None if x.forecast is None else " ".join(f"{y:.1f}" for y in x.forecast[:4])
         risks = percent(x.risk_before), percent(x.risk_on_arrival)
         return [x.item, order, coming, *risks, x.error or x.doubt or ""]
 
-    orders = [x.next_order for x in items if x.next_order is not None]
+    orders = [x.next_order for x in plans if x.next_order is not None]
     count = np.count_nonzero(orders)
-    head = f"Order {sum(orders):,} units now, for {count:,} of {len(items):,} items."
+    head = f"Order {sum(orders):,} units now, for {count:,} of {len(plans):,} items."
     if not orders:
         head = "Order enough to bring the stock on hand and on order up to these levels."
     risks = "runs out before it comes", "or as it comes"
     columns = ["item", "order", "forecast, next 4 periods", *risks, "check"]
-    ranked = sorted(items, key=lambda x: not x.next_order)
+    ranked = sorted(plans, key=lambda x: not x.next_order)
     return f"\n{head}\n\n{table([columns, *map(line, ranked)])}"
 
 
+def _policy_list(data: list[dict[str, Any]]) -> str:
+    """The steady plan: each item's rule, and its backtest."""
+    rows = [["item", "mean", "patience", "policy", "profit", "fill rate", "next order"]]
+    tests = [["backtest", "periods", *REPLAYS, "replayed"]]
+    for x in data:
+        fitted = number(x["mean"], digits=2), number(x["planned_patience"], digits=2)
+        expected = number(x["profit"], x["stderr"], 2), number(x["fill_rate"], digits=3)
+        rows.append([x["item"], *fitted, x["policy"], *expected, x["next_order"]])
+        if tested := x["backtest"]:
+            profits = (number(tested[name]["profit"], digits=2) for name in REPLAYS)
+            tests.append([x["item"], tested["replayed_periods"], *profits, tested["replayed"]])
+    return table(rows) + (f"\n\n{table(tests)}" if tests[1:] else "")
+
+
 def plan(options: Namespace) -> Report:
+    """Plan from a moving forecast; or, with a family, from a steady one."""
     if options.family and options.forecast:
         raise ValueError("--family gives the steady plan, which takes no --forecast")
-    known, unmatched = _prepared(options)
-    if options.family:
-        report = steady_plan(options, known.items)
-        return report._replace(data=report.data | unmatched)
-    items = advise(known.items, forecasts_in(options.forecast, known.items))
-    report_problems(items)
-    data = [_order_data(x) for x in items]
+    key = key_of(options)
+    method = Method.steady(key, options.family) if options.family else Method(key)
+    known, unmatched = prepared_from(options)
+    with progress("steps", (3 if method.is_steady else 1) * len(known.items)) as report:
+        plans = plan_items(known.items, method, known.forecasts, report)
+    report_problems(plans)
+
+    specs = _Specs()
+    data = [_plan_data(x, specs) for x in plans]
     writes: list[Callable[[], None]] = []
     if options.out:
-        writes.append(partial(write_table, options.out, [_order_row(x) for x in data]))
+        writes.append(partial(write_table, options.out, [_row(x) for x in data]))
     if options.plot:
-        writes.append(lambda: plots.save(plots.orders(items), options.plot))
-    tuning = {"tuned": any(x.is_tuned for x in items)}
-    text = "" if options.json else _order_list(items)
-    return Report({"items": data} | tuning | unmatched, text, writes)
-
-
-def _scores(runs: dict[str, Replayed]) -> dict[str, Any]:
-    """Profits are per period."""
-
-    def score(run: Replayed) -> dict[str, float]:
-        served = run.at_once.sum() / run.demand.sum() if run.demand.any() else 1.0
-        return {
-            "profit": run.profits.mean(),
-            "total_profit": run.profits.sum(),
-            "immediate_fill_rate": served,
-        }
-
-    ours = runs["plan"]
-    gains = {x: Gain.of(ours.profits - runs[x].profits) for x in CONTESTANTS[1:]}
-    return score(ours) | {
-        x: score(runs[x]) | {"gain": y.mean, "gain_interval": y[1:]} for x, y in gains.items()
-    }
-
-
-def _score_line(name: str, scores: dict[str, Any]) -> list[object]:
-    show, rivals = partial(number, digits=2), [scores[x] for x in CONTESTANTS[1:]]
-    gains = ["{} ({} to {})".format(*map(show, (x["gain"], *x["gain_interval"]))) for x in rivals]
-    return [name, *(show(x["profit"]) for x in (scores, *rivals)), *gains]
-
-
-def _score_row(name: str, scores: dict[str, Any]) -> dict[str, str | float]:
-    row = {"item": name, "plan": scores["profit"]} | {
-        x: scores[x]["profit"] for x in CONTESTANTS[1:]
-    }
-    for rival in CONTESTANTS[1:]:
-        gain = f"gain_on_{rival}"
-        row[gain] = scores[rival]["gain"]
-        row[f"{gain}_low"], row[f"{gain}_high"] = scores[rival]["gain_interval"]
-    return row
-
-
-def backtest(options: Namespace) -> Report:
-    known, unmatched = _prepared(options)
-    forecasts = forecasts_in(options.forecast, known.items)
-    with progress("periods", options.last) as report:
-        terms = options.last, options.start, options.family
-        items = contest(key_of(options), known.items, forecasts, *terms, report)
-    report_problems(items)
-    played = [x for x in items if x.runs]
-    totals = {x: Replayed(*np.sum([item.runs[x] for item in played], 0)) for x in CONTESTANTS}
-    scores = {x.item: _scores(dict(x.runs)) for x in played}
-    total, periods = _scores(totals), len(totals["plan"].orders)
-    data = [
-        {"item": x.item, "orders": x.runs["plan"].orders.astype(int) if x.runs else None}
-        | scores.get(x.item, {"profit": None})
-        | {"warnings": x.warnings, "error": x.error}
-        for x in items
-    ]
-    named = [*scores.items(), ("all items", total)]
-    writes: list[Callable[[], None]] = []
-    if options.out:
-        writes.append(partial(write_table, options.out, [_score_row(*x) for x in named]))
-    if options.plot:
-        profits = {name: x.profits for name, x in totals.items()}
-        writes.append(lambda: plots.save(plots.contest(profits), options.plot))
-    header = ["item", *CONTESTANTS, "gain on textbook (95%)", "gain on steady (95%)"]
-    text = f"\nProfit a period over the last {periods}, each planned from earlier data alone."
-    text += f"\n\n{table([header, *(_score_line(*x) for x in named)])}"
-    return Report({"items": data, "total": total, "periods": periods} | unmatched, text, writes)
+        if len(plans) > plots.MOST_ITEMS:
+            warn(f"the plot shows the first {plots.MOST_ITEMS} items; pick others with --columns")
+        draw = plots.plans if method.is_steady else plots.orders
+        writes.append(lambda: plots.save(draw(plans), options.plot))
+    text = "" if options.json else _policy_list(data) if method.is_steady else _order_list(plans)
+    return Report({"items": data, "tuned": not method.is_steady} | unmatched, text, writes)

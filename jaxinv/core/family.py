@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -134,6 +134,12 @@ class Family(NamedTuple):
     def grid(self, points: Values) -> Policy:
         """Unchecked, from parameters along the last axis."""
         return unchecked(self.kind, dict(self.fixed) | self._named(points))
+
+    def member(self, numbers: Sequence[Values]) -> Policy:
+        """Unchecked, from each of its numbers apart, which spares compiled code their stacking."""
+        if any(self.shapes):
+            return self.grid(array_module(numbers).stack(numbers, -1))
+        return unchecked(self.kind, dict(self.fixed) | dict(zip(self.names, numbers, strict=True)))
 
     def policy(self, point: Values) -> Policy:
         fields = jax.tree.map(lambda x: x if x.ndim else x.item(), self._named(point))

@@ -1,214 +1,305 @@
-"""Forecasts for all items at once, from every period of their history, each from its past alone.
+"""Exponential smoothing for many items at once, of how often each sells and of how much.
 
-An item's level is a mix of averages with short and long memories, some with a damped trend. Those
-that have lately done well for it weigh more. A few numbers, shared by all items, are fitted.
+As in Croston (1972), the demand of a period is a sale with probability `p`, times its size `z`.
+As in Teunter, Syntetos and Babai (2011), `p` is updated in every period, and `z` at every sale.
+An item that sells in every period has `p = 1`, and this is then plain exponential smoothing.
+
+Each of the two is a weighted mean of averages with short and long memories. An average weighs more
+for an item if it has lately forecast that item well (Bates and Granger, 1969). The few numbers
+that all items share are a `Smoothing`, which `calibration` fits. docs/planning.md has the
+equations.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
-from jaxinv.core.checks import Number, Values
-from jaxinv.search.descent import Descent, descend
+from jaxinv.core.checks import Values, array_module
 from jaxinv.simulate import tuning
 
-MEMORIES = np.array([0.5, 0.8, 0.9, 0.95, 0.98, 0.998], np.float32)[:, None]
-TRENDED = slice(1, 4), slice(2, 5)  # a slope is the gap between two neighbouring averages
-TREND_DAMPING = 0.9
-FREAK = 3.0  # standard deviations
-FITTING_STEPS, ITEMS_IN_A_STEP = 50, 128
-T = TypeVar("T")
+# The weight that an average loses with each sale: memories of 2 to 500 sales.
+FADING = np.array([0.5, 0.2, 0.1, 0.05, 0.02, 0.002], np.float32)[:, None]
+QUICK, SLOW = slice(1, 4), slice(2, 5)  # the gap between two neighbouring averages gives a trend
+TREND_DAMPING = 0.9  # Gardner and McKenzie (1985) find 0.8 to 0.98 in practice
+LOSS_FADING, ERROR_FADING = (
+    0.03,
+    0.02,
+)  # for each sale: an average is judged on about 30, a variance 50
+PRIOR_SALES = 5  # what the shared law of the variance counts for
+OUTSIZED = 3.0  # standard deviations above the forecast size
+LARGEST_SQUARE = 30.0  # variances that one error may add to the variance of the usual sizes
+LATE_LISTING = 0.005  # the prior odds that leading zeros are from before an item was listed
 
 
-class Model(NamedTuple):
-    trust: Values  # in each sign of a season
-    favour: Values  # for each average, before an item's own record counts
-    by_size: Values  # and how that changes with the level
-    heed: Values  # logarithms: of the weight of that record,
-    dispersion: Values  # of a new item's variance over that of the next line's law,
-    scaling: Values  # of `k` in the variance `mean + k mean^2`,
-    doubt: Values  # of what a season adds to that `k`, for each squared logarithm of it,
-    shared: Values  # and of the variance that the coming periods have in common
+class Smoothing(NamedTuple):
+    """The numbers that all items share. Those that must be positive are held as logarithms."""
+
+    seasonal: Values  # the exponent of each seasonal index; below 1 it shrinks the index
+    chance_odds: Values  # the log weight of each average of `p`, before an item's record counts
+    size_odds: Values  # and of each average of `z`, the trended ones last
+    size_odds_slope: Values  # how those change with the logarithm of the item's mean
+    log_learning_rates: Values  # of an item's record, for `p` and for `z`
+    log_dispersion: Values  # a new item's `phi`, in the variance `phi (e + k e^2)` of `e = z - 1`
+    log_curvature: Values  # that `k`
+    log_peak_error: Values  # the squared relative error of a season, for each squared logarithm
+    log_level_error: Values  # the variance that coming periods share, over each one's own
 
     @classmethod
-    def prior(cls, trust: np.ndarray) -> "Model":
-        favour = np.array([-2, -1, -0.3, 0, 0, 0, -2, -1.5, -1.5], np.float32)
-        return cls(
-            trust, favour, 0 * favour, *np.log(np.array([0.7, 1.2, 0.03, 0.03, 0.05], np.float32))
+    def prior(cls, seasonal: np.ndarray) -> "Smoothing":
+        """Long memories, no trend, and sizes a little more variable than Poisson's."""
+        chance_odds = np.array([-3, -2, -1, -0.3, 0, 0], np.float32)
+        size_odds = np.array([-2, -1, -0.3, 0, 0, 0, -2, -1.5, -1.5], np.float32)
+        rates, *variances = (
+            np.log(np.asarray(x, np.float32)) for x in ([0.7, 0.7], 1.2, 0.03, 0.03, 0.05)
         )
+        return cls(seasonal, chance_odds, size_odds, 0 * size_odds, rates, *variances)
 
 
-class Record(NamedTuple):
-    """`(periods, items)`; the signs run on past the last period, and have a last axis."""
+class Observations(NamedTuple):
+    """What the forecast learns from, each `(periods, items)`."""
 
     demand: Values
-    weight: Values  # 0 where nothing was seen
-    hidden: Values  # the variance that a demand lacks if it is an estimate
-    signs: Values
+    is_seen: Values  # 0 where a period says nothing about demand, and else 1
+    hidden_variance: Values  # of a demand that is imputed
+    log_indices: Values  # of seasons, along a last axis. They run on past the last period
+
+
+class Estimates(NamedTuple):
+    """What is known of each item before a period, apart from its season."""
+
+    chance: Values  # `p`
+    size: Values  # `z`
+    trend: Values  # of the size, in a period
+    dispersion: Values  # `phi`
+    lumpiness: Values  # the mean squared error of the size, over the squared size
+    sales: Values  # the number of periods with a sale so far
 
 
 class Outlook(NamedTuple):
-    """The coming periods, `(periods, items)`."""
+    """The demand of the coming periods, each `(periods, items)`."""
 
-    means: Array
-    variances: Array  # each period's own; in all it has `1 + shared` times as much
-    shared: Array
+    chances: Values  # of a sale
+    sizes: Values  # the mean of a sale
+    size_variances: Values
+    level_error: Values  # `(items,)`: the squared relative error of the level, in all periods alike
 
-    def total_variance(self, counts: Array) -> Array:
-        spreads = jnp.where(counts, jnp.sqrt(self.variances), 0)
-        return (spreads**2).sum(0) + self.shared * spreads.sum(0) ** 2
+    @property
+    def means(self) -> Values:
+        return self.chances * self.sizes
+
+    @property
+    def own_variances(self) -> Values:
+        """Of each period's demand, were the level known."""
+        return self.chances * (self.size_variances + (1 - self.chances) * self.sizes**2)
+
+    def total(self, counts: Values) -> tuple[Values, Values]:
+        """The mean and the variance of the demand of all the periods where `counts` is true."""
+        mean = (counts * self.means).sum(0)
+        return mean, (counts * self.own_variances).sum(0) + self.level_error * mean**2
 
 
-class Forecast(NamedTuple):
-    """As it stood before each period, and after the last: `(periods + 1, items)`."""
+def size_factor(chance: Values, factor: Values) -> Values:
+    """The part of a `factor` on mean demand that falls on the size of a sale.
 
-    level: Array
-    slope: Array
-    dispersion: Array
-    seen: Array  # periods so far
-    season: Array  # runs on, as the signs do
-    given: Array  # likewise: means that replace ours, unless NaN
-    scaling: Array
-    doubt: Array
-    shared: Array
+    The factor multiplies the odds of a sale, and the size takes the rest. So a season changes how
+    often a slow item sells, and how much a fast one does.
+    """
+    return 1 - chance + chance * factor
 
-    def outlook(self, t: Number, periods: int) -> Outlook:
-        season, given = (lax.dynamic_slice_in_dim(x, t, periods) for x in (self.season, self.given))
-        steps = np.cumsum(TREND_DAMPING ** np.arange(1, periods + 1), dtype=np.float32)[:, None]
-        own = jnp.maximum(self.level[t][None] + steps * self.slope[t][None], 0) * season
-        means = jnp.where(jnp.isnan(given), own, given)
-        held, peak = lax.stop_gradient((means, jnp.log(season).clip(0)))
-        variances = self.dispersion[t][None] * (held + self.scaling * held**2)
-        return Outlook(means, variances + self.doubt * (peak * held) ** 2 + 1e-6, self.shared)
+
+def _size_variance(smoothing: Smoothing, size: Values) -> Values:
+    """Up to the dispersion. A sale has one unit for sure, so only the rest can vary."""
+    xp = array_module(smoothing, size)
+    rest = xp.maximum(size - 1, 0)
+    return 0.02 + rest + xp.exp(smoothing.log_curvature) * rest**2
+
+
+def outlook(smoothing: Smoothing, now: Estimates, seasons: Values, given: Values) -> Outlook:
+    """The forecast of the coming periods, in NumPy or in JAX.
+
+    Args:
+        smoothing: the shared numbers.
+        now: of each item, `(items,)`.
+        seasons: the factor on each coming period's mean, `(periods, items)`.
+        given: means that replace ours, unless they are NaN; in the same shape.
+    """
+    xp = array_module(smoothing, now, seasons)
+    held = lax.stop_gradient if xp is jnp else np.asarray  # a variance is to fit errors, not means
+    steps = np.cumsum(TREND_DAMPING ** np.arange(1, len(seasons) + 1), dtype=np.float32)[:, None]
+    level = now.chance[None] * xp.maximum(now.size[None] + steps * now.trend[None], 0)
+    means = xp.where(xp.isnan(given), level * seasons, given)
+
+    factor, usual = held(means / (level + 1e-9)), held(now.chance)[None].clip(0, 1)
+    chances = usual * factor / (size_factor(usual, factor) + 1e-9)
+    chances = xp.where(held(level) > 1e-6, chances, -xp.expm1(-held(means)))  # as Poisson's
+    chances = xp.minimum(chances, held(means)).clip(1e-9, 1)
+    sizes = xp.maximum(means, 1e-9) / chances
+
+    peak = held(xp.log(seasons).clip(0) * sizes)
+    variances = now.dispersion[None] * _size_variance(smoothing, held(sizes))
+    variances += xp.exp(smoothing.log_peak_error) * peak**2
+    # A level rests on the latest few sales, so it is about as uncertain as a mean of so many.
+    size = xp.maximum(held(now.size), 1)
+    per_sale = now.dispersion * _size_variance(smoothing, size) / size**2 + 1 - usual[0]
+    level_error = per_sale * (xp.exp(smoothing.log_level_error) + 0.5 / (now.sales + 1))
+    return Outlook(chances, sizes, variances, level_error)
+
+
+class _Averages(NamedTuple):
+    """Fading sums, with a row for each memory in `FADING`."""
+
+    sales: Array  # periods with a sale
+    periods: Array  # from the first sale on, each weighed by its season
+    leading: Array  # likewise, those before it
+    units: Array  # sold, but for the outsized part of a sale
+    exposure: Array  # periods with a sale, each weighed by its season
+    age: Array  # of those, in periods
+
+
+class _Errors(NamedTuple):
+    """Fading sums that judge past forecasts."""
+
+    chance_losses: Array  # of each average
+    size_losses: Array
+    squares: Array  # of the size's errors, each up to `LARGEST_SQUARE`
+    expected_squares: Array  # up to the dispersion
+    full_squares: Array
+    squared_sizes: Array
+    outsized: Array  # units, with the longest memory
+
+
+class _Counts(NamedTuple):
+    sales: Array
+    leading: Array  # periods before the first sale
+    periods: Array  # from it on
+
+    @property
+    def was_listed(self) -> Array:
+        """The probability that the leading zeros are demand, and not from before a listing.
+
+        If they are, each later sale had the same chance of falling among them as anywhere else.
+        """
+        later = jnp.maximum(self.periods - 1, 1)
+        likelihood = (later / (later + self.leading)) ** jnp.maximum(self.sales - 1, 0)
+        return jnp.minimum((1 + LATE_LISTING) * likelihood / (likelihood + LATE_LISTING), 1)
 
 
 class _Memory(NamedTuple):
-    """Fading sums: one row for each average, or each forecaster."""
+    averages: _Averages
+    errors: _Errors
+    counts: _Counts
 
-    sold: Array
-    exposure: Array
-    age: Array
-    losses: Array
-    squares: Array  # of the errors, each over its variance
-    judged: Array
-    seen: Array
+
+def _sizes(past: _Averages) -> tuple[Array, Array]:
+    """The size and its trend by each average: the plain ones, then the trended (Brown, 1963)."""
+    sizes, ages = (x / (past.exposure + 1e-6) for x in (past.units, past.age))
+    trends = (sizes[QUICK] - sizes[SLOW]) / (ages[SLOW] - ages[QUICK] + 0.5)
+    trended = jnp.clip(sizes[QUICK] + trends * ages[QUICK], sizes[QUICK] / 2, sizes[QUICK] * 2)
+    return jnp.vstack([sizes, trended]), jnp.vstack([0 * sizes, trends])
 
 
 def _period(
-    model: Model, past: _Memory, now: tuple[Array, ...]
-) -> tuple[_Memory, tuple[Array, ...]]:
-    demand, weight, hidden, season = now
-    levels, ages = (x / (past.exposure + 1e-6) for x in (past.sold, past.age))
-    quick, slow = TRENDED
-    slopes = (levels[quick] - levels[slow]) / (ages[slow] - ages[quick] + 0.5)
-    trended = jnp.clip(levels[quick] + slopes * ages[quick], levels[quick] / 2, levels[quick] * 2)
-    levels, slopes = jnp.vstack([levels, trended]), jnp.vstack([0 * levels, slopes])
-    size = lax.stop_gradient(jnp.log(levels[3] + 0.5) - 1)
-    odds = model.favour[:, None] + model.by_size[:, None] * size[None] / 2
-    shares = jax.nn.softmax(odds - jnp.exp(model.heed) * past.losses, 0)
-    level, slope = (shares * levels).sum(0), (shares * slopes).sum(0)
-    dispersion = (past.squares + 5 * jnp.exp(model.dispersion)) / (past.judged + 5)
+    smoothing: Smoothing, past: _Memory, observed: tuple[Array, ...]
+) -> tuple[_Memory, Estimates]:
+    """Estimate from the `past`, and then take in one period."""
+    averages, errors, counts = past
+    demand, is_seen, hidden_variance, season = observed
 
-    mean, judged = lax.stop_gradient(level * season), weight * (past.seen > 0)
-    unit = jnp.maximum(mean, 0.05) + jnp.exp(model.scaling) * mean**2
-    misses = (demand[None] - (levels + slopes) * season[None]) ** 2 / (dispersion * unit)[None]
-    fading, slowly = 1 - weight[None] * (1 - MEMORIES), 1 - weight * 0.02
-    # One freak period is no new level; several are, as they widen the dispersion.
-    most = jnp.where(past.seen > 3, mean + FREAK * jnp.sqrt(dispersion * unit) + 1, jnp.inf)
-    sold = (weight * jnp.minimum(demand, lax.stop_gradient(most)))[None]
-    exposure = (weight * season)[None]
-    later = _Memory(
-        sold=fading * past.sold + sold,
-        exposure=fading * past.exposure + exposure,
-        age=fading * (past.age + weight[None] * past.exposure),
-        losses=(1 - weight[None] * 0.03) * past.losses
-        + lax.stop_gradient(judged[None] * 3 * jnp.log1p(misses / 6)),
-        squares=slowly * past.squares
-        + judged * jnp.minimum(((demand - mean) ** 2 + hidden) / unit, 30 * dispersion),
-        judged=slowly * past.judged + judged,
-        seen=past.seen + weight,
+    # Weigh the averages by the shared odds, and by their losses for each item.
+    was_listed = counts.was_listed
+    chances = averages.sales / (averages.periods + was_listed[None] * averages.leading + 1e-6)
+    sizes, trends = _sizes(averages)
+    frequency = (counts.sales / (counts.periods + was_listed * counts.leading + 1e-6)).clip(0, 1)
+    scale = lax.stop_gradient(jnp.log(chances[3] * sizes[3] + 0.5) - 1) / 2
+    size_odds = smoothing.size_odds[:, None] + smoothing.size_odds_slope[:, None] * scale[None]
+    rates = jnp.exp(smoothing.log_learning_rates)
+    by_chance = jax.nn.softmax(smoothing.chance_odds[:, None] - rates[0] * errors.chance_losses, 0)
+    by_size = jax.nn.softmax(size_odds - rates[1] * errors.size_losses, 0)
+    chance, usual_size = (by_chance * chances).sum(0), (by_size * sizes).sum(0)
+    size = usual_size + errors.outsized / (averages.exposure[-1] + 1e-6)
+
+    # The season falls partly on the chance of a sale, and partly on its size.
+    on_size = size_factor(frequency, season) + 1e-6
+    on_chance = season / on_size
+    expected = lax.stop_gradient(size * on_size)
+    expected_square = _size_variance(smoothing, expected)
+    prior = PRIOR_SALES * _size_variance(smoothing, lax.stop_gradient(size))
+    dispersion = (errors.squares + prior * jnp.exp(smoothing.log_dispersion)) / (
+        errors.expected_squares + prior
     )
-    return later, (level, slope, dispersion * (1 + 1 / (past.seen + 1)), past.seen)
+    lumpiness = errors.full_squares / (errors.squared_sizes + 1e-6)
+    trend = (by_size * trends).sum(0)
+    estimates = Estimates(chance, size, trend, dispersion, lumpiness, counts.sales)
+
+    # One outsized sale is no new level, but it is demand: its excess joins the longest memory.
+    sale = is_seen * jnp.minimum(demand, 1)
+    sold = jnp.maximum(demand, 1)
+    variance = lax.stop_gradient(dispersion * expected_square)
+    bound = expected + OUTSIZED * jnp.sqrt(variance) + 1
+    usual = jnp.where(counts.sales > 3, jnp.minimum(sold, bound), sold)
+
+    # Memories are counted in sales, so those of a slow item span more periods.
+    has_sold = (counts.sales + sale > 0).astype(np.float32)
+    by_period, by_sale = 1 - (is_seen * frequency)[None] * FADING, 1 - sale[None] * FADING
+    later_averages = _Averages(
+        sales=by_period * averages.sales + sale[None],
+        periods=by_period * averages.periods + (is_seen * has_sold * on_chance)[None],
+        leading=by_period * averages.leading + (is_seen * (1 - has_sold) * on_chance)[None],
+        units=by_sale * averages.units + (sale * usual)[None],
+        exposure=by_sale * averages.exposure + (sale * on_size)[None],
+        age=by_sale * (averages.age + is_seen[None] * averages.exposure),
+    )
+
+    # The losses are negative log-likelihoods: Bernoulli's, and Student's with 5 degrees of freedom.
+    is_judged = (counts.sales > 0).astype(np.float32)
+    said = lax.stop_gradient(chances * on_chance[None]).clip(1e-4, 0.99)
+    of_chance = -jnp.log(jnp.where(sale[None] > 0.5, said, 1 - said))
+    misses = sold[None] - lax.stop_gradient((sizes + trends) * on_size[None])
+    of_size = 3 * jnp.log1p(misses**2 / (6 * variance[None]))
+    judged_sale, square = is_judged * sale, (sold - expected) ** 2 + hidden_variance
+    kept = 1 - ERROR_FADING * judged_sale
+    later_errors = _Errors(
+        chance_losses=(1 - LOSS_FADING * is_seen * frequency)[None] * errors.chance_losses
+        + (is_judged * is_seen)[None] * of_chance,
+        size_losses=(1 - LOSS_FADING * sale)[None] * errors.size_losses
+        + judged_sale[None] * of_size,
+        squares=kept * errors.squares
+        + judged_sale * jnp.minimum(square, LARGEST_SQUARE * variance + 4),
+        expected_squares=kept * errors.expected_squares + judged_sale * expected_square,
+        full_squares=kept * errors.full_squares + judged_sale * square,
+        squared_sizes=kept * errors.squared_sizes + judged_sale * expected**2,
+        outsized=by_sale[-1] * errors.outsized + sale * (sold - usual),
+    )
+    later_counts = _Counts(
+        counts.sales + sale,
+        counts.leading + is_seen * (1 - has_sold),
+        counts.periods + is_seen * has_sold,
+    )
+    return _Memory(later_averages, later_errors, later_counts), estimates
 
 
 @tuning.compiled
-def forecast(model: Model, record: Record) -> Forecast:
-    periods, count = record.demand.shape
-    season = jnp.exp((record.signs * model.trust[None, None]).sum(-1))
-    shapes = [(len(MEMORIES), count)] * 3 + [(len(model.favour), count)] + [count] * 3
-    start = _Memory(*(jnp.zeros(x, jnp.float32) for x in shapes))
-    rows = *(jnp.pad(x, [(0, 1), (0, 0)]) for x in record[:3]), season[: periods + 1]
-    level, slope, dispersion, seen = lax.scan(lambda x, y: _period(model, x, y), start, rows)[1]
-    given, numbers = jnp.full_like(season, np.nan), map(jnp.exp, model[-3:])
-    return Forecast(level, slope, dispersion, seen, season, given, *numbers)
+def smoothed(smoothing: Smoothing, observations: Observations) -> tuple[Estimates, Array]:
+    """Run through the history. No estimate depends on its own period, or on a later one.
 
+    Returns:
+        The estimates before each period and after the last, `(periods + 1, items)`; and the
+        seasonal factors, which run on as far as the indices do.
+    """
+    periods, items = observations.demand.shape
+    seasons = jnp.exp((observations.log_indices * smoothing.seasonal[None, None]).sum(-1))
 
-def _misfit(model: Model, record: Record, covered: Array) -> Array:
-    """Of the demand that an order covers. An item counts by its noise, as it does in the costs."""
-    made, periods = forecast(model, record), len(covered)
-    demand, weight, hidden = (jnp.pad(x, [(0, periods), (0, 0)]) for x in record[:3])
+    def zeros(*rows: int) -> Array:
+        return jnp.zeros((*rows, items), np.float32)
 
-    def error(t: Array) -> tuple[Array, ...]:
-        outlook = made.outlook(t, periods)
-        counts = (
-            covered & (lax.dynamic_slice_in_dim(weight, t, periods) > 0) & (made.seen[t] > 1)[None]
-        )
-        misses = jnp.where(counts, lax.dynamic_slice_in_dim(demand, t, periods) - outlook.means, 0)
-        unseen = jnp.where(counts, lax.dynamic_slice_in_dim(hidden, t, periods), 0).sum(0)
-        return misses.sum(0), unseen, outlook.total_variance(counts) + 0.05, counts.any(0)
-
-    misses, unseen, variance, counts = jax.vmap(error)(
-        jnp.arange(len(record.demand), dtype=jnp.int32)
+    losses = zeros(len(smoothing.chance_odds)), zeros(len(smoothing.size_odds))
+    start = _Memory(
+        _Averages(*[zeros(len(FADING))] * 6),
+        _Errors(*losses, *[zeros()] * 5),
+        _Counts(*[zeros()] * 3),
     )
-    squares, spread = misses**2 / lax.stop_gradient(variance), lax.stop_gradient(jnp.sqrt(variance))
-    of_mean = 9 * (jnp.sqrt(1 + squares / 9) - 1)  # robust beyond three standard deviations
-    of_variance = (
-        jnp.log(variance) + lax.stop_gradient(squares.clip(max=25) * variance + unseen) / variance
-    )
-    # The latest periods are the most like those to come.
-    shares = (
-        jnp.where(counts, spread, 0)
-        * np.linspace(0, 1, len(spread), dtype=np.float32)[:, None] ** 2
-    )
-    shares *= (
-        counts.sum(dtype=np.float32)
-        / (shares.sum() + 1e-9)
-        / covered.sum(0, dtype=np.float32).mean()
-    )
-    return (shares * (of_mean + of_variance / 2)).sum()
-
-
-def descended(
-    loss: Callable[[T, Array], Array], start: T, rate: float, steps: int, count: int
-) -> T:
-    """By Adam. `loss` is of some of `count` items, a different batch in each step."""
-    rng, size = np.random.default_rng(0), min(count, ITEMS_IN_A_STEP)
-    batches = np.concatenate([rng.permutation(count) for _ in range(steps)])[: steps * size]
-    optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps, 0.05), b1=0.8, b2=0.98)
-
-    flat, rebuilt = ravel_pytree(start)  # one array makes for few kernels
-    end, _ = descend(
-        lambda x, _, some: (loss(rebuilt(x), some), None),
-        optimizer,
-        Descent.begun(flat, optimizer),
-        jnp.int32(batches.reshape(-1, size)),
-    )
-    return rebuilt(end.parameters)
-
-
-@tuning.compiled
-def fitted_model(start: Model, prior: Model, record: Record, covered: Values) -> Model:
-    """`covered`, `(periods, items)`, marks the coming periods that each item's order is for."""
-
-    def loss(model: Model, some: Array) -> Array:
-        strays = [((x - y) ** 2).sum() for x, y in zip(model, prior, strict=True)]
-        misfit = _misfit(model, *jax.tree.map(lambda x: x[:, some], (record, covered)))
-        return misfit * covered.shape[1] / len(some) + strays[0] + sum(strays) / 2
-
-    return descended(loss, start, 0.15, FITTING_STEPS, covered.shape[1])
+    rows = *(jnp.pad(x, [(0, 1), (0, 0)]) for x in observations[:3]), seasons[: periods + 1]
+    return lax.scan(lambda past, row: _period(smoothing, past, row), start, rows)[1], seasons

@@ -1,37 +1,19 @@
-"""Signs that a history does not suit the model."""
+"""Reasons to look twice at a plan, and what it had to assume."""
 
 import numpy as np
-from scipy.special import fdtrc
 
 from jaxinv.history import History
+from jaxinv.models.customers import TOO_RARE
+from jaxinv.plan.forecasters import Forecaster, covered_by
+from jaxinv.plan.panel import Panel
+from jaxinv.plan.problem import NO_DEMAND
+from jaxinv.plan.records import ItemPlan
+from jaxinv.plan.terms import Item, Terms
 
-SURPRISE = 1e-4  # the p-value below which a pattern is taken as real
-SHARE = 0.03  # of the variance, which a pattern must explain to matter
-
-
-def _explained(sales: np.ndarray, groups: np.ndarray) -> float:
-    """The share of variance between groups, or 0 if an F-test puts it down to chance."""
-    groups = np.unique(groups, return_inverse=True)[1]
-    counts, centred = np.bincount(groups), sales - sales.mean()
-    between, total = (np.bincount(groups, centred) ** 2 / counts).sum(), centred @ centred
-    levels, rest = len(counts) - 1, len(sales) - len(counts)
-    if levels < 1 or rest < 10 or total == 0:
-        return 0.0
-    ratio = between / levels / (max(total - between, 1e-12) / rest)
-    return between / total if fdtrc(levels, rest, ratio) < SURPRISE else 0.0
-
-
-def pattern_warnings(history: History) -> list[str]:
-    """The model takes every period's demand to be a fresh draw from one distribution."""
-    (time,) = np.nonzero(np.isfinite(history.sales))
-    days = time if history.dates is None else history.dates[time].astype(int)
-    cycle = "a 7-period cycle" if history.dates is None else "a weekday pattern"
-    patterns = {cycle: days % 7, "a trend or season": 6 * time // len(history.sales)}
-    return [
-        f"sales are not i.i.d., as the model assumes: {name} explains {share:.0%} of their variance"
-        for name, groups in patterns.items()
-        if (share := _explained(history.sales[time], groups)) > SHARE
-    ]
+FEWEST_SEEN = 8  # periods, for a forecast that is not doubtful
+LATEST, FAR_OFF = 3, 3.5  # periods; and the standard deviations by which their sum may be off
+UNSETTLED = "its stock turns over too slowly for the simulation, so its figures are rough"
+NO_SHELF = "no order, as its stock or its orders on the way are not known (--items)"
 
 
 def balance_warnings(history: History, lead_time: int) -> list[str]:
@@ -51,3 +33,76 @@ def balance_warnings(history: History, lead_time: int) -> list[str]:
     better = [lag for lag in range(61) if agreement(lag) >= 0.9]
     hint = f"; they fit lead time {better[0]}" if better else ""
     return [f"stock, sales and orders do not add up at lead time {lead_time}{hint}"]
+
+
+def doubts_of(panel: Panel, forecaster: Forecaster) -> list[str | None]:
+    """For each item, the first reason why its order needs a second look."""
+    demand, is_seen = (np.asarray(x) for x in panel.observations[:2])
+    # A lump is no surprise, so a high demand is measured against the size of a sale.
+    too_high, too_low, of_sizes, of_demand = np.zeros((4, len(panel.items)))
+    for t in range(max(panel.now - LATEST, 0), panel.now):
+        then, is_sale = (
+            forecaster.outlook(np.full(len(panel.items), t), 1),
+            is_seen[t] * (demand[t] > 0),
+        )
+        too_high += is_sale * (demand[t] - then.sizes[0])
+        too_low += is_seen[t] * (then.means[0] - demand[t])
+        of_sizes += is_sale * then.size_variances[0] + 0.5
+        of_demand += is_seen[t] * then.own_variances[0] + 0.5
+    surprise = np.maximum(too_high / np.sqrt(of_sizes), too_low / np.sqrt(of_demand))
+    selling = (is_seen * np.logical_or.accumulate(demand > 0)).sum(0)
+    unseen = (panel.sold_out | np.isnan(panel.sales))[-FEWEST_SEEN:].mean(0)
+    signs = {
+        "it has never sold": selling == 0,
+        "it has few periods of history": selling < FEWEST_SEEN,
+        "it has lately been sold out, or unrecorded, most of the time": unseen > 0.75,
+        "its latest sales were far off the forecast": surprise > FAR_OFF,
+    }
+    covered = covered_by(np.asarray(panel.terms.lead_time), len(panel.given) - panel.now)
+    is_given = (np.isfinite(panel.given[panel.now :]) | ~covered).all(0)
+    first = np.argmax([is_given, *signs.values(), np.ones_like(is_given)], 0)
+    return [[None, *signs, None][i] for i in first]
+
+
+def plan_warnings(
+    plan: ItemPlan, item: Item, is_steady: bool, converged: bool, sees_shortages: bool
+) -> list[str]:
+    """What a user should know about a finished plan."""
+    assert plan.evaluation is not None
+    terms, history, evaluation = item.terms, item.history, plan.evaluation
+    mean, error = evaluation.averages["demand"], evaluation.stderrs["immediate_fill_rate"]
+    is_short = evaluation.immediate_fill_rate + 4 * error + 0.01 < terms.fill_rate
+    has_columns = history.stock is not None and history.order is not None
+    remarks = {
+        NO_SHELF: plan.next_order is None and (has_columns or not is_steady),
+        "the history is too short for a backtest": plan.backtest is None and is_steady,
+        "the best rule was still on the edge of the search": not converged,
+        "no rule meets the fill rate (--fill-rate) within the item's other terms": is_short,
+        TOO_RARE: not sees_shortages,
+        UNSETTLED: not evaluation.settled,
+    }
+    notes = [text for text, applies in remarks.items() if applies]
+    if mean > NO_DEMAND and not evaluation.averages["orders"] and evaluation.settled:
+        notes.append(_why_no_stock(terms, float(mean)))
+    return notes + balance_warnings(history, int(terms.lead_time))
+
+
+def _why_no_stock(terms: Terms, mean: float) -> str:
+    """The term that is most likely at fault, where no rule earns more than stocking nothing."""
+    lot = max(terms.pack, terms.min_order)
+    if terms.max_stock < lot:
+        return "no order is possible: --max-stock is below the least lot"
+    if terms.patience == 1 and terms.backorder_cost == 0:
+        return "stock is pointless: with patience 1 and no backorder cost, waiting is free"
+    if terms.price == terms.backorder_cost == 0:
+        return "stock is pointless: the price is 0"
+    if terms.price**2 * mean < 2 * terms.order_cost * terms.holding:
+        return "stock is pointless: its sales do not pay for the order cost"
+    if lot > 1:
+        return "stock is pointless: a lot costs more to keep than it earns (--pack, --min-order)"
+    if terms.shelf_life and terms.waste_cost:
+        return "stock is pointless: too much would be scrapped (--shelf-life, --waste-cost)"
+    return (
+        f"stock is pointless: holding a unit costs {terms.holding:g} a period, more than the price "
+        "times the chance of a sale; check --holding, or give --unit-cost or --fill-rate"
+    )

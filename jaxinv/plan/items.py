@@ -1,6 +1,7 @@
 """From a user's histories to a fit for each item, with what the user should know about it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxinv.core.checks import Progress
 from jaxinv.core.display import Frame, briefly, frame
 from jaxinv.fit.batch import FEWEST_PERIODS, MOST_FILTERED, Fit, Sales, fit_all, usable_periods
 from jaxinv.history import History
-from jaxinv.plan.diagnose import pattern_warnings
+from jaxinv.plan.patterns import pattern_warnings
 
 
 @briefly
@@ -30,13 +31,35 @@ class ItemFit(NamedTuple):
         return about.join(self.fit.to_frame()) if self.fit else about
 
 
-def sales_of(history: History, end: int | None = None) -> Sales:
+def whole_units(quantities: np.ndarray) -> np.ndarray:
+    """Along the first axis, with fractions carried over to later periods, which keeps the total."""
+    totals = np.round(np.nancumsum(quantities, 0, float))
+    return np.diff(totals, axis=0, prepend=0) + 0 * quantities
+
+
+def sales_of(history: History) -> Sales:
     """In whole units, and with any stock that tells a stock-out from none."""
-    sales = np.diff(np.round(np.nancumsum(history.sales)), prepend=0) + 0 * history.sales
+    sales = whole_units(history.sales)
     if history.is_demand or (history.stock is None and history.in_stock is None):
-        return Sales(sales[:end], None)
+        return Sales(sales, None)
     stock = np.ones(len(sales)) if history.stock is None else np.ceil(history.stock)
-    return Sales(sales[:end], np.where(history.sold_out, 0, stock)[:end])
+    return Sales(sales, np.where(history.sold_out, 0, stock))
+
+
+def first_periods(history: History, count: int) -> History:
+    """The history as it stood after so many periods."""
+
+    def cut(x: np.ndarray | None) -> np.ndarray | None:
+        return None if x is None else x[: max(count, 0)]
+
+    return replace(
+        history,
+        sales=history.sales[: max(count, 0)],
+        stock=cut(history.stock),
+        order=cut(history.order),
+        dates=cut(history.dates),
+        in_stock=cut(history.in_stock),
+    )
 
 
 def obstacle(sales: Sales) -> str | None:
@@ -77,6 +100,7 @@ def _warnings(history: History, fit: Fit) -> tuple[str, ...]:
 
 
 def fit_items(histories: Sequence[History], progress: Progress | None) -> list[ItemFit]:
+    """A steady demand and a patience for each history; or the reason why there is none."""
     errors = [history.error or obstacle(sales_of(history)) for history in histories]
     good = [
         sales_of(history) for history, error in zip(histories, errors, strict=True) if not error

@@ -2,34 +2,60 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxinv.fit.forecast import Record
-from jaxinv.fit.seasons import Cycle, season_signs
-from jaxinv.fit.uncensor import uncensored
+from jaxinv.fit.forecast import Observations
+from jaxinv.fit.impute import imputed
+from jaxinv.fit.seasons import Cycle, seasonal_indices
 from jaxinv.history import History
 from jaxinv.plan.terms import Item, Terms, periods_a_year
 
 SHOWN = 8  # coming periods, at least
+PAST_ARRIVAL = 4  # periods after an order's arrival whose seasons it looks at
 UNDATED_CYCLES = [Cycle(7, 0), Cycle(12, 0), Cycle(52, 0, 1, True)]  # the evidence alone decides
+EXPONENT = 0.9  # of the seasonal indices of dated sales, before any evidence
 
 
 class Panel(NamedTuple):
-    record: Record
-    trust: np.ndarray  # in the record's signs, before any evidence
+    """Items that share a step, such as a day. The arrays are `(periods, items)`.
+
+    Attributes:
+        items, terms: as given, and the terms stacked.
+        sales: NaN where missing.
+        sold_out: where a stock-out may have hidden demand.
+        observations: the same with hidden demand imputed, and with seasonal indices.
+        exponents: of those indices, before any evidence.
+        given: a user's own forecasts, NaN where there is none. They run on past the last period.
+        waiting: the expected queue before each period, and after the last.
+        starts: the first period of each item's own history.
+    """
+
+    items: Sequence[Item]
     terms: Terms
-    sales: np.ndarray  # NaN where missing
+    sales: np.ndarray
     sold_out: np.ndarray
-    given: np.ndarray  # a user's own forecasts, NaN where there is none
-    waiting: np.ndarray  # after the last period
-    ends: list[int]  # of each item's record: 0, or so many periods before the others'
+    observations: Observations
+    exponents: np.ndarray
+    given: np.ndarray
+    waiting: np.ndarray
+    starts: np.ndarray
 
     @property
-    def reach(self) -> int:
-        """The periods that the slowest order covers."""
-        return int(self.terms.lead_time.max()) + 1
+    def now(self) -> int:
+        """The first period that is still to come."""
+        return len(self.sales)
+
+    @property
+    def horizon(self) -> int:
+        """The periods that an order looks ahead."""
+        return _horizon(self.terms)
+
+
+def _horizon(terms: Terms) -> int:
+    return int(terms.lead_time.max()) + 1 + PAST_ARRIVAL
 
 
 def _spacing(history: History) -> int:
@@ -63,56 +89,68 @@ class _Clock(NamedTuple):
 
 
 def _clock(histories: Sequence[History]) -> tuple[_Clock | None, list[Cycle]]:
+    """The calendar of the longest history, if it is dated; and the seasons that it may have."""
     longest = max(histories, key=lambda x: len(x.sales))
     if longest.dates is None or not (year := periods_a_year(longest)):
         return None, UNDATED_CYCLES
     newest = max(x.dates[-1] for x in histories if x.dates is not None)
     if _spacing(longest) > 1:
-        yearly = Cycle(round(year), 0.9, round(year) // 26, True)
+        yearly = Cycle(round(year), EXPONENT, round(year) // 26, True)
         return _Clock(newest, 365.25 / year, None), [yearly]
     weekdays = (longest.dates.astype(int) + 3) % 7
     is_open = (np.bincount(weekdays, minlength=7) > 0) | (len(weekdays) < 7)
     week = int(is_open.sum())
-    yearly = Cycle(round(365.25 / 7 * week), 0.9, week, True)
-    return _Clock(newest, 1, is_open), [Cycle(week, 0.9), yearly]
+    yearly = Cycle(round(365.25 / 7 * week), EXPONENT, week, True)
+    return _Clock(newest, 1, is_open), [Cycle(week, EXPONENT), yearly]
 
 
 def panel_of(items: Sequence[Item], forecasts: Mapping[str, History]) -> Panel:
+    """Line the items up by date, or else by their last period, and impute what stock-outs hid."""
     histories, terms = [x.history for x in items], Terms.stacked([x.terms for x in items])
-    (clock, cycles), reach = _clock(histories), int(terms.lead_time.max()) + 1
-    ends = [
-        0 if clock is None or x.dates is None else int(clock.place(x.dates[-1:])[0]) + 1
-        for x in histories
-    ]
-    periods = max(len(x.sales) - end for x, end in zip(histories, ends, strict=True))
-    ahead = max(reach, SHOWN)
+    (clock, cycles), horizon = _clock(histories), _horizon(terms)
+    ends = np.zeros(len(items), int)  # 0, or negative for a record that stops early
+    if clock is not None:
+        last = [clock.newest if x.dates is None else x.dates[-1] for x in histories]
+        ends = clock.place(np.array(last)) + 1
+    starts = ends - [len(x.sales) for x in histories]
+    periods, starts, ahead = -starts.min(), starts - starts.min(), max(horizon, SHOWN)
+
     sales = np.full((periods, len(items)), np.nan, np.float32)
     given = np.full((periods + ahead, len(items)), np.nan, np.float32)
     sold_out = np.zeros(sales.shape, bool)
-    for i, (history, end) in enumerate(zip(histories, ends, strict=True)):
-        span = slice(periods + end - len(history.sales), periods + end)
+    for i, (history, start) in enumerate(zip(histories, starts, strict=True)):
+        span = slice(start, start + len(history.sales))
         sales[span, i] = history.sales
-        sold_out[span, i] = history.sold_out & np.isfinite(history.sales) & (not history.is_demand)
+        if not (history.is_demand or history.stock is history.in_stock is None):
+            sold_out[span, i] = history.sold_out & np.isfinite(history.sales)
         if own := forecasts.get(history.item):
-            places = periods + (
-                np.arange(len(own.sales))
-                if clock is None or own.dates is None
-                else clock.place(own.dates)
-            )
+            places = periods + np.arange(len(own.sales))
+            if clock is not None and own.dates is not None:
+                places = periods + clock.place(own.dates)
             is_inside = (places >= 0) & (places < len(given))
             given[places[is_inside], i] = own.sales[is_inside]
 
-    # Before its first sale an item may not have been listed, and an empty shelf shows nothing.
+    # With no stock, sales say nothing about demand. Before a first sale, they show no season.
     sold = np.nan_to_num(sales)
-    is_telling = np.isfinite(sales) & (sold.cumsum(0) > 0) & ~(sold_out & (sold == 0))
-    weight = is_telling.astype(np.float32)
+    is_seen = np.asarray(np.isfinite(sales) & ~(sold_out & (sold == 0)), np.float32)
+    is_selling = is_seen * np.logical_or.accumulate(sold > 0)
     groups = np.unique([x.group for x in items], return_inverse=True)[1]
-    signs, trust = season_signs(sold, weight, groups, cycles, reach, ahead)
-    demand, hidden, waiting = uncensored(
-        sold, weight, sold_out, np.exp(signs @ trust), np.asarray(terms.patience)
+    indices_of = partial(
+        seasonal_indices,
+        is_seen=is_selling,
+        groupings=[groups],
+        cycles=cycles,
+        reach=horizon,
+        ahead=ahead,
     )
-    if sold_out.any():
-        signs, _ = season_signs(demand, weight, groups, cycles, reach, ahead)
+    log_indices, exponents = indices_of(sold)
+    found = imputed(
+        sold, is_seen, sold_out, np.exp(log_indices @ exponents), np.asarray(terms.patience)
+    )
+    if (sold_out * is_seen).any():
+        del log_indices  # the largest array of a plan
+        log_indices, _ = indices_of(found.demand)
+    observations = Observations(found.demand, is_seen, found.variance, log_indices)
     return Panel(
-        Record(demand, weight, hidden, signs), trust, terms, sales, sold_out, given, waiting, ends
+        items, terms, sales, sold_out, observations, exponents, given, found.waiting, starts
     )

@@ -1,113 +1,134 @@
-"""Fit the forecast, tune the rule, and keep the tuning only if it wins on later periods."""
+"""The planner: forecast, choose a rule, choose today's order, and say what to expect."""
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxinv.core.checks import Values
-from jaxinv.fit.forecast import Forecast, Model, Record, fitted_model, forecast
-from jaxinv.plan.panel import Panel
-from jaxinv.plan.replay import Replayed, earlier_moments, mean_and_stderr, replay, usual_stock
-from jaxinv.plan.rule import Need, Stock
-from jaxinv.plan.terms import Terms
-from jaxinv.plan.tune import UNTUNED, decide, is_tunable, tuned
-from jaxinv.simulate.workers import side_by_side
+from jaxinv.core.checks import Progress
+from jaxinv.history import History
+from jaxinv.plan.backtest import last_thirds
+from jaxinv.plan.diagnose import doubts_of, plan_warnings
+from jaxinv.plan.figures import course_of, evaluations
+from jaxinv.plan.forecasters import Forecaster, Moving, Steady
+from jaxinv.plan.lookahead import best_orders
+from jaxinv.plan.method import Method
+from jaxinv.plan.model import Stock, stock_of
+from jaxinv.plan.panel import SHOWN, Panel, by_calendar, panel_of
+from jaxinv.plan.patience import with_patience
+from jaxinv.plan.problem import Problem
+from jaxinv.plan.records import ItemPlan
+from jaxinv.plan.rules import Rules, best_rules, rule_orders
+from jaxinv.plan.simulation import rows_of
+from jaxinv.plan.terms import Item
 
-FITTED_PERIODS, TUNED_PERIODS = 384, 104  # the latest
-FITTED_CELLS = 400_000  # items x periods x the periods that an order covers; the rest is a sample
-FEWEST_TO_TUNE = 2_000  # periods, of all items together
-FEWEST_LATER = 10
-
-
-class Planner(NamedTuple):
-    forecast: Forecast
-    tuning: Values
-    terms: Terms
-
-    def need(self, t: int, stock: Stock) -> tuple[np.ndarray, Need]:
-        stock = Stock(*(np.asarray(x, np.float32) for x in stock))
-        order, _, need = jax.device_get(
-            decide(self.tuning, self.forecast, self.terms, stock, np.int32(t))
-        )
-        return np.asarray(order), need
-
-    def order(self, t: int, stock: Stock) -> np.ndarray:
-        return self.need(t, stock)[0]
+NO_RULE = "no rule of this family keeps stock and queue within bounds: try another --family"
 
 
-class Trained(NamedTuple):
-    """`trial` is of the periods after `split`, planned from those before and with no tuning."""
-
-    planner: Planner
-    is_tuned: bool
-    split: int
-    trial: Replayed | None
-
-
-def _sample(panel: Panel, periods: int) -> np.ndarray:
-    count = panel.sales.shape[1]
-    most = max(FITTED_CELLS // (periods * panel.reach), 8)
-    return np.sort(np.random.default_rng(0).permutation(count)[:most])
-
-
-def _window(
-    x: Values, end: int, periods: int, some: np.ndarray, more: int = 0, fill: float = 0
-) -> np.ndarray:
-    """Of the same shape whatever the `end`, so that it compiles once."""
-    part = np.asarray(x)[max(end - periods, 0) : end + more, some]
-    return np.pad(
-        part, [(periods + more - len(part), 0)] + [(0, 0)] * (part.ndim - 1), constant_values=fill
-    )
-
-
-def _forecast(panel: Panel, end: int, start: Model) -> tuple[Model, Forecast]:
-    """With a model that is fitted to the periods before `end`."""
-    periods = min(len(panel.sales) + -len(panel.sales) % 32, FITTED_PERIODS)
-    some, reach = _sample(panel, periods), panel.reach
-    record = Record(
-        *(
-            _window(x, end, periods, some, more)
-            for x, more in zip(panel.record, (0, 0, 0, reach), strict=True)
-        )
-    )
-    covered = np.arange(reach)[:, None] <= panel.terms.lead_time[some]
-    fit = partial(fitted_model, start, Model.prior(panel.trust), record, covered)
-    # The first call compiles; meanwhile, so may the forecast for all items.
-    model, _ = side_by_side(fit, lambda: forecast(start, panel.record).shared)
-    return model, forecast(model, panel.record)._replace(given=jnp.asarray(panel.given))
-
-
-def _tuning(panel: Panel, made: Forecast, end: int, start: Values) -> Values:
-    periods, reach = TUNED_PERIODS, panel.reach
-    some = _sample(panel, periods // 4)
-    parts = [_window(x, end, periods, some) for x in made[:4]]
-    parts += [
-        _window(x, end, periods, some, reach, fill)
-        for x, fill in ((made.season, 1), (made.given, np.nan))
+def plan_items(
+    items: Sequence[Item],
+    method: Method,
+    forecasts: Mapping[str, History],
+    progress: Progress | None = None,
+) -> list[ItemPlan]:
+    """A plan for each item, or its error. `forecasts` are a user's own, by the item's name."""
+    items, fits = with_patience(items, method.is_steady, progress)
+    if method.is_steady:
+        items = [
+            x._replace(
+                notes=tuple(dict.fromkeys(fits[i].warnings + x.notes)),
+                error=x.error or fits[i].error,
+            )
+            for i, x in enumerate(items)
+        ]
+    plans = [
+        ItemPlan(x.history, fits[i].fit if i in fits else None, x.notes, x.error)
+        for i, x in enumerate(items)
     ]
-    demand, weight = (_window(x, end, periods, some) for x in panel.record[:2])
-    weight = weight * (parts[3] > reach) * (np.arange(periods) >= reach)[:, None]
-    terms = Terms(*(x[some] for x in panel.terms))
-    return tuned(start, Forecast._make([*parts, *made[6:]]), terms, demand, weight, reach)
+    for places in by_calendar(items):
+        panel, bare = panel_of([items[i] for i in places], forecasts), [plans[i] for i in places]
+        forecaster: Forecaster = (
+            Steady.of(panel, [x.fit for x in bare])
+            if method.is_steady
+            else Moving.of(panel, panel.now)
+        )
+        for i, plan in zip(
+            places, _planned(bare, panel, forecaster, method, progress), strict=True
+        ):
+            plans[i] = plan
+        if progress is not None:
+            progress(len(places))
+    return plans
 
 
-def trained(panel: Panel, end: int) -> Trained:
-    """From the periods before `end` alone."""
-    later, model, tuning = end // 3, Model.prior(panel.trust), UNTUNED
-    split, trial, wins = end - later, None, False
-    if later >= max(FEWEST_LATER, 2 * (panel.reach - 1)):
-        model, made = _forecast(panel, split, model)
-        periods, start = range(split, end), usual_stock(panel, earlier_moments(panel)[0][split])
-        trial = replay(panel, Planner(made, tuning, panel.terms).order, periods, start)
-        weight = np.asarray(panel.record.weight) * is_tunable(panel.terms)
-        if weight[:split][-TUNED_PERIODS:].sum() >= FEWEST_TO_TUNE:
-            tuning = _tuning(panel, made, split, tuning)
-            rival = replay(panel, Planner(made, tuning, panel.terms).order, periods, start)
-            gain, _ = mean_and_stderr(((rival.profits - trial.profits) * weight[split:end]).sum(1))
-            wins = bool(gain > 0)
-    made = _forecast(panel, end, model)[1]
-    tuning = _tuning(panel, made, end, tuning) if wins else UNTUNED
-    return Trained(Planner(made, jax.device_put(tuning), panel.terms), wins, split, trial)
+def _planned(
+    bare: Sequence[ItemPlan],
+    panel: Panel,
+    forecaster: Forecaster,
+    method: Method,
+    progress: Progress | None,
+) -> list[ItemPlan]:
+    """The `bare` plans of a panel's items, filled in."""
+    backtests = last_thirds(panel, forecaster, method, progress)
+    now, stock = np.full(len(bare), panel.now), _todays_stock(panel)
+    problem = method.problem(method.model(panel), forecaster.forecast(now))
+    rules = best_rules(problem, method.family, method.candidates)
+    orders = _orders(panel, problem, rules, stock, method)
+
+    shown = forecaster.outlook(now, max(int(panel.terms.lead_time.max()) + 1, SHOWN))
+    means, errors = np.asarray(shown.means, float).T, np.sqrt(shown.level_error)
+    deviations = np.sqrt(shown.own_variances.T + (errors[:, None] * means) ** 2)
+    doubts = doubts_of(panel, forecaster)
+
+    plans = [x._replace(error=NO_RULE) for x in bare]
+    for own in rules:
+        rows, part = own.group.rows, own.group.select(problem)
+        course = course_of(part, own, rows_of(stock, rows), orders[rows])
+        found = zip(rows, own.policies(), evaluations(part, own), strict=True)
+        sees_shortages = part.sees_shortages
+        for k, (i, policy, evaluation) in enumerate(found):
+            item, fit = panel.items[i], bare[i].fit
+            plan = bare[i]._replace(
+                patience=float(item.terms.patience),
+                policy=policy,
+                evaluation=evaluation,
+                backtest=backtests[i],
+                forecast=means[i],
+                forecast_sd=deviations[i],
+                forecast_stderr=fit.mean_stderr
+                if fit and method.is_steady
+                else float(errors[i] * means[i, 0]),
+                doubt=doubts[i],
+                is_tuned=not method.is_steady,
+            )
+            if item.on_hand is not None:
+                plan = plan._replace(
+                    next_order=int(orders[i]),
+                    projected_stock=course.projected_stock[k, : int(item.terms.lead_time) + 1],
+                    risk_before=float(course.risk_before[k]),
+                    risk_on_arrival=float(course.risk_on_arrival[k]),
+                )
+            notes = plan_warnings(plan, item, method.is_steady, own.converged[k], sees_shortages[k])
+            plans[i] = plan._replace(warnings=(*plan.warnings, *notes))
+    return plans
+
+
+def _todays_stock(panel: Panel) -> Stock:
+    """An empty shelf has the queue that its last sales suggest. Fractions of a unit are rounded."""
+    on_hand = np.round([x.on_hand or 0 for x in panel.items])
+    arriving = np.zeros((len(on_hand), max(len(x.arriving) for x in panel.items)))
+    for row, item in zip(arriving, panel.items, strict=True):
+        row[: len(item.arriving)] = item.arriving
+    waiting = np.where(on_hand == 0, panel.waiting[-1].round(), np.maximum(-on_hand, 0))
+    return stock_of(panel.terms, on_hand.clip(0), waiting, arriving.round())
+
+
+def _orders(
+    panel: Panel, problem: Problem, rules: Sequence[Rules], stock: Stock, method: Method
+) -> np.ndarray:
+    """A steady plan keeps to its rule, unless customers are known to wait, whom it cannot see."""
+    is_known = np.array([x.on_hand is not None for x in panel.items])
+    has_queue = np.array([(x.on_hand or 0) < 0 for x in panel.items])
+    looks_ahead = has_queue if method.is_steady else is_known
+    chosen = [x.kept(looks_ahead[x.group.rows]) for x in rules]
+    improved = best_orders(problem, chosen, stock)
+    return np.where(looks_ahead, improved, rule_orders(rules, problem.model, stock, None))

@@ -1,93 +1,93 @@
-"""Replaying recorded periods under any way of ordering, in whole units and with real coins."""
+"""Replaying recorded demand under any way of ordering; and the textbook's way, to compare with."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, cast
 
+import jax
 import numpy as np
-from jax import Array
+from scipy import special
 
-from jaxinv.core.checks import Values
-from jaxinv.fit.uncensor import unserved_behind
-from jaxinv.models.backorder.prices import profit_of
-from jaxinv.models.backorder.supplier import rounded_up
+from jaxinv.core.model import Counts
+from jaxinv.plan.model import ItemModel, Stock, flowing
 from jaxinv.plan.panel import Panel
-from jaxinv.plan.rule import Stock, served
-from jaxinv.plan.terms import textbook_level
-from jaxinv.plan.tune import with_order
+from jaxinv.plan.records import Replayed
+from jaxinv.plan.simulation import advanced
+from jaxinv.plan.terms import Terms
+from jaxinv.simulate.noise import LEAST_DEPTH
 
-Orderer = Callable[[int, Stock], np.ndarray]  # from a period and the stock as the shop knows it
+# From the number of a replayed period, the stock, and the counts of the period before, to orders.
+Orderer = Callable[[int, Stock, Counts | None], np.ndarray]
 BLOCKS_OF_TIME = 8
-RECALLED = 13  # periods, of the demand by which a shop guesses its queue
 
 
-class Replayed(NamedTuple):
-    """Each `(periods, items)`."""
+def replay(
+    model: ItemModel, start: Stock, demands: np.ndarray, orderer: Orderer, seed: int
+) -> Replayed:
+    """Run every item through its `demands`, which are `(periods, items)` like the results.
 
-    orders: np.ndarray
-    profits: np.ndarray
-    at_once: np.ndarray  # customers served in the period they came
-    demand: np.ndarray
-
-
-def earlier_moments(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and variance of the raw sales before each period."""
-    sales = np.pad(panel.sales.astype(float), [(1, 0), (0, 0)], constant_values=np.nan)
-    count, total, squares = (np.nancumsum(sales**k + 0 * sales, 0) for k in range(3))
-    mean = total / np.maximum(count, 1)
-    return mean, np.maximum(squares - total * mean, 0) / np.maximum(count - 1, 1)
-
-
-def usual_stock(panel: Panel, rate: np.ndarray) -> Stock:
-    """So much on the shelf, and in each order on its way."""
-    is_out = np.arange(panel.reach)[:, None] < panel.terms.lead_time
-    rate = np.round(rate).astype(np.float32)
-    return Stock(rate, 0 * rate, is_out * rate)
-
-
-def up_to(panel: Panel, level: np.ndarray, stock: Stock) -> np.ndarray:
-    """Rounded as the supplier has it."""
-    order = np.ceil(np.maximum(level - stock.on_hand - stock.arriving.sum(0), 0))
-    return np.array(rounded_up(order, panel.terms.pack, panel.terms.min_order))
-
-
-def textbook_levels(panel: Panel) -> np.ndarray:
-    """Before each period."""
-    return textbook_level(panel.terms, *earlier_moments(panel), panel.terms.fill_rate)
-
-
-def _stayers(coins: np.random.Generator, patience: Values, unserved: Values) -> Array:
-    staying = coins.binomial(np.round(unserved).astype(int), patience)
-    return cast(Array, np.minimum(staying, unserved).astype(np.float32))
-
-
-def replay(panel: Panel, orderer: Orderer, periods: range, start: Stock, seed: int = 0) -> Replayed:
-    """Demand is the recorded sales; around a sell-out, what the forecast of the time implied."""
-    terms, stock, rows = panel.terms, start, []
-    guess = start.waiting  # of the queue, which a shop cannot see
-    demands = np.asarray(panel.record.demand)
-    mean = variance = demands[max(periods.start - RECALLED, 0) : periods.start].mean(0)
-    for t in periods:
-        order = np.asarray(orderer(t, stock._replace(waiting=guess)), np.float32)
-        demand, coins = demands[t], np.random.default_rng([seed, t])
-        stock, sales, unserved = served(
-            with_order(terms, stock, order),
-            demand,
-            partial(_stayers, coins, terms.patience),
-            partial(np.maximum, 0),
+    Which customers wait is drawn from the `seed`, alike for every orderer.
+    """
+    patience, stock, counts, rows = model.terms.patience, start, None, []
+    rng, sizes = np.random.default_rng(seed), 2 ** np.arange(LEAST_DEPTH)[:, None]
+    for t, demand in enumerate(np.asarray(demands, np.int32)):
+        blocks = np.asarray(rng.binomial(sizes, patience), np.int32) if (patience % 1).any() else ()
+        orders = np.asarray(orderer(t, stock, counts), np.int32)
+        stock, counts = jax.device_get(advanced(model, stock, orders, demand, tuple(blocks)))
+        at_once = demand - counts["delayed"]
+        rows.append(
+            (counts["order"], counts["profit"], at_once, demand, counts["on_hand"], counts["waste"])
         )
-        behind = unserved_behind(np.asarray(sales), mean + guess, variance + guess)[0]
-        guess = (terms.patience * behind * (stock.on_hand == 0)).astype(np.float32)
-        variance = variance + ((demand - mean) ** 2 - variance) / RECALLED
-        mean = mean + (demand - mean) / RECALLED
-        profit = profit_of(terms, sales, stock.on_hand, stock.waiting, order > 0)
-        rows.append((order, profit, demand - np.minimum(unserved, demand), demand))
-    return Replayed(*np.array(rows, float).swapaxes(0, 1))
+    *columns, on_hand, waste = np.array(rows, float).swapaxes(0, 1)
+    return Replayed(*columns, on_hand=on_hand, waste=waste)
 
 
-def mean_and_stderr(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Over the periods, by the means of up to eight blocks of them, as neighbours are related."""
-    blocks = np.array([x.mean(0) for x in np.array_split(values, min(BLOCKS_OF_TIME, len(values)))])
-    if len(blocks) == 1:
-        return values.mean(0), np.nan * blocks[0]
-    return values.mean(0), blocks.std(0, ddof=1) / len(blocks) ** 0.5
+def mean_and_stderr(values: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the first `lengths` of each column. Neighbours are related, so it uses means of blocks."""
+    count = np.clip(lengths, 1, BLOCKS_OF_TIME)
+    block_of = np.arange(len(values))[:, None] * count // np.maximum(lengths, 1)
+    means = (values * (block_of < count)).sum(0) / np.maximum(lengths, 1)
+    squares = np.zeros(len(lengths))
+    for block in range(BLOCKS_OF_TIME):
+        is_in = (block_of == block) & (block < count)
+        squares += (((values - means) * is_in).sum(0) / np.maximum(is_in.sum(0), 1)) ** 2
+    return means, np.sqrt(squares / np.where(count > 1, count * (count - 1), np.nan))
+
+
+class EarlierSales:
+    """The mean and the variance of each item's raw sales, before any period."""
+
+    def __init__(self, panel: Panel) -> None:
+        self._sales, self._terms = panel.sales, panel.terms
+
+    def moments(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        counts = np.isfinite(self._sales) & (np.arange(len(self._sales))[:, None] < times)
+        sales = np.where(counts, self._sales, 0)
+        mean = sales.sum(0, dtype=float) / np.maximum(counts.sum(0), 1)
+        return mean, (counts * (sales - mean) ** 2).sum(0) / np.maximum(counts.sum(0) - 1, 1)
+
+    def usual_stock(self, times: np.ndarray, share: float = 1) -> Stock:
+        """The mean on the shelf, and in each order on its way."""
+        usual = share * np.round(self.moments(times)[0])
+        usual = np.minimum(usual, np.floor(self._terms.max_stock / (self._terms.lead_time + 1)))
+        return flowing(self._terms, usual, usual)
+
+    def textbook_levels(self, times: np.ndarray) -> np.ndarray:
+        return textbook_level(self._terms, *self.moments(times))
+
+
+def textbook_level(terms: Terms, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The mean plus `z` standard deviations of sales over `lead_time + 1` periods.
+
+    `z` is the normal quantile of the newsvendor's ratio, or of a higher target of service.
+    """
+    shortage, covered = np.asarray(terms.price + terms.backorder_cost, float), terms.lead_time + 1
+    surplus = terms.holding + terms.waste_cost / np.where(
+        terms.shelf_life, terms.shelf_life, np.inf
+    )
+    ratio = np.maximum(shortage / (shortage + surplus + 1e-30), terms.fill_rate)
+    z = special.ndtri(np.clip(ratio, 1e-9, 1 - 1e-9))
+    return np.round(covered * mean + z * np.sqrt(covered * variance)).clip(0)
+
+
+def up_to(levels: np.ndarray, stock: Stock) -> np.ndarray:
+    """The orders that bring the stock on hand and on order to these levels."""
+    return np.maximum(levels - stock.on_hand - stock.on_order, 0)

@@ -5,18 +5,19 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from jaxinv.core.checks import MAX_DEMAND, MAX_LEAD_TIME, MAX_UNITS, Number, Values
-from jaxinv.core.demand import Demand
+from jaxinv.core.checks import MAX_DEMAND, MAX_LEAD_TIME, MAX_UNITS
 from jaxinv.history import History, Listing
-from jaxinv.models.backorder import System
 from jaxinv.models.customers import MAX_MONEY
 
 USUAL_HOLDING_RATE = 0.25
-LOST_SALES = "no patience is given or can be estimated, so lost sales are assumed (--patience)"
-NO_HOLDING = "with no holding cost more stock is never worse: no order is best"
+NO_HOLDING = (
+    "with no holding cost more stock is never worse, so no order is best: "
+    "give --holding, --fill-rate, --max-stock, or --shelf-life with --waste-cost"
+)
+LONGEST_LIFE = 1_000  # periods; what keeps for longer is taken not to perish
 _WHOLE = {"lead_time": (0, MAX_LEAD_TIME), "pack": (1, MAX_DEMAND), "min_order": (0, MAX_DEMAND)}
+_WHOLE |= {"shelf_life": (1, MAX_UNITS), "max_stock": (0, MAX_MONEY)}
 _BOUNDS = _WHOLE | {
     "patience": (0, 1),
     "fill_rate": (1e-6, 1 - 1e-6),
@@ -25,27 +26,32 @@ _BOUNDS = _WHOLE | {
 
 
 class Terms(NamedTuple):
-    """Of one item; or of many, with an entry for each. A `fill_rate` of 0 is no target."""
+    """Of one item; or of many, with an entry for each.
 
-    lead_time: Values
-    price: Values
-    holding: Values
-    backorder_cost: Values
-    order_cost: Values
-    patience: Values
-    pack: Values
-    min_order: Values
-    fill_rate: Values
+    A `fill_rate` of 0 is no target, and with a `shelf_life` of 0 stock keeps.
+    """
+
+    lead_time: np.ndarray
+    price: np.ndarray
+    holding: np.ndarray
+    backorder_cost: np.ndarray
+    order_cost: np.ndarray
+    patience: np.ndarray
+    pack: np.ndarray
+    min_order: np.ndarray
+    fill_rate: np.ndarray
+    shelf_life: np.ndarray
+    waste_cost: np.ndarray
+    max_stock: np.ndarray
 
     @classmethod
     def stacked(cls, terms: Sequence["Terms"]) -> "Terms":
         return cls(*np.array(terms, np.float32).T)
 
-    def system(self) -> System:
-        """Of one item, with no demand yet."""
-        prices = self.price, self.holding, self.backorder_cost, self.order_cost
-        lots = int(self.pack), int(self.min_order)
-        return System(Demand([1.0]), int(self.lead_time), self.patience, *prices, *lots)
+    @property
+    def has_lots(self) -> np.ndarray:
+        """Whether there is a reason to order seldom."""
+        return (self.order_cost > 0) | (self.pack > 1) | (self.min_order > 1)
 
 
 class Item(NamedTuple):
@@ -93,10 +99,32 @@ def _holding(
     return given.get("holding_rate", USUAL_HOLDING_RATE) * given["unit_cost"] / periods
 
 
+def _perishing(given: Mapping[str, float], notes: list[str]) -> dict[str, float]:
+    """The shelf life and the waste cost, which by default is what a unit costs."""
+    if given.get("shelf_life", 0) > LONGEST_LIFE:
+        notes.append(f"with a shelf life above {LONGEST_LIFE:,} periods, stock is taken to keep")
+        return {"shelf_life": 0}
+    if "shelf_life" not in given:
+        notes += ["the waste cost plays no part without --shelf-life"] * bool(
+            given.get("waste_cost")
+        )
+    elif "waste_cost" not in given:
+        cost = "its unit cost" if "unit_cost" in given else "nothing"
+        notes.append(f"a scrapped unit is taken to cost {cost} (--waste-cost)")
+        return {"waste_cost": given.get("unit_cost", 0)}
+    return {}
+
+
+def _deters_stock(given: Mapping[str, float]) -> bool:
+    """Whether anything but a holding cost speaks against more stock."""
+    perishes = bool(given.get("shelf_life") and given.get("waste_cost", given.get("unit_cost")))
+    return perishes or bool(given.keys() & {"fill_rate", "max_stock"})
+
+
 def _shelf(
     history: History, own: Mapping[str, float], lead_time: int, is_stale: bool
 ) -> tuple[float | None, tuple[float, ...]]:
-    """From the item's listing, or else from the end of its history."""
+    """The stock and the coming arrivals: from the item's listing, or else from its history."""
     listed = {int(x.split("_")[1]): n for x, n in own.items() if x.startswith("arriving")}
     stock, orders = (
         np.zeros(0) if x is None or is_stale else x for x in (history.stock, history.order)
@@ -104,7 +132,10 @@ def _shelf(
     on_hand = own.get("on_hand", stock[-1] if len(stock) else math.nan)
     recent = np.append(np.full(lead_time, np.nan), orders)[len(orders) :]
     if listed or ("on_hand" in own and np.isnan(recent).any()):
-        recent = np.array([listed.get(k, 0) for k in range(1, lead_time + 2)])
+        last = max((k for k, units in listed.items() if units), default=0)
+        if last > MAX_LEAD_TIME + 1:
+            raise ValueError(f"arriving_{last} is past the limit of {MAX_LEAD_TIME + 1:,} periods")
+        recent = np.array([listed.get(k, 0) for k in range(1, last + 1)])
     return (None, ()) if math.isnan(on_hand + recent.sum()) else (on_hand, tuple(recent))
 
 
@@ -113,7 +144,7 @@ def items_of(
 ) -> list[Item]:
     """`ValueError` for a term out of range. An item that lacks one gets an `error`."""
     check_terms(defaults)
-    if defaults.get("holding") == 0 and "fill_rate" not in defaults and not any(listings):
+    if defaults.get("holding") == 0 and not _deters_stock(defaults) and not any(listings):
         raise ValueError(NO_HOLDING)
     newest = max((x.dates[-1] for x in histories if x.dates is not None), default=None)
     items = []
@@ -127,45 +158,24 @@ def items_of(
                 raise ValueError(
                     "it needs a lead time (--lead-time), and a --price or a --fill-rate"
                 )
-            if holding == 0 and "fill_rate" not in given:
+            if holding == 0 and not _deters_stock(given):
                 raise ValueError(NO_HOLDING)
         except ValueError as cause:
             error = error or str(cause)
-        numbers = {"pack": 1} | given | {"holding": holding}
+        numbers = {"pack": 1, "max_stock": math.inf} | given | {"holding": holding}
+        numbers |= _perishing(given, notes)
         terms = Terms._make(numbers.get(x, 0) for x in Terms._fields)
         dates = history.dates
         is_stale = dates is not None and dates[-1] + np.diff(dates[-9:]).max(initial=1) <= newest
         on_hand, arriving = _shelf(history, own, int(terms.lead_time), is_stale)
         if is_stale and dates is not None:
             notes.append(f"its record ends on {dates[-1]}, and the file goes on to {newest}")
+        if any(arriving[int(terms.lead_time) + 1 :]):
+            notes.append("some units on order arrive after a new order would; they are counted")
+        if on_hand and on_hand > 0 and terms.shelf_life:
+            notes.append("the stock on hand is taken to have arrived in the last period")
         group = listing.group if listing else ""
         items.append(
             Item(history, terms, "patience" in given, on_hand, arriving, group, tuple(notes), error)
         )
     return items
-
-
-def textbook_level(
-    terms: Terms | System, mean: Values, variance: Values, fill_rate: Number = 0
-) -> np.ndarray:
-    """The mean plus `z` standard deviations of sales over `lead_time + 1` periods.
-
-    `z` is the normal quantile of the newsvendor's ratio, or of a higher target of service.
-    """
-    shortage, covered = np.float64(terms.price + terms.backorder_cost), terms.lead_time + 1
-    ratio = np.maximum(shortage / (shortage + terms.holding + 1e-30), fill_rate)
-    z = special.ndtri(np.clip(ratio, 1e-9, 1 - 1e-9))
-    return np.round(covered * mean + z * np.sqrt(covered * variance)).clip(0)
-
-
-def why_no_stock(terms: Terms, rate: Number) -> str:
-    if terms.patience == 1 and terms.backorder_cost == 0:
-        return "stock is pointless: with patience 1 and no backorder cost, waiting is free"
-    if terms.price == terms.backorder_cost == 0:
-        return "stock is pointless: the price is 0"
-    if terms.price**2 * rate < 2 * terms.order_cost * terms.holding:
-        return "stock is pointless: its sales do not pay for the order cost"
-    return (
-        f"stock is pointless: holding a unit costs {terms.holding:g} a period, more than the price "
-        "times the chance of a sale; check --holding, or give --unit-cost or --fill-rate"
-    )

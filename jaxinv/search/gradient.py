@@ -19,7 +19,7 @@ from jaxinv.search.descent import Descent, annealed, check_temperature, descend
 from jaxinv.search.grid import MAX_WINDOWS, Window, race, rounds_for, scored, zoom
 from jaxinv.search.objective import Objective, family_smoothness
 from jaxinv.search.scaling import Scaling
-from jaxinv.search.scoring import Scorer, SearchResult, Trial, alone
+from jaxinv.search.scoring import Scorer, SearchResult
 from jaxinv.simulate import evaluate, tuning
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.outline import Tree
@@ -117,10 +117,10 @@ def _zoomed(
 ) -> tuple[np.ndarray, bool, int]:
     """The best point near the `ends`; whether it is inside its window; and the start behind it."""
     corners = np.asarray(_corners(ends, scorer.family))
-    winner, _ = alone(race(scorer, corners, rounds))
+    winner, _ = race(scorer, corners, rounds)
     end = corners[0] if winner is None else winner
     window = Window.between(scorer.family, end, end)
-    point, _, inside = alone(zoom(scorer, window, rounds, favourite=end))
+    point, _, inside = zoom(scorer, window, rounds, favourite=end)
     return point, inside, int(np.equal(corners, end).all(1).argmax()) // 2**scorer.family.size
 
 
@@ -136,7 +136,7 @@ def _climbed(
 
     def gains(points: np.ndarray) -> np.ndarray:
         """Over `point`, less two standard errors."""
-        scores = Trial(scorer, key, np.vstack([point, points]), periods).run()
+        scores = scorer.run(key, np.vstack([point, points]), periods)
         cost, surplus = np.array(scores.replicates, float)
         gain, stderr = controlled_mean(cost[:1] - cost[1:], surplus[1:])
         return np.nan_to_num(gain - 2 * stderr, nan=-np.inf)

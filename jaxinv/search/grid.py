@@ -23,10 +23,7 @@ from jaxinv.core.policy import Policy
 from jaxinv.search.scoring import (
     PER_CALL,
     Scorer,
-    Search,
     SearchResult,
-    Trial,
-    alone,
     periods_to_see_shortages,
     priced_for,
 )
@@ -89,7 +86,7 @@ def race(
     points: np.ndarray,
     rounds: Iterable[tuple[Array, int]],
     handicap: np.ndarray | np.bool = np.False_,
-) -> Search[tuple[np.ndarray | None, float]]:
+) -> tuple[np.ndarray | None, float]:
     """The best of `points`, or None if none is stable; and its cost.
 
     Each round, a key and a number of periods, drops the points that are clearly worse than the
@@ -97,7 +94,7 @@ def race(
     """
     handicap, winner, least = np.broadcast_to(handicap, len(points)), None, np.inf
     for key, periods in rounds:
-        scores = yield Trial(scorer, key, points, periods)
+        scores = scorer.run(key, points, periods)
         cost, surplus = np.array(scores.replicates, float)
         if scorer.fill_rate is not None:
             cost = _among_those_that_serve(scorer.fill_rate, scores.averages, cost)
@@ -140,7 +137,7 @@ def zoom(
     rounds: Sequence[tuple[Array, int]],
     progress: Progress | None = None,
     favourite: np.ndarray | None = None,
-) -> Search[tuple[np.ndarray, float, bool]]:
+) -> tuple[np.ndarray, float, bool]:
     """The best point, its cost, and whether it lies inside a window with no gaps.
 
     The `favourite` wins unless another is better beyond noise.
@@ -151,7 +148,7 @@ def zoom(
         handicap = window.on_edge(points).any(1)
         if favourite is not None and (is_it := (points == favourite).all(1) & ~handicap).any():
             handicap = ~is_it
-        found, cost = yield from race(scorer, points, rounds if finest else rounds[:1], handicap)
+        found, cost = race(scorer, points, rounds if finest else rounds[:1], handicap)
         if progress is not None:
             progress(1)
         width = window.high - window.low
@@ -185,11 +182,7 @@ def rounds_for(key: Array, scorer: Scorer, periods: int) -> list[tuple[Array, in
 
 def measured(key: Array, scorer: Scorer, point: np.ndarray, periods: int) -> Evaluation:
     """All the averages of one policy."""
-    return (
-        Trial(scorer._replace(width=1, keeps_all_counts=True), key, point[None], periods)
-        .run()
-        .first
-    )
+    return scorer._replace(width=1, keeps_all_counts=True).run(key, point[None], periods).first
 
 
 def scored(
@@ -269,7 +262,7 @@ def best_by(
     window = Window.between(scorer.family, *scorer.family.ranges(guide))
 
     def search(scorer: Scorer, rounds: list[tuple[Array, int]]) -> SearchResult:
-        point, _, inside = alone(zoom(scorer, window, rounds, progress))
+        point, _, inside = zoom(scorer, window, rounds, progress)
         return scored(fresh, scorer, point, rounds[-1][1], inside, refine)
 
     try:
@@ -283,7 +276,7 @@ def best_point(key: Array, model: Model, family: Family) -> np.ndarray:
     model.check_searchable()
     scorer = Scorer(model, family, is_brief=True)
     window = Window.between(scorer.family, *scorer.family.ranges(model))
-    point, _, inside = alone(zoom(scorer, window, rounds_for(key, scorer, 32_000)))
+    point, _, inside = zoom(scorer, window, rounds_for(key, scorer, 32_000))
     if not inside:
         warn(STILL_ON_AN_EDGE)
     return point
@@ -339,6 +332,4 @@ def around(
     axes = dict(zip(family.labels, map(np.unique, steps), strict=True))
     points = np.array(list(itertools.product(*axes.values())))
     periods = max(2_000, int(4 * system.search_scales().time_scale))
-    return axes, Trial(
-        Scorer(system, family, keeps_all_counts=True), key, points, periods
-    ).run().averages
+    return axes, Scorer(system, family, keeps_all_counts=True).run(key, points, periods).averages

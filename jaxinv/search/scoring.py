@@ -1,13 +1,12 @@
 """What the searches share: scoring the members of a family, and the result that they return."""
 
-from collections.abc import Generator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import Values, needs_values
+from jaxinv.core.checks import needs_values
 from jaxinv.core.display import Frame, brief
 from jaxinv.core.family import Family, spec_of
 from jaxinv.core.model import Model
@@ -15,10 +14,8 @@ from jaxinv.core.policy import Policy
 from jaxinv.simulate import Evaluation
 from jaxinv.simulate.evaluate import Sample, checked, quarters, run_policies, sample_of
 from jaxinv.simulate.job import one_policy
-from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.statistics import Scores, paired
 
-T = TypeVar("T")
 PER_CALL = 64  # policies side by side; always the same, so that a whole search compiles once
 MOST_FOR_RARITY = 200_000  # periods
 
@@ -60,15 +57,13 @@ class SearchResult(NamedTuple):
 
 
 class Scorer(NamedTuple):
-    """How to run a family: in which model, on how many paths, and from which start."""
+    """How to run a family: in which model, on how many paths, and for which figures."""
 
     model: Model
     family: Family
     seeds: int = 32
     width: int = PER_CALL
     fill_rate: float | None = None  # the share that a policy must serve at once
-    start: Tree | None = None
-    is_replay: bool = False  # it has no warm-up, and it ends
     is_brief: bool = False  # as in `Sample`
     keeps_all_counts: bool = False  # or only those that the choice depends on
 
@@ -77,62 +72,22 @@ class Scorer(NamedTuple):
         needed = {"profit"} if self.fill_rate is None else {"profit", "immediate_fill_rate"}
         return None if self.keeps_all_counts else frozenset(needed)
 
+    def run(self, key: Array, points: np.ndarray, periods: int) -> Scores:
+        """Members of the family, as rows of parameters, on the paths of a key.
 
-class Call(NamedTuple):
-    """A trial, as arrays that can be stacked with those of other trials."""
-
-    model: Model
-    policies: Policy
-    start: Tree | None
-    edges: np.ndarray
-    ends: Values
-
-    def sample(self, seeds: int) -> Sample:
-        return Sample(self.start, self.edges, seeds, ends=self.ends, keeps_replicates=True)
-
-
-class Trial(NamedTuple):
-    """Members of a family, as rows of parameters, to be run on the paths of a key."""
-
-    scorer: Scorer
-    key: Array
-    points: np.ndarray
-    periods: int
-
-    @property
-    def call(self) -> Call:
-        """The last point fills the grid up to a multiple of the scorer's width."""
-        count, scorer, model = len(self.points), self.scorer, self.scorer.model.single()
-        rows = np.arange(count + -count % scorer.width).clip(max=count - 1)
-        policies = scorer.family.grid(self.points[rows].astype(np.int32))
-        warmup = 0 if scorer.is_replay else int(model.warmup_periods())
-        edges = warmup + quarters(self.periods, 1, model.season_length())
-        return Call(model, policies, scorer.start, edges, np.asarray(scorer.is_replay))
-
-    def run(self) -> Scores:
-        """A policy with no long-run profit, or with invalid orders, scores NaN."""
-        scorer, call = self.scorer, self.call
-        sample = call.sample(scorer.seeds)
-        sample = sample._replace(
-            is_brief=scorer.is_brief, figures=scorer.figures, width=scorer.width
-        )
-        scores = run_policies(self.key, call.model, call.policies, sample)
+        A policy with no long-run profit, or with invalid orders, scores NaN.
+        """
+        count, model = len(points), self.model.single()
+        rows = np.arange(count + -count % self.width).clip(
+            max=count - 1
+        )  # the last fills the width
+        policies = self.family.grid(points[rows].astype(np.int32))
+        edges = int(model.warmup_periods()) + quarters(periods, 1, model.season_length())
+        sample = Sample(None, edges, self.seeds, keeps_replicates=True)
+        sample = sample._replace(is_brief=self.is_brief, figures=self.figures, width=self.width)
+        scores = run_policies(key, model, policies, sample)
         scores.faults.raise_unless_of_some_policies()
-        return jax.tree.map(lambda x: x[: len(self.points)], scores)
-
-
-# A search yields trials and is sent their scores, so that it can run alone or batched with others.
-Search = Generator[Trial, Scores, T]
-
-
-def alone(search: Search[T]) -> T:
-    """What a search returns, if each of its trials is run as it comes."""
-    try:
-        trial = next(search)
-        while True:
-            trial = search.send(trial.run())
-    except StopIteration as end:
-        return end.value
+        return jax.tree.map(lambda x: x[:count], scores)
 
 
 @needs_values

@@ -44,7 +44,6 @@ class Sample(NamedTuple):
     memory: int = MEMORY
     periods: int = 0  # counted, for reports of progress
     is_brief: bool = False  # compiling would take far longer than running
-    ends: Values | bool = False  # as a replay does, so that nothing counts as unbounded
     figures: frozenset[str] | None = None  # if given, only the counts behind them are summed
     keeps_replicates: bool = False
     width: int = MAX_POLICIES  # the most side by side; grids of any multiple share their code
@@ -214,7 +213,7 @@ def run_policies(
         new = held if is_traced(first) else min(held, agents.count - first)
         worth = new * sample.seeds * sample.periods
         sums = run_paths(job, period, these, sample.seeds, edges, ladder, progress, worth)
-        given = model, job, these, edges, sums, sample.ends
+        given = model, job, these, edges, sums
         scores = summarise(*(given if is_traced(given) else jax.device_get(given)))
         return scores if sample.keeps_replicates else scores._replace(replicates=None)
 

@@ -133,7 +133,7 @@ class _Tile:
             outcome = Outcome(
                 jax.tree.map(jnp.add, now.outcome.sums, new.sums),
                 jax.tree.map(jnp.bitwise_or, now.outcome.faults, new.faults),
-                jax.tree.map(partial(_stored, t), now.outcome.record, new.record),
+                jax.tree.map(lambda x, y: tuning.with_row(x, t, y), now.outcome.record, new.record),
             )
             return Progress(carry, outcome, jax.tree.map(jnp.bitwise_or, now.inexact, inexact))
 
@@ -211,10 +211,6 @@ class _Tile:
             now.carry.memory,
         )
         return now._replace(carry=now.carry._replace(memory=memory))
-
-
-def _stored(t: Array, rows: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(rows, row, t, 0, allow_negative_indices=False)
 
 
 def _repeated(x: Array, times: int) -> Array:

@@ -89,14 +89,9 @@ def paired(ours: Scores, theirs: Scores) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def summarise(
-    model: Model, job: Job, agents: Grid[Agent], edges: Array, sums: Sums, ends: Array | bool
-) -> Scores:
-    """The segments of `sums` are the warm-up, and then four for each batch.
-
-    In a run that `ends`, as a replay does, nothing counts as growing without bound.
-    """
-    xp = array_module(model, job, agents, edges, sums, ends)
+def summarise(model: Model, job: Job, agents: Grid[Agent], edges: Array, sums: Sums) -> Scores:
+    """The segments of `sums` are the warm-up, and then four for each batch."""
+    xp = array_module(model, job, agents, edges, sums)
     real = np.float64 if xp is np else np.float32
     lengths, paths = xp.diff(edges)[1:].astype(real), sums.drawn.shape[-1]
     periods = lengths.sum()
@@ -130,7 +125,7 @@ def summarise(
     stable = xp.broadcast_to(agents.member(agents.varied).is_stable(model, grows), (agents.count,))
     faults = xp.bitwise_or.reduce(sums.faults.word, axis=-1)
     is_mistaken = (faults != 0) & (faults & 1 == 0)  # after a bad order, growth means nothing
-    stable = stable | ends | is_mistaken
+    stable = stable | is_mistaken
     in_range = (faults == 0) & job.is_valid & are_valid(agents)
     usable = stable & in_range
 

@@ -1,4 +1,4 @@
-"""Prices in formulas, for whatever holds them: a system, a setting or a plan's terms."""
+"""Prices in formulas, for whatever holds them: a system, or a learner's setting."""
 
 from typing import Protocol, cast
 

@@ -150,6 +150,7 @@ class MinMax(Rule[State, System]):
     """Order up to `S` when the position, less waiting customers, is at most `s`."""
 
     family: ClassVar[str] = "min-max"
+    queue_is_optional: ClassVar[bool] = True
     s: Parameter
     S: Parameter
 
@@ -175,6 +176,7 @@ class Reorder(Rule[State, System]):
     """Order the fewest lots of `Q` that lift the position, less waiting customers, above `r`."""
 
     family: ClassVar[str] = "reorder"
+    queue_is_optional: ClassVar[bool] = True
     r: Parameter
     Q: Parameter
 

@@ -1,6 +1,6 @@
 """A period whose demand and thinning are given, on whole or real numbers.
 
-It serves recorded sales and `jaxinv.step`. `System.step` is the same period, with a `Chance`.
+This is `jaxinv.step`. `System.step` is the same period, with a `Chance`.
 """
 
 from collections.abc import Callable
@@ -32,23 +32,6 @@ def positive_part(x: Number) -> Array:
     return jnp.maximum(x, 0)
 
 
-def move(
-    state: State,
-    order: Number,
-    demand: Number,
-    stayers: Stayers,
-    positive: Kink = positive_part,
-    due: Due | None = None,
-) -> tuple[State, Array, Array]:
-    """`step` in units alone: the next state, the sales, and the unserved."""
-    arrival, pipeline = delivered(state.pipeline, order, due)
-    supply = state.on_hand + arrival
-    wanted = state.backorders + demand
-    unserved = positive(wanted - supply)
-    sales = wanted - unserved
-    return State(supply - sales, stayers(unserved), pipeline, state.period + 1), sales, unserved
-
-
 def step(
     system: System,
     state: State,
@@ -71,7 +54,11 @@ def step(
     if system.lead_pmf and due is None:
         raise ValueError("with a random lead time, step must be told which orders are `due`")
     order = system.supplier.rounded(order)
-    after, sales, unserved = move(state, order, demand, stayers, positive, due)
+    arrival, pipeline = delivered(state.pipeline, order, due)
+    supply, wanted = state.on_hand + arrival, state.backorders + demand
+    unserved = positive(wanted - supply)
+    sales = wanted - unserved
+    after = State(supply - sales, stayers(unserved), pipeline, state.period + 1)
     profit = profit_of(system, sales, after.on_hand, after.backorders, order > 0)
     if is_traced(system):
         profit = jnp.where(system._fields_are_valid(), profit, jnp.nan)

@@ -25,8 +25,10 @@ from jaxinv.simulate.tuning.compiler import (
     one_at_a_time,
     over_rows,
     repeated,
+    stored,
     summed,
     with_entry,
+    with_row,
 )
 from jaxinv.simulate.tuning.schedule import Code, Schedule, Work, schedules
 from jaxinv.simulate.tuning.traits import natively
@@ -48,6 +50,8 @@ __all__ = [
     "over_rows",
     "repeated",
     "schedules",
+    "stored",
     "summed",
     "with_entry",
+    "with_row",
 ]

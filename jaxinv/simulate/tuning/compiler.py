@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxinv.core.checks import is_eager
+from jaxinv.core.checks import Values, is_eager
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -77,15 +77,20 @@ def one_at_a_time(function: Callable[P, T]) -> Callable[P, T]:
     return jax.custom_batching.sequential_vmap(function) if on_cpu() else function
 
 
-def at(array: Array, index: Array | int) -> Array:
+def at(array: Values, index: Array | int) -> Array:
     """`array[index]`, without the cost of allowing negative indices."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(array: Values, index: Array | int, row: Array) -> Array:
+    """`array.at[index].set(row)`, likewise."""
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
 def with_entry(array: Array, index: Array, entry: Array) -> Array:
     """`array.at[index].set(entry)`. On a GPU, a pass over it fuses, as a scatter does not."""
     if on_cpu():
-        return lax.dynamic_update_index_in_dim(array, entry, index, 0, allow_negative_indices=False)
+        return with_row(array, index, entry)
     return jnp.where(np.arange(len(array), dtype=np.int32) == index, entry, array)
 
 

@@ -1,0 +1,129 @@
+"""The two sources of a plan's forecast: exponential smoothing, and a steady fitted demand."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from jaxinv.core.checks import Progress
+from jaxinv.core.demand import Demand
+from jaxinv.fit.batch import Fit
+from jaxinv.fit.calibration import calibrated
+from jaxinv.fit.forecast import Estimates, Outlook, Smoothing, outlook, size_factor, smoothed
+from jaxinv.fit.predictive import PAST_SALES, Forecast, forecast_of, lumpy_share, steady_forecast
+from jaxinv.plan.items import first_periods, fit_items
+from jaxinv.plan.panel import PAST_ARRIVAL, Panel
+
+
+class Forecaster(Protocol):
+    """Forecasts for the items of a panel. Each is made before its entry in `times`."""
+
+    @property
+    def is_ready(self) -> np.ndarray:
+        """Whether it can forecast each item."""
+
+    def outlook(self, times: np.ndarray, periods: int | None = None) -> Outlook:
+        """The moments of so many periods; by default, `panel.horizon` and one for the rest."""
+
+    def forecast(self, times: np.ndarray) -> Forecast:
+        """Its distribution."""
+
+    def before(self, ends: np.ndarray, progress: Progress | None = None) -> "Forecaster":
+        """The same method, fitted only to each item's periods before its entry in `ends`."""
+
+
+def covered_by(lead_times: np.ndarray, periods: int) -> np.ndarray:
+    """`(periods, items)`: true up to the period in which an order arrives."""
+    return np.arange(periods)[:, None] <= lead_times
+
+
+class Moving(NamedTuple):
+    """Exponential smoothing with seasons. It takes in each period as it passes."""
+
+    panel: Panel
+    smoothing: Smoothing
+    estimates: Estimates  # before each period
+    seasons: np.ndarray
+
+    @classmethod
+    def of(cls, panel: Panel, end: int) -> "Moving":
+        """With shared numbers that are fitted to the periods before `end`."""
+        lead_times, prior = np.asarray(panel.terms.lead_time), Smoothing.prior(panel.exponents)
+        covered = covered_by(lead_times, int(lead_times.max()) + 1)
+        smoothing = calibrated(prior, panel.observations, covered, end)
+        return cls(panel, smoothing, *jax.device_get(smoothed(smoothing, panel.observations)))
+
+    @property
+    def is_ready(self) -> np.ndarray:
+        return np.ones(len(self.panel.items), bool)
+
+    def before(self, ends: np.ndarray, progress: Progress | None = None) -> "Moving":
+        return Moving.of(self.panel, int(ends.min()))
+
+    def outlook(self, times: np.ndarray, periods: int | None = None) -> Outlook:
+        items = np.arange(len(times))
+        coming = times + np.arange(periods or self.panel.horizon)[:, None], items
+        seasons, given = self.seasons[coming], self.panel.given[coming]
+        if periods is None:  # later periods are like the mean of the last few
+            seasons, given = (np.vstack([x, x[-PAST_ARRIVAL:].mean(0)]) for x in (seasons, given))
+        now = Estimates(*(x[times, items] for x in self.estimates))
+        found, share = outlook(self.smoothing, now, seasons, given), self._share(times)
+        variances = (1 - share) * found.size_variances + share * now.lumpiness * found.sizes**2
+        return found._replace(size_variances=variances)
+
+    def forecast(self, times: np.ndarray) -> Forecast:
+        coming, share = self.outlook(times), self._share(times)
+        past_sales = np.zeros((len(times), PAST_SALES), np.float32)
+        (lumpy,) = np.nonzero(share)
+        past_sales[lumpy] = self._past_sales(lumpy, times[lumpy])
+        covered = covered_by(np.asarray(self.panel.terms.lead_time), len(coming.chances))
+        return forecast_of(coming, covered, past_sales, share)
+
+    def _share(self, times: np.ndarray) -> np.ndarray:
+        now = times, np.arange(len(times))
+        return lumpy_share(self.estimates.lumpiness[now], self.estimates.sales[now])
+
+    def _past_sales(self, items: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The latest sales of some items before their `times`, with their seasons taken out."""
+        demand, is_seen = (np.asarray(x)[:, items] for x in self.panel.observations[:2])
+        chances = np.asarray(self.estimates.chance)[times, items].clip(0, 1)
+        sizes = demand / size_factor(chances, self.seasons[: len(demand), items] + 1e-6)
+        is_sale = (is_seen * demand > 0.5) & (np.arange(len(demand))[:, None] < times)
+        later_sales = is_sale.sum(0) - is_sale.cumsum(0)
+        periods, columns = np.nonzero(is_sale & (later_sales < PAST_SALES))
+        found = np.zeros((len(items), PAST_SALES), np.float32)
+        found[columns, later_sales[periods, columns]] = sizes[periods, columns]
+        return found
+
+
+class Steady(NamedTuple):
+    """The distribution that was fitted to each item, in every period."""
+
+    panel: Panel
+    steady: Forecast
+    moments: Outlook
+    is_ready: np.ndarray
+
+    @classmethod
+    def of(cls, panel: Panel, fits: Sequence[Fit | None]) -> "Steady":
+        demands = [x.demand if x else Demand([1.0]) for x in fits]
+        steady = steady_forecast(demands, panel.horizon + 1)
+        return cls(panel, steady, steady.coming.outlook(), np.array([bool(x) for x in fits]))
+
+    @classmethod
+    def fitted(cls, panel: Panel, ends: np.ndarray, progress: Progress | None = None) -> "Steady":
+        """To each item's periods before its entry in `ends`."""
+        counts = zip(panel.items, ends - panel.starts, strict=True)
+        fits = fit_items([first_periods(x.history, count) for x, count in counts], progress)
+        return cls.of(panel, [x.fit for x in fits])
+
+    def before(self, ends: np.ndarray, progress: Progress | None = None) -> "Steady":
+        return Steady.fitted(self.panel, ends, progress)
+
+    def outlook(self, times: np.ndarray, periods: int | None = None) -> Outlook:
+        chances, sizes, variances = (x[:1].repeat(periods or len(x), 0) for x in self.moments[:3])
+        return Outlook(chances, sizes, variances, self.moments.level_error)
+
+    def forecast(self, times: np.ndarray) -> Forecast:
+        return self.steady
