@@ -29,10 +29,17 @@ def deliver(report: Report, options: Namespace) -> None:
     if options.json:
         inputs = {k: v for k, v in vars(options).items() if k not in ("handler", "command", "json")}
         about = {"command": options.command, "inputs": inputs, "version": __version__}
-        print(json.dumps(_plain(report.data | about), allow_nan=False), flush=True)
+        print(_as_json(report.data | about), flush=True)
     else:
         encoding = sys.stdout.encoding or "utf-8"
         print(report.text.encode(encoding, "replace").decode(encoding), flush=True)
+
+
+def _as_json(data: object) -> str:
+    try:  # far quicker, where every number is finite
+        return json.dumps(data, allow_nan=False, default=lambda x: x.tolist())
+    except ValueError:
+        return json.dumps(_plain(data), allow_nan=False)
 
 
 def _plain(value: object) -> object:

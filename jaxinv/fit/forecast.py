@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.core.checks import Values, array_module
+from jaxinv.core.checks import Progress, Values, array_module
 from jaxinv.simulate import tuning
+from jaxinv.simulate.workers import run_tasks_after_the_first
 
 # The weight that an average loses with each sale: memories of 2 to 500 sales.
 FADING = np.array([0.5, 0.2, 0.1, 0.05, 0.02, 0.002], np.float32)[:, None]
@@ -29,7 +30,8 @@ LOSS_FADING, ERROR_FADING = (
     0.02,
 )  # for each sale: an average is judged on about 30, a variance 50
 PRIOR_SALES = 5  # what the shared law of the variance counts for
-OUTSIZED = 3.0  # standard deviations above the forecast size
+BLOCK = 1024  # items in a call
+OUTSIZED = 5.0  # standard deviations above the forecast size
 LARGEST_SQUARE = 30.0  # variances that one error may add to the variance of the usual sizes
 LATE_LISTING = 0.005  # the prior odds that leading zeros are from before an item was listed
 
@@ -303,3 +305,18 @@ def smoothed(smoothing: Smoothing, observations: Observations) -> tuple[Estimate
     )
     rows = *(jnp.pad(x, [(0, 1), (0, 0)]) for x in observations[:3]), seasons[: periods + 1]
     return lax.scan(lambda past, row: _period(smoothing, past, row), start, rows)[1], seasons
+
+
+def smoothed_in_blocks(
+    smoothing: Smoothing, observations: Observations
+) -> tuple[Estimates, np.ndarray]:
+    """As `smoothed`, in NumPy arrays. Blocks of items stay in cache, and share the cores."""
+    items = observations.demand.shape[1]
+    size = min(items, BLOCK)
+
+    def run(block: int, report: Progress) -> tuple[Estimates, Array]:
+        columns = (block * size + np.arange(size)).clip(max=items - 1)
+        return smoothed(smoothing, jax.tree.map(lambda x: x[:, columns], observations))
+
+    blocks = run_tasks_after_the_first(run, -(-items // size))
+    return jax.tree.map(lambda *parts: np.hstack(parts)[:, :items], *blocks)

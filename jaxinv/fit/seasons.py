@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Each index is shrunk toward 1, as if so many more sales, and periods, had shown no season.
-PRIOR_SALES, PRIOR_PERIODS = 10, 2
+# Each index is shrunk toward 1, as if so many more Poisson sales had shown no season: a prior with
+# a standard deviation of 30%, or of 11% for each of the several indices that make up a year.
+PRIOR_SALES, YEARLY_PRIOR_SALES = 10, 80
+PRIOR_PERIODS = 2  # likewise, since a season also varies from cycle to cycle
 # The weight of a cycle against the next. A year drifts against weeks, and against Easter.
-YEARLY_FADING, FADING = 0.6, 0.98
+YEARLY_FADING, FADING = 0.5, 0.98
 
 
 class Cycle(NamedTuple):
@@ -24,12 +26,15 @@ class Cycle(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """For each period, over the same period of earlier cycles; `(periods, items)`."""
+    """For each period, over the same period of earlier cycles; `(periods, items)`.
+
+    Units are divided by the item's variance over its mean, which makes them about as telling as
+    Poisson sales. A lumpy item, or a large and noisy one, then does not drown the others.
+    """
 
     sold: np.ndarray
     usual: np.ndarray  # what the means of those cycles would have sold
     periods: np.ndarray
-    lumps: np.ndarray  # `usual`, each weighed by the units that come at once
 
 
 def _earlier_cycles(
@@ -42,23 +47,30 @@ def _earlier_cycles(
     last = np.minimum(centred, time + lag - reach + 1).clip(max=len(time))
     first = np.maximum(last - length, 0)
 
-    def over_a_cycle(x: np.ndarray) -> np.ndarray:
-        totals = np.cumsum(np.pad(x, [(1, 0), (0, 0)]), 0, float)
-        return np.asarray(totals[last] - totals[first], np.float32)
+    def totals(x: np.ndarray) -> np.ndarray:
+        """Before each period, and after the last."""
+        return np.cumsum(np.pad(x, [(1, 0), (0, 0)]), 0, np.float32)
 
-    sold, seen = over_a_cycle(is_seen * demand), np.maximum(over_a_cycle(is_seen), 1)
-    usual = is_seen * sold / seen
-    # The variance over the mean that periods with no sale add: the size of a rare sale.
-    lump = sold / np.maximum(over_a_cycle(is_seen * (demand > 0)), 1) - sold / seen
-    sums = np.zeros((4, len(time) + ahead, demand.shape[1]), np.float32)
-    for total, part in zip(sums, (is_seen * demand, usual, usual > 0, usual * lump), strict=True):
+    sold, seen = totals(is_seen * demand), totals(is_seen)
+    usual = is_seen * (sold[last] - sold[first]) / np.maximum(seen[last] - seen[first], 1)
+    # Differences between periods that share their season, or nearly, show the noise alone.
+    step = 1 if cycle.is_yearly else length
+    squares = np.zeros_like(demand)
+    squares[step:] = is_seen[step:] * is_seen[:-step] * (demand[step:] - demand[:-step]) ** 2 / 2
+    weight = 1 / np.maximum(totals(squares)[last] / (sold[last] + 1e-6), 1)
+
+    sums = np.zeros((3, len(time) + ahead, demand.shape[1]), np.float32)
+    parts = weight * is_seen * demand, weight * usual, usual > 0
+    for total, part in zip(sums, parts, strict=True):
         total[lag : lag + len(time)] = part[: max(len(total) - lag, 0)]
     for t in range(lag + length, len(time) + ahead):
         sums[:, t] += (YEARLY_FADING if cycle.is_yearly else FADING) * sums[:, t - length]
     return _Sums(*sums)
 
 
-def _index(sums: _Sums, explained: np.ndarray, pool: np.ndarray, smoothing: int) -> np.ndarray:
+def _index(
+    sums: _Sums, explained: np.ndarray, pool: np.ndarray, cycle: Cycle, smoothing: int
+) -> np.ndarray:
     """Sales over what earlier indices have `explained`, in each item's pool."""
     from scipy import ndimage, sparse
 
@@ -69,9 +81,9 @@ def _index(sums: _Sums, explained: np.ndarray, pool: np.ndarray, smoothing: int)
         window = np.ones(2 * smoothing + 1)
         return ndimage.correlate1d(total, window, 0, mode="constant") if smoothing else total
 
-    sold, usual, periods, lumps = map(pooled, sums._replace(usual=sums.usual * explained))
-    prior = PRIOR_SALES * np.maximum(lumps / (usual + 1e-6), 1)
-    prior += PRIOR_PERIODS * usual / np.maximum(periods, 1)
+    sold, usual, periods = map(pooled, sums._replace(usual=sums.usual * explained))
+    prior = PRIOR_PERIODS * usual / np.maximum(periods, 1)
+    prior += YEARLY_PRIOR_SALES if cycle.is_yearly else PRIOR_SALES
     index = (sold + prior) / (usual + prior)
     return index if members.shape[1] == len(pool) else index[:, pool]
 
@@ -79,7 +91,7 @@ def _index(sums: _Sums, explained: np.ndarray, pool: np.ndarray, smoothing: int)
 def seasonal_indices(
     demand: np.ndarray,
     is_seen: np.ndarray,
-    groupings: list[np.ndarray],
+    groups: np.ndarray,
     cycles: list[Cycle],
     reach: int,
     ahead: int,
@@ -88,7 +100,7 @@ def seasonal_indices(
 
     Args:
         demand, is_seen: `(periods, items)`.
-        groupings: each gives the number of every item's group.
+        groups: the number of each item's group.
         cycles: the shortest first.
         reach: the periods that a forecast looks ahead, which no index may have seen.
         ahead: periods past the last, for which indices are wanted.
@@ -98,7 +110,7 @@ def seasonal_indices(
         before any evidence.
     """
     periods, items = demand.shape
-    pools = {x.max() + 1: x for x in (np.zeros(items, int), *groupings, np.arange(items))}
+    pools = {x.max() + 1: x for x in (np.zeros(items, int), groups, np.arange(items))}
     kinds = [
         (cycle, smoothing, size)
         for cycle in cycles
@@ -115,6 +127,6 @@ def seasonal_indices(
             adjusted = demand / np.exp(logs[:periods] @ exponents)
             sums = _earlier_cycles(adjusted, is_seen, cycle, reach + 3 * cycle.smoothing, ahead)
             explained = np.ones_like(sums.sold)
-        index = _index(sums, explained, pools[size], smoothing)
+        index = _index(sums, explained, pools[size], cycle, smoothing)
         explained, logs[..., i] = explained * index, np.log(index)
     return logs, exponents

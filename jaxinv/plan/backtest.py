@@ -35,25 +35,36 @@ RECALIBRATION = 52  # periods; the forecast itself takes in each period as it pa
 MOVED = 0.2  # the change in an item's level after which its rule is sought anew
 
 
-def last_thirds(
-    panel: Panel, forecaster: Forecaster, method: Method, progress: Progress | None
-) -> list[Backtest | None]:
-    """Each item's last third of recorded periods, under the plan, the textbook and hindsight."""
-    recorded = np.isfinite(panel.sales)
-    totals = recorded.sum(0)
+def _thirds(panel: Panel) -> np.ndarray:
+    """A third of each item's recorded periods; or 0, if that is too few to replay."""
+    thirds = np.isfinite(panel.sales).sum(0) // 3
     # Until an order arrives, all rules earn alike.
-    lengths = np.where(
-        totals // 3 >= np.maximum(FEWEST_REPLAYED, 2 * panel.terms.lead_time), totals // 3, 0
-    )
+    return np.where(thirds >= np.maximum(FEWEST_REPLAYED, 2 * panel.terms.lead_time), thirds, 0)
+
+
+def split_points(panel: Panel) -> np.ndarray:
+    """Where each item's last third begins. One that has none is split at the end."""
+    from_the_end = np.isfinite(panel.sales)[::-1].cumsum(0)
+    thirds = _thirds(panel)
+    return np.where(thirds, panel.now - 1 - (from_the_end < thirds).sum(0), panel.now)
+
+
+def last_thirds(forecaster: Forecaster, method: Method) -> list[Backtest | None]:
+    """Each item's last third of recorded periods, under the plan, the textbook and hindsight.
+
+    The `forecaster` must be fitted to the periods before the `split_points` alone.
+    """
+    panel = forecaster.panel
+    recorded, lengths = np.isfinite(panel.sales), _thirds(panel)
+    totals = recorded.sum(0)
     if not lengths.any():
         return [None] * len(totals)
     places = np.minimum(totals - lengths + np.arange(lengths.max())[:, None], totals - 1)
     times = np.take_along_axis(np.argsort(~recorded, 0, kind="stable"), places, 0)
     demands = np.take_along_axis(whole_units(np.asarray(panel.observations.demand)), times, 0)
 
-    first = np.where(lengths, times[0], panel.now)
-    forecaster, model = forecaster.before(first, progress), method.model(panel)
-    problem = method.problem(model, forecaster.forecast(first))
+    first, model = split_points(panel), method.model(panel)
+    problem = method.problem(model, forecaster.forecast(first), repeats=2)
     earlier = EarlierSales(panel)
     start, levels = earlier.usual_stock(first), earlier.textbook_levels(first)
 
@@ -187,7 +198,7 @@ def _runs(
         replay, model, earlier.usual_stock(first, share=not is_empty), demands, seed=steady.seed
     )
     orderers: tuple[Orderer, ...] = (
-        _Planner(panel, panel.now - last, Method(steady.key), progress),
+        _Planner(panel, panel.now - last, Method(steady.key, items=len(panel.items)), progress),
         by_textbook,
         by_steady_plan,
     )

@@ -5,7 +5,6 @@ import numpy as np
 from jaxinv.history import History
 from jaxinv.models.customers import TOO_RARE
 from jaxinv.plan.forecasters import Forecaster, covered_by
-from jaxinv.plan.panel import Panel
 from jaxinv.plan.problem import NO_DEMAND
 from jaxinv.plan.records import ItemPlan
 from jaxinv.plan.terms import Item, Terms
@@ -35,8 +34,9 @@ def balance_warnings(history: History, lead_time: int) -> list[str]:
     return [f"stock, sales and orders do not add up at lead time {lead_time}{hint}"]
 
 
-def doubts_of(panel: Panel, forecaster: Forecaster) -> list[str | None]:
+def doubts_of(forecaster: Forecaster) -> list[str | None]:
     """For each item, the first reason why its order needs a second look."""
+    panel = forecaster.panel
     demand, is_seen = (np.asarray(x) for x in panel.observations[:2])
     # A lump is no surprise, so a high demand is measured against the size of a sale.
     too_high, too_low, of_sizes, of_demand = np.zeros((4, len(panel.items)))
@@ -75,7 +75,6 @@ def plan_warnings(
     has_columns = history.stock is not None and history.order is not None
     remarks = {
         NO_SHELF: plan.next_order is None and (has_columns or not is_steady),
-        "the history is too short for a backtest": plan.backtest is None and is_steady,
         "the best rule was still on the edge of the search": not converged,
         "no rule meets the fill rate (--fill-rate) within the item's other terms": is_short,
         TOO_RARE: not sees_shortages,

@@ -12,8 +12,8 @@ from jaxinv.plan.rules import Rules
 from jaxinv.plan.simulation import Averages, Span, advanced, simulate, trials_on
 from jaxinv.simulate import Evaluation
 
-PATHS, EVALUATION, RISKS = 32, 3, 4  # side by side; and the purposes of their keys
-RISK_PATHS = 256, 4096  # the fewest and the most: a risk is then known within 3 points, or 1
+PATHS, EVALUATION, RISKS = 16, 3, 4  # side by side; and the purposes of their keys
+RISK_PATHS = 128, 4096  # the fewest and the most: a risk is then known within 5 points, or 1
 COUNTS = (
     *("demand", "sales", "lost", "delayed", "stockouts", "on_hand", "backorders", "waste"),
     *("order", "orders", "ordered_up_to", "overshoot"),
@@ -25,10 +25,10 @@ def evaluations(problem: Problem, rules: Rules) -> Iterator[Evaluation]:
 
     The mean demand is known, so each path's own demand is a control variate for its other counts.
     """
-    trials = problem.long_run(EVALUATION, PATHS).of(rules.parameters[:, None])
+    trials = problem.long_run(EVALUATION, PATHS).of(rules.as_run[:, None])
     # Any first order will do, and with one the code is that of `course_of`.
     trials = trials._replace(first_orders=np.asarray(problem.usual.mean, np.int32)[:, None])
-    found = simulate(trials, rules.group.family, PATHS, COUNTS)
+    found = simulate(trials, rules.group.runs_as, PATHS, COUNTS)
     paths: Averages = {name: np.asarray(x[..., 0], float) for name, x in found.items()}
     mean, price = problem.usual.mean[:, None], problem.terms.price[:, None]
     prices = problem.model.prices().items()
@@ -55,17 +55,11 @@ def evaluations(problem: Problem, rules: Rules) -> Iterator[Evaluation]:
 
     figures = "profit", "cost", "fill_rate", "immediate_fill_rate", "cycle_service"
     settles, yes = problem.settles, cast(Array, np.True_)
-    for i in range(len(mean)):
-        yield Evaluation.of(
-            *(
-                {x: source[x][i] for x in names}
-                for names in (COUNTS, figures)
-                for source in (means, errors)
-            ),
-            stable=yes,
-            settled=settles[i],
-            in_range=yes,
-        )
+    parts = [(x, source) for x in (COUNTS, figures) for source in (means, errors)]
+    by_item = [np.stack([source[name] for name in names], 1) for names, source in parts]
+    for settled, *rows in zip(settles, *by_item, strict=True):
+        named = (dict(zip(x, row, strict=True)) for (x, _), row in zip(parts, rows, strict=True))
+        yield Evaluation.of(*named, stable=yes, settled=settled, in_range=yes)
 
 
 class Course(NamedTuple):
@@ -84,8 +78,8 @@ def course_of(problem: Problem, rules: Rules, stock: Stock, orders: np.ndarray) 
     def risk(begin: np.ndarray, end: np.ndarray) -> np.ndarray:
         span = Span(begin, end, one, rounds, ever=one)
         trials = trials_on(problem.model, stock, coming, problem.keys_for(RISKS), span)
-        trials = trials.of(rules.parameters[:, None])._replace(first_orders=orders[:, None])
-        return simulate(trials, rules.group.family, PATHS, COUNTS)["stockouts"].mean((1, 2))
+        trials = trials.of(rules.as_run[:, None])._replace(first_orders=orders[:, None])
+        return simulate(trials, rules.group.runs_as, PATHS, COUNTS)["stockouts"].mean((1, 2))
 
     risks = risk(0 * lead_times, lead_times), risk(lead_times, lead_times + 1)
     closing, now = [], Stock._make([*(x.astype(np.float32) for x in stock[:-1]), stock.period])

@@ -10,7 +10,14 @@ from jaxinv.core.checks import Progress
 from jaxinv.core.demand import Demand
 from jaxinv.fit.batch import Fit
 from jaxinv.fit.calibration import calibrated
-from jaxinv.fit.forecast import Estimates, Outlook, Smoothing, outlook, size_factor, smoothed
+from jaxinv.fit.forecast import (
+    Estimates,
+    Outlook,
+    Smoothing,
+    outlook,
+    size_factor,
+    smoothed_in_blocks,
+)
 from jaxinv.fit.predictive import PAST_SALES, Forecast, forecast_of, lumpy_share, steady_forecast
 from jaxinv.plan.items import first_periods, fit_items
 from jaxinv.plan.panel import PAST_ARRIVAL, Panel
@@ -18,6 +25,10 @@ from jaxinv.plan.panel import PAST_ARRIVAL, Panel
 
 class Forecaster(Protocol):
     """Forecasts for the items of a panel. Each is made before its entry in `times`."""
+
+    @property
+    def panel(self) -> Panel:
+        """The items, and their histories."""
 
     @property
     def is_ready(self) -> np.ndarray:
@@ -31,6 +42,9 @@ class Forecaster(Protocol):
 
     def before(self, ends: np.ndarray, progress: Progress | None = None) -> "Forecaster":
         """The same method, fitted only to each item's periods before its entry in `ends`."""
+
+    def part(self, items: slice) -> "Forecaster":
+        """For some of the items."""
 
 
 def covered_by(lead_times: np.ndarray, periods: int) -> np.ndarray:
@@ -52,7 +66,7 @@ class Moving(NamedTuple):
         lead_times, prior = np.asarray(panel.terms.lead_time), Smoothing.prior(panel.exponents)
         covered = covered_by(lead_times, int(lead_times.max()) + 1)
         smoothing = calibrated(prior, panel.observations, covered, end)
-        return cls(panel, smoothing, *jax.device_get(smoothed(smoothing, panel.observations)))
+        return cls(panel, smoothing, *smoothed_in_blocks(smoothing, panel.observations))
 
     @property
     def is_ready(self) -> np.ndarray:
@@ -77,8 +91,12 @@ class Moving(NamedTuple):
         past_sales = np.zeros((len(times), PAST_SALES), np.float32)
         (lumpy,) = np.nonzero(share)
         past_sales[lumpy] = self._past_sales(lumpy, times[lumpy])
-        covered = covered_by(np.asarray(self.panel.terms.lead_time), len(coming.chances))
+        covered = covered_by(self.panel.terms.lead_time, len(coming.chances))
         return forecast_of(coming, covered, past_sales, share)
+
+    def part(self, items: slice) -> "Moving":
+        estimates, seasons = jax.tree.map(lambda x: x[:, items], (self.estimates, self.seasons))
+        return Moving(self.panel.part(items), self.smoothing, estimates, seasons)
 
     def _share(self, times: np.ndarray) -> np.ndarray:
         now = times, np.arange(len(times))
@@ -127,3 +145,7 @@ class Steady(NamedTuple):
 
     def forecast(self, times: np.ndarray) -> Forecast:
         return self.steady
+
+    def part(self, items: slice) -> "Steady":
+        steady = jax.tree.map(lambda x: x[items], self.steady)
+        return Steady(self.panel.part(items), steady, steady.coming.outlook(), self.is_ready[items])

@@ -61,7 +61,7 @@ def _improved(
     trials = trials_on(
         problem.model, stock, problem.forecast.coming, problem.keys_for(LOOKAHEAD), span
     )
-    parameters = np.asarray(rules.parameters, np.int32)[:, None]
+    parameters = rules.as_run[:, None]
     trials = trials._replace(parameters=parameters, shifts=moves[0], scales=moves[1])
     # What a unit short on one path adds to the mean cost a period. A rare one may not be drawn.
     shortage = customers.shortage_cost(terms.price, terms.patience, terms.backorder_cost)
@@ -70,7 +70,7 @@ def _improved(
     def gains(rows: np.ndarray, packs: np.ndarray) -> np.ndarray:
         first_orders = np.asarray(packs[..., 0] * terms.pack[rows, None], np.int32)
         own = rows_of(trials, rows)._replace(first_orders=first_orders)
-        costs = simulate(own, rules.group.family, PATHS, ["cost"])["cost"]
+        costs = simulate(own, rules.group.runs_as, PATHS, ["cost"])["cost"]
         saved, cut = costs[..., :1] - costs, np.maximum(first_orders[:, :1] - first_orders, 0)
         error = np.hypot(saved.std(1, ddof=1) / PATHS**0.5, unseen[rows, None] * cut)
         is_barred = (cut > 0) & (terms.fill_rate[rows, None] > 0)

@@ -8,10 +8,10 @@ from jaxinv.core.checks import Values
 from jaxinv.core.family import Family
 from jaxinv.core.policy import Policy
 from jaxinv.fit.predictive import Forecast
+from jaxinv.plan.families import checked_family
 from jaxinv.plan.model import ItemModel
 from jaxinv.plan.panel import Panel
 from jaxinv.plan.problem import MOST_EFFORT, Problem, effort_for
-from jaxinv.plan.rules import checked_family
 from jaxinv.simulate.hashing import subkeys
 
 
@@ -23,11 +23,13 @@ class Method(NamedTuple):
         is_steady: the forecast is a fitted distribution, and the result a rule to keep to. It is
             then sought more widely, and alike whatever the other items are.
         family: of the rules; by default, whichever of ours suit each item.
+        items: in all, which share the time for simulations.
     """
 
     key: Values
     is_steady: bool = False
     family: Family | None = None
+    items: int = 1
 
     @classmethod
     def steady(cls, key: Values, family: str | type[Policy] | None) -> "Method":
@@ -53,9 +55,9 @@ class Method(NamedTuple):
         )
 
     def problem(self, model: ItemModel, forecast: Forecast, repeats: int = 1) -> Problem:
-        """With the effort that leaves time to plan all these items so many times."""
-        items = len(model.sees_queue)
-        keys = np.asarray(subkeys(self.key, items))
+        """With the effort that leaves time to plan all items so many times."""
+        count = len(model.sees_queue)
+        keys = np.asarray(subkeys(self.key, count))
         if self.is_steady:
-            return Problem.of(model, forecast, keys[:1].repeat(items, 0), MOST_EFFORT)
-        return Problem.of(model, forecast, keys, effort_for(items * repeats))
+            return Problem.of(model, forecast, keys[:1].repeat(count, 0), MOST_EFFORT)
+        return Problem.of(model, forecast, keys, effort_for(self.items * repeats))

@@ -3,8 +3,11 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import pairwise
+from statistics import median
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxinv.fit.forecast import Observations
@@ -16,7 +19,7 @@ from jaxinv.plan.terms import Item, Terms, periods_a_year
 SHOWN = 8  # coming periods, at least
 PAST_ARRIVAL = 4  # periods after an order's arrival whose seasons it looks at
 UNDATED_CYCLES = [Cycle(7, 0), Cycle(12, 0), Cycle(52, 0, 1, True)]  # the evidence alone decides
-EXPONENT = 0.9  # of the seasonal indices of dated sales, before any evidence
+EXPONENT = 1.0  # of the seasonal indices of dated sales, before any evidence
 
 
 class Panel(NamedTuple):
@@ -31,6 +34,7 @@ class Panel(NamedTuple):
         given: a user's own forecasts, NaN where there is none. They run on past the last period.
         waiting: the expected queue before each period, and after the last.
         starts: the first period of each item's own history.
+        horizon: the periods whose forecasts an order looks at.
     """
 
     items: Sequence[Item]
@@ -42,27 +46,41 @@ class Panel(NamedTuple):
     given: np.ndarray
     waiting: np.ndarray
     starts: np.ndarray
+    horizon: int
 
     @property
     def now(self) -> int:
         """The first period that is still to come."""
         return len(self.sales)
 
-    @property
-    def horizon(self) -> int:
-        """The periods that an order looks ahead."""
-        return _horizon(self.terms)
-
-
-def _horizon(terms: Terms) -> int:
-    return int(terms.lead_time.max()) + 1 + PAST_ARRIVAL
+    def part(self, items: slice) -> "Panel":
+        """Of some of the items."""
+        by_item = self.terms, self.starts
+        terms, starts = jax.tree.map(lambda x: x[items], by_item)
+        by_period = self.sales, self.sold_out, self.observations, self.given, self.waiting
+        sales, sold_out, observations, given, waiting = jax.tree.map(
+            lambda x: x[:, items], by_period
+        )
+        return Panel(
+            self.items[items],
+            terms,
+            sales,
+            sold_out,
+            observations,
+            self.exponents,
+            given,
+            waiting,
+            starts,
+            self.horizon,
+        )
 
 
 def _spacing(history: History) -> int:
     """Days from one period to the next, with all months alike; 0 if that is not known."""
     if history.dates is None or len(history.dates) < 2:
         return 0
-    days = int(np.median(np.diff(history.dates[-9:]).astype(int)))
+    latest = history.dates[-9:].astype(int).tolist()
+    days = int(median(b - a for a, b in pairwise(latest)))
     return days if days <= 28 else 30 * round(days / 30.4)
 
 
@@ -107,7 +125,7 @@ def _clock(histories: Sequence[History]) -> tuple[_Clock | None, list[Cycle]]:
 def panel_of(items: Sequence[Item], forecasts: Mapping[str, History]) -> Panel:
     """Line the items up by date, or else by their last period, and impute what stock-outs hid."""
     histories, terms = [x.history for x in items], Terms.stacked([x.terms for x in items])
-    (clock, cycles), horizon = _clock(histories), _horizon(terms)
+    (clock, cycles), horizon = _clock(histories), int(terms.lead_time.max()) + 1 + PAST_ARRIVAL
     ends = np.zeros(len(items), int)  # 0, or negative for a record that stops early
     if clock is not None:
         last = [clock.newest if x.dates is None else x.dates[-1] for x in histories]
@@ -138,7 +156,7 @@ def panel_of(items: Sequence[Item], forecasts: Mapping[str, History]) -> Panel:
     indices_of = partial(
         seasonal_indices,
         is_seen=is_selling,
-        groupings=[groups],
+        groups=groups,
         cycles=cycles,
         reach=horizon,
         ahead=ahead,
@@ -152,5 +170,14 @@ def panel_of(items: Sequence[Item], forecasts: Mapping[str, History]) -> Panel:
         log_indices, _ = indices_of(found.demand)
     observations = Observations(found.demand, is_seen, found.variance, log_indices)
     return Panel(
-        items, terms, sales, sold_out, observations, exponents, given, found.waiting, starts
+        items,
+        terms,
+        sales,
+        sold_out,
+        observations,
+        exponents,
+        given,
+        found.waiting,
+        starts,
+        horizon,
     )

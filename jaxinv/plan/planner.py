@@ -1,26 +1,34 @@
 """The planner: forecast, choose a rule, choose today's order, and say what to expect."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
+import jax
 import numpy as np
 
 from jaxinv.core.checks import Progress
+from jaxinv.core.demand import Demand
+from jaxinv.fit.forecast import BLOCK, Smoothing, smoothed_in_blocks
+from jaxinv.fit.predictive import steady_forecast
 from jaxinv.history import History
-from jaxinv.plan.backtest import last_thirds
+from jaxinv.plan.backtest import last_thirds, split_points
 from jaxinv.plan.diagnose import doubts_of, plan_warnings
 from jaxinv.plan.figures import course_of, evaluations
 from jaxinv.plan.forecasters import Forecaster, Moving, Steady
 from jaxinv.plan.lookahead import best_orders
 from jaxinv.plan.method import Method
 from jaxinv.plan.model import Stock, stock_of
-from jaxinv.plan.panel import SHOWN, Panel, by_calendar, panel_of
+from jaxinv.plan.panel import PAST_ARRIVAL, SHOWN, Panel, by_calendar, panel_of
 from jaxinv.plan.patience import with_patience
 from jaxinv.plan.problem import Problem
 from jaxinv.plan.records import ItemPlan
 from jaxinv.plan.rules import Rules, best_rules, rule_orders
 from jaxinv.plan.simulation import rows_of
 from jaxinv.plan.terms import Item
+from jaxinv.simulate.workers import side_by_side
 
+BLOCK_OF_PLANS = 2_048  # items at a time, which bounds the memory
+NO_BACKTEST = "the history is too short for a backtest"
 NO_RULE = "no rule of this family keeps stock and queue within bounds: try another --family"
 
 
@@ -31,6 +39,7 @@ def plan_items(
     progress: Progress | None = None,
 ) -> list[ItemPlan]:
     """A plan for each item, or its error. `forecasts` are a user's own, by the item's name."""
+    method = method._replace(items=len(items))
     items, fits = with_patience(items, method.is_steady, progress)
     if method.is_steady:
         items = [
@@ -45,39 +54,65 @@ def plan_items(
         for i, x in enumerate(items)
     ]
     for places in by_calendar(items):
-        panel, bare = panel_of([items[i] for i in places], forecasts), [plans[i] for i in places]
-        forecaster: Forecaster = (
-            Steady.of(panel, [x.fit for x in bare])
-            if method.is_steady
-            else Moving.of(panel, panel.now)
-        )
-        for i, plan in zip(
-            places, _planned(bare, panel, forecaster, method, progress), strict=True
-        ):
+        panel = panel_of([items[i] for i in places], forecasts)
+        found = _plan_panel([plans[i] for i in places], panel, method, progress)
+        for i, plan in zip(places, found, strict=True):
             plans[i] = plan
-        if progress is not None:
-            progress(len(places))
     return plans
 
 
-def _planned(
-    bare: Sequence[ItemPlan],
-    panel: Panel,
-    forecaster: Forecaster,
-    method: Method,
-    progress: Progress | None,
+def _plan_panel(
+    bare: Sequence[ItemPlan], panel: Panel, method: Method, progress: Progress | None
 ) -> list[ItemPlan]:
-    """The `bare` plans of a panel's items, filled in."""
-    backtests = last_thirds(panel, forecaster, method, progress)
+    """The `bare` plans of a panel's items, filled in and with their backtests."""
+    forecaster: Forecaster
+    if method.is_steady:
+        forecaster = Steady.of(panel, [x.fit for x in bare])
+    else:
+        calibrate = partial(Moving.of, panel, panel.now)
+        forecaster, _ = side_by_side(calibrate, partial(_compile, panel, method))
+    earlier = forecaster.before(split_points(panel), progress)
+    count, no_backtest = -(-len(bare) // BLOCK_OF_PLANS), (NO_BACKTEST,) * method.is_steady
+    size, plans = -(-len(bare) // count), []
+    for block in (slice(i, i + size) for i in range(0, len(bare), size)):
+        todays, backtests = side_by_side(
+            partial(_plan_today, bare[block], forecaster.part(block), method),
+            partial(last_thirds, earlier.part(block), method),
+        )
+        plans += [
+            x._replace(backtest=tested) if tested else x._replace(warnings=x.warnings + no_backtest)
+            for x, tested in zip(todays, backtests, strict=True)
+        ]
+        if progress is not None:
+            progress(len(todays))
+    return plans
+
+
+def _compile(panel: Panel, method: Method) -> None:
+    """Plan one made-up item, so that the simulations compile while the forecast is calibrated."""
+    first = np.zeros(1, int)
+    model, stock = rows_of((method.model(panel), _todays_stock(panel)), first)
+    made_up = steady_forecast([Demand([0.5, 0.5])], panel.horizon + 1)
+    problem = method.problem(model, made_up)
+    rules = best_rules(problem, method.family, method.candidates)
+    best_orders(problem, rules, stock)
+    list(evaluations(rules[0].group.select(problem), rules[0]))
+    first_block = jax.tree.map(lambda x: x[:, :BLOCK], panel.observations)
+    smoothed_in_blocks(Smoothing.prior(panel.exponents), first_block)
+
+
+def _plan_today(bare: Sequence[ItemPlan], forecaster: Forecaster, method: Method) -> list[ItemPlan]:
+    """Forecast, choose the rules and the orders, and simulate what they lead to."""
+    panel = forecaster.panel
     now, stock = np.full(len(bare), panel.now), _todays_stock(panel)
     problem = method.problem(method.model(panel), forecaster.forecast(now))
     rules = best_rules(problem, method.family, method.candidates)
     orders = _orders(panel, problem, rules, stock, method)
 
-    shown = forecaster.outlook(now, max(int(panel.terms.lead_time.max()) + 1, SHOWN))
+    shown = forecaster.outlook(now, max(panel.horizon - PAST_ARRIVAL, SHOWN))
     means, errors = np.asarray(shown.means, float).T, np.sqrt(shown.level_error)
     deviations = np.sqrt(shown.own_variances.T + (errors[:, None] * means) ** 2)
-    doubts = doubts_of(panel, forecaster)
+    doubts = doubts_of(forecaster)
 
     plans = [x._replace(error=NO_RULE) for x in bare]
     for own in rules:
@@ -91,7 +126,6 @@ def _planned(
                 patience=float(item.terms.patience),
                 policy=policy,
                 evaluation=evaluation,
-                backtest=backtests[i],
                 forecast=means[i],
                 forecast_sd=deviations[i],
                 forecast_stderr=fit.mean_stderr

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from jaxinv.core.checks import Values
 from jaxinv.fit.forecast import Outlook
@@ -14,7 +15,7 @@ from jaxinv.plan.terms import Terms
 
 # Effort is counted in periods, over all the paths of one simulation of one item. With `n` of them
 # that are independent, a newsvendor's order costs about `1 / n` more than the best.
-USUAL_EFFORT, LEAST_EFFORT, MOST_EFFORT = 2**13, 2**10, 2**16
+USUAL_EFFORT, LEAST_EFFORT, MOST_EFFORT = 2**13, 2**9, 2**16
 TOTAL_EFFORT = 2**25  # of all items together, which takes a few seconds
 SHORTAGES = 200  # that a simulation is to see: their number is then known within 7%
 NO_DEMAND = 1e-6  # a period
@@ -120,6 +121,14 @@ class Problem(NamedTuple):
         # A stock-out leaves about half a sale unserved.
         by_target = (terms.fill_rate > 0) / (2 * chance * (1 - terms.fill_rate) + 1e-30)
         return np.where(self.usual.mean > NO_DEMAND, np.maximum(by_price, by_target), 0)
+
+    @property
+    def safety_factor(self) -> np.ndarray:
+        """A first guess at the standard deviations of safety stock."""
+        odds = self._shortage_odds * np.where(
+            self.terms.fill_rate, self.forecast.typical.chances[:, 0], 1
+        )
+        return special.ndtri(np.clip(odds / (1 + odds), 0.1, 1 - 1e-6))
 
     @property
     def needed_effort(self) -> np.ndarray:

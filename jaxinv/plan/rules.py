@@ -7,41 +7,25 @@ import jax
 import numpy as np
 
 from jaxinv.core.checks import Values
-from jaxinv.core.demand import Demand
 from jaxinv.core.family import Family
 from jaxinv.core.policy import Policy
+from jaxinv.fit.batch import size_for
 from jaxinv.fit.forecast import Outlook
-from jaxinv.models.backorder import SQ, BaseStock, Capped, MinMax, State, System
-from jaxinv.models.backorder.rules import family_of
+from jaxinv.plan.families import UNLIMITED, Group, groups_of
 from jaxinv.plan.model import ItemModel, Stock
 from jaxinv.plan.problem import NO_DEMAND, Exposure, Problem
 from jaxinv.plan.search import Found, pattern_search
 from jaxinv.plan.simulation import Averages, Trials, orders_of, rows_of, simulate, whole
-from jaxinv.search.scoring import priced_for
 
 PATHS, SEARCH = 8, 1  # side by side; and the purpose of their keys
 FINEST = 1 / 32  # of a standard deviation: the last step of a search, if that is above a unit
-
-
-class Group(NamedTuple):
-    """Items whose rules share compiled code."""
-
-    family: Family
-    rows: np.ndarray
-    pipeline_shown: int = 1
-
-    def select(self, problem: Problem) -> Problem:
-        return rows_of(problem, self.rows)._replace(model=self.model_in(problem.model))
-
-    def model_in(self, model: ItemModel) -> ItemModel:
-        return rows_of(model, self.rows).replace(pipeline_shown=self.pipeline_shown)
 
 
 class Rules(NamedTuple):
     """A rule for each item of a group.
 
     Attributes:
-        parameters: `(items, parameters)`.
+        parameters: of the group's family, `(items, parameters)`.
         usual: the exposure for which they were chosen.
         converged: false where the search stopped short.
     """
@@ -54,25 +38,32 @@ class Rules(NamedTuple):
     def kept(self, where: np.ndarray) -> "Rules":
         return Rules(self.group._replace(rows=self.group.rows[where]), *rows_of(self[1:], where))
 
-    def moves(self, coming: Exposure) -> tuple[np.ndarray, np.ndarray]:
-        """Shifts and scales that make the parameters follow the forecast, period by period.
+    @property
+    def as_run(self) -> np.ndarray:
+        return self.group.as_run(self.parameters)
 
-        A level stays as many standard deviations above the demand of the protection interval, and a
-        cap as many above that of the arrival's period. A rule that stocks nothing does not move.
+    def moves(self, coming: Exposure) -> tuple[np.ndarray, np.ndarray]:
+        """Shifts and scales that make the parameters `as_run` follow the forecast.
+
+        A level stays as many standard deviations above the demand of the protection interval, and
+        a cap as many above that of the arrival's period. A rule that stocks nothing stays put.
 
         Returns:
             Two arrays `(items, periods, parameters)`, as `Trials` takes them.
         """
-        shape = *coming.mean.shape, self.group.family.size
+        shape, parameters = (*coming.mean.shape, self.group.runs_as.size), self.as_run
         shifts, scales = np.zeros(shape, np.float32), np.ones(shape, np.float32)
+        if self.group.lead_time is not None:  # a user's family belongs to a steady forecast
+            return shifts, scales
         then, stocks = Exposure(*(x[:, None] for x in self.usual)), (self.parameters > 0).any(1)
-        by_name = {"s": slice(0, 2), "S": slice(0, 2), "cap": slice(2, 4)}
-        for i, name in enumerate(self.group.family.labels):
-            if name in by_name:
-                (mean, sd), (usual_mean, usual_sd) = coming[by_name[name]], then[by_name[name]]
-                scale = (sd + 0.3) / (usual_sd + 0.3)  # whole units have about so much noise
-                scales[stocks, :, i] = scale[stocks]
-                shifts[stocks, :, i] = (mean - scale * usual_mean)[stocks]
+        by_name = {"trigger": slice(0, 2), "level": slice(0, 2), "cap": slice(2, 4)}
+        for name, moments in by_name.items():
+            i = self.group.runs_as.names.index(name)
+            (mean, sd), (usual_mean, usual_sd) = coming[moments], then[moments]
+            scale = (sd + 0.3) / (usual_sd + 0.3)  # rounding to whole units has so much noise
+            follows = stocks & (parameters[:, i] < UNLIMITED)
+            scales[follows, :, i] = scale[follows]
+            shifts[follows, :, i] = (mean - scale * usual_mean)[follows]
         return shifts, scales
 
     def policies(self) -> list[Policy]:
@@ -90,90 +81,15 @@ def rule_orders(
     orders = np.zeros(len(stock.on_hand), np.int32)
     exposure = coming and Exposure.of(coming, model.terms.lead_time)
     for own in rules:
-        family, rows, _ = own.group
-        parameters: Values = np.asarray(own.parameters, np.int32)
+        family, rows = own.group.runs_as, own.group.rows
+        parameters: Values = own.as_run
         if exposure:
             shifts, scales = own.moves(rows_of(exposure, rows))
-            parameters = whole(
-                shifts[:, 0] + scales[:, 0] * parameters, np.asarray(family.least, np.int32)
-            )
-        orders[rows] = orders_of(
-            family, own.group.model_in(model), rows_of(stock, rows), parameters
-        )
+            parameters = whole(shifts[:, 0] + scales[:, 0] * parameters, np.array(family.least))
+        given = own.group.model_in(model), rows_of(stock, rows), parameters
+        padded = np.resize(np.arange(len(rows)), size_for(len(rows), 256))  # few sizes compile
+        orders[rows] = np.asarray(orders_of(family, *rows_of(given, padded)))[: len(rows)]
     return orders
-
-
-def checked_family(given: str | type[Policy]) -> Family:
-    """`ValueError` if it must see the queue."""
-    family, empty = family_of(given), State.empty(1)
-    member = family.grid(np.full(family.size, 9, np.int32))
-    sees_it = member.order(empty) != member.order(
-        empty._replace(backorders=np.asarray(20, np.int32))
-    )
-    if sees_it and not getattr(member, "queue_is_optional", False):
-        raise ValueError(
-            f"the {family.name} family must see the queue, which a shop cannot: "
-            "give --family sq, capped or min-max"
-        )
-    return family
-
-
-def _groups(problem: Problem, family: Family | None) -> list[Group]:
-    """The items for which each family is to be searched.
-
-    A cap on the order brings a level within about 1% of the optimum under lost sales (Xin, 2021),
-    and suits what perishes. An item that seldom sells gains little by one, and is refilled at once.
-    """
-    terms, sees_queue = problem.terms, np.asarray(problem.model.sees_queue)
-    if family is not None:  # its rules may read the pipeline order by order
-        lead_times = np.unique(np.asarray(terms.lead_time, np.int32))
-        return [Group(family, np.flatnonzero(terms.lead_time == x), int(x)) for x in lead_times]
-    orders_often = (problem.cycle <= 2) | (terms.shelf_life > 0)
-    takes_cap = orders_often & (problem.forecast.typical.chances[:, 0] > 0.5) | (
-        terms.shelf_life > 0
-    )
-    takes_level = orders_often & ((terms.patience > 0) | ~takes_cap)
-    suited = {
-        BaseStock: takes_level & sees_queue,
-        SQ: takes_level & ~sees_queue,
-        Capped: takes_cap,
-        MinMax: (terms.order_cost > 0) | (problem.cycle > 1),
-    }
-    return [Group(family_of(x), np.flatnonzero(y)) for x, y in suited.items() if y.any()]
-
-
-def _usual_ranges(family: Family, problem: Problem) -> np.ndarray:
-    """Where the parameters of our own families are first sought: `(2, items, parameters)`."""
-    (lead_mean, lead_sd, mean, sd), lot = problem.usual, problem.lot
-    low, high = lead_mean - lead_sd, lead_mean + 3 * lead_sd
-    ranges = {"s": (low, high), "q": (0 * sd, 2 * sd), "cap": (mean - sd / 2, mean + 2.5 * sd)}
-    if family.kind is MinMax:
-        ranges = {"s": (low - mean - lot / 4, high), "S": (low + lot / 4, high + 1.25 * lot)}
-    ends = np.stack([ranges[name] for name in family.names], -1)
-    return np.minimum(ends, np.asarray(problem.terms.max_stock)[:, None])
-
-
-def _own_ranges(family: Family, problem: Problem) -> np.ndarray:
-    """The same for any family, which gives them for the `System` that is nearest to each item."""
-
-    def ranges(own: Problem) -> np.ndarray:
-        terms, typical = own.terms, own.forecast.typical
-        masses = np.diff(typical.cumulative, prepend=np.uint32(0)) / 2**32 * typical.chances[0]
-        pmf = np.bincount(np.asarray(np.round(typical.sizes), np.int32), masses)
-        pmf[0] += max(1 - pmf.sum(), 0)
-        prices = (
-            terms.price,
-            np.maximum(terms.holding, 1e-6),
-            terms.backorder_cost,
-            terms.order_cost,
-        )
-        lots = int(terms.pack), int(terms.min_order)
-        system = System(
-            Demand(pmf / pmf.sum()), int(terms.lead_time), terms.patience, *prices, *lots
-        )
-        return np.asarray(family.ranges(priced_for(system, float(terms.fill_rate) or None)))
-
-    return np.stack([ranges(rows_of(problem, i)) for i in range(len(problem.keys))], 1)
 
 
 def _scores(problem: Problem, averages: Averages) -> np.ndarray:
@@ -205,14 +121,15 @@ def _drifts(family: Family, problem: Problem, points: np.ndarray) -> np.ndarray:
 
 
 def _search(
-    family: Family,
+    group: Group,
     problem: Problem,
     trials: Trials,
-    ranges: np.ndarray,
     candidates: int,
     paths: int,
     must_settle: bool,
 ) -> Found:
+    """The fallback is the rule that stocks nothing, which no search from a good guess may reach."""
+    family, ranges = group.family, group.ranges(problem)
     has_target = problem.terms.fill_rate.any()
     names = ["cost", *["delayed", "demand"] * bool(has_target)]
     # With a target and no holding cost, the least stock that meets it is still the best.
@@ -221,7 +138,10 @@ def _search(
 
     def score(rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         own = rows_of(problem, rows)
-        scores = _scores(own, simulate(rows_of(trials, rows).of(points), family, paths, names))
+        scores = _scores(
+            own,
+            simulate(rows_of(trials, rows).of(group.as_run(points)), group.runs_as, paths, names),
+        )
         return np.where(must_settle and _drifts(family, own, points), np.nan, scores)
 
     least = np.array(family.least)
@@ -248,14 +168,11 @@ def best_rules(
         The rules by group. An item whose every rule is unstable or invalid is in none.
     """
     found, best = list[Rules](), np.full(len(problem.keys), -np.inf)
-    for group in _groups(problem, family):
+    for group in groups_of(problem, family):
         own = group.select(problem)
-        ranges = (_own_ranges if family else _usual_ranges)(group.family, own)
         trials = replayed(own, group.rows) if replayed else own.long_run(SEARCH, PATHS)
         paths = 1 if replayed and not (own.terms.patience % 1).any() else PATHS
-        points, scores, converged = _search(
-            group.family, own, trials, ranges, candidates, paths, not replayed
-        )
+        points, scores, converged = _search(group, own, trials, candidates, paths, not replayed)
 
         is_better = scores > best[group.rows]
         best[group.rows[is_better]] = scores[is_better]

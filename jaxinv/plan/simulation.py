@@ -23,12 +23,12 @@ from jaxinv.models.backorder import State
 from jaxinv.plan.model import Given, ItemModel, Stock
 from jaxinv.simulate import noise, tuning
 from jaxinv.simulate.hashing import FEWEST_ROUNDS, threefry
-from jaxinv.simulate.workers import run_tasks, worker_count
+from jaxinv.simulate.workers import run_tasks_after_the_first, worker_count
 
 T = TypeVar("T")
 Averages = dict[str, np.ndarray]
 BATCH = 64  # items in a call
-CHUNK = 8  # periods whose scenarios are drawn together
+CHUNK = 4  # periods whose scenarios are drawn together
 # The error of a forecast's level is drawn anew after so many protection intervals. An order then
 # nearly always meets one error, and a path meets many.
 SPELL = 6
@@ -154,11 +154,9 @@ def simulate(trials: Trials, family: Family, paths: int, names: Sequence[str]) -
             np.asarray(len(rows), np.int32),
         )
 
-    # The first call compiles, which other threads would each do again.
-    results = run_tasks(run, 1)
-    results += (
-        run_tasks(lambda i, report: run(i + 1, report), len(batches) - 1) if batches[1:] else []
-    )
+    # A short first batch compiles, and leaves the rest to all cores.
+    batches = [batches[0][:1], *(x for x in (batches[0][1:], *batches[1:]) if len(x))]
+    results = run_tasks_after_the_first(run, len(batches))
     places = np.argsort(np.concatenate(batches))
     pairs = list(zip(results, batches, strict=True))
     return {x: np.concatenate([y[x][: len(rows)] for y, rows in pairs])[places] for x in names}
@@ -197,12 +195,14 @@ class _Item:
             x[0] if self.has_one_rule else self._in_lanes(x, 1)
             for x in jnp.unstack(trial.parameters, axis=1)
         ]
-        self.lanes = math.prod(self.shape)
+        self.lanes, given = math.prod(self.shape), trial.first_orders
+        self.first_orders = None if given is None else self._in_lanes(given, 1)
         self.zeros = {x: jnp.zeros(self.lanes, np.float32) for x in program.names}
 
     def _in_lanes(self, values: Values, axis: int) -> Array:
         """From a value for each path (axis 0), or for each candidate (axis 1)."""
-        return lax.broadcast_in_dim(values, self.shape, [axis]).ravel()
+        # Stored, or every period would find each lane's place anew.
+        return tuning.stored(lambda x: lax.broadcast_in_dim(x, self.shape, [axis]).ravel(), values)
 
     def averages(self) -> Counts:
         span = self.trial.span
@@ -258,8 +258,8 @@ class _Item:
             partial(_decision, self.program.family), (None if self.has_one_rule else 0, by_lane)
         )
         order, overshoot = decide(parameters, model.observe(state))
-        if trial.first_orders is not None:
-            order = jnp.where(t == 0, self._in_lanes(trial.first_orders, 1), order)
+        if self.first_orders is not None:
+            order = jnp.where(t == 0, self.first_orders, order)
 
         state, counts = model.step(state, order, chance)
         cost = -priced(model.prices(), {**counts, "sales": -counts["lost"]}, axes=1)

@@ -15,6 +15,9 @@ NO_HOLDING = (
     "with no holding cost more stock is never worse, so no order is best: "
     "give --holding, --fill-rate, --max-stock, or --shelf-life with --waste-cost"
 )
+TOO_LARGE = (
+    f"demand over the lead time must stay below {MAX_UNITS // 2:,} units: count in larger ones"
+)
 LONGEST_LIFE = 1_000  # periods; what keeps for longer is taken not to perish
 _WHOLE = {"lead_time": (0, MAX_LEAD_TIME), "pack": (1, MAX_DEMAND), "min_order": (0, MAX_DEMAND)}
 _WHOLE |= {"shelf_life": (1, MAX_UNITS), "max_stock": (0, MAX_MONEY)}
@@ -126,17 +129,26 @@ def _shelf(
 ) -> tuple[float | None, tuple[float, ...]]:
     """The stock and the coming arrivals: from the item's listing, or else from its history."""
     listed = {int(x.split("_")[1]): n for x, n in own.items() if x.startswith("arriving")}
-    stock, orders = (
-        np.zeros(0) if x is None or is_stale else x for x in (history.stock, history.order)
-    )
-    on_hand = own.get("on_hand", stock[-1] if len(stock) else math.nan)
-    recent = np.append(np.full(lead_time, np.nan), orders)[len(orders) :]
-    if listed or ("on_hand" in own and np.isnan(recent).any()):
+    stock = [] if history.stock is None or is_stale else history.stock[-1:].tolist()
+    orders = [] if history.order is None or is_stale else history.order[::-1][:lead_time].tolist()
+    on_hand = own.get("on_hand", stock[0] if stock else math.nan)
+    recent = [math.nan] * (lead_time - len(orders)) + orders[::-1]
+    if listed or ("on_hand" in own and math.isnan(sum(recent))):
         last = max((k for k, units in listed.items() if units), default=0)
         if last > MAX_LEAD_TIME + 1:
             raise ValueError(f"arriving_{last} is past the limit of {MAX_LEAD_TIME + 1:,} periods")
-        recent = np.array([listed.get(k, 0) for k in range(1, last + 1)])
-    return (None, ()) if math.isnan(on_hand + recent.sum()) else (on_hand, tuple(recent))
+        recent = [listed.get(k, 0) for k in range(1, last + 1)]
+    return (None, ()) if math.isnan(on_hand + sum(recent)) else (on_hand, tuple(recent))
+
+
+def _recent_mean(history: History) -> float:
+    recent = [x for x in history.sales[-20:].tolist() if not math.isnan(x)]
+    return sum(recent) / max(len(recent), 1)
+
+
+def _next_date(dates: np.ndarray) -> np.datetime64:
+    """The latest on which the next period may start."""
+    return dates[-1] + np.diff(dates[-9:]).max(initial=1)
 
 
 def items_of(
@@ -146,7 +158,9 @@ def items_of(
     check_terms(defaults)
     if defaults.get("holding") == 0 and not _deters_stock(defaults) and not any(listings):
         raise ValueError(NO_HOLDING)
-    newest = max((x.dates[-1] for x in histories if x.dates is not None), default=None)
+    newest = max(
+        (x.dates[-1] for x in histories if x.dates is not None), default=np.datetime64(0, "D")
+    )
     items = []
     for history, listing in zip(histories, listings, strict=True):
         own, notes, error = listing.numbers if listing else {}, list(history.notes), history.error
@@ -166,8 +180,10 @@ def items_of(
         numbers |= _perishing(given, notes)
         terms = Terms._make(numbers.get(x, 0) for x in Terms._fields)
         dates = history.dates
-        is_stale = dates is not None and dates[-1] + np.diff(dates[-9:]).max(initial=1) <= newest
+        is_stale = dates is not None and bool(dates[-1] < newest and _next_date(dates) <= newest)
         on_hand, arriving = _shelf(history, own, int(terms.lead_time), is_stale)
+        if (terms.lead_time + 1) * _recent_mean(history) > MAX_UNITS / 2:
+            error = error or TOO_LARGE
         if is_stale and dates is not None:
             notes.append(f"its record ends on {dates[-1]}, and the file goes on to {newest}")
         if any(arriving[int(terms.lead_time) + 1 :]):

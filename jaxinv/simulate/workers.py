@@ -144,6 +144,12 @@ def run_tasks(
     return results if hosts == 1 else _exchanged(results, count)
 
 
+def run_tasks_after_the_first(task: Callable[[int, Progress], T], count: int) -> list[T]:
+    """As `run_tasks`, for tasks that share a program. Each thread would compile it anew."""
+    first = run_tasks(task, 1)
+    return first + run_tasks(lambda i, x: task(i + 1, x), count - 1) if count > 1 else first
+
+
 def rescaled(progress: Progress | None, steps: int, worth: int) -> Progress:
     """Takes reports that add up to `steps`, and passes on ones that add up to `worth`."""
     done = 0
