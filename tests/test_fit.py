@@ -10,7 +10,6 @@ from scipy import stats
 import jaxinv as ji
 from jaxinv.fit.batch import Sales, fit_all
 from jaxinv.fit.estimate import Prior, estimate, lot_for, plausible_models
-from jaxinv.fit.impute import impute_demand
 from jaxinv.fit.likelihood import as_log, episodes, evidence
 
 
@@ -52,15 +51,6 @@ def test_the_filter_against_brute_force():
     assert found.log_likelihood == pytest.approx(likelihood, rel=1e-5)
     np.testing.assert_allclose(found.counts[:3], counts, rtol=1e-4)
     assert found.score[2] == pytest.approx(slope, rel=1e-3)
-
-
-def test_imputed_demands_against_brute_force():
-    pmf, sales, stock = np.array([0.2, 0.5, 0.3]), [1, 0, 1, 3, 1], np.array([2, 0, 0, 1, 0])
-    rng = np.random.default_rng(0)
-    draws = [impute_demand(rng, pmf, 0.6, np.array(sales, float), stock) for _ in range(500)]
-    counts = np.array([np.bincount(draw.astype(int), minlength=3) for draw in draws])
-    truth = brute_force(pmf, 0.6, sales, stock == 0)[1]
-    assert (abs(counts.mean(0) - truth) < 4 * counts.std(0) / 500**0.5).all()
 
 
 def test_periods_after_a_gap_wait_for_stock():

@@ -1,6 +1,7 @@
 """The forecast's plan, on series of our own making."""
 
 import json
+import re
 
 import jax
 import numpy as np
@@ -78,6 +79,80 @@ def test_each_items_terms_and_the_command_line(tmp_path, capsys):
         "sq:"
     )
     assert pd.read_excel(tmp_path / "it.xlsx", engine="openpyxl").next_order[2] == 36
+
+
+@pytest.mark.filterwarnings("ignore:not in the items file")
+def test_lots_queues_bread_and_caps_need_no_formulas():
+    sales = frame(10).assign(**{"item 2": 0.0})
+    terms = [
+        {"pack": 100},
+        {"min_order": 80},
+        {"on_hand": -4, "patience": 1, "backorder_cost": 2, "pack": 5},
+        {"shelf_life": 1, "waste_cost": 6, "arriving_1": 30, "arriving_2": 30},
+        {"max_stock": 25, "on_hand": 8, "arriving_1": 11},
+        {"arriving_4": 500},
+    ]
+    items = pd.DataFrame(terms, sales.columns.rename("item")).fillna({"on_hand": 0})
+    packs, least, unsold, bread, capped, late = ji.forecast_orders(
+        sales, items=items, **TERMS | {"price": 9}
+    )
+    assert [x.next_order for x in (packs, least, unsold, capped)] == [100, 80, 5, 6]
+    assert not packs.warnings[1:] and capped.level <= 25
+
+    # The policy that is reported is the one whose figures are.
+    exact = ji.stationary(
+        ji.System(ji.demand.poisson(packs.forecast[:3].mean()), 2, 0, 9, pack=100), packs.policy
+    )
+    assert (
+        packs.stderr > 0
+        and abs(packs.profit - exact.profit) < 4 * packs.stderr + 0.02 * exact.profit
+    )
+
+    # Bread is a newsvendor's problem, whatever is on its way; so is the period before a glut.
+    newsvendor = stats.poisson.ppf(9 / (9 + 6), bread.forecast[2])
+    assert abs(bread.next_order - newsvendor) <= 1 and bread.evaluation.waste > 0.5
+    assert 5 <= late.next_order <= 10 and late.risk_before > 0.99
+
+
+def lumpy(items, seed):
+    rng = np.random.default_rng(seed)
+    sales = (rng.random((800, items)) < 0.03) * rng.integers(20, 51, (800, items))
+    return pd.DataFrame(sales, pd.date_range("2022-01-03", periods=800)).add_prefix("item ")
+
+
+def test_lumpy_items_are_forecast_without_bias_and_meet_their_target():
+    rng = np.random.default_rng(0)
+    sales = frame(0) + (rng.random((128, 6)) < 0.15) * rng.integers(20, 51, (128, 6))
+    items = {"item": sales.columns, "on_hand": [0] * 6}
+    plans = ji.forecast_orders(sales, items=items, lead_time=2, fill_rate=0.95, patience=0)
+    means = np.array([x.forecast.mean() for x in plans])
+    assert abs(means.mean() - 0.15 * 35) < 4 * stats.sem(means)
+    truth = ji.System(ji.Demand([0.85, *[0] * 19, *[0.15 / 31] * 31]), 2, 0, 1)
+    served = ji.evaluate(KEY, truth, ji.BaseStock([x.policy.s for x in plans])).immediate_fill_rate
+    assert abs(served.mean() - 0.95) < 4 * stats.sem(served)
+    for x in plans:
+        assert x.next_order == x.level > 50 and x.doubt is None
+        assert abs(x.fill_rate - 0.95) < 0.005 + 6 * x.evaluation.stderrs["fill_rate"]
+
+
+def test_one_freak_sale_is_demand_but_no_new_level():
+    sales = frame(10)
+    sales.iloc[-1, 0], sales.iloc[:-6, 1] = 1_290, 0
+    freak, launched, *_ = ji.forecast_orders(sales, **TERMS)
+    assert 15 < freak.forecast[0] < 30 and freak.level < 60 and "far off" in freak.doubt
+    assert abs(launched.forecast[0] - 10) < 4 * (10 / 6) ** 0.5
+
+
+@pytest.mark.slow
+def test_a_backtest_of_lumpy_items_shows_service_and_stock(tmp_path, capsys):
+    lumpy(100, 0).to_csv(path := tmp_path / "sales.csv", index_label="date")
+    command = f"backtest {path} --lead-time 7 --fill-rate 0.95 --patience 0".split()
+    assert main([*command, "--json"]) == 0
+    total = json.loads(capsys.readouterr().out)["total"]
+    assert abs(total["immediate_fill_rate"] - 0.95) < 0.03
+    assert total["on_hand"] < 1.1 * total["steady"]["on_hand"]
+    assert main([*command, "--last", "5", "--columns", "item 0,item 1"]) == 0
+    assert re.search("profit +fill rate +stock", capsys.readouterr().out)
 
 
 def test_terms_that_make_stock_pointless_are_named():

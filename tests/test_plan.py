@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,8 +7,8 @@ import reference
 from test_fit import log_of
 
 import jaxinv as ji
-from jaxinv.plan.backtest import split_point, textbook_rule
-from jaxinv.search import together
+from jaxinv.plan.replay import textbook_level
+from jaxinv.plan.terms import Terms
 
 TERMS = dict(lead_time=2, price=4)
 
@@ -74,23 +75,25 @@ def test_the_backtest_against_plain_python(key):
 
 
 @pytest.mark.slow
-def test_an_item_is_planned_alike_in_any_company(key, monkeypatch):
-    monkeypatch.setattr(together, "UNDER_WAY", 35)  # a full batch, a short one, and a second lot
+def test_an_item_is_planned_alike_in_any_company(key):
     rng, done = np.random.default_rng(0), []
     sales = {f"item {i}": rng.poisson(0.5 + i / 2, 20 + 2 * i) for i in range(37)}
     frame = pd.concat(pd.DataFrame({"item": name, "sales": x}) for name, x in sales.items())
     plans = ji.plan_orders(key, frame, patience=0.4, progress=done.append, **TERMS)
     assert [plan.item for plan in plans] == list(sales)
-    assert sum(done) == 2 * 37 + sum(plan.backtest is not None for plan in plans)
+    assert sum(done) == 3 * 37
     for plan in plans[::6]:
         (single,) = ji.plan_orders(key, sales[plan.item], patience=0.4, **TERMS)
-        figures = [jax.tree.leaves((x.policy, x.evaluation, x.backtest)) for x in (plan, single)]
+        figures = [
+            jax.tree.leaves((x.policy, x.evaluation, x.backtest and x.backtest.plan.policy))
+            for x in (plan, single)
+        ]
         assert figures[0] == figures[1]
 
 
 def test_the_textbook_rule():
-    sales = np.array([6.0, 10, 14])  # 30 + 0.8416 * sqrt(3) * 4
-    assert textbook_rule(reference.system(), sales).spec == "sq:36,0"
+    terms = Terms.stacked([Terms(2, 4, 1, *[0] * 9)])
+    assert textbook_level(terms, 10, 16) == 36  # 30 + 0.8416 * sqrt(3) * 4
 
 
 def test_bad_items_are_reported_and_the_rest_go_on(key):
@@ -152,9 +155,47 @@ def test_an_item_that_never_sold_gets_no_stock(key):
     assert plan.fit.demand.mean == plan.evaluation.on_hand == plan.evaluation.profit == 0
 
 
-def test_a_replay_must_outlast_the_lead_time():
-    (history,) = ji.read_sales([3] * 60)
-    assert split_point(history, 10) == 40 and split_point(history, 11) is None
+class Steps(ji.Policy):
+    """Has three parameters, and reads the pipeline."""
+
+    s: int
+    cap: int
+    least: int
+
+    def order(self, state):
+        order = jnp.minimum(
+            self.s - state.on_hand - state.pipeline[0] - state.pipeline[1], self.cap
+        )
+        return jnp.maximum(order, self.least)
+
+    @classmethod
+    def search_ranges(cls, system):
+        usual = system.demand.quantile(0.5)
+        return {"s": (2 * usual, 4 * usual), "cap": (usual, 2 * usual), "least": (0, usual)}
+
+
+@pytest.mark.parametrize(
+    ("family", "order_cost"),
+    [(Steps, 0), *(pytest.param(x, 30, marks=pytest.mark.slow) for x in ("min-max", "reorder"))],
+)
+def test_any_family_is_planned_and_counts_all_that_is_on_order(key, family, order_cost):
+    sales = np.random.default_rng(0).poisson(10, 29)  # too few for a backtest
+    items = {"on_hand": [3], "arriving_1": [5], "arriving_4": [14]}
+    terms = TERMS | {"patience": 0, "order_cost": order_cost}
+    (plan,) = ji.plan_orders(key, sales, items=items, family=family, **terms)
+    assert plan.next_order == plan.policy.order(ji.State(3, 0, np.array([5, 14])))
+    assert plan.backtest is None and any("arrive after" in x for x in plan.warnings)
+
+    fitted = ji.System(plan.fit.demand, **terms)
+    exact = ji.stationary(fitted, plan.policy).profit
+    assert abs(plan.profit - exact) < 4 * plan.stderr
+    assert exact > 0.98 * ji.solve(fitted).profit
+    assert tuple(plan) == (plan.history, plan.fit, *plan[2:8], None) and len(plan._asdict()) == 9
+
+
+def test_a_family_that_must_see_the_queue_is_refused(key):
+    with pytest.raises(ValueError, match=r"must see the queue.*--family sq"):
+        ji.plan_orders(key, [3] * 60, family="base-stock", **TERMS)
 
 
 @pytest.mark.slow

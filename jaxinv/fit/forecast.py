@@ -25,14 +25,16 @@ from jaxinv.simulate.workers import run_tasks_after_the_first
 FADING = np.array([0.5, 0.2, 0.1, 0.05, 0.02, 0.002], np.float32)[:, None]
 QUICK, SLOW = slice(1, 4), slice(2, 5)  # the gap between two neighbouring averages gives a trend
 TREND_DAMPING = 0.9  # Gardner and McKenzie (1985) find 0.8 to 0.98 in practice
-LOSS_FADING, ERROR_FADING = (
-    0.03,
-    0.02,
-)  # for each sale: an average is judged on about 30, a variance 50
+# Likewise: an average is judged on about 30 sales, a variance on 50, and lumps, being rare, on 300.
+LOSS_FADING, ERROR_FADING, LUMP_FADING = 0.03, 0.02, 0.003
 PRIOR_SALES = 5  # what the shared law of the variance counts for
 BLOCK = 1024  # items in a call
 OUTSIZED = 5.0  # standard deviations above the forecast size
 LARGEST_SQUARE = 30.0  # variances that one error may add to the variance of the usual sizes
+LARGEST_LOSS = 3.0  # by which one sale may set an average behind the best
+# The squared coefficient of variation of the size, over which past sales take over from the curve.
+# Syntetos, Boylan and Croston (2005) call an item erratic or lumpy from 0.49.
+LUMPY = 0.39, 0.59
 LATE_LISTING = 0.005  # the prior odds that leading zeros are from before an item was listed
 
 
@@ -55,7 +57,7 @@ class Smoothing(NamedTuple):
         chance_odds = np.array([-3, -2, -1, -0.3, 0, 0], np.float32)
         size_odds = np.array([-2, -1, -0.3, 0, 0, 0, -2, -1.5, -1.5], np.float32)
         rates, *variances = (
-            np.log(np.asarray(x, np.float32)) for x in ([0.7, 0.7], 1.2, 0.03, 0.03, 0.05)
+            np.log(np.asarray(x, np.float32)) for x in ([0.7, 0.7], 1.2, 0.03, 0.03, 0.03)
         )
         return cls(seasonal, chance_odds, size_odds, 0 * size_odds, rates, *variances)
 
@@ -78,6 +80,12 @@ class Estimates(NamedTuple):
     dispersion: Values  # `phi`
     lumpiness: Values  # the mean squared error of the size, over the squared size
     sales: Values  # the number of periods with a sale so far
+
+    @property
+    def lumpy_share(self) -> Values:
+        """How far an item's own past sales stand for its sizes, in place of a smooth curve."""
+        is_lumpy = ((self.lumpiness - LUMPY[0]) / (LUMPY[1] - LUMPY[0])).clip(0, 1)
+        return is_lumpy * self.sales / (self.sales + PRIOR_SALES)
 
 
 class Outlook(NamedTuple):
@@ -143,10 +151,12 @@ def outlook(smoothing: Smoothing, now: Estimates, seasons: Values, given: Values
     peak = held(xp.log(seasons).clip(0) * sizes)
     variances = now.dispersion[None] * _size_variance(smoothing, held(sizes))
     variances += xp.exp(smoothing.log_peak_error) * peak**2
+    share = held(now.lumpy_share)
+    variances += share[None] * (held(now.lumpiness[None] * sizes**2) - variances)
     # A level rests on the latest few sales, so it is about as uncertain as a mean of so many.
     size = xp.maximum(held(now.size), 1)
     per_sale = now.dispersion * _size_variance(smoothing, size) / size**2 + 1 - usual[0]
-    level_error = per_sale * (xp.exp(smoothing.log_level_error) + 0.5 / (now.sales + 1))
+    level_error = per_sale.clip(max=2) * (xp.exp(smoothing.log_level_error) + 0.5 / (now.sales + 1))
     return Outlook(chances, sizes, variances, level_error)
 
 
@@ -255,14 +265,18 @@ def _period(
         age=by_sale * (averages.age + is_seen[None] * averages.exposure),
     )
 
-    # The losses are negative log-likelihoods: Bernoulli's, and Student's with 5 degrees of freedom.
+    # The losses are negative log-likelihoods, Bernoulli's and the normal one. A robust loss would
+    # favour the averages that leave lumps out, and so bias the forecast.
     is_judged = (counts.sales > 0).astype(np.float32)
     said = lax.stop_gradient(chances * on_chance[None]).clip(1e-4, 0.99)
     of_chance = -jnp.log(jnp.where(sale[None] > 0.5, said, 1 - said))
     misses = sold[None] - lax.stop_gradient((sizes + trends) * on_size[None])
-    of_size = 3 * jnp.log1p(misses**2 / (6 * variance[None]))
+    of_size = (
+        misses**2 / (2 * jnp.maximum(variance, lax.stop_gradient(lumpiness) * expected**2))[None]
+    )
+    of_size = jnp.minimum(of_size - of_size.min(0, keepdims=True), LARGEST_LOSS)
     judged_sale, square = is_judged * sale, (sold - expected) ** 2 + hidden_variance
-    kept = 1 - ERROR_FADING * judged_sale
+    kept, kept_long = 1 - ERROR_FADING * judged_sale, 1 - LUMP_FADING * judged_sale
     later_errors = _Errors(
         chance_losses=(1 - LOSS_FADING * is_seen * frequency)[None] * errors.chance_losses
         + (is_judged * is_seen)[None] * of_chance,
@@ -271,8 +285,8 @@ def _period(
         squares=kept * errors.squares
         + judged_sale * jnp.minimum(square, LARGEST_SQUARE * variance + 4),
         expected_squares=kept * errors.expected_squares + judged_sale * expected_square,
-        full_squares=kept * errors.full_squares + judged_sale * square,
-        squared_sizes=kept * errors.squared_sizes + judged_sale * expected**2,
+        full_squares=kept_long * errors.full_squares + judged_sale * square,
+        squared_sizes=kept_long * errors.squared_sizes + judged_sale * expected**2,
         outsized=by_sale[-1] * errors.outsized + sale * (sold - usual),
     )
     later_counts = _Counts(

@@ -15,16 +15,11 @@ from scipy import special
 
 from jaxinv.core.checks import Number, Values
 from jaxinv.core.demand import Demand
-from jaxinv.fit.forecast import Outlook, size_factor
+from jaxinv.fit.forecast import LUMP_FADING, Outlook, size_factor
 from jaxinv.simulate import tables
 
 CURVE_CELLS, PAST_SALES = 64, 192  # the entries of a table
 TABLE = CURVE_CELLS + PAST_SALES
-PAST_FADING = 0.01  # the weight that a past sale loses with each later one
-# The squared coefficient of variation of the size, over which past sales take over from the curve.
-# Syntetos, Boylan and Croston (2005) call an item erratic or lumpy from 0.49.
-LUMPY = 0.39, 0.59
-CURVE_SALES = 4  # what the curve counts for beside a lumpy item's past sales
 LEVELS = 32  # equally likely errors of a level
 
 
@@ -50,7 +45,8 @@ class Predictive(NamedTuple):
         for_sale, for_rounding = (jnp.float32(x >> 8) / 2**24 for x in words[:2])
         level = jnp.asarray(self.levels)[jnp.int32(words[2] % LEVELS)]
         chance, shift, scale = (jnp.take(x, periods, mode="clip")[:, None] for x in self[2:5])
-        on_size = size_factor(chance, level)
+        # An error in the level leaves the sizes of a slow item alone, as rounding would blur them.
+        on_size = jnp.maximum(size_factor(chance**2, level), chance * level)
         rank = (
             (1 - for_sale) * on_size / (chance * level + 1e-30)
         )  # below 1 in a period with a sale
@@ -83,13 +79,6 @@ class Forecast(NamedTuple):
     typical: Predictive
 
 
-def lumpy_share(lumpiness: Values, sales: Values) -> np.ndarray:
-    """The weight of an item's own past sales in its table."""
-    return np.asarray(
-        np.interp(lumpiness, LUMPY, [0, 1]) * sales / (sales + CURVE_SALES), np.float32
-    )
-
-
 def forecast_of(
     coming: Outlook, covered: np.ndarray, past_sales: np.ndarray, share: np.ndarray
 ) -> Forecast:
@@ -103,7 +92,7 @@ def forecast_of(
     """
     chance, size, variance = _typical(coming, covered)
     curve, curve_masses = _curve(size - 1, variance)
-    past_masses = (past_sales > 0) * (1 - PAST_FADING) ** np.arange(PAST_SALES, dtype=np.float32)
+    past_masses = (past_sales > 0) * (1 - LUMP_FADING) ** np.arange(PAST_SALES, dtype=np.float32)
     past_masses /= past_masses.sum(1, keepdims=True) + 1e-30
     past = np.maximum(past_sales - 1, 0)
 
@@ -162,18 +151,17 @@ def _typical(coming: Outlook, covered: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """The chance, mean and variance of a sale that give the covered periods their total's moments.
 
     A day on which the shop is sure to sell nothing adds no variance, as a mean of the chances
-    would. So the chance is the `p` that solves `variance = p v + (1 - p) mean^2 / p`.
+    would. So the chance is the `p` for which `(1 - p) mean^2 / p` is the variance that is due to
+    not knowing whether there is a sale.
     """
 
     def average(x: Values) -> np.ndarray:
         return (covered * np.asarray(x, float)).sum(0) / covered.sum(0)
 
-    mean, variance = average(coming.means), average(coming.own_variances)
-    of_a_sale = average(coming.chances * coming.size_variances) / average(coming.chances)
-    square = variance + mean**2
-    root = np.sqrt(np.maximum(square**2 - 4 * of_a_sale * mean**2, 0))
-    chance = np.minimum(2 * mean**2 / (square + root), np.minimum(mean, 1))
-    return chance, mean / chance, np.maximum(square / chance - (mean / chance) ** 2, 1e-6)
+    mean, of_sizes = average(coming.means), average(coming.chances * coming.size_variances)
+    of_chances = average(coming.own_variances) - of_sizes
+    chance = np.minimum(mean**2 / (mean**2 + of_chances.clip(0)), mean)
+    return chance, mean / chance, np.maximum(of_sizes / chance, 1e-6)
 
 
 def _curve(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

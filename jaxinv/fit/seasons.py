@@ -57,7 +57,9 @@ def _earlier_cycles(
     step = 1 if cycle.is_yearly else length
     squares = np.zeros_like(demand)
     squares[step:] = is_seen[step:] * is_seen[:-step] * (demand[step:] - demand[:-step]) ** 2 / 2
-    weight = 1 / np.maximum(totals(squares)[last] / (sold[last] + 1e-6), 1)
+    # Before there are any, the periods with no sale show how lumpy an item is at least.
+    lumps = sold / np.maximum(totals(is_seen * (demand > 0)), 1) - sold / np.maximum(seen, 1)
+    weight = 1 / np.maximum(totals(squares) / (sold + 1e-6), lumps.clip(1))[last]
 
     sums = np.zeros((3, len(time) + ahead, demand.shape[1]), np.float32)
     parts = weight * is_seen * demand, weight * usual, usual > 0
@@ -70,8 +72,12 @@ def _earlier_cycles(
 
 def _index(
     sums: _Sums, explained: np.ndarray, pool: np.ndarray, cycle: Cycle, smoothing: int
-) -> np.ndarray:
-    """Sales over what earlier indices have `explained`, in each item's pool."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sales over what earlier indices have `explained`, in each item's pool.
+
+    Returns:
+        That index; and for each period, the share of its variation so far that is not noise.
+    """
     from scipy import ndimage, sparse
 
     members = sparse.csr_array((np.ones(len(pool), np.float32), (np.arange(len(pool)), pool)))
@@ -85,7 +91,10 @@ def _index(
     prior = PRIOR_PERIODS * usual / np.maximum(periods, 1)
     prior += YEARLY_PRIOR_SALES if cycle.is_yearly else PRIOR_SALES
     index = (sold + prior) / (usual + prior)
-    return index if members.shape[1] == len(pool) else index[:, pool]
+    # As in the estimator of James and Stein. A Poisson count has its mean for its variance.
+    noise, squares = (x.sum(1, dtype=float).cumsum() for x in (usual, (sold - usual) ** 2))
+    signal = np.clip(1 - noise / (squares + 1e-9), 0, 1) * (noise > 0)
+    return index if members.shape[1] == len(pool) else index[:, pool], signal
 
 
 def seasonal_indices(
@@ -106,8 +115,8 @@ def seasonal_indices(
         ahead: periods past the last, for which indices are wanted.
 
     Returns:
-        The logarithms of the indices, `(periods + ahead, items, indices)`; and the exponent of each
-        before any evidence.
+        The logarithms of the indices, `(periods + ahead, items, indices)`; and a first guess at the
+        exponent of each, before every period and after the last: `(periods + 1, indices)`.
     """
     periods, items = demand.shape
     pools = {x.max() + 1: x for x in (np.zeros(items, int), groups, np.arange(items))}
@@ -122,11 +131,13 @@ def seasonal_indices(
     priors = [x.exponent / (1 + 10 * size / items * x.is_yearly) for x, _, size in kinds]
     exponents = np.array(priors or [0], np.float32)
     logs = np.zeros((periods + ahead, items, len(exponents)), np.float32)
+    shrunk = np.zeros((periods + 1, len(exponents)), np.float32)
     for i, (cycle, smoothing, size) in enumerate(kinds):
         if i == 0 or cycle != kinds[i - 1][0]:
             adjusted = demand / np.exp(logs[:periods] @ exponents)
             sums = _earlier_cycles(adjusted, is_seen, cycle, reach + 3 * cycle.smoothing, ahead)
             explained = np.ones_like(sums.sold)
-        index = _index(sums, explained, pools[size], cycle, smoothing)
+        index, signal = _index(sums, explained, pools[size], cycle, smoothing)
         explained, logs[..., i] = explained * index, np.log(index)
-    return logs, exponents
+        shrunk[:, i] = exponents[i] * signal[reach - 1 : reach + periods]
+    return logs, shrunk

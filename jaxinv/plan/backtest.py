@@ -146,13 +146,12 @@ class _Planner:
 
     def _renew_rules(self, t: int, problem: Problem) -> None:
         estimates = self.forecaster.estimates
-        levels = estimates.chance[t] * estimates.size[t]
-        (stale,) = np.nonzero(~(abs(levels - self.levels) <= MOVED * self.levels))
-        if not len(stale):
-            return
-        self.levels[stale] = levels[stale]
-        fresh = best_rules(rows_of(problem, stale), None, self.method.candidates)
-        self.rules = renewed(self.rules, stale, fresh)
+        levels = np.asarray(estimates.chance[t] * estimates.size[t])
+        is_stale = ~(abs(levels - self.levels) <= MOVED * self.levels)
+        if is_stale.any():
+            self.levels[is_stale] = levels[is_stale]
+            fresh = best_rules(rows_of(problem, is_stale), None, self.method.candidates)
+            self.rules = renewed(self.rules, is_stale, fresh)
 
     def _as_known(self, t: int, stock: Stock, counts: Counts | None) -> Stock:
         """With the queue that the shop would infer from its own sales."""
@@ -198,7 +197,7 @@ def _runs(
         replay, model, earlier.usual_stock(first, share=not is_empty), demands, seed=steady.seed
     )
     orderers: tuple[Orderer, ...] = (
-        _Planner(panel, panel.now - last, Method(steady.key, items=len(panel.items)), progress),
+        _Planner(panel, panel.now - last, Method(steady.key, items=steady.items), progress),
         by_textbook,
         by_steady_plan,
     )
@@ -216,6 +215,7 @@ def compare(
     """Replay the `last` periods under the plan, the textbook rule and the `steady` plan."""
     if start not in ("usual", "empty"):
         raise ValueError(f"start must be usual or empty, not {start!r}")
+    steady = steady.for_items(items)
     longest = max(len(x.history.sales) for x in items)
     last = max(longest // 3, 1) if last is None else last
     last = check_count("the periods to replay (--last)", last, 1, max(longest - 1, 1))

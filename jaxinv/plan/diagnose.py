@@ -81,7 +81,7 @@ def plan_warnings(
         UNSETTLED: not evaluation.settled,
     }
     notes = [text for text, applies in remarks.items() if applies]
-    if mean > NO_DEMAND and not evaluation.averages["orders"] and evaluation.settled:
+    if mean > NO_DEMAND and not (plan.level or evaluation.on_hand) and evaluation.settled:
         notes.append(_why_no_stock(terms, float(mean)))
     return notes + balance_warnings(history, int(terms.lead_time))
 

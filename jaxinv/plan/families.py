@@ -94,9 +94,9 @@ class Group(NamedTuple):
         return np.stack([self.family.ranges(_nearest_system(x)) for x in items], 1)
 
 
-def checked_family(given: str | type[Policy]) -> Family:
+def check_is_blind(family: Family, lead_time: int) -> None:
     """`ValueError` if it must see the queue. A class may say that its `queue_is_optional`."""
-    family, empty = family_of(given), State.empty(1)
+    empty = State.empty(lead_time)
     member = family.grid(np.full(family.size, 9, np.int32))
     sees_it = member.order(empty) != member.order(empty._replace(backorders=np.int32(20)))
     if sees_it and not getattr(member, "queue_is_optional", False):
@@ -104,7 +104,6 @@ def checked_family(given: str | type[Policy]) -> Family:
             f"the {family.name} family must see the queue, which a shop cannot: "
             "give --family sq, capped or min-max"
         )
-    return family
 
 
 def groups_of(problem: Problem, family: Family | None) -> list[Group]:
@@ -121,9 +120,11 @@ def groups_of(problem: Problem, family: Family | None) -> list[Group]:
     orders_often = (problem.cycle <= 2) | perishes
     takes_cap = (orders_often & sells_often) | perishes
     takes_level = orders_often & ((terms.patience > 0) | ~takes_cap)
+    # Where levels are small, one unit more overshoots a target, and `q` gives steps in between.
+    is_coarse = (terms.fill_rate > 0) & (terms.patience == 0) & (problem.usual.lead_sd < 5)
     suited = {
         BaseStock: takes_level & sees_queue,
-        SQ: takes_level & ~sees_queue,
+        SQ: takes_level & (~sees_queue | is_coarse),
         Capped: takes_cap,
         MinMax: (terms.order_cost > 0) | (problem.cycle > 1),
     }

@@ -18,7 +18,7 @@ from jaxinv.fit.forecast import (
     size_factor,
     smoothed_in_blocks,
 )
-from jaxinv.fit.predictive import PAST_SALES, Forecast, forecast_of, lumpy_share, steady_forecast
+from jaxinv.fit.predictive import PAST_SALES, Forecast, forecast_of, steady_forecast
 from jaxinv.plan.items import first_periods, fit_items
 from jaxinv.plan.panel import PAST_ARRIVAL, Panel
 
@@ -63,7 +63,7 @@ class Moving(NamedTuple):
     @classmethod
     def of(cls, panel: Panel, end: int) -> "Moving":
         """With shared numbers that are fitted to the periods before `end`."""
-        lead_times, prior = np.asarray(panel.terms.lead_time), Smoothing.prior(panel.exponents)
+        lead_times, prior = np.asarray(panel.terms.lead_time), Smoothing.prior(panel.exponents[end])
         covered = covered_by(lead_times, int(lead_times.max()) + 1)
         smoothing = calibrated(prior, panel.observations, covered, end)
         return cls(panel, smoothing, *smoothed_in_blocks(smoothing, panel.observations))
@@ -81,13 +81,10 @@ class Moving(NamedTuple):
         seasons, given = self.seasons[coming], self.panel.given[coming]
         if periods is None:  # later periods are like the mean of the last few
             seasons, given = (np.vstack([x, x[-PAST_ARRIVAL:].mean(0)]) for x in (seasons, given))
-        now = Estimates(*(x[times, items] for x in self.estimates))
-        found, share = outlook(self.smoothing, now, seasons, given), self._share(times)
-        variances = (1 - share) * found.size_variances + share * now.lumpiness * found.sizes**2
-        return found._replace(size_variances=variances)
+        return outlook(self.smoothing, self._estimates_at(times), seasons, given)
 
     def forecast(self, times: np.ndarray) -> Forecast:
-        coming, share = self.outlook(times), self._share(times)
+        coming, share = self.outlook(times), np.asarray(self._estimates_at(times).lumpy_share)
         past_sales = np.zeros((len(times), PAST_SALES), np.float32)
         (lumpy,) = np.nonzero(share)
         past_sales[lumpy] = self._past_sales(lumpy, times[lumpy])
@@ -98,9 +95,8 @@ class Moving(NamedTuple):
         estimates, seasons = jax.tree.map(lambda x: x[:, items], (self.estimates, self.seasons))
         return Moving(self.panel.part(items), self.smoothing, estimates, seasons)
 
-    def _share(self, times: np.ndarray) -> np.ndarray:
-        now = times, np.arange(len(times))
-        return lumpy_share(self.estimates.lumpiness[now], self.estimates.sales[now])
+    def _estimates_at(self, times: np.ndarray) -> Estimates:
+        return Estimates(*(x[times, np.arange(len(times))] for x in self.estimates))
 
     def _past_sales(self, items: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The latest sales of some items before their `times`, with their seasons taken out."""

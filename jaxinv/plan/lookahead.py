@@ -13,7 +13,7 @@ import numpy as np
 from jaxinv.models import customers
 from jaxinv.plan.model import ItemModel, Stock
 from jaxinv.plan.problem import Exposure, Problem
-from jaxinv.plan.rules import Rules, rule_orders
+from jaxinv.plan.rules import Rules, only, rule_orders
 from jaxinv.plan.search import pattern_search
 from jaxinv.plan.simulation import Span, rows_of, simulate, trials_on
 from jaxinv.simulate import tuning
@@ -32,9 +32,8 @@ def best_orders(problem: Problem, rules: Sequence[Rules], stock: Stock) -> np.nd
     terms = problem.terms
     # Where a shortage has no price, no larger order can gain.
     may_gain = (terms.fill_rate == 0) | (terms.price + terms.backorder_cost > 0)
-    for own in (x.kept(may_gain[x.group.rows]) for x in rules):
-        if not len(rows := own.group.rows):
-            continue
+    for own in only(rules, may_gain):
+        rows = own.group.rows
         moves = own.moves(rows_of(exposure, rows))
         orders[rows] = _improved(
             orders[rows], own.group.select(problem), own, moves, rows_of(stock, rows)

@@ -1,5 +1,6 @@
 """How a plan is made: the few things in which the steady plan differs from the moving one."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,12 @@ from jaxinv.core.checks import Values
 from jaxinv.core.family import Family
 from jaxinv.core.policy import Policy
 from jaxinv.fit.predictive import Forecast
-from jaxinv.plan.families import checked_family
+from jaxinv.models.backorder.rules import family_of
+from jaxinv.plan.families import check_is_blind
 from jaxinv.plan.model import ItemModel
 from jaxinv.plan.panel import Panel
 from jaxinv.plan.problem import MOST_EFFORT, Problem, effort_for
+from jaxinv.plan.terms import Item
 from jaxinv.simulate.hashing import subkeys
 
 
@@ -33,8 +36,15 @@ class Method(NamedTuple):
 
     @classmethod
     def steady(cls, key: Values, family: str | type[Policy] | None) -> "Method":
-        """`ValueError` if the family is not known, or must see the queue."""
-        return cls(key, True, None if family is None else checked_family(family))
+        """`ValueError` if the family is not known."""
+        return cls(key, True, None if family is None else family_of(family))
+
+    def for_items(self, items: Sequence[Item]) -> "Method":
+        """`ValueError` if the family must see the queue."""
+        if self.family is not None:
+            for lead_time in {int(x.terms.lead_time) for x in items if not x.error}:
+                check_is_blind(self.family, lead_time)
+        return self._replace(items=len(items))
 
     @property
     def candidates(self) -> int:

@@ -99,7 +99,8 @@ class ItemModel(Model[Stock, Array]):
         after = Stock(stock, waiting, on_order - arrival, unexpired, ring, state.period + 1)
         is_order = jnp.minimum(order, 1)
         counts |= {"on_hand": on_hand, "waste": waste, "order": order, "orders": is_order}
-        return after, counts | {"ordered_up_to": is_order * (state.on_hand + on_order)}
+        position = state.on_hand + on_order - jnp.where(self.sees_queue, state.backorders, 0)
+        return after, counts | {"ordered_up_to": is_order * position}
 
     def allowed(self, state: Stock, order: Number) -> Array:
         """A positive order is raised to the minimum and to whole packs, as far as there is room."""

@@ -30,7 +30,7 @@ class Panel(NamedTuple):
         sales: NaN where missing.
         sold_out: where a stock-out may have hidden demand.
         observations: the same with hidden demand imputed, and with seasonal indices.
-        exponents: of those indices, before any evidence.
+        exponents: a first guess at those of the indices, before each period and after the last.
         given: a user's own forecasts, NaN where there is none. They run on past the last period.
         waiting: the expected queue before each period, and after the last.
         starts: the first period of each item's own history.
@@ -163,11 +163,15 @@ def panel_of(items: Sequence[Item], forecasts: Mapping[str, History]) -> Panel:
     )
     log_indices, exponents = indices_of(sold)
     found = imputed(
-        sold, is_seen, sold_out, np.exp(log_indices @ exponents), np.asarray(terms.patience)
+        sold,
+        is_seen,
+        sold_out,
+        np.exp(np.einsum("tik,tk->ti", log_indices[:periods], exponents[:-1])),
+        np.asarray(terms.patience),
     )
     if (sold_out * is_seen).any():
         del log_indices  # the largest array of a plan
-        log_indices, _ = indices_of(found.demand)
+        log_indices, exponents = indices_of(found.demand)
     observations = Observations(found.demand, is_seen, found.variance, log_indices)
     return Panel(
         items,

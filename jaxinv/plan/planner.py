@@ -20,9 +20,9 @@ from jaxinv.plan.method import Method
 from jaxinv.plan.model import Stock, stock_of
 from jaxinv.plan.panel import PAST_ARRIVAL, SHOWN, Panel, by_calendar, panel_of
 from jaxinv.plan.patience import with_patience
-from jaxinv.plan.problem import Problem
+from jaxinv.plan.problem import NO_DEMAND, Problem
 from jaxinv.plan.records import ItemPlan
-from jaxinv.plan.rules import Rules, best_rules, rule_orders
+from jaxinv.plan.rules import Rules, best_rules, only, rule_orders
 from jaxinv.plan.simulation import rows_of
 from jaxinv.plan.terms import Item
 from jaxinv.simulate.workers import side_by_side
@@ -39,7 +39,7 @@ def plan_items(
     progress: Progress | None = None,
 ) -> list[ItemPlan]:
     """A plan for each item, or its error. `forecasts` are a user's own, by the item's name."""
-    method = method._replace(items=len(items))
+    method = method.for_items(items)
     items, fits = with_patience(items, method.is_steady, progress)
     if method.is_steady:
         items = [
@@ -98,7 +98,7 @@ def _compile(panel: Panel, method: Method) -> None:
     best_orders(problem, rules, stock)
     list(evaluations(rules[0].group.select(problem), rules[0]))
     first_block = jax.tree.map(lambda x: x[:, :BLOCK], panel.observations)
-    smoothed_in_blocks(Smoothing.prior(panel.exponents), first_block)
+    smoothed_in_blocks(Smoothing.prior(panel.exponents[-1]), first_block)
 
 
 def _plan_today(bare: Sequence[ItemPlan], forecaster: Forecaster, method: Method) -> list[ItemPlan]:
@@ -112,6 +112,7 @@ def _plan_today(bare: Sequence[ItemPlan], forecaster: Forecaster, method: Method
     shown = forecaster.outlook(now, max(panel.horizon - PAST_ARRIVAL, SHOWN))
     means, errors = np.asarray(shown.means, float).T, np.sqrt(shown.level_error)
     deviations = np.sqrt(shown.own_variances.T + (errors[:, None] * means) ** 2)
+    means, deviations = (np.where(means > NO_DEMAND, x, 0) for x in (means, deviations))
     doubts = doubts_of(forecaster)
 
     plans = [x._replace(error=NO_RULE) for x in bare]
@@ -163,6 +164,5 @@ def _orders(
     is_known = np.array([x.on_hand is not None for x in panel.items])
     has_queue = np.array([(x.on_hand or 0) < 0 for x in panel.items])
     looks_ahead = has_queue if method.is_steady else is_known
-    chosen = [x.kept(looks_ahead[x.group.rows]) for x in rules]
-    improved = best_orders(problem, chosen, stock)
+    improved = best_orders(problem, only(rules, looks_ahead), stock)
     return np.where(looks_ahead, improved, rule_orders(rules, problem.model, stock, None))

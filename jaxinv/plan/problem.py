@@ -132,8 +132,9 @@ class Problem(NamedTuple):
 
     @property
     def needed_effort(self) -> np.ndarray:
-        """Enough to see many stock-outs, and many lots."""
-        return np.maximum(SHORTAGES * np.maximum(self._shortage_odds, self.cycle), USUAL_EFFORT)
+        """Enough to see many stock-outs, and many lots. A target turns on the stock-outs alone."""
+        events = np.where(self.terms.fill_rate, 5 * SHORTAGES, SHORTAGES)
+        return np.maximum(events * np.maximum(self._shortage_odds, self.cycle), USUAL_EFFORT)
 
     @property
     def sees_shortages(self) -> np.ndarray:

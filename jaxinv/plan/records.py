@@ -108,7 +108,7 @@ class ItemPlan:
 
     @property
     def level(self) -> int | None:
-        """The mean stock, on hand and on order, just after the rule has ordered."""
+        """The mean inventory position just after the rule has ordered."""
         if self.evaluation is None:
             return None
         averages = self.evaluation.averages

@@ -35,9 +35,6 @@ class Rules(NamedTuple):
     usual: Exposure
     converged: np.ndarray
 
-    def kept(self, where: np.ndarray) -> "Rules":
-        return Rules(self.group._replace(rows=self.group.rows[where]), *rows_of(self[1:], where))
-
     @property
     def as_run(self) -> np.ndarray:
         return self.group.as_run(self.parameters)
@@ -72,6 +69,16 @@ class Rules(NamedTuple):
         )
         distinct = [self.group.family.policy(point) for point in points]
         return [distinct[i] for i in places.ravel()]
+
+
+def only(rules: Sequence[Rules], is_wanted: np.ndarray) -> list[Rules]:
+    """The rules of the items that are wanted."""
+    parts = ((x, is_wanted[x.group.rows]) for x in rules)
+    return [
+        Rules(x.group._replace(rows=x.group.rows[kept]), *rows_of(x[1:], kept))
+        for x, kept in parts
+        if kept.any()
+    ]
 
 
 def rule_orders(
@@ -174,19 +181,20 @@ def best_rules(
         paths = 1 if replayed and not (own.terms.patience % 1).any() else PATHS
         points, scores, converged = _search(group, own, trials, candidates, paths, not replayed)
 
-        is_better = scores > best[group.rows]
-        best[group.rows[is_better]] = scores[is_better]
-        found = [x.kept(~np.isin(x.group.rows, group.rows[is_better])) for x in found]
-        found.append(Rules(group, points, own.usual, converged).kept(is_better))
-    return [x for x in found if len(x.group.rows)]
+        is_better = np.zeros(len(best), bool)
+        is_better[group.rows] = scores > best[group.rows]
+        best[group.rows] = np.maximum(scores, best[group.rows])
+        rules = Rules(group, points, own.usual, converged)
+        found = only(found, ~is_better) + only([rules], is_better)
+    return found
 
 
-def renewed(rules: Sequence[Rules], rows: np.ndarray, fresh: Sequence[Rules]) -> list[Rules]:
-    """With `fresh` rules, which were sought for the items in `rows`, in place of their old ones."""
-    parts = [x.kept(~np.isin(x.group.rows, rows)) for x in rules]
+def renewed(rules: Sequence[Rules], is_stale: np.ndarray, fresh: Sequence[Rules]) -> list[Rules]:
+    """With `fresh` rules, which were sought for the stale items alone, in place of the old."""
+    parts, rows = only(rules, ~is_stale), np.flatnonzero(is_stale)
     parts += [x._replace(group=x.group._replace(rows=rows[x.group.rows])) for x in fresh]
     merged = []
-    for family in dict.fromkeys(x.group.family for x in parts if len(x.group.rows)):
+    for family in dict.fromkeys(x.group.family for x in parts):
         alike = [(x.group.rows, *x[1:]) for x in parts if x.group.family == family]
         own, *rest = jax.tree.map(lambda *arrays: np.concatenate(arrays), *alike)
         merged.append(Rules(Group(family, own), *rest))
