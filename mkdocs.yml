@@ -46,6 +46,7 @@ nav:
       - extending.md
       - files.md
       - data.md
+      - planning.md
       - envs.md
   - results.md
   - performance.md

@@ -37,6 +37,7 @@ BENCHMARKS = {
     "grid_ucb": "methods",
     "till_log": "methods",
     "forecast": "methods",
+    "intermittent": "methods",
     "environments": "methods",
     "plan": "methods",
 }

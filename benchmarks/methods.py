@@ -17,6 +17,7 @@ import jaxinv as ji
 from benchmarks import numpy_ucb
 from benchmarks.engine import system
 from benchmarks.timing import ROOT, best_times, in_new_process, peak_gb, timed
+from experiments.lumpy import DEMANDS, daily
 from jaxinv.learn import setting_for
 
 
@@ -165,7 +166,18 @@ def cold_plan(items: int) -> dict:
     ]
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "sales.csv")).write_text("\n".join(lines))
-        terms = "--lead-time=2", "--patience=0", "--price=1", "--holding=0.2", "--json"
+        shelves = [f"item {i},{x},{y},{z}" for i, (x, y, z) in enumerate(sales[154:157].T)]
+        (listed := Path(folder, "items.csv")).write_text(
+            "\n".join(["item,on_hand,arriving_1,arriving_2", *shelves])
+        )
+        terms = (
+            f"--items={listed}",
+            "--lead-time=2",
+            "--patience=0",
+            "--price=1",
+            "--holding=0.2",
+            "--json",
+        )
         seconds, text = timed(
             partial(subprocess.check_output, [sys.executable, "-m", "jaxinv", "plan", path, *terms])
         )
@@ -182,6 +194,32 @@ def forecast() -> dict:
     return {"599 items": small, "30,000 items": large} | json.loads(
         subprocess.check_output(command, input=given)
     )
+
+
+def intermittent() -> dict:
+    """The error of the mean demand of the next 8 days, over that of statsforecast's best method.
+
+    It is measured against the true mean of 200 items x 800 days; the noise of demand would add the
+    same to every method's squared error.
+    """
+    command = [ROOT / ".peers/statsforecast/bin/python", ROOT / "benchmarks/peers/run_croston.py"]
+    found = {}
+    for name, (mean, draw) in DEMANDS.items():
+        sales = draw(np.random.default_rng(0), (800, 200))
+        plans = ji.forecast_orders(daily(sales), lead_time=7, price=4, patience=0)
+        peers = json.loads(
+            subprocess.check_output(command, input=json.dumps(sales.tolist()).encode())
+        )
+        ours = np.mean([(x.forecast.mean() - mean) ** 2 for x in plans]) ** 0.5
+        errors = {k: np.mean((np.array(x) - mean) ** 2) ** 0.5 for k, x in peers.items()}
+        best = min(errors, key=errors.__getitem__)
+        found[name] = {
+            "rmse": ours,
+            "best_peer": best,
+            "ratio": ours / errors[best],
+            "peers": errors,
+        }
+    return found
 
 
 def plan() -> dict:

@@ -7,6 +7,7 @@ from experiments import (
     growth,
     hard,
     ignoring,
+    lumpy,
     models,
     optimality,
     own_models,
@@ -37,6 +38,7 @@ STUDIES = {
     "hard-cases": hard.HARD,
     "ablation": ablation.ABLATION,
     "rivals": hard.RIVALS,
+    "lumpy": lumpy.LUMPY,
     "lost-sales": optimality.LOST_SALES,
 }
 

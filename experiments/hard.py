@@ -133,12 +133,14 @@ def rival_cases(quick: bool) -> list[Record]:
 
 def rival_case(key: jax.Array, case: Record) -> list[Record]:
     options = WAYS[1] | {"periods": 2_000, "seeds": case["seeds"]}
-    study = ji.regret_study(key, system_of(case), {"it": ji.GridUCB()}, **options)
-    curves = study.regrets["it"]
+    learners = {"it": ji.GridUCB(), "bold": ji.GridUCB(first_share=1.0)}
+    study = ji.regret_study(key, system_of(case), learners, **options)
+    curves, bold = study.regrets["it"], study.regrets["bold"]
     known = curves.average_profit + curves.excess_regret_pct / 100 * float(study.best.profit)
     return [
         about(case)
         | {"periods": n, "profit": curves.average_profit[i], "stderr": curves.profit_stderr[i]}
+        | {"bold": bold.average_profit[i], "bold_stderr": bold.profit_stderr[i]}
         | {"six": case[f"profit_{n}"], "ted": case[f"ted_{n}"], "known": known[i]}
         for i, n in enumerate(study.periods)
         if f"ted_{n}" in case
@@ -150,14 +152,17 @@ def show_rivals(rows: list[Record]) -> str:
         [
             *(x[key] for key in ("price", "lead_time", "periods")),
             with_error(x["profit"], x["stderr"]),
+            with_error(x["bold"], x["bold_stderr"]),
             x["six"],
             x["ted"],
             f"{x['profit'] - x['ted']:+.2f}",
+            f"{x['bold'] - x['ted']:+.2f}",
             with_error(x["known"], None),
         ]
         for x in rows
     ]
-    header = "price,lead time,periods,grid-ucb,best of six,ted,ahead of ted,best capped policy"
+    header = "price,lead time,periods,grid-ucb,with first_share=1,best of six,ted,ahead of ted,"
+    header += "with first_share=1,best capped policy"
     head = "Average profit with lost sales and Poisson(10) demand, from an empty start.\n\n"
     return head + markdown(header.split(","), lines)
 

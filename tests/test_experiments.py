@@ -4,8 +4,10 @@ import subprocess
 import sys
 
 import jax
+import pandas as pd
 import pytest
 
+from experiments.retail import Retail
 from experiments.runner import Experiment, conduct
 
 
@@ -16,11 +18,25 @@ def test_all_quick(tmp_path):
     command = [sys.executable, "-m", "experiments", "all", "--quick", "--out", tmp_path]
     subprocess.run(command, env=os.environ | settings, check=True)
     records = list(tmp_path.glob("*.json"))
-    assert len(records) == 21
+    assert len(records) == 22
     for record in records:
         assert json.loads(record.read_text())["quick"]
         assert len(record.with_suffix(".csv").read_text().splitlines()) > 1
         assert record.with_suffix(".png").exists() or record.with_suffix(".md").exists()
+
+
+def test_the_retail_score_of_the_reference_rule_on_steady_sales(tmp_path):
+    """With 3 a week it orders up to 12, of which 9 go in the protection interval: 3 are held."""
+    weeks = pd.date_range("2021-01-04", periods=80, freq="7D").astype(str)
+    index = pd.MultiIndex.from_tuples([(1, 1), (1, 2)], names=["Store", "Product"])
+    for name, value, columns in (
+        ("sales", 3, weeks),
+        ("in_stock", True, weeks),
+        ("groups", 1, ["Department"]),
+    ):
+        pd.DataFrame(value, index, columns).to_csv(tmp_path / f"{name}.csv")
+    data = Retail(tmp_path)
+    assert data.cost(data.reference, 70) == pytest.approx(2 * 6 * 3 * 0.2)
 
 
 def test_a_killed_study_resumes_and_other_settings_stay_out(tmp_path):

@@ -3,6 +3,7 @@
 docs/learning.md has the equations, and docs/results.md what each rule earns.
 """
 
+from dataclasses import field
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -47,13 +48,16 @@ class FittingLearner(EpochLearner[Memory]):
     Attributes:
         growth: each epoch is so many times as long as all before it, and at least two periods. By
             default 1,000 periods take about 30 epochs.
+        first_share: the first guess at mean demand, over the most that `s_max` allows. If demand is
+            known to be steady, 1 saves the sales that a cautious start loses.
     """
 
     is_grid: ClassVar[bool] = True
     growth: Number = 0.25
+    first_share: Number = field(default=FIRST_SHARE, kw_only=True)
 
     def field_bounds(self) -> dict[str, tuple[float, float]]:
-        return {"growth": (0, 100)}
+        return {"growth": (0, 100), "first_share": (0, 1)}
 
     def choose(self, key: Array, setting: Setting, fitted: Estimate, memory: Memory) -> Array:
         """The parameters of the next epoch's policy."""
@@ -119,7 +123,7 @@ class FittingLearner(EpochLearner[Memory]):
 
     def _first_mean(self, setting: Setting) -> Number:
         """Low, as too little stock costs a few periods' sales, and too much lingers far longer."""
-        return FIRST_SHARE * _highest_mean(setting)
+        return self.first_share * _highest_mean(setting)
 
     def _prior_mean(self, setting: Setting, memory: Memory) -> Array:
         """It follows the data, so that the prior says much of the shape and little of the mean."""
