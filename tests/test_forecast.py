@@ -12,6 +12,8 @@ from scipy import stats
 
 import jaxinv as ji
 from jaxinv.cli import main
+from jaxinv.plan.panel import panel_of
+from jaxinv.sales import prepared
 
 KEY, WEEKS = jax.random.key(0), pd.date_range("2021-01-04", periods=128, freq="7D")
 TERMS = {"lead_time": 2, "price": 4, "patience": 0}
@@ -135,11 +137,21 @@ def test_lumpy_items_are_forecast_without_bias_and_meet_their_target():
         assert abs(x.fill_rate - 0.95) < 0.005 + 6 * x.evaluation.stderrs["fill_rate"]
 
 
+@pytest.mark.parametrize("last", ["2024-03-07", "2024-03-08"])
+def test_open_days_are_lined_up_whatever_day_comes_next(last):
+    days = pd.bdate_range(end=last, periods=40)
+    sales = pd.DataFrame({"date": days, "item": "a", "sales": range(40)})
+    both = pd.concat([sales, sales[:-3].assign(item="b")])
+    panel = panel_of(prepared(both, TERMS).items, {})
+    np.testing.assert_array_equal(panel.sales.T, [range(40), [*range(37), *[np.nan] * 3]])
+
+
 def test_one_freak_sale_is_demand_but_no_new_level():
     sales = frame(10)
-    sales.iloc[-1, 0], sales.iloc[:-6, 1] = 1_290, 0
-    freak, launched, *_ = ji.forecast_orders(sales, **TERMS)
+    sales.iloc[-1, 0], sales.iloc[:-6, 1], sales.iloc[-40:, 2] = 1_290, 0, 0
+    freak, launched, dead, *_ = ji.forecast_orders(sales, **TERMS)
     assert 15 < freak.forecast[0] < 30 and freak.level < 60 and "far off" in freak.doubt
+    assert dead.forecast[0] < 1 and "not sold" in dead.doubt
     assert abs(launched.forecast[0] - 10) < 4 * (10 / 6) ** 0.5
 
 

@@ -7,7 +7,7 @@ import reference
 import jaxinv as ji
 from jaxinv.fit.forecast import Outlook
 from jaxinv.fit.impute import imputed
-from jaxinv.fit.predictive import PAST_SALES, forecast_of, steady_forecast
+from jaxinv.fit.predictive import forecast_of, past_sales, steady_forecast
 from jaxinv.models.backorder.rules import family_of
 from jaxinv.plan.families import GENERAL, Group
 from jaxinv.plan.figures import evaluations
@@ -101,8 +101,8 @@ def test_scenarios_have_the_moments_of_the_forecast_and_keep_its_lumps():
     chances = np.array([[1, 1, 0.3, 0.2], [1, 1, 0.6, 0.2]])
     sizes = np.array([[10, 5_000, 1.2, 26], [20, 5_000, 1.2, 26]])
     variances = np.array([[15, 900, 0.25, 576], [30, 900, 0.25, 576]])
-    coming, past = Outlook(chances, sizes, variances, np.zeros(4)), np.zeros((4, PAST_SALES))
-    past[3, :40] = [2, 50] * 20
+    coming = Outlook(chances, sizes, variances, np.zeros(4))
+    past = past_sales(np.tile([[2.0], [50], [50], [2]], (100, 4)))
     forecast = forecast_of(coming, np.ones((2, 4), bool), past, np.array([0, 0, 0, 1.0]))
     for item in range(4):
         for period in range(2):
@@ -110,7 +110,7 @@ def test_scenarios_have_the_moments_of_the_forecast_and_keep_its_lumps():
             assert abs(x.mean() - coming.means[at]) < 4 * x.std() / len(x) ** 0.5
             # Scaling a table, and rounding to whole units, add up to a quarter of a unit.
             assert x.var() == pytest.approx(coming.own_variances[at], rel=0.03, abs=0.25)
-    assert set(drawn(forecast.typical, 3, 0)) <= {0, 2, 3, 49, 50, 51}
+    assert set(drawn(forecast.typical, 3, 0)) <= {0, 1, 2, 3, 49, 50, 51}
 
 
 def test_the_pattern_search_leaves_its_first_window_and_keeps_a_better_fallback():

@@ -189,7 +189,7 @@ def test_any_family_is_planned_and_counts_all_that_is_on_order(key, family, orde
     fitted = ji.System(plan.fit.demand, **terms)
     exact = ji.stationary(fitted, plan.policy).profit
     assert abs(plan.profit - exact) < 4 * plan.stderr
-    assert exact > 0.98 * ji.solve(fitted).profit
+    assert exact > 0.99 * ji.stationary(fitted, ji.grid_search(key, fitted, family).policy).profit
     assert tuple(plan) == (plan.history, plan.fit, *plan[2:8], None) and len(plan._asdict()) == 9
 
 

@@ -40,12 +40,12 @@ def _backtest_data(tested: Backtest, specs: _Specs) -> dict[str, object]:
     }
 
 
-def _plan_data(plan: ItemPlan, specs: _Specs) -> dict[str, Any]:
+def _plan_data(plan: ItemPlan, specs: _Specs, is_steady: bool) -> dict[str, Any]:
     """With a moving forecast, `mean` and `variance` are those of the coming period."""
     data = {"item": plan.item, "next_order": plan.next_order, "doubt": plan.doubt} | fit_data(plan)
     names = *BY_PERIOD, "risk_before", "risk_on_arrival", "level", "profit", "stderr", "fill_rate"
     data |= {name: getattr(plan, name) for name in names}
-    if plan.is_tuned and plan.forecast is not None and plan.forecast_sd is not None:
+    if not is_steady and plan.forecast is not None and plan.forecast_sd is not None:
         knows_stock = plan.history.stock is not None or plan.history.in_stock is not None
         data |= {
             "mean": float(plan.forecast[0]),
@@ -80,14 +80,18 @@ def _row(data: dict[str, Any]) -> dict[str, Any]:
     return row | {"warnings": "; ".join(data["warnings"]), "error": data["error"]}
 
 
-def _order_list(plans: list[ItemPlan]) -> str:
+def _order_list(plans: list[ItemPlan], specs: _Specs) -> str:
     """What to order, with the items that need an order first."""
 
     def percent(x: float | None) -> str | None:
         return None if x is None else f"{x:.0%}"
 
     def line(x: ItemPlan) -> list[object]:
-        order = x.next_order if x.next_order is not None or x.error else f"up to {x.level}"
+        order = (
+            x.next_order
+            if x.next_order is not None or x.error
+            else f"up to {x.level} ({specs.of(x.policy)})"
+        )
         coming = None if x.forecast is None else " ".join(f"{y:.1f}" for y in x.forecast[:4])
         risks = percent(x.risk_before), percent(x.risk_on_arrival)
         return [x.item, order, coming, *risks, x.error or x.doubt or ""]
@@ -96,7 +100,7 @@ def _order_list(plans: list[ItemPlan]) -> str:
     count = np.count_nonzero(orders)
     head = f"Order {sum(orders):,} units now, for {count:,} of {len(plans):,} items."
     if not orders:
-        head = "Order enough to bring the stock on hand and on order up to these levels."
+        head = "Order by these rules, which usually bring stock and orders up to these levels."
     risks = "runs out before it comes", "or as it comes"
     columns = ["item", "order", "forecast, next 4 periods", *risks, "check"]
     ranked = sorted(plans, key=lambda x: not x.next_order)
@@ -129,7 +133,7 @@ def plan(options: Namespace) -> Report:
     report_problems(plans)
 
     specs = _Specs()
-    data = [_plan_data(x, specs) for x in plans]
+    data = [_plan_data(x, specs, method.is_steady) for x in plans]
     writes: list[Callable[[], None]] = []
     if options.out:
         writes.append(partial(write_table, options.out, [_row(x) for x in data]))
@@ -138,5 +142,11 @@ def plan(options: Namespace) -> Report:
             warn(f"the plot shows the first {plots.MOST_ITEMS} items; pick others with --columns")
         draw = plots.plans if method.is_steady else plots.orders
         writes.append(lambda: plots.save(draw(plans), options.plot))
-    text = "" if options.json else _policy_list(data) if method.is_steady else _order_list(plans)
+    text = (
+        ""
+        if options.json
+        else _policy_list(data)
+        if method.is_steady
+        else _order_list(plans, specs)
+    )
     return Report({"items": data, "tuned": not method.is_steady} | unmatched, text, writes)

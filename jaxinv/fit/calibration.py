@@ -25,6 +25,7 @@ MOST_CELLS = 200_000  # in a step: items x periods x the periods that an order c
 # What an item counts for against the prior. Items share their seasons and their shocks, so they are
 # not independent; on weekly retail sales, 0.05 to 1 all forecast within 0.3% of each other.
 EVIDENCE = 0.3
+LARGEST_SHARE = 0.1  # of the loss, for one item
 ROBUST = 3.0  # standard deviations, past which an error counts by its size and not by its square
 
 
@@ -33,7 +34,7 @@ class _Sample(NamedTuple):
 
     observations: Observations
     covered: Values  # `(periods ahead, items)`: true for those that an order is for
-    weights: Values  # `(items,)`: one over the chance of being drawn
+    weights: Values  # `(items,)`: on each one's errors, given how often it is drawn
     batches: Values  # `(steps, items in a step)`
 
 
@@ -55,10 +56,16 @@ def calibrated(
 
     # An item's errors cost about as much as its standard deviation, so it is drawn in proportion.
     noise = np.sqrt(np.var(observations.demand[first:end], 0)) + 0.1
+    importance = noise
+    for _ in range(20):  # but no few items are to set the numbers of all
+        importance = np.minimum(noise, max(LARGEST_SHARE, 1 / items) * importance.sum())
     places = (np.arange(batch) + np.random.default_rng(0).random((STEPS, 1))) / batch
-    drawn = np.searchsorted(np.cumsum(noise / noise.sum())[:-1], places)
+    drawn, weights = (
+        np.searchsorted(np.cumsum(importance / importance.sum())[:-1], places),
+        1 / noise,
+    )
     if batch == items:
-        drawn, noise = np.tile(np.arange(items), (STEPS, 1)), np.ones(items, np.float32)
+        drawn, weights = np.tile(np.arange(items), (STEPS, 1)), importance / noise
     chosen, batches = np.unique(drawn, return_inverse=True)
     chosen = np.resize(chosen, min(items, drawn.size))
 
@@ -69,7 +76,7 @@ def calibrated(
 
     recent = Observations(*map(window, observations, (0, 0, 0, len(covered))))
     batches = batches.reshape(drawn.shape).astype(np.int32)
-    sample = _Sample(recent, covered[:, chosen], 1 / noise[chosen], batches)
+    sample = _Sample(recent, covered[:, chosen], weights[chosen], batches)
     return jax.device_get(
         _descended(prior, sample, np.asarray(EVIDENCE * items / batch, np.float32))
     )

@@ -25,8 +25,8 @@ from jaxinv.simulate.workers import run_tasks_after_the_first
 FADING = np.array([0.5, 0.2, 0.1, 0.05, 0.02, 0.002], np.float32)[:, None]
 QUICK, SLOW = slice(1, 4), slice(2, 5)  # the gap between two neighbouring averages gives a trend
 TREND_DAMPING = 0.9  # Gardner and McKenzie (1985) find 0.8 to 0.98 in practice
-# Likewise: an average is judged on about 30 sales, a variance on 50, and lumps, being rare, on 300.
-LOSS_FADING, ERROR_FADING, LUMP_FADING = 0.03, 0.02, 0.003
+# Likewise: an average is judged on about 30 sales, a variance on 50, and lumps, being rare, on 500.
+LOSS_FADING, ERROR_FADING, LUMP_FADING = 0.03, 0.02, 0.002
 PRIOR_SALES = 5  # what the shared law of the variance counts for
 BLOCK = 1024  # items in a call
 OUTSIZED = 5.0  # standard deviations above the forecast size
@@ -239,9 +239,9 @@ def _period(
     expected = lax.stop_gradient(size * on_size)
     expected_square = _size_variance(smoothing, expected)
     prior = PRIOR_SALES * _size_variance(smoothing, lax.stop_gradient(size))
-    dispersion = (errors.squares + prior * jnp.exp(smoothing.log_dispersion)) / (
-        errors.expected_squares + prior
-    )
+    # Whatever the other items show, a few sales do not prove an item steadier than Poisson's.
+    at_first = jnp.maximum(jnp.exp(smoothing.log_dispersion), 3 / (3 + counts.sales))
+    dispersion = (errors.squares + prior * at_first) / (errors.expected_squares + prior)
     lumpiness = errors.full_squares / (errors.squared_sizes + 1e-6)
     trend = (by_size * trends).sum(0)
     estimates = Estimates(chance, size, trend, dispersion, lumpiness, counts.sales)

@@ -20,6 +20,7 @@ from jaxinv.simulate import tables
 
 CURVE_CELLS, PAST_SALES = 64, 192  # the entries of a table
 TABLE = CURVE_CELLS + PAST_SALES
+LARGEST_SALES = 32  # of the past sales; the others are the latest
 LEVELS = 32  # equally likely errors of a level
 
 
@@ -44,7 +45,10 @@ class Predictive(NamedTuple):
         """
         for_sale, for_rounding = (jnp.float32(x >> 8) / 2**24 for x in words[:2])
         level = jnp.asarray(self.levels)[jnp.int32(words[2] % LEVELS)]
-        chance, shift, scale = (jnp.take(x, periods, mode="clip")[:, None] for x in self[2:5])
+        chance, shift, scale = (
+            jnp.take(x, periods, mode="clip")[:, None]
+            for x in (self.chances, self.shifts, self.scales)
+        )
         # An error in the level leaves the sizes of a slow item alone, as rounding would blur them.
         on_size = jnp.maximum(size_factor(chance**2, level), chance * level)
         rank = (
@@ -79,22 +83,41 @@ class Forecast(NamedTuple):
     typical: Predictive
 
 
+def past_sales(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A sample that stands for each item's whole history: its largest sales, and its latest others.
+
+    Args:
+        sizes: `(periods, items)`, with 0 where there was no sale.
+
+    Returns:
+        The sales and their masses, each `(items, PAST_SALES)`. A sale fades with each later one.
+    """
+    sizes = np.pad(sizes.T[:, ::-1], [(0, 0), (0, max(PAST_SALES - len(sizes), 0))])
+    masses = (sizes > 0) * (1 - LUMP_FADING) ** (sizes > 0).cumsum(1)
+    masses /= masses.sum(1, keepdims=True) + 1e-30
+    is_large = np.zeros(sizes.shape, bool)
+    np.put_along_axis(is_large, np.argsort(-sizes, 1, kind="stable")[:, :LARGEST_SALES], True, 1)
+    chosen = np.argsort(np.where(is_large, 0, np.where(sizes > 0, 1, 2)), 1, kind="stable")
+    sizes, masses = (np.take_along_axis(x, chosen[:, :PAST_SALES], 1) for x in (sizes, masses))
+    of_large, of_latest = (x.sum(1, keepdims=True) for x in np.hsplit(masses, [LARGEST_SALES]))
+    masses[:, LARGEST_SALES:] *= (1 - of_large).clip(0) / (of_latest + 1e-30)
+    return sizes, masses
+
+
 def forecast_of(
-    coming: Outlook, covered: np.ndarray, past_sales: np.ndarray, share: np.ndarray
+    coming: Outlook, covered: np.ndarray, past: tuple[np.ndarray, np.ndarray], share: np.ndarray
 ) -> Forecast:
     """Give the moments of a forecast a shape.
 
     Args:
         coming: the moments.
         covered: `(periods, items)`, true for the periods that an item's order is for.
-        past_sales: `(items, PAST_SALES)`, the latest first, and 0 where there are no more.
-        share: their weight in each item's table.
+        past: sales and their masses, as from `past_sales`.
+        share: the weight of those in each item's table.
     """
     chance, size, variance = _typical(coming, covered)
     curve, curve_masses = _curve(size - 1, variance)
-    past_masses = (past_sales > 0) * (1 - LUMP_FADING) ** np.arange(PAST_SALES, dtype=np.float32)
-    past_masses /= past_masses.sum(1, keepdims=True) + 1e-30
-    past = np.maximum(past_sales - 1, 0)
+    lumps, lump_masses = np.maximum(past[0] - 1, 0), past[1]
 
     def with_its_mean(rest: np.ndarray, masses: np.ndarray) -> np.ndarray:
         """A sale has one unit for sure, so only the rest is scaled."""
@@ -102,8 +125,8 @@ def forecast_of(
         scaled = rest * ((size - 1) / (mean + 1e-30))[:, None]
         return 1 + np.where(mean[:, None] > 1e-6, scaled, size[:, None] - 1)
 
-    sizes = np.hstack([with_its_mean(curve, curve_masses), with_its_mean(past, past_masses)])
-    masses = np.hstack([(1 - share[:, None]) * curve_masses, share[:, None] * past_masses])
+    sizes = np.hstack([with_its_mean(curve, curve_masses), with_its_mean(lumps, lump_masses)])
+    masses = np.hstack([(1 - share[:, None]) * curve_masses, share[:, None] * lump_masses])
     table = np.asarray(sizes, np.float32), tables.cumulative_weights(np.asarray(masses, np.float32))
 
     # From period to period a curve keeps to the forecast's variance, and lumps to its mean.

@@ -33,6 +33,7 @@ CONTESTANTS = "plan", "textbook", "steady"
 FEWEST_REPLAYED = 10  # periods, for a last third
 RECALIBRATION = 52  # periods; the forecast itself takes in each period as it passes
 MOVED = 0.2  # the change in an item's level after which its rule is sought anew
+FAR_MOVED = 2  # likewise, the factor on its forecast, past which a rule is not left to follow it
 
 
 def _thirds(panel: Panel) -> np.ndarray:
@@ -64,7 +65,7 @@ def last_thirds(forecaster: Forecaster, method: Method) -> list[Backtest | None]
     demands = np.take_along_axis(whole_units(np.asarray(panel.observations.demand)), times, 0)
 
     first, model = split_points(panel), method.model(panel)
-    problem = method.problem(model, forecaster.forecast(first), repeats=2)
+    problem = method.problem(model, forecaster.forecast(first, must_last=True), repeats=2)
     earlier = EarlierSales(panel)
     start, levels = earlier.usual_stock(first), earlier.textbook_levels(first)
 
@@ -129,7 +130,7 @@ class _Planner:
     def __init__(self, panel: Panel, first: int, method: Method, progress: Progress | None) -> None:
         self.panel, self.first, self.method, self.progress = panel, first, method, progress
         self.model, self.rules = method.model(panel), list[Rules]()
-        self.levels = np.zeros(len(panel.items))  # when the rules were sought
+        self.levels, self.means = np.zeros((2, len(panel.items)))  # when the rules were sought
         self.imputer = Imputer(np.asarray(panel.terms.patience))
 
     def __call__(self, replayed: int, stock: Stock, counts: Counts | None) -> np.ndarray:
@@ -148,8 +149,10 @@ class _Planner:
         estimates = self.forecaster.estimates
         levels = np.asarray(estimates.chance[t] * estimates.size[t])
         is_stale = ~(abs(levels - self.levels) <= MOVED * self.levels)
+        means = problem.usual.mean  # with its season, or as the user has forecast it
+        is_stale |= np.maximum(means, self.means) > FAR_MOVED * np.minimum(means, self.means)
         if is_stale.any():
-            self.levels[is_stale] = levels[is_stale]
+            self.levels[is_stale], self.means[is_stale] = levels[is_stale], means[is_stale]
             fresh = best_rules(rows_of(problem, is_stale), None, self.method.candidates)
             self.rules = renewed(self.rules, is_stale, fresh)
 
@@ -235,6 +238,12 @@ def compare(
                 found[i] = found[i]._replace(error=error)
             continue
         runs = _runs(panel, last, start == "empty", steady, progress)
+        missing = np.isnan(panel.sales[-last:]).sum(0)
         for column, i in enumerate(places):
-            found[i] = found[i]._replace(runs=rows_of(runs, np.s_[:, column]))
+            notes = (f"{missing[column]} missing periods are replayed with no demand",) * bool(
+                missing[column]
+            )
+            found[i] = found[i]._replace(
+                warnings=found[i].warnings + notes, runs=rows_of(runs, np.s_[:, column])
+            )
     return found

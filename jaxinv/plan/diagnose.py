@@ -2,15 +2,18 @@
 
 import numpy as np
 
+from jaxinv.core.checks import MAX_UNITS
 from jaxinv.history import History
 from jaxinv.models.customers import TOO_RARE
 from jaxinv.plan.forecasters import Forecaster, covered_by
+from jaxinv.plan.panel import Panel
 from jaxinv.plan.problem import NO_DEMAND
 from jaxinv.plan.records import ItemPlan
 from jaxinv.plan.terms import Item, Terms
 
 FEWEST_SEEN = 8  # periods, for a forecast that is not doubtful
 LATEST, FAR_OFF = 3, 3.5  # periods; and the standard deviations by which their sum may be off
+LONG_QUIET = 7  # usual intervals between sales, which pass without one once in a thousand times
 UNSETTLED = "its stock turns over too slowly for the simulation, so its figures are rough"
 NO_SHELF = "no order, as its stock or its orders on the way are not known (--items)"
 
@@ -52,16 +55,27 @@ def doubts_of(forecaster: Forecaster) -> list[str | None]:
     surprise = np.maximum(too_high / np.sqrt(of_sizes), too_low / np.sqrt(of_demand))
     selling = (is_seen * np.logical_or.accumulate(demand > 0)).sum(0)
     unseen = (panel.sold_out | np.isnan(panel.sales))[-FEWEST_SEEN:].mean(0)
+    sales = (is_seen * (demand > 0)).sum(0)
+    quiet = (is_seen * ~np.logical_or.accumulate(demand[::-1] > 0)[::-1]).sum(0)
     signs = {
         "it has never sold": selling == 0,
         "it has few periods of history": selling < FEWEST_SEEN,
         "it has lately been sold out, or unrecorded, most of the time": unseen > 0.75,
+        "it has not sold for far longer than usual": quiet * sales
+        > LONG_QUIET * (selling - quiet + 5),
         "its latest sales were far off the forecast": surprise > FAR_OFF,
     }
-    covered = covered_by(np.asarray(panel.terms.lead_time), len(panel.given) - panel.now)
-    is_given = (np.isfinite(panel.given[panel.now :]) | ~covered).all(0)
-    first = np.argmax([is_given, *signs.values(), np.ones_like(is_given)], 0)
-    return [[None, *signs, None][i] for i in first]
+    is_given = has_given_forecast(panel)
+    return [
+        None if given else next((x for x in signs if signs[x][i]), None)
+        for i, given in enumerate(is_given)
+    ]
+
+
+def has_given_forecast(panel: Panel) -> np.ndarray:
+    """Whether a user's own forecast spans all the periods that each item's order is for."""
+    covered = covered_by(panel.terms.lead_time, len(panel.given) - panel.now)
+    return (np.isfinite(panel.given[panel.now :]) | ~covered).all(0)
 
 
 def plan_warnings(
@@ -91,6 +105,10 @@ def _why_no_stock(terms: Terms, mean: float) -> str:
     lot = max(terms.pack, terms.min_order)
     if terms.max_stock < lot:
         return "no order is possible: --max-stock is below the least lot"
+    if 2 * terms.order_cost * mean > (MAX_UNITS / 2) ** 2 * terms.holding:
+        return (
+            f"no order is possible: a lot would pass {MAX_UNITS // 2:,} units; count in larger ones"
+        )
     if terms.patience == 1 and terms.backorder_cost == 0:
         return "stock is pointless: with patience 1 and no backorder cost, waiting is free"
     if terms.price == terms.backorder_cost == 0:

@@ -18,7 +18,7 @@ from jaxinv.fit.forecast import (
     size_factor,
     smoothed_in_blocks,
 )
-from jaxinv.fit.predictive import PAST_SALES, Forecast, forecast_of, steady_forecast
+from jaxinv.fit.predictive import PAST_SALES, Forecast, forecast_of, past_sales, steady_forecast
 from jaxinv.plan.items import first_periods, fit_items
 from jaxinv.plan.panel import PAST_ARRIVAL, Panel
 
@@ -37,8 +37,8 @@ class Forecaster(Protocol):
     def outlook(self, times: np.ndarray, periods: int | None = None) -> Outlook:
         """The moments of so many periods; by default, `panel.horizon` and one for the rest."""
 
-    def forecast(self, times: np.ndarray) -> Forecast:
-        """Its distribution."""
+    def forecast(self, times: np.ndarray, must_last: bool = False) -> Forecast:
+        """Its distribution. For a rule that `must_last`, the whole horizon counts as typical."""
 
     def before(self, ends: np.ndarray, progress: Progress | None = None) -> "Forecaster":
         """The same method, fitted only to each item's periods before its entry in `ends`."""
@@ -83,13 +83,16 @@ class Moving(NamedTuple):
             seasons, given = (np.vstack([x, x[-PAST_ARRIVAL:].mean(0)]) for x in (seasons, given))
         return outlook(self.smoothing, self._estimates_at(times), seasons, given)
 
-    def forecast(self, times: np.ndarray) -> Forecast:
+    def forecast(self, times: np.ndarray, must_last: bool = False) -> Forecast:
         coming, share = self.outlook(times), np.asarray(self._estimates_at(times).lumpy_share)
-        past_sales = np.zeros((len(times), PAST_SALES), np.float32)
+        past = np.zeros((2, len(times), PAST_SALES), np.float32)
         (lumpy,) = np.nonzero(share)
-        past_sales[lumpy] = self._past_sales(lumpy, times[lumpy])
+        past[:, lumpy] = past_sales(self._sizes(lumpy, times[lumpy]))
         covered = covered_by(self.panel.terms.lead_time, len(coming.chances))
-        return forecast_of(coming, covered, past_sales, share)
+        # A rule for a closed day alone would stock nothing for the days after it.
+        is_lull = (covered * coming.means).sum(0) < covered.sum(0) * coming.means.mean(0) / 2
+        covered |= is_lull | must_last
+        return forecast_of(coming, covered, (past[0], past[1]), share)
 
     def part(self, items: slice) -> "Moving":
         estimates, seasons = jax.tree.map(lambda x: x[:, items], (self.estimates, self.seasons))
@@ -98,17 +101,13 @@ class Moving(NamedTuple):
     def _estimates_at(self, times: np.ndarray) -> Estimates:
         return Estimates(*(x[times, np.arange(len(times))] for x in self.estimates))
 
-    def _past_sales(self, items: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The latest sales of some items before their `times`, with their seasons taken out."""
+    def _sizes(self, items: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The sales of some items before their `times`, less their seasons; or else 0."""
         demand, is_seen = (np.asarray(x)[:, items] for x in self.panel.observations[:2])
         chances = np.asarray(self.estimates.chance)[times, items].clip(0, 1)
         sizes = demand / size_factor(chances, self.seasons[: len(demand), items] + 1e-6)
         is_sale = (is_seen * demand > 0.5) & (np.arange(len(demand))[:, None] < times)
-        later_sales = is_sale.sum(0) - is_sale.cumsum(0)
-        periods, columns = np.nonzero(is_sale & (later_sales < PAST_SALES))
-        found = np.zeros((len(items), PAST_SALES), np.float32)
-        found[columns, later_sales[periods, columns]] = sizes[periods, columns]
-        return found
+        return is_sale * sizes
 
 
 class Steady(NamedTuple):
@@ -139,7 +138,7 @@ class Steady(NamedTuple):
         chances, sizes, variances = (x[:1].repeat(periods or len(x), 0) for x in self.moments[:3])
         return Outlook(chances, sizes, variances, self.moments.level_error)
 
-    def forecast(self, times: np.ndarray) -> Forecast:
+    def forecast(self, times: np.ndarray, must_last: bool = False) -> Forecast:
         return self.steady
 
     def part(self, items: slice) -> "Steady":

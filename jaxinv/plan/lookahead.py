@@ -79,7 +79,7 @@ def _improved(
     reach = np.max([problem.usual.lead_sd, orders / 2, stock.backorders], 0) / terms.pack
     ranges, finest = (
         (packs - reach[:, None], packs + reach[:, None]),
-        FINEST * problem.usual.lead_sd / terms.pack,
+        FINEST * np.minimum(problem.usual.lead_sd, problem.usual.mean) / terms.pack,
     )
     found = pattern_search(gains, ranges, np.zeros(1), finest, packs, CANDIDATES)
     return found.points[:, 0] * terms.pack

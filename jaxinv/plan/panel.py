@@ -103,7 +103,11 @@ class _Clock(NamedTuple):
     def place(self, dates: np.ndarray) -> np.ndarray:
         if self.weekdays is None:
             return np.round((dates - self.newest).astype(int) / self.days).astype(int) - 1
-        return np.busday_count(self.newest + 1, dates, self.weekdays.tolist())
+        # Counted from long ago, since NumPy counts backwards by another rule.
+        since = partial(
+            np.busday_count, np.datetime64("0000-01-01"), weekmask=self.weekdays.tolist()
+        )
+        return np.asarray(since(dates) - since(self.newest + 1))
 
 
 def _clock(histories: Sequence[History]) -> tuple[_Clock | None, list[Cycle]]:

@@ -12,7 +12,7 @@ from jaxinv.fit.forecast import BLOCK, Smoothing, smoothed_in_blocks
 from jaxinv.fit.predictive import steady_forecast
 from jaxinv.history import History
 from jaxinv.plan.backtest import last_thirds, split_points
-from jaxinv.plan.diagnose import doubts_of, plan_warnings
+from jaxinv.plan.diagnose import doubts_of, has_given_forecast, plan_warnings
 from jaxinv.plan.figures import course_of, evaluations
 from jaxinv.plan.forecasters import Forecaster, Moving, Steady
 from jaxinv.plan.lookahead import best_orders
@@ -28,6 +28,7 @@ from jaxinv.plan.terms import Item
 from jaxinv.simulate.workers import side_by_side
 
 BLOCK_OF_PLANS = 2_048  # items at a time, which bounds the memory
+FILLED_IN = "ours fill in where the forecasts given leave off"
 NO_BACKTEST = "the history is too short for a backtest"
 NO_RULE = "no rule of this family keeps stock and queue within bounds: try another --family"
 
@@ -114,6 +115,7 @@ def _plan_today(bare: Sequence[ItemPlan], forecaster: Forecaster, method: Method
     deviations = np.sqrt(shown.own_variances.T + (errors[:, None] * means) ** 2)
     means, deviations = (np.where(means > NO_DEMAND, x, 0) for x in (means, deviations))
     doubts = doubts_of(forecaster)
+    is_partly_given = np.isfinite(panel.given).any(0) & ~has_given_forecast(panel)
 
     plans = [x._replace(error=NO_RULE) for x in bare]
     for own in rules:
@@ -143,6 +145,7 @@ def _plan_today(bare: Sequence[ItemPlan], forecaster: Forecaster, method: Method
                     risk_on_arrival=float(course.risk_on_arrival[k]),
                 )
             notes = plan_warnings(plan, item, method.is_steady, own.converged[k], sees_shortages[k])
+            notes += [FILLED_IN] * bool(is_partly_given[i])
             plans[i] = plan._replace(warnings=(*plan.warnings, *notes))
     return plans
 

@@ -1,8 +1,8 @@
 """What the planner returns."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -141,9 +141,7 @@ class ItemPlan:
         return dict(zip(self._fields, self, strict=True))
 
     def _replace(self, **changes: object) -> Self:
-        changed = object.__new__(type(self))
-        vars(changed).update(vars(self) | changes)
-        return changed
+        return cast(Callable[..., Self], dataclasses.replace)(self, **changes)
 
     def __repr__(self) -> str:
         shown = ["error"] if self.error else ["next_order", "policy", "profit", "stderr", "doubt"]

@@ -153,7 +153,7 @@ def _search(
 
     least = np.array(family.least)
     no_stock = np.broadcast_to(np.maximum(least, -1), ranges[0].shape)
-    finest = FINEST * problem.usual.sd
+    finest = FINEST * np.minimum(problem.usual.sd, problem.usual.mean)
     return pattern_search(score, (ranges[0], ranges[1]), least, finest, no_stock, candidates)
 
 

@@ -97,7 +97,9 @@ class Trials(NamedTuple):
     def of(self, parameters: np.ndarray) -> "Trials":
         """The same, for rules that keep these `parameters` throughout."""
         no_moves = np.zeros((len(parameters), 0, parameters.shape[2]), np.float32)
-        return Trials(*self[:5], np.asarray(parameters, np.int32), no_moves, no_moves)
+        return self._replace(
+            parameters=parameters.astype(np.int32), shifts=no_moves, scales=no_moves
+        )
 
 
 def trials_on(

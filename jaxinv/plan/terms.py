@@ -13,7 +13,7 @@ from jaxinv.models.customers import MAX_MONEY
 USUAL_HOLDING_RATE = 0.25
 NO_HOLDING = (
     "with no holding cost more stock is never worse, so no order is best: "
-    "give --holding, --fill-rate, --max-stock, or --shelf-life with --waste-cost"
+    "give --holding, --max-stock, or --shelf-life with --waste-cost"
 )
 TOO_LARGE = (
     f"demand over the lead time must stay below {MAX_UNITS // 2:,} units: count in larger ones"
@@ -121,7 +121,9 @@ def _perishing(given: Mapping[str, float], notes: list[str]) -> dict[str, float]
 def _deters_stock(given: Mapping[str, float]) -> bool:
     """Whether anything but a holding cost speaks against more stock."""
     perishes = bool(given.get("shelf_life") and given.get("waste_cost", given.get("unit_cost")))
-    return perishes or bool(given.keys() & {"fill_rate", "max_stock"})
+    return (
+        perishes or "max_stock" in given or ("fill_rate" in given and not given.get("order_cost"))
+    )
 
 
 def _shelf(
@@ -189,7 +191,8 @@ def items_of(
         if any(arriving[int(terms.lead_time) + 1 :]):
             notes.append("some units on order arrive after a new order would; they are counted")
         if on_hand and on_hand > 0 and terms.shelf_life:
-            notes.append("the stock on hand is taken to have arrived in the last period")
+            life = max(int(terms.shelf_life) - 1, 1)
+            notes.append(f"the stock on hand is taken to expire at the end of coming period {life}")
         group = listing.group if listing else ""
         items.append(
             Item(history, terms, "patience" in given, on_hand, arriving, group, tuple(notes), error)
