@@ -75,9 +75,8 @@ def last_thirds(forecaster: Forecaster, method: Method) -> list[Backtest | None]
         return trials_on(own.model, rows_of(start, rows), demand, own.keys, span)
 
     def scored(policies: Mapping[int, Policy], orderer: Orderer) -> dict[int, Replay]:
-        means, errors = mean_and_stderr(
-            replay(model, start, demands, orderer, method.seed).profits, lengths
-        )
+        profits = replay(model, start, demands, orderer, method.seed).profits
+        means, errors = mean_and_stderr(profits, lengths)
         return {i: Replay(x, float(means[i]), float(errors[i])) for i, x in policies.items()}
 
     planned = best_rules(problem, method.family, method.candidates)
@@ -88,12 +87,10 @@ def last_thirds(forecaster: Forecaster, method: Method) -> list[Backtest | None]
     best = best_rules(problem, method.family, method.candidates, replayed)
     hindsights = scored(_policies(best), lambda t, stock, _: rule_orders(best, model, stock, None))
     by_level = {x: SQ(int(x), 0) for x in np.unique(levels)}
-    textbooks = scored(
-        dict(enumerate(map(by_level.__getitem__, levels))), lambda t, stock, _: up_to(levels, stock)
-    )
-    sold_out = (
-        np.take_along_axis(panel.sold_out, times, 0) & (np.arange(len(times))[:, None] < lengths)
-    ).sum(0)
+    by_item = {i: by_level[x] for i, x in enumerate(levels)}
+    textbooks = scored(by_item, lambda t, stock, _: up_to(levels, stock))
+    is_replayed = np.arange(len(times))[:, None] < lengths
+    sold_out = (np.take_along_axis(panel.sold_out, times, 0) & is_replayed).sum(0)
 
     def backtest(i: int) -> Backtest:
         fixed = [hindsights[i]]
@@ -138,7 +135,7 @@ class _Planner:
         if replayed % RECALIBRATION == 0:
             self.forecaster, self.levels[:] = Moving.of(panel, t), np.nan
         forecast = self.forecaster.forecast(np.full(len(panel.items), t))
-        self._renew_rules(t, self.method.problem(self.model, forecast, repeats=8))
+        self._renew_rules(t, self.method.problem(self.model, forecast, repeats=4))
         problem = self.method.problem(self.model, forecast, repeats=panel.now - self.first)
         orders = best_orders(problem, self.rules, self._as_known(t, stock, counts))
         if self.progress is not None:
@@ -166,10 +163,8 @@ class _Planner:
             for past in range(t):
                 self.imputer.observe(demand[past], is_seen[past], 0 * is_seen[past], seasons[past])
         else:
-            sales, sold_out = (
-                np.asarray(counts["sales"]),
-                np.asarray(stock.on_hand + counts["waste"] == 0),
-            )
+            sales = np.asarray(counts["sales"])
+            sold_out = np.asarray(stock.on_hand + counts["waste"] == 0)
             self.imputer.observe(sales, (sales > 0) | ~sold_out, sold_out, seasons[t - 1])
         waiting = np.where(self.model.sees_queue, stock.backorders, self.imputer.waiting.round())
         return stock._replace(backorders=np.asarray(waiting, np.int32))
@@ -240,9 +235,8 @@ def compare(
         runs = _runs(panel, last, start == "empty", steady, progress)
         missing = np.isnan(panel.sales[-last:]).sum(0)
         for column, i in enumerate(places):
-            notes = (f"{missing[column]} missing periods are replayed with no demand",) * bool(
-                missing[column]
-            )
+            note = f"{missing[column]} missing periods are replayed with no demand"
+            notes = (note,) if missing[column] else ()
             found[i] = found[i]._replace(
                 warnings=found[i].warnings + notes, runs=rows_of(runs, np.s_[:, column])
             )

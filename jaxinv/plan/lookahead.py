@@ -11,12 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxinv.models import customers
-from jaxinv.plan.model import ItemModel, Stock
+from jaxinv.plan.model import Stock
 from jaxinv.plan.problem import Exposure, Problem
 from jaxinv.plan.rules import Rules, only, rule_orders
 from jaxinv.plan.search import pattern_search
-from jaxinv.plan.simulation import Span, rows_of, simulate, trials_on
-from jaxinv.simulate import tuning
+from jaxinv.plan.simulation import Span, allowed, rows_of, simulate, trials_on
 
 PATHS, CANDIDATES, LOOKAHEAD = 16, 16, 2  # side by side; and the purpose of their keys
 AFTER_ARRIVAL = 4, 200  # the fewest and the most periods that are looked at
@@ -38,10 +37,7 @@ def best_orders(problem: Problem, rules: Sequence[Rules], stock: Stock) -> np.nd
         orders[rows] = _improved(
             orders[rows], own.group.select(problem), own, moves, rows_of(stock, rows)
         )
-    return np.asarray(_allowed(problem.model, stock, orders))
-
-
-_allowed = tuning.compiled(ItemModel.allowed)
+    return np.asarray(allowed(problem.model, stock, orders))
 
 
 def _improved(

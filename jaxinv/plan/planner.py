@@ -76,10 +76,8 @@ def _plan_panel(
     count, no_backtest = -(-len(bare) // BLOCK_OF_PLANS), (NO_BACKTEST,) * method.is_steady
     size, plans = -(-len(bare) // count), []
     for block in (slice(i, i + size) for i in range(0, len(bare), size)):
-        todays, backtests = side_by_side(
-            partial(_plan_today, bare[block], forecaster.part(block), method),
-            partial(last_thirds, earlier.part(block), method),
-        )
+        todays = _plan_today(bare[block], forecaster.part(block), method)
+        backtests = last_thirds(earlier.part(block), method)
         plans += [
             x._replace(backtest=tested) if tested else x._replace(warnings=x.warnings + no_backtest)
             for x, tested in zip(todays, backtests, strict=True)
@@ -117,7 +115,7 @@ def _plan_today(bare: Sequence[ItemPlan], forecaster: Forecaster, method: Method
     doubts = doubts_of(forecaster)
     is_partly_given = np.isfinite(panel.given).any(0) & ~has_given_forecast(panel)
 
-    plans = [x._replace(error=NO_RULE) for x in bare]
+    plans: dict[int, ItemPlan] = {}
     for own in rules:
         rows, part = own.group.rows, own.group.select(problem)
         course = course_of(part, own, rows_of(stock, rows), orders[rows])
@@ -125,29 +123,28 @@ def _plan_today(bare: Sequence[ItemPlan], forecaster: Forecaster, method: Method
         sees_shortages = part.sees_shortages
         for k, (i, policy, evaluation) in enumerate(found):
             item, fit = panel.items[i], bare[i].fit
+            stderr = fit.mean_stderr if fit and method.is_steady else errors[i] * means[i, 0]
+            from_the_shelf = {
+                "next_order": int(orders[i]),
+                "projected_stock": course.projected_stock[k, : int(item.terms.lead_time) + 1],
+                "risk_before": float(course.risk_before[k]),
+                "risk_on_arrival": float(course.risk_on_arrival[k]),
+            }
             plan = bare[i]._replace(
                 patience=float(item.terms.patience),
                 policy=policy,
                 evaluation=evaluation,
                 forecast=means[i],
                 forecast_sd=deviations[i],
-                forecast_stderr=fit.mean_stderr
-                if fit and method.is_steady
-                else float(errors[i] * means[i, 0]),
+                forecast_stderr=float(stderr),
                 doubt=doubts[i],
                 is_tuned=not method.is_steady,
+                **({} if item.on_hand is None else from_the_shelf),
             )
-            if item.on_hand is not None:
-                plan = plan._replace(
-                    next_order=int(orders[i]),
-                    projected_stock=course.projected_stock[k, : int(item.terms.lead_time) + 1],
-                    risk_before=float(course.risk_before[k]),
-                    risk_on_arrival=float(course.risk_on_arrival[k]),
-                )
             notes = plan_warnings(plan, item, method.is_steady, own.converged[k], sees_shortages[k])
             notes += [FILLED_IN] * bool(is_partly_given[i])
-            plans[i] = plan._replace(warnings=(*plan.warnings, *notes))
-    return plans
+            plans[i] = plan._replace(warnings=(*plan.warnings, *notes)) if notes else plan
+    return [plans.get(i) or x._replace(error=NO_RULE) for i, x in enumerate(bare)]
 
 
 def _todays_stock(panel: Panel) -> Stock:

@@ -16,7 +16,7 @@ from jaxinv.plan.terms import Terms
 # Effort is counted in periods, over all the paths of one simulation of one item. With `n` of them
 # that are independent, a newsvendor's order costs about `1 / n` more than the best.
 USUAL_EFFORT, LEAST_EFFORT, MOST_EFFORT = 2**13, 2**9, 2**16
-TOTAL_EFFORT = 2**25  # of all items together, which takes a few seconds
+TOTAL_EFFORT = 2**24  # of all items together, which takes a few seconds
 SHORTAGES = 200  # that a simulation is to see: their number is then known within 7%
 NO_DEMAND = 1e-6  # a period
 

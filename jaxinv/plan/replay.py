@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from scipy import special
 
@@ -31,7 +30,7 @@ def replay(
     for t, demand in enumerate(np.asarray(demands, np.int32)):
         blocks = np.asarray(rng.binomial(sizes, patience), np.int32) if (patience % 1).any() else ()
         orders = np.asarray(orderer(t, stock, counts), np.int32)
-        stock, counts = jax.device_get(advanced(model, stock, orders, demand, tuple(blocks)))
+        stock, counts = advanced(model, stock, orders, demand, tuple(blocks))
         at_once = demand - counts["delayed"]
         rows.append(
             (counts["order"], counts["profit"], at_once, demand, counts["on_hand"], counts["waste"])

@@ -1,6 +1,7 @@
 """The best simple rule for each item, and how it moves with the forecast afterwards."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple, cast
 
 import jax
@@ -9,7 +10,6 @@ import numpy as np
 from jaxinv.core.checks import Values
 from jaxinv.core.family import Family
 from jaxinv.core.policy import Policy
-from jaxinv.fit.batch import size_for
 from jaxinv.fit.forecast import Outlook
 from jaxinv.plan.families import UNLIMITED, Group, groups_of
 from jaxinv.plan.model import ItemModel, Stock
@@ -64,11 +64,13 @@ class Rules(NamedTuple):
         return shifts, scales
 
     def policies(self) -> list[Policy]:
-        points, places = np.unique(
-            np.asarray(self.parameters, np.int64), axis=0, return_inverse=True
-        )
-        distinct = [self.group.family.policy(point) for point in points]
-        return [distinct[i] for i in places.ravel()]
+        points = self.parameters.astype(int).tolist()
+        return [_policy(self.group.family, tuple(x)) for x in points]
+
+
+@lru_cache(4096)  # thousands of items share a few rules, and building one checks it
+def _policy(family: Family, point: tuple[int, ...]) -> Policy:
+    return family.policy(np.array(point))
 
 
 def only(rules: Sequence[Rules], is_wanted: np.ndarray) -> list[Rules]:
@@ -93,9 +95,9 @@ def rule_orders(
         if exposure:
             shifts, scales = own.moves(rows_of(exposure, rows))
             parameters = whole(shifts[:, 0] + scales[:, 0] * parameters, np.array(family.least))
-        given = own.group.model_in(model), rows_of(stock, rows), parameters
-        padded = np.resize(np.arange(len(rows)), size_for(len(rows), 256))  # few sizes compile
-        orders[rows] = np.asarray(orders_of(family, *rows_of(given, padded)))[: len(rows)]
+        orders[rows] = orders_of(
+            family, own.group.model_in(model), rows_of(stock, rows), parameters
+        )
     return orders
 
 

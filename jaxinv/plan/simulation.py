@@ -5,7 +5,7 @@ through one compiled loop, in batches that are spread over the cores.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -18,6 +18,7 @@ from jaxinv.core.checks import MAX_UNITS, Number, Progress, Values, array_module
 from jaxinv.core.family import Family
 from jaxinv.core.model import Counts, priced
 from jaxinv.core.policy import ordered
+from jaxinv.fit.batch import size_for
 from jaxinv.fit.predictive import Predictive
 from jaxinv.models.backorder import State
 from jaxinv.plan.model import Given, ItemModel, Stock
@@ -27,7 +28,7 @@ from jaxinv.simulate.workers import run_tasks_after_the_first, worker_count
 
 T = TypeVar("T")
 Averages = dict[str, np.ndarray]
-BATCH = 64  # items in a call
+BATCH = 256  # items in a call
 CHUNK = 4  # periods whose scenarios are drawn together
 # The error of a forecast's level is drawn anew after so many protection intervals. An order then
 # nearly always meets one error, and a path meets many.
@@ -314,28 +315,41 @@ def _decision(family: Family, parameters: Sequence[Values], seen: State) -> tupl
     return jnp.int32(order), jnp.int32(policy.overshoot(seen))
 
 
-@partial(tuning.compiled, static=("family",))
-def orders_of(family: Family, model: ItemModel, stock: Stock, parameters: Values) -> Array:
+def _for_each_item(function: Callable[..., T], given: tuple[object, ...], *static: object) -> T:
+    """`function(*item, *static)` for every item, in NumPy. Padding makes few sizes compile."""
+    count = len(jax.tree.leaves(given)[0])
+    padded = rows_of(given, np.arange(size_for(count, 128)).clip(max=count - 1))
+    return jax.tree.map(lambda x: np.asarray(x)[:count], _mapped(function, static, padded))
+
+
+@partial(tuning.compiled, static=("function", "static"))
+def _mapped(function: Callable[..., T], static: tuple[object, ...], given: tuple[object, ...]) -> T:
+    return jax.vmap(lambda item: function(*item, *static))(given)
+
+
+def _order(model: ItemModel, stock: Stock, parameters: Array, family: Family) -> Array:
+    return model.allowed(stock, _decision(family, jnp.unstack(parameters), model.observe(stock))[0])
+
+
+def orders_of(family: Family, model: ItemModel, stock: Stock, parameters: Values) -> Values:
     """What each item's rule orders from its `stock`, in the lots that it may order in."""
-
-    def one(model: ItemModel, stock: Stock, parameters: Values) -> Array:
-        return model.allowed(
-            stock, _decision(family, jnp.unstack(parameters), model.observe(stock))[0]
-        )
-
-    return jax.vmap(one)(model, stock, parameters)
+    return _for_each_item(_order, (model, stock, parameters), family)
 
 
-@tuning.compiled
+def allowed(model: ItemModel, stock: Stock, orders: Values) -> Values:
+    """Each item's order, in the lots that it may order in."""
+    return _for_each_item(ItemModel.allowed, (model, stock, orders))
+
+
+def _advance(
+    model: ItemModel, stock: Stock, order: Array, demand: Array, blocks: Sequence[Array]
+) -> tuple[Stock, Counts]:
+    stock, counts = model.step(stock, order, Given(demand, blocks))
+    return stock, {**counts, "profit": priced(model.prices(), counts)}
+
+
 def advanced(
     model: ItemModel, stock: Stock, orders: Values, demand: Values, blocks: Sequence[Values]
 ) -> tuple[Stock, Counts]:
     """One period of each item, on given demand and thinning. The counts include the `profit`."""
-
-    def one(
-        model: ItemModel, stock: Stock, order: Values, demand: Values, blocks: Sequence[Values]
-    ) -> tuple[Stock, Counts]:
-        stock, counts = model.step(stock, order, Given(jnp.asarray(demand), blocks))
-        return stock, {**counts, "profit": priced(model.prices(), counts)}
-
-    return jax.vmap(one)(model, stock, orders, demand, blocks)
+    return _for_each_item(_advance, (model, stock, orders, demand, blocks))

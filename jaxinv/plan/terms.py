@@ -188,6 +188,8 @@ def items_of(
             error = error or TOO_LARGE
         if is_stale and dates is not None:
             notes.append(f"its record ends on {dates[-1]}, and the file goes on to {newest}")
+        if any(x % 1 for x in (on_hand or 0, *arriving)):
+            notes.append("stock on hand and on order is rounded to whole units")
         if any(arriving[int(terms.lead_time) + 1 :]):
             notes.append("some units on order arrive after a new order would; they are counted")
         if on_hand and on_hand > 0 and terms.shelf_life:
