@@ -80,10 +80,12 @@ def last_thirds(forecaster: Forecaster, method: Method) -> list[Backtest | None]
         return {i: Replay(x, float(means[i]), float(errors[i])) for i, x in policies.items()}
 
     planned = best_rules(problem, method.family, method.candidates)
-    plans = scored(
-        _policies(planned),
-        lambda t, stock, _: rule_orders(planned, model, stock, forecaster.outlook(times[t])),
-    )
+    covered = int(panel.terms.lead_time.max()) + 1
+
+    def following(t: int, stock: Stock, counts: Counts | None) -> np.ndarray:
+        return rule_orders(planned, model, stock, forecaster.outlook(times[t], covered))
+
+    plans = scored(_policies(planned), following)
     best = best_rules(problem, method.family, method.candidates, replayed)
     hindsights = scored(_policies(best), lambda t, stock, _: rule_orders(best, model, stock, None))
     by_level = {x: SQ(int(x), 0) for x in np.unique(levels)}

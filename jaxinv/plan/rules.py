@@ -1,6 +1,6 @@
 """The best simple rule for each item, and how it moves with the forecast afterwards."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from typing import NamedTuple, cast
 
@@ -65,7 +65,7 @@ class Rules(NamedTuple):
 
     def policies(self) -> list[Policy]:
         points = self.parameters.astype(int).tolist()
-        return [_policy(self.group.family, tuple(x)) for x in points]
+        return [_policy(cast(Hashable, self.group.family), tuple(x)) for x in points]
 
 
 @lru_cache(4096)  # thousands of items share a few rules, and building one checks it

@@ -144,7 +144,7 @@ def _shelf(
 
 
 def _recent_mean(history: History) -> float:
-    recent = [x for x in history.sales[-20:].tolist() if not math.isnan(x)]
+    recent = [x for x in history.sales[-8:].tolist() if not math.isnan(x)]
     return sum(recent) / max(len(recent), 1)
 
 
