@@ -181,6 +181,7 @@ def test_the_step_is_inferred(labels, skipped):
 def test_week_numbers_need_their_year(read):
     assert "new year" in read("week,sales\n52,1\n1,2\n")[0].error
     assert_array_equal(read("year,week,sales\n2024,1,2\n2023,52,1\n")[0].sales, [1, 2])
+    assert_array_equal(read("year,month,sales\n2024.0,1.0,2\n2023.0,12.0,1\n")[0].sales, [1, 2])
 
 
 def test_closed_weekends_are_not_periods():

@@ -226,7 +226,8 @@ class Roles:
             return table.column(date), False
         self.date_parts = [j for j in (year, month) if j is not None]
         columns = self.date_parts[0], date if month is None else month, date
-        parts = [table.column(j).map(lambda x: x.lstrip("QW"), object) for j in columns]
+        bare = re.compile(r"^[QW]|[.,]0+$")  # a column with a blank is often saved as 2024.0
+        parts = [table.column(j).map(lambda x: bare.sub("", x), object) for j in columns]
         rows = zip(*parts, strict=True)
         labels = [spelling.format(*x) if x[0] and x[2] else x[0] or x[2] for x in rows]
         return Column.of(labels), False
