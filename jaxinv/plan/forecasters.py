@@ -81,7 +81,12 @@ class Moving(NamedTuple):
         seasons, given = self.seasons[coming], self.panel.given[coming]
         if periods is None:  # later periods are like the mean of the last few
             seasons, given = (np.vstack([x, x[-PAST_ARRIVAL:].mean(0)]) for x in (seasons, given))
-        return outlook(self.smoothing, self._estimates_at(times), seasons, given)
+        now = self._estimates_at(times)
+        found = outlook(self.smoothing, now, seasons, given)
+        # For an item that always sells, an error in the level would fall on the size of its lumps;
+        # but it is their frequency that is in doubt.
+        is_sure = now.lumpy_share * now.chance.clip(0, 1)
+        return found._replace(level_error=found.level_error * (1 - is_sure))
 
     def forecast(self, times: np.ndarray, must_last: bool = False) -> Forecast:
         coming, share = self.outlook(times), np.asarray(self._estimates_at(times).lumpy_share)
