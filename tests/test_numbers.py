@@ -31,6 +31,7 @@ def test_searches_follow_a_slow_system(key, search):
     assert abs(found.cost - 0.232) < 4 * found.stderr + 5e-4
 
 
+@pytest.mark.slow
 def test_the_relaxation_and_the_estimate_follow_a_slow_system(key):
     """The shelf stays bare, so 22 units sell in every three periods, and the rest wait or leave."""
     shop = system(patience=0.999, backorder_cost=0.03)

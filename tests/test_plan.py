@@ -96,6 +96,7 @@ def test_the_textbook_rule():
     assert textbook_level(terms, 10, 16) == 36  # 30 + 0.8416 * sqrt(3) * 4
 
 
+@pytest.mark.slow
 def test_bad_items_are_reported_and_the_rest_go_on(key):
     plenty = log_of(0, "poisson:2", 0.5, 30, 200)
     others = {
@@ -133,6 +134,7 @@ def test_warnings_of_patterns(mean, pattern):
     assert [pattern in text for text in item.warnings[1:]] == ([True] if pattern else [])
 
 
+@pytest.mark.slow
 def test_an_item_that_stops_early_gets_no_next_order(key):
     log = shop_log().assign(date=pd.date_range("2024-01-01", periods=400))
     log.loc[0, "sales"] = 0  # else a date with no row would be a zero

@@ -95,12 +95,13 @@ def past_sales(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sizes = np.pad(sizes.T[:, ::-1], [(0, 0), (0, max(PAST_SALES - len(sizes), 0))])
     masses = (sizes > 0) * (1 - LUMP_FADING) ** (sizes > 0).cumsum(1)
     masses /= masses.sum(1, keepdims=True) + 1e-30
-    is_large = np.zeros(sizes.shape, bool)
-    np.put_along_axis(is_large, np.argsort(-sizes, 1, kind="stable")[:, :LARGEST_SALES], True, 1)
+    is_large = sizes > np.sort(sizes, 1)[:, -LARGEST_SALES - 1, None]  # ties stay among the others
     chosen = np.argsort(np.where(is_large, 0, np.where(sizes > 0, 1, 2)), 1, kind="stable")
-    sizes, masses = (np.take_along_axis(x, chosen[:, :PAST_SALES], 1) for x in (sizes, masses))
-    of_large, of_latest = (x.sum(1, keepdims=True) for x in np.hsplit(masses, [LARGEST_SALES]))
-    masses[:, LARGEST_SALES:] *= (1 - of_large).clip(0) / (of_latest + 1e-30)
+    sizes, masses, is_large = (
+        np.take_along_axis(x, chosen[:, :PAST_SALES], 1) for x in (sizes, masses, is_large)
+    )
+    of_large, of_latest = ((masses * x).sum(1, keepdims=True) for x in (is_large, ~is_large))
+    masses *= np.where(is_large, 1, (1 - of_large).clip(0) / (of_latest + 1e-30))
     return sizes, masses
 
 
