@@ -365,8 +365,10 @@ def orders(items: Sequence["ItemPlan"]) -> "Figure":
         past, coming = np.arange(1 - len(sales), 1), np.arange(1, len(item.forecast) + 1)
         axes.plot(past, sales, color="0.4", lw=1, label="sales")
         axes.plot(past[is_out], sales[is_out], "x", color=COLOURS[1], ms=4, label="sold out")
-        axes.plot(coming, item.forecast, "-", color=COLOURS[0], label="forecast, 80% band")
-        low, high = item.forecast + np.outer([-1.28, 1.28], item.forecast_sd)
+        axes.plot(
+            coming, item.forecast, "-", color=COLOURS[0], label="forecast ± standard deviation"
+        )
+        low, high = item.forecast + np.outer([-1, 1], item.forecast_sd)
         axes.fill_between(coming, low.clip(0), high, color=COLOURS[0], alpha=0.2, linewidth=0)
         stock = np.zeros(0) if item.projected_stock is None else item.projected_stock
         axes.plot(
