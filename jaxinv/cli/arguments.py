@@ -195,7 +195,11 @@ def _hosts(command: argparse.ArgumentParser) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    """All the commands. Each names its handler as `module:function`, imported only when it runs."""
+    """The parser of all commands, with their flags and their help.
+
+    Each command names its handler as `module:function`. That is imported only when it runs, so
+    that `--help` and `read` start without JAX.
+    """
     style: dict[str, Any] = {
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,

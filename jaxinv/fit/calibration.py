@@ -101,7 +101,11 @@ def _descended(prior: Smoothing, sample: _Sample, share: Values) -> Smoothing:
 def _misfit(
     smoothing: Smoothing, observations: Observations, covered: Array, weights: Array
 ) -> Array:
-    """A robust Gaussian log-likelihood of the demand that an order covers, from every origin."""
+    """The forecast's loss on the demand of the protection interval, from every past origin.
+
+    The mean is judged by a pseudo-Huber loss on the standardised error, and the variance by the
+    normal log-likelihood. The second term holds the errors fixed.
+    """
     estimates, seasons = smoothed(smoothing, observations)
     ahead, origins = len(covered), len(observations.demand)
     padded = [jnp.pad(x, [(0, ahead), (0, 0)]) for x in observations[:3]]

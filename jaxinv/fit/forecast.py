@@ -216,7 +216,11 @@ def _sizes(past: _Averages) -> tuple[Array, Array]:
 def _period(
     smoothing: Smoothing, past: _Memory, observed: tuple[Array, ...]
 ) -> tuple[_Memory, Estimates]:
-    """Estimate from the `past`, and then take in one period."""
+    """One step of the smoothing: forecast from the `past`, and then take in the period observed.
+
+    The chance and the size of a sale are each a weighted mean of exponential averages. The period
+    then updates those averages, the losses that set their weights, and the variance of the size.
+    """
     averages, errors, counts = past
     demand, is_seen, hidden_variance, season = observed
 

@@ -40,7 +40,11 @@ class _Sums(NamedTuple):
 def _earlier_cycles(
     demand: np.ndarray, is_seen: np.ndarray, cycle: Cycle, reach: int, ahead: int
 ) -> _Sums:
-    """The sums for a period use none that is less than `reach` before it."""
+    """For each period, the sales at its place in earlier cycles, and those cycles' moving means.
+
+    Their ratio is the classical ratio to a moving average. No period's sums use one that is less
+    than `reach` before it, so a forecast of so many periods has not seen what it forecasts.
+    """
     length, time = cycle.length, np.arange(len(demand))
     lag = -(-reach // length) * length
     centred = np.maximum(time - length // 2, 0) + length

@@ -212,7 +212,11 @@ def compare(
     steady: Method,
     progress: Progress | None,
 ) -> list[ItemReplay]:
-    """Replay the `last` periods under the plan, the textbook rule and the `steady` plan."""
+    """Replay the `last` periods under the plan, the textbook rule and the `steady` plan.
+
+    Each orders from earlier data alone, and all three meet the same demand from the same `start`.
+    An item that cannot be replayed gets an error, and the others go on.
+    """
     if start not in ("usual", "empty"):
         raise ValueError(f"start must be usual or empty, not {start!r}")
     steady = steady.for_items(items)

@@ -38,7 +38,11 @@ def balance_warnings(history: History, lead_time: int) -> list[str]:
 
 
 def doubts_of(forecaster: Forecaster) -> list[str | None]:
-    """For each item, the first reason why its order needs a second look."""
+    """For each item, the first reason why its order needs a second look, or None.
+
+    The reasons are a short or censored history, a long run with no sale, and a large error in the
+    latest forecasts. An item whose forecast the user has given is not doubted.
+    """
     panel = forecaster.panel
     demand, is_seen = (np.asarray(x) for x in panel.observations[:2])
     # A lump is no surprise, so a high demand is measured against the size of a sale.

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxinv.models import customers
 from jaxinv.plan.model import Stock
 from jaxinv.plan.problem import Exposure, Problem
 from jaxinv.plan.rules import Rules, only, rule_orders
@@ -47,7 +46,10 @@ def _improved(
     moves: tuple[np.ndarray, np.ndarray],
     stock: Stock,
 ) -> np.ndarray:
-    """Costs know nothing of a target of service, so with one the rule's order is never lowered."""
+    """The best first order of each item of one group, by a search around the rule's `orders`.
+
+    Costs know nothing of a target of service, so with one the rule's order is never lowered.
+    """
     terms = problem.terms
     lasts = np.clip(4 + 2 * problem.time_scale, *AFTER_ARRIVAL).round()
     end, fade = terms.lead_time + 1 + lasts, lasts // 2 + 1
@@ -59,8 +61,7 @@ def _improved(
     parameters = rules.as_run[:, None]
     trials = trials._replace(parameters=parameters, shifts=moves[0], scales=moves[1])
     # What a unit short on one path adds to the mean cost a period. A rare one may not be drawn.
-    shortage = customers.shortage_cost(terms.price, terms.patience, terms.backorder_cost)
-    unseen = shortage / (PATHS * span.rounds * (end - fade / 2))
+    unseen = terms.shortage_cost / (PATHS * span.rounds * (end - fade / 2))
 
     def gains(rows: np.ndarray, packs: np.ndarray) -> np.ndarray:
         first_orders = np.asarray(packs[..., 0] * terms.pack[rows, None], np.int32)

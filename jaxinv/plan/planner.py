@@ -101,7 +101,11 @@ def _compile(panel: Panel, method: Method) -> None:
 
 
 def _plan_today(bare: Sequence[ItemPlan], forecaster: Forecaster, method: Method) -> list[ItemPlan]:
-    """Forecast, choose the rules and the orders, and simulate what they lead to."""
+    """The `bare` plans of some items, with all but their backtests filled in.
+
+    Demand is forecast, each item's long-run rule is found by simulation, and today's order is
+    chosen from today's shelf. Fresh simulations then give the profit, the service and the risks.
+    """
     panel = forecaster.panel
     now, stock = np.full(len(bare), panel.now), _todays_stock(panel)
     problem = method.problem(method.model(panel), forecaster.forecast(now))

@@ -113,11 +113,8 @@ class Problem(NamedTuple):
     def _shortage_odds(self) -> np.ndarray:
         """The periods for each stock-out, under a good rule."""
         terms, chance = self.terms, self.forecast.typical.chances[:, 0]
-        surplus = terms.holding + terms.waste_cost / np.where(
-            terms.shelf_life, terms.shelf_life, np.inf
-        )
-        shortage = customers.shortage_cost(terms.price, terms.patience, terms.backorder_cost)
-        by_price = np.where(surplus > 0, shortage / (surplus + 1e-30), 0)
+        surplus = terms.surplus_cost
+        by_price = np.where(surplus > 0, terms.shortage_cost / (surplus + 1e-30), 0)
         # A stock-out leaves about half a sale unserved.
         by_target = (terms.fill_rate > 0) / (2 * chance * (1 - terms.fill_rate) + 1e-30)
         return np.where(self.usual.mean > NO_DEMAND, np.maximum(by_price, by_target), 0)

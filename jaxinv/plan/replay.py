@@ -79,10 +79,7 @@ def textbook_level(terms: Terms, mean: np.ndarray, variance: np.ndarray) -> np.n
     `z` is the normal quantile of the newsvendor's ratio, or of a higher target of service.
     """
     shortage, covered = np.asarray(terms.price + terms.backorder_cost, float), terms.lead_time + 1
-    surplus = terms.holding + terms.waste_cost / np.where(
-        terms.shelf_life, terms.shelf_life, np.inf
-    )
-    ratio = np.maximum(shortage / (shortage + surplus + 1e-30), terms.fill_rate)
+    ratio = np.maximum(shortage / (shortage + terms.surplus_cost + 1e-30), terms.fill_rate)
     z = special.ndtri(np.clip(ratio, 1e-9, 1 - 1e-9))
     return np.round(covered * mean + z * np.sqrt(covered * variance)).clip(0)
 

@@ -137,7 +137,10 @@ def _search(
     paths: int,
     must_settle: bool,
 ) -> Found:
-    """The fallback is the rule that stocks nothing, which no search from a good guess may reach."""
+    """The best parameters of one family for each item, by a pattern search on the `trials`.
+
+    The fallback is the rule that stocks nothing, which no search from a good guess may reach.
+    """
     family, ranges = group.family, group.ranges(problem)
     has_target = problem.terms.fill_rate.any()
     names = ["cost", *["delayed", "demand"] * bool(has_target)]

@@ -107,8 +107,8 @@ def trials_on(
     model: ItemModel, start: Stock, demand: Predictive | Recorded, key: Values, span: Span
 ) -> Trials:
     """Trials that have no candidates yet."""
-    whole = Span(*(np.broadcast_to(np.asarray(x, np.int32), len(key)) for x in span))
-    return Trials(model, start, demand, key, whole, *[np.zeros((len(key), 0), np.float32)] * 3)
+    by_item = Span(*(np.broadcast_to(np.asarray(x, np.int32), len(key)) for x in span))
+    return Trials(model, start, demand, key, by_item, *[np.zeros((len(key), 0), np.float32)] * 3)
 
 
 def rows_of(tree: T, rows: np.ndarray | int | tuple[slice, int | None]) -> T:
@@ -195,17 +195,17 @@ class _Item:
             len(trial.parameters) == 1,
         )
         self.parameters = [
-            x[0] if self.has_one_rule else self._in_lanes(x, 1)
+            x[0] if self.has_one_rule else self._in_lanes(x)
             for x in jnp.unstack(trial.parameters, axis=1)
         ]
         self.lanes, given = math.prod(self.shape), trial.first_orders
-        self.first_orders = None if given is None else self._in_lanes(given, 1)
+        self.first_orders = None if given is None else self._in_lanes(given)
         self.zeros = {x: jnp.zeros(self.lanes, np.float32) for x in program.names}
 
-    def _in_lanes(self, values: Values, axis: int) -> Array:
-        """From a value for each path (axis 0), or for each candidate (axis 1)."""
+    def _in_lanes(self, values: Values) -> Array:
+        """Each candidate's value, repeated for every path."""
         # Stored, or every period would find each lane's place anew.
-        return tuning.stored(lambda x: lax.broadcast_in_dim(x, self.shape, [axis]).ravel(), values)
+        return tuning.stored(lambda x: lax.broadcast_in_dim(x, self.shape, [1]).ravel(), values)
 
     def averages(self) -> Counts:
         span = self.trial.span

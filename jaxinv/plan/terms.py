@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxinv.core.checks import MAX_DEMAND, MAX_LEAD_TIME, MAX_UNITS
 from jaxinv.history import History, Listing
-from jaxinv.models.customers import MAX_MONEY
+from jaxinv.models.customers import MAX_MONEY, shortage_cost
 
 USUAL_HOLDING_RATE = 0.25
 NO_HOLDING = (
@@ -50,6 +50,16 @@ class Terms(NamedTuple):
     @classmethod
     def stacked(cls, terms: Sequence["Terms"]) -> "Terms":
         return cls(*np.array(terms, np.float32).T)
+
+    @property
+    def shortage_cost(self) -> np.ndarray:
+        """Of a unit too few, for a period."""
+        return np.asarray(shortage_cost(self.price, self.patience, self.backorder_cost))
+
+    @property
+    def surplus_cost(self) -> np.ndarray:
+        """Of a unit too many, for a period: its holding, and its waste over the shelf life."""
+        return self.holding + self.waste_cost / np.where(self.shelf_life, self.shelf_life, np.inf)
 
     @property
     def has_lots(self) -> np.ndarray:

@@ -161,7 +161,11 @@ class _Tile:
         carry: Carry,
         t: Array,
     ) -> tuple[Carry, Outcome, Array]:
-        """`period` for each policy on each path of the tile."""
+        """Period `t` of the block, for each policy on each path of the tile.
+
+        The policies of a path share its noise. What does not depend on the policy may be computed
+        once for them all.
+        """
         schedule, outline = self.schedule, self.period.outline
 
         def of_the_tile(x: Array) -> Array:

@@ -90,7 +90,10 @@ def paired(ours: Scores, theirs: Scores) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def summarise(model: Model, job: Job, agents: Grid[Agent], edges: Array, sums: Sums) -> Scores:
-    """The segments of `sums` are the warm-up, and then four for each batch."""
+    """From a run's sums to long-run averages, their standard errors, and signs of drift.
+
+    The segments of `sums` are the warm-up, and then four for each batch.
+    """
     xp = array_module(model, job, agents, edges, sums)
     real = np.float64 if xp is np else np.float32
     lengths, paths = xp.diff(edges)[1:].astype(real), sums.drawn.shape[-1]
@@ -249,7 +252,10 @@ def is_surely_positive(samples: Array) -> Array:
 
 
 def _trends(sums: Counts, warmup: Array, lengths: Array) -> tuple[dict[str, Array], Array]:
-    """For each policy: whether each count grows without bound, and whether any still drifts."""
+    """For each policy: whether each count grows without bound, and whether any still drifts.
+
+    Both are judged by how a count's mean changes over the four quarters of the counted periods.
+    """
     xp = array_module(sums, lengths)
     spans = lengths.reshape(4, -1).sum(1)
 
