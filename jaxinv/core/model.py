@@ -15,7 +15,7 @@ from jaxinv.core.changing import Recorded
 from jaxinv.core.checks import Flag, Number, Progress, Values, array_module, as_values
 from jaxinv.core.demand import Demand
 from jaxinv.core.learner import Learner
-from jaxinv.core.policy import Policy
+from jaxinv.core.policy import Policy, View
 from jaxinv.core.pytree import Pytree, unchecked
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ class Model(Pytree, Generic[S, A]):
         """What a policy sees of `state`; by default, all of it."""
         return state
 
-    def observation(self, seen: S, show_queue: bool) -> object:
+    def observation(self, seen: View, show_queue: bool) -> object:
         """What an environment shows, from what `observe` does; by default, all of that.
 
         Its numbers are laid end to end, and Gymnasium is told if all are unsigned. Without

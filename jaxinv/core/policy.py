@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 V = TypeVar("V")  # what a policy sees: the state, or what the model's `observe` makes of it
 M = TypeVar("M")  # the model
+View: TypeAlias = Any
+Action: TypeAlias = Any
 
 
 class Kinks:
@@ -63,11 +65,11 @@ class Policy(Pytree, Generic[V, M]):
             cls.order = _by_formula(cls.relaxed_order)  # type: ignore[method-assign,assignment]
         cls._orders_by_formula = cls.order.__module__ == __name__
 
-    def order(self, state: V) -> Number:
+    def order(self, state: V) -> Action:
         """The action of one policy in one state: by default, a whole number of units."""
         raise ValueError(f"{type(self).__name__} needs a method order(self, state)")
 
-    def relaxed_order(self, state: V, kinks: Kinks) -> Number:
+    def relaxed_order(self, state: V, kinks: Kinks) -> Action:
         """The order in a real-valued state. A simulation rounds it, where actions are whole."""
         return self.order(state)
 
@@ -124,7 +126,7 @@ class Policy(Pytree, Generic[V, M]):
         return grid_shape(self, roles_of(self, self.is_grid))
 
 
-def ordered(policy: Policy, state: V) -> Number:
+def ordered(policy: Policy, state: V) -> Action:
     """Its `order`, with a clear error if it was written for another model's state."""
     try:
         return policy.order(state)
@@ -137,7 +139,7 @@ def ordered(policy: Policy, state: V) -> Number:
         ) from error
 
 
-def relaxed(policy: Policy, state: V, kinks: Kinks) -> Number:
+def relaxed(policy: Policy, state: V, kinks: Kinks) -> Action:
     """By whichever of `order` and `relaxed_order` was written last."""
     if not policy._order_is_newer:
         return policy.relaxed_order(state, kinks)
@@ -147,7 +149,7 @@ def relaxed(policy: Policy, state: V, kinks: Kinks) -> Number:
 
 
 def _by_formula(formula: Callable[[Policy, V, Kinks], Number]) -> Callable[..., Number]:
-    def order(self: Policy, state: V) -> Number:
+    def order(self: Policy, state: V) -> Action:
         return formula(self, state, self._formula_kinks)
 
     return order

@@ -1,13 +1,22 @@
-"""Frozen dataclasses that JAX can map over.
+"""Base classes that make the library's objects into JAX pytrees.
 
-Neither JAX's `register_dataclass` nor Equinox's `Module` would do: the first runs checks on
-tracers, and under the second a user's `lax.scan(self.method, ...)` fails to hash.
+A pytree is a container that JAX can take apart into arrays (its leaves) and put together again.
+Only pytrees can be passed through `jax.jit`, `jax.vmap` and `jax.grad`.
+
+- `Pytree` is the base of models, policies, learners and distributions. Each subclass becomes a
+  frozen dataclass whose fields are leaves, except for those declared with `static`.
+- `Extended` is a mixin for named tuples, such as results. It adds fields that are left out when
+  the tuple is unpacked.
+
+Neither JAX's `register_dataclass` nor Equinox's `Module` can replace `Pytree`. The first runs a
+class's checks on tracers, and under the second a user's `lax.scan(self.method, ...)` fails to hash.
 """
 
 import dataclasses
 import inspect
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, ClassVar, Protocol, Self, TypeVar, cast, dataclass_transform, get_origin
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import MISSING
+from typing import Any, ClassVar, Protocol, Self, TypeVar, dataclass_transform, get_origin
 
 import jax
 import numpy as np
@@ -17,28 +26,75 @@ from jaxinv.core.checks import as_values, check_count, check_range, is_traced, i
 from jaxinv.core.display import brief, is_real
 
 P = TypeVar("P", bound="Pytree")
-Held_co = TypeVar("Held_co", covariant=True)
-Given_contra = TypeVar("Given_contra", contravariant=True)
+Stored_co = TypeVar("Stored_co", covariant=True)
+Accepted_contra = TypeVar("Accepted_contra", contravariant=True)
 
 
-class Converted(Protocol[Held_co, Given_contra]):
-    """To a type checker: a field that holds one type, and may be given as another."""
+class Converted(Protocol[Stored_co, Accepted_contra]):
+    """The annotation of a field that is converted when the object is built.
 
-    def __get__(self, owner: object, kind: object) -> Held_co: ...
-    def __set__(self, owner: object, value: Given_contra) -> None: ...
+    `Converted[Array, Sequence[float]]` tells a type checker that the constructor accepts a
+    sequence, and that reading the field gives an array. It has no effect at run time.
+    """
+
+    def __get__(self, instance: object, owner: object) -> Stored_co: ...
+    def __set__(self, instance: object, value: Accepted_contra) -> None: ...
 
 
-def static(**options: Any) -> Any:
-    """Declare a field that fixes a shape, as in `window: int = static(default=4)`."""
-    return dataclasses.field(metadata={"static": True}, **options)
+def static(
+    *,
+    default: object = MISSING,
+    default_factory: object = MISSING,
+    init: bool = True,
+    repr: bool = True,
+    hash: bool | None = None,
+    compare: bool = True,
+    kw_only: object = MISSING,
+) -> Any:
+    """Declare a field of a model, a policy or a learner that is fixed at compile time.
+
+    JAX traces ordinary fields, so their values can change without compiling again, but they cannot
+    set an array's shape or decide a Python `if`. A static field can. Its value must be hashable,
+    and each new value is compiled separately.
+
+    Args:
+        default: the field's default value.
+        default_factory: a function with no arguments that returns the default value.
+        init, repr, hash, compare, kw_only: as in `dataclasses.field`.
+
+    Returns:
+        A dataclass field, to be assigned in the body of the class.
+
+    Examples:
+        >>> import jax, jaxinv as ji
+        >>> class MovingAverage(ji.Learner):
+        ...     safety_stock: float
+        ...     window: int = ji.static(default=4)
+        >>> jax.tree.leaves(MovingAverage(2.5, window=8))
+        [2.5]
+    """
+    field: Callable[..., object] = dataclasses.field  # no one overload takes both kinds of default
+    return field(
+        default=default,
+        default_factory=default_factory,
+        init=init,
+        repr=repr,
+        hash=hash,
+        compare=compare,
+        kw_only=kw_only,
+        metadata={"static": True},
+    )
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 class Pytree:
-    """Subclasses are frozen dataclasses whose fields are leaves, unless declared `static()`.
+    """A base class whose subclasses are frozen dataclasses and JAX pytrees.
 
-    `__post_init__` runs when a user builds one, and not when JAX rebuilds one around tracers or
-    placeholders, so it may check values.
+    A field is a leaf unless it is declared with `static()`. Two objects are equal if they have the
+    same class and equal fields.
+
+    `__post_init__` runs when a user builds an object, and not when JAX rebuilds one around tracers
+    or placeholders. It may therefore check values and raise.
     """
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
@@ -46,138 +102,200 @@ class Pytree:
     _static_names: ClassVar[list[str]]
     _leaf_names: ClassVar[list[str]]
     _tuple_names: ClassVar[list[str]]  # a list given for any other field becomes an array
-    _field_owner = ""  # follows a field's name in a message
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        # A dataclass would take an inherited method for the default of a field of the same name.
         for name in inspect.get_annotations(cls).keys() - vars(cls).keys():
-            if inspect.isroutine(getattr(cls, name, None)):  # an inherited method is no default
+            if inspect.isroutine(getattr(cls, name, None)):
                 setattr(cls, name, dataclasses.field())
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
-        # On the class, so that one which cloudpickle rebuilds in another process gets them too.
+        # The names are kept on the class, so that cloudpickle sends them to other processes.
         cls._static_names = [field.name for field in fields if field.metadata.get("static")]
         cls._leaf_names = [field.name for field in fields if field.name not in cls._static_names]
-        cls._tuple_names = [x.name for x in fields if _is_a_tuple(x.type)]
-
-        def flatten(tree: Self) -> tuple[list[object], tuple[Hashable, ...]]:
-            statics = tuple([getattr(tree, x) for x in cls._static_names])
-            return [getattr(tree, x) for x in cls._leaf_names], statics
-
-        def with_keys(tree: Self) -> tuple[Iterable[tuple[Hashable, object]], Hashable]:
-            children, statics = flatten(tree)
-            keys = map(jax.tree_util.GetAttrKey, cls._leaf_names)
-            return list(zip(keys, children, strict=True)), statics
-
-        def unflatten(statics: Any, children: Iterable[object]) -> Pytree:
-            names = cls._static_names + cls._leaf_names
-            return unchecked(cls, dict(zip(names, (*statics, *children), strict=True)))
-
-        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+        cls._tuple_names = [field.name for field in fields if _is_tuple_annotation(field.type)]
+        _register_with_jax(cls)
 
     def __post_init__(self) -> None:
+        """Check each field that `field_bounds` names, and convert lists to arrays or tuples."""
         for name, (low, high) in self.field_bounds().items():
-            value, named = getattr(self, name), name + self._field_owner
+            value, label = getattr(self, name), self._field_label(name)
             is_tuple = name in self._tuple_names
             if is_tuple and not (isinstance(value, list | tuple | range) or np.ndim(value)):
-                raise ValueError(f"{named} must be a list, not {value!r}")
-            parts = list(value) if is_tuple else [value]
+                raise ValueError(f"{label} must be a list, not {value!r}")
+            entries = list(value) if is_tuple else [value]
             if name in self._static_names:
-                parts = [check_count(named, x, int(low), int(high)) for x in parts]
+                entries = [check_count(label, entry, int(low), int(high)) for entry in entries]
             else:
-                parts = list(map(as_values, parts))
-                for part in parts:
-                    check_range(named, part, low, high)
-            object.__setattr__(self, name, tuple(parts) if is_tuple else parts[0])
+                entries = [as_values(entry) for entry in entries]
+                for entry in entries:
+                    check_range(label, entry, low, high)
+            object.__setattr__(self, name, tuple(entries) if is_tuple else entries[0])
 
     def field_bounds(self) -> Mapping[str, tuple[float, float]]:
-        """The least and the most that some fields may be. A static one must be a whole number.
+        """Return the lowest and the highest valid value of some of the fields.
 
-        Known values are checked when the object is built. Traced ones make a result NaN.
+        Override it to have those fields checked. A value outside its bounds raises `ValueError`
+        when the object is built. A traced value cannot raise, so it makes the results NaN. A static
+        field that is named here must be a whole number.
+
+        Returns:
+            A pair `(low, high)` for each field to check, by name. By default there are none.
         """
         return {}
 
-    def _fields_are_valid(self) -> Array:
-        bounds = self.field_bounds().items()
-        return is_within(
-            *((x, *ends) for name, ends in bounds for x in jax.tree.leaves(getattr(self, name)))
-        )
-
     def replace(self, **changes: object) -> Self:
-        """A copy with some fields changed."""
+        """Return a copy with some fields changed, checked as a new object is.
+
+        Args:
+            **changes: the new values, by the names of their fields.
+
+        Returns:
+            An object of the same class.
+        """
         return dataclasses.replace(self, **changes)
 
+    def _field_label(self, name: str) -> str:
+        """Return what an error message calls the field `name`."""
+        return name
+
+    def _fields_are_valid(self) -> Array:
+        """Return whether the fields lie within `field_bounds`, as a flag that may be traced."""
+        cases = [
+            (leaf, low, high)
+            for name, (low, high) in self.field_bounds().items()
+            for leaf in jax.tree.leaves(getattr(self, name))
+        ]
+        return is_within(*cases)
+
     def __eq__(self, other: object) -> bool:
-        (mine, structure), (theirs, alike) = jax.tree.flatten(self), jax.tree.flatten(other)
-        if self is other or structure != alike or is_traced(mine, theirs):  # type: ignore[operator]
-            return self is other
-        pairs = zip(mine, theirs, strict=True)
+        if self is other:
+            return True
+        structure: object  # jaxlib's stubs hide that a tree's structure can be compared
+        leaves, structure = jax.tree.flatten(self)
+        other_leaves, other_structure = jax.tree.flatten(other)
+        if structure != other_structure or is_traced(leaves, other_leaves):
+            return False
+        pairs = zip(leaves, other_leaves, strict=True)
         return all(np.shape(x) == np.shape(y) and bool(np.all(x == y)) for x, y in pairs)
 
     def __hash__(self) -> int:
-        leaves = [x for x in jax.tree.leaves(self) if np.ndim(x) == 0 and not is_traced(x)]
-        return hash((type(self), *(float(x) for x in leaves if is_real(x))))
+        scalars = [x for x in jax.tree.leaves(self) if np.ndim(x) == 0 and not is_traced(x)]
+        return hash((type(self), *(float(x) for x in scalars if is_real(x))))
 
     def __repr__(self) -> str:
-        return brief(self, *(x.name for x in dataclasses.fields(self) if x.repr))
-
-
-def _is_a_tuple(annotation: object) -> bool:
-    if isinstance(annotation, str):  # under `from __future__ import annotations`
-        return annotation.partition("[")[0] in ("tuple", "Tuple", "typing.Tuple")
-    return (get_origin(annotation) or annotation) is tuple
+        return brief(self, *(field.name for field in dataclasses.fields(self) if field.repr))
 
 
 def unchecked(kind: type[P], fields: Mapping[str, object]) -> P:
-    """An instance with these fields, whatever they hold."""
+    """Build an instance of `kind` from its fields, without running `__init__` or any check."""
     tree = object.__new__(kind)
     vars(tree).update(fields)
     return tree
 
 
-class Extended:
-    """Gives a named tuple `_extra` fields: leaves of the pytree, but left out when it unpacks.
+def _register_with_jax(cls: type[Pytree]) -> None:
+    """Tell JAX how to take an instance of `cls` apart, and how to rebuild it with no checks."""
 
-    A program that unpacks the tuple as it was released so keeps working.
+    def flatten(tree: Pytree) -> tuple[list[object], tuple[Hashable, ...]]:
+        statics = tuple([getattr(tree, name) for name in cls._static_names])
+        return [getattr(tree, name) for name in cls._leaf_names], statics
+
+    def flatten_with_keys(tree: Pytree) -> tuple[list[tuple[Hashable, object]], Iterable[Hashable]]:
+        children, statics = flatten(tree)
+        keys = map(jax.tree_util.GetAttrKey, cls._leaf_names)
+        return list(zip(keys, children, strict=True)), statics
+
+    def unflatten(statics: Any, children: Iterable[object]) -> Pytree:
+        names = cls._static_names + cls._leaf_names
+        return unchecked(cls, dict(zip(names, (*statics, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+def _is_tuple_annotation(annotation: object) -> bool:
+    if isinstance(annotation, str):  # under `from __future__ import annotations`
+        return annotation.partition("[")[0] in ("tuple", "Tuple", "typing.Tuple")
+    return (get_origin(annotation) or annotation) is tuple
+
+
+class Extended:
+    """A mixin that adds fields to a named tuple without changing how the tuple unpacks.
+
+    A released result can so gain a field, and `profit, stderr, ... = result` still works. The extra
+    fields are attributes, keyword arguments of the constructor, and leaves of the pytree.
+
+    List this class before the named tuple among the bases, and set two class attributes:
+
+    - `_extra` names the extra fields. A class attribute of the same name is the field's default.
+    - `_nested` names those extra fields that `_asdict` and the repr leave out.
     """
 
     _extra: ClassVar[tuple[str, ...]]
-    _nested: ClassVar[tuple[str, ...]] = ()  # those of them that `_asdict` leaves out too
+    _nested: ClassVar[tuple[str, ...]] = ()
+    __signature__: ClassVar[inspect.Signature | None]  # which `help` shows
 
     def __init_subclass__(cls) -> None:
-        if names := getattr(cls, "_fields", None) and cls._names():
-            keys = [jax.tree_util.GetAttrKey(x) for x in names]
-            jax.tree_util.register_pytree_with_keys(
-                cls,
-                lambda tree: (list(zip(keys, tree._leaves().values(), strict=True)), None),
-                lambda _, leaves: cls._whole(*leaves),
-            )
+        """Register the class with JAX, and give it a signature that lists all of its fields."""
+        if not issubclass(cls, tuple):  # a further mixin, which has no fields yet
+            return
+        keys = [jax.tree_util.GetAttrKey(name) for name in cls._names()]
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda tree: (list(zip(keys, tree._as_full_dict().values(), strict=True)), None),
+            lambda _, leaves: cls._whole(*leaves),
+        )
+        has_own_constructor = cls.__new__ is not Extended.__new__
+        cls.__signature__ = None if has_own_constructor else _signature_of_fields(cls)
 
     def __new__(cls, *fields: object, **named: object) -> Self:
-        extra = {x: named.pop(x) for x in cls._extra if x in named}
+        extra = {name: named.pop(name) for name in cls._extra if name in named}
         tree = super().__new__(cls, *fields, **named)
         vars(tree).update(extra)
         return tree
 
     @classmethod
     def _names(cls) -> tuple[str, ...]:
-        return *cls._fields, *cls._extra  # type: ignore[attr-defined]
+        """Return the names of all fields: the tuple's, and then the extra ones."""
+        return *getattr(cls, "_fields", ()), *cls._extra
 
     @classmethod
-    def _whole(cls, *leaves: object) -> Self:
-        tree = cast(Self, tuple.__new__(cls, leaves[: -len(cls._extra)]))  # type: ignore[type-var]
-        vars(tree).update(zip(cls._extra, leaves[-len(cls._extra) :], strict=True))
+    def _whole(cls, *values: object) -> Self:
+        """Build an instance from the values of all fields, in the order of `_names`."""
+        new_tuple: Callable[..., Self] = tuple.__new__
+        size = len(values) - len(cls._extra)
+        tree = new_tuple(cls, values[:size])
+        vars(tree).update(zip(cls._extra, values[size:], strict=True))
         return tree
 
-    def _leaves(self) -> dict[str, Any]:
-        return {x: getattr(self, x) for x in self._names()}
+    def _as_full_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._names()}
 
     def _asdict(self) -> dict[str, Any]:
-        return {k: x for k, x in self._leaves().items() if k not in self._nested}
+        return {name: x for name, x in self._as_full_dict().items() if name not in self._nested}
 
-    def _replace(self, **changes: object) -> Self:
+    def _replace(self, /, **changes: Any) -> Self:
         if unknown := changes.keys() - self._names():
             raise ValueError(f"got unexpected field names: {sorted(unknown)}")
-        return self._whole(*(self._leaves() | changes).values())
+        return self._whole(*(self._as_full_dict() | changes).values())
 
     def __repr__(self) -> str:
         return brief(self, *self._asdict())
+
+
+def _signature_of_fields(cls: type[Extended]) -> inspect.Signature:
+    """Return the constructor's signature: the tuple's fields, then the extra ones by keyword."""
+    annotations: dict[str, object] = {}
+    for base in reversed(cls.__mro__):
+        annotations |= inspect.get_annotations(base)
+    empty, parameters = inspect.Parameter.empty, []
+    for name in cls._names():
+        kind: inspect._ParameterKind
+        if name in cls._extra:
+            kind, default = inspect.Parameter.KEYWORD_ONLY, getattr(cls, name, empty)
+        else:
+            kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+            default = getattr(cls, "_field_defaults", {}).get(name, empty)
+        annotation = annotations.get(name, empty)
+        parameters.append(inspect.Parameter(name, kind, default=default, annotation=annotation))
+    return inspect.Signature(parameters)

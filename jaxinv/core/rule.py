@@ -28,9 +28,8 @@ class Rule(Policy[V, M]):
         super().__post_init__()
         _ = self.shape  # the parameters must broadcast
 
-    @property
-    def _field_owner(self) -> str:  # type: ignore[override]
-        return f" in a {getattr(self, 'family', type(self).__name__)} policy"
+    def _field_label(self, name: str) -> str:
+        return f"{name} in a {getattr(self, 'family', type(self).__name__)} policy"
 
     def field_bounds(self) -> dict[str, tuple[float, float]]:
         return dict.fromkeys(self.parameter_names(), (0, MAX_UNITS))
@@ -50,7 +49,7 @@ class Rule(Policy[V, M]):
             return jax.tree.map(lambda x: jnp.where(x % 1 == 0, x, -(2**30)).astype(np.int32), self)
         for name, (least, _) in self.field_bounds().items():
             for values in jax.tree.leaves(getattr(self, name)):
-                check_range(name + self._field_owner, values, least, whole=True)
+                check_range(self._field_label(name), values, least, whole=True)
         return jax.tree.map(lambda values: np.asarray(values).astype(np.int32), self)
 
     @property
