@@ -1,3 +1,5 @@
+"""The command `python -m experiments`, which runs studies by name and writes to `results/`."""
+
 import argparse
 from pathlib import Path
 
@@ -19,7 +21,7 @@ from experiments.runner import ROOT, conduct
 
 STUDIES = {
     "tables-1-4": tables.BASE_STOCK,
-    "tables-5-6": tables.BLIND,
+    "tables-5-6": tables.SQ,
     "tables-7-8": tables.ONLINE,
     "gaps": optimality.GAPS,
     "long-lead": optimality.LONG_LEAD,

@@ -1,4 +1,8 @@
-"""What each of `GridUCB`'s rules earns, on the hard demands. It overrides the learner's parts."""
+"""An ablation of `GridUCB` on the hard demands: each variant changes one of its rules.
+
+Unlike the other studies it is not written on the public API alone, since it overrides private
+methods of the learner.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +10,7 @@ import numpy as np
 
 import jaxinv as ji
 from experiments import hard
-from experiments.common import grouped, markdown, system_of, with_error
+from experiments.common import grouped, page, system_of, table, with_error
 from experiments.runner import Experiment, Record
 from jaxinv.learn import fitting
 
@@ -85,9 +89,9 @@ def show(rows: list[Record]) -> str:
     lines = [[kind, *map(cell, grouped(x, "variant").values())] for kind, x in groups.items()]
     head = (
         "Excess regret (%) of `grid-ucb` over 1,000 periods, learning a capped policy from an "
-        "empty shelf; and the points that each change adds to it, on the same paths.\n\n"
+        "empty shelf; and the points that each change adds to it, on the same paths."
     )
-    return head + markdown(["kind", *VARIANTS], lines)
+    return page("An ablation of `grid-ucb`", head, table(["kind", *VARIANTS], lines))
 
 
 ABLATION = Experiment(cases, run, show)

@@ -1,35 +1,37 @@
-"""How learning fares as the horizon grows (Theorem 6), and as the number of policies does."""
+"""How regret grows with the horizon (the paper's Theorem 6), and with the number of policies."""
 
 import time
 from functools import partial
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxinv as ji
-from experiments.common import column, grouped, system_of
+from experiments.common import column, grouped, page, system_of, table, with_error
 from experiments.regret import LEARNERS, curve_rows, growth_exponent
 from experiments.runner import Experiment, Record
 from jaxinv import plots
 
-RESAMPLES = 400
+RESAMPLES = 400  # of the bootstrap: ten lie beyond each end of a 95% interval
 
 
 def theorem_cases(quick: bool) -> list[Record]:
     """Demand is bounded, and can be 0 and 1, as the theorem asks."""
     system = {"demand": "binomial:3,0.5", "lead_time": 1, "patience": 0.5, "price": 4}
     size = {"periods": 10**4, "seeds": 12} if quick else {"periods": 10**8, "seeds": 32}
-    # An untried policy's bonus is H, for ever. To be optimistic that must span the best profit,
-    # 4.4, and the -4 which the first period may credit that policy with. The last case is not.
+    # The bonus of an untried policy stays at H (`chi1`). It is optimistic only if H spans the best
+    # profit, 4.4, and the -4 with which the first period may credit a policy. H = 1 does not.
     ranges = [{"s_max": s, "q_max": q} for s, q in [(5, 1), (7, 2), (11, 3)]]
     cases = [system | size | x | {"chi1": 10.0} for x in ranges]
     return cases[:1] if quick else [*cases, cases[1] | {"chi1": 1.0, "periods": 10**7}]
 
 
 def theorem_case(key: jax.Array, case: Record) -> list[Record]:
-    """The `onset` ends the last decade in which total regret grew faster than N^0.6.
+    """Run Algorithm 1, and estimate the exponent with which its total regret grows.
 
-    The intervals are 95% ones, from resampling the paths.
+    The `onset` is the end of the last decade in which total regret grew faster than N^0.6. The
+    intervals are 95% ones, from a bootstrap over the paths.
     """
     options = {name: case[name] for name in ("periods", "seeds", "s_max", "q_max")}
     study = ji.regret_study(key, system_of(case), {"ucb": ji.UCB(chi1=case["chi1"])}, **options)
@@ -52,8 +54,26 @@ def theorem_case(key: jax.Array, case: Record) -> list[Record]:
     return [row | found for row in curve_rows(case, study, "ucb")]
 
 
-def show_theorem(rows: list[Record]):
-    page, (left, right) = plots.figure(1, 2, (9, 4))
+def show_theorem(rows: list[Record]) -> tuple[Figure, str]:
+    lines = [
+        [
+            policies,
+            f"{height:g}",
+            f"{curve[-1]['periods']:,}",
+            "{exponent:.3f} ({exponent_low:.3f} to {exponent_high:.3f})".format(**curve[0]),
+            "{onset:,.0f} ({onset_low:,.0f} to {onset_high:,.0f})".format(**curve[0]),
+        ]
+        for (policies, height), curve in grouped(rows, "policies", "H").items()
+    ]
+    header = ["policies", "H", "periods", "exponent over the last two decades"]
+    header += ["end of the last decade with an exponent above 0.6"]
+    summary = "The growth of Algorithm 1's total excess regret, with 95% intervals."
+    return plot_theorem(rows), page("Theorem 6", summary, table(header, lines))
+
+
+def plot_theorem(rows: list[Record]) -> Figure:
+    """Total regret against the horizon, and the onset of root-N growth against the grid's size."""
+    figure, (left, right) = plots.figure(1, 2, (9, 4))
     curves = grouped(rows, "policies", "exponent", "onset", "H")
     for ((count, exponent, _, height), curve), colour in zip(
         curves.items(), plots.COLOURS, strict=False
@@ -83,7 +103,7 @@ def show_theorem(rows: list[Record]):
     right.set(xlabel="policies", ylabel="periods until growth is below $N^{0.6}$")
     right.set_xticks(counts, counts)
     right.set_xticks([], minor=True)
-    return page
+    return figure
 
 
 def size_cases(quick: bool) -> list[Record]:
@@ -94,7 +114,7 @@ def size_cases(quick: bool) -> list[Record]:
 
 
 def size_case(key: jax.Array, case: Record) -> list[Record]:
-    """Times are of all cores together."""
+    """Each learner's regret on one grid, and the processor time of all cores together."""
     options = {name: case[name] for name in ("seeds", "s_max", "q_max")}
     study = partial(ji.regret_study, key, system_of(case), **options)
     best, rows = study({}).best, []
@@ -110,8 +130,21 @@ def size_case(key: jax.Array, case: Record) -> list[Record]:
     return rows
 
 
-def show_sizes(rows: list[Record]):
-    page, (left, right) = plots.figure(1, 2, (9, 3.8))
+def show_sizes(rows: list[Record]) -> tuple[Figure, str]:
+    def cell(x: Record) -> str:
+        return with_error(x["excess_regret_pct"], x["excess_regret_stderr"])
+
+    lines = [
+        [f"{policies:,}", f"`{demand}`", *map(cell, group)]
+        for (policies, demand), group in grouped(rows, "policies", "demand").items()
+    ]
+    header = ["policies", "demand", *(f"`{name}`" for name in LEARNERS)]
+    summary = "Excess regret (%) over 1,000 periods."
+    return plot_sizes(rows), page("Learning on larger grids", summary, table(header, lines))
+
+
+def plot_sizes(rows: list[Record]) -> Figure:
+    figure, (left, right) = plots.figure(1, 2, (9, 3.8))
     for (name,), group in grouped(rows, "learner").items():
         counts, errors = column(group, "policies"), column(group, "excess_regret_stderr")
         left.errorbar(
@@ -123,7 +156,7 @@ def show_sizes(rows: list[Record]):
     for axes in left, right:
         axes.set(xscale="log", yscale="log", xlabel="policies in the grid")
     right.legend(frameon=False)
-    return page
+    return figure
 
 
 THEOREM = Experiment(theorem_cases, theorem_case, show_theorem)

@@ -1,4 +1,4 @@
-"""`grid-ucb` where learning is hardest: awkward demand, and the published lost-sales cases."""
+"""`GridUCB` where learning is hardest: on awkward demands, and against published learners."""
 
 from functools import partial
 
@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxinv as ji
-from experiments.common import about, markdown, published, system_of, with_error
+from experiments.common import grouped, page, published, system_of, system_terms, table, with_error
 from experiments.runner import Experiment, Record
 
 PERIODS = 1_000
+MARGIN = 1.5  # points of excess regret above the plug-in's, within which a case counts as learned
+# The demand and the price of each case.
 AWKWARD = {
     "intermittent": ("poisson:0.4", 8),
     "intermittent, in packs": ("pmf:0.7,0,0,0,0,0.3", 8),
@@ -35,7 +37,7 @@ HELD_OUT = {  # these played no part in tuning the learner
     "ones and sixes": ("pmf:0.5,0.4,0,0,0,0,0.1", 8),
     "geometric": ("geometric:3", 6),
 }
-WAYS = {"family": "sq", "start": "full"}, {"family": "capped", "start": "empty"}
+PROBLEMS = {"family": "sq", "start": "full"}, {"family": "capped", "start": "empty"}
 
 
 class Schedule(ji.Policy):
@@ -50,10 +52,11 @@ class Schedule(ji.Policy):
 
 @partial(jax.jit, static_argnames="seeds")
 def plug_in_losses(key, system, grid, best, start, seeds: int):
-    """What one loses on each path who sees all demand, and knows the patience.
+    """The loss on each path of a plug-in learner that sees all demand and knows the patience.
 
-    It reviews when `grid-ucb` does, and plays the best of the same grid for the demands seen so
-    far. Before it has seen any, it plays the true best.
+    It reviews when `GridUCB` does, and plays the policy of the same grid that is best for the
+    empirical distribution of the demands so far. Before its first review it plays the true best
+    policy. It knows more than any real learner, so its regret serves as a floor.
     """
     reviews, time = [2], np.arange(PERIODS)
     while (later := reviews[-1] + max(reviews[-1] // 4, 2)) < PERIODS:
@@ -80,9 +83,10 @@ def plug_in_losses(key, system, grid, best, start, seeds: int):
 
 
 def plug_in_excess(key, system, study, start: str, seeds: int) -> tuple[float, float]:
+    """The plug-in learner's excess regret in percent, and its standard error."""
     setting = study.setting
     points = np.indices([most + 1 for most in setting.limits]).reshape(2, -1).T
-    points = points[points[:, 1] <= points[:, 0] + setting.q_max]  # a larger cap is idle
+    points = points[points[:, 1] <= points[:, 0] + setting.q_max]  # a larger cap never binds
     size = next(x for x in (128, 512, len(points)) if x >= len(points))  # few sizes to compile
     grid = setting.rule(*np.resize(points, (size, 2)).T)
     opening = ji.State(setting.full_stock * (start == "full"), 0, np.zeros(system.lead_time, int))
@@ -97,16 +101,16 @@ def hard_cases(quick: bool) -> list[Record]:
     cases = [
         terms | way | {"kind": kind, "demand": demand, "price": price, "held_out": kind in HELD_OUT}
         for kind, (demand, price) in (AWKWARD | HELD_OUT).items()
-        for way in WAYS
+        for way in PROBLEMS
     ]
     return cases[:1] if quick else cases
 
 
 def hard_case(key: jax.Array, case: Record) -> list[Record]:
     system, options = system_of(case), {name: case[name] for name in ("family", "start", "seeds")}
-    study = ji.regret_study(key, system, {"it": ji.GridUCB()}, periods=PERIODS, **options)
+    study = ji.regret_study(key, system, {"grid-ucb": ji.GridUCB()}, periods=PERIODS, **options)
     floor, stderr = plug_in_excess(key, system, study, case["start"], case["seeds"])
-    ours = {name: curve[-1] for name, curve in study.regrets["it"]._asdict().items()}
+    ours = {name: curve[-1] for name, curve in study.regrets["grid-ucb"]._asdict().items()}
     return [case | ours | {"floor_pct": floor, "floor_stderr": stderr}]
 
 
@@ -122,8 +126,22 @@ def show_hard(rows: list[Record]) -> str:
         ]
         for x in rows
     ]
-    head = "Excess regret (%) over 1,000 periods, at lead time 2 and patience 0.5.\n\n"
-    return head + markdown([*keys, "grid-ucb", "plug-in that sees demand", "difference"], lines)
+    counts = [
+        [
+            *problem,
+            sum(x["excess_regret_pct"] - x["floor_pct"] <= MARGIN for x in group),
+            len(group),
+        ]
+        for problem, group in grouped(rows, "family", "start", "held_out").items()
+    ]
+    return page(
+        "Hard cases for `grid-ucb`",
+        table(
+            ["family", "start", "held out", f"within {MARGIN} points of the plug-in", "of"], counts
+        ),
+        "Excess regret (%) over 1,000 periods, at lead time 2 and patience 0.5:",
+        table([*keys, "grid-ucb", "plug-in that sees demand", "difference"], lines),
+    )
 
 
 def rival_cases(quick: bool) -> list[Record]:
@@ -132,13 +150,14 @@ def rival_cases(quick: bool) -> list[Record]:
 
 
 def rival_case(key: jax.Array, case: Record) -> list[Record]:
-    options = WAYS[1] | {"periods": 2_000, "seeds": case["seeds"]}
-    learners = {"it": ji.GridUCB(), "bold": ji.GridUCB(first_share=1.0)}
+    """Average profits at the published horizons, with the default first guess and a bold one."""
+    options = PROBLEMS[1] | {"periods": 2_000, "seeds": case["seeds"]}
+    learners = {"grid-ucb": ji.GridUCB(), "bold": ji.GridUCB(first_share=1.0)}
     study = ji.regret_study(key, system_of(case), learners, **options)
-    curves, bold = study.regrets["it"], study.regrets["bold"]
+    curves, bold = study.regrets["grid-ucb"], study.regrets["bold"]
     known = curves.average_profit + curves.excess_regret_pct / 100 * float(study.best.profit)
     return [
-        about(case)
+        system_terms(case)
         | {"periods": n, "profit": curves.average_profit[i], "stderr": curves.profit_stderr[i]}
         | {"bold": bold.average_profit[i], "bold_stderr": bold.profit_stderr[i]}
         | {"six": case[f"profit_{n}"], "ted": case[f"ted_{n}"], "known": known[i]}
@@ -163,8 +182,16 @@ def show_rivals(rows: list[Record]) -> str:
     ]
     header = "price,lead time,periods,grid-ucb,with first_share=1,best of six,ted,ahead of ted,"
     header += "with first_share=1,best capped policy"
-    head = "Average profit with lost sales and Poisson(10) demand, from an empty start.\n\n"
-    return head + markdown(header.split(","), lines)
+    late = [x for x in rows if x["periods"] >= 500]
+    ahead = sum(x["profit"] > x["six"] for x in late)
+    near, near_if_bold = (sum(x[k] >= x["ted"] - 0.1 for x in late) for k in ("profit", "bold"))
+    summary = (
+        "Average profit with lost sales and Poisson(10) demand, from an empty start. In the "
+        f"{len(late)} rows of 500 periods or more, `grid-ucb` is ahead of the best of six "
+        f"published learners in {ahead}. It is ahead of `ted`, a network trained beforehand, or "
+        f"within 0.1 of it, in {near}; with `first_share=1`, in {near_if_bold}."
+    )
+    return page("`grid-ucb` against published learners", summary, table(header.split(","), lines))
 
 
 HARD = Experiment(hard_cases, hard_case, show_hard)

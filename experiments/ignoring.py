@@ -1,12 +1,12 @@
 """What the classic rules lose when they are tuned for lost sales, or for a full backlog."""
 
 import functools
-from typing import Any
 
 import jax
+from matplotlib.figure import Figure
 
 import jaxinv as ji
-from experiments.common import column, grouped, markdown, with_error
+from experiments.common import column, grouped, page, table, with_error
 from experiments.models import NETWORKS
 from experiments.runner import Experiment, Record
 from jaxinv import plots
@@ -50,23 +50,24 @@ def run(key: jax.Array, case: Record) -> list[Record]:
     return rows
 
 
-def show(rows: list[Record]) -> tuple[Any, str]:
+def show(rows: list[Record]) -> tuple[Figure, str]:
     by_family = grouped(rows, "family")
-    page, panels = plots.figure(1, len(by_family), (1 + 3.2 * len(by_family), 3.6))
+    figure, panels = plots.figure(1, len(by_family), (1 + 3.2 * len(by_family), 3.6))
     for axes, title, own in zip(panels, TITLES, by_family.values(), strict=False):
         for (name,), line in grouped(own, "assumed").items():
             label = f"tuned for {name}"
             axes.plot(column(line, "patience"), column(line, "loss_pct"), marker="o", label=label)
         axes.set(title=title, xlabel="true patience")
     panels[0].set_ylabel("extra cost (%)")
-    page.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
 
     def cells(pair: list[Record]) -> list:
         losses = [with_error(x["loss_pct"], x["loss_stderr"]) for x in pair]
         return [pair[0]["patience"], pair[0]["best"], f"{pair[0]['cost']:.2f}", *losses]
 
     header = ["patience", "best rule", "cost", *(f"extra if tuned for {x} (%)" for x in ASSUMED)]
-    return page, markdown(header, map(cells, grouped(rows, "family", "patience").values()))
+    lines = map(cells, grouped(rows, "family", "patience").values())
+    return figure, page("Rules that ignore impatience", table(header, lines))
 
 
 IGNORING = Experiment(cases, run, show)

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxinv as ji
-from experiments.common import markdown, with_error
+from experiments.common import page, table, with_error
 from experiments.runner import Experiment, Record
 
 # By name: the true mean, and a function from a generator and a shape to demands.
@@ -36,12 +36,13 @@ def cases(quick: bool) -> list[Record]:
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> tuple[float, float]:
-    """Of the sums over the items, with its standard error."""
+    """The ratio of two sums over the items, with its standard error by the delta method."""
     value = top.sum() / bottom.sum()
     return value, (top - value * bottom).std(ddof=1) / bottom.mean() / len(top) ** 0.5
 
 
 def run(key: jax.Array, case: Record) -> list[Record]:
+    """Simulate sales of one kind, and measure the forecast's bias and the backtest's fill rates."""
     mean, draw = DEMANDS[case["demand"]]
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     sales = daily(draw(rng, (case["days"], case["items"])))
@@ -79,10 +80,8 @@ def show(rows: list[Record]) -> str:
     ]
     header = ["demand", "lead time", "target", "forecast over the true mean", "fill rate: plan"]
     header += ["steady", "textbook", "stock over the steady plan's"]
-    head = "{items} items and {days} days, of which the last third are replayed.\n\n".format(
-        **rows[0]
-    )
-    return head + markdown(header, lines)
+    summary = "{items} items and {days} days, of which the last third are replayed."
+    return page("Planning lumpy items", summary.format(**rows[0]), table(header, lines))
 
 
 LUMPY = Experiment(cases, run, show)

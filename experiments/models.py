@@ -1,4 +1,8 @@
-"""Perishing, two suppliers and networks: optima, rules and neural policies beside the reference."""
+"""Perishing, two suppliers and networks, on every reference instance in `published/`.
+
+Each study compares our optimum, our best rule and our neural policy with the reference's
+figures.
+"""
 
 import time
 from collections.abc import Callable
@@ -7,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxinv as ji
-from experiments.common import markdown, published, with_error
+from experiments.common import page, published, table, with_error
 from experiments.runner import ROOT, Experiment, Record
 
 NETWORKS = ROOT / "published" / "networks"
@@ -59,7 +63,7 @@ def _percent(cost: float | None, base: float | None) -> float | None:
     return None if cost is None or base is None else 100 * (cost / base - 1)
 
 
-def _show_shops(about: list[str], reference_rule: str) -> Callable[[list[Record]], str]:
+def _show_shops(title: str, terms: list[str], reference_rule: str) -> Callable[[list[Record]], str]:
     def show(rows: list[Record]) -> str:
         def cells(row: Record) -> list:
             def gap(name: str) -> str:
@@ -68,17 +72,18 @@ def _show_shops(about: list[str], reference_rule: str) -> Callable[[list[Record]
             beside = with_error(_percent(row["rule_cost"], row[reference_rule]), None)
             optima = f"{row['our_optimum']:.4f}", f"{row['optimal_cost']:.4f}"
             rules = row["rule"], gap("rule"), beside, row["other"], gap("other")
-            return [*(row[x] for x in about), *optima, *rules, gap("neural")]
+            return [*(row[x] for x in terms), *optima, *rules, gap("neural")]
 
         gaps = np.array([_percent(x["neural_cost"], x["our_optimum"]) for x in rows])
         apart = max(abs(x["our_optimum"] - x["optimal_cost"]) for x in rows)
-        header = [*(x.replace("_", " ") for x in about), "optimal cost", "reference", "best rule"]
+        header = [*(x.replace("_", " ") for x in terms), "optimal cost", "reference", "best rule"]
         header += ["gap (%)", "over the reference rule (%)", "other rule", "gap (%)"]
-        return (
+        summary = (
             f"The optima differ from the reference by at most {apart:.5f}. The neural policy is "
-            f"within 0.2% on {(gaps <= 0.2).sum()} of {len(rows)} rows, and at most "
-            f"{gaps.max():.2f}% off. All costs are exact, and gaps are to the optimal cost.\n\n"
-        ) + markdown([*header, "neural gap (%)"], map(cells, rows))
+            f"within 0.1% of the optimum on {(gaps <= 0.1).sum()} of {len(rows)} rows, and at most "
+            f"{gaps.max():.2f}% above it. All costs are exact, and gaps are to the optimal cost."
+        )
+        return page(title, summary, table([*header, "neural gap (%)"], map(cells, rows)))
 
     return show
 
@@ -118,18 +123,23 @@ def show_networks(rows: list[Record]) -> str:
 
     header = ["network", "reference policy", "its cost", "as we simulate it", "our levels"]
     header += ["over the reference (%)", "neural over our levels (%)", "neural over the bound (%)"]
-    return markdown(header, map(cells, rows))
+    summary = "Costs per period. Differences are paired, and in percent of the reference's cost."
+    return page("Networks", summary, table(header, map(cells, rows)))
 
 
 _TERMS = ["demand", "lead_time", "price", "holding", "patience", "backorder_cost"]
 PERISHABLE = Experiment(
     _cases("perishable", 0),
     run_shop,
-    _show_shops(["shelf_life", "issue", "waste_cost", *_TERMS], "base_stock_cost"),
+    _show_shops(
+        "Perishable items", ["shelf_life", "issue", "waste_cost", *_TERMS], "base_stock_cost"
+    ),
 )
 DUAL_SOURCING = Experiment(
     _cases("dual_sourcing", 0),
     run_shop,
-    _show_shops(["expedite_cost", "expedite_lead_time", *_TERMS], "capped_dual_index_cost"),
+    _show_shops(
+        "Two suppliers", ["expedite_cost", "expedite_lead_time", *_TERMS], "capped_dual_index_cost"
+    ),
 )
 NETWORK = Experiment(_cases("networks/costs", 5), run_network, show_networks)

@@ -1,12 +1,21 @@
 """True optimality gaps, the cost of ignoring impatience, and the lost-sales test bed."""
 
 import itertools
-from typing import Any
 
 import jax
+from matplotlib.figure import Figure
 
 import jaxinv as ji
-from experiments.common import about, column, grouped, markdown, published, system_of, with_error
+from experiments.common import (
+    column,
+    grouped,
+    page,
+    published,
+    system_of,
+    system_terms,
+    table,
+    with_error,
+)
 from experiments.runner import Experiment, Record
 from jaxinv import exact, plots
 
@@ -18,10 +27,13 @@ def gap_cases(quick: bool) -> list[Record]:
     demands = ["poisson:10"] if quick else ["poisson:10", "binomial:10,0.5"]
     patiences, lead_times = ([0.7], [2]) if quick else ([0.3, 0.7], [0, 2, 4])
     systems = itertools.product(demands, lead_times, patiences, PRICES[:2] if quick else PRICES)
-    return [dict(zip(about({}), values, strict=True)) for values in systems]
+    return [dict(zip(system_terms({}), values, strict=True)) for values in systems]
 
 
 def gap_case(key: jax.Array, case: Record) -> list[Record]:
+    """The exact optimum of one system, and the gaps of the best base-stock and (s,q) policies to
+    it.
+    """
     system = system_of(case)
     solution = ji.solve(system, tolerance=case.get("tolerance", 1e-4))
     bounding, choosing, scoring = jax.random.split(key, 3)
@@ -37,7 +49,22 @@ def gap_case(key: jax.Array, case: Record) -> list[Record]:
     return [row]
 
 
-def show_gaps(rows: list[Record]) -> Any:
+def show_gaps(rows: list[Record]) -> tuple[Figure, str]:
+    names = "base-stock_gap_pct", "sq_gap_pct", "upper_gap_pct"
+    largest = [max(column(rows, name)) for name in names]
+    summary = (
+        f"Gaps are in percent of the optimal profit. Over these {len(rows)} systems, that of "
+        f"base-stock is at most {largest[0]:.2f}, and that of (s,q) at most {largest[1]:.2f}."
+    )
+    lines = [
+        [*system_terms(x).values(), *(with_error(x[name], None) for name in names)] for x in rows
+    ]
+    header = ["demand", "lead time", "patience", "price", "base-stock", "(s,q)", "paper's bound"]
+    return plot_gaps(rows), page("True optimality gaps", summary, table(header, lines))
+
+
+def plot_gaps(rows: list[Record]) -> Figure:
+    """The gaps against the price for Poisson(10), in a panel for each patience and lead time."""
     lines = {
         "upper_gap_pct": "paper's upper bound",
         "base-stock_gap_pct": "base-stock",
@@ -47,7 +74,7 @@ def show_gaps(rows: list[Record]) -> Any:
         (row for row in rows if row["demand"] == "poisson:10"), "patience", "lead_time"
     )
     across = len(grouped(rows, "lead_time"))
-    page, panels = plots.figure(len(groups) // across, across, (9, 5.6))
+    figure, panels = plots.figure(len(groups) // across, across, (9, 5.6))
     for axes, (patience, lead_time) in zip(panels, sorted(groups), strict=True):
         group = groups[patience, lead_time]
         for (name, label), marker in zip(lines.items(), "^os", strict=True):
@@ -58,10 +85,10 @@ def show_gaps(rows: list[Record]) -> Any:
             title=f"patience {patience}, lead time {lead_time}", xticks=PRICES, xticklabels=PRICES
         )
         axes.minorticks_off()
-    page.legend(
+    figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
     )
-    return page
+    return figure
 
 
 def long_lead_cases(quick: bool) -> list[Record]:
@@ -80,9 +107,8 @@ def show_long_lead(rows: list[Record]) -> str:
         return [x["lead_time"], optimum, *gaps, with_error(x["upper_gap_pct"], None)]
 
     header = ["lead time", "optimal profit", "base-stock's gap", "(s,q)'s gap", "paper's bound"]
-    return "Poisson(10), patience 0.7, price 4. Gaps are in percent.\n\n" + markdown(
-        header, map(line, rows)
-    )
+    summary = "Poisson(10), patience 0.7, price 4. Gaps are in percent."
+    return page("Gaps at long lead times", summary, table(header, map(line, rows)))
 
 
 def impatience_cases(quick: bool) -> list[Record]:
@@ -96,11 +122,14 @@ def impatience_cases(quick: bool) -> list[Record]:
 
 
 def impatience_case(key: jax.Array, case: Record) -> list[Record]:
-    """Each level is run as base-stock, with the queue in sight."""
+    """What a shop loses by setting its level as if for lost sales, or as if for a full backlog.
+
+    Each level is run as a base-stock policy, which sees the queue.
+    """
     system = system_of(case)
     choosing, scoring = jax.random.split(key)
     best = ji.grid_search(choosing, system)
-    beliefs = {
+    assumed = {
         "lost_sales": ji.grid_search(jax.random.key(0), system.replace(patience=0.0)).policy,
         "backlog": ji.BaseStock(exact.backlog_level(system, system.price + system.lead_time)),
     }
@@ -110,14 +139,28 @@ def impatience_case(key: jax.Array, case: Record) -> list[Record]:
         "overshoot": overshoot[0],
         "overshoot_stderr": overshoot[1],
     }
-    for name, policy in beliefs.items():
+    for name, policy in assumed.items():
         loss, stderr = ji.loss_pct(scoring, system, policy, best.policy)
         row |= {name: policy.spec, f"{name}_loss_pct": loss, f"{name}_loss_stderr": stderr}
     return [row]
 
 
-def show_impatience(rows: list[Record]) -> Any:
-    page, (left, right) = plots.figure(1, 2, (9, 3.8))
+def show_impatience(rows: list[Record]) -> tuple[Figure, str]:
+    def line(x: Record) -> list[object]:
+        losses = [
+            with_error(x[f"{name}_loss_pct"], x[f"{name}_loss_stderr"])
+            for name in ("lost_sales", "backlog")
+        ]
+        return [x["demand"], x["patience"], f"`{x['best']}`", *losses]
+
+    header = ["demand", "patience", "best policy", "lost-sales level", "backlog level"]
+    summary = "The profit (%) that each level loses to the best one, at price 4."
+    text = page("Base-stock levels that ignore impatience", summary, table(header, map(line, rows)))
+    return plot_impatience(rows), text
+
+
+def plot_impatience(rows: list[Record]) -> Figure:
+    figure, (left, right) = plots.figure(1, 2, (9, 3.8))
     for ((demand,), group), colour in zip(
         grouped(rows, "demand").items(), plots.COLOURS, strict=False
     ):
@@ -133,7 +176,7 @@ def show_impatience(rows: list[Record]) -> Any:
     right.set(xlabel="patience", ylabel="mean overshoot at the best level (units)")
     left.legend(frameon=False)
     right.legend(frameon=False)
-    return page
+    return figure
 
 
 def lost_sales_cases(quick: bool) -> list[Record]:
@@ -159,7 +202,7 @@ def lost_sales_case(key: jax.Array, case: Record) -> list[Record]:
 
 
 def show_lost_sales(rows: list[Record]) -> str:
-    def line(x: Record) -> list[Any]:
+    def line(x: Record) -> list[object]:
         base, capped, neural = (
             with_error(x.get(k), x.get(f"{k}_stderr"), 3)
             for k in ("base-stock", "capped", "neural")
@@ -175,9 +218,14 @@ def show_lost_sales(rows: list[Record]) -> str:
         return [x["price"], x["lead_time"], *ours, f"{x['best_cost']} ({x['best_is']})"]
 
     header = "price,lead time,base-stock,published,capped,published,neural,optimal,published best"
-    return "Costs per period with lost sales and Poisson(5) demand.\n\n" + markdown(
-        header.split(","), map(line, rows)
+    solved = [abs(x["optimal"] - x["best_cost"]) for x in rows if x["optimal"] is not None]
+    trained = [100 * (x["neural"] / x["best_cost"] - 1) for x in rows if "neural" in x]
+    summary = (
+        f"Costs per period with lost sales and Poisson(5) demand. The {len(solved)} optimal costs "
+        f"differ from the published ones by at most {max(solved):.4f}. The {len(trained)} neural "
+        f"policies cost at most {max(trained):.2f}% more than the best published cost."
     )
+    return page("The lost-sales test bed", summary, table(header.split(","), map(line, rows)))
 
 
 GAPS = Experiment(gap_cases, gap_case, show_gaps)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxinv as ji
-from experiments.common import markdown
+from experiments.common import page, table
 from experiments.runner import Experiment, Record
 
 
@@ -169,7 +169,8 @@ def show(rows: list[Record]) -> str:
         + [f"{x[name + '_gap_pct']:z.2f}" for name in ("gradient", "neural")]
         for x in rows
     ]
-    return markdown([*header, "a neural policy's gap (%)"], lines)
+    summary = "Each policy is scored by its exact chain, and gaps are to the optimal profit."
+    return page("Models of your own", summary, table([*header, "a neural policy's gap (%)"], lines))
 
 
 OWN_MODELS = Experiment(cases, run, show)

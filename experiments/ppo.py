@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 import jaxinv as ji
 import jaxinv.envs
-from experiments.common import markdown, with_error
+from experiments.common import page, table, with_error
 from experiments.runner import ROOT, write_text
 
 STEPS = 2_000_000
@@ -71,10 +71,10 @@ def main() -> None:
         start, policy, end = time.process_time(), train(), time.process_time()
         gap = ji.exact.optimality_gap(jax.random.key(1), system, best, policy)
         rows.append([name, with_error(gap.gap_pct, gap.gap_stderr, 3), round(end - start)])
-    head = "Poisson(10), lead time 2, patience 0.7, price 4; one training run of each.\n\n"
+    summary = "Poisson(10), lead time 2, patience 0.7, price 4; one training run of each."
+    header = ["method", "gap to `solve` (%)", "core-seconds"]
     write_text(
-        ROOT / "results/ppo.md",
-        head + markdown(["method", "gap to `solve` (%)", "core-seconds"], rows),
+        ROOT / "results/ppo.md", page("PPO against `train_neural`", summary, table(header, rows))
     )
 
 

@@ -1,12 +1,11 @@
-"""The three learners with the model unknown, and the paper's learner against its bonus."""
-
-from typing import Any
+"""Regret curves of the three learners, and the regret of the paper's learner against its bonus."""
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxinv as ji
-from experiments.common import about, column, grouped, system_of
+from experiments.common import column, grouped, page, system_of, system_terms, table, with_error
 from experiments.runner import Experiment, Record
 from jaxinv import plots
 
@@ -14,10 +13,11 @@ USUAL_SYSTEM = {"demand": "poisson:10", "lead_time": 2, "price": 4}
 LEARNERS = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
 
 
-def curve_rows(case: Record, study: Any, name: str, *place: int) -> list[Record]:
+def curve_rows(case: Record, study: ji.Study, name: str, *place: int) -> list[Record]:
+    """A learner's regret at each checkpoint from period 10 on; `place` indexes a grid."""
     curves = {k: x[place] for k, x in study.regrets[name]._asdict().items()}
     return [
-        about(case) | {"learner": name, "periods": n} | {k: v[i] for k, v in curves.items()}
+        system_terms(case) | {"learner": name, "periods": n} | {k: v[i] for k, v in curves.items()}
         for i, n in enumerate(study.periods)
         if n >= 10
     ]
@@ -46,9 +46,19 @@ def curve_case(key: jax.Array, case: Record) -> list[Record]:
     return rows
 
 
-def show_curves(rows: list[Record]) -> Any:
+def show_curves(rows: list[Record]) -> tuple[Figure, str]:
+    lines = []
+    for (name,), (*_, last) in grouped(rows, "learner").items():
+        regret = with_error(last["excess_regret_pct"], last["excess_regret_stderr"], 3)
+        lines.append([f"`{name}`", f"{last['periods']:,}", regret, f"{last['exponent']:.2f}"])
+    header = ["learner", "periods", "excess regret (%)", "exponent over the last two decades"]
+    summary = "Poisson(10), lead time 2, patience 0.7, price 4."
+    return plot_curves(rows), page("Regret of the three learners", summary, table(header, lines))
+
+
+def plot_curves(rows: list[Record]) -> Figure:
     systems = grouped(rows, "patience")
-    page, panels = plots.figure(1, len(systems), (4.8 + 1.6 * len(systems), 4))
+    figure, panels = plots.figure(1, len(systems), (4.8 + 1.6 * len(systems), 4))
     for axes, ((patience,), group) in zip(panels, systems.items(), strict=True):
         for ((name,), curve), colour in zip(
             grouped(group, "learner").items(), plots.COLOURS, strict=False
@@ -69,7 +79,7 @@ def show_curves(rows: list[Record]) -> Any:
         )
         axes.set(title=f"Poisson(10), lead time 2, price 4, patience {patience}", ylim=(1e-3, 100))
         axes.legend(frameon=False, loc="lower left")
-    return page
+    return figure
 
 
 def bonus_cases(quick: bool) -> list[Record]:
@@ -89,8 +99,8 @@ def bonus_case(key: jax.Array, case: Record) -> list[Record]:
     return [row for row in rows if row["periods"] in (1_000, 10_000, 100_000)]
 
 
-def show_bonus(rows: list[Record]) -> Any:
-    page, (axes,) = plots.figure()
+def show_bonus(rows: list[Record]) -> Figure:
+    figure, (axes,) = plots.figure()
     for (periods,), group in grouped(rows, "periods").items():
         errors = [1.96 * x for x in column(group, "regret_stderr")]
         axes.errorbar(
@@ -103,7 +113,7 @@ def show_bonus(rows: list[Record]) -> Any:
     )
     axes.set(title="Poisson(10), lead time 2, price 4, patience 0.7", ylim=(0, None))
     axes.legend(frameon=False, loc="upper left")
-    return page
+    return figure
 
 
 CURVES = Experiment(curve_cases, curve_case, show_curves)

@@ -1,6 +1,6 @@
 """The planner's cost on the weekly retail sales of the VN2 challenge, by that challenge's rules.
 
-    python -m experiments.retail FOLDER [--windows 115 132 149]
+    python -m experiments.retail FOLDER [--windows 115 132 149] [--out results/retail.md]
 
 The folder holds `sales.csv`, `in_stock.csv` and `groups.csv`, each with a row for every `Store` and
 `Product` (Vandeput, 2025, CC BY 4.0). They are not part of this project.
@@ -19,6 +19,8 @@ import numpy as np
 import pandas as pd
 
 import jaxinv as ji
+from experiments.common import page, table
+from experiments.runner import write_text
 
 WINDOWS = 115, 132, 149  # the weeks of history before each
 LEAD_TIME, ORDERS, RUN_IN = 2, 6, 8
@@ -28,6 +30,8 @@ Rule = Callable[[int, np.ndarray, list[np.ndarray]], np.ndarray]
 
 
 class Retail:
+    """The challenge's data, its reference rule, our planner, and the cost of either."""
+
     def __init__(self, folder: Path) -> None:
         self.sales, self.in_stock, self.groups = (
             pd.read_csv(folder / f"{name}.csv", index_col=["Store", "Product"])
@@ -58,7 +62,7 @@ class Retail:
         return np.array([x.next_order for x in plans], float)
 
     def cost(self, rule: Rule, first: int) -> float:
-        """Of the window whose first order is placed after so many weeks."""
+        """The cost of `rule` in the window whose first order follows `first` weeks of history."""
         stock, total = np.zeros(len(self.sales)), 0.0
         due = [stock] * LEAD_TIME
         for week in range(first - RUN_IN, first + ORDERS + LEAD_TIME):
@@ -72,19 +76,27 @@ class Retail:
         return total
 
 
-def main(arguments: list[str] | None = None) -> float:
+def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.retail", description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--windows", type=int, nargs="+", default=WINDOWS, metavar="WEEKS")
-    options = parser.parse_args(arguments)
-    data, costs = Retail(options.folder), []
+    parser.add_argument("--out", type=Path, help="a Markdown file for the table")
+    options = parser.parse_args()
+    data, costs = Retail(options.folder), {}
     for first in options.windows:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            costs.append([data.cost(rule, first) for rule in (data.plan, data.reference)])
-        print("from {}: {:.1f}, against {:.1f}".format(data.sales.columns[first], *costs[-1]))
-    ours, theirs = np.sum(costs, 0)
-    print(f"{ours / theirs:.3f} of the reference rule's cost")
-    return ours / theirs
+            window = f"from {data.sales.columns[first]}"
+            costs[window] = [data.cost(rule, first) for rule in (data.plan, data.reference)]
+    costs["all"] = np.sum(list(costs.values()), 0)
+    lines = [
+        [window, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.3f}"]
+        for window, (ours, theirs) in costs.items()
+    ]
+    header = ["window", "cost of `plan`", "cost of the reference rule", "ratio"]
+    summary = f"{len(data.sales)} items of the VN2 challenge (Vandeput, 2025, CC BY 4.0)."
+    print(text := page("Planning weekly retail sales", summary, table(header, lines)))
+    if options.out:
+        write_text(options.out, text)
 
 
 if __name__ == "__main__":

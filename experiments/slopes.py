@@ -2,14 +2,14 @@
 
 import itertools
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxinv as ji
-from experiments.common import column, grouped, markdown, system_of
+from experiments.common import column, grouped, page, system_of, table
 from experiments.runner import Experiment, Record
 from jaxinv import plots
 
@@ -20,8 +20,8 @@ DEMANDS = {
     "poisson:10": "steady",
     "geometric:3": "lumpy",
     "negbin:1,6": "lumpy",
-    "pmf:.7,0,0,0,0,.2,0,0,0,0,.1": "gappy",
-    "pmf:.9,0,0,0,0,0,0,0,.1": "gappy",
+    "pmf:.7,0,0,0,0,.2,0,0,0,0,.1": "with gaps",
+    "pmf:.9,0,0,0,0,0,0,0,.1": "with gaps",
 }
 PATIENCES = 0, 0.3, 0.6, 0.85, 0.95
 SLOPES = "patience", "demand", "level", "s", "q"
@@ -61,7 +61,11 @@ def gradients(
 
 
 def run(key: jax.Array, case: Record) -> list[Record]:
-    """Demand moves by exponential tilting, which keeps its gaps, and keeps a Poisson one so."""
+    """Five slopes of one system's profit: by automatic differentiation, and from the exact chain.
+
+    The mean demand is moved by exponential tilting, which keeps the distribution's support, and
+    keeps a Poisson distribution Poisson.
+    """
     system = system_of(case)
     pmf, mean, variance = system.demand.pmf, system.demand.mean, system.demand.variance
     tilt = pmf * (np.arange(len(pmf)) - mean) / variance  # for a unit of mean demand
@@ -107,18 +111,19 @@ def _holds(row: Record) -> bool:
     return abs(row["estimate"] - row["exact"]) <= allowed
 
 
-def table(rows: list[Record]) -> str:
+def summary(rows: list[Record]) -> str:
     lines = []
     for (name,), group in grouped(rows, "slope").items():
         size, error, stderr = _percentages(group)
         worst = [f"{np.max(abs(x), initial=0):.2f}" for x in (error, stderr)]
         lines.append([name, f"{sum(map(_holds, group))} of {len(group)}", len(size), *worst])
     header = "slope in", "within 3% or 3 standard errors", "not near zero", "largest error (%)"
-    return markdown([*header, f"largest standard error at {USUAL_PATHS} paths (%)"], lines)
+    header = *header, f"largest standard error at {USUAL_PATHS} paths (%)"
+    return page("Gradients against the exact chain", table(header, lines))
 
 
-def figure(rows: list[Record]) -> Any:
-    page, panels = plots.figure(1, len(SLOPES), (11, 3.2))
+def error_plot(rows: list[Record]) -> Figure:
+    figure, panels = plots.figure(1, len(SLOPES), (11, 3.2))
     kinds = dict(zip(dict.fromkeys(DEMANDS.values()), plots.COLOURS, strict=False))
     for axes, ((name,), group) in zip(panels, grouped(rows, "slope").items(), strict=True):
         axes.axhspan(-3, 3, color="0.93")
@@ -134,7 +139,7 @@ def figure(rows: list[Record]) -> Any:
         axes.set(title=title, xlabel="size of the exact slope")
     panels[0].set_ylabel("error of the gradient (%)")
     panels[1].legend(frameon=False, title="demand", ncols=2, fontsize=8, title_fontsize=8)
-    return page
+    return figure
 
 
-SLOPE_ERRORS = Experiment(cases, run, lambda rows: (table(rows), figure(rows)))
+SLOPE_ERRORS = Experiment(cases, run, lambda rows: (summary(rows), error_plot(rows)))
