@@ -1,18 +1,37 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := -m pytest -q -n 2 --dist worksteal
 # Packages are installed uncompiled, which is quicker; each module is compiled once, when first used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: ready run test test-slow lint docs ppo experiments benchmarks peers
+.PHONY: ready run test test-slow test-lowest test-newest coverage lint docs ppo experiments benchmarks peers
+
+# Each of pytest's two workers has a core to itself.
+test test-slow test-lowest test-newest coverage: export OPENBLAS_NUM_THREADS := 1
 
 run: .venv/ready-plot
 	$(BIN)/jaxinv optimize --family sq --demand poisson:10 --lead-time 4 --patience 0.7 --price 4
 
 test: .venv/ready-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/python $(PYTEST)
 
 test-slow: .venv/ready-test
-	$(BIN)/pytest -q -m slow
+	$(BIN)/python $(PYTEST) -m slow
+
+coverage: .venv/ready-test
+	$(BIN)/coverage erase
+	$(BIN)/coverage run $(PYTEST)
+	$(BIN)/coverage combine -q
+	$(BIN)/coverage report
+
+# The quick tests, on the oldest and the newest packages that pyproject.toml allows. The newest JAX
+# needs a newer Python than the oldest: `make test-newest PYTHON=python3.13`.
+lowest := lowest-direct
+newest := highest
+test-lowest test-newest: test-%: $(BIN)/uv
+	$(BIN)/uv venv -q --clear --python $(PYTHON) .peers/$*
+	$(BIN)/uv pip install -q --python .peers/$* --resolution $($*) -e ".[test]"
+	.peers/$*/bin/python $(PYTEST)
 
 lint: .venv/ready-lint
 	$(BIN)/ruff check .
@@ -20,7 +39,7 @@ lint: .venv/ready-lint
 	$(BIN)/mypy
 
 docs: .venv/ready-docs
-	$(BIN)/mkdocs build --strict
+	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict
 
 ppo: .peers/ppo/ready
 	.peers/ppo/bin/python -m experiments.ppo
@@ -29,7 +48,7 @@ experiments: .venv/ready-plot
 	$(BIN)/python -m experiments all
 
 benchmarks: .venv/ready-bench peers
-	$(BIN)/python -m benchmarks all
+	$(BIN)/python -m benchmarks all --out benchmarks/results.json
 
 peers: .peers/dynaplex/ready .peers/stockpyl/ready .peers/mdpax/ready .peers/h100/ready \
 	.peers/statsforecast/ready .peers/idinn/ready
@@ -41,9 +60,12 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q --no-compile -e ".[$*]"
 	touch $@
 
-# All that the checks need, in one installation.
-ready: | $(BIN)/python
-	$(BIN)/python -m pip install -q --no-compile -e ".[lint,docs,test]"
+$(BIN)/uv: | $(BIN)/python
+	$(BIN)/python -m pip install -q uv
+
+# All that the checks need, in one installation. uv takes a fraction of pip's time.
+ready: $(BIN)/uv
+	$(BIN)/uv pip install -q --python .venv -e ".[lint,docs,test]"
 	touch .venv/ready-lint .venv/ready-docs .venv/ready-test
 
 dynaplex := dynaplex==1.14.*

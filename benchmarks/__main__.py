@@ -10,11 +10,11 @@ from pathlib import Path
 from benchmarks.timing import in_new_process
 from jaxinv.tables.files import replacing
 
+# Each benchmark is a function, in this module of the package.
 BENCHMARKS = {
     "grid": "engine",
     "narrow_and_long": "engine",
     "accelerations": "engine",
-    "release": "release",
     "extras": "engine",
     "scaling": "engine",
     "limits": "engine",
@@ -28,8 +28,6 @@ BENCHMARKS = {
     "stockpyl": "rivals",
     "mdpax": "rivals",
     "mdpax_perishable": "rivals",
-    "release_solve": "release",
-    "release_study": "release",
     "h100": "rivals",
     "large_solve": "methods",
     "time_to_solution": "methods",
@@ -41,6 +39,8 @@ BENCHMARKS = {
     "environments": "methods",
     "plan": "methods",
 }
+# These compare with the last release. They guard against a slowdown, and `all` leaves them out.
+MODULES = BENCHMARKS | dict.fromkeys(["release", "release_solve", "release_study"], "release")
 
 
 def main() -> None:
@@ -48,15 +48,15 @@ def main() -> None:
     parser.add_argument(
         "names",
         nargs="+",
-        choices=[*BENCHMARKS, "all"],
+        choices=[*MODULES, "all"],
         metavar="NAME",
-        help=", ".join([*BENCHMARKS, "all"]),
+        help=", ".join([*MODULES, "all"]),
     )
     parser.add_argument("--out", type=Path, help="a JSON file to add the results to")
     options = parser.parse_args()
     setup = f"python {'.'.join(platform.python_version_tuple()[:2])}, jax {version('jax')}"
     for name in BENCHMARKS if "all" in options.names else options.names:
-        result = in_new_process(f"benchmarks.{BENCHMARKS[name]}", name) | {"cores": os.cpu_count()}
+        result = in_new_process(f"benchmarks.{MODULES[name]}", name) | {"cores": os.cpu_count()}
         result = json.loads(json.dumps(result), parse_float=lambda x: float(f"{float(x):.4g}"))
         print(name, json.dumps(result, indent=1), flush=True)
         if options.out:

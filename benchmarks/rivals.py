@@ -20,9 +20,9 @@ def _peer(name: str, *arguments: Any, script: str = "") -> dict:
     python = HERE.parent / ".peers" / name / "bin" / "python"
     if not python.exists():
         raise SystemExit(f"{name} is not installed: run `make peers`")
-    command = [python, HERE / "peers" / f"run_{script or name}.py", json.dumps(arguments)]
+    command = [str(python), str(HERE / "peers" / f"run_{script or name}.py"), json.dumps(arguments)]
     plain = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
-    return json.loads(subprocess.check_output(command, env=plain).splitlines()[-1])  # type: ignore[arg-type]
+    return json.loads(subprocess.check_output(command, env=plain).splitlines()[-1])
 
 
 def _versus(work: Any, periods: float, theirs: dict, their_periods: float) -> dict:

@@ -5,6 +5,7 @@ import inspect
 import re
 from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 
@@ -76,3 +77,10 @@ def test_each_module_opens_with_a_docstring():
 def test_no_type_error_is_silenced():
     silenced = [path for path in SOURCES if "type: ignore" in path.read_text("utf-8")]
     assert [str(path.relative_to(ROOT)) for path in silenced] == []
+
+
+def test_the_reference_lists_each_public_name_once():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    listed = [resolve_name(name) for name in re.findall(r"^::: (.*)", pages, re.MULTILINE)]
+    assert {name: listed.count(x) for name, x in PUBLIC.items()} == dict.fromkeys(PUBLIC, 1)
+    assert len(listed) == len(PUBLIC)
