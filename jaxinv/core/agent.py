@@ -1,4 +1,14 @@
-"""Policies and learners as the simulator sees them: one interface for both."""
+"""One interface for policies and learners, so that the simulator needs only one loop.
+
+An agent wraps a user's policy or learner. In each period the simulator does this with it:
+
+    action        = agent.act(memory, agent.view(model, state))
+    state, counts = model.step(state, action, chance)
+    memory        = agent.update(memory, model, opening state, action, counts)
+
+A policy is an agent with no memory. A learner's agent is also the barrier that enforces censoring:
+it receives the model and the full state, and passes on only what the model lets a learner see.
+"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar, cast
@@ -14,71 +24,69 @@ from jaxinv.core.policy import Policy, ordered
 from jaxinv.core.pytree import Pytree
 
 if TYPE_CHECKING:
-    from jaxinv.core.model import Model
+    from jaxinv.core.model import Counts, Model
     from jaxinv.core.setting import LearnerSetting
 
-S = TypeVar("S")  # a state
+S = TypeVar("S")  # the type of a state
 Memory: TypeAlias = chex.ArrayTree | None
 
 
 class Agent(Pytree, Generic[S]):
-    """Whatever acts on one sample path. Its first field is the user's policy or learner."""
+    """The decision maker on one sample path. Its first field is the user's policy or learner.
+
+    The defaults describe an agent with no memory, so a subclass must write only `act`.
+    """
 
     def init(self, key: Array) -> Memory:
-        """The memory before the first period."""
+        """Return the memory before the first period."""
         return None
 
     def view(self, model: "Model", state: S) -> S:
-        """What it acts on: by default, what the model's `observe` shows."""
+        """Return what the agent sees of `state`: by default, the result of `model.observe`."""
         return cast(S, model.observe(state))
 
     def act(self, memory: Memory, seen: S) -> chex.ArrayTree:
-        """The action, from its view."""
+        """Return the action, given the result of `view`."""
         raise NotImplementedError
 
     @property
     def rounds(self) -> bool:
-        """Whether a real result of `act` is meant to be rounded, where actions are whole."""
+        """Whether a fraction from `act` is rounded where actions are whole, or is an error."""
         return False
 
     def counts(self, state: S) -> Mapping[str, Number]:
-        """What it adds to the model's counts, from the state that it acts in."""
+        """Return counts to add to the model's, such as the overshoot in the opening state."""
         return {}
 
     def update(
-        self,
-        memory: Memory,
-        model: "Model",
-        state: S,
-        action: chex.ArrayTree,
-        counts: Mapping[str, Array],
+        self, memory: Memory, model: "Model", state: S, action: chex.ArrayTree, counts: "Counts"
     ) -> Memory:
-        """The memory after a period that opened in `state`."""
+        """Return the memory after a period that began in `state` and gave these `counts`."""
         return memory
 
     def periods_to_review(self, memory: Memory) -> Array | None:
-        """Until `review` is due; None if it never is."""
+        """Return the number of periods until `review` is due, or None if there are no reviews."""
         return None
 
     def review(self, memory: Memory) -> Memory:
-        """The memory after the heavy work that is done only now and then."""
+        """Return the memory after a review, the costly work that is done between periods."""
         return memory
 
     def record(self, memory: Memory) -> Mapping[str, Array]:
-        """What a study keeps of it, on request."""
+        """Return the quantities that a regret study tracks over time, by name."""
         return {}
 
     def is_stable(self, model: Pytree, grows: Mapping[str, Array]) -> Array:
-        """Whether long-run averages exist, given which counts seemed to grow without bound."""
+        """Return whether long-run averages exist, given a flag for each count that kept growing."""
         return ~array_module(grows).stack(list(grows.values())).any(0)
 
     def _fields_are_valid(self) -> Array:
-        flags = [part._fields_are_valid() for part in vars(self).values()]
+        flags = [field._fields_are_valid() for field in vars(self).values()]
         return array_module(flags).stack([np.True_, *flags]).all()
 
 
 class PolicyAgent(Agent[S]):
-    """Follows a policy, and remembers nothing."""
+    """An agent that follows a policy, and so needs no memory."""
 
     policy: Policy
 
@@ -91,7 +99,7 @@ class PolicyAgent(Agent[S]):
 
 
 class LearnerAgent(Agent[S]):
-    """Runs a learner. What it may not see stops here: it is handed only what the model shows it."""
+    """An agent that runs a learner, showing it only `learner_view` and `learner_counts`."""
 
     learner: Learner
     setting: "LearnerSetting"
@@ -106,32 +114,31 @@ class LearnerAgent(Agent[S]):
         return self.learner.act(self.setting, memory, seen)
 
     def update(
-        self,
-        memory: Memory,
-        model: "Model",
-        state: S,
-        action: chex.ArrayTree,
-        counts: Mapping[str, Array],
+        self, memory: Memory, model: "Model", state: S, action: chex.ArrayTree, counts: "Counts"
     ) -> Memory:
-        shown = self.view(model, state), action, model.learner_counts(counts)
-        observation = self.setting.observation(*shown)
-        if (learner := self._reviewing) is not None:
-            return learner.note(self.setting, memory, observation)
+        visible = self.view(model, state), action, model.learner_counts(counts)
+        observation = self.setting.observation(*visible)
+        if self._epoch_learner is not None:
+            return self._epoch_learner.note(self.setting, memory, observation)
         return self.learner.update(self.setting, memory, observation)
 
     def periods_to_review(self, memory: Memory) -> Array | None:
-        if (learner := self._reviewing) is None:
+        if self._epoch_learner is None:
             return None
-        return jnp.int32(learner.periods_to_review(self.setting, memory))
+        return jnp.int32(self._epoch_learner.periods_to_review(self.setting, memory))
 
     def review(self, memory: Memory) -> Memory:
         return cast(EpochLearner, self.learner).review(self.setting, memory)
 
     def record(self, memory: Memory) -> Mapping[str, Array]:
-        return {k: jnp.asarray(x) for k, x in self.learner.record(self.setting, memory).items()}
+        records = self.learner.record(self.setting, memory)
+        return {name: jnp.asarray(value) for name, value in records.items()}
 
     @property
-    def _reviewing(self) -> EpochLearner | None:
-        """The learner, if its reviews are left to the engine. An own `update` wants calling."""
-        is_plain = type(self.learner).update is EpochLearner.update
-        return cast(EpochLearner, self.learner) if is_plain else None
+    def _epoch_learner(self) -> EpochLearner | None:
+        """The learner, if the simulator is to schedule its reviews; otherwise None.
+
+        An `EpochLearner` that overrides `update` expects that to be called, so it does not count.
+        """
+        inherits_update = type(self.learner).update is EpochLearner.update
+        return cast(EpochLearner, self.learner) if inherits_update else None

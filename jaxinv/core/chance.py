@@ -1,7 +1,19 @@
-"""Where a model gets its randomness."""
+"""The source of a model's randomness.
+
+A model's `step` does not sample random numbers itself. It asks a `Chance` for a draw from a
+distribution, or for a binomial thinning. The library can therefore run the same `step` in three
+ways, by passing it three subclasses of `Chance`:
+
+- `jaxinv.simulate` samples each outcome, with common random numbers for all policies.
+- `jaxinv.relax` interpolates between outcomes, which makes a sample path differentiable.
+- `jaxinv.exact` enumerates the outcomes with their probabilities.
+
+This module has the public methods, which bring their arguments to a standard form. The subclasses
+implement `_draw`, `_thin` and `key`.
+"""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,23 +28,42 @@ Distributions: TypeAlias = Demand | Sequence[Demand] | Values | Sequence[float]
 
 
 class Chance:
-    """The source of all randomness in a period. A model's `step` is handed one.
+    """The source of all randomness in a period, which the library passes to `Model.step`.
 
-    Each call is independent of the others, and of other periods. Call it in the body of `step`,
-    not inside a `jax.vmap`, `lax.scan`, `lax.cond` or `jax.jit` there; it takes arrays instead.
+    Each call is independent of the other calls and of other periods. All policies that are
+    simulated with one key get the same random numbers from it (common random numbers).
+
+    Call it in the body of `step`. A call inside a `jax.vmap`, `lax.scan`, `lax.cond` or `jax.jit`
+    of your own is refused, because its repeats would share one outcome. Pass arrays instead.
+
+    Examples:
+        In this `step`, each ordered unit is usable with probability 0.9, and demand is Poisson.
+
+        >>> import jax.numpy as jnp, jaxinv as ji
+        >>> def step(self, on_hand, order, chance):
+        ...     supply = on_hand + chance.thin(order, 0.9)
+        ...     sales = jnp.minimum(supply, chance.draw(ji.demand.poisson(5)))
+        ...     return supply - sales, {"sales": sales}
     """
 
     def draw(self, distribution: Distributions, shape: int | Sequence[int] = ()) -> Array:
         """Draw whole numbers from a distribution on 0, 1, 2, ...
 
+        The distribution may depend on the state. A simulation is faster if it does not, since the
+        draws are then made in advance, once for all policies.
+
         Args:
-            distribution: one from `jaxinv.demand`, a season included; or a list of them; or an
-                array with probabilities along its last axis. It may depend on the state.
-            shape: of the independent draws from each distribution.
+            distribution: a distribution, a season or a stack from `jaxinv.demand`; or a list of
+                distributions; or an array of probabilities with shape `(*batch, outcomes)`.
+            shape: the shape of an array of independent draws from each distribution.
 
         Returns:
-            An int32 array of that shape, followed by the shape of the list or the array of
-            distributions. With one distribution and no shape, it is one number.
+            An int32 array with shape `(*shape, *batch)`, where `batch` is the shape of the stack,
+            the list or the array of distributions. For one distribution and no `shape`, it is one
+            number.
+
+        Raises:
+            ValueError: if `distribution` is a `demand.Process`, or no distribution at all.
         """
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         if isinstance(distribution, Process | Sampled):
@@ -42,18 +73,17 @@ class Chance:
             )
         if isinstance(distribution, Demand):
             return self._draw(distribution, shape)
-        if isinstance(distribution, Sequence) and any(isinstance(x, Demand) for x in distribution):
-            return jnp.stack([self.draw(one, shape) for one in distribution], -1)  # type: ignore[arg-type]
-        pmf = as_values(distribution)  # type: ignore[arg-type]
-        if not isinstance(pmf, np.ndarray | Array) or pmf.ndim == 0:
-            raise ValueError(
-                "chance.draw takes a distribution from jaxinv.demand, or an array of "
-                f"probabilities, not {distribution!r}"
-            )
-        return self._draw(unchecked(Demand, {"pmf": pmf}), shape)
+        if _is_list_of_distributions(distribution):
+            return jnp.stack([self.draw(entry, shape) for entry in distribution], -1)
+        return self._draw(_from_probabilities(distribution), shape)
 
     def thin(self, n: Number | Sequence[Number], p: Number | Sequence[Number]) -> Array:
-        """Binomial thinning: each of `n` units is kept with probability `p`, independently.
+        """Thin `n` units binomially: keep each one with probability `p`, independently.
+
+            result ~ Binomial(n, p)
+
+        Thinning models customers who keep waiting, units that pass inspection, and the like. It is
+        exact for any `n`.
 
         Args:
             n: a whole number from 0, or an array of them.
@@ -61,14 +91,16 @@ class Chance:
                 state, though a simulation is much faster if it does not.
 
         Returns:
-            How many are kept, which is Binomial(n, p), in int32.
+            The number of units kept, in int32, with the broadcast shape of `n` and `p`.
         """
         n, p = jnp.asarray(as_values(n)), as_values(p)
         n = jnp.broadcast_to(n, np.broadcast_shapes(n.shape, np.shape(p)))
         return self._thin(n, array_module(p).asarray(p))
 
     def key(self) -> Array:
-        """A fresh key for `jax.random`, for any other randomness.
+        """Return a fresh key for `jax.random`, for randomness that `draw` and `thin` cannot give.
+
+        The exact methods refuse a model that calls it, since they cannot enumerate the outcomes.
 
         Returns:
             A key that differs with the call, the period and the sample path.
@@ -76,7 +108,24 @@ class Chance:
         raise NotImplementedError
 
     def _draw(self, distribution: Demand, shape: tuple[int, ...]) -> Array:
+        """Implement `draw`, for a distribution whose `pmf` may have leading axes."""
         raise NotImplementedError
 
     def _thin(self, n: Array, p: Values) -> Array:
+        """Implement `thin`, for an `n` that already has the shape of the result."""
         raise NotImplementedError
+
+
+def _is_list_of_distributions(value: object) -> TypeGuard[Sequence[Distributions]]:
+    return isinstance(value, Sequence) and any(isinstance(entry, Demand) for entry in value)
+
+
+def _from_probabilities(probabilities: object) -> Demand:
+    """Wrap an array of probabilities as a `Demand`. The caller of `step` checks their values."""
+    pmf = as_values(probabilities) if isinstance(probabilities, Sequence) else probabilities
+    if not isinstance(pmf, np.ndarray | Array) or pmf.ndim == 0:
+        raise ValueError(
+            "chance.draw takes a distribution from jaxinv.demand, or an array of "
+            f"probabilities, not {probabilities!r}"
+        )
+    return unchecked(Demand, {"pmf": pmf})

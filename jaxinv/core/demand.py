@@ -1,4 +1,15 @@
-"""Demand in one period, as a probability mass function on 0, 1, 2, ..."""
+"""Distributions of the demand in one period.
+
+Every distribution is stored in the same way, as a finite probability mass function (pmf) on
+0, 1, 2, ... The simulator samples from that table, the exact solver sums over it, and the
+relaxation differentiates with respect to it, so none of them needs to know the family.
+
+A distribution with unbounded support is cut where the remaining probability is negligible. With
+concrete parameters, the pmf is computed by NumPy in float64 and the cut is found automatically.
+With traced parameters its length cannot depend on their values, so the caller gives a `bound`.
+
+Demand that varies over time is in `jaxinv.core.changing`.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -23,119 +34,227 @@ from jaxinv.core.checks import (
 from jaxinv.core.display import brief
 from jaxinv.core.pytree import Pytree, unchecked
 
-TAIL = 1e-14  # an endless distribution is cut where less than this lies beyond
-TRACED_TAIL = 1e-9  # the most probability that a `bound` may have
+# An unbounded distribution is cut where less than this probability lies beyond. That is about 50
+# times float64's rounding error in a sum of 1, so a longer tail would be lost in rounding.
+TAIL = 1e-14
+# The most probability that the value at a `bound` may have. It is a judgement, close to the
+# resolution of the simulator's sampling, which is 2**-31.
+MAX_MASS_AT_BOUND = 1e-9
+# How far from 1 the sum of a pmf may be. Both are judgements that allow for float32's rounding. A
+# concrete pmf is then rescaled, and a traced one is used as it is.
+SUM_TOLERANCE, TRACED_SUM_TOLERANCE = 1e-5, 1e-4
+# A cumulative sum in float64 may fall this far short of a probability that it equals in theory.
+QUANTILE_SLACK = 1e-13
 
 
 @runtime_checkable
 class Distribution(Protocol):
-    """A frozen `scipy.stats` distribution."""
+    """A frozen `scipy.stats` distribution, or any other object with a `cdf`."""
 
     def cdf(self, x: np.ndarray, /) -> np.ndarray: ...
 
 
 class Demand(Pytree):
-    """`pmf[k]` is the probability that `k` customers come in a period."""
+    """The distribution of demand in one period, as a probability mass function on 0, 1, 2, ...
 
-    pmf: Any  # given as for `pmf`, and held as an array
+        P(D = k) = pmf[k]
+
+    The functions of `jaxinv.demand`, such as `poisson` and `empirical`, return instances. So does
+    `demand.season`, whose `pmf`, `mean` and `variance` are those of a period picked at random, and
+    `demand.stack`, whose `pmf` has a row for each of several demands.
+
+    Args:
+        pmf: the probabilities, in any form that `demand.pmf` takes. They are stored as an array.
+
+    Examples:
+        >>> import jaxinv as ji
+        >>> demand = ji.demand.poisson(10)
+        >>> demand
+        Demand(mean=10, variance=10)
+
+        The 0.95-quantile of the demand in three periods is a base-stock level for lead time 2.
+
+        >>> demand.over(3).quantile(0.95)
+        39
+    """
+
+    pmf: Any
 
     def __post_init__(self) -> None:
-        masses: Values = _masses_of(self.pmf)
+        masses: Values = _as_masses(self.pmf)
         check_shape("a pmf must be a list of probabilities", masses, None)
         check_count("the length of a pmf", len(masses), 1, MAX_DEMAND + 1)
         if not is_traced(masses):
             check_range("a probability in the pmf", masses, 0, 1)
             masses = np.asarray(masses, np.float64)
-            if abs(masses.sum() - 1) > 1e-5:
+            if abs(masses.sum() - 1) > SUM_TOLERANCE:
                 raise ValueError(f"the pmf must sum to 1, not {masses.sum():.8g}")
             masses = masses / masses.sum()
         object.__setattr__(self, "pmf", masses)
 
-    def _fields_are_valid(self) -> Array:
-        return is_within((self.pmf, 0, 1), (self.pmf.sum(), 1 - 1e-4, 1 + 1e-4))
-
     def __repr__(self) -> str:
-        is_one = isinstance(self.pmf, np.ndarray) and self.pmf.ndim == 1
-        return brief(self, "mean", "variance") if is_one else brief(self, "pmf")
+        is_single = isinstance(self.pmf, np.ndarray) and self.pmf.ndim == 1
+        return brief(self, "mean", "variance") if is_single else brief(self, "pmf")
 
     @property
     def mean(self) -> Array:
+        """The mean demand in a period. For a stack it is a vector."""
         return (self.pmf * self._support).sum(-1)
 
     @property
     def variance(self) -> Array:
+        """The variance of the demand in a period. For a stack it is a vector."""
         return (self.pmf * (self._support - self.mean[..., None]) ** 2).sum(-1)
 
     @property
     def table(self) -> Array:
-        """The pmf, or one for each period of a season."""
+        """The pmf; or for a season, each period's pmf, with shape `(length, outcomes)`."""
         return self.pmf
 
     @property
     def length(self) -> int:
-        """Of the season; 1 if there is none."""
+        """The number of periods in the season, or 1 if demand is not seasonal."""
         return 1
 
     @property
     def phases(self) -> list["Demand"]:
-        """The steady demand of each period of the season."""
-        self._check_is_one("phases")
-        return [unchecked(Demand, {"pmf": x}) for x in self.table.reshape(self.length, -1)]
+        """The distribution in each period of the season, as a list of `length` demands."""
+        self._refuse_stack("phases")
+        return [unchecked(Demand, {"pmf": row}) for row in self.table.reshape(self.length, -1)]
 
     @property
     def peak(self) -> "Demand":
-        return max(self.phases, key=lambda x: float(x.mean + 2 * x.variance**0.5))
-
-    def peak_quantile(self, probability: Number) -> Array:
-        """The greatest `quantile` among the periods of a season. It may be traced, or a stack."""
-        xp, pmfs = array_module(self, probability), self.table
-        pmfs = pmfs.reshape(*self.pmf.shape[:-1], self.length, -1)
-        return (xp.cumsum(pmfs, -1) < probability - 1e-13).sum(-1, dtype=np.int32).max(-1)
-
-    @property
-    def _support(self) -> np.ndarray:
-        *batch, size = self.pmf.shape
-        return np.arange(size, dtype=self.pmf.dtype).reshape(*[1] * len(batch), size)
-
-    def _check_is_one(self, method: str) -> None:
-        check_shape(f"`{method}` takes one demand, not a stack", self.pmf, None)
+        """The distribution in the season's busiest period, by mean plus two standard deviations."""
+        return max(self.phases, key=lambda phase: float(phase.mean + 2 * phase.variance**0.5))
 
     def quantile(self, probability: float) -> int:
-        """The least `k` with `P(D <= k) >= probability`."""
+        """Return the smallest `k` with `P(D <= k) >= probability`.
+
+        Args:
+            probability: a concrete number from 0 to 1.
+
+        Returns:
+            The quantile. It is at most the largest demand that has a positive probability.
+        """
         check_range("probability", probability, 0, 1)
-        self._check_is_one("quantile")
-        reached = np.searchsorted(np.cumsum(self.pmf), probability - 1e-13)
-        return int(min(reached, np.flatnonzero(self.pmf)[-1]))
+        self._refuse_stack("quantile")
+        quantile = np.searchsorted(np.cumsum(self.pmf), probability - QUANTILE_SLACK)
+        return int(min(quantile, np.flatnonzero(self.pmf)[-1]))
+
+    def peak_quantile(self, probability: Number) -> Array:
+        """Return the largest `quantile` over the periods of a season.
+
+        Unlike `quantile`, it also works on a stack and on traced values, so it suits a model's
+        `action_limits`.
+
+        Args:
+            probability: a number from 0 to 1.
+
+        Returns:
+            An int32 number, or a vector for a stack.
+        """
+        xp = array_module(self, probability)
+        pmfs = self.table.reshape(*self.pmf.shape[:-1], self.length, -1)
+        is_below = xp.cumsum(pmfs, -1) < probability - QUANTILE_SLACK
+        return is_below.sum(-1, dtype=np.int32).max(-1)
 
     def over(self, periods: int) -> "Demand":
-        """Total demand in `periods` periods, by FFT: right to about 1e-15 in each mass."""
-        self._check_is_one("over")
-        size = periods * (len(self.pmf) - 1) + 1
-        spread = math.sqrt(periods * self.variance)
-        size = min(size, int(periods * self.mean + 12 * spread) + 4 * len(self.pmf))
+        """Return the distribution of the total demand in several periods, such as a lead time.
+
+        The convolution is done by FFT, so each probability is right to about 1e-15.
+
+        Args:
+            periods: the number of independent periods to add up.
+
+        Returns:
+            The distribution of their sum.
+
+        Raises:
+            ValueError: for a season or a stack, or if the total can pass the limit on demand.
+        """
+        self._refuse_stack("over")
+        # Twelve standard deviations cover a nearly normal sum, and four pmfs a long-tailed one.
+        sd = math.sqrt(periods * self.variance)
+        reach = int(periods * self.mean + 12 * sd) + 4 * len(self.pmf)
+        size = min(periods * (len(self.pmf) - 1) + 1, reach)
         if size > 4 * (MAX_DEMAND + 1):
             raise ValueError(f"demand over {periods} periods reaches past {MAX_DEMAND:,} units")
         masses = np.fft.irfft(np.fft.rfft(self.pmf, 2 * size) ** periods)[:size]
-        return _trimmed(np.where(masses > 1e-15 * periods * masses.max(), masses, 0))
+        rounding_noise = 1e-15 * periods * masses.max()
+        return _cut_tail(np.where(masses > rounding_noise, masses, 0))
 
     def padded(self, size: int = 64) -> "Demand":
-        """The same demand on at least `size` points, a power of two, to share compiled code."""
+        """Return the same distribution, with zeros appended to its pmf.
+
+        JAX compiles anew for each shape, so demands padded to one length share compiled code.
+
+        Args:
+            size: the least length of the new pmf. The length is rounded up to a power of two.
+
+        Returns:
+            The padded distribution.
+        """
         length = len(self.pmf)
-        room = (1 << (max(length, size) - 1).bit_length()) - length
-        masses = array_module(self.pmf).append(self.pmf, np.zeros(room, self.pmf.dtype))
-        return unchecked(Demand, {"pmf": masses})
+        new_length = 1 << (max(length, size) - 1).bit_length()
+        zeros = np.zeros(new_length - length, self.pmf.dtype)
+        return unchecked(Demand, {"pmf": array_module(self.pmf).append(self.pmf, zeros)})
+
+    @property
+    def _support(self) -> np.ndarray:
+        """The values 0, 1, 2, ..., with as many axes as the pmf."""
+        *batch, size = self.pmf.shape
+        return np.arange(size, dtype=self.pmf.dtype).reshape(*[1] * len(batch), size)
+
+    def _fields_are_valid(self) -> Array:
+        total = self.pmf.sum(), 1 - TRACED_SUM_TOLERANCE, 1 + TRACED_SUM_TOLERANCE
+        return is_within((self.pmf, 0, 1), total)
+
+    def _refuse_stack(self, method: str) -> None:
+        check_shape(f"`{method}` takes one demand, not a stack", self.pmf, None)
 
 
 def pmf(probabilities: Number | Sequence[float] | Mapping[int, float] | Distribution) -> Demand:
-    """Demand `k` has probability `probabilities[k]`, by position, key or a Series' index.
+    """Return the demand with the given probabilities.
 
-    It takes a frozen `scipy.stats` distribution too. A continuous one is rounded, as in `normal`.
+        P(D = k) = probabilities[k]
+
+    Args:
+        probabilities: a list or an array that starts at demand 0; or a dict or a pandas Series from
+            demands to probabilities; or a frozen `scipy.stats` distribution. A continuous
+            distribution is rounded to the nearest unit, as in `normal`.
+
+    Returns:
+        The distribution.
+
+    Raises:
+        ValueError: if a probability is negative, or they do not sum to 1.
+
+    Examples:
+        >>> import jaxinv as ji
+        >>> ji.demand.pmf({0: 0.5, 4: 0.5})
+        Demand(mean=2, variance=4)
     """
     return Demand(probabilities)
 
 
 def empirical(sample: Number | Sequence[float]) -> Demand:
-    """Each value of `sample` is equally likely."""
+    """Return the empirical distribution of a sample of demands.
+
+        P(D = k) = (number of observations equal to k) / (number of observations)
+
+    Sales understate demand in periods with a stock-out. For such data, use `fit_sales`.
+
+    Args:
+        sample: whole numbers from 0, in an array of any shape.
+
+    Returns:
+        The distribution.
+
+    Examples:
+        >>> import jaxinv as ji
+        >>> ji.demand.empirical([0, 2, 2, 3]).pmf.tolist()
+        [0.25, 0.0, 0.5, 0.25]
+    """
     check_range("demand in the sample", as_values(sample), 0, MAX_DEMAND, whole=True)
     values = np.asarray(sample).astype(np.int64).ravel()
     if values.size == 0:
@@ -144,76 +263,167 @@ def empirical(sample: Number | Sequence[float]) -> Demand:
 
 
 def poisson(mean: Number, *, bound: int | None = None) -> Demand:
-    """`P(k) = exp(-mean) mean^k / k!`
+    """Return Poisson demand, whose variance equals its mean.
 
-    Under `jit` or `vmap`, this and the other families need a `bound` on demand, which fixes the
-    length of the pmf. If that cuts off any real chance, the pmf is NaN.
+        P(D = k) = exp(-mean) mean^k / k!
+
+    Args:
+        mean: the mean demand in a period.
+        bound: the largest demand to allow for, which fixes the length of the pmf. It is needed
+            only if a parameter is traced by `jax.jit` or `jax.vmap`. If demand reaches the bound
+            with a probability of 1e-9 or more, a traced pmf is NaN and a concrete one raises.
+
+    Returns:
+        The distribution, cut where less than 1e-14 of the probability lies beyond.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxinv as ji
+        >>> ji.demand.poisson(10).quantile(0.9)
+        14
+        >>> demands = jax.vmap(lambda mean: ji.demand.poisson(mean, bound=63))(jnp.array([5, 10]))
+        >>> demands.pmf.shape
+        (2, 64)
     """
     return negbin(mean, mean, bound=bound)
 
 
 def geometric(mean: Number, *, bound: int | None = None) -> Demand:
-    """`P(k) = (1 - a) a^k` from `k = 0`, with `a = mean / (1 + mean)`."""
+    """Return geometric demand on 0, 1, 2, ..., whose variance is `mean * (1 + mean)`.
+
+        P(D = k) = (1 - a) a^k,  where a = mean / (1 + mean)
+
+    Args:
+        mean: the mean demand in a period.
+        bound: the largest demand to allow for, if `mean` is traced. See `poisson`.
+
+    Returns:
+        The distribution.
+    """
     check_range("mean demand", mean, 0, MAX_DEMAND)
     return negbin(mean, mean * (1.0 + mean), bound=bound)
 
 
 def negbin(mean: Number, variance: Number, *, bound: int | None = None) -> Demand:
-    """Negative binomial; Poisson when the variance equals the mean."""
+    """Return negative binomial demand, the usual choice if demand varies more than a Poisson.
+
+        P(D = k) = C(k + r - 1, k) p^r (1 - p)^k
+        where p = mean / variance and r = mean p / (1 - p)
+
+    If the variance equals the mean, it is the Poisson distribution.
+
+    Args:
+        mean: the mean demand in a period.
+        variance: the variance, which must be at least the mean.
+        bound: the largest demand to allow for, if a parameter is traced. See `poisson`.
+
+    Returns:
+        The distribution.
+
+    Examples:
+        >>> import jaxinv as ji
+        >>> ji.demand.negbin(10, 30)
+        Demand(mean=10, variance=30)
+    """
     check_range("mean demand", mean, 0, MAX_DEMAND)
     check_range("negbin variance", variance)
-    mean, variance = _as_real(mean), _as_real(variance)
+    mean, variance = _as_scalar(mean), _as_scalar(variance)
     if not is_traced(mean, variance):
         if variance < mean:
             raise ValueError(f"negbin variance ({variance:g}) must be at least its mean ({mean:g})")
         if mean == 0 and variance > 0:
             raise ValueError("demand with mean 0 cannot have a positive variance")
-    share = (mean + 1e-30) / (variance + 1e-30)
-    k = _support(bound, mean + 12 * variance**0.5 + 40 / share)
-    ratios = ((1 - share) * k + mean * share) / (k + 1)
-    return _of_weights(from_ratios(ratios), bound, (mean >= 0) & (variance >= mean))
+    p = (mean + 1e-30) / (variance + 1e-30)
+    # The tail falls like (1 - p)^k, so a further 40 / p units shrink it by exp(-40), below `TAIL`.
+    k = _values_below(bound, mean + 12 * variance**0.5 + 40 / p)
+    ratios = ((1 - p) * k + mean * p) / (k + 1)  # P(k + 1) / P(k), which also holds at p = 1
+    return _from_weights(from_ratios(ratios), bound, (mean >= 0) & (variance >= mean))
 
 
-def binomial(n: int, p: Number) -> Demand:
-    """Each of `n` customers comes with probability `p`."""
+def binomial(n: float, p: Number) -> Demand:
+    """Return binomial demand: each of `n` potential customers buys with probability `p`.
+
+        P(D = k) = C(n, k) p^k (1 - p)^(n - k)
+
+    Args:
+        n: a whole number, which cannot be traced.
+        p: a probability.
+
+    Returns:
+        The distribution, whose mean is `n p` and whose variance is `n p (1 - p)`.
+    """
     check_range("binomial n", n, 0, MAX_DEMAND, whole=True)
     check_range("binomial p", p, 0, 1)
-    p, k = _as_real(p), np.arange(int(n) + 1.0)
-    ratios = (n - k) / (k + 1) * p / (1 - p + 1e-30)
-    return _of_weights(from_ratios(ratios), None, (p >= 0) & (p <= 1))
+    p, k = _as_scalar(p), np.arange(int(n) + 1.0)
+    ratios = (n - k) / (k + 1) * p / (1 - p + 1e-30)  # P(k + 1) / P(k)
+    return _from_weights(from_ratios(ratios), None, (p >= 0) & (p <= 1))
 
 
 def normal(mean: Number, sd: Number, *, bound: int | None = None) -> Demand:
-    """Rounded to the nearest unit; what falls below 0 is 0, which lifts the mean a little."""
+    """Return normal demand, rounded to the nearest unit.
+
+        D = max(round(X), 0),  where X ~ Normal(mean, sd^2)
+
+    Negative values count as 0, which raises the mean if it is not well above `sd`.
+
+    Args:
+        mean: the mean of `X`.
+        sd: the standard deviation of `X`.
+        bound: the largest demand to allow for, if a parameter is traced. See `poisson`.
+
+    Returns:
+        The distribution.
+    """
     from jax.scipy.special import ndtr as traced_ndtr
     from scipy.special import ndtr
 
     check_range("mean demand", mean, 0, MAX_DEMAND)
     check_range("the standard deviation", sd)
-    mean, sd = _as_real(mean), _as_real(sd)
-    xp, edges = array_module(mean, sd), _support(bound, mean + 8 * sd + 1) + 0.5
-    z = (mean - np.append(edges, edges[-1] + 1)) / (sd + 1e-12)
-    above = (ndtr if xp is np else traced_ndtr)(z)
-    return _of_weights(xp.maximum(-xp.diff(above, prepend=1.0), 0), bound, (mean >= 0) & (sd >= 0))
+    mean, sd = _as_scalar(mean), _as_scalar(sd)
+    edges = _upper_edges(bound, mean + 8 * sd + 1)  # P(X > mean + 8 sd) = 6e-16 is below `TAIL`
+    cdf = traced_ndtr if is_traced(mean, sd) else ndtr
+    survival = cdf((mean - edges) / (sd + 1e-12))
+    return _from_weights(_masses_between(survival), bound, (mean >= 0) & (sd >= 0))
 
 
 def gamma(mean: Number, sd: Number, *, bound: int | None = None) -> Demand:
-    """A gamma distribution with this mean and standard deviation, rounded to the nearest unit."""
+    """Return gamma-distributed demand, rounded to the nearest unit.
+
+        D = round(X),  where X ~ Gamma(shape = (mean / sd)^2, scale = sd^2 / mean)
+
+    Args:
+        mean: the mean of `X`, which must be positive.
+        sd: the standard deviation of `X`, which must be positive.
+        bound: the largest demand to allow for, if a parameter is traced. See `poisson`.
+
+    Returns:
+        The distribution.
+    """
     from jax.scipy.special import gammaincc as traced_gammaincc
     from scipy.special import gammaincc
 
     check_range("mean demand", mean, 1e-9, MAX_DEMAND)
     check_range("the standard deviation", sd, 1e-9)
-    mean, sd = _as_real(mean), _as_real(sd)
-    xp, scale = array_module(mean, sd), sd**2 / mean
-    edges = _support(bound, mean + 8 * sd + 36 * scale + 1) + 0.5
-    scaled = np.append(edges, edges[-1] + 1) / scale
-    above = (gammaincc if xp is np else traced_gammaincc)(mean / scale, scaled)
-    return _of_weights(xp.maximum(-xp.diff(above, prepend=1.0), 0), bound, (mean > 0) & (sd > 0))
+    mean, sd = _as_scalar(mean), _as_scalar(sd)
+    scale = sd**2 / mean
+    # The tail falls like exp(-x / scale), and exp(-36) is below `TAIL`.
+    scaled_edges = _upper_edges(bound, mean + 8 * sd + 36 * scale + 1) / scale
+    upper_gamma = traced_gammaincc if is_traced(mean, sd) else gammaincc
+    survival = upper_gamma(mean / scale, scaled_edges)
+    return _from_weights(_masses_between(survival), bound, (mean > 0) & (sd > 0))
 
 
-def uniform(low: int, high: int) -> Demand:
-    """Each whole number from `low` to `high` is equally likely, both ends included."""
+def uniform(low: float, high: float) -> Demand:
+    """Return demand that is uniform on the whole numbers from `low` to `high`.
+
+        P(D = k) = 1 / (high - low + 1),  for low <= k <= high
+
+    Args:
+        low: the smallest demand, a whole number from 0.
+        high: the largest demand, a whole number from `low`.
+
+    Returns:
+        The distribution.
+    """
     check_range("the low end of uniform demand", low, 0, MAX_DEMAND, whole=True)
     check_range("the high end of uniform demand", high, int(low), MAX_DEMAND, whole=True)
     return Demand((np.arange(high + 1) >= low) / (high - low + 1))
@@ -226,7 +436,10 @@ _SPECS = (
 
 
 def parse(spec: str) -> Demand:
-    """Demand from its spelling on the command line, such as `poisson:10`."""
+    """Return the distribution that a spelling such as `poisson:10` names.
+
+    The public `jaxinv.demand.parse`, which also reads seasons, calls this for each period.
+    """
     name, _, text = spec.partition(":")
     try:
         numbers = [float(number) for number in text.split(",")]
@@ -236,7 +449,7 @@ def parse(spec: str) -> Demand:
         case "poisson", [mean]:
             return poisson(mean)
         case "binomial", [n, p]:
-            return binomial(n, p)  # type: ignore[arg-type]
+            return binomial(n, p)
         case "geometric", [mean]:
             return geometric(mean)
         case "negbin", [mean, variance]:
@@ -246,74 +459,106 @@ def parse(spec: str) -> Demand:
         case "gamma", [mean, sd]:
             return gamma(mean, sd)
         case "uniform", [low, high]:
-            return uniform(low, high)  # type: ignore[arg-type]
+            return uniform(low, high)
         case "pmf", [_, *_]:
             return pmf(numbers)
     raise ValueError(f"cannot read the demand {spec!r}: write {_SPECS} or pmf:P0,P1,...")
 
 
-def _masses_of(given: Any) -> Array:
-    if isinstance(given, Distribution):
-        reach = 64
-        while given.cdf(np.array(reach)) < 1 - TAIL and reach <= MAX_DEMAND:
-            reach *= 2
-        k = np.arange(reach + 1)
-        below = given.cdf(k + 0.5)
-        if not below[-1] >= 1 - TAIL:
-            raise ValueError(f"this distribution is invalid, or reaches past {MAX_DEMAND:,} units")
-        is_discrete = hasattr(given, "pmf") and not hasattr(given, "pdf")
-        if is_discrete and abs(given.pmf(k).sum() - 1) > 1e-6:  # type: ignore[attr-defined]
-            raise ValueError("a discrete distribution of demand must lie on 0, 1, 2, ...")
-        return _trimmed(np.diff(below, prepend=0).clip(0)).pmf
-    if hasattr(given, "items") and np.ndim(given) <= 1:  # a mapping, or a Series
-        demands, masses = map(as_values, zip(*list(given.items()) or [(0, 0)], strict=True))
+def from_ratios(ratios: Values) -> Array:
+    """Return the unnormalized pmf of a unimodal distribution, from its successive ratios.
+
+    The logarithms of the ratios are summed outward from the mode, whose weight is 1. This cannot
+    overflow, and it keeps the most digits where the probability is largest.
+
+    Args:
+        ratios: `P(k + 1) / P(k)` for `k = 0, ..., n - 1`.
+
+    Returns:
+        Weights proportional to `P(0), ..., P(n)`.
+    """
+    xp = array_module(ratios)
+    logs = xp.log(xp.maximum(ratios, 1e-37))  # near the smallest normal float32
+    zero = xp.zeros(1, ratios.dtype)
+    fall_from_mode = xp.cumsum(xp.minimum(logs, 0))
+    rise_to_mode = xp.cumsum(xp.maximum(logs, 0)[::-1])[::-1]
+    return xp.exp(xp.concatenate([zero, fall_from_mode]) - xp.concatenate([rise_to_mode, zero]))
+
+
+def _as_masses(probabilities: Any) -> Array:
+    """Convert any argument of `pmf` to an array of probabilities, indexed by demand."""
+    if isinstance(probabilities, Distribution):
+        return _discretize(probabilities)
+    if hasattr(probabilities, "items") and np.ndim(probabilities) <= 1:  # a mapping, or a Series
+        pairs = list(probabilities.items()) or [(0, 0)]
+        demands, masses = map(as_values, zip(*pairs, strict=True))
         check_range("a demand in the pmf", demands, 0, MAX_DEMAND, whole=True)
         check_range("a probability in the pmf", masses, 0, 1)
         if is_traced(masses):
             return jax.numpy.bincount(demands.astype(int), masses, length=int(demands.max()) + 1)
-        given = np.bincount(demands.astype(int), masses)
-    return as_values(given)
+        probabilities = np.bincount(demands.astype(int), masses)
+    return as_values(probabilities)
 
 
-def _as_real(x: Number) -> Array:
-    check_shape("a parameter of demand must be one number: sweep it with jax.vmap", x)
-    return array_module(x).asarray(x).astype(float)
+def _discretize(distribution: Distribution) -> Array:
+    """Return the pmf of a `scipy.stats` distribution, rounded to the nearest unit."""
+    reach = 64
+    while distribution.cdf(np.array(reach)) < 1 - TAIL and reach <= MAX_DEMAND:
+        reach *= 2
+    k = np.arange(reach + 1)
+    cdf = distribution.cdf(k + 0.5)
+    if not cdf[-1] >= 1 - TAIL:  # which is also true of NaN
+        raise ValueError(f"this distribution is invalid, or reaches past {MAX_DEMAND:,} units")
+    mass_function = None if hasattr(distribution, "pdf") else getattr(distribution, "pmf", None)
+    if mass_function is not None and abs(mass_function(k).sum() - 1) > 1e-6:
+        raise ValueError("a discrete distribution of demand must lie on 0, 1, 2, ...")
+    return _cut_tail(np.diff(cdf, prepend=0).clip(0)).pmf
 
 
-def _support(bound: int | None, reach: Array) -> np.ndarray:
-    """From 0 to below the `bound`, or else the `reach`, which plain `jax.grad` leaves known."""
+def _as_scalar(parameter: Number) -> Array:
+    check_shape("a parameter of demand must be one number: sweep it with jax.vmap", parameter)
+    return array_module(parameter).asarray(parameter).astype(float)
+
+
+def _values_below(bound: int | None, reach: Array) -> np.ndarray:
+    """Return 0, 1, 2, ... below the user's `bound`, or else below the family's own `reach`."""
     if bound is not None:
         return np.arange(float(check_count("bound", bound, 1, MAX_DEMAND)))
-    if is_traced(reach) and is_traced(reach := jax.lax.stop_gradient(reach)):
+    if is_traced(reach):
+        reach = jax.lax.stop_gradient(reach)  # under `jax.grad` alone, this makes it concrete
+    if is_traced(reach):
         raise ValueError("traced demand needs a bound on its size, as in poisson(mean, bound=100)")
     if reach > 4 * MAX_DEMAND:
         raise ValueError(f"this demand reaches past the limit of {MAX_DEMAND:,} units a period")
     return np.arange(float(int(reach)))
 
 
-def from_ratios(ratios: Values) -> Array:
-    """Weights with these ratios of each to the one before, for a distribution with one peak.
-
-    Logarithms are summed from the peak outward, where the digits matter.
-    """
-    xp = array_module(ratios)
-    logs, zero = xp.log(xp.maximum(ratios, 1e-37)), xp.zeros(1, ratios.dtype)
-    falling, rising = xp.cumsum(xp.minimum(logs, 0)), xp.cumsum(xp.maximum(logs, 0)[::-1])[::-1]
-    return xp.exp(xp.concatenate([zero, falling]) - xp.concatenate([rising, zero]))
+def _upper_edges(bound: int | None, reach: Array) -> np.ndarray:
+    """Return 0.5, 1.5, ...: the upper ends of the intervals that round to 0, 1, ..., `bound`."""
+    edges = _values_below(bound, reach) + 0.5
+    return np.append(edges, edges[-1] + 1)
 
 
-def _of_weights(weights: Values, bound: int | None, is_valid: Values) -> Demand:
-    fits = bound is None or weights[-1] < TRACED_TAIL * weights.sum()
+def _masses_between(survival: Values) -> Array:
+    """Return the probability of each interval, from `P(X > edge)` at the `_upper_edges`."""
+    xp = array_module(survival)
+    return xp.maximum(-xp.diff(survival, prepend=1.0), 0)
+
+
+def _from_weights(weights: Values, bound: int | None, is_valid: Values) -> Demand:
+    """Normalize `weights`. Traced ones become NaN if they are invalid or reach the `bound`."""
+    fits = bound is None or weights[-1] < MAX_MASS_AT_BOUND * weights.sum()
     if is_traced(weights):
         return Demand(jax.numpy.where(is_valid & fits, weights / weights.sum(), np.nan))
     if not fits:
         raise ValueError(f"this demand has a real chance to pass its bound of {bound}")
-    return _trimmed(np.asarray(weights))
+    return _cut_tail(np.asarray(weights))
 
 
-def _trimmed(weights: np.ndarray) -> Demand:
-    beyond = np.cumsum(weights[::-1])[::-1] / weights.sum()
-    kept = weights[beyond >= TAIL]
+def _cut_tail(weights: np.ndarray) -> Demand:
+    """Normalize `weights`, after dropping the tail that holds less than `TAIL` of their sum."""
+    tail_probability = np.cumsum(weights[::-1])[::-1] / weights.sum()
+    kept = weights[tail_probability >= TAIL]
     if len(kept) > MAX_DEMAND + 1:
         raise ValueError(f"this demand reaches past the limit of {MAX_DEMAND:,} units")
     return Demand(kept / kept.sum())

@@ -1,4 +1,8 @@
-"""Results for people: short reprs, small tables, and data frames."""
+"""Helpers that present results: short reprs, small tables and pandas frames.
+
+A result may hold arrays with millions of entries, so its repr shows an array by its type and shape.
+pandas and tabulate are imported only when they are used, which keeps `import jaxinv` fast.
+"""
 
 from collections.abc import Mapping
 from html import escape
@@ -13,35 +17,45 @@ if TYPE_CHECKING:
 Frame: TypeAlias = "DataFrame"
 R = TypeVar("R", bound=NamedTuple)
 
+MAX_ENTRIES_SHOWN = 4  # of an array in a repr; a judgement of what fits on a line
+
 
 def brief(owner: object, *names: str) -> str:
-    fields = (f"{name}={_text(getattr(owner, name))}" for name in names)
+    """Return a short repr of `owner` that shows these attributes."""
+    fields = (f"{name}={_abbreviate(getattr(owner, name))}" for name in names)
     return f"{type(owner).__name__}({', '.join(fields)})"
 
 
-def _text(x: object) -> str:
-    """Numbers to six digits, and all but the shortest arrays by their shape."""
-    if type(x) in (dict, tuple) and isinstance(x, dict | tuple) and x:
-        return f"<{len(x)} entries>"
-    if isinstance(x, np.ndarray | np.generic | jax.Array) and is_real(x):
-        if isinstance(x, jax.core.Tracer) or x.size > 4:
-            return f"{x.dtype}{list(x.shape)}"
-        return f"[{', '.join(map(_text, np.asarray(x)))}]" if x.ndim else _text(x.item())
-    return f"{x:.6g}" if isinstance(x, float) else repr(x)
+def _abbreviate(value: object) -> str:
+    """Show a number to six digits, a container by its length, and a long array by its shape."""
+    if type(value) in (dict, tuple) and isinstance(value, dict | tuple) and value:
+        return f"<{len(value)} entries>"
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and is_real(value):
+        if isinstance(value, jax.core.Tracer) or value.size > MAX_ENTRIES_SHOWN:
+            return f"{value.dtype}{list(value.shape)}"
+        if value.ndim == 0:
+            return _abbreviate(value.item())
+        return f"[{', '.join(map(_abbreviate, np.asarray(value)))}]"
+    return f"{value:.6g}" if isinstance(value, float) else repr(value)
 
 
 def is_real(x: object) -> bool:
+    """Return whether `x` is a flag, an integer or a real number, or an array of those."""
     return isinstance(x, int | float) or getattr(getattr(x, "dtype", x), "kind", "") in set("biuf")
 
 
 def briefly(result: type[R]) -> type[R]:
-    """Gives a named tuple a short repr."""
-    result.__repr__ = lambda self: brief(self, *self._fields)  # type: ignore[method-assign,assignment,attr-defined]
+    """Decorate the class of a named tuple, to give it a short repr."""
+
+    def __repr__(self: NamedTuple) -> str:
+        return brief(self, *self._fields)
+
+    setattr(result, __repr__.__name__, __repr__)
     return result
 
 
 def frame(columns: Mapping[str, object]) -> Frame:
-    """One row for each entry of the columns, which broadcast."""
+    """Return a pandas frame of these columns, broadcast against each other and flattened."""
     try:
         import pandas
     except ImportError:
@@ -51,36 +65,51 @@ def frame(columns: Mapping[str, object]) -> Frame:
 
 
 def numbers_of(result: NamedTuple) -> Frame:
-    """The fields that are numbers, or arrays of the shape of the first."""
-    fields = {k: v for k, v in result._asdict().items() if np.isscalar(v) or hasattr(v, "dtype")}
-    return frame({k: v for k, v in fields.items() if np.shape(v) == np.shape(result[0])})
+    """Return a frame of those numbers and arrays in `result` that are shaped as its first field."""
+    columns = {}
+    for name, value in result._asdict().items():
+        is_numeric = np.isscalar(value) or hasattr(value, "dtype")
+        if is_numeric and np.shape(value) == np.shape(result[0]):
+            columns[name] = value
+    return frame(columns)
 
 
 def by_column(named: Mapping[str, object], axes: int) -> dict[str, np.ndarray]:
-    """Each pytree as arrays of so many `axes`: one for each leaf, and for each number past them."""
+    """Split pytrees of arrays into the columns of a table.
+
+    Args:
+        named: pytrees by name, whose arrays all have the same leading axes.
+        axes: the number of those leading axes, which index the table's rows.
+
+    Returns:
+        A column for each leaf and each index of its other axes, labelled as in `stock['held'][2]`.
+    """
     columns = {}
     for name, tree in named.items():
         for path, leaf in jax.tree.leaves_with_path(tree):
-            for at in np.ndindex(np.shape(leaf)[axes:]) if is_real(leaf) else ():
-                label = name + jax.tree_util.keystr(path) + str(list(at) or "")
-                columns[label] = np.asarray(leaf)[(..., *at)]
+            if not is_real(leaf):
+                continue
+            label = name + jax.tree_util.keystr(path)
+            for index in np.ndindex(np.shape(leaf)[axes:]):
+                suffix = str(list(index)) if index else ""
+                columns[label + suffix] = np.asarray(leaf)[(..., *index)]
     return columns
 
 
 class Table(NamedTuple):
-    """A few rows under a title, for a terminal or a notebook."""
+    """A few rows under a title, which print as text in a terminal or as HTML in a notebook."""
 
     title: str
     columns: Mapping[str, np.ndarray]
 
     def text(self) -> str:
-        return f"{self.title}\n{self._laid_out('plain')}"
+        return f"{self.title}\n{self._format('plain')}"
 
     def html(self) -> str:
-        return f"<p>{escape(self.title)}</p>\n{self._laid_out('html')}"
+        return f"<p>{escape(self.title)}</p>\n{self._format('html')}"
 
-    def _laid_out(self, style: str) -> str:
+    def _format(self, style: str) -> str:
         from tabulate import tabulate
 
-        columns = {name: x.tolist() for name, x in self.columns.items()}
+        columns = {name: column.tolist() for name, column in self.columns.items()}
         return str(tabulate(columns, "keys", style, floatfmt=".5g"))

@@ -1,4 +1,9 @@
-"""A class of policies as the searches and the learners see it: a vector of whole numbers."""
+"""Families of policies, in which each policy is a vector of whole numbers.
+
+Searches and learners work on points in Z^n, while a user writes a class with named fields. `Family`
+converts between the two. For a class with the fields `s: int` and `levels: tuple[int, ...]`, the
+point `[5, 8, 9]` is the policy with `s=5` and `levels=(8, 9)`.
+"""
 
 import dataclasses
 import math
@@ -14,20 +19,33 @@ from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import unchecked
 
-MOST_PARAMETERS = 5
+# The most dimensions that a grid search spans. It is a judgement: the work grows exponentially with
+# the dimension, and ten values on each of five axes are already 100,000 policies.
+MAX_GRID_PARAMETERS = 5
 
 
 class Family(NamedTuple):
-    """Its parameters are the fields that `Policy.search_ranges` names; any others stay fixed."""
+    """A class of policies, with the fields that its `search_ranges` names as the parameters.
+
+    A point is a vector of `size` numbers: the parameters, flattened and joined in the order of the
+    fields. A family is hashable, so it can be a static argument of a compiled function.
+
+    Attributes:
+        kind: the class of the policies.
+        names: the fields that are parameters.
+        shapes: the shape of each parameter; `()` for a single number.
+        least: the lowest value that a search may give each entry of a point.
+        fixed: the name and the value of each other field.
+    """
 
     kind: type[Policy]
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
-    least: tuple[int, ...]  # of each number: 0, unless its range or its bounds start below, or at 1
+    least: tuple[int, ...]
     fixed: tuple[tuple[str, Hashable], ...]
 
     @classmethod
-    @jax.ensure_compile_time_eval()  # learners ask while they are being traced
+    @jax.ensure_compile_time_eval()  # learners call it while they are being traced
     def of(
         cls,
         given: "str | type[Policy] | Policy",
@@ -35,126 +53,168 @@ class Family(NamedTuple):
         to_descend: bool = False,
         may_be_wide: bool = False,
     ) -> "Family":
-        """From a name that the model knows, a class, or a policy whose other fields are kept.
+        """Build the family that a user named, and check that it can be searched.
 
-        A family that is too wide for a grid is refused, unless it is `to_descend` or `may_be_wide`.
+        Args:
+            given: a name from the model's `policy_families`, a class of policies, or one policy.
+                Fields that are not parameters keep the class's defaults, or that policy's values.
+            model: the model on which the family will be searched.
+            to_descend: whether it is for a gradient search, which takes the `gradient_family`.
+            may_be_wide: whether to accept a family that a grid cannot span. A gradient search does.
+
+        Returns:
+            The family.
         """
-        named = model.policy_families()
-        given = named.get(given, given) if isinstance(given, str) else given
-        kind = given if isinstance(given, type) else type(given)
-        if not issubclass(kind, Policy):
-            known = "a class of policies" + f" or one of {', '.join(named)}" * bool(named)
-            raise ValueError(f"the family must be {known}, not {given!r}")
-        if to_descend and (wider := kind.gradient_family(model)) is not kind:
-            given = kind = wider
-        ranges, fields = kind.search_ranges(model), [x.name for x in dataclasses.fields(kind)]
-        kept = [x for x in fields if x not in ranges and hasattr(given, x)]
-        fixed = tuple((x, getattr(given, x)) for x in kept)
-        if len(ranges) + len(fixed) != len(fields) or not ranges:
+        template = _look_up(given, model)
+        kind = template if isinstance(template, type) else type(template)
+        if to_descend and kind.gradient_family(model) is not kind:
+            template = kind = kind.gradient_family(model)
+
+        ranges = kind.search_ranges(model)
+        fields = [field.name for field in dataclasses.fields(kind)]
+        fixed_names = [name for name in fields if name not in ranges and hasattr(template, name)]
+        if len(ranges) + len(fixed_names) != len(fields) or not ranges:
             raise ValueError(
                 f"{kind.__name__}.search_ranges must name some of the fields {fields}, with all "
                 f"that have no default, not {list(ranges)}"
             )
-        names = tuple(x for x in fields if x in ranges)
-        shapes = tuple(
-            np.broadcast_shapes(*(np.shape(as_values(y)) for y in ranges[x])) for x in names
-        )
+        fixed = tuple((name, getattr(template, name)) for name in fixed_names)
+        names = tuple(name for name in fields if name in ranges)
+
         bounds = unchecked(kind, dict(fixed) | dict.fromkeys(names, 1)).field_bounds()
-        least = [_least(bounds.get(x, (0,))[0], ranges[x][0]) for x in names]
-        each = np.repeat(least, list(map(math.prod, shapes)))
-        family = cls(kind, names, shapes, tuple(each.tolist()), fixed)
-        if family.is_wide and not (to_descend or may_be_wide):
-            raise ValueError(
-                f"a grid spans 1 to {MOST_PARAMETERS} single numbers, and "
-                f"{kind.__name__}.search_ranges has more, or arrays: use gradient_search"
-            )
-        is_array = [
-            x and name not in kind._tuple_names for name, x in zip(names, shapes, strict=True)
-        ]
-        if any(is_array) and kind.is_grid:
-            raise ValueError(
-                f"{kind.__name__} has whole arrays as parameters: set is_grid = False, "
-                "or declare them as tuple[int, ...]"
-            )
-        if is_traced(ranges):
-            return family
-        point = np.ceil(family.ranges(model)[1]).astype(int)
-        try:
-            built = family.policy(point)
-        except ValueError:  # its own checks may refuse this one
-            return family
-        if built != (bare := family.grid(point)) or vars(built).keys() != vars(bare).keys():
-            raise ValueError(f"searches skip {kind.__name__}.__post_init__: derive it in `order`")
+        shapes, least = [], []
+        for name in names:
+            shapes.append(np.broadcast_shapes(*(np.shape(as_values(end)) for end in ranges[name])))
+            lower_bound = bounds[name][0] if name in bounds else 0
+            least += [_lowest_value(lower_bound, ranges[name][0])] * math.prod(shapes[-1])
+
+        family = cls(kind, names, tuple(shapes), tuple(least), fixed)
+        family._check_shapes(may_be_wide=to_descend or may_be_wide)
+        if not is_traced(ranges):
+            family._check_constructor(model)
         return family
+
+    def _check_shapes(self, may_be_wide: bool) -> None:
+        """Raise `ValueError` if there are too many parameters, or arrays that would form a grid."""
+        if self.is_wide and not may_be_wide:
+            raise ValueError(
+                f"a grid spans 1 to {MAX_GRID_PARAMETERS} single numbers, and "
+                f"{self.kind.__name__}.search_ranges has more, or arrays: use gradient_search"
+            )
+        for name, shape in zip(self.names, self.shapes, strict=True):
+            if shape and name not in self.kind._tuple_names and self.kind.is_grid:
+                raise ValueError(
+                    f"{self.kind.__name__} has whole arrays as parameters: set is_grid = False, "
+                    "or declare them as tuple[int, ...]"
+                )
+
+    def _check_constructor(self, model: Model) -> None:
+        """Raise `ValueError` if the class's `__post_init__` changes or adds a field.
+
+        A search builds its policies without the constructor, and would then score the wrong ones.
+        """
+        point = np.ceil(self.ranges(model)[1]).astype(int)
+        try:
+            constructed = self.policy(point)
+        except ValueError:  # the class's own checks may refuse this point
+            return
+        bare = self.grid(point)
+        if constructed != bare or vars(constructed).keys() != vars(bare).keys():
+            raise ValueError(
+                f"searches skip {self.kind.__name__}.__post_init__: derive it in `order`"
+            )
 
     @property
     def name(self) -> str:
+        """The `family` attribute of the class itself, or else the name of the class."""
         return vars(self.kind).get("family", self.kind.__name__)
 
     @property
     def size(self) -> int:
-        """How many numbers its parameters hold."""
+        """The length of a point."""
         return len(self.least)
 
     @property
     def labels(self) -> list[str]:
-        """Of each number, such as `s` or `levels[0]`."""
-        pairs = zip(self.names, self.shapes, strict=True)
-        return [f"{name}{[*at] or ''}" for name, shape in pairs for at in np.ndindex(shape)]
+        """A name for each entry of a point, such as `s` or `levels[0]`."""
+        labels = []
+        for name, shape in zip(self.names, self.shapes, strict=True):
+            labels += [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
+        return labels
 
     @property
     def is_wide(self) -> bool:
-        return (any(self.shapes) and not self.kind.is_grid) or self.size > MOST_PARAMETERS
-
-    def _vector(self, values: Mapping[str, Given]) -> Array:
-        xp, pairs = array_module(values), zip(self.names, self.shapes, strict=True)
-        parts = [xp.broadcast_to(xp.asarray(values[x], np.float32), shape) for x, shape in pairs]
-        return xp.concatenate([x.ravel() for x in parts])
+        """Whether a grid cannot span the family, since it has arrays or too many parameters."""
+        return (any(self.shapes) and not self.kind.is_grid) or self.size > MAX_GRID_PARAMETERS
 
     def ranges(self, model: Model) -> Array:
-        """The low ends, and the high ones."""
+        """Return the low and the high ends of the search ranges, with shape `(2, size)`."""
         ranges = self.kind.search_ranges(model)
-        ends = [self._vector({name: x[end] for name, x in ranges.items()}) for end in (0, 1)]
-        return array_module(ends).stack(ends)
+        low = self._to_point({name: ends[0] for name, ends in ranges.items()})
+        high = self._to_point({name: ends[1] for name, ends in ranges.items()})
+        return array_module(low, high).stack([low, high])
 
     def guess(self, model: Model) -> Array:
-        return self._vector(self.kind.first_guess(model))
-
-    def _named(self, points: Values) -> dict[str, Values | tuple[Values, ...]]:
-        fields: dict[str, Values | tuple[Values, ...]] = {}
-        start = 0
-        for name, shape in zip(self.names, self.shapes, strict=True):
-            own = slice(start, start := start + math.prod(shape))
-            if shape and name in self.kind._tuple_names:
-                fields[name] = tuple(points[..., i] for i in range(own.start, own.stop))
-            else:
-                fields[name] = points[..., own].reshape(points.shape[:-1] + shape)
-        return fields
+        """Return the class's `first_guess` as a real point, with shape `(size,)`."""
+        return self._to_point(self.kind.first_guess(model))
 
     def grid(self, points: Values) -> Policy:
-        """Unchecked, from parameters along the last axis."""
-        return unchecked(self.kind, dict(self.fixed) | self._named(points))
+        """Return the grid of policies at `points`, with shape `(*grid, size)`, with no checks."""
+        return unchecked(self.kind, dict(self.fixed) | self._to_fields(points))
 
     def member(self, numbers: Sequence[Values]) -> Policy:
-        """Unchecked, from each of its numbers apart, which spares compiled code their stacking."""
+        """As `grid`, from a list of a point's entries, which compiled code need not stack."""
         if any(self.shapes):
             return self.grid(array_module(numbers).stack(numbers, -1))
         return unchecked(self.kind, dict(self.fixed) | dict(zip(self.names, numbers, strict=True)))
 
     def policy(self, point: Values) -> Policy:
-        fields = jax.tree.map(lambda x: x if x.ndim else x.item(), self._named(point))
+        """Return the policy at one point, checked by its constructor and in Python numbers."""
+        fields = jax.tree.map(lambda x: x if x.ndim else x.item(), self._to_fields(point))
         return self.kind(**dict(self.fixed), **fields)
 
     def point(self, policy: Policy) -> np.ndarray:
+        """Return the point of one policy, with shape `(size,)`."""
         return np.hstack([getattr(policy, name) for name in self.names])
 
+    def _to_point(self, fields: Mapping[str, Given]) -> Array:
+        """Join the parameters, which are given by name, into one float32 vector."""
+        xp, pairs = array_module(fields), zip(self.names, self.shapes, strict=True)
+        parts = [xp.broadcast_to(xp.asarray(fields[x], np.float32), shape) for x, shape in pairs]
+        return xp.concatenate([part.ravel() for part in parts])
 
-def _least(bound: float, low: Given) -> int:
-    if bound < 0 or (not is_traced(low) and np.min(np.asarray(low)) < 0):
+    def _to_fields(self, points: Values) -> dict[str, Values | tuple[Values, ...]]:
+        """Split the last axis of `points` into the parameters, by name."""
+        fields: dict[str, Values | tuple[Values, ...]] = {}
+        start = 0
+        for name, shape in zip(self.names, self.shapes, strict=True):
+            stop = start + math.prod(shape)
+            if shape and name in self.kind._tuple_names:
+                fields[name] = tuple(points[..., i] for i in range(start, stop))
+            else:
+                fields[name] = points[..., start:stop].reshape(points.shape[:-1] + shape)
+            start = stop
+        return fields
+
+
+def _look_up(family: str | type[Policy] | Policy, model: Model) -> type[Policy] | Policy:
+    """Return the class that a name stands for. A class of policies, or a policy, is unchanged."""
+    by_name = model.policy_families()
+    if isinstance(family, str) and family in by_name:
+        return by_name[family]
+    if isinstance(family, Policy) or (isinstance(family, type) and issubclass(family, Policy)):
+        return family
+    names = f" or one of {', '.join(by_name)}" if by_name else ""
+    raise ValueError(f"the family must be a class of policies{names}, not {family!r}")
+
+
+def _lowest_value(lower_bound: float, range_start: Given) -> int:
+    """Return how low a search may take a parameter, from its `field_bounds` and its range."""
+    if lower_bound < 0 or (not is_traced(range_start) and np.min(np.asarray(range_start)) < 0):
         return -MAX_UNITS
-    return int(isinstance(low, int) and low == 1)
+    return 1 if isinstance(range_start, int) and range_start == 1 else 0
 
 
 def spec_of(policy: Policy) -> str:
-    """A built-in rule as the command line spells it; any other policy as it prints."""
+    """Return a rule's spelling on the command line, or the repr of any other policy."""
     return getattr(policy, "spec", None) or repr(policy)

@@ -1,4 +1,14 @@
-"""Many policies or learners of one class, taken apart so that compiled code can map over them."""
+"""Grids of policies or learners, split up so that compiled code can map over them.
+
+`SQ(s=[28, 29, 30], q=1)` stands for three policies. To simulate them side by side, the library has
+to know which leaves of the pytree differ between them. It gives each leaf one of three roles:
+
+- `VARIED` leaves are numbers or arrays that broadcast against each other to span the grid.
+- `SHARED` leaves are arrays that every member uses whole, such as the weights of a network.
+- `FIXED` leaves are not arrays, such as an activation function, and are compiled in as constants.
+
+`roles_of` assigns the roles, and `Grid` holds the leaves sorted by role, with the grid flattened.
+"""
 
 import dataclasses
 import math
@@ -26,107 +36,140 @@ VARIED, SHARED, FIXED = range(3)
 
 
 class Grid(Pytree, Generic[T]):
-    """A pytree whose leaves vary over a flat grid, are shared arrays, or are no arrays at all."""
+    """A flat grid of pytrees with one structure, stored by the roles of their leaves.
 
-    varied: tuple[Array, ...]  # each (count,)
+    Attributes:
+        varied: the leaves that differ between members, each with shape `(count,)`.
+        shared: the arrays that all members share.
+        fixed: the leaves that are not arrays.
+        roles: the role of each leaf of a member, in order.
+        structure: the structure of a member.
+    """
+
+    varied: tuple[Array, ...]
     shared: tuple[Values, ...]
     fixed: tuple[Hashable, ...] = static()
-    roles: tuple[int, ...] = static()  # of each leaf
+    roles: tuple[int, ...] = static()
     structure: PyTreeDef = static()
 
     @classmethod
     def of(cls, tree: T, roles: Sequence[int], as_given: bool = False) -> "Grid[T]":
-        """Leaves past the `roles` are shared. Unless kept `as_given`, numbers take 32 bits."""
+        """Split a pytree by the roles of its leaves, and flatten the grid that it spans.
+
+        Args:
+            tree: a pytree, such as an agent whose policy has arrays as parameters.
+            roles: the roles of its first leaves. Any further leaves are shared.
+            as_given: whether numbers keep their types. By default they become int32 or float32.
+
+        Returns:
+            The grid, with its members in row-major order.
+        """
         leaves, structure = jax.tree.flatten(tree)
         roles = (*roles, *[SHARED] * (len(leaves) - len(roles)))
-        varied, shared, fixed = (
-            [leaf for leaf, its in zip(leaves, roles, strict=True) if its == role]
-            for role in (VARIED, SHARED, FIXED)
-        )
+
+        def leaves_with(wanted: int) -> list:
+            return [leaf for leaf, role in zip(leaves, roles, strict=True) if role == wanted]
+
+        varied, shared, fixed = leaves_with(VARIED), leaves_with(SHARED), leaves_with(FIXED)
         shape = np.broadcast_shapes(*map(np.shape, varied))
         if not 1 <= math.prod(shape) <= MAX_POLICIES:
             raise ValueError(f"a grid must hold 1 to {MAX_POLICIES:,} policies, not {shape}")
         if not as_given:
-            varied, shared = ([_in_32_bits(x) for x in some] for some in (varied, shared))
-        flat = [array_module(x).broadcast_to(x, shape).ravel() for x in varied]
+            varied = [_in_32_bits(leaf) for leaf in varied]
+            shared = [_in_32_bits(leaf) for leaf in shared]
+        flat = [array_module(leaf).broadcast_to(leaf, shape).ravel() for leaf in varied]
         return cls(tuple(flat), tuple(shared), tuple(fixed), roles, structure)
 
     @classmethod
     def whole(cls, tree: Pytree, as_given: bool = False) -> "Grid":
-        """One model, policy or learner, none of whose fields vary."""
+        """Return a grid whose one member is this model, policy or learner."""
         return Grid.of(tree, roles_of(tree, is_grid=False), as_given)
 
     @property
     def count(self) -> int:
+        """The number of members."""
         return len(self.varied[0]) if self.varied else 1
 
+    @property
+    def first(self) -> T:
+        """The first member."""
+        return self.member([leaf[0] for leaf in self.varied])
+
     def take(self, indices: Number) -> "Grid[T]":
-        """The members at `indices`; the last stands in for any past the end."""
+        """Return the grid of the members at `indices`. An index past the end gives the last."""
         xp = array_module(self.varied, indices)
         return self.replace(varied=tuple(xp.take(x, indices, mode="clip") for x in self.varied))
 
     def member(self, varied: Sequence[Array]) -> T:
-        """The tree again, around these values of its varied leaves."""
-        leaves = iter(varied), iter(self.shared), iter(self.fixed)
-        return jax.tree.unflatten(self.structure, [next(leaves[role]) for role in self.roles])
-
-    @property
-    def first(self) -> T:
-        return self.member([x[0] for x in self.varied])
+        """Rebuild the original pytree, with these values for its varied leaves."""
+        by_role = iter(varied), iter(self.shared), iter(self.fixed)
+        return jax.tree.unflatten(self.structure, [next(by_role[role]) for role in self.roles])
 
 
 def roles_of(owner: Pytree, is_grid: bool) -> list[int]:
-    """The role of each leaf of a policy or a learner.
+    """Return the role of each leaf of a policy, a learner or a model.
 
-    Numbers and arrays span the grid. So does a container of them, unless it could not: then it is
-    a network, say, and is held whole.
+    A field spans the grid if its leaves are all numeric and broadcast against each other. Any other
+    field is taken to be one object, such as a neural network, which all members share. If `is_grid`
+    is false, no field spans the grid.
     """
     roles = []
     for field in dataclasses.fields(owner):
-        value = getattr(owner, field.name)
-        leaves = [] if field.metadata.get("static") else jax.tree.leaves(value)
+        if field.metadata.get("static"):
+            continue
+        leaves = jax.tree.leaves(getattr(owner, field.name))
         if is_grid and _could_be_a_grid(leaves):
             roles += [VARIED] * len(leaves)
-        else:  # a plain number inside a network may fix a shape or a branch
-            is_shared = _is_numeric if all(map(_is_numeric, leaves)) else _is_array
-            roles += [SHARED if is_shared(x) else FIXED for x in leaves]
+        elif all(map(_is_numeric, leaves)):
+            roles += [SHARED] * len(leaves)
+        else:  # a Python number inside such an object may set a shape or decide a branch
+            roles += [SHARED if _is_array(leaf) else FIXED for leaf in leaves]
     return roles
 
 
 def grid_shape(owner: Pytree, roles: Sequence[int]) -> tuple[int, ...]:
+    """Return the shape to which the varied leaves of `owner` broadcast."""
     pairs = zip(jax.tree.leaves(owner), roles, strict=True)
     return np.broadcast_shapes(*(np.shape(leaf) for leaf, role in pairs if role == VARIED))
 
 
 def member_at(owner: Pytree, index: tuple[Number, ...]) -> Pytree:
-    """The policy or learner at one place in a grid. Known parameters become plain numbers."""
-    (leaves, structure), roles = jax.tree.flatten(owner), roles_of(owner, owner.is_grid)  # type: ignore[attr-defined]
+    """Return the policy or learner at `index` in a grid, in Python numbers unless it is traced."""
+    leaves, structure = jax.tree.flatten(owner)
+    roles = roles_of(owner, getattr(owner, "is_grid", False))
     shape = grid_shape(owner, roles)
     if len(index) != len(shape):
         raise ValueError(f"a grid of shape {shape} has no member at {index}")
 
-    def picked(leaf: Values) -> Number:
+    def pick(leaf: Values) -> Number:
         value = array_module(leaf, index).broadcast_to(leaf, shape)[index]
         return value if is_traced(value) else value.item()
 
     pairs = zip(leaves, roles, strict=True)
-    return jax.tree.unflatten(structure, [picked(x) if role == VARIED else x for x, role in pairs])
+    return jax.tree.unflatten(structure, [pick(x) if role == VARIED else x for x, role in pairs])
 
 
 def warn_of_weights(owner: Pytree, is_grid: bool) -> None:
-    """The layers of a small network may happen to broadcast."""
-    for name, value in vars(owner).items() if is_grid else ():
-        paths, leaves = zip(*jax.tree.leaves_with_path(value) or [((), 0)], strict=True)
-        is_layered = max(map(len, paths)) > isinstance(value, tuple | list | dict | Pytree)
-        if is_layered and _could_be_a_grid(list(leaves)) and max(map(np.ndim, leaves)) > 1:
+    """Warn if a field looks like a network's weights, but broadcasts and so is taken as a grid.
+
+    A field looks like weights if it holds matrices inside nested containers.
+    """
+    if not is_grid:
+        return
+    for name, value in vars(owner).items():
+        leaves = jax.tree.leaves(value)
+        depth = max((len(path) for path, _ in jax.tree.leaves_with_path(value)), default=0)
+        usual_depth = 1 if isinstance(value, tuple | list | dict | Pytree) else 0
+        if depth > usual_depth and _could_be_a_grid(leaves) and max(map(np.ndim, leaves)) > 1:
             warn(f"the arrays in `{name}` are taken as a grid; for weights, set `is_grid = False`")
 
 
 def _could_be_a_grid(leaves: list[Values]) -> bool:
-    if not all(_is_numeric(x) and not _is_key(x) for x in leaves):
+    """Return whether the leaves are all numbers or arrays of numbers, and broadcast."""
+    if not all(_is_numeric(leaf) and not _is_key(leaf) for leaf in leaves):
         return False
     try:
-        np.broadcast_shapes(*(np.shape(x) for x in leaves))
+        np.broadcast_shapes(*(np.shape(leaf) for leaf in leaves))
     except ValueError:
         return False
     return True
@@ -141,13 +184,14 @@ def _is_numeric(leaf: object) -> bool:
 
 
 def _is_key(leaf: object) -> bool:
-    """Of the new kind, or of the old."""
+    """Return whether `leaf` is a random key, from `jax.random.key` or from the older `PRNGKey`."""
     if isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return True
     return getattr(leaf, "dtype", None) == np.uint32 and getattr(leaf, "shape", ()) == (2,)
 
 
 def _in_32_bits(leaf: Values) -> Values:
+    """Convert integers to int32 and reals to float32, whatever JAX's x64 setting is."""
     if _is_key(leaf):
         return leaf
     array = leaf if is_traced(leaf) else np.asarray(leaf)

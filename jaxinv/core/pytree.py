@@ -284,7 +284,10 @@ class Extended:
 
 
 def _signature_of_fields(cls: type[Extended]) -> inspect.Signature:
-    """Return the constructor's signature: the tuple's fields, then the extra ones by keyword."""
+    """Return the signature that `Extended.__new__` has in effect for this class.
+
+    The tuple's fields come first, and the extra ones follow as keyword-only parameters.
+    """
     annotations: dict[str, object] = {}
     for base in reversed(cls.__mro__):
         annotations |= inspect.get_annotations(base)

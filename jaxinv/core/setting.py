@@ -1,4 +1,12 @@
-"""What a learner is told of a model before the first period, and what it is told after each."""
+"""What a learner is told about a model: a setting in advance, and an observation each period.
+
+A setting holds what a shop would know before it opens: its prices, its lead time, and the family
+of policies to choose from. It holds nothing about demand, except what the ranges of the policies'
+parameters imply.
+
+`LearnerSetting` is the interface that a learner can rely on with every model. `ModelSetting` and
+`ModelObservation` are the general versions, and `System` has more specific ones of its own.
+"""
 
 from typing import NamedTuple
 
@@ -10,22 +18,24 @@ from jax import Array
 
 from jaxinv.core.checks import MAX_UNITS, Values, check_count
 from jaxinv.core.family import Family
-from jaxinv.core.learner import Observed
+from jaxinv.core.learner import AnyObservation
 from jaxinv.core.model import Counts, Figures, priced
 from jaxinv.core.policy import Policy, ordered
 from jaxinv.core.pytree import Pytree, static
 
-MAX_HORIZON = 2**17  # periods that a learner is given room to remember
+# A learner's memory has a fixed shape, so it is told how many periods to make room for. Both the
+# limit and the default are judgements, which trade the length of its history against memory use.
+MAX_HORIZON = 2**17
 USUAL_HORIZON = 10_000
 
 
 class ModelObservation(NamedTuple):
-    """One period of any model, as far as a learner may see it.
+    """What a learner sees of one period, in any model other than `System`.
 
     Attributes:
-        shelf: what the model's `learner_view` showed at the start of the period.
-        order: the action taken.
-        counts: what the model's `learner_counts` lets through.
+        shelf: the result of the model's `learner_view` at the start of the period.
+        order: the action that was taken.
+        counts: the counts that the model's `learner_counts` lets through, by name.
     """
 
     shelf: chex.ArrayTree
@@ -34,30 +44,31 @@ class ModelObservation(NamedTuple):
 
 
 class LearnerSetting(Pytree):
-    """What every setting offers. A learner that asks for no more than this runs on any model.
+    """The interface of every setting. A learner that uses nothing else runs on any model.
 
-    The learner's task is to find the best of a family of policies. A member of the family is a
-    vector of whole `parameters`, each from its `lowest` value to its `limits`.
+    The learner's task is to find the best policy in a family. It refers to a policy by a vector of
+    whole `parameters`, each of which lies between its entry in `lowest` and its entry in `limits`.
+    It can compute that policy's action with `order`, and a period's reward with `profit`.
     """
 
     @property
     def policies(self) -> Family:
-        """The family to learn."""
+        """The family of policies to learn."""
         raise NotImplementedError
 
     @property
     def lowest(self) -> tuple[int, ...]:
-        """The least value of each of the family's parameters."""
+        """The lowest value of each of the family's parameters."""
         raise NotImplementedError
 
     @property
     def limits(self) -> tuple[int, ...]:
-        """The largest value of each of the family's parameters."""
+        """The highest value of each of the family's parameters."""
         raise NotImplementedError
 
     @property
     def delay(self) -> int:
-        """The periods until an order has had its effect, such as a lead time."""
+        """The number of periods until an order has had its effect, such as a lead time."""
         raise NotImplementedError
 
     @property
@@ -66,25 +77,45 @@ class LearnerSetting(Pytree):
         return self.policies.kind
 
     def order(self, parameters: Values, shelf: chex.ArrayTree) -> chex.ArrayTree:
-        """What the policy with these whole `parameters` orders, on seeing `shelf`."""
+        """Return the action of one policy in the family.
+
+        Args:
+            parameters: the policy's whole parameters, with shape `(len(limits),)`.
+            shelf: what the learner sees at the start of the period.
+
+        Returns:
+            The action, which `Learner.act` can return as it is.
+        """
         raise NotImplementedError
 
-    def profit(self, observation: Observed) -> Array:
-        """Of a period, short of any prices on what a learner does not see."""
+    def profit(self, observation: AnyObservation) -> Array:
+        """Return a period's profit, as far as the learner can see it.
+
+        Args:
+            observation: the argument of `Learner.update`.
+
+        Returns:
+            The profit without the prices of hidden counts, such as a cost of backorders.
+        """
         raise NotImplementedError
 
     def named(self, parameters: Array) -> dict[str, Array]:
-        """Each of the `parameters` by its name, as a learner's `record` should have them."""
+        """Name the entries of a vector of parameters, as `Learner.record` should return them.
+
+        Args:
+            parameters: a vector with shape `(len(limits),)`.
+
+        Returns:
+            Each entry by its name, such as `s` or `levels[0]`.
+        """
         return dict(zip(self.policies.labels, parameters, strict=True))
 
-    # For the engine and for studies.
-
     def observation(self, shelf: chex.ArrayTree, order: chex.ArrayTree, counts: Counts) -> tuple:
-        """A period, as a learner's `update` gets it."""
+        """Internal: pack the visible part of a period as the argument of `Learner.update`."""
         return ModelObservation(shelf, order, counts)
 
     def first_state(self, start: str | None) -> chex.ArrayTree | None:
-        """Of a study that is asked for this `start`; None stands for the model's `init`."""
+        """Internal: return the state that a study's `start` names; None is the model's `init`."""
         if start not in (None, "empty"):
             raise ValueError(
                 f"start must be empty, which is the model's own first state, not {start!r}"
@@ -93,14 +124,18 @@ class LearnerSetting(Pytree):
 
 
 class ModelSetting(LearnerSetting):
-    """All that a learner knows beforehand of a model other than `System`: no distribution.
+    """What a learner is told in advance about any model other than `System`.
 
-    Attributes:
-        prices: the model's.
-        family, ranges: the policies to learn, and the least and the most of each parameter.
-        is_whole: of each array of an action.
-        lag: the `delay`.
-        horizon: the periods that the learner should have room to remember.
+    Build one with `learn.setting_for`, and change its ranges with `replace(ranges=...)`. It holds
+    no distribution and no probability.
+
+    Args:
+        prices: the model's prices, by the names of the counts.
+        family: the family of policies to learn, or None if none was given.
+        ranges: a pair `(lowest, highest)` of whole numbers for each parameter of the family.
+        is_whole: for each array in an action, whether it holds whole numbers.
+        lag: the number of periods until an order has had its effect; the same as `delay`.
+        horizon: the number of periods that the learner should have room to remember.
     """
 
     prices: Figures
@@ -111,16 +146,15 @@ class ModelSetting(LearnerSetting):
     horizon: int = static(default=USUAL_HORIZON)
 
     def __post_init__(self) -> None:
-        least = self.family.least if self.family else ()
-        if np.shape(self.ranges) != ((len(least), 2) if least else (0,)):
-            raise ValueError(f"ranges needs a pair for each of the {len(least)} parameters")
-        vars(self)["ranges"] = tuple(
-            (
-                check_count("the low end", low, bound, high),
-                check_count("the high end", high, low, MAX_UNITS),
-            )
-            for (low, high), bound in zip(self.ranges, least, strict=True)
-        )
+        lower_bounds = self.family.least if self.family else ()
+        size = len(lower_bounds)
+        if np.shape(self.ranges) != ((size, 2) if size else (0,)):
+            raise ValueError(f"ranges needs a pair for each of the {size} parameters")
+        ranges = []
+        for (low, high), lower_bound in zip(self.ranges, lower_bounds, strict=True):
+            low = check_count("the low end", low, lower_bound, high)
+            ranges.append((low, check_count("the high end", high, low, MAX_UNITS)))
+        object.__setattr__(self, "ranges", tuple(ranges))
 
     @property
     def policies(self) -> Family:
@@ -148,9 +182,11 @@ class ModelSetting(LearnerSetting):
         leaves, structure = jax.tree.flatten(action)
         if not self.rule._orders_by_formula or len(leaves) != len(self.is_whole):
             return action
+        # The result of a `relaxed_order` is rounded, as it is when the policy runs by itself.
         pairs = zip(leaves, self.is_whole, strict=True)
         return jax.tree.unflatten(structure, [jnp.round(x) if whole else x for x, whole in pairs])
 
     def profit(self, observation: ModelObservation) -> Array:
         counts = observation.counts
-        return priced({name: x for name, x in self.prices.items() if name in counts}, counts)
+        visible_prices = {name: price for name, price in self.prices.items() if name in counts}
+        return priced(visible_prices, counts)
