@@ -4,7 +4,7 @@ from reference import cases, system, system_of
 from scipy import stats
 
 import jaxinv as ji
-from jaxinv.search import grid
+from jaxinv.search import windows
 
 
 def at_lead_time_2(row):
@@ -43,7 +43,7 @@ def test_the_window_widens_to_a_far_optimum_or_says_it_did_not(key, monkeypatch,
     shop = system("poisson:100", 2, 1, backorder_cost=9)
     monkeypatch.setattr(ji.BaseStock, "search_ranges", lambda _: {"s": (far, far + 63)})
     assert ji.grid_search(key, shop).policy.s == stats.poisson(300).ppf(0.9)
-    monkeypatch.setattr(grid, "MAX_WINDOWS", 1)
+    monkeypatch.setattr(windows, "MAX_WINDOWS", 1)
     with pytest.warns(RuntimeWarning, match="edge"):
         assert not ji.grid_search(key, shop).converged
 

@@ -1,12 +1,18 @@
-"""Chance for whole and real numbers alike.
+"""The `Chance` of the relaxation, which can thin a real number of units.
 
-Draws are those of a simulation. In a thinning each unit has a coin of its own, so that one more
-unit adds 0 or 1 to those kept. Between two whole numbers the result is interpolated. A path at a
-level of `s + 0.5` is then the mean of the paths at `s` and `s + 1`, and its slope their difference.
+Draws from a distribution are those of a simulation with the same key. Binomial thinning is done
+differently. Each unit has its own Bernoulli trial, so that the number kept, `K(n)`, grows by 0 or 1
+when `n` grows by 1. Between integers, `K` is interpolated linearly:
+
+    K(n) = K(m) + (n - m) (K(m + 1) - K(m)),    m = floor(n).
+
+The sample path at an order-up-to level of `s + 0.5` is then the mean of the paths at `s` and
+`s + 1`, and its derivative in the level is their difference. The simulator's own thinning is
+faster, but it is not monotone in `n`, so it cannot be interpolated in this way.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,111 +25,134 @@ from jaxinv.simulate.noise import GROUPS, Noise
 from jaxinv.simulate.period import IMPROBABLE_THINNING, NEGATIVE_THINNING, Checks, Sampled
 from jaxinv.simulate.sites import Site
 
-COINS = 32  # the bits of a word
-GOLDEN = 0x9E3779B9  # 2^32 over the golden ratio: its multiples spread evenly over all words
-WORDS = len(GROUPS)  # for a thinning: as in a simulation, so that later draws get the same ones
+EXACT_UNITS = 32  # units that have a Bernoulli trial each: one for each bit of a 32-bit word
+GOLDEN = 0x9E3779B9  # 2^32 over the golden ratio; its multiples cover the 32-bit words evenly
+# A thinning uses as many random words as in a simulation, so that later draws get the same words.
+WORDS_PER_THINNING = len(GROUPS)
 
 
 def as_raw_words(site: Site) -> Site:
-    """The call whose noise serves this one here."""
-    return Site("key", (WORDS, *site.shape)) if site.method == "thin" else site
+    """Replaces a thinning by a request for plain random words. Other calls are unchanged."""
+    if site.method == "thin":
+        return Site("key", (WORDS_PER_THINNING, *site.shape))
+    return site
 
 
 def uniform(words: Array) -> Array:
-    """From 0 to below 1."""
+    """Turns random 32-bit words into uniform numbers in [0, 1)."""
     return jnp.float32(words >> 8) * np.float32(2**-24)
 
 
-def _coins(p: Array, word: Array) -> Array:
-    """A word whose bits are each 1 with probability `p`."""
-    places = np.arange(COINS, dtype=np.uint32).reshape((-1,) + (1,) * word.ndim)
+def _bernoulli_bits(p: Array, word: Array) -> Array:
+    """Expands a random word into a word whose 32 bits are each 1 with probability `p`."""
+    bits = np.arange(EXACT_UNITS, dtype=np.uint32).reshape((-1,) + (1,) * word.ndim)
     # A Weyl sequence through MurmurHash3's finalizer, as in SplitMix (Steele et al., 2014).
-    x = word[None] + places * np.uint32(GOLDEN)
-    x = (x ^ x >> 16) * np.uint32(0x85EBCA6B)
-    x = (x ^ x >> 13) * np.uint32(0xC2B2AE35)
-    heads = uniform(x) < jnp.broadcast_to(p, word.shape)[None]
-    return (jnp.uint32(heads) << places).sum(0, dtype=np.uint32)
+    hashed = word[None] + bits * np.uint32(GOLDEN)
+    hashed = (hashed ^ hashed >> 16) * np.uint32(0x85EBCA6B)
+    hashed = (hashed ^ hashed >> 13) * np.uint32(0xC2B2AE35)
+    successes = uniform(hashed) < jnp.broadcast_to(p, word.shape)[None]
+    return (jnp.uint32(successes) << bits).sum(0, dtype=np.uint32)
 
 
-def kept(n: Array, p: Array, words: Array) -> Array:
-    """How many of `n` whole units are kept, in the type of `n`.
+def thin_integer(n: Array, p: Array, words: Array) -> Array:
+    """Returns how many of `n` units are kept, if each is kept with probability `p`.
 
-    Those past the first `COINS` are thinned together. They have the binomial's mean and about its
-    variance, with a uniform distribution.
+    The first `EXACT_UNITS` units are thinned exactly. Any others are thinned together, by a uniform
+    number that has the binomial's mean and about its variance, and is rounded at random.
+
+    Args:
+        n: the numbers of units. They are whole, but may have a floating-point type.
+        p: the probabilities, which broadcast to the shape of `n`.
+        words: random words, of shape `(WORDS_PER_THINNING, *n.shape)`.
+
+    Returns:
+        The numbers kept, in the shape and the type of `n`.
     """
-    p, first = jnp.float32(p), jnp.uint32(jnp.clip(n, 0, COINS))
-    heads = lax.population_count(_coins(p, words[0]) & ~(np.uint32(2**32 - 1) << first))
-    rest = jnp.float32(jnp.maximum(n - COINS, 0))
-    reach = jnp.minimum(jnp.sqrt(3 * rest * p * (1 - p)), rest * jnp.minimum(p, 1 - p))
-    others = rest * p + reach * (2 * uniform(words[1]) - 1)
-    rounded = jnp.floor(others) + jnp.float32(others - jnp.floor(others) > uniform(words[2]))
-    return heads.astype(n.dtype) + rounded.astype(n.dtype)
+    p = jnp.float32(p)
+    exact_units = jnp.uint32(jnp.clip(n, 0, EXACT_UNITS))
+    trials = _bernoulli_bits(p, words[0])
+    kept_exactly = lax.population_count(trials & ~(np.uint32(2**32 - 1) << exact_units))
+
+    # A uniform variable on (-w, w) has variance w^2 / 3. The result must stay from 0 to `rest`.
+    rest = jnp.float32(jnp.maximum(n - EXACT_UNITS, 0))
+    half_width = jnp.minimum(jnp.sqrt(3 * rest * p * (1 - p)), rest * jnp.minimum(p, 1 - p))
+    share = rest * p + half_width * (2 * uniform(words[1]) - 1)
+    kept_of_rest = jnp.floor(share) + jnp.float32(share - jnp.floor(share) > uniform(words[2]))
+    return kept_exactly.astype(n.dtype) + kept_of_rest.astype(n.dtype)
 
 
 @jax.custom_jvp
-def interpolated(n: Array, p: Array, words: Array) -> Array:
-    """`kept`, for a real `n`. It has a slope in `n` alone."""
-    return _line(n, p, words)[0]
+def thin_real(n: Array, p: Array, words: Array) -> Array:
+    """Interpolates `thin_integer` for a real `n`. It has a derivative in `n`, and none in `p`."""
+    return _value_and_slope(n, p, words)[0]
 
 
-def _line(n: Array, p: Array, words: Array) -> tuple[Array, Array]:
-    whole = jnp.floor(jnp.maximum(n, 0))
-    below = kept(whole, p, words)
-    slope = kept(whole + 1, p, words) - below
-    return below + slope * (n - whole), slope
+def _value_and_slope(n: Array, p: Array, words: Array) -> tuple[Array, Array]:
+    floor = jnp.floor(jnp.maximum(n, 0))
+    kept_at_floor = thin_integer(floor, p, words)
+    slope = thin_integer(floor + 1, p, words) - kept_at_floor
+    return kept_at_floor + slope * (n - floor), slope
 
 
-@interpolated.defjvp
-def _interpolated_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    value, slope = _line(*primals)
+@thin_real.defjvp
+def _thin_real_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    value, slope = _value_and_slope(*primals)
     return value, slope * tangents[0]
 
 
 class Call(NamedTuple):
-    """What a step has asked of chance."""
+    """One call of `chance.draw` or `chance.thin` by a model's `step`, with its outcome."""
 
-    number: int  # among the period's calls
+    number: int  # its position among all the period's calls on `chance`
     argument: Array  # the pmf of a draw, or the probability of a thinning
-    n: Array | None  # of a thinning
+    n: Array | None  # the number of units thinned; None for a draw
     outcome: Array
 
     @property
     def mean(self) -> Array:
-        """Of the outcome, as a function of the `argument`."""
+        """The expected outcome, which is differentiable in `argument` alone."""
         if self.n is not None:
             return lax.stop_gradient(self.n) * jnp.broadcast_to(self.argument, self.n.shape)
         values = np.arange(self.argument.shape[-1], dtype=np.float32)
         return jnp.broadcast_to(self.argument @ values, self.outcome.shape)
 
 
-Answer = Callable[[Call], Array]  # what the step is told; it may differ from the call's outcome
+# Sees each call, and returns the outcome that `step` receives. The gradient estimators use it to
+# record calls, to force an outcome, or to attach a derivative to one.
+Interceptor: TypeAlias = Callable[[Call], Array]
 
 
 def as_drawn(call: Call) -> Array:
+    """The interceptor that changes nothing."""
     return call.outcome
 
 
-class Interpolated(Sampled):
-    """Answers each call from its noise, by way of `answer`."""
+class RelaxedChance(Sampled):
+    """Answers a step's calls from noise that was drawn ahead, and passes each through `intercept`.
 
-    def __init__(self, sites: Sequence[Site], noise: Noise, checks: Checks, answer: Answer) -> None:
-        numbered = enumerate(sites)
-        self._numbers = iter([k for k, site in numbered if site.method != "key"])
-        self._answer = answer
+    An outcome has no derivative in its distribution or probability: `coupling` estimates those.
+    """
+
+    def __init__(
+        self, sites: Sequence[Site], noise: Noise, checks: Checks, intercept: Interceptor
+    ) -> None:
+        self._numbers = iter([k for k, site in enumerate(sites) if site.method != "key"])
+        self._intercept = intercept
         super().__init__(sites, noise, checks)
 
     def _draw(self, distribution: Demand, shape: tuple[int, ...]) -> Array:
         outcome = super()._draw(frozen(distribution), shape)
-        return self._answer(Call(next(self._numbers), distribution.pmf, None, outcome))
+        return self._intercept(Call(next(self._numbers), distribution.pmf, None, outcome))
 
     def _thin(self, n: Array, p: Values) -> Array:
-        words, p = cast(Array, next(self._calls)[1]), jnp.asarray(p, float)
+        _, words = next(self._calls)
+        assert not isinstance(words, tuple)  # `as_raw_words` asked for one array
+        p = jnp.asarray(p, float)
         self._checks.note(n < -0.5, NEGATIVE_THINNING)
         self._checks.note(~is_within((p, 0, 1)), IMPROBABLE_THINNING)
-        if not jnp.issubdtype(n.dtype, jnp.floating):
+        if jnp.issubdtype(n.dtype, jnp.floating):
+            outcome = thin_real(n, lax.stop_gradient(p), words)
+        else:
             n = jnp.int32(n)
-        thin = kept if n.dtype == np.int32 else interpolated
-        outcome = thin(n, lax.stop_gradient(p), words)
-        return self._answer(Call(next(self._numbers), p, n, outcome))
+            outcome = thin_integer(n, lax.stop_gradient(p), words)
+        return self._intercept(Call(next(self._numbers), p, n, outcome))

@@ -1,24 +1,31 @@
-"""Derivatives in a model's probabilities, from coupled pairs of paths of the discrete system.
+"""Derivatives in a model's probabilities, from coupled pairs of discrete sample paths.
 
-If `f(k)` is all later profit when a call on chance gives `k`, then
+A small change in a probability seldom changes a sample path, and when it does, the path changes by
+a whole unit. So the pathwise derivative is zero, and another estimator is needed. Let `f(k)` be the
+total later profit when one call on `chance` has the outcome `k`. Then
 
-    d E f(D)               = sum over j of  dP(D > j) (f(j + 1) - f(j))     for a draw,
-    d E f(Binomial(n, p))  = n dp E[f(K + 1) - f(K)],  K ~ Binomial(n - 1, p)  for a thinning.
+    d E f(D)              = sum over j of  dP(D > j) (f(j + 1) - f(j))       for a draw D,
+    d E f(Binomial(n, p)) = n dp E[f(K + 1) - f(K)],  K ~ Binomial(n - 1, p)  for a thinning.
 
-These are measure-valued derivatives (Pflug, 1996; Heidergott and Vazquez-Abad, 2008). In each
-period a pair of paths branches off the main one with two such neighbouring outcomes. The two then
-meet the same noise, and the difference of their profits is added up until their states are equal.
+These are measure-valued derivatives (Pflug, 1996; Heidergott and Vazquez-Abad, 2008). To estimate
+them, a *branch* leaves the main path in every period: a pair of paths whose outcomes at that call
+are `k` and `k + 1`. The two paths then meet common random numbers, and the difference of their
+profits is added up until their states coincide.
 
-Only so many pairs can be followed, each on noise of its own. A branch takes half of the free
-places, and shares its weight among them. When none is free, it and the lightest pair draw lots in
-proportion to their weights, and the winner carries both weights (as in Arya et al., 2022). That
-adds variance, but no bias: no pair is cut short.
+Compiled code has room for only `PAIRS` pairs. A new branch takes half of the free slots, and
+divides its weight among them; each slot continues on noise of its own. If no slot is free, the
+branch competes with the lightest pair. One of the two survives, with a probability in proportion
+to its weight, and carries both weights (as in Arya et al., 2022). That adds variance but no bias,
+whereas cutting pairs short would add bias.
+
+Throughout, a *weight* is an expression such as `p - stop_gradient(p)`, whose value is zero and
+whose derivative is the factor that the formulas above put before `f(k + 1) - f(k)`. JAX then
+carries that derivative back to whatever the probability was computed from.
 """
 
 import math
-from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +36,8 @@ from jaxinv.core.agent import Agent
 from jaxinv.core.checks import Values, frozen
 from jaxinv.core.demand import Demand
 from jaxinv.core.model import priced
-from jaxinv.relax.chance import GOLDEN, Call, kept, uniform
-from jaxinv.relax.parameters import Parameters
+from jaxinv.relax.chance import GOLDEN, Call, thin_integer, uniform
+from jaxinv.relax.parameters import IntegerParameters
 from jaxinv.relax.paths import Paths
 from jaxinv.relax.window import Window
 from jaxinv.simulate import tables, tuning
@@ -40,192 +47,286 @@ from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.period import Faults
 from jaxinv.simulate.sites import Site
 
-PAIRS = 16  # followed at once, for each call on chance
-ANY_STEP = 0.02  # the share of branches that go to any `j` alike, for masses that are now 0
+# These two are judgements. They affect the variance and the time, and not the mean.
+PAIRS = 16  # slots for each call on `chance`; more pairs take longer, and give less variance
+UNIFORM_SHARE = 0.02  # of branches, spread evenly over all `j`, so that masses of 0 get a gradient
 
 
-class _Staggered(Source):
-    """The pairs' draws at one call, from one word: each is uniform, and together they are even.
+class _Proposal(NamedTuple):
+    """The distribution from which a draw's branch samples its `j`, by importance sampling.
 
-    So pairs that share a branch's weight meet the range of futures, and not a chance few.
+    Each array has a row for each distribution, and a column for each `j` but the largest.
+
+    Attributes:
+        survival: `P(D > j)`, which carries the derivative.
+        probability: the probability that a branch compares `j` with `j + 1`.
+        cumulative: the table from which `tables.invert` samples `j`.
     """
 
-    draws: Source  # with the pairs along its first axis
+    survival: Array
+    probability: Array
+    cumulative: Array
+
+    @classmethod
+    def of(cls, pmfs: Values) -> "_Proposal":
+        """Proposes `j` in proportion to `sqrt(P(D > j) P(D <= j))`.
+
+        By the Cauchy-Schwarz inequality, that bounds `|dP(D > j)|` for any change of the pmf with
+        a given Fisher information. So no smooth change of the pmf has a large importance weight.
+        """
+        pmfs = jnp.float32(pmfs).reshape(-1, pmfs.shape[-1])
+        pmfs = pmfs / pmfs.sum(1, keepdims=True)
+        survival = lax.cumsum(pmfs, 1, reverse=True)[:, 1:]
+        probability = jnp.sqrt(lax.stop_gradient(survival * pmfs.cumsum(1)[:, :-1]))
+        probability += UNIFORM_SHARE * probability.mean(1, keepdims=True) + 1e-9
+        probability /= probability.sum(1, keepdims=True)
+        return cls(survival, probability, tables.cumulative_weights(probability))
+
+
+class _Branch(NamedTuple):
+    """The point at which a new pair leaves the main path.
+
+    Attributes:
+        element: which element of the call's flattened outcome differs between the two paths. It is
+            chosen uniformly, so the weight is multiplied by the number of elements.
+        outcome: that element on the lower path. On the upper path it is one more.
+        weight: zero, with the derivative that multiplies the pair's difference in profit.
+        size: the rough magnitude of that derivative, by which pairs compete for slots.
+    """
+
+    element: Array
+    outcome: Array
+    weight: Array
+    size: Array
+
+
+def _branch_at_thinning(call: Call, call_words: Array, words: Array) -> _Branch:
+    """Branches on the fate of the last unit, with the others thinned as on the main path.
+
+    `call_words` is the main path's noise for the call, and `words` is the branch's own.
+    """
+    assert call.n is not None
+    elements = call.outcome.size
+    element = jnp.int32(words[0] % np.uint32(elements))
+    n = call.n.ravel()[element]
+    p = jnp.broadcast_to(call.argument, call.n.shape).ravel()[element]
+    element_words = call_words.reshape(-1, elements)[:, element]
+    outcome = thin_integer(jnp.int32(n) - 1, lax.stop_gradient(p), element_words)
+    size = jnp.float32(lax.stop_gradient(n))
+    weight = elements * size * jnp.float32(p - lax.stop_gradient(p))
+    return _Branch(element, outcome, weight, size)
+
+
+def _branch_at_draw(call: Call, proposal: _Proposal | None, period: Array, words: Array) -> _Branch:
+    """Branches between `j` and `j + 1`, for a `j` that is sampled from the proposal.
+
+    A fixed distribution comes with its `proposal`, which has a row for each period of its season.
+    For a distribution that depends on the state, the proposal is built here.
+    """
+    elements = call.outcome.size
+    element = jnp.int32(words[0] % np.uint32(elements))
+    if proposal is None:
+        proposal = _Proposal.of(call.argument)
+    distributions = math.prod(call.argument.shape[:-1])
+    season = len(proposal.survival) // distributions
+    row = element % distributions * season + period % season
+    last = proposal.probability.shape[1] - 1
+    j = jnp.minimum(tables.invert(proposal.cumulative, row, words[1]), last)
+    survival = proposal.survival[row, j]
+    weight = elements * (survival - lax.stop_gradient(survival)) / proposal.probability[row, j]
+    return _Branch(element, j, weight, jnp.float32(1))
+
+
+class _Pairs(NamedTuple):
+    """The slots of the pairs that branched from one main path, at one call on `chance`.
+
+    Attributes:
+        states: each leaf has shape `(2, PAIRS, ...)`, for the lower and the upper path.
+        weights, sizes: as in `_Branch`, of shape `(PAIRS,)`. A free slot has size 0.
+    """
+
+    states: Tree
+    weights: Array
+    sizes: Array
+
+    def admit(self, branch: _Branch, state: Tree, word: Array) -> tuple["_Pairs", Array]:
+        """Gives slots to a branch that starts from `state`, as the module's docstring describes.
+
+        Returns:
+            The updated slots, and a mask of those that now hold the new branch.
+        """
+        is_free = self.sizes == 0
+        lightest = self.sizes.min()  # 0 if a slot is free, and then the branch is sure to survive
+        is_in_first_half = is_free & (2 * is_free.cumsum() <= is_free.sum() + 1)
+        is_claimed = is_in_first_half | (jnp.arange(PAIRS) == self.sizes.argmin())
+
+        total = lightest + branch.size
+        slots = jnp.float32(is_claimed.sum())
+        survives = uniform(word) * total < branch.size
+        # Dividing by the probability of surviving keeps the estimate unbiased.
+        scale = total / jnp.maximum(jnp.where(survives, branch.size, lightest), 1e-30) / slots
+        is_new = is_claimed & survives
+        weights = jnp.where(is_new, branch.weight, self.weights) * jnp.where(is_claimed, scale, 1)
+        sizes = jnp.where(is_claimed, total / slots, self.sizes)
+
+        def restarted(old: Array, new: Array) -> Array:
+            return jnp.where(is_new.reshape(1, -1, *[1] * new.ndim), new[None, None], old)
+
+        return _Pairs(jax.tree.map(restarted, self.states, state), weights, sizes), is_new
+
+    def release_coalesced(self) -> "_Pairs":
+        """Frees the slots of pairs whose two states are equal, since they can differ no more."""
+        is_apart = jnp.zeros(PAIRS, bool)
+        for lower, upper in jax.tree.leaves(self.states):
+            if jnp.issubdtype(lower.dtype, jnp.floating):
+                differs = ~jnp.isclose(lower, upper, rtol=1e-6, atol=1e-6)
+            else:
+                differs = lower != upper
+            is_apart |= differs.reshape(PAIRS, -1).any(1)
+        weights, sizes = jnp.where(is_apart, self.weights, 0), jnp.where(is_apart, self.sizes, 0)
+        return _Pairs(self.states, weights, sizes)
+
+
+class _LatticeDraws(Source):
+    """The draws of all the slots at one call, as a randomly shifted lattice.
+
+    The slots share one random word, to which each adds a multiple of the golden ratio. Each draw
+    has the right distribution, and together they cover it evenly. That lowers the variance when
+    several slots share one branch.
+    """
+
+    draws: Source  # the source of independent draws, with the slots along its first axis
 
     def sample(self, words: Array, where: Where) -> Array | Blocks:
         offsets = np.arange(PAIRS, dtype=np.uint32) * np.uint32(GOLDEN)
         return self.draws.sample(words[None] + offsets.reshape(-1, *[1] * words.ndim), where)
 
 
-def _with_pairs(job: Job, calls: int) -> Paths:
-    """Its noise is that of the main path, then that of the pairs, and last the branches'."""
+def _paths_with_pairs(job: Job, calls: int) -> Paths:
+    """Returns paths with extra noise for the pairs of `calls` calls on `chance`.
+
+    A period's noise has three parts: an entry for each of the model's calls, on the main path; the
+    same for the slots; and an array of shape `(calls, 3)`. Its three words choose a branch's
+    element, choose its `j`, and decide whether it survives.
+    """
     sites = job.outline.step.sites
-    of_pairs = [x._replace(shape=(PAIRS, *x.shape)) for x in sites]
-    paths = Paths.of(
-        job, *zip(of_pairs, job.arguments, strict=True), (Site("key", (calls, 3)), None)
-    )
+    slot_sites = [site._replace(shape=(PAIRS, *site.shape)) for site in sites]
+    slot_calls = zip(slot_sites, job.arguments, strict=True)
+    paths = Paths.of(job, *slot_calls, (Site("key", (calls, 3)), None))
     sources = list(paths.sampler.sources)
-    for k, site in enumerate(sites):
+    for k, site in enumerate(sites, start=len(sites)):
         if site.method == "draw":
-            sources[len(sites) + k] = _Staggered(site.shape, sources[len(sites) + k])
+            sources[k] = _LatticeDraws(site.shape, sources[k])
     return paths._replace(sampler=paths.sampler._replace(sources=tuple(sources)))
 
 
-class _Steps(NamedTuple):
-    """For draws: each row is a distribution, and each column a step from `j` to `j + 1`."""
-
-    above: Array  # P(D > j), which carries the derivative
-    share: Array  # of the branches that take this step
-    cumulative: Array
-
-    @classmethod
-    def of(cls, pmfs: Values) -> "_Steps":
-        """A step is taken about as often as a smooth change of the pmf would weigh it."""
-        pmfs = jnp.float32(pmfs).reshape(-1, pmfs.shape[-1])
-        pmfs = pmfs / pmfs.sum(1, keepdims=True)
-        above = lax.cumsum(pmfs, 1, reverse=True)[:, 1:]
-        share = jnp.sqrt(lax.stop_gradient(above * pmfs.cumsum(1)[:, :-1]))
-        share += ANY_STEP * share.mean(1, keepdims=True) + 1e-9
-        share /= share.sum(1, keepdims=True)
-        return cls(above, share, tables.cumulative_weights(share))
-
-
-class _Branch(NamedTuple):
-    """Where a pair parts, at one number of a call. Its other outcome is one more."""
-
-    place: Array
-    outcome: Array
-    weight: Array  # 0, with the derivative that multiplies the pair's difference
-    size: Array  # about how large that derivative is
-
-
-def _branch(call: Call, steps: _Steps | None, phase: Array, noise: Array, words: Array) -> _Branch:
-    """At one of the call's numbers, picked at random. `steps` are given for a fixed draw."""
-    numbers = call.outcome.size
-    place = jnp.int32(words[0] % np.uint32(numbers))
-    if call.n is not None:
-        n, p = call.n.ravel()[place], jnp.broadcast_to(call.argument, call.n.shape).ravel()[place]
-        outcome = kept(jnp.int32(n) - 1, lax.stop_gradient(p), noise.reshape(-1, numbers)[:, place])
-        size = jnp.float32(lax.stop_gradient(n))
-        return _Branch(place, outcome, numbers * size * jnp.float32(p - lax.stop_gradient(p)), size)
-    steps = steps or _Steps.of(call.argument)
-    distributions = math.prod(call.argument.shape[:-1])
-    season = len(steps.above) // distributions
-    row = place % distributions * season + phase % season
-    step = jnp.minimum(tables.invert(steps.cumulative, row, words[1]), steps.share.shape[1] - 1)
-    above = steps.above[row, step]
-    weight = numbers * (above - lax.stop_gradient(above)) / steps.share[row, step]
-    return _Branch(place, step, weight, jnp.float32(1))
-
-
-class _Pairs(NamedTuple):
-    """Those that branched at one call. A pair that has merged has a size of 0."""
-
-    states: Tree  # each leaf `(2, PAIRS, ...)`: after the lower outcome, and after the higher
-    weights: Array
-    sizes: Array
-
-    def joined_by(self, branch: _Branch, state: Tree, word: Array) -> tuple["_Pairs", Array]:
-        """With the pairs of a branch that starts from `state`; and which those are."""
-        is_free, lightest = self.sizes == 0, self.sizes.min()
-        takes_half = is_free & (2 * is_free.cumsum() <= is_free.sum() + 1)
-        is_taken = takes_half | (jnp.arange(PAIRS) == self.sizes.argmin())
-        total, places = lightest + branch.size, jnp.float32(is_taken.sum())
-        wins = uniform(word) * total < branch.size
-        scale = total / jnp.maximum(jnp.where(wins, branch.size, lightest), 1e-30) / places
-        is_new = is_taken & wins
-        weights = jnp.where(is_new, branch.weight, self.weights) * jnp.where(is_taken, scale, 1)
-
-        def started(old: Array, new: Array) -> Array:
-            return jnp.where(is_new.reshape(1, -1, *[1] * new.ndim), new[None, None], old)
-
-        sizes = jnp.where(is_taken, total / places, self.sizes)
-        return _Pairs(jax.tree.map(started, self.states, state), weights, sizes), is_new
-
-    def without_the_merged(self) -> "_Pairs":
-        is_apart = jnp.zeros(PAIRS, bool)
-        for low, high in jax.tree.leaves(self.states):
-            is_real = jnp.issubdtype(low.dtype, jnp.floating)
-            differs = ~jnp.isclose(low, high, 1e-6, 1e-6) if is_real else low != high
-            is_apart |= differs.reshape(PAIRS, -1).any(1)
-        return _Pairs(self.states, *(jnp.where(is_apart, x, 0) for x in self[1:]))
-
-
-def _followed(
+def _advance_pairs(
     paths: Paths,
     agent: Agent,
     period: Array,
-    noise: Noise,
-    number: int,
+    call_number: int,
     branch: _Branch,
-    state: Tree,
+    pairs: _Pairs,
     is_new: Array,
-    own_noise: Noise,
-    side: Array,
-) -> tuple[Tree, Array]:
-    """The next state and the profit of one side of a pair.
+    main_noise: Noise,
+    slot_noise: Noise,
+) -> tuple[_Pairs, Array]:
+    """Runs one period on both paths of every pair.
 
-    A new one meets the main path's `noise`, and parts from that path at call `number`.
+    A new pair repeats the main path's period on `main_noise`, except for the branch's outcome at
+    call `call_number`. An older pair continues on its own part of `slot_noise`.
+
+    Returns:
+        The pairs after the period, and the weighted sum of their differences in profit.
     """
-    noise = jax.tree.map(partial(jnp.where, is_new), noise, own_noise)
 
-    def answer(call: Call) -> Array:
-        if call.number != number:
-            return call.outcome
-        places = np.arange(call.outcome.size, dtype=np.int32).reshape(call.outcome.shape)
-        outcome = (branch.outcome + side).astype(call.outcome.dtype)
-        return jnp.where(is_new & (places == branch.place), outcome, call.outcome)
+    def advance(state: Tree, is_new: Array, own_noise: Noise, side: Array) -> tuple[Tree, Array]:
+        def force_outcome(call: Call) -> Array:
+            if call.number != call_number:
+                return call.outcome
+            elements = np.arange(call.outcome.size, dtype=np.int32).reshape(call.outcome.shape)
+            forced = (branch.outcome + side).astype(call.outcome.dtype)
+            return jnp.where(is_new & (elements == branch.element), forced, call.outcome)
 
-    after, (counts, _) = paths.whole_period(agent, period, state, noise, answer)
-    return after, jnp.float32(priced(paths.model.prices(), counts))
+        noise = jax.tree.map(partial(jnp.where, is_new), main_noise, own_noise)
+        next_state, (counts, _) = paths.discrete_period(agent, period, state, noise, force_outcome)
+        return next_state, jnp.float32(priced(paths.model.prices(), counts))
+
+    # In the noise of a thinning, the axis of the slots comes after that of the words.
+    slot_axes = tuple(int(site.method == "thin") for site in paths.job.outline.step.sites)
+    over_slots = jax.vmap(advance, in_axes=(0, 0, slot_axes, None))
+    over_sides = jax.vmap(over_slots, in_axes=(0, None, None, 0))
+    sides = jnp.arange(2, dtype=np.int32)
+    states, (lower_profit, upper_profit) = over_sides(pairs.states, is_new, slot_noise, sides)
+    gain = (pairs.weights * jnp.where(pairs.sizes > 0, upper_profit - lower_profit, 0)).sum()
+    return pairs._replace(states=states).release_coalesced(), gain
 
 
-_Carry = tuple[Array, Tree, list[_Pairs]]  # the policy's whole parameters, the main path, the pairs
+class _Carry(NamedTuple):
+    """What one main path carries from period to period."""
+
+    point: Array  # the policy's integer parameters, as rounded for this path
+    state: Tree
+    pairs: list[_Pairs]  # for each call that is differentiated
 
 
 @partial(tuning.compiled, static=("calls",))
-def through_probabilities(
-    job: Job, parameters: Parameters, window: Window, calls: tuple[int, ...]
+def probability_term(
+    job: Job, parameters: IntegerParameters, window: Window, calls: tuple[int, ...]
 ) -> Array:
-    """Zero, with the derivative of the average profit by way of these `calls` on chance."""
-    sites = job.outline.step.sites
-    paths = _with_pairs(job, len(calls))
-    parameters = frozen(parameters)
-    still = frozen(paths)
-    axes = tuple(int(x.method == "thin") for x in sites)  # of the pairs: a thinning's words lead
+    """Returns zero, with the derivative of the average profit through the model's probabilities.
+
+    Args:
+        job: the model, in which the result is differentiable, and its keys.
+        parameters: the policy.
+        window: the periods to average over.
+        calls: the indices of the calls on `chance` whose probabilities are differentiated.
+    """
+    site_count = len(job.outline.step.sites)
+    paths = _paths_with_pairs(job, len(calls))
+    # The paths of the pairs are constants: derivatives flow only through their weights.
+    parameters, constant_paths = frozen(parameters), frozen(paths)
 
     def period(
-        given: tuple[Paths, list[_Steps | None]], carry: _Carry, number: Array, noise: Noise
+        inputs: tuple[Paths, list[_Proposal | None]], carry: _Carry, number: Array, noise: Noise
     ) -> tuple[_Carry, tuple[Array, Faults]]:
-        (paths, fixed), (point, state, all_pairs) = given, carry
-        raw = cast(Sequence[Array], noise)
-        noise, own_noise = noise[: len(sites)], noise[len(sites) : -1]
-        agent, heard = still.agent(parameters.policy(point)), {}
+        """Advances the main path while recording its calls, and then, for each call that is
+        differentiated, starts a branch and advances the pairs."""
+        paths, proposals = inputs
+        main_noise, slot_noise = noise[:site_count], noise[site_count:-1]
+        *call_words, branch_words = jax.tree.leaves(noise)
+        agent = constant_paths.agent(parameters.policy(carry.point))
+        recorded: dict[int, Call] = {}
 
-        def listening(call: Call) -> Array:
-            heard[call.number] = call
+        def record(call: Call) -> Array:
+            recorded[call.number] = call
             return call.outcome
 
-        after, (_, faults) = paths.whole_period(agent, number, state, noise, listening)
-        gain, later = jnp.float32(0), []
-        for k, steps, pairs, words in zip(calls, fixed, all_pairs, raw[-1], strict=True):
-            branch = _branch(heard[k], steps, still.job.first_period + number, raw[k], words)
-            pairs, is_new = pairs.joined_by(branch, state, words[2])
+        state, (_, faults) = paths.discrete_period(agent, number, carry.state, main_noise, record)
 
-            follow = partial(_followed, still, agent, number, noise, k, branch)
-            both_sides = jax.vmap(jax.vmap(follow, (0, 0, axes, None)), (0, None, None, 0))
-            sides = jnp.arange(2, dtype=np.int32)
-            states, (low, high) = both_sides(pairs.states, is_new, own_noise, sides)
-            gain += (pairs.weights * jnp.where(pairs.sizes > 0, high - low, 0)).sum()
-            later.append(pairs._replace(states=states).without_the_merged())
-        return (point, frozen(after), later), (gain[None], faults)
+        total_gain, next_pairs = jnp.float32(0), []
+        for k, proposal, pairs, words in zip(
+            calls, proposals, carry.pairs, branch_words, strict=True
+        ):
+            if recorded[k].n is None:
+                calendar_period = constant_paths.job.first_period + number
+                branch = _branch_at_draw(recorded[k], proposal, calendar_period, words)
+            else:
+                branch = _branch_at_thinning(recorded[k], call_words[k], words)
+            pairs, is_new = pairs.admit(branch, carry.state, words[2])
+            pairs, gain = _advance_pairs(
+                constant_paths, agent, number, k, branch, pairs, is_new, main_noise, slot_noise
+            )
+            total_gain += gain
+            next_pairs.append(pairs)
+        return _Carry(carry.point, frozen(state), next_pairs), (total_gain[None], faults)
 
-    fixed = [job.arguments[k] for k in calls]
-    steps = [_Steps.of(x.table) if isinstance(x, Demand) else None for x in fixed]
-    states = still.first_states(window.seeds, real=False)
+    arguments = [job.arguments[k] for k in calls]
+    proposals = [_Proposal.of(arg.table) if isinstance(arg, Demand) else None for arg in arguments]
+    states = constant_paths.first_states(window.seeds, real=False)
     zeros = jnp.zeros((PAIRS, window.seeds), np.float32)
-    pairs = _Pairs(
-        jax.tree.map(lambda x: jnp.broadcast_to(x, (2, PAIRS, *x.shape)), states), zeros, zeros
-    )
-    carry = parameters.rounded(window.seeds), states, [pairs] * len(calls)
-    return window.average(still, period, (paths, steps), carry)[0][0]
+    pair_states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (2, PAIRS, *leaf.shape)), states)
+    free_slots = _Pairs(pair_states, weights=zeros, sizes=zeros)
+    carry = _Carry(parameters.rounded(window.seeds), states, [free_slots] * len(calls))
+    averages, _ = window.average(constant_paths, period, (paths, proposals), carry)
+    return averages[0]

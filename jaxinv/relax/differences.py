@@ -1,7 +1,12 @@
-"""Slopes in a policy's whole parameters, from the discrete system on common noise.
+"""Derivatives in a policy's integer parameters, by finite differences in the discrete system.
 
-They serve where a rule jumps: at an order cost, a pack or a reorder point. A path's own slope
-knows nothing of a jump.
+The pathwise derivative misses the effect of a jump, such as an order cost, a pack size or a reorder
+point. In its place, `relaxed_profit` uses the difference quotient
+
+    (profit(above) - profit(below)) / (above - below),
+
+where `above` and `below` are the nearest integers on the two sides of the parameter. All the
+profits are simulated side by side, with common random numbers.
 """
 
 import jax
@@ -11,7 +16,7 @@ from jax import Array
 
 from jaxinv.core.checks import frozen
 from jaxinv.core.model import priced
-from jaxinv.relax.parameters import Parameters
+from jaxinv.relax.parameters import IntegerParameters
 from jaxinv.relax.paths import Paths
 from jaxinv.relax.window import Window
 from jaxinv.simulate import tuning
@@ -20,42 +25,59 @@ from jaxinv.simulate.noise import Noise
 from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.period import Faults
 
+_Carry = tuple[Array, Tree]  # a path's integer parameters, and its state
+
 
 @tuning.compiled
 def discrete_profits(
-    job: Job, parameters: Parameters, points: Array, window: Window
+    job: Job, parameters: IntegerParameters, points: Array, window: Window
 ) -> tuple[Array, Faults]:
-    """The average profit at `points` of whole parameters: `(points, parameters, paths)`."""
+    """Simulates the discrete system at several values of the integer parameters.
+
+    Args:
+        job: the model and its keys.
+        parameters: the policy whose integer parameters are replaced.
+        points: their values on each path, of shape `(points, parameters, seeds)`.
+        window: the periods to average over.
+
+    Returns:
+        The average profits, of shape `(points,)`, and any faults. The profits are differentiable
+        in the model's prices.
+    """
     paths = Paths.of(job)
 
     def period(
-        given: tuple[Paths, Parameters], carry: tuple[Array, Tree], number: Array, noise: Noise
-    ) -> tuple[tuple[Array, Tree], tuple[Array, Faults]]:
-        paths, parameters = given
+        inputs: tuple[Paths, IntegerParameters], carry: _Carry, number: Array, noise: Noise
+    ) -> tuple[_Carry, tuple[Array, Faults]]:
+        paths, parameters = inputs
 
-        def at(point: Array, state: Tree) -> tuple[tuple[Array, Tree], tuple[Array, Faults]]:
+        def at_point(point: Array, state: Tree) -> tuple[_Carry, tuple[Array, Faults]]:
             agent = paths.agent(parameters.policy(point))
-            after, (counts, faults) = paths.whole_period(agent, number, state, noise)
-            return (point, after), (priced(paths.model.prices(), counts), faults)
+            next_state, (counts, faults) = paths.discrete_period(agent, number, state, noise)
+            return (point, next_state), (priced(paths.model.prices(), counts), faults)
 
-        return jax.vmap(at)(*carry)
+        return jax.vmap(at_point)(*carry)
 
     states = jax.vmap(lambda _: paths.first_states(window.seeds, real=False))(points)
     return window.average(frozen(paths), period, (paths, frozen(parameters)), (points, states))
 
 
 @tuning.compiled
-def slopes(job: Job, parameters: Parameters, window: Window) -> Array:
-    """Between the whole numbers on the two sides of each parameter.
+def finite_differences(job: Job, parameters: IntegerParameters, window: Window) -> Array:
+    """Returns the difference quotient of profit in each integer parameter: `(parameters,)`.
 
-    At a whole number that is a central difference, unless the parameter is at its lowest.
+    At 27.5 it compares 28 with 27. At 27 it compares 28 with 26, unless 27 is the parameter's lower
+    bound. Meanwhile the other parameters are rounded at random, as `IntegerParameters` describes.
     """
     values = parameters.values
-    ends = jnp.stack([jnp.floor(values) + 1, jnp.maximum(jnp.ceil(values) - 1, parameters.lowest)])
+    above = jnp.floor(values) + 1
+    below = jnp.maximum(jnp.ceil(values) - 1, parameters.lowest)
+    ends = jnp.stack([above, below])
+
+    # The axes of `points` are: above or below, the parameter moved, the parameter, and the path.
     is_moved = np.eye(len(values), dtype=bool)[None, ..., None]
-    others = parameters.rounded(window.seeds)[None, None]
-    points = jnp.where(is_moved, jnp.int32(ends)[..., None, None], others)
-    above, below = discrete_profits(job, parameters, jnp.concatenate(points), window)[0].reshape(
-        2, -1
-    )
-    return (above - below).astype(values.dtype) / (ends[0] - ends[1])
+    unmoved = parameters.rounded(window.seeds)[None, None]
+    points = jnp.where(is_moved, jnp.int32(ends)[..., None, None], unmoved)
+    profits, _ = discrete_profits(job, parameters, jnp.concatenate(points), window)
+    profit_above, profit_below = profits.reshape(2, -1)
+    return (profit_above - profit_below).astype(values.dtype) / (ends[0] - ends[1])

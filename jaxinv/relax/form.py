@@ -1,215 +1,242 @@
-"""A model's real form: which of its numbers become real, and whether its rules then jump."""
+"""The real form of a model: which of its numbers the relaxation makes real.
+
+The action becomes real, and so does every part of the state that depends on it, at once or in a
+later period. Other parts, such as a count of periods or the state of a demand process, stay
+integers, so that a model may still use them as indices. `real_form` finds this split by tracing
+`step`.
+
+The same traces show whether the pathwise derivative can be trusted: whether the model and the
+policy run on real numbers at all, and whether they jump (see `jumps`). `Smoothness` records that,
+and `relaxed_profit` and the searches choose their gradient estimators by it.
+"""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import ShapedArray
-from jax.extend.core import JaxprEqn
 
-from jaxinv.core.checks import as_type_of, frozen
+from jaxinv.core.checks import frozen
 from jaxinv.core.grid import Grid
 from jaxinv.core.model import Counts, Model, priced
 from jaxinv.core.policy import Kinks, Policy, relaxed
-from jaxinv.relax.chance import Answer, Call, Interpolated, as_raw_words
-from jaxinv.relax.kinks import Smooth
+from jaxinv.relax.chance import Call, Interceptor, RelaxedChance, as_raw_words
+from jaxinv.relax.jumps import inputs_with_jumps, is_real
+from jaxinv.relax.kinks import SmoothKinks
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.noise import LEAST_DEPTH, Noise, noise_types
 from jaxinv.simulate.outline import Outline, Tree, copied
 from jaxinv.simulate.period import Checks
-from jaxinv.simulate.tracing import Trace, cached_by_types, equations_within, type_of, variables
-
-JUMPS = {"eq", "ne", "lt", "le", "gt", "ge", "argmax", "argmin"}
-JUMPS |= {"round", "floor", "ceil", "sign", "rem"}
-CALLS = "jit", "cond", "scan", "while", "remat2"  # a function with its own derivative is trusted
+from jaxinv.simulate.tracing import Trace, cached_by_types
 
 
-def stepped(
+def step_model(
     outline: Outline,
     model: Model,
     state: Tree,
     action: Tree,
     noise: Noise,
     checks: Checks,
-    answer: Answer,
+    intercept: Interceptor,
 ) -> tuple[Tree, Counts]:
-    """The model's own `step`, in which whole and real numbers may mix."""
+    """Runs the model's `step` on the given noise, allowing integers and real numbers to mix.
+
+    Returns:
+        The next state, and the period's counts as real numbers.
+    """
     with jax.numpy_dtype_promotion("standard"):
-        chance = Interpolated(outline.step.sites, noise, checks, answer)
-        after, counts = model.step(copied(state), copied(action), chance)
-    return after, jax.tree.map(lambda x: jnp.asarray(x, float), dict(counts))
+        chance = RelaxedChance(outline.step.sites, noise, checks, intercept)
+        next_state, counts = model.step(copied(state), copied(action), chance)
+    return next_state, jax.tree.map(lambda count: jnp.asarray(count, float), dict(counts))
+
+
+def relaxed_action(model: Model, policy: Policy, state: Tree, kinks: Kinks) -> Tree:
+    """Returns the policy's action in a real-valued state, computed with these `kinks`."""
+    with jax.numpy_dtype_promotion("standard"):
+        return relaxed(policy, model.observe(copied(state)), kinks)
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
 class RealForm:
-    """The action is real, and so is all that it reaches. A count of periods, say, stays whole.
+    """A model's types under the relaxation, and its `step` on those types.
 
     Attributes:
-        state: the types of the state.
-        real: the numbers of the leaves of that which the action reaches.
-        steered: the calls on chance whose distribution or probability it reaches.
+        outline: the types and the calls on `chance` of the discrete model.
+        state: the shape and the type of each leaf of the relaxed state.
+        controlled_leaves: the indices of the state's leaves that depend on the action.
+        controlled_calls: the indices of the calls on `chance` whose distribution or probability
+            depends on the action, as when stock on display attracts demand.
     """
 
     outline: Outline
     state: Tree
-    real: frozenset[int]
-    steered: frozenset[int]
+    controlled_leaves: frozenset[int]
+    controlled_calls: frozenset[int]
 
     def step(
         self, model: Model, state: Tree, action: Tree, noise: Noise, checks: Checks
     ) -> tuple[Tree, Counts]:
-        """The outcome of a `steered` call has the slope of its mean, in the state and the action.
+        """Runs one relaxed step, and returns the next state and the counts.
 
-        Its slope in the model's own fields is left to `coupling`. So the step runs twice, first
-        with the model held still.
+        The outcome of a controlled call is given the derivative of its mean in the state and the
+        action. Its derivative in the model's own fields is left to `coupling`, and must not be
+        counted twice. So a first pass, with the model held constant, records the derivatives of
+        the means, and the second pass reuses them.
         """
-        slopes: dict[int, Array] = {}
+        zeros_with_derivative: dict[int, Array] = {}
 
-        def with_slope(call: Call) -> Array:
-            if call.number not in self.steered:
+        def add_derivative_of_mean(call: Call) -> Array:
+            if call.number not in self.controlled_calls:
                 return call.outcome
-            return call.outcome + slopes.setdefault(
-                call.number, call.mean - lax.stop_gradient(call.mean)
-            )
+            zero = call.mean - lax.stop_gradient(call.mean)
+            return call.outcome + zeros_with_derivative.setdefault(call.number, zero)
 
-        if self.steered:
-            stepped(self.outline, frozen(model), state, action, noise, Checks(), with_slope)
-        return stepped(self.outline, model, state, action, noise, checks, with_slope)
+        outline = self.outline
+        if self.controlled_calls:
+            constant = frozen(model)
+            step_model(outline, constant, state, action, noise, Checks(), add_derivative_of_mean)
+        return step_model(outline, model, state, action, noise, checks, add_derivative_of_mean)
 
 
 @dataclass(frozen=True)
 class Smoothness:
-    """What the relaxation makes of a model or a policy."""
+    """How well a model, a policy or the two together suit the pathwise derivative.
 
-    takes_reals: bool = False  # it does not if it uses one as an index, say
-    jumps: bool = True  # with the state, the action or a policy's parameters
-    has_threshold: bool = False  # a step that `kinks` smooths
-    is_steered: bool = False  # the action reaches a distribution or a probability
-    jumpy_fields: frozenset[int] = frozenset()  # the leaves with which it jumps
+    The defaults describe code that cannot be relaxed at all.
+
+    Attributes:
+        takes_reals: whether it runs on real numbers. It does not if it uses stock as an index.
+        jumps: whether it jumps in the action, in the state that depends on the action, or in the
+            policy's parameters.
+        has_threshold: whether the policy has a threshold that its `kinks` smooth.
+        has_controlled_calls: whether a distribution or a probability depends on the action.
+        fields_with_jumps: the indices of the model's leaves in which it jumps.
+    """
+
+    takes_reals: bool = False
+    jumps: bool = True
+    has_threshold: bool = False
+    has_controlled_calls: bool = False
+    fields_with_jumps: frozenset[int] = frozenset()
 
 
-def _real(like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-    return (
-        like if like.dtype == np.bool_ else jax.ShapeDtypeStruct(like.shape, jnp.result_type(float))
+@cached_by_types
+def real_form(outline: Outline, model: Grid[Model]) -> tuple[RealForm, Smoothness]:
+    """Finds a model's real form, and the smoothness of the model without any policy.
+
+    Leaves are numbered as the inputs of `step`: first those of the state, then those of the action.
+    The form is a fixed point. The outcome of a controlled call is real, so tracing one form may
+    turn more leaves real, and the trace is then repeated with those.
+    """
+    action = jax.tree.map(_as_real, outline.action)
+    action_types = jax.tree.leaves(action)
+    state_size = len(jax.tree.leaves(outline.state))
+    action_leaves = set(range(state_size, state_size + len(action_types)))
+    noise = noise_types(tuple(map(as_raw_words, outline.step.sites)), LEAST_DEPTH)
+
+    def period(
+        form: RealForm, model: Grid[Model], state: Tree, action: Tree, noise: Noise
+    ) -> tuple[Tree, Array]:
+        next_state, counts = form.step(model.first, state, action, noise, Checks())
+        return next_state, priced(model.first.prices(), counts)
+
+    controlled = set(action_leaves)
+    while True:
+        controlled = _with_dependents(outline, controlled)
+        form = _form_with(outline, controlled)
+        trace = _trace_on_reals(period, form, model, form.state, action, noise)
+        if trace is None or not all(map(is_real, action_types)):
+            return form, Smoothness()
+        before, after = jax.tree.leaves(form.state), jax.tree.leaves(trace.outputs[0])
+        turned_real = {
+            i for i, leaf in enumerate(after) if is_real(leaf) and not is_real(before[i])
+        }
+        if not (form.controlled_calls and turned_real):
+            break
+        controlled |= turned_real
+
+    fields = len(jax.tree.leaves(model))  # they come first among the inputs of the trace
+    jumping = inputs_with_jumps(trace)
+    return form, Smoothness(
+        takes_reals=True,
+        jumps=any(i - fields in controlled for i in jumping),
+        has_controlled_calls=bool(form.controlled_calls),
+        fields_with_jumps=frozenset(i for i in jumping if i < fields),
     )
 
 
-def _is_real(like: jax.ShapeDtypeStruct | ShapedArray) -> bool:
-    return jnp.issubdtype(like.dtype, jnp.floating)
+def _with_dependents(outline: Outline, inputs: set[int]) -> set[int]:
+    """Adds every leaf of the state that depends on these `inputs`, after any number of periods."""
+    state_leaves = range(len(jax.tree.leaves(outline.state)))
+    while True:
+        dependents = {i for i in state_leaves if outline.step.reads[i] & inputs}
+        if dependents <= inputs:
+            return inputs
+        inputs = inputs | dependents
 
 
-def _on_reals(function: Callable[..., object], *types: object) -> Trace | None:
-    """Its trace, or None if it needs whole numbers. On those it is known to work."""
+def _form_with(outline: Outline, controlled: set[int]) -> RealForm:
+    """Returns the form in which the `controlled` inputs of `step` are real."""
+    leaves, structure = jax.tree.flatten(outline.state)
+    types = [
+        _as_real(leaf) if i in controlled or is_real(leaf) else leaf
+        for i, leaf in enumerate(leaves)
+    ]
+    state_leaves = frozenset(i for i in controlled if i < len(leaves))
+    calls = frozenset(k for k, reads in enumerate(outline.step.sites_read) if reads & controlled)
+    return RealForm(outline, jax.tree.unflatten(structure, types), state_leaves, calls)
+
+
+def _as_real(array_type: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    """Returns the real type of the same shape. A boolean stays a boolean."""
+    if array_type.dtype == np.bool_:
+        return array_type
+    return jax.ShapeDtypeStruct(array_type.shape, jnp.result_type(float))
+
+
+def _trace_on_reals(function: Callable[..., object], *types: object) -> Trace | None:
+    """Traces a function that is known to work on integers; None if it fails on real numbers."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of a real put in a whole array, which shows as a jump
+        # JAX warns when a real is stored in an integer array. That shows in the trace as a jump.
+        warnings.simplefilter("ignore")
         try:
             return Trace(function, *types)
         except (TypeError, IndexError, ValueError):
             return None
 
 
-@cached_by_types
-def real_form(outline: Outline, model: Grid[Model]) -> tuple[RealForm, Smoothness]:
-    """Follow the action through the state, period after period, until it reaches no more."""
-    (leaves, structure), survey = jax.tree.flatten(outline.state), outline.step
-    action = jax.tree.map(_real, outline.action)
-    of_action = set(range(len(leaves), len(jax.tree.leaves((leaves, action)))))
-    noise = noise_types(tuple(map(as_raw_words, survey.sites)), LEAST_DEPTH)
-    reached: set[int] = set()
-
-    def period(form: RealForm, model: Grid[Model], *given: Tree) -> tuple[Tree, Array]:
-        state, action, noise = given
-        after, counts = form.step(model.first, state, action, cast(Noise, noise), Checks())
-        return after, priced(model.first.prices(), counts)
-
-    while True:
-        moving = reached | of_action
-        if more := {i for i in range(len(leaves)) if survey.reads[i] & moving} - reached:
-            reached |= more
-            continue
-        types = [_real(x) if i in reached or _is_real(x) else x for i, x in enumerate(leaves)]
-        steered = frozenset(k for k, reads in enumerate(survey.sites_read) if reads & moving)
-        form = RealForm(outline, jax.tree.unflatten(structure, types), frozenset(reached), steered)
-        trace = _on_reals(period, form, model, form.state, action, noise)
-        if trace is None or not all(map(_is_real, jax.tree.leaves(action))):
-            return form, Smoothness()
-        after = jax.tree.leaves(trace.outputs[0])
-        more = {i for i, x in enumerate(after) if _is_real(x) and not _is_real(types[i])}
-        if not (steered and more):  # the outcome of a steered call is real too
-            break
-        reached |= more
-    fields, jumpy = len(jax.tree.leaves(model)), _inputs_with_jumps(trace)
-    jumps = any(i - fields in moving for i in jumpy)
-    jumpy_fields = frozenset(i for i in jumpy if i < fields)
-    return form, Smoothness(True, jumps, False, bool(steered), jumpy_fields)
-
-
 def smoothness_of(job: Job, policy: Grid[Policy]) -> Smoothness:
-    """Of a model with one policy."""
-    form, model = real_form(job.outline, job.model)
-    rule = _policy_smoothness(form, job.model, policy)
-    takes_reals, jumps = model.takes_reals and rule.takes_reals, model.jumps or rule.jumps
-    return replace(model, takes_reals=takes_reals, jumps=jumps, has_threshold=rule.has_threshold)
+    """Returns the smoothness of the job's model under one policy."""
+    form, of_model = real_form(job.outline, job.model)
+    of_policy = _policy_smoothness(form, job.model, policy)
+    return replace(
+        of_model,
+        takes_reals=of_model.takes_reals and of_policy.takes_reals,
+        jumps=of_model.jumps or of_policy.jumps,
+        has_threshold=of_policy.has_threshold,
+    )
 
 
 @cached_by_types
 def _policy_smoothness(form: RealForm, model: Grid[Model], policy: Grid[Policy]) -> Smoothness:
-    """Of one policy, in the model's real form."""
-    heard = []
+    """Returns the smoothness of a policy alone, by tracing it on the relaxed state.
+
+    It jumps if it does so in its own parameters, or in the state that depends on the action.
+    """
+    kinks_used: list[SmoothKinks] = []
 
     def order(state: Tree, policy: Grid[Policy], model: Grid[Model]) -> Tree:
-        heard.append(kinks := Smooth(1.0))
-        return smooth_order(model.first, policy.first, state, kinks)
+        kinks_used.append(SmoothKinks(temperature=1.0))
+        return relaxed_action(model.first, policy.first, state, kinks_used[-1])
 
-    trace = _on_reals(order, form.state, policy, model)
+    trace = _trace_on_reals(order, form.state, policy, model)
     if trace is None:
         return Smoothness()
-    size, parameters = (len(jax.tree.leaves(x)) for x in (form.state, policy))
-    moving = form.real | set(range(size, size + parameters))
-    return Smoothness(True, bool(moving & _inputs_with_jumps(trace)), heard[0].has_threshold)
-
-
-def smooth_order(model: Model, policy: Policy, state: Tree, kinks: Kinks) -> Tree:
-    with jax.numpy_dtype_promotion("standard"):
-        return relaxed(policy, model.observe(copied(state)), kinks)
-
-
-def in_types(tree: Tree, types: Tree) -> Tree:
-    return jax.tree.map(lambda x, like: jnp.asarray(as_type_of(x, like)), tree, types)
-
-
-def _is_jump(step: JaxprEqn) -> bool:
-    """Whether it compares or rounds a real number, or calls a function that does."""
-
-    def jumps(step: JaxprEqn) -> bool:
-        if not (step.invars and _is_real(type_of(step.invars[0]))):
-            return False
-        is_cast = step.primitive.name == "convert_element_type"
-        return step.primitive.name in JUMPS or (is_cast and not _is_real(type_of(step.outvars[0])))
-
-    inside = equations_within(step, CALLS) if step.primitive.name in CALLS else ()
-    return jumps(step) or any(map(jumps, inside))
-
-
-def _inputs_with_jumps(trace: Trace) -> set[int]:
-    """The numbers of the real inputs that reach a result by way of a jump."""
-    inputs = enumerate(trace.jaxpr.invars)
-    reach: dict[object, set[int]] = {x: {i} for i, x in inputs if _is_real(type_of(x))}
-    by_jumps: dict[object, set[int]] = {}
-
-    def union(found: dict[object, set[int]], atoms: Iterable[object]) -> set[int]:
-        return set[int]().union(*(found.get(x, ()) for x in variables(atoms)))
-
-    for step in trace.jaxpr.eqns:
-        if step.primitive.name != "stop_gradient":
-            reached = union(reach, step.invars)
-            jumped = reached if _is_jump(step) else union(by_jumps, step.invars)
-            reach |= dict.fromkeys(step.outvars, reached)
-            by_jumps |= dict.fromkeys(step.outvars, jumped)
-    return union(by_jumps, trace.jaxpr.outvars)
+    state_size = len(jax.tree.leaves(form.state))
+    policy_leaves = set(range(state_size, state_size + len(jax.tree.leaves(policy))))
+    jumps = bool((form.controlled_leaves | policy_leaves) & inputs_with_jumps(trace))
+    return Smoothness(takes_reals=True, jumps=jumps, has_threshold=kinks_used[0].has_threshold)

@@ -1,4 +1,15 @@
-"""A policy's corners and steps, rounded."""
+"""Smooth versions of the corners and thresholds in a policy.
+
+A policy writes `relaxed_order` in terms of a `Kinks` object, which a simulation fills with the
+exact operations. The relaxation passes `SmoothKinks` instead. At a temperature `T`,
+
+    positive(x)             = T softplus(x / T)
+    minimum(x, y)           = x - positive(x - y)
+    if_at_most(x, limit, a) = a sigmoid((limit + 1/2 - x) / T)
+
+so that a parameter has a gradient even where it does not quite bind. As `T` goes to 0, these
+become the exact operations on integers.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -7,23 +18,37 @@ from jax import Array, lax
 from jaxinv.core.checks import Number
 from jaxinv.core.policy import Kinks
 
-NARROWEST_STEP = 0.4  # units. The slope of a narrower one falls between the whole numbers
-STEEPEST_STEP = 2  # a steeper one blows up any change in the state, period after period
+# Two limits on the derivative of a smoothed threshold, which trade bias for variance. Both values
+# are judgements. A threshold narrower than this many units has nearly all of its slope between two
+# integers, where the state seldom lies:
+MIN_THRESHOLD_WIDTH = 0.4
+# A slope steeper than this amplifies a small change in the state, period after period:
+MAX_THRESHOLD_SLOPE = 2
 
 
-def softly_rounded(x: Array, width: Number) -> Array:
-    """A staircase whose steps are about `width` wide (Agustsson and Theis, 2020), with slope 1."""
-    still = lax.stop_gradient(x)
-    middle = jnp.floor(still) + 0.5
-    return x - still + middle + jnp.tanh((still - middle) / width / 2) / jnp.tanh(0.25 / width) / 2
+def soft_round(x: Array, width: Number) -> Array:
+    """Rounds `x` by a smooth staircase whose steps are about `width` wide.
+
+    The value is the soft rounding of Agustsson and Theis (2020). The derivative is 1 everywhere, as
+    in a straight-through estimator.
+    """
+    value = lax.stop_gradient(x)
+    middle = jnp.floor(value) + 0.5
+    straight_through = x - value + middle
+    return straight_through + jnp.tanh((value - middle) / width / 2) / jnp.tanh(0.25 / width) / 2
 
 
-class Smooth(Kinks):
-    """Corners rounded over about `temperature` units: a softplus, and a logistic step."""
+class SmoothKinks(Kinks):
+    """Corners and thresholds, smoothed over about `temperature` units.
+
+    Attributes:
+        temperature: the width of the smoothing, in units of stock.
+        has_threshold: whether the policy has called `if_at_most` on this object.
+    """
 
     def __init__(self, temperature: Number) -> None:
-        self.temperature = jnp.maximum(temperature, 1e-6)
-        self.has_threshold = False  # whether a rule has asked for a step
+        self.temperature = jnp.maximum(temperature, 1e-6)  # it is a divisor
+        self.has_threshold = False
 
     def positive(self, x: Number) -> Array:
         return self.temperature * jax.nn.softplus(x / self.temperature)
@@ -32,10 +57,17 @@ class Smooth(Kinks):
         return jnp.subtract(x, self.positive(x - y))
 
     def if_at_most(self, x: Number, limit: Number, amount: Number) -> Array:
-        """A step midway between two whole numbers, with the slope of one that is wide enough."""
+        """Returns `amount` times a logistic step, centred midway between `limit` and `limit + 1`.
+
+        The value follows the temperature. The derivative is that of a step which is wide enough to
+        respect `MIN_THRESHOLD_WIDTH` and `MAX_THRESHOLD_SLOPE`.
+        """
         self.has_threshold = True
         height = lax.stop_gradient(jnp.abs(amount))
-        width = jnp.maximum(self.temperature, (height / 4 / STEEPEST_STEP).clip(NARROWEST_STEP))
+        # The steepest slope of a logistic step is height / (4 width).
+        least_width = (height / 4 / MAX_THRESHOLD_SLOPE).clip(MIN_THRESHOLD_WIDTH)
+        width = jnp.maximum(self.temperature, least_width)
         gap = limit + 0.5 - x
-        gentle, sharp = jax.nn.sigmoid(gap / width), jax.nn.sigmoid(gap / self.temperature)
+        gentle = jax.nn.sigmoid(gap / width)
+        sharp = jax.nn.sigmoid(gap / self.temperature)
         return (gentle + lax.stop_gradient(sharp - gentle)) * amount

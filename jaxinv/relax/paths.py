@@ -1,10 +1,16 @@
-"""Sample paths that JAX can differentiate: a period on real or on whole numbers, and runs of them.
+"""Sample paths that JAX can differentiate.
 
-A state here has a last axis that runs along the paths.
+The simulator's loop is built for speed, and has no gradient. This module has a plain one:
+`scan_periods` is a `lax.scan` over periods of a `vmap` over paths. `Paths` supplies the period that
+it repeats, either relaxed or discrete. Both kinds use the thinning of `relax.chance`, so that they
+meet the same random numbers.
+
+The methods that run a period take one path. Everywhere else, each array of a state has a last axis
+that runs over the paths.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +18,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.agent import Agent
-from jaxinv.core.checks import Number, Values, frozen
+from jaxinv.core.checks import Number, Values, as_type_of, frozen
 from jaxinv.core.demand import Demand
 from jaxinv.core.model import Counts, Model
 from jaxinv.core.policy import Kinks, Policy
-from jaxinv.relax.chance import Answer, as_drawn, as_raw_words
-from jaxinv.relax.form import RealForm, in_types, real_form, smooth_order, stepped
-from jaxinv.relax.kinks import Smooth, softly_rounded
+from jaxinv.relax.chance import Interceptor, as_drawn, as_raw_words
+from jaxinv.relax.form import RealForm, real_form, relaxed_action, step_model
+from jaxinv.relax.kinks import SmoothKinks, soft_round
 from jaxinv.simulate import noise
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.noise import Noise
@@ -26,43 +32,52 @@ from jaxinv.simulate.outline import Tree, copied
 from jaxinv.simulate.period import NEGATIVE_ORDER, ORDER, Checks, Faults, checked_action, laid_out
 from jaxinv.simulate.sites import Site
 
-C = TypeVar("C")  # what a period hands to the next
-Y = TypeVar("Y")  # what it yields
+Carry = TypeVar("Carry")
+Output = TypeVar("Output")
 
 
-class Stepped(NamedTuple):
-    """What a period yields on one path."""
+class PeriodOutput(NamedTuple):
+    """The counts of one period on one path, and any errors that its checks found."""
 
     counts: Counts
     faults: Faults
 
 
 class Paths(NamedTuple):
-    """A model with its noise. It is a pytree."""
+    """A model together with the source of its random numbers. It is a pytree.
+
+    Attributes:
+        job: the model, its first state and its keys.
+        form: the model's types under the relaxation.
+        sampler: draws the noise of any period of any path.
+    """
 
     job: Job
     form: RealForm
     sampler: noise.Sampler
 
     @classmethod
-    def of(cls, job: Job, *extra: tuple[Site, Demand | Values | None]) -> "Paths":
-        """The draws are those of a simulation of the job.
+    def of(cls, job: Job, *extra_calls: tuple[Site, Demand | Values | None]) -> "Paths":
+        """Returns the paths whose draws are those of a simulation of `job`.
 
-        After them comes noise for any `extra` calls, each given with its fixed argument.
+        The noise of a period has one entry for each of the model's calls on `chance`, and then one
+        for each of the `extra_calls`, which are given with their fixed distributions.
         """
-        calls = [*zip(job.outline.step.sites, job.arguments, strict=True), *extra]
-        raw = [as_raw_words(site) for site, _ in calls]
-        given = [x if site.method == "draw" else None for site, x in calls]
-        sampler = noise.sampler(job.keys[0], raw, frozen(given), 0, job.first_period)
-        return cls(job, real_form(job.outline, job.model)[0], sampler)
+        calls = [*zip(job.outline.step.sites, job.arguments, strict=True), *extra_calls]
+        sites = [as_raw_words(site) for site, _ in calls]
+        distributions = [argument if site.method == "draw" else None for site, argument in calls]
+        sampler = noise.sampler(job.keys[0], sites, frozen(distributions), 0, job.first_period)
+        form, _ = real_form(job.outline, job.model)
+        return cls(job, form, sampler)
 
     @property
     def model(self) -> Model:
         return self.job.model.first
 
     def first_states(self, seeds: int, real: bool) -> Tree:
+        """Returns the first states of `seeds` paths, in the relaxed types if `real`."""
         states = jax.vmap(self.job.first_state, out_axes=-1)(jnp.arange(seeds, dtype=np.int32))
-        return in_types(states, self.form.state if real else self.job.outline.state)
+        return _cast(states, self.form.state if real else self.job.outline.state)
 
     def relaxed_period(
         self,
@@ -70,69 +85,109 @@ class Paths(NamedTuple):
         temperature: Number,
         state: Tree,
         noise: Noise,
-        rounding: Number | None = None,
-    ) -> tuple[Tree, Stepped]:
-        """On one path. Smoothing may take an order a little below 0, and it is then 0.
+        rounding_width: Number | None = None,
+    ) -> tuple[Tree, PeriodOutput]:
+        """Runs one period of the relaxation on one path.
 
-        With `rounding`, a whole action is drawn toward whole numbers, by steps of that width.
+        Smoothing may take an order a little below 0, and it is then raised to 0. Only an order
+        that is negative without smoothing is an error.
+
+        Args:
+            policy: one policy, whose parameters may be real.
+            temperature: the width of the policy's kinks, in units of stock.
+            state: the relaxed state at the start of the period.
+            noise: the period's random numbers.
+            rounding_width: if given, an integer action is rounded by `soft_round` of this width.
+
+        Returns:
+            The next state, and the period's output.
         """
         checks, lowest = Checks(), self.job.lowest_action
-        sharp, smooth = (
-            laid_out(smooth_order(self.model, policy, state, kinks), lowest)
-            for kinks in (Kinks(), Smooth(temperature))
+        all_kinks = Kinks(), SmoothKinks(temperature)
+        exact, smooth = (
+            laid_out(relaxed_action(self.model, policy, state, kinks), lowest)
+            for kinks in all_kinks
         )
 
-        def checked(sharp: Array, smooth: Array, low: Array) -> Array:
-            slack = 0.5 if low.dtype == np.int32 else 1e-3  # for rounding
-            checks.note((sharp < -slack) & (low >= 0), NEGATIVE_ORDER.format(ORDER))
-            smooth = jnp.where((smooth < 0) & (low >= 0), 0.0, jnp.asarray(smooth, float))
-            is_rounded = rounding is not None and low.dtype == np.int32
-            return softly_rounded(smooth, cast(Number, rounding)) if is_rounded else smooth
+        def checked(exact: Array, smooth: Array, lowest: Array) -> Array:
+            is_integer = lowest.dtype == np.int32
+            slack = 0.5 if is_integer else 1e-3  # what rounds to 0, or is floating-point error
+            checks.note((exact < -slack) & (lowest >= 0), NEGATIVE_ORDER.format(ORDER))
+            order = jnp.where((smooth < 0) & (lowest >= 0), 0.0, jnp.asarray(smooth, float))
+            if is_integer and rounding_width is not None:
+                return soft_round(order, rounding_width)
+            return order
 
         with jax.numpy_dtype_promotion("standard"):
-            action = jax.tree.map(checked, sharp, smooth, lowest)
-        after, counts = self.form.step(self.model, state, action, noise, checks)
-        return in_types(after, self.form.state), Stepped(counts, checks.faults())
+            action = jax.tree.map(checked, exact, smooth, lowest)
+        next_state, counts = self.form.step(self.model, state, action, noise, checks)
+        return _cast(next_state, self.form.state), PeriodOutput(counts, checks.faults())
 
     def agent(self, policy: Policy) -> Agent:
-        """A policy with whole parameters, as a simulation runs it."""
+        """Wraps a policy with integer parameters, as a simulation does."""
         return policy._own_agent() or self.model.agent_for(policy)
 
-    def whole_action(self, agent: Agent, period: Array, state: Tree, checks: Checks) -> Tree:
+    def discrete_period(
+        self,
+        agent: Agent,
+        period: Array,
+        state: Tree,
+        noise: Noise,
+        intercept: Interceptor = as_drawn,
+    ) -> tuple[Tree, PeriodOutput]:
+        """Runs one period of the discrete system on one path: the agent acts, and the model steps.
+
+        `period` is the period's number. Returns the next state and the period's output.
+        """
+        checks = Checks()
         with jax.numpy_dtype_promotion("standard"):
             action = agent.act(period, agent.view(self.model, copied(state)))
-        return checked_action(action, self.job.lowest_action, True, checks)
+        action = checked_action(action, self.job.lowest_action, True, checks)
+        return self.discrete_step(state, action, noise, checks, intercept)
 
-    def whole_step(
-        self, state: Tree, action: Tree, noise: Noise, checks: Checks, answer: Answer = as_drawn
-    ) -> tuple[Tree, Stepped]:
+    def discrete_step(
+        self,
+        state: Tree,
+        action: Tree,
+        noise: Noise,
+        checks: Checks,
+        intercept: Interceptor = as_drawn,
+    ) -> tuple[Tree, PeriodOutput]:
+        """Runs the model's half of `discrete_period`, for a given action."""
         outline = self.job.outline
-        after, counts = stepped(outline, self.model, state, action, noise, checks, answer)
-        return in_types(after, outline.state), Stepped(counts, checks.faults())
-
-    def whole_period(
-        self, agent: Agent, period: Array, state: Tree, noise: Noise, answer: Answer = as_drawn
-    ) -> tuple[Tree, Stepped]:
-        """On one path of the discrete system."""
-        action = self.whole_action(agent, period, state, checks := Checks())
-        return self.whole_step(state, action, noise, checks, answer)
+        next_state, counts = step_model(
+            outline, self.model, state, action, noise, checks, intercept
+        )
+        return _cast(next_state, outline.state), PeriodOutput(counts, checks.faults())
 
 
-def run(
+def scan_periods(
     paths: Paths,
-    period: Callable[[C, Array, Noise], tuple[C, Y]],
-    carry: C,
+    period: Callable[[Carry, Array, Noise], tuple[Carry, Output]],
+    carry: Carry,
     first: Number,
-    shape: tuple[int, int],
-) -> tuple[C, Y]:
-    """From period `first` on, for a `shape` of `(periods, paths)`.
+    periods: int,
+    seeds: int,
+) -> tuple[Carry, Output]:
+    """Runs `periods` consecutive periods on `seeds` paths.
 
-    `period` is for one path: it takes the carry, the number of the period, and its noise. What it
-    yields comes back with the periods along a first axis, and the paths along a last.
+    Args:
+        paths: the source of the noise.
+        period: runs one period on one path. It takes the carry, the number of the period and its
+            noise, and returns the next carry and an output.
+        carry: the first carry. Each of its arrays has shape `(..., seeds)`.
+        first: the number of the first period, which selects the noise.
+        periods, seeds: the length and the number of the paths.
+
+    Returns:
+        The last carry, and the outputs, whose arrays have shape `(periods, ..., seeds)`.
     """
-    count, seeds = shape
-    numbers = jnp.int32(first) + jnp.arange(count, dtype=np.int32)
-    drawn = noise.draw(paths.sampler, np.arange(seeds), first, count)
-    drawn = jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), drawn)
-    on_all = jax.vmap(period, (-1, None, -1), -1, axis_size=seeds)
-    return lax.scan(lambda carry, given: on_all(carry, *given), carry, (numbers, drawn))
+    numbers = jnp.int32(first) + jnp.arange(periods, dtype=np.int32)
+    drawn = noise.draw(paths.sampler, np.arange(seeds), first, periods)
+    by_period = jax.tree.map(lambda words: jnp.moveaxis(words, -2, 0), drawn)
+    on_all_paths = jax.vmap(period, in_axes=(-1, None, -1), out_axes=-1, axis_size=seeds)
+    return lax.scan(lambda carry, inputs: on_all_paths(carry, *inputs), carry, (numbers, by_period))
+
+
+def _cast(tree: Tree, types: Tree) -> Tree:
+    return jax.tree.map(lambda leaf, like: jnp.asarray(as_type_of(leaf, like)), tree, types)

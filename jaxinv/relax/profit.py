@@ -1,7 +1,14 @@
-"""The average profit as a function that `jax.grad` takes.
+"""`relaxed_profit`: the average profit, as a function that `jax.grad` can differentiate.
 
-Its value is that of paths on real numbers. Its derivative is the sum of three parts: the slope of
-those paths; `coupling`, for the model's probabilities; and `differences`, where a rule jumps.
+Its value is the average over relaxed sample paths. Its derivative is the sum of three terms:
+
+1. The pathwise derivative of that average, which JAX computes.
+2. The derivative through the model's probabilities, from `coupling`.
+3. Where the model or the policy jumps, finite differences in the policy's integer parameters, from
+   `differences`. They replace the pathwise derivative in those parameters.
+
+The last two terms have the value zero and need simulations of their own. A custom derivative rule
+runs each of them only if one of its inputs is being differentiated.
 """
 
 from collections.abc import Callable
@@ -25,11 +32,11 @@ from jaxinv.core.checks import (
 from jaxinv.core.grid import Grid
 from jaxinv.core.model import Model, priced
 from jaxinv.core.policy import Policy
-from jaxinv.relax.coupling import through_probabilities
-from jaxinv.relax.differences import discrete_profits, slopes
+from jaxinv.relax.coupling import probability_term
+from jaxinv.relax.differences import discrete_profits, finite_differences
 from jaxinv.relax.form import Smoothness, smoothness_of
-from jaxinv.relax.kinks import NARROWEST_STEP
-from jaxinv.relax.parameters import Parameters
+from jaxinv.relax.kinks import MIN_THRESHOLD_WIDTH
+from jaxinv.relax.parameters import IntegerParameters
 from jaxinv.relax.paths import Paths
 from jaxinv.relax.window import Window
 from jaxinv.simulate import tuning
@@ -37,6 +44,8 @@ from jaxinv.simulate.job import Job, one_policy
 from jaxinv.simulate.noise import Noise
 from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.period import Faults
+
+MAX_PATH_PERIODS = 2**28  # periods times paths: a guard against a mistyped size, set by judgement
 
 
 def relaxed_profit(
@@ -49,152 +58,212 @@ def relaxed_profit(
     seeds: int = 64,
     warmup: int | None = None,
 ) -> Array:
-    """The average profit of one policy, differentiable in the policy and in the model.
+    """Estimates a policy's average profit, differentiably in the policy and in the model.
 
-    The model's own `step` runs on real numbers, with thinning interpolated between whole ones.
-    First derivatives estimate those of the discrete system:
+    The model's own `step` runs on real numbers. Binomial thinning is interpolated between integers,
 
-    - In a probability or a distribution they are unbiased, from coupled pairs of discrete paths.
-    - In a policy's parameters and a model's other numbers, they are the slope of the path.
-    - Where a rule jumps, or the policy moves a probability, those in the policy's whole parameters
-      are differences between the neighbouring whole numbers. A step that `kinks` smooths counts
-      as a jump below a temperature of 0.4. A bias that remains gets a warning.
+        K(n) = K(m) + (n - m) (K(m + 1) - K(m)),    m = floor(n),
+
+    and the policy's `kinks` are smoothed. First derivatives estimate those of the discrete system:
+
+    - In a probability or a distribution, they are measure-valued derivatives (Pflug, 1996), from
+      coupled pairs of discrete sample paths. These are unbiased.
+    - In a policy's parameters, and in a model's prices and other numbers, they are pathwise.
+    - In a policy's integer parameters, they are finite differences between the neighbouring
+      integers if the model or the policy has a discontinuity, or if a probability depends on the
+      action. A threshold written with `kinks` counts as a discontinuity below a temperature of 0.4.
+
+    A `RuntimeWarning` says when a derivative is known to be biased. The function runs under
+    `jax.jit` and `jax.vmap`. The manual's page on gradients has the details.
 
     Args:
-        key: fixes the sample paths. The draws are those of `evaluate`.
-        system: any model.
-        policy: one policy, whose whole parameters may have fractions.
-        temperature: the width of the policy's `kinks`, in units of stock.
-        periods, seeds: the length and the number of the paths.
-        warmup: periods that are left out first; by default, as in `evaluate`.
+        key: a JAX random key, which fixes the sample paths. The demands are those of `evaluate`.
+        system: a `System`, or any other `Model`.
+        policy: one policy. Its integer parameters may be given as real numbers.
+        temperature: the width over which the policy's `kinks` are smoothed, in units of stock.
+        periods: the number of periods that count on each sample path.
+        seeds: the number of sample paths.
+        warmup: the number of periods that are left out first; by default, as in `evaluate`.
 
     Returns:
-        The profit a period. An invalid input or a negative order raises `ValueError`; or, if it
-        is traced, makes the profit NaN.
+        The average profit per period, a scalar. It is NaN if a traced input is invalid, or leads to
+        a negative order.
+
+    Raises:
+        ValueError: if an input that is not traced is invalid, or leads to a negative order.
+
+    Examples:
+        The derivative at a level of 25.5 estimates the gain from raising the level from 25 to 26.
+
+        >>> import jax, jaxinv as ji
+        >>> key = jax.random.key(0)
+        >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+        >>> slope = jax.grad(lambda s: ji.relaxed_profit(key, system, ji.BaseStock(s)))(25.5)
+        >>> low, high = (ji.stationary(system, ji.BaseStock(s)).profit for s in (25, 26))
+        >>> bool(abs(slope - (high - low)) < 0.02)
+        True
     """
     check_range("temperature", temperature)
     check_count("seeds", seeds, 1, MAX_SEEDS)
-    check_count("periods", periods, 1, 2**28 // seeds)
+    check_count("periods", periods, 1, MAX_PATH_PERIODS // seeds)
     if not isinstance(policy, Policy) or policy.shape != ():
         raise ValueError("relaxed_profit takes one policy; map it over a grid with jax.vmap")
-    job, parameters = Job.of(key, system), Parameters.of(policy)
-    one_policy(parameters.policy(jnp.int32(frozen(parameters).values)), frozen(system))
-    if warmup is not None:
-        check_count("warmup", warmup, 0, 2**28 // seeds)
-    window = Window.of(
-        frozen(system).warmup_periods() if warmup is None else warmup, periods, seeds
-    )
+    job, parameters = Job.of(key, system), IntegerParameters.of(policy)
+    integer_policy = parameters.policy(jnp.int32(frozen(parameters).values))
+    one_policy(integer_policy, frozen(system))  # raises if the policy does not suit the model
+    if warmup is None:
+        window = Window.of(frozen(system).warmup_periods(), periods, seeds)
+    else:
+        check_count("warmup", warmup, 0, MAX_PATH_PERIODS // seeds)
+        window = Window.of(warmup, periods, seeds)
 
     smoothness = smoothness_of(job, parameters.parts)
-    in_lots = frozen(system).search_scales().orders_in_lots
-    if smoothness.jumps or (not is_traced(in_lots) and in_lots):
-        warn(
-            "this model or policy jumps, as it does where it compares or rounds a quantity. The "
-            "gradient in whole parameters is by differences, and in others it misses the jump. "
-            "A policy can smooth one: write `relaxed_order` with its `kinks`"
-        )
-    is_cold = frozen(temperature) < NARROWEST_STEP
-    by_differences = (
-        smoothness.jumps
-        or smoothness.is_steered
-        or (in_lots | (smoothness.has_threshold and is_cold))
-    )
+    by_differences = _needs_differences(system, smoothness, temperature)
     if smoothness.takes_reals:
-        # Unless it is asked for more digits, it shares compiled code as a simulation does.
-        own = job._replace(model=Grid.whole(system, True)) if jax.enable_x64.value else job
-        profit, faults = _relaxed(own, parameters, by_differences, temperature, window)
+        # A job holds its model in 32 bits, to share compiled code. In 64-bit mode, keep all digits.
+        precise_job = job
+        if jax.enable_x64.value:
+            precise_job = job._replace(model=Grid.whole(system, as_given=True))
+        profit, faults = _pathwise(precise_job, parameters, by_differences, temperature, window)
     else:
         points = frozen(parameters).rounded(seeds)[None]
         (profit,), faults = discrete_profits(job, parameters, points, window)
     if not is_traced(faults):
         faults.raise_any()
 
-    other_parts = partial(
-        _other_parts, smoothness, is_traced(by_differences) or bool(by_differences)
-    )
-    profit += _only_the_derivative(other_parts, job, parameters, window, by_differences)
+    may_need_differences = is_traced(by_differences) or bool(by_differences)
+    corrections = partial(_corrections, smoothness, may_need_differences)
+    profit += _derivative_only(corrections, job, parameters, window, by_differences)
     is_valid = job.is_valid & policy._fields_are_valid() & (temperature >= 0) & (faults.word == 0)
     return profit * jnp.where(is_valid, 1.0, jnp.nan)
 
 
+def _needs_differences(model: Model, smoothness: Smoothness, temperature: Number) -> Flag:
+    """Decides whether the policy's integer parameters get finite differences, and warns of a jump.
+
+    The answer is a traced flag if it depends on a traced temperature or order cost.
+    """
+    orders_in_lots = frozen(model).search_scales().orders_in_lots
+    if smoothness.jumps or (not is_traced(orders_in_lots) and orders_in_lots):
+        warn(
+            "this model or policy jumps, as it does where it compares or rounds a quantity. The "
+            "gradient in integer parameters is by differences, and in others it misses the jump. "
+            "To smooth a policy's jump, write `relaxed_order` with its `kinks`"
+        )
+    if smoothness.jumps or smoothness.has_controlled_calls:
+        return True
+    has_sharp_threshold = smoothness.has_threshold and frozen(temperature) < MIN_THRESHOLD_WIDTH
+    return orders_in_lots | has_sharp_threshold
+
+
 @tuning.compiled
-def _relaxed(
+def _pathwise(
     job: Job,
-    parameters: Parameters,
+    parameters: IntegerParameters,
     by_differences: Flag,
     temperature: Number,
     window: Window,
 ) -> tuple[Array, Faults]:
-    """The average over paths on real numbers."""
+    """Returns the average profit over relaxed sample paths, and any faults.
+
+    If `by_differences`, the average has no derivative in the policy's integer parameters.
+    """
     paths, values = Paths.of(job), parameters.values
-    policy = Grid.whole(parameters.policy(jnp.where(by_differences, frozen(values), values)), True)
+    values = jnp.where(by_differences, frozen(values), values)
+    policy = Grid.whole(parameters.policy(values), as_given=True)
 
     def period(
-        given: tuple[Paths, Grid[Policy], Number], state: Tree, number: Array, noise: Noise
+        inputs: tuple[Paths, Grid[Policy], Number], state: Tree, number: Array, noise: Noise
     ) -> tuple[Tree, tuple[Array, Faults]]:
-        paths, policy, temperature = given
-        after, (counts, faults) = paths.relaxed_period(policy.first, temperature, state, noise)
-        return after, (priced(paths.model.prices(), counts)[None], faults)
+        paths, policy, temperature = inputs
+        state, (counts, faults) = paths.relaxed_period(policy.first, temperature, state, noise)
+        return state, (priced(paths.model.prices(), counts)[None], faults)
 
     states = paths.first_states(window.seeds, real=True)
     (profit,), faults = window.average(paths, period, (paths, policy, temperature), states)
     return profit, faults
 
 
-def _other_parts(
+def _corrections(
     smoothness: Smoothness,
     may_need_differences: bool,
-    is_moved: tuple[Job, Parameters, Window, bool],
+    is_differentiated: tuple[Job, IntegerParameters, Window, bool],
     job: Job,
-    parameters: Parameters,
+    parameters: IntegerParameters,
     window: Window,
     by_differences: Flag,
 ) -> Array:
-    """Zero, with the derivatives that a path's own slope lacks, in the leaves that are moved."""
-    fields = {i for i, flag in enumerate(jax.tree.leaves(is_moved[0].model)) if flag}
-    survey, total = job.outline.step, jnp.zeros(())
-    if fields & smoothness.jumpy_fields:
-        warn("the model jumps with one of the numbers that are differentiated, which this misses")
-    moved = {i for i, flag in enumerate(is_moved[1].parts.shared) if flag}
-    if moved - parameters.least.keys() and (smoothness.has_threshold or smoothness.is_steered):
+    """Returns zero, with the terms of the derivative that the pathwise derivative lacks.
+
+    `is_differentiated` mirrors the last four arguments, with a boolean in place of each leaf. Only
+    the terms that those leaves need are computed. A bias that no term corrects gets a warning.
+    """
+    job_flags, parameter_flags, _, _ = is_differentiated
+    model_leaves = {i for i, flag in enumerate(jax.tree.leaves(job_flags.model)) if flag}
+    policy_leaves = {i for i, flag in enumerate(parameter_flags.parts.shared) if flag}
+    integer_leaves = policy_leaves.intersection(parameters.indices)
+    real_leaves = policy_leaves - integer_leaves
+
+    if model_leaves & smoothness.fields_with_jumps:
+        warn("the model jumps in a number that is differentiated, and the gradient misses the jump")
+    if real_leaves and (smoothness.has_threshold or smoothness.has_controlled_calls):
         warn(
             "the gradient in a policy's real parameters is biased by a threshold, or by a "
-            "probability that the policy moves. In parameters that are declared `int` it is not"
+            "probability that depends on the action. In parameters declared `int` it is not"
         )
-    calls = tuple(
-        k
-        for k, site in enumerate(survey.sites)
-        if survey.sites_use[k] & fields and site.support != 1 and 0 not in site.shape
-    )
+
+    total = jnp.zeros(())
+    calls = _calls_that_depend_on(job, model_leaves)
     if calls:
-        total += through_probabilities(job, parameters, window, calls).astype(float)
-    if may_need_differences and moved & parameters.least.keys():
-        values, found = parameters.values, slopes(frozen(job), frozen(parameters), window)
-        total += (jnp.where(by_differences, found, 0) * (values - frozen(values))).sum()
+        total += probability_term(job, parameters, window, calls).astype(float)
+    if may_need_differences and integer_leaves:
+        values = parameters.values
+        slopes = finite_differences(frozen(job), frozen(parameters), window)
+        total += (jnp.where(by_differences, slopes, 0) * (values - frozen(values))).sum()
     return total
 
 
-def _only_the_derivative(function: Callable[..., Array], *arguments: object) -> Array:
-    """Zero, with the derivative of `function(is_moved, *arguments)`; nothing runs unless asked.
+def _calls_that_depend_on(job: Job, model_leaves: set[int]) -> tuple[int, ...]:
+    """Returns the indices of the calls on `chance` whose probabilities depend on these leaves."""
+    step = job.outline.step
+    calls = []
+    for k, site in enumerate(step.sites):
+        has_one_outcome = site.support == 1 or 0 in site.shape
+        if step.sites_use[k] & model_leaves and not has_one_outcome:
+            calls.append(k)
+    return tuple(calls)
 
-    `is_moved` says for each leaf of the arguments whether it is being differentiated.
+
+def _derivative_only(function: Callable[..., Array], *arguments: object) -> Array:
+    """Returns zero, with the derivative of `function(is_differentiated, *arguments)`.
+
+    The function runs only when a derivative is taken. `is_differentiated` has the structure of
+    `arguments`, and says for each leaf whether the derivative is being taken in it.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    traced = [i for i, x in enumerate(leaves) if is_traced(x)]
+    traced = [i for i, leaf in enumerate(leaves) if is_traced(leaf)]
 
     @jax.custom_jvp
-    def zero(*given: Array) -> Array:
+    def zero(*traced_leaves: Array) -> Array:
         return jnp.zeros(())
 
-    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-        known = dict(enumerate(leaves)) | dict(zip(traced, primals, strict=True))
-        moved = {i: x for i, x in zip(traced, tangents, strict=True) if type(x) is not SymbolicZero}
-        is_moved = jax.tree.unflatten(structure, [i in moved for i in known])
+    def zero_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+        """Differentiates `function` in the leaves whose tangents are not known to be zero. The
+        dicts here are keyed by the index of a leaf."""
+        values = dict(enumerate(leaves)) | dict(zip(traced, primals, strict=True))
+        directions = {
+            i: tangent
+            for i, tangent in zip(traced, tangents, strict=True)
+            if not isinstance(tangent, SymbolicZero)
+        }
+        is_differentiated = jax.tree.unflatten(structure, [i in directions for i in values])
 
-        def of(some: dict[int, Array]) -> Array:
-            return function(is_moved, *jax.tree.unflatten(structure, (known | some).values()))
+        def function_of(varied: dict[int, Array]) -> Array:
+            rebuilt = jax.tree.unflatten(structure, (values | varied).values())
+            return function(is_differentiated, *rebuilt)
 
-        return zero(*primals), jax.jvp(of, ({i: known[i] for i in moved},), (moved,))[1]
+        varied = {i: values[i] for i in directions}
+        return zero(*primals), jax.jvp(function_of, (varied,), (directions,))[1]
 
-    zero.defjvp(rule, symbolic_zeros=True)
+    zero.defjvp(zero_jvp, symbolic_zeros=True)
     return zero(*(leaves[i] for i in traced))

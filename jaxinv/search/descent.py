@@ -1,4 +1,10 @@
-"""Stochastic gradient descent, as one scan. Every search, fit and learner that descends uses it."""
+"""Stochastic gradient descent, as one `lax.scan` around any optax optimizer.
+
+Gradient search, the training of networks, `GradientLearner` and the calibration of forecasts all
+use this loop. It adds three things to the usual optax update: a carry, so that sample paths can
+continue from one step to the next; a projection onto the feasible parameters; and a guard that
+skips any step whose result is not finite.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -12,31 +18,46 @@ from jax import Array, lax
 
 from jaxinv.core.checks import Number, Values, check_range, check_shape
 
-Carry: TypeAlias = chex.ArrayTree | None  # such as sample paths that run on from step to step
+Carry: TypeAlias = chex.ArrayTree | None
 Loss: TypeAlias = Callable[[optax.Params, Carry, Array], tuple[Array, Carry]]
+
+# The share of the steps over which the temperature falls. It is a judgement, which leaves the last
+# steps to converge on an objective that no longer changes.
+COOLING_SHARE = 0.7
 
 
 class Descent(NamedTuple):
-    """Where a descent stands."""
+    """The state of a descent between two steps.
+
+    Attributes:
+        parameters: the current iterate.
+        optimizer: the optimizer's state.
+        carry: what the loss passes from step to step, such as the states of sample paths.
+        failures: the number of steps that were skipped because their result was not finite.
+    """
 
     parameters: optax.Params
     optimizer: optax.OptState
     carry: Carry
-    failures: Array  # steps left out because they were not finite
+    failures: Array
 
     @classmethod
     def begun(
         cls, parameters: optax.Params, optimizer: optax.GradientTransformation, carry: Carry = None
     ) -> "Descent":
+        """Returns the state before the first step."""
         return cls(parameters, optimizer.init(parameters), carry, jnp.int32(0))
 
 
 class Steps(NamedTuple):
-    """What happened at each step, along a first axis. Under `jit`, what is not read is not kept."""
+    """The history of a descent. Each array has a first axis that runs over the steps.
+
+    Under `jax.jit`, a field that the caller does not read is not stored.
+    """
 
     losses: Array
     gradients: optax.Updates
-    parameters: optax.Params  # after it
+    parameters: optax.Params  # after the step
 
 
 def descend(
@@ -44,47 +65,58 @@ def descend(
     optimizer: optax.GradientTransformation,
     start: Descent,
     batches: Values,
-    project: Callable[[optax.Params], optax.Params] = lambda x: x,
+    project: Callable[[optax.Params], optax.Params] = lambda parameters: parameters,
 ) -> tuple[Descent, Steps]:
-    """Take a step for each of the `batches`.
+    """Takes one step of the optimizer for each batch.
 
     Args:
-        loss: from the parameters, the carry and a batch, to the loss and the next carry.
-        optimizer: any of optax's, one with a line search included.
-        start: where it begins, or goes on.
-        batches: along the first axis; often just the numbers of the steps.
-        project: to the nearest parameters that are allowed.
+        loss: takes the parameters, the carry and a batch, and returns the loss and the next carry.
+        optimizer: any optax optimizer, including one with a line search.
+        start: the state to start or continue from.
+        batches: an array with a first axis over the steps. Often it just numbers them.
+        project: maps parameters to the nearest feasible ones, after each step.
 
     Returns:
-        Where it ends, and the steps.
+        The final state, and the history of the steps.
     """
     update = optax.with_extra_args_support(optimizer).update
 
-    def step(now: Descent, batch: Array) -> tuple[Descent, Steps]:
-        def at(parameters: optax.Params) -> tuple[Array, Carry]:
-            return loss(parameters, now.carry, batch)
+    def step(state: Descent, batch: Array) -> tuple[Descent, Steps]:
+        """Takes one step; or, if its result is not finite, counts a failure and leaves the state
+        as it was."""
 
-        (value, carry), gradient = jax.value_and_grad(at, has_aux=True)(now.parameters)
-        extras = {"value": value, "grad": gradient, "value_fn": lambda x: at(x)[0]}
+        def batch_loss(parameters: optax.Params) -> tuple[Array, Carry]:
+            return loss(parameters, state.carry, batch)
+
+        (value, carry), gradient = jax.value_and_grad(batch_loss, has_aux=True)(state.parameters)
+        for_line_search = {"value": value, "grad": gradient, "value_fn": lambda p: batch_loss(p)[0]}
         with jax.numpy_dtype_promotion("standard"):  # optax mixes its step count with reals
-            updates, state = update(gradient, now.optimizer, now.parameters, **extras)
-        moved = optax.apply_updates(now.parameters, updates)
-        reals = [x for x in jax.tree.leaves((moved, carry)) if jnp.issubdtype(x.dtype, np.floating)]
-        is_finite = jnp.stack([jnp.isfinite(x).all() for x in reals]).all()
-        taken = Descent(project(moved), state, carry, now.failures)
-        refused = now._replace(failures=now.failures + 1)
-        after = jax.tree.map(lambda a, b: jnp.where(is_finite, a, b), taken, refused)
-        return after, Steps(value, gradient, after.parameters)
+            updates, optimizer_state = update(
+                gradient, state.optimizer, state.parameters, **for_line_search
+            )
+        parameters = optax.apply_updates(state.parameters, updates)
+
+        is_finite = _all_finite((parameters, carry))
+        accepted = Descent(project(parameters), optimizer_state, carry, state.failures)
+        skipped = state._replace(failures=state.failures + 1)
+        state = jax.tree.map(lambda new, old: jnp.where(is_finite, new, old), accepted, skipped)
+        return state, Steps(value, gradient, state.parameters)
 
     return lax.scan(step, start, jnp.asarray(batches))
 
 
+def _all_finite(tree: chex.ArrayTree) -> Array:
+    reals = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, np.floating)]
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in reals]).all()
+
+
 def check_temperature(temperature: tuple[float, float]) -> None:
+    """Raises `ValueError` unless `temperature` is a pair of positive numbers."""
     check_shape("temperature must be a pair, the first and the last", temperature, 2)
     check_range("temperature", temperature, 1e-6, 1e6)
 
 
-def annealed(temperature: tuple[Number, Number], count: Array, steps: int) -> Array:
-    """From the first temperature to the second, geometrically, by 70% of the way."""
-    first, last = map(jnp.float32, temperature)
-    return first * (last / first) ** jnp.minimum(jnp.float32(count) / (0.7 * steps), 1)
+def annealed(temperatures: tuple[Number, Number], step: Array, steps: int) -> Array:
+    """Returns the temperature at a step: it falls geometrically from the first to the last."""
+    first, last = map(jnp.float32, temperatures)
+    return first * (last / first) ** jnp.minimum(jnp.float32(step) / (COOLING_SHARE * steps), 1)

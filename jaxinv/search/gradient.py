@@ -1,6 +1,14 @@
-"""Gradient search for the parameters of a family: descend, round, and settle in the true system."""
+"""Gradient search for the best policy of a family.
 
-import itertools
+The search treats the family's integer parameters as real numbers, and runs stochastic gradient
+descent from several starts side by side. `objective` supplies the loss and its gradient, `scaling`
+the units, and `descent` the loop. `rounding` then turns the ends into the best integer policy near
+them. Unlike a grid search, it can handle many parameters, and it runs under `jax.jit`.
+
+The constants here are judgements. The study `gradient` checks them together, by comparing the
+search's results with those of the grid search.
+"""
+
 from functools import partial
 from typing import NamedTuple
 
@@ -10,26 +18,35 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxinv.core.checks import MAX_SEEDS, Values, array_module, check_count, is_traced, warn
+from jaxinv.core.checks import MAX_SEEDS, Flag, check_count, is_traced, warn
 from jaxinv.core.family import Family
+from jaxinv.core.grid import Grid
 from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
+from jaxinv.relax.form import smoothness_of
 from jaxinv.relax.paths import Paths
-from jaxinv.search.descent import Descent, annealed, check_temperature, descend
-from jaxinv.search.grid import MAX_WINDOWS, Window, race, rounds_for, scored, zoom
-from jaxinv.search.objective import Objective, family_smoothness
+from jaxinv.search.descent import Descent, Steps, annealed, check_temperature, descend
+from jaxinv.search.objective import Objective
+from jaxinv.search.racing import plan_rounds
+from jaxinv.search.rounding import finish_by_climbing, finish_by_scoring, finish_by_zooming
 from jaxinv.search.scaling import Scaling
-from jaxinv.search.scoring import Scorer, SearchResult
-from jaxinv.simulate import evaluate, tuning
+from jaxinv.search.scoring import Scorer, SearchResult, final_result
+from jaxinv.search.windows import warn_of_edge
+from jaxinv.simulate import tuning
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.outline import Tree
-from jaxinv.simulate.statistics import controlled_mean
 
-HORIZON = 96  # periods that a step looks ahead
-JUMPY_HORIZONS = 256, 2_048  # the least and the most where a rule jumps: paths fall out of step
-FLAT = 0.1  # a settled search has a smaller mean gradient: a loss of about 1% of the cost at most
-STILL = 0.3  # and its parameters have a smaller standard deviation, in units of the scaling
-NUDGES = np.array([0, 0.25, -0.25, 0.5, -0.5, 1, -1], np.float32)  # added to all, before rounding
+# The size of a step's simulation, which trades time against the noise and bias of its gradient.
+PERIODS, SEEDS = 96, 16
+SEEDS_IF_WIDE = 64  # each of many parameters affects only a part of the cost
+# Where a rule jumps, the order cycles of neighbouring policies fall out of step. Differences then
+# need more paths, and stretches of at least `TIME_SCALES_IF_JUMPS`, within these bounds.
+PERIODS_IF_JUMPS, SEEDS_IF_JUMPS, TIME_SCALES_IF_JUMPS = (256, 2_048), 32, 16
+
+# A start has settled if, over its last steps and in scaled units, each parameter has
+FLAT_SLOPE = 0.1  # a smaller mean gradient, which means a loss of about 1% of the cost at most,
+MAX_WANDER = 0.3  # and a smaller standard deviation.
+
 UNSETTLED = "gradient search did not settle; try more steps, smaller ones, or the grid search"
 
 
@@ -45,206 +62,198 @@ def gradient_search(
     periods: int = 32_000,
     seeds: int = 32,
 ) -> SearchResult:
-    """The best policy of a family, by stochastic gradient descent.
+    """Finds the best policy of a family, by stochastic gradient descent on its parameters.
 
-    The gradients are those of the relaxation. Where the model or the policy jumps, as at an order
-    cost, a pack or a threshold, they are central differences in the discrete system.
+    The gradients are the pathwise derivatives of the relaxation (see `relaxed_profit`). If the
+    model or the policy has a discontinuity, such as an order cost, a pack size or a threshold, they
+    are central differences in the discrete system instead.
 
-    Each start's end is rounded up or down. The best of these then races its neighbours in the
-    discrete system, and the winner is scored on fresh noise. Under `jax.vmap` over systems there
-    is no race and no warning: look at `converged`. A family too wide for a grid has one start, and
-    its end is improved one parameter at a time. If it has whole arrays, such as a level for each
-    period of a season, its end is only shifted as a whole before rounding.
+    The end of each start is rounded down and up. The best of these integer points is raced against
+    its neighbours in the discrete system, and the winner is scored on fresh random numbers. Three
+    cases end differently:
+
+    - A family with more than five parameters has one start, and its rounded end is improved one
+      parameter at a time.
+    - A family whose parameters are whole arrays, such as a level for each period of a season, has
+      one start, and its end is only shifted as a whole before it is rounded.
+    - Under `jax.jit` or `jax.vmap`, the best rounding is returned without a race. There are no
+      warnings, so look at `converged`.
 
     Args:
-        key: fixes the sample paths.
-        system: any model.
-        family: a class of policies with `search_ranges`, or a name that the model knows.
-        optimizer: Adam with a cosine decay by default. It moves parameters that are measured in
-            sixths of their ranges.
-        steps, starts: of the descent.
-        temperature: the first and the last, in standard deviations of demand. For differences,
-            it is their reach, in sixths of a range.
-        periods, seeds: of the final scoring.
+        key: a JAX random key, which fixes the sample paths.
+        system: a `System`, or any other `Model`.
+        family: a subclass of `Policy` that has `search_ranges`, or a name that the model knows.
+        optimizer: any optax optimizer; by default, Adam with a cosine decay. It sees scaled
+            parameters, whose unit is a sixth of their search range.
+        steps: the number of steps of the descent.
+        starts: the number of starting points, which descend side by side.
+        temperature: the first and the last width over which the policy's `kinks` are smoothed, in
+            standard deviations of demand. With central differences, it is the distance to each
+            side, in scaled units.
+        periods: the length of each sample path in the last race and in the final scoring.
+        seeds: the number of those sample paths.
 
     Returns:
-        The policy with its averages, and the `path` of the descent.
+        A `SearchResult`. Its `path` holds the parameters during the descent, with shape
+        `(steps + 1, starts, parameters)`.
+
+    Raises:
+        ValueError: if an argument is invalid, if the model has no best policy, or if the family
+            goes on ordering however much stock there is, as `"constant"` does.
+
+    Examples:
+        >>> import jax, jaxinv as ji
+        >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+        >>> best = ji.gradient_search(jax.random.key(0), system, "base-stock")
+        >>> best.policy, best.path.shape
+        (BaseStock(s=29), (151, 4, 1))
     """
-    descending, choosing, fresh = jax.random.split(key, 3)
-    job, members = Job.of(descending, system), Family.of(family, system, to_descend=True)
+    descent_key, choosing_key, scoring_key = jax.random.split(key, 3)
+    job = Job.of(descent_key, system)
+    members = Family.of(family, system, to_descend=True)
     check_count("steps", steps, 1, 10**6)
     check_count("starts", starts, 1, 1024)
     check_count("seeds", seeds, 1, MAX_SEEDS)
     check_temperature(temperature)
-    limits = members.grid(np.ones(members.size, np.float32)).supply_limits(job.delay)
-    if limits is not None and limits[0] > 0:
+    supply_limits = _any_member(members).supply_limits(job.delay)
+    if supply_limits is not None and supply_limits[0] > 0:
         raise ValueError("this family orders even as stock piles up, which defeats gradients")
     if not is_traced(system):
         system.check_searchable()
 
-    scaling, method = Scaling.of(system, members), _method(job, system, members)
-    origins = (
-        np.zeros((1, members.size), np.float32) if members.is_wide else _starts(members, starts)
-    )
+    scaling, estimator = Scaling.of(system, members), _choose_estimator(job, system, members)
+    origins = _starting_points(members, starts)
     path, ends, settled = _descend(
-        job, scaling, origins, temperature, members, method, optimizer, steps
+        job, scaling, origins, temperature, members, estimator, optimizer, steps
     )
+
     if is_traced(ends) or (members.is_wide and not members.kind.is_grid):
-        result = _best_rounded((choosing, fresh), system, members, ends, settled, periods, seeds)
-        scales = system.search_scales()
-        if is_traced(ends):  # what the method could not be chosen by
-            is_seen = (4 * scales.time_scale < method.periods) | members.is_wide
-            is_fit = is_seen & (method.by_differences | ~jnp.asarray(scales.orders_in_lots))
-            return result._replace(converged=jnp.asarray(result.converged & is_fit), path=path)
+        result = finish_by_scoring(
+            choosing_key, scoring_key, system, members, ends, settled, periods, seeds
+        )
+        if is_traced(ends):
+            is_suitable = _estimator_suits(estimator, system, members)
+            return result._replace(converged=jnp.asarray(result.converged & is_suitable), path=path)
         if not settled[0]:
             warn(UNSETTLED)
         return jax.device_get(result._replace(path=path))._replace(converged=bool(result.converged))
 
-    final = Scorer(system, members, seeds, keeps_all_counts=True)
-    scorer = final._replace(seeds=min(max(seeds, 2), 4096))  # a race needs standard errors
-    rounds = rounds_for(choosing, scorer, periods)
-    finish = _climbed if members.is_wide else _zoomed
-    point, inside, start = finish(scorer, np.asarray(ends), rounds)
-    result = scored(fresh, final, point, rounds[-1][1], inside)._replace(path=np.asarray(path))
-    if settled[start]:
-        return result
-    warn(UNSETTLED)
-    return result._replace(converged=False)
+    scorer = Scorer(system, members, seeds, keeps_all_counts=True)
+    racer = scorer._replace(seeds=min(max(seeds, 2), 4096))  # a race needs standard errors
+    rounds = plan_rounds(choosing_key, racer, periods)
+    finish = finish_by_climbing if members.is_wide else finish_by_zooming
+    point, is_optimum, start = finish(racer, np.asarray(ends), rounds)
+    result = final_result(scoring_key, scorer, point, rounds[-1].periods)
+    if not is_optimum:
+        warn_of_edge()
+    if not settled[start]:
+        warn(UNSETTLED)
+    converged = bool(result.converged and is_optimum and settled[start])
+    return result._replace(converged=converged, path=np.asarray(path))
 
 
-def _zoomed(
-    scorer: Scorer, ends: np.ndarray, rounds: list[tuple[Array, int]]
-) -> tuple[np.ndarray, bool, int]:
-    """The best point near the `ends`; whether it is inside its window; and the start behind it."""
-    corners = np.asarray(_corners(ends, scorer.family))
-    winner, _ = race(scorer, corners, rounds)
-    end = corners[0] if winner is None else winner
-    window = Window.between(scorer.family, end, end)
-    point, _, inside = zoom(scorer, window, rounds, favourite=end)
-    return point, inside, int(np.equal(corners, end).all(1).argmax()) // 2**scorer.family.size
+def _any_member(family: Family) -> Policy:
+    """Returns a member with real parameters, for questions that do not depend on their values."""
+    return family.grid(np.ones(family.size, np.float32))
 
 
-def _climbed(
-    scorer: Scorer, ends: np.ndarray, rounds: list[tuple[Array, int]]
-) -> tuple[np.ndarray, bool, int]:
-    """As `_zoomed`, for more parameters than a window holds: each is moved by a unit on its own.
-
-    All the moves that gain beyond noise are then made together, or the best if that does better.
-    """
-    family, (key, periods) = scorer.family, rounds[1]
-    point, units = np.round(ends[0]).astype(int), np.eye(family.size, dtype=int)
-
-    def gains(points: np.ndarray) -> np.ndarray:
-        """Over `point`, less two standard errors."""
-        scores = scorer.run(key, np.vstack([point, points]), periods)
-        cost, surplus = np.array(scores.replicates, float)
-        gain, stderr = controlled_mean(cost[:1] - cost[1:], surplus[1:])
-        return np.nan_to_num(gain - 2 * stderr, nan=-np.inf)
-
-    for _ in range(MAX_WINDOWS):
-        neighbours = np.maximum(point + np.vstack([units, -units]), family.least)
-        if (each := gains(neighbours)).max() <= 0:
-            return point, True, 0
-        together = point + (neighbours - point)[each > 0].sum(0)
-        point = together if gains(together[None])[0] > each.max() else neighbours[each.argmax()]
-    return point, False, 0
-
-
-class _Method(NamedTuple):
-    """How a step of the descent finds its gradient, and on how long a run."""
+class _Estimator(NamedTuple):
+    """How each step estimates its gradient, and on how many periods and sample paths."""
 
     by_differences: bool
     periods: int
     seeds: int
 
 
-def _method(job: Job, model: Model, family: Family) -> _Method:
-    smoothness, scales = family_smoothness(job, family), model.search_scales()
+def _choose_estimator(job: Job, model: Model, family: Family) -> _Estimator:
+    """Chooses differences if there is a jump or a threshold, and else the pathwise derivative."""
+    smoothness = smoothness_of(job, Grid.whole(_any_member(family)))
+    scales = model.search_scales()
     if smoothness.jumps or (not is_traced(scales.orders_in_lots) and scales.orders_in_lots):
-        slow = 0 if is_traced(scales.time_scale) else int(16 * scales.time_scale)
-        return _Method(True, int(np.clip(1 << slow.bit_length(), *JUMPY_HORIZONS)), 32)
-    return _Method(smoothness.has_threshold, HORIZON, 64 if family.is_wide else 16)
+        wanted = (
+            0 if is_traced(scales.time_scale) else int(TIME_SCALES_IF_JUMPS * scales.time_scale)
+        )
+        power_of_two = 1 << wanted.bit_length()  # few lengths, so that models share compiled code
+        return _Estimator(True, int(np.clip(power_of_two, *PERIODS_IF_JUMPS)), SEEDS_IF_JUMPS)
+    return _Estimator(smoothness.has_threshold, PERIODS, SEEDS_IF_WIDE if family.is_wide else SEEDS)
 
 
-def _starts(family: Family, count: int) -> np.ndarray:
-    """From a low first parameter with high others to the reverse."""
+def _estimator_suits(estimator: _Estimator, model: Model, family: Family) -> Flag:
+    """Checks an estimator that was chosen for a traced model, whose numbers were not yet known."""
+    scales = model.search_scales()
+    is_long_enough = (4 * scales.time_scale < estimator.periods) | family.is_wide
+    return is_long_enough & (estimator.by_differences | ~jnp.asarray(scales.orders_in_lots))
+
+
+def _starting_points(family: Family, starts: int) -> np.ndarray:
+    """Returns the scaled starting points, of shape `(starts, parameters)`.
+
+    They lie on a line, from a low first parameter with high others to a high first parameter with
+    the others at their first guess. A wide family has one start, at its first guess.
+    """
+    if family.is_wide:
+        return np.zeros((1, family.size), np.float32)
     others = family.size - 1
-    return np.linspace([-1.5] + [2.0] * others, [2.0] + [0.0] * others, count, dtype=np.float32)
+    return np.linspace([-1.5] + [2.0] * others, [2.0] + [0.0] * others, starts, dtype=np.float32)
 
 
-@partial(tuning.compiled, static=("family", "method", "optimizer", "steps"))
+@partial(tuning.compiled, static=("family", "estimator", "optimizer", "steps"))
 def _descend(
     job: Job,
     scaling: Scaling,
     origins: np.ndarray,
-    temperature: tuple[float, float],
+    temperatures: tuple[float, float],
     family: Family,
-    method: _Method,
+    estimator: _Estimator,
     optimizer: optax.GradientTransformation | None,
     steps: int,
 ) -> tuple[Array, Array, Array]:
-    """Descend from each origin, side by side.
-
-    A start ends at the mean of its last fifth of steps. It has settled if there its parameters
-    are still, and each slope is flat or points past a lower bound.
+    """Descends from all the scaled `origins` side by side, on common random numbers.
 
     Returns:
-        The path, `(steps + 1, starts, parameters)`; where each start ends; and which settled.
+        The parameters at every step, of shape `(steps + 1, starts, parameters)`; the end of each
+        start, `(starts, parameters)`; and whether each start has settled, `(starts,)`.
     """
-    whole_seasons = method.periods + -method.periods % job.model.first.season_length()
-    objective = Objective(Paths.of(job), whole_seasons, method.seeds)
-    schedule = optax.cosine_decay_schedule(0.15, steps, 0.03)
-    optimizer = optimizer or optax.adam(schedule, b1=0.8, b2=0.95)
+    whole_seasons = estimator.periods + -estimator.periods % job.model.first.season_length()
+    objective = Objective(Paths.of(job), whole_seasons, estimator.seeds)
+    if optimizer is None:
+        # Adam's memory is shorter than usual, as there are few steps and the loss changes in them.
+        learning_rate = optax.cosine_decay_schedule(0.15, steps, alpha=0.03)
+        optimizer = optax.adam(learning_rate, b1=0.8, b2=0.95)
 
-    def loss(x: Array, states: Tree, count: Array) -> tuple[Array, Tree]:
-        warmth = annealed(temperature, count, steps)
-        if method.by_differences:
-            return objective.by_differences(family.grid, scaling, x, warmth, states, count)
-        return objective.relaxed(family.grid(scaling.in_units(x)), warmth, states, count)
+    def loss(x: Array, states: Tree, step: Array) -> tuple[Array, Tree]:
+        temperature = annealed(temperatures, step, steps)
+        if estimator.by_differences:
+            return objective.difference_loss(family.grid, scaling, x, temperature, states, step)
+        return objective.pathwise_loss(family.grid(scaling.in_units(x)), temperature, states, step)
 
-    def from_origin(x: Array) -> tuple[Array, Array, Array]:
-        states = objective.first_states(2 * family.size if method.by_differences else None)
-        start = Descent.begun(scaling.clip(x), optimizer, states)
-        counts = jnp.arange(steps, dtype=np.int32)
-        end, (_, gradients, path) = descend(loss, optimizer, start, counts, scaling.clip)
-        tail = max(steps // 5, 1)
-        slope, wobble = gradients[-tail:].mean(0), gradients[-tail:].std(0)
-        mean = scaling.in_units(path[-tail:].mean(0))
-        is_blocked = (mean < scaling.least + 0.5) & (slope > 0)
-        is_flat = is_blocked | (abs(slope) < FLAT + jnp.minimum(3 * wobble / tail**0.5, 3 * FLAT))
-        settled = (is_flat & (path[-tail:].std(0) < STILL)).all() & (end.failures == 0)
-        return scaling.in_units(jnp.concatenate([start.parameters[None], path])), mean, settled
+    def descend_from(origin: Array) -> tuple[Array, Array, Array]:
+        if estimator.by_differences:
+            states = objective.discrete_states(family.size)
+        else:
+            states = objective.relaxed_states()
+        first = Descent.begun(scaling.clip(origin), optimizer, states)
+        numbers = jnp.arange(steps, dtype=np.int32)
+        last, history = descend(loss, optimizer, first, numbers, scaling.clip)
+        end, has_settled = _average_of_tail(history, scaling)
+        path = jnp.concatenate([first.parameters[None], history.parameters])
+        return scaling.in_units(path), end, has_settled & (last.failures == 0)
 
-    return jax.vmap(from_origin, out_axes=(1, 0, 0))(jnp.asarray(origins))
-
-
-def _corners(ends: Values, family: Family) -> Array:
-    """Each end, rounded up and down in each parameter."""
-    xp, corners = array_module(ends), np.array(list(itertools.product([0, 1], repeat=family.size)))
-    below = xp.floor(ends + 1e-3).astype(np.int32)  # an end at its bound may be a hair below it
-    return (below[:, None] + corners.astype(np.int32)[None]).reshape(-1, family.size)
+    return jax.vmap(descend_from, out_axes=(1, 0, 0))(jnp.asarray(origins))
 
 
-def _best_rounded(
-    keys: tuple[Array, Array],
-    model: Model,
-    family: Family,
-    ends: Array,
-    settled: Array,
-    periods: int,
-    seeds: int,
-) -> SearchResult:
-    """The best of some whole points around the `ends`, with no race."""
-    score = partial(evaluate, system=model, periods=periods, seeds=seeds)
-    if family.is_wide:
-        least = np.array([family.least], np.int32)
-        points = jnp.maximum(jnp.int32(jnp.round(ends + NUDGES[:, None])), least)
-        profits = jnp.stack([score(keys[0], policy=family.grid(x)).profit for x in points])
-    else:
-        points = _corners(ends, family)
-        profits = score(keys[0], policy=family.grid(points)).profit
-    best = jnp.argmax(jnp.nan_to_num(profits, nan=-np.inf))
-    evaluation = score(keys[1], policy=family.grid(points[best]))
-    converged = settled[best // (len(points) // len(ends))] & evaluation.settled
-    converged &= model.search_scales().sees_shortages
-    return SearchResult(family.grid(points[best]), evaluation, converged)
+def _average_of_tail(history: Steps, scaling: Scaling) -> tuple[Array, Array]:
+    """Averages the last fifth of the iterates (Polyak-Ruppert averaging), and tests convergence.
+
+    Returns:
+        The average in units of stock, and whether the descent has settled. It has if each parameter
+        has stopped moving, and its mean gradient is flat or pushes it against its lower bound.
+    """
+    tail = max(len(history.losses) // 5, 1)
+    iterates, gradients = history.parameters[-tail:], history.gradients[-tail:]
+    end = scaling.in_units(iterates.mean(0))
+    slope = gradients.mean(0)
+    allowance_for_noise = jnp.minimum(3 * gradients.std(0) / tail**0.5, 3 * FLAT_SLOPE)
+    is_flat = abs(slope) < FLAT_SLOPE + allowance_for_noise
+    is_at_bound = (end < scaling.least + 0.5) & (slope > 0)
+    return end, ((is_at_bound | is_flat) & (iterates.std(0) < MAX_WANDER)).all()

@@ -1,4 +1,15 @@
-"""Neural policies for any model. The states that they meet scale what they see."""
+"""Neural policies that suit any model with limits on its state and action.
+
+Each is a small multilayer perceptron, whose last layer also sees the inputs directly, so that a
+linear rule is easy to learn. `Inputs` turns what the policy observes into a vector of order 1. The
+outputs are then read in one of two ways:
+
+- `NeuralAction` outputs the action itself, and is trained by the pathwise derivative.
+- `NeuralChoice` outputs a score for each of a list of actions, and is trained by `rollouts`.
+
+`System` and `Network` have neural policies of their own, which are built from the same layers.
+Saved policies hold the names of these classes and of their fields.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -24,49 +35,68 @@ from jaxinv.simulate.limits import (
 from jaxinv.simulate.outline import Outline, Tree, copied
 from jaxinv.simulate.tracing import Trace
 
-Layers: TypeAlias = tuple[tuple[Values, Values], ...]  # weights and biases
+Layer: TypeAlias = tuple[Values, Values]  # weights `(inputs, outputs)`, and biases `(outputs,)`
+Layers: TypeAlias = tuple[Layer, ...]
 Activation: TypeAlias = Callable[[Array], Array]
-TANH_GAIN = 0.5  # of first weights: layers of tanh then start out nearly linear
-HARMONICS = 6  # of a count of periods, at most; they tell apart all 12 periods of a monthly season
+
+TANH_GAIN = 0.5  # of initial weights; a judgement, so that layers of tanh start out nearly linear
+MAX_HARMONICS = 6  # six sines and cosines can represent any function of the month of the year
 
 
 def hidden_layers(key: Array, sizes: Sequence[int], gain: float = TANH_GAIN) -> Layers:
-    """Random ones, from each size to the next. Each multiplies the scale by about `gain`."""
+    """Returns random layers from each of the `sizes` to the next.
+
+    The weights are normal, with a standard deviation of `gain / sqrt(inputs)`. The biases are 0.
+    """
     shapes = list(itertools.pairwise(sizes))
-    return tuple(
-        (jax.random.normal(part, x, np.float32) * gain / x[0] ** 0.5, jnp.zeros(x[1], np.float32))
-        for part, x in zip(jax.random.split(key, len(shapes)), shapes, strict=True)
-    )
-
-
-def affine(layer: tuple[Values, Values], x: Array) -> Array:
-    return jnp.dot(x, layer[0], precision="highest") + layer[1]
-
-
-def forward(layers: Layers, inputs: Array, activation: Activation = jax.nn.relu) -> Array:
-    """The outputs. The last layer sees the inputs too, so that a linear rule is easy to learn."""
-    x = inputs
-    for layer in layers[:-1]:
-        x = activation(affine(layer, x))
-    weights, biases = layers[-1]
-    return affine((weights[: len(x)], affine((weights[len(x) :], biases), inputs)), x)
+    layers = []
+    for layer_key, (inputs, outputs) in zip(
+        jax.random.split(key, len(shapes)), shapes, strict=True
+    ):
+        weights = jax.random.normal(layer_key, (inputs, outputs), np.float32) * gain / inputs**0.5
+        layers.append((weights, jnp.zeros(outputs, np.float32)))
+    return tuple(layers)
 
 
 def untrained(
     key: Array, inputs: int, hidden: Sequence[int], outputs: int, gain: float = 1.0
 ) -> Layers:
-    """Of a network whose outputs are all 0."""
+    """Returns initial layers for `forward`. The last is zero, so that all outputs start at 0."""
     last = jnp.zeros((hidden[-1] + inputs, outputs), np.float32), jnp.zeros(outputs, np.float32)
     return *hidden_layers(key, (inputs, *hidden), gain), last
 
 
+def affine(layer: Layer, x: Array) -> Array:
+    """Applies one layer, at full precision on any hardware."""
+    weights, biases = layer
+    return jnp.dot(x, weights, precision="highest") + biases
+
+
+def forward(layers: Layers, inputs: Array, activation: Activation = jax.nn.relu) -> Array:
+    """Returns a network's outputs for one vector of inputs.
+
+    The last layer has a row of weights for each unit of the last hidden layer, and then one for
+    each input: a skip connection.
+    """
+    hidden = inputs
+    for layer in layers[:-1]:
+        hidden = activation(affine(layer, hidden))
+    weights, biases = layers[-1]
+    hidden_weights, skip_weights = weights[: len(hidden)], weights[len(hidden) :]
+    linear_part = affine((skip_weights, biases), inputs)
+    return affine((hidden_weights, linear_part), hidden)
+
+
 class Inputs(Pytree):
-    """The numbers that a policy sees, from `low` and `high` to -2 and 2.
+    """Encodes what a policy observes as the input vector of a network.
+
+    The observation's numbers are laid end to end, and each is mapped linearly so that `low` becomes
+    -2 and `high` becomes 2. A count of periods is cyclic, so it becomes sines and cosines instead.
 
     Attributes:
-        low, high: of all the numbers, end to end.
-        counters: the place of each count of periods, and how many sines and cosines stand for it.
-        layout: of what it was made to see.
+        low, high: the range of each number, of shape `(numbers,)`.
+        counters: for each count of periods, its index and the number of harmonics that encode it.
+        layout: the names and shapes of the observation's arrays. Any other layout is refused.
     """
 
     low: Values
@@ -74,35 +104,66 @@ class Inputs(Pytree):
     counters: tuple[tuple[int, int], ...] = static()
     layout: tuple[str, ...] = static()
 
+    @classmethod
+    def of(cls, model: Model, outline: Outline, limits: Limits) -> "Inputs":
+        """Returns the encoding of what `model.observe` shows of states within these `limits`.
+
+        An observed number is a count of periods if it depends on such counts in the state alone.
+        """
+        extremes = np.array([flattened(model.observe(copied(end)), np.float32) for end in limits])
+        low, high = extremes.min(0), extremes.max(0)
+
+        leaf_is_counter = jax.tree.leaves(counts_of_periods(outline))
+        trace = Trace(lambda state: model.observe(state), outline.state)
+        is_counter = []
+        for leaf, reads in zip(jax.tree.leaves(trace.outputs), trace.dependencies, strict=True):
+            reads_only_counters = bool(reads) and all(leaf_is_counter[i] for i in reads)
+            is_counter.append(np.full(leaf.shape, reads_only_counters))
+
+        counters = []
+        for index in np.flatnonzero(flattened(is_counter)).tolist():
+            season = int(high[index] - low[index] + 1)
+            counters.append((index, min(season // 2, MAX_HARMONICS)))
+        return cls(low, high, tuple(counters), layout_of(trace.outputs))
+
     @property
     def size(self) -> int:
+        """The length of the input vector."""
         return len(self.low) + sum(2 * harmonics - 1 for _, harmonics in self.counters)
 
-    def __call__(self, seen: Tree) -> Array:
-        check_layout("network", self.layout, seen)
-        numbers = jnp.asarray(flattened(seen, np.float32))
+    def __call__(self, observation: Tree) -> Array:
+        """Returns the input vector for one observation, of shape `(size,)`."""
+        check_layout("network", self.layout, observation)
+        numbers = jnp.asarray(flattened(observation, np.float32))
         width = self.high - self.low
         scaled = (4 * (numbers - self.low) - 2 * width) / jnp.where(width > 0, width, 1)
         parts, start = [], 0
-        for place, harmonics in self.counters:
-            phase = (numbers[place] - self.low[place]) % (width[place] + 1) / (width[place] + 1)
+        for index, harmonics in self.counters:
+            season = width[index] + 1
+            phase = (numbers[index] - self.low[index]) % season / season
             angles = 2 * np.pi * phase * np.arange(1, harmonics + 1, dtype=np.float32)
-            parts += [scaled[start:place], jnp.sin(angles), jnp.cos(angles)]
-            start = place + 1
+            parts += [scaled[start:index], jnp.sin(angles), jnp.cos(angles)]
+            start = index + 1
         return jnp.concatenate([*parts, scaled[start:]])
 
-    def narrowed_to(self, samples: np.ndarray, least_deviation: float) -> "Inputs":
-        """To two standard deviations on each side of the mean of `samples`, `[sample, number]`."""
+    def standardised_on(self, samples: np.ndarray, min_deviation: float) -> "Inputs":
+        """Returns the encoding that gives `samples` a mean of 0 and a standard deviation of 1.
+
+        The samples have shape `(samples, numbers)`. A standard deviation is taken to be at least
+        `min_deviation`, or a quarter of the present range if that is less.
+        """
         width = self.high - self.low
-        least = np.where(width > 0, np.minimum(least_deviation, width / 4), least_deviation)
-        mean, reach = samples.mean(0), 2 * np.maximum(samples.std(0), least)
-        is_counter = np.isin(range(len(mean)), [place for place, _ in self.counters])
-        ends = np.where(is_counter, [self.low, self.high], [mean - reach, mean + reach])
+        floor = np.where(width > 0, np.minimum(min_deviation, width / 4), min_deviation)
+        mean, radius = samples.mean(0), 2 * np.maximum(samples.std(0), floor)
+        is_counter = np.isin(range(len(mean)), [index for index, _ in self.counters])
+        ends = np.where(is_counter, [self.low, self.high], [mean - radius, mean + radius])
         low, high = ends.astype(np.float32)
         return self.replace(low=low, high=high)
 
 
 class _Network(Policy):
+    """A policy that holds the layers of a network, and the encoding of its inputs."""
+
     is_grid: ClassVar[bool] = False
     layers: Layers
     inputs: Inputs
@@ -115,50 +176,44 @@ class _Network(Policy):
 
 
 class NeuralAction(_Network):
-    """Each output is one number of the action, which is held within its limits.
+    """A network whose outputs are the numbers of the action, clipped to the action's limits.
 
-    Its layers are rectified, since good policies are mostly piecewise linear.
+    Its activation is ReLU, since good inventory policies are mostly piecewise linear.
+
+    Attributes:
+        lowest, highest: the model's `action_limits`, which also fix the action's types.
     """
 
     lowest: Tree
     highest: Tree
 
     def relaxed_order(self, state: Tree, kinks: Kinks) -> Tree:
-        low, high = (flattened(x, np.float32) for x in (self.lowest, self.highest))
-        # Limits are mostly generous, so an output of 0 is a quarter of the way up.
-        wanted = (high - low) * (1 + forward(self.layers, self.inputs(state))) / 4
-        numbers = low + kinks.positive(kinks.minimum(high - low, wanted))
+        low, high = flattened(self.lowest, np.float32), flattened(self.highest, np.float32)
+        # Limits are usually generous, so an output of 0 stands for a quarter of the way up.
+        above_low = (high - low) * (1 + forward(self.layers, self.inputs(state))) / 4
+        numbers = low + kinks.positive(kinks.minimum(high - low, above_low))
         return unflattened(numbers, jax.tree.map(jnp.asarray, self.lowest), keeps_type=True)
 
     def order(self, state: Tree) -> Tree:
-        def typed(x: Array, like: Values) -> Array:
-            return x if jnp.result_type(like).kind == "f" else jnp.int32(jnp.round(x))
+        def rounded_if_integer(order: Array, lowest: Values) -> Array:
+            return order if jnp.result_type(lowest).kind == "f" else jnp.int32(jnp.round(order))
 
-        return jax.tree.map(typed, self.relaxed_order(state, Kinks()), self.lowest)
+        return jax.tree.map(rounded_if_integer, self.relaxed_order(state, Kinks()), self.lowest)
 
 
 class NeuralChoice(_Network):
-    """Each output scores one of the `actions`, which lie along the first axis of each array."""
+    """A network that scores each of a list of actions, and takes the one with the highest score.
+
+    Attributes:
+        actions: the list, along the first axis of each array.
+    """
 
     actions: Tree
 
-    def outputs(self, seen: Tree) -> Array:
-        return forward(self.layers, self.inputs(seen), jnp.tanh)
+    def scores(self, observation: Tree) -> Array:
+        """Returns the score of each action, of shape `(actions,)`."""
+        return forward(self.layers, self.inputs(observation), jnp.tanh)
 
     def order(self, state: Tree) -> Tree:
-        best = self.outputs(state).argmax()
-        return jax.tree.map(lambda x: jnp.asarray(x)[best], self.actions)
-
-
-def inputs_of(model: Model, outline: Outline, limits: Limits) -> Inputs:
-    """For what the model's `observe` shows of states within these `limits`."""
-    ends = np.array([flattened(model.observe(copied(x)), np.float32) for x in limits])
-    is_counter = jax.tree.leaves(counts_of_periods(outline))
-    trace = Trace(lambda state: model.observe(state), outline.state)
-    flags = [
-        np.full(leaf.shape, bool(reads) and all(is_counter[i] for i in reads))
-        for leaf, reads in zip(jax.tree.leaves(trace.outputs), trace.dependencies, strict=True)
-    ]
-    low, high, places = ends.min(0), ends.max(0), np.flatnonzero(flattened(flags)).tolist()
-    counters = [(x, min(int(high[x] - low[x] + 1) // 2, HARMONICS)) for x in places]
-    return Inputs(low, high, tuple(counters), layout_of(trace.outputs))
+        best = self.scores(state).argmax()
+        return jax.tree.map(lambda actions: jnp.asarray(actions)[best], self.actions)

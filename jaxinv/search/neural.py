@@ -1,8 +1,13 @@
-"""Training a neural policy, for models that are too large for an exact solver."""
+"""`train_neural`: a neural policy, for models that are too large to solve exactly.
 
-from collections.abc import Callable
-from functools import partial
-from typing import cast
+This module sets training up and judges its result. It picks one of three kinds of network:
+
+- If the model jumps, a `NeuralChoice`, which scores a list of actions and is trained by `rollouts`.
+- Otherwise the model's own `neural_policy`, if it has one, trained by the pathwise derivative.
+- Otherwise several `NeuralAction`s, which are trained likewise, and of which the best is kept.
+
+`networks` defines the policies, and `training` has the loop.
+"""
 
 import jax
 import numpy as np
@@ -14,25 +19,31 @@ from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.relax.form import real_form
 from jaxinv.relax.paths import Paths
-from jaxinv.search.descent import Descent, check_temperature
-from jaxinv.search.networks import TANH_GAIN, NeuralAction, NeuralChoice, inputs_of, untrained
+from jaxinv.search.descent import check_temperature
+from jaxinv.search.networks import TANH_GAIN, Inputs, NeuralAction, NeuralChoice, untrained
 from jaxinv.search.scaling import demand_scale
 from jaxinv.search.scoring import SearchResult
-from jaxinv.search.training import ROUND, Settings, Training, usual_optimizer
+from jaxinv.search.training import Settings, Trainer, default_optimizer, train
 from jaxinv.simulate import evaluate
 from jaxinv.simulate.evaluate import run_policies, sample_of
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.limits import Limits, flattened, unflattened
 from jaxinv.simulate.outline import Tree
-from jaxinv.simulate.workers import run_tasks, side_by_side
 
-STARTS, TRIAL = 8, 100  # first weights; and steps after each of which half of them are dropped
-RANKING = 2_000  # periods of each path, on which starts are ranked
-NEAREST, FARTHEST = 24, 512  # periods
-LEAST_DEVIATION = 0.75  # of an input, in deviations of demand: one that seldom moves stays small
-MOST_CHOICES = 128  # actions that rollouts can try in each state
-ACTIONS_A_PERIOD = 256  # numbers, over all paths: shops that share weights are samples too
-PURPOSE = "a neural policy"
+# These are judgements, which trade time against the quality of the policy. The studies
+# `own-models`, `perishable`, `dual-sourcing` and `networks` measure the quality that results.
+STARTS = 8  # networks with different initial weights
+TIME_SCALES_AHEAD = 4  # the length of a step's simulation, in the model's time scales,
+MIN_PERIODS, MAX_PERIODS = 24, 512  # but within these bounds
+# A step's sample paths hold about this many order quantities in each period. A model with many
+# shops needs fewer paths, since shops that share weights are samples too.
+ORDERS_PER_PERIOD, MIN_SEEDS, MAX_SEEDS = 256, 8, 128
+ROLLOUT_SEEDS = RANKING_SEEDS = 64
+MAX_CHOICES = 128  # actions that a `NeuralChoice` may score
+# In standard deviations of demand. Without this floor, an input that seldom moves is magnified.
+MIN_INPUT_DEVIATION = 0.75
+
+PURPOSE = "a neural policy"  # for the error that a model without limits gets
 
 
 @needs_values
@@ -48,161 +59,164 @@ def train_neural(
     seeds: int = 64,
     progress: Progress | None = None,
 ) -> SearchResult:
-    """Train a network that sees what the model's `observe` shows, and score it in whole units.
+    """Trains a small neural network as a policy, for models that are too large to solve exactly.
 
-    It follows the gradient of the relaxation. If the model jumps, as with an order cost or packs,
-    the network scores each action instead, and is improved by rollouts in the discrete system.
+    The network's input is what the model's `observe` shows, and its output is the action. It is
+    trained by stochastic gradient descent on the average cost, with the pathwise derivatives of the
+    relaxation (see `relaxed_profit`).
+
+    If the model has a discontinuity, such as an order cost or a pack size, those derivatives would
+    mislead. The network then scores each possible action instead, and is trained by approximate
+    policy iteration with rollouts in the discrete system (Bertsekas and Tsitsiklis, 1996).
+
+    Either way, the result is an ordinary policy, which can be evaluated and saved like any other.
 
     Args:
-        key: fixes the first weights and the sample paths.
-        system: a `System`, or any model with `state_limits` and `action_limits`.
+        key: a JAX random key, which fixes the initial weights and the sample paths.
+        system: a `System`, or any `Model` that has `state_limits` and `action_limits`.
         hidden: the widths of the hidden layers.
-        optimizer: Adam with clipping and a cosine decay by default.
-        steps: rounded up to a multiple of 50.
-        temperature: the first and the last, in standard deviations of demand.
-        periods, seeds: of the final scoring, in the discrete system on fresh noise.
-        progress: called with the steps done since its last call.
+        optimizer: any optax optimizer; by default, Adam with gradient clipping and a cosine decay.
+        steps: the number of gradient steps, which is rounded up to a multiple of 50.
+        temperature: the first and the last width of the smoothing, in standard deviations of
+            demand. With rollouts, it is the temperature of the softmax that samples actions.
+        periods: the length of each sample path in the final scoring.
+        seeds: the number of those sample paths.
+        progress: a function that is called with the number of steps done since its last call.
 
     Returns:
-        The policy with its averages. The `path` is the cost at each step of training.
+        A `SearchResult`: the policy, with its averages in the discrete system on fresh random
+        numbers. Its `path` holds the cost at each step of training, with shape `(steps,)`.
+
+    Raises:
+        ValueError: if an argument is invalid, if the model lacks limits, or if training diverges.
+
+    Examples:
+        A short training already beats the best base-stock policy.
+
+        >>> import jax, jaxinv as ji
+        >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+        >>> trained = ji.train_neural(jax.random.key(0), system, steps=200)
+        >>> bool(trained.profit > ji.stationary(system, ji.BaseStock(29)).profit)
+        True
     """
     check_count("steps", steps, 1, 10**6)
     check_count("the number of hidden layers", len(hidden), 1, 16)
     hidden = tuple(check_count("a layer's width", width, 1, 4096) for width in hidden)
     check_temperature(temperature)
-    weights_key, paths_key, validation, fresh = jax.random.split(key, 4)
+    weights_key, paths_key, ranking_key, scoring_key = jax.random.split(key, 4)
     job, scales = Job.of(paths_key, system), system.search_scales()
     system.check_searchable()
 
-    choices = _choices(job, system)
-    own = None if choices is not None else system.single().neural_policy(weights_key, hidden)
-    limits = None if own else Limits.of(system, "state_limits", job.outline.state, PURPOSE)
-    settings = Settings(optimizer or usual_optimizer(steps), steps, *_sizes(job, system, choices))
-    training = Training(Paths.of(job), limits, temperature, settings)
-    networks = [own] if own else _untrained(weights_key, training, system, hidden, choices)
+    choices = _actions_for_rollouts(job, system)
+    step_periods, step_seeds = _size_of_a_step(job, system, by_rollouts=choices is not None)
+    settings = Settings(optimizer or default_optimizer(steps), steps, step_periods, step_seeds)
+    trainer = Trainer(Paths.of(job), None, temperature, settings)
+    own_network = system.single().neural_policy(weights_key, hidden) if choices is None else None
+    if own_network is not None:
+        networks = [own_network]
+    else:
+        limits = Limits.of(system, "state_limits", job.outline.state, PURPOSE)
+        trainer, inputs = trainer._replace(limits=limits), Inputs.of(system, job.outline, limits)
+        if choices is None:
+            networks = _action_networks(weights_key, trainer, system, inputs, hidden)
+        else:
+            networks = [_choice_network(weights_key, inputs, hidden, choices)]
 
     def profit_of(policy: Policy, periods: int) -> float:
-        scores = run_policies(validation, system, policy, sample_of(system, periods, 64))
+        scores = run_policies(
+            ranking_key, system, policy, sample_of(system, periods, RANKING_SEEDS)
+        )
         return float(np.nan_to_num(scores.averages.profit, nan=-np.inf))
 
-    policy, path, failures = _trained(networks, training, profit_of, progress)
+    policy, costs, failures = train(networks, trainer, profit_of, progress)
     try:
-        evaluation = jax.device_get(evaluate(fresh, system, policy, periods=periods, seeds=seeds))
+        evaluation = evaluate(scoring_key, system, policy, periods=periods, seeds=seeds)
     except ValueError as error:
         raise ValueError(f"training diverged: {error}") from None
     if not evaluation.stable:
         raise ValueError("training diverged: under the network the queue or the stock runs away")
-    converged = not failures and _has_levelled(path)
-    if not converged:
+
+    has_settled = not failures and _has_levelled_off(costs)
+    if not has_settled:
         warn("training did not settle; try more steps, or smaller ones")
-    if is_slow := 2 * scales.time_scale > FARTHEST:
+    is_too_slow = 2 * scales.time_scale > MAX_PERIODS
+    if is_too_slow:
         warn("this system moves too slowly for training to see the long run: try the grid search")
-    converged = bool(converged and scales.sees_shortages and not is_slow)
-    return SearchResult(policy, evaluation, converged, path)
+    converged = bool(has_settled and scales.sees_shortages and not is_too_slow)
+    return SearchResult(policy, jax.device_get(evaluation), converged, costs)
 
 
-def _sizes(job: Job, model: Model, choices: Tree | None) -> tuple[int, int]:
-    """The periods of a step, which look a few time scales ahead; and its paths."""
-    ahead = int(np.clip(4 * model.search_scales().time_scale, NEAREST, FARTHEST))
-    paths = int(np.clip(ACTIONS_A_PERIOD // len(flattened(job.lowest_action)), 8, 128))
-    return 2 * job.delay + ahead, paths if choices is None else 64
+def _actions_for_rollouts(job: Job, model: Model) -> Tree | None:
+    """Lists the actions that a `NeuralChoice` is to score, along the first axis of each array.
 
-
-def _untrained(
-    key: Array, training: Training, model: Model, hidden: tuple[int, ...], choices: Tree | None
-) -> list[Policy]:
-    """Networks that are made from the model's limits, and differ in their first weights alone."""
-    job = training.paths.job
-    inputs = inputs_of(model, job.outline, cast(Limits, training.limits))
-    if choices is not None:
-        count = len(jax.tree.leaves(choices)[0])
-        layers = untrained(key, inputs.size, hidden, count, TANH_GAIN)
-        return [NeuralChoice(layers, inputs, choices)]
-    lowest, highest = Limits.of(model, "action_limits", job.outline.action, PURPOSE)
-    sizes = inputs.size, hidden, len(flattened(lowest))
-    starts = [untrained(x, *sizes) for x in jax.random.split(key, STARTS)]
-
-    # Limits are far wider than the states that matter. A round of training shows those.
-    pilot = NeuralAction(starts[0], inputs, lowest, highest)
-    seen = training.seen(training.one_round(pilot, training.begun(pilot), 0)[0].carry)
-    inputs = inputs.narrowed_to(np.asarray(seen), LEAST_DEVIATION * float(demand_scale(job)))
-    return [NeuralAction(layers, inputs, lowest, highest) for layers in starts]
-
-
-def _trained(
-    networks: list[Policy],
-    training: Training,
-    profit_of: Callable[[Policy, int], float],
-    progress: Progress | None,
-) -> tuple[Policy, np.ndarray, int]:
-    """Train the networks side by side, and drop the worse half after each `TRIAL`.
-
-    Whole orders that follow different cycles, such as 2, 3, 2, 3 and 2, 2, 3, 3, look alike to the
-    relaxation. So several networks are ranked by their profit in the discrete system, over some
-    periods; and the best that any has been after a round may take the place of the last.
-
-    Returns:
-        The policy, the leader's cost at each step, and how many of its steps were not finite.
+    Returns None if training is to use the pathwise derivative: because the model has no jump, or,
+    with a warning, because its actions are too many to list.
     """
-    network, runs = networks[0], list(map(training.begun, networks))
-    is_ranked, path = len(networks) > 1, []
-    leaders: list[Policy] = []  # after each round
-    profits: list[float] = []  # of those that have been scored
-
-    def advanced(first: int) -> list[tuple[Descent, Array]]:
-        return run_tasks(lambda i, _: training.one_round(network, runs[i], first), len(runs))
-
-    def unscored() -> list[float]:
-        return [profit_of(x, RANKING) for x in leaders[len(profits) :] if is_ranked]
-
-    for first in range(0, training.settings.steps, ROUND):
-        # Once one network is left, no round waits for the score of the last.
-        rounds, scores = side_by_side(partial(advanced, first), unscored)
-        profits += scores
-        policies, ranks = [network.replace(layers=x.parameters) for x, _ in rounds], [0]
-        if len(runs) > 1:
-            scores = [profit_of(x, RANKING) for x in policies]
-            ranks = np.argsort(scores)[::-1].tolist()
-            profits.append(max(scores))
-        kept = len(runs) if (first + ROUND) % TRIAL else (len(runs) + 1) // 2
-        runs = [rounds[i][0] for i in ranks[:kept]]
-        leaders.append(policies[ranks[0]])
-        path.append(rounds[ranks[0]][1])
-        if progress is not None:
-            progress(ROUND)
-
-    policy = leaders[-1]
-    if profits := profits + unscored():
-        best = leaders[len(profits) - 1 - int(np.argmax(profits[::-1]))]  # the later of equals
-        if best is not policy:
-            policy = max(policy, best, key=lambda x: profit_of(x, 10 * RANKING))
-    return policy, np.concatenate(path), int(runs[0].failures)
-
-
-def _choices(job: Job, model: Model) -> Tree | None:
-    """The actions for rollouts to try, along a first axis; None if gradients are to serve."""
-    smoothness = real_form(job.outline, job.model)[1]
+    _, smoothness = real_form(job.outline, job.model)
     if not (smoothness.jumps or model.search_scales().orders_in_lots):
         return None
-    limits = Limits.of(model, "action_limits", job.outline.action, PURPOSE)
     types = job.outline.action
-    low, high = (flattened(x, np.float64) for x in limits)
-    is_whole = all(x.dtype.kind != "f" for x in jax.tree.leaves(types))
-    if is_whole and (box := limits.box()).size <= MOST_CHOICES:
-        return unflattened(box.at(np.arange(int(box.size))), types)
+    limits = Limits.of(model, "action_limits", types, PURPOSE)
+    if all(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(types)):
+        box = limits.box()
+        if box.size <= MAX_CHOICES:
+            return unflattened(box.at(np.arange(int(box.size))), types)
+
+    low, high = flattened(limits.lowest, np.float64), flattened(limits.highest, np.float64)
     if len(low) == 1:
-        warn(f"the model jumps, so the network chooses among {MOST_CHOICES} evenly spaced actions")
-        return unflattened(np.linspace(low, high, MOST_CHOICES), types)
-    too_many = f"and has more than the {MOST_CHOICES} actions that rollouts can try"
+        warn(f"the model jumps, so the network chooses among {MAX_CHOICES} evenly spaced actions")
+        return unflattened(np.linspace(low, high, MAX_CHOICES), types)
+    too_many = f"and has more than the {MAX_CHOICES} actions that rollouts can try"
     if not smoothness.takes_reals:
         raise ValueError(f"the model's step does not run on real numbers, {too_many}")
     warn(f"the model jumps, {too_many}: training follows a gradient that misses the jump")
     return None
 
 
-def _has_levelled(costs: np.ndarray) -> bool:
-    """Whether the last tenth of training is within 1% of the tenth before, and the best so far."""
-    tenths = np.array([part.mean() for part in np.array_split(costs, 10)])
-    noise = 4 * np.diff(costs[-len(costs) // 5 :]).std() / np.sqrt(len(costs) / 10)
-    slack = 0.01 * abs(tenths[-1]) + noise
-    return bool(abs(tenths[-1] - tenths[-2]) <= slack and tenths[-1] <= tenths.min() + slack)
+def _size_of_a_step(job: Job, model: Model, by_rollouts: bool) -> tuple[int, int]:
+    """Returns the number of periods and of sample paths that each step of training simulates."""
+    time_scales = TIME_SCALES_AHEAD * model.search_scales().time_scale
+    periods = 2 * job.delay + int(np.clip(time_scales, MIN_PERIODS, MAX_PERIODS))
+    if by_rollouts:
+        return periods, ROLLOUT_SEEDS
+    action_size = len(flattened(job.lowest_action))
+    return periods, int(np.clip(ORDERS_PER_PERIOD // action_size, MIN_SEEDS, MAX_SEEDS))
+
+
+def _choice_network(key: Array, inputs: Inputs, hidden: tuple[int, ...], choices: Tree) -> Policy:
+    """Returns an untrained network that scores these `choices`."""
+    count = len(jax.tree.leaves(choices)[0])
+    return NeuralChoice(untrained(key, inputs.size, hidden, count, TANH_GAIN), inputs, choices)
+
+
+def _action_networks(
+    key: Array, trainer: Trainer, model: Model, inputs: Inputs, hidden: tuple[int, ...]
+) -> list[Policy]:
+    """Returns `STARTS` untrained networks, which differ only in their initial weights.
+
+    A model's state limits are usually far wider than the states that a good policy visits. So a
+    pilot network is trained for one round, and the inputs are standardised on its last states.
+    """
+    job = trainer.paths.job
+    lowest, highest = Limits.of(model, "action_limits", job.outline.action, PURPOSE)
+    outputs = len(flattened(lowest))
+    starts = [untrained(k, inputs.size, hidden, outputs) for k in jax.random.split(key, STARTS)]
+
+    pilot = NeuralAction(starts[0], inputs, lowest, highest)
+    pilot_run, _ = trainer.run_round(pilot, trainer.start(pilot), 0)
+    samples = np.asarray(trainer.observations(pilot_run.carry))
+    inputs = inputs.standardised_on(samples, MIN_INPUT_DEVIATION * float(demand_scale(job)))
+    return [NeuralAction(layers, inputs, lowest, highest) for layers in starts]
+
+
+def _has_levelled_off(costs: np.ndarray) -> bool:
+    """Whether the cost has stopped changing by the end of training.
+
+    The mean of the last tenth of the steps must be within 1%, plus four standard errors, of the
+    mean of the tenth before, and of the lowest mean of any tenth.
+    """
+    means = np.array([tenth.mean() for tenth in np.array_split(costs, 10)])
+    # Successive differences estimate the noise without being inflated by a trend.
+    stderr = np.diff(costs[-len(costs) // 5 :]).std() / np.sqrt(len(costs) / 10)
+    slack = 0.01 * abs(means[-1]) + 4 * stderr
+    return bool(abs(means[-1] - means[-2]) <= slack and means[-1] <= means.min() + slack)

@@ -1,9 +1,13 @@
-"""Improving a policy by rollouts, where a model jumps and a path's slope would mislead.
+"""Training a network by rollouts, for a model whose jumps would mislead the pathwise derivative.
 
-From each state some actions are tried, and then the policy is followed, all on the same noise. The
-network's scores are fitted to what each action saves, by least squares, and its policy takes the
-best score. This is approximate policy iteration (Bertsekas and Tsitsiklis, 1996; for inventory,
-Temizoz et al., 2025), with one gradient step for each batch of rollouts.
+A *rollout* takes one action in a state, and then follows the current policy for some periods. Its
+total cost estimates the action's Q-value. Several actions are rolled out from each state, with
+common random numbers, and the network's scores are fitted to the differences between their costs by
+weighted least squares. The policy takes the action with the highest score, so a better fit is a
+step of policy improvement.
+
+This is approximate policy iteration (Bertsekas and Tsitsiklis, 1996; for inventory, Temizoz et al.,
+2025), with one gradient step for each batch of rollouts.
 """
 
 import jax
@@ -12,65 +16,108 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.checks import Number, frozen
-from jaxinv.relax.paths import run
+from jaxinv.relax.paths import scan_periods
 from jaxinv.search.networks import NeuralChoice
-from jaxinv.search.objective import Objective, cost_of
+from jaxinv.search.objective import Objective, period_cost
 from jaxinv.simulate.hashing import as_key
 from jaxinv.simulate.noise import Noise
 from jaxinv.simulate.outline import Tree, copied
 from jaxinv.simulate.period import Checks
 
 # These three were chosen on two models with an order cost, against their exact optima.
-TRIED = 12  # actions in each state
-SCORE = 8  # a score of 1 saves so many of the objective's units of cost
-EVEN_SHARE = 0.1  # of the fit's weight, over all actions tried: without it, a poor score stays so
+ACTIONS_TRIED = 12  # in each state
+COST_PER_SCORE = 8  # a score that is higher by 1 stands for this much less scaled cost
+UNIFORM_SHARE = 0.1  # of the fit's weight; without it, a score that is too low is never corrected
 
 
-def by_rollouts(
-    objective: Objective, policy: NeuralChoice, warmth: Number, states: Tree, count: Array
+def rollout_loss(
+    objective: Objective, policy: NeuralChoice, temperature: Number, states: Tree, step: Array
 ) -> tuple[Array, Tree]:
-    """A `Loss`: the cost a period, with the slope of the scores' squared error.
+    """Returns the loss of one step of training, and the states for the next step.
 
-    The actions are drawn from a softmax of the scores, which `warmth` widens. The paths move on by
-    one period, with the first of them.
+    The loss has the gradient of the scores' squared error. Its value is the scaled cost per period
+    instead, since that is what training reports.
+
+    Args:
+        objective: the sample paths, and the length of a rollout.
+        policy: the network, in whose layers the loss is differentiable.
+        temperature: that of the softmax of the scores, from which the actions are sampled.
+        states: the state of each path. Each path moves on by one period, with its first action.
+        step: the number of the step, which selects the random numbers.
+    """
+    paths, _, seeds = objective
+
+    def scores_in(state: Tree) -> Array:
+        return policy.scores(paths.model.observe(state))
+
+    all_scores = jax.vmap(scores_in, in_axes=-1, axis_size=seeds)(states)  # (seeds, actions)
+    # The largest scores after Gumbel noise are a sample from the softmax, without replacement.
+    key = jax.random.fold_in(as_key(paths.job.keys[2]), step)
+    gumbel = jax.random.gumbel(key, all_scores.shape, np.float32)
+    count = min(ACTIONS_TRIED, all_scores.shape[1])
+    _, tried = lax.top_k(frozen(all_scores) + temperature * gumbel, count)  # (seeds, tried)
+    scores = jnp.take_along_axis(all_scores, tried, 1).T  # (tried, seeds)
+
+    costs, next_states = _roll_out(objective, frozen(policy), states, tried, step)
+    error = _squared_error(scores, costs, temperature)
+    cost_per_period = costs[0].mean() / (1 + _fading_weights(objective.periods).sum())
+    return cost_per_period + (error - frozen(error)), jax.tree.map(lambda x: x[0], next_states)
+
+
+def _roll_out(
+    objective: Objective, policy: NeuralChoice, states: Tree, tried: Array, step: Array
+) -> tuple[Array, Tree]:
+    """Takes each of the `tried` actions, given by their indices, and then follows the policy.
+
+    Returns:
+        The scaled total costs, of shape `(tried, seeds)`, and the states after the first period,
+        whose arrays have shape `(tried, ..., seeds)`.
     """
     paths, periods, seeds = objective
-    model, still = paths.model, frozen(policy)
-    # Fresh noise, and one period on in any season.
-    first = count * (periods + -periods % model.season_length() + 1)
+    model = paths.model
+    # Each step starts past the last one's noise, and one period later in the season.
+    first = step * (periods + -periods % model.season_length() + 1)
 
-    scores = jax.vmap(lambda x: policy.outputs(model.observe(x)), -1, axis_size=seeds)(states)
-    key = jax.random.fold_in(as_key(paths.job.keys[2]), count)
-    drawn = frozen(scores) + warmth * jax.random.gumbel(key, scores.shape, np.float32)
-    tried = lax.top_k(drawn, min(TRIED, scores.shape[1]))[1]  # [path, action]
-    scores = jnp.take_along_axis(scores, tried, 1).T
+    def take(state: Tree, action: Tree, noise: Noise) -> tuple[Tree, Array]:
+        next_state, (counts, _) = paths.discrete_step(state, action, noise, Checks())
+        return next_state, period_cost(model, counts)
 
-    def stepped(state: Tree, action: Tree, noise: Noise) -> tuple[Tree, Array]:
-        after, (counts, _) = paths.whole_step(state, action, noise, Checks())
-        return after, cost_of(model, counts)
+    def try_actions(
+        carry: tuple[Tree, Tree], _: Array, noise: Noise
+    ) -> tuple[tuple[Tree, Tree], tuple[Tree, Array]]:
+        state, actions = carry
+        return carry, jax.vmap(take, in_axes=(None, 0, None))(state, actions, noise)
 
-    def trying(carry: tuple[Tree, Tree], _: Array, noise: Noise) -> tuple[Tree, tuple[Tree, Array]]:
-        return carry, jax.vmap(stepped, (None, 0, None))(*carry, noise)
+    def follow_policy(states: Tree, _: Array, noise: Noise) -> tuple[Tree, Array]:
+        def follow(state: Tree) -> tuple[Tree, Array]:
+            return take(state, policy.order(model.observe(copied(state))), noise)
 
-    def following(states: Tree, _: Array, noise: Noise) -> tuple[Tree, Array]:
-        def one(state: Tree) -> tuple[Tree, Array]:
-            return stepped(state, still.order(model.observe(copied(state))), noise)
+        return jax.vmap(follow)(states)
 
-        return jax.vmap(one)(states)
+    actions = jax.tree.map(lambda x: jnp.moveaxis(jnp.asarray(x)[tried], 0, -1), policy.actions)
+    _, first_period = scan_periods(paths, try_actions, (states, actions), first, 1, seeds)
+    next_states, first_costs = jax.tree.map(lambda x: x[0], first_period)
+    _, later_costs = scan_periods(paths, follow_policy, next_states, first + 1, periods, seeds)
+    costs = first_costs + (_fading_weights(periods)[:, None, None] * later_costs).sum(0)
+    return costs / objective.cost_scale, next_states
 
-    actions = jax.tree.map(lambda x: jnp.moveaxis(jnp.asarray(x)[tried], 0, -1), still.actions)
-    opening = run(paths, trying, (states, actions), first, (1, seeds))[1]
-    after, at_once = jax.tree.map(lambda x: x[0], opening)
-    later = run(paths, following, after, first + 1, (periods, seeds))[1]
-    # The last periods fade out, or it would matter where in its cycle of orders a rollout ends.
-    weights = np.minimum(np.linspace(2, 0, periods, endpoint=False, dtype=np.float32), 1)
-    costs = (at_once + (weights[:, None, None] * later).sum(0)) / objective.unit  # [action, path]
 
-    shares = (1 - EVEN_SHARE) * jax.nn.softmax(frozen(scores) / warmth, 0) + EVEN_SHARE / len(
-        scores
-    )
-    errors = scores + costs / SCORE
-    errors -= (shares * errors).sum(0, keepdims=True)  # only the differences between actions matter
-    squares = (shares * errors**2).sum(0).mean()
-    cost = costs[0].mean() / (1 + weights.sum())
-    return cost + (squares - frozen(squares)), jax.tree.map(lambda x: x[0], after)
+def _fading_weights(periods: int) -> np.ndarray:
+    """Returns the weights of a rollout's periods: 1 for the first half, and then falling to 0.
+
+    With a sharp end, the total would depend on where in its order cycle a rollout happens to stop.
+    """
+    return np.minimum(np.linspace(2, 0, periods, endpoint=False, dtype=np.float32), 1)
+
+
+def _squared_error(scores: Array, costs: Array, temperature: Number) -> Array:
+    """Returns the weighted squared error of `scores` as predictions of minus the `costs`.
+
+    Both have shape `(tried, seeds)`. The weights favour the actions that the policy is likely to
+    take. Only the differences between actions matter, so each state's mean error is removed.
+    """
+    likely = jax.nn.softmax(frozen(scores) / temperature, 0)
+    weights = (1 - UNIFORM_SHARE) * likely + UNIFORM_SHARE / len(scores)
+    errors = scores + costs / COST_PER_SCORE
+    errors -= (weights * errors).sum(0, keepdims=True)
+    return (weights * errors**2).sum(0).mean()

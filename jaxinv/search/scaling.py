@@ -1,4 +1,10 @@
-"""Scales that make a descent's settings suit any model: of parameters, of demand and of cost."""
+"""Natural units for parameters, demand and cost, so that one step size suits any model.
+
+A shop may sell one unit a period or ten thousand, at any price. A descent therefore works on scaled
+parameters, measures its temperature in standard deviations of demand, and divides the cost by the
+cost of holding one such standard deviation for a period. In these units, a newsvendor's optimal
+cost and the curvature around it are both of order 1.
+"""
 
 from typing import NamedTuple
 
@@ -13,9 +19,20 @@ from jaxinv.core.family import Family
 from jaxinv.core.model import Model
 from jaxinv.simulate.job import Job
 
+# These three are judgements.
+UNITS_PER_RANGE = 6  # as if a search range spanned three standard deviations on each side
+MIN_UNIT = 0.2  # so that a parameter can move even if its search range is a single point
+MIN_VARIANCE = 0.05  # of demand, so that constant demand does not make every temperature 0
+
 
 class Scaling(NamedTuple):
-    """A family's parameters as `origin + unit * x`, so that `x` is about 1 at any scale."""
+    """Expresses a family's parameters as `origin + unit * x`, where the scaled `x` is of order 1.
+
+    Attributes:
+        origin: the family's first guess, of shape `(parameters,)`.
+        unit: a sixth of each parameter's search range.
+        least: each parameter's lower bound.
+    """
 
     origin: Array
     unit: Array
@@ -23,41 +40,48 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, family: Family) -> "Scaling":
-        """The unit is a sixth of the search range, and the origin the first guess."""
+        """Returns the scaling of a family's parameters on this model."""
         low, high = family.ranges(model)
         xp = array_module(low)
         least = xp.where(low < 0, np.float32(-MAX_UNITS), np.array(family.least, np.float32))
-        return cls(family.guess(model), xp.maximum((high - low) / 6, 0.2), least)
+        return cls(family.guess(model), xp.maximum((high - low) / UNITS_PER_RANGE, MIN_UNIT), least)
 
     def in_units(self, x: Values) -> Array:
+        """Converts scaled parameters, along the last axis, to units of stock."""
         return jnp.broadcast_to(self.origin, x.shape) + jnp.broadcast_to(self.unit, x.shape) * x
 
     def clip(self, x: Array, most: Number = MAX_UNITS // 4) -> Array:
+        """Clips scaled parameters, so that in units of stock they lie from `least` to `most`."""
         return jnp.clip(x, (self.least - self.origin) / self.unit, (most - self.origin) / self.unit)
 
 
 def demand_scale(job: Job) -> Array:
-    """The standard deviation within a period of the model's most variable demand; 1 if it has none.
+    """Returns the standard deviation of the model's most variable demand; 1 if it has no demand.
 
-    Demand that never varies is given a little, so that a temperature in these units is not 0.
+    For a seasonal demand, or several side by side, that is the mean of the standard deviations.
     """
-    parts = jax.tree.leaves((job.model.first, job.arguments), lambda x: isinstance(x, Demand))
 
-    def deviation(pmfs: Array) -> Array:
-        pmfs = jnp.float32(pmfs).reshape(-1, pmfs.shape[-1])
+    def standard_deviation(demand: Demand) -> Array:
+        pmfs = jnp.float32(demand.table).reshape(-1, demand.table.shape[-1])
         values = np.arange(pmfs.shape[-1], dtype=np.float32)[None]
-        gaps = values - (pmfs * values).sum(1, keepdims=True)
-        return jnp.sqrt(jnp.maximum((pmfs * gaps**2).sum(1), 0.05)).mean()
+        deviations = values - (pmfs * values).sum(1, keepdims=True)
+        return jnp.sqrt(jnp.maximum((pmfs * deviations**2).sum(1), MIN_VARIANCE)).mean()
 
-    deviations = [deviation(x.table) for x in parts if isinstance(x, Demand)]
-    return jnp.array(deviations or [1.0], np.float32).max()
+    leaves = jax.tree.leaves((job.model.first, job.arguments), lambda x: isinstance(x, Demand))
+    scales = [standard_deviation(leaf) for leaf in leaves if isinstance(leaf, Demand)]
+    return jnp.array(scales or [1.0], np.float32).max()
 
 
 def unit_cost(model: Model) -> Array:
-    """What a unit too many in stock costs a period. By default, the least of the model's prices."""
-    if (given := model.search_scales().unit_cost) is not None:
-        return jnp.float32(given)
-    prices = [jnp.abs(jnp.float32(x)).ravel() for x in jax.tree.leaves(dict(model.prices()))]
-    prices_and_none = jnp.concatenate([*prices, jnp.zeros(1, np.float32)])
-    least = jnp.where(prices_and_none > 0, prices_and_none, np.inf).min()
-    return jnp.where(jnp.isfinite(least), least, 1)
+    """Returns the cost per period of one unit too many in stock.
+
+    Unless the model's `search_scales` give it, it is taken to be the smallest of the model's
+    nonzero prices in absolute value, which is usually the holding cost; or 1 if there is none.
+    """
+    declared = model.search_scales().unit_cost
+    if declared is not None:
+        return jnp.float32(declared)
+    parts = [jnp.abs(jnp.float32(price)).ravel() for price in jax.tree.leaves(dict(model.prices()))]
+    prices = jnp.concatenate([*parts, jnp.zeros(1, np.float32)])  # the 0 is for an empty list
+    smallest = jnp.where(prices > 0, prices, np.inf).min()
+    return jnp.where(jnp.isfinite(smallest), smallest, 1)

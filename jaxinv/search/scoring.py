@@ -1,4 +1,10 @@
-"""What the searches share: scoring the members of a family, and the result that they return."""
+"""Scoring policies by simulation, and the result that every search returns.
+
+A `Scorer` simulates members of a family, given as rows of integer parameters, on common random
+numbers. A search uses it many times to choose a winner. The winner's profit in those runs is biased
+upward, because it was chosen for being high. So `final_result` simulates the winner once more, on
+random numbers that played no part in the choice.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import needs_values
+from jaxinv.core.checks import MAX_PERIODS, needs_values, warn
 from jaxinv.core.display import Frame, brief
 from jaxinv.core.family import Family, spec_of
 from jaxinv.core.model import Model
@@ -16,113 +22,196 @@ from jaxinv.simulate.evaluate import Sample, checked, quarters, run_policies, sa
 from jaxinv.simulate.job import one_policy
 from jaxinv.simulate.statistics import Scores, paired
 
-PER_CALL = 64  # policies side by side; always the same, so that a whole search compiles once
-MOST_FOR_RARITY = 200_000  # periods
+DEFAULT_PERIODS, DEFAULT_SEEDS = 32_000, 32  # of `grid_search`; together about a million periods
+# The number of policies that are simulated side by side. It never varies, so that a whole search
+# compiles once. It is a judgement: wider batches vectorise better, and waste more on padding.
+BATCH = 64
+# The standard error that `refine` aims at, as a share of the cost. At high prices the default run
+# gave 0.2%, which was too coarse for a comparison with published costs.
+TARGET_PRECISION = 0.0012
+MAX_LENGTHENING = 8  # the most by which `refine` multiplies the periods; a judgement about time
+
+
+class NoLongRunError(ValueError):
+    """The winner of a search has no long-run profit, as its stock or queue grows without bound."""
 
 
 class SearchResult(NamedTuple):
-    """The policy that a search found.
+    """The policy that a search found, with an unbiased estimate of its performance.
+
+    `grid_search`, `gradient_search` and `train_neural` return one. Under `jax.vmap`, each array
+    gains a leading axis.
 
     Attributes:
-        profit, stderr, cost: from noise that the search has not seen.
-        evaluation: all its long-run averages, from that noise.
-        converged: false if the search stopped short; a warning then says why.
-        path: for gradient search, the parameters step by step, `(steps, starts, parameters)`;
-            for a network, the cost in training, `(steps,)`.
+        policy: the best policy found, an instance of the family's class.
+        evaluation: the policy's long-run averages, on random numbers that the search did not use.
+        converged: false if the search stopped short, or if its simulations could not resolve the
+            model. Outside `jax.jit` and `jax.vmap`, a warning then gives the reason.
+        path: for `gradient_search`, the parameters before the first step and after each, of shape
+            `(steps + 1, starts, parameters)`. For `train_neural`, the cost at each step of
+            training, of shape `(steps,)`. For `grid_search`, None.
     """
 
-    policy: Any  # a `Policy`, of a class that may have been asked for by name
+    policy: Any  # a `Policy`, whose class cannot be known if the family was given by name
     evaluation: Evaluation
     converged: bool | Array
     path: np.ndarray | Array | None = None
 
     @property
     def profit(self) -> Array:
+        """The policy's average profit per period."""
         return self.evaluation.profit
 
     @property
     def stderr(self) -> Array:
+        """The standard error of `profit`, and of `cost`."""
         return self.evaluation.stderr
 
     @property
     def cost(self) -> Array:
+        """The policy's average cost per period: its shortfall from the model's ideal profit."""
         return self.evaluation.cost
 
     def __repr__(self) -> str:
         return brief(self, "policy", "profit", "stderr", "converged")
 
     def to_frame(self) -> Frame:
-        about = {"policy": spec_of(self.policy), "converged": np.ravel(self.converged)}
-        return self.evaluation.to_frame().assign(**about)
+        """Returns a pandas DataFrame of the evaluation, with columns `policy` and `converged`."""
+        columns = {"policy": spec_of(self.policy), "converged": np.ravel(self.converged)}
+        return self.evaluation.to_frame().assign(**columns)
 
 
 class Scorer(NamedTuple):
-    """How to run a family: in which model, on how many paths, and for which figures."""
+    """Simulates members of one family on one model.
+
+    Attributes:
+        model, family: what is simulated.
+        seeds: the number of sample paths.
+        width: the number of policies that run side by side.
+        fill_rate: the share of demand that a policy must serve at once in order to win, if any.
+        is_brief: whether the runs are so short that quick compiling matters more than quick code.
+        keeps_all_counts: whether all the model's counts are summed. It is faster to sum only those
+            on which the choice depends.
+    """
 
     model: Model
     family: Family
-    seeds: int = 32
-    width: int = PER_CALL
-    fill_rate: float | None = None  # the share that a policy must serve at once
-    is_brief: bool = False  # as in `Sample`
-    keeps_all_counts: bool = False  # or only those that the choice depends on
+    seeds: int = DEFAULT_SEEDS
+    width: int = BATCH
+    fill_rate: float | None = None
+    is_brief: bool = False
+    keeps_all_counts: bool = False
 
     @property
     def figures(self) -> frozenset[str] | None:
-        needed = {"profit"} if self.fill_rate is None else {"profit", "immediate_fill_rate"}
-        return None if self.keeps_all_counts else frozenset(needed)
+        """The figures that a run must estimate; None for all of them."""
+        if self.keeps_all_counts:
+            return None
+        if self.fill_rate is None:
+            return frozenset({"profit"})
+        return frozenset({"profit", "immediate_fill_rate"})
 
     def run(self, key: Array, points: np.ndarray, periods: int) -> Scores:
-        """Members of the family, as rows of parameters, on the paths of a key.
+        """Simulates the policies at `points`, of shape `(policies, parameters)`.
 
-        A policy with no long-run profit, or with invalid orders, scores NaN.
+        All of them meet the sample paths of `key`, for `periods` periods after the warm-up. A
+        policy with no long-run profit, or with invalid orders, scores NaN.
         """
         count, model = len(points), self.model.single()
-        rows = np.arange(count + -count % self.width).clip(
-            max=count - 1
-        )  # the last fills the width
+        padding = -count % self.width
+        rows = np.arange(count + padding).clip(max=count - 1)  # the last policy is repeated
         policies = self.family.grid(points[rows].astype(np.int32))
-        edges = int(model.warmup_periods()) + quarters(periods, 1, model.season_length())
-        sample = Sample(None, edges, self.seeds, keeps_replicates=True)
-        sample = sample._replace(is_brief=self.is_brief, figures=self.figures, width=self.width)
+        sample = Sample(
+            start=None,
+            edges=int(model.warmup_periods()) + quarters(periods, 1, model.season_length()),
+            seeds=self.seeds,
+            is_brief=self.is_brief,
+            figures=self.figures,
+            keeps_replicates=True,
+            width=self.width,
+        )
         scores = run_policies(key, model, policies, sample)
         scores.faults.raise_unless_of_some_policies()
-        return jax.tree.map(lambda x: x[:count], scores)
+        return jax.tree.map(lambda array: array[:count], scores)
+
+    def evaluate(self, key: Array, point: np.ndarray, periods: int) -> Evaluation:
+        """Returns all the averages of the one policy at `point`."""
+        return self._replace(width=1, keeps_all_counts=True).run(key, point[None], periods).first
+
+
+def final_result(
+    key: Array, scorer: Scorer, point: np.ndarray, periods: int, refine: bool = False
+) -> SearchResult:
+    """Scores a search's winner, and checks that it is a sound answer.
+
+    Args:
+        key: one that the search has not used.
+        scorer, point: the family, and the winner's parameters.
+        periods: the length of the sample paths.
+        refine: whether to repeat the run on longer paths, if it misses `TARGET_PRECISION`.
+
+    Raises:
+        NoLongRunError: if the winner's stock or queue grows without bound.
+        ValueError: if the winner clearly misses the scorer's fill rate.
+    """
+    evaluation, name = scorer.evaluate(key, point, periods), scorer.family.name
+    if not np.isfinite(evaluation.profit):
+        raise NoLongRunError(f"found no {name} policy that keeps stock and queue bounded")
+    if scorer.fill_rate is not None:
+        stderr = evaluation.stderrs["immediate_fill_rate"]
+        if evaluation.immediate_fill_rate + 4 * stderr + 1e-6 < scorer.fill_rate:
+            raise ValueError(f"found no {name} policy that serves {scorer.fill_rate:g} at once")
+
+    scale = abs(evaluation.profit) if evaluation.cost is None else evaluation.cost
+    target = TARGET_PRECISION * scale
+    if refine and evaluation.stderr > target > 0:
+        # The variance is inversely proportional to the length. The 2 is a margin of safety.
+        factor = min(2 * float(evaluation.stderr / target) ** 2, MAX_LENGTHENING)
+        evaluation = scorer.evaluate(key, point, min(int(factor * periods), MAX_PERIODS))
+
+    if not evaluation.settled:
+        warn("the best policy settles slowly, so its profit may be biased")
+    converged = bool(evaluation.settled and scorer.model.search_scales().sees_shortages)
+    return SearchResult(scorer.family.policy(point), evaluation, converged)
 
 
 @needs_values
 def loss_pct(key: Array, system: Model, policy: Policy, better: Policy) -> tuple[float, float]:
-    """The percentage of `better`'s profit that `policy` gives up, on common noise.
+    """Estimates the percentage of one policy's profit that another policy gives up.
+
+    The loss is
+
+        100 (profit of better - profit of policy) / profit of better.
+
+    Both policies are simulated with common random numbers, on 32 sample paths of 32,000 periods, so
+    the difference is far more precise than either profit.
 
     Args:
-        key: fixes the sample paths.
-        system: any model.
-        policy, better: one policy each.
+        key: a JAX random key, which fixes the sample paths.
+        system: a `System`, or any other `Model`.
+        policy: the policy whose loss is wanted.
+        better: the policy to measure it against. If that is in fact worse, the loss is negative.
 
     Returns:
-        The percentage and its paired standard error; NaN unless `better` makes a profit.
+        The loss in percent, and its standard error. Both are NaN unless `better` makes a profit.
+
+    Raises:
+        ValueError: if either policy is a grid of policies, or has a fraction for an integer.
+
+    Examples:
+        >>> import jax, jaxinv as ji
+        >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+        >>> loss, stderr = ji.loss_pct(jax.random.key(0), system, ji.SQ(25, 0), ji.SQ(30, 1))
+        >>> loss > 10 * stderr
+        True
     """
-    for one in (policy, better):
-        one_policy(one, system)  # refuses grids and fractions
-    sample = sample_of(system, 32_000, 32)._replace(keeps_replicates=True)
-    ours, theirs = (run_policies(key, system, x, sample) for x in (policy, better))
-    loss, stderr = map(float, paired(theirs, ours))
-    _, profit = (float(checked(x, system, sample).profit) for x in (ours, theirs))
+    one_policy(policy, system)
+    one_policy(better, system)
+    sample = sample_of(system, DEFAULT_PERIODS, DEFAULT_SEEDS)._replace(keeps_replicates=True)
+    scores = run_policies(key, system, policy, sample)
+    better_scores = run_policies(key, system, better, sample)
+    loss, stderr = paired(better_scores, scores)
+    checked(scores, system, sample)  # raises or warns as `evaluate` would
+    profit = float(checked(better_scores, system, sample).profit)
     percent = 100 / profit if profit > 0 else np.nan
-    return percent * loss, percent * stderr
-
-
-def periods_to_see_shortages(model: Model, seeds: int) -> int:
-    """Enough for about 300 stock-outs under the best policy, which has few if stock is cheap."""
-    return int(min(300 * model.search_scales().shortage_odds / seeds, MOST_FOR_RARITY))
-
-
-def priced_for(model: Model, fill_rate: float | None) -> Model:
-    """The model by whose prices a search for this fill rate, if any, sets its ranges."""
-    if fill_rate is None:
-        return model
-    if not 0 < fill_rate < 1:
-        raise ValueError(
-            f"the fill rate is a share above 0 and below 1, as 0.98, not {fill_rate:g}"
-        )
-    return model.priced_for(fill_rate)
+    return percent * float(loss), percent * float(stderr)
