@@ -9,8 +9,9 @@ from scipy import stats
 
 import jaxinv as ji
 from jaxinv.fit.batch import Sales, fit_all
-from jaxinv.fit.estimate import Prior, estimate, lot_for, plausible_models
-from jaxinv.fit.likelihood import as_log, episodes, evidence
+from jaxinv.fit.em import Prior, bin_width_for, estimate
+from jaxinv.fit.likelihood import expected_statistics, sales_history, split_into_episodes
+from jaxinv.fit.uncertainty import plausible_models
 
 
 def log_of(seed, demand, patience, s, periods):
@@ -43,9 +44,13 @@ def brute_force(pmf, patience, sales, sold_out):
 
 def test_the_filter_against_brute_force():
     pmf, sales, sold_out = [0.2, 0.5, 0.3], [1, 0, 1, 3, 1], [False, True, True, False, True]
-    log = as_log(jnp.array(sales), jnp.array(sold_out), jnp.ones(5, bool), True)
+    log = sales_history(jnp.array(sales), jnp.array(sold_out), jnp.ones(5, bool), True)
     padded = jnp.pad(jnp.array(pmf), (0, 13)) + 1e-12
-    found = jax.jit(lambda: evidence(episodes(log, 16, jnp.int32(1)), padded, jnp.float32(0.6)))()
+    found = jax.jit(
+        lambda: expected_statistics(
+            split_into_episodes(log, 16, jnp.int32(1)), padded, jnp.float32(0.6)
+        )
+    )()
     likelihood, counts = brute_force(pmf, 0.6, sales, sold_out)
     slope = (brute_force(pmf, 0.6001, sales, sold_out)[0] - likelihood) / 1e-4
     assert found.log_likelihood == pytest.approx(likelihood, rel=1e-5)
@@ -55,7 +60,7 @@ def test_the_filter_against_brute_force():
 
 def test_periods_after_a_gap_wait_for_stock():
     sold_out, recorded = jnp.array([1, 0, 1, 0, 1, 0, 0, 1], bool), jnp.arange(8) != 3
-    assert as_log(jnp.zeros(8), sold_out, recorded, False).usable.tolist() == [
+    assert sales_history(jnp.zeros(8), sold_out, recorded, False).usable.tolist() == [
         0,
         0,
         1,
@@ -95,12 +100,12 @@ def test_intervals_cover_about_as_often_as_they_claim(demand, patience, s):
 
 @pytest.mark.parametrize("most", [3, 48, 49, 63, 64, 100, 127, 128, 300, 10**6])
 def test_lots_hold_the_largest_demand(most):
-    log = as_log(jnp.array([most]), jnp.zeros(1, bool), jnp.ones(1, bool), True)
-    assert lot_for(log, 64) % 2 == 1 and 1.2 * most < 64 * lot_for(log, 64)
+    log = sales_history(jnp.array([most]), jnp.zeros(1, bool), jnp.ones(1, bool), True)
+    assert bin_width_for(log, 64) % 2 == 1 and 1.2 * most < 64 * bin_width_for(log, 64)
 
 
 def test_plausible_models_stay_near_a_demand_with_two_values():
-    log = as_log(jnp.arange(100) % 2 * 5, jnp.zeros(100, bool), jnp.ones(100, bool), True)
+    log = sales_history(jnp.arange(100) % 2 * 5, jnp.zeros(100, bool), jnp.ones(100, bool), True)
     flat = jnp.ones(16) / 16
     fit = jax.jit(
         lambda: plausible_models(estimate(log, Prior(flat / 100), (flat, 0.5), 16, jnp.int32(1), 8))

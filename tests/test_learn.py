@@ -7,7 +7,7 @@ from reference import system, system_of, table
 import jaxinv as ji
 from experiments import hard
 from jaxinv.learn import setting_for
-from jaxinv.learn.fitted import averages_under
+from jaxinv.learn.simulation import simulate_policies
 
 LEARNERS = {"ucb": ji.UCB(), "grid-ucb": ji.GridUCB(), "gradient": ji.GradientLearner()}
 
@@ -182,7 +182,7 @@ def test_a_learners_own_simulation_agrees_with_the_chain_and_has_little_noise():
     policies = np.stack([levels, 0 * levels + 1], 1)
 
     def costs(key):
-        return -averages_under(key, setting_for(shop), customers, policies, 90).profit.mean(0)
+        return -simulate_policies(key, setting_for(shop), customers, policies, 90).profit.mean(0)
 
     runs = np.asarray(jax.lax.map(costs, np.arange(128, dtype=np.uint32).reshape(64, 2)))
     for s, own in zip(levels, runs.T, strict=True):

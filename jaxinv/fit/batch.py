@@ -1,7 +1,14 @@
-"""Fitting many histories: choose sizes, batch those alike, and say what the data cannot tell."""
+"""Fits demand and patience to many sales histories, such as the items of a sales file.
+
+A history with closing stock goes through the censored likelihood of `em`. In one without, sales are
+taken to be demand, and their counts are only smoothed (`pmf.shrink`).
+
+JAX compiles once for each shape. So `fit_all` rounds the sizes of each history up to a few standard
+ones, and fits histories of the same sizes together. The results are NumPy and Python values.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,19 +18,25 @@ from jax import Array, lax
 from jaxinv.core.checks import MAX_DEMAND, Progress, Values
 from jaxinv.core.demand import Demand
 from jaxinv.core.display import Frame, briefly, frame
-from jaxinv.fit.estimate import Estimate, Prior, estimate, lot_for, patience_interval
-from jaxinv.fit.likelihood import as_log
-from jaxinv.fit.shape import curve, features, moments, shrunk
+from jaxinv.fit.em import Estimate, Prior, bin_width_for, estimate
+from jaxinv.fit.likelihood import sales_history
+from jaxinv.fit.pmf import moments, shrink, smooth_pmf
+from jaxinv.fit.uncertainty import mean_stderr, patience_interval
 from jaxinv.simulate import tuning
 from jaxinv.simulate.workers import BATCH, in_batches, worker_count
 
-WIDEST_TELLING = 0.6  # a wider interval tells too little of the patience to give a number
-FEWEST_PERIODS = 5
-MOST_FILTERED = 2**17  # periods; the filter keeps two distributions for each
+# All of these are judgements, and none was measured alone.
+FEWEST_PERIODS = 5  # usable ones; fewer say next to nothing about the variance
+MOST_FILTERED = 2**17  # periods; the filter's memory is two distributions for each
+MAX_INTERVAL_WIDTH = 0.6  # a patience whose 95% interval is wider is not reported
+PRIOR_PERIODS = 0.02  # the weight of the prior on demand, which should only keep the pmf positive
+MAX_ITERATIONS = 60  # of EM; it bounds the time that one history can take
+FEW_BINS, MANY_BINS = 64, 256  # of the filter, whose work for a period grows with their square
+MAX_WIDENING = 9  # of the bins, when the backorders overflow them; wider bins blur the demand
 
 
 class Sales(NamedTuple):
-    """One history, NaN where missing. With no `stock`, sales are demand."""
+    """One history of sales and closing stock; NaN if missing. With no stock, sales are demand."""
 
     sales: np.ndarray
     stock: np.ndarray | None
@@ -31,14 +44,24 @@ class Sales(NamedTuple):
 
 @briefly
 class Fit(NamedTuple):
-    """Demand and patience, fitted to one history.
+    """The demand distribution and the patience, as fitted to one item's sales history.
+
+    It is the `fit` of each `ItemFit` that `fit_sales` returns. It allows for sales that stock-outs
+    censored, and for customers who waited and were served later.
 
     Attributes:
-        patience: None if the data cannot tell.
-        patience_interval: 95%; None if there is no stock to see stock-outs in.
-        periods: those that could be used, of which `stockouts` closed with no stock.
-        lot: the units counted together in the filter; 1 unless demand is in the hundreds.
-        queue_fits: false if the queue outgrew the filter, which biases the estimate.
+        demand: the distribution of a period's demand.
+        mean_stderr: the standard error of its mean.
+        patience: the probability that an unserved customer stays for another period. It is None
+            if the history has no stock, or if the interval is wider than 0.6.
+        patience_interval: the 95% profile-likelihood interval. It is None if the history has no
+            stock, since stock-outs cannot then be seen.
+        periods: the number of periods that could be used.
+        stockouts: the number of those that closed with no stock.
+        lot: the number of units that the fit counted as one. It is 1 unless demand or backorders
+            are in the hundreds.
+        converged: whether the iteration converged.
+        queue_fits: false if the backorders outgrew the fit's range, which biases the estimate.
     """
 
     demand: Demand
@@ -52,79 +75,145 @@ class Fit(NamedTuple):
     queue_fits: bool = True
 
     def to_frame(self) -> Frame:
-        numbers = {k: v for k, v in self._asdict().items() if np.ndim(v) == 0 and k != "demand"}
-        return frame({"mean": self.demand.mean, "variance": self.demand.variance} | numbers)
+        """Returns a pandas frame of one row: the mean and variance of demand, and the scalars."""
+        columns = {"mean": self.demand.mean, "variance": self.demand.variance}
+        for name, value in self._asdict().items():
+            if name != "demand" and np.ndim(value) == 0:
+                columns[name] = value
+        return frame(columns)
+
+
+def fit_all(histories: Sequence[Sales], progress: Progress | None = None) -> list[Fit]:
+    """Fits each history, in batches of histories whose arrays have the same sizes.
+
+    Args:
+        histories: each must have at least `FEWEST_PERIODS` usable periods.
+        progress: called with the number of histories fitted since its last call.
+
+    Returns:
+        A fit for each history, in the same order.
+    """
+    groups = defaultdict(list)
+    for i, history in enumerate(histories):
+        groups[_sizes_of(history)].append(i)
+
+    fits: dict[int, Fit] = {}
+    for (units, filter_shape), indices in groups.items():
+        batch_size = BATCH if filter_shape is None else BATCH * worker_count()
+        for first in range(0, len(indices), batch_size):
+            batch_indices = indices[first : first + batch_size]
+            batch = [histories[i] for i in batch_indices]
+            if filter_shape is None:
+                batch_fits = _uncensored_batch(batch, units)
+            else:
+                batch_fits = _censored_batch(batch, units, *filter_shape)
+            fits.update(zip(batch_indices, batch_fits, strict=True))
+            if progress is not None:
+                progress(len(batch))
+    return [fits[i] for i in range(len(histories))]
 
 
 def usable_periods(history: Sales) -> np.ndarray:
-    """Those recorded, and traceable to a period that closed with stock and so left no queue."""
+    """Returns whether each period is recorded, with no gap since one that closed with stock."""
     if history.stock is None:
         return np.isfinite(history.sales)
     recorded = np.isfinite(history.sales + history.stock)
-    return np.asarray(as_log(history.sales, history.stock == 0, recorded, False).usable)
+    return np.asarray(sales_history(history.sales, history.stock == 0, recorded, False).usable)
 
 
 def size_for(count: float, least: int) -> int:
-    """Sizes go up in fours, so that few need compiling."""
+    """Rounds `count` up to `least` times a power of four, so that few sizes need compiling."""
     return least * 4 ** int(np.ceil(np.log(max(count / least, 1)) / np.log(4)))
 
 
-def _fit_censored(row: tuple[Array, ...], units: int, size: int) -> tuple[Estimate, Array, Array]:
-    """`row` holds sales, sold out and recorded, for each period, and a factor on the lot."""
-    sales, sold_out, recorded, stretch = row
-    log = as_log(sales, sold_out, recorded, False)
-    seen = jnp.zeros(units, jnp.float32).at[sales].add(jnp.float32(log.usable), mode="clip")
-    mean, variance = moments(seen + 1e-12)
-    guess = curve(units, mean + 0.1, 1.5 * variance + mean + 0.1)
-    fitted = estimate(
-        log, Prior(0.02 * guess), (guess, 0.5), size, lot_for(log, size) * stretch, 60
-    )
-    slope = features(fitted.pmf) @ (fitted.pmf * jnp.arange(units, dtype=jnp.float32))
-    stderr = jnp.sqrt(slope @ fitted.covariance[:2, :2] @ slope)
-    return fitted, stderr, patience_interval(log, fitted, size)
+def _sizes_of(history: Sales) -> tuple[int, tuple[int, int] | None]:
+    """Returns the length of the pmf to fit, and the filter's periods and bins if it needs one."""
+    largest_sales = np.nanmax(history.sales)
+    units = min(size_for(2 * largest_sales + 16, 256), MAX_DEMAND + 1)
+    if history.stock is None:
+        return units, None
+    # Below 48, `bin_width_for` holds the sales in `FEW_BINS` bins of one unit.
+    bins = FEW_BINS if largest_sales < 48 else MANY_BINS
+    return units, (size_for(len(history.sales), 128), bins)
 
 
 @tuning.compiled
-def _fit_plain(counts: Values) -> Array:
-    return lax.map(lambda row: shrunk(row, row), counts)
+def _fit_uncensored(counts: Values) -> Array:
+    return lax.map(lambda row: shrink(row, row), counts)
 
 
-def _plain_batch(histories: Sequence[Sales], units: int) -> list[Fit]:
+def _uncensored_batch(histories: Sequence[Sales], units: int) -> list[Fit]:
+    """Fits at most `BATCH` histories whose sales are their demand."""
     samples = [history.sales[usable_periods(history)].astype(int) for history in histories]
     counts = np.array([np.bincount(sample, minlength=units) for sample in samples], np.float32)
+    # A short batch is filled with repeats to reuse compiled code, unless its rows are very long.
     rows = BATCH if units <= 4096 else len(counts)
-    pmfs = np.asarray(_fit_plain(np.resize(counts, (rows, units))))
-    return [
-        Fit(_demand(pmf, x), float(x.std(ddof=1) / len(x) ** 0.5), None, None, len(x))
-        for pmf, x in zip(pmfs, samples, strict=False)
-    ]
+    pmfs = np.asarray(_fit_uncensored(np.resize(counts, (rows, units))))
+    fits = []
+    for pmf, sample in zip(pmfs, samples, strict=False):
+        stderr = float(sample.std(ddof=1) / len(sample) ** 0.5)
+        fits.append(Fit(_as_demand(pmf, sample), stderr, None, None, periods=len(sample)))
+    return fits
+
+
+def _fit_censored(row: tuple[Array, ...], units: int, size: int) -> tuple[Estimate, Array, Array]:
+    """Returns the estimate for a `_padded_row`, its mean's standard error, and its interval."""
+    sales, sold_out, recorded, widening = row
+    history = sales_history(sales, sold_out, recorded, False)
+    counts = jnp.zeros(units, jnp.float32).at[sales].add(jnp.float32(history.usable), mode="clip")
+    mean, variance = moments(counts + 1e-12)
+    # Start wider than the sales, which lack the upper tail of demand.
+    first_pmf = smooth_pmf(units, mean + 0.1, 1.5 * variance + mean + 0.1)
+    prior = Prior(PRIOR_PERIODS * first_pmf)
+    bin_width = bin_width_for(history, size) * widening
+    fitted = estimate(history, prior, (first_pmf, 0.5), size, bin_width, MAX_ITERATIONS)
+    return fitted, mean_stderr(fitted), patience_interval(history, fitted, size)
+
+
+def _padded_row(history: Sales, periods: int, widening: int) -> tuple[np.ndarray, ...]:
+    """Returns the sales, stock-outs and recorded flags of so many `periods`, and the `widening`."""
+    sales, stock = np.full((2, periods), np.nan)
+    sales[: len(history.sales)], stock[: len(history.sales)] = history
+    units_sold = np.nan_to_num(sales).astype(np.int32)
+    return units_sold, stock == 0, np.isfinite(sales + stock), np.array(widening, np.int32)
 
 
 def _censored_batch(
-    histories: Sequence[Sales], units: int, capacity: int, size: int, stretch: int = 1
+    histories: Sequence[Sales], units: int, periods: int, size: int, widening: int = 1
 ) -> list[Fit]:
-    def row(history: Sales) -> tuple[np.ndarray, ...]:
-        sales, stock = np.full((2, capacity), np.nan)
-        sales[: len(history.sales)], stock[: len(history.sales)] = history
-        units_sold = np.nan_to_num(sales).astype(np.int32)
-        return units_sold, stock == 0, np.isfinite(sales + stock), np.array(stretch, np.int32)
+    """Fits histories that have closing stock, by the censored likelihood.
 
-    fits, results = [], in_batches(_fit_censored, [row(x) for x in histories], units, size)
+    A history whose backorders overflow the filter is fitted again: first with more bins, and then
+    with bins three times as wide, which keeps their width odd.
+
+    Args:
+        histories: the histories to fit.
+        units: the length of each fitted pmf.
+        periods: the length that each history is padded to.
+        size: the number of the filter's bins.
+        widening: a factor on the bin width that the sales alone call for.
+    """
+    rows = [_padded_row(history, periods, widening) for history in histories]
+    results = in_batches(_fit_censored, rows, units, size)
+    fits = []
     for history, (fitted, stderr, (low, high)) in zip(histories, results, strict=True):
         usable = usable_periods(history)
+        # An overflow in about one period of a thousand is tolerated.
         queue_fits = bool(fitted.overflow < 0.05 + 1e-3 * usable.sum())
-        if not queue_fits and stretch < 9:
-            wider = (256, stretch) if size < 256 else (size, 3 * stretch)
-            fits += _censored_batch([history], units, capacity, *wider)
+        if not queue_fits and widening < MAX_WIDENING:
+            if size < MANY_BINS:
+                fits += _censored_batch([history], units, periods, MANY_BINS, widening)
+            else:
+                fits += _censored_batch([history], units, periods, size, 3 * widening)
             continue
         fit = Fit(
-            demand=_demand(fitted.pmf, history.sales),
+            demand=_as_demand(fitted.pmf, history.sales),
             mean_stderr=float(stderr),
-            patience=float(fitted.patience) if high - low <= WIDEST_TELLING else None,
+            patience=float(fitted.patience) if high - low <= MAX_INTERVAL_WIDTH else None,
             patience_interval=(float(low), float(high)),
             periods=int(usable.sum()),
             stockouts=int((usable & (history.stock == 0)).sum()),
-            lot=int(fitted.lot),
+            lot=int(fitted.bin_width),
             converged=bool(fitted.converged),
             queue_fits=queue_fits,
         )
@@ -132,29 +221,10 @@ def _censored_batch(
     return fits
 
 
-def _demand(pmf: Values, sales: np.ndarray) -> Demand:
-    if not np.nanmax(sales):  # a trace of demand would be worth stocking for, if everyone waits
+def _as_demand(pmf: Values, sales: np.ndarray) -> Demand:
+    """Turns a fitted pmf into a `Demand`, without the negligible probabilities that EM keeps."""
+    if not np.nanmax(sales):
+        # An item that never sold has no demand. Even a trace would be stocked, if everyone waits.
         return Demand([1.0])
-    kept = np.trim_zeros(np.where(pmf > 1e-10, np.float64(pmf), 0), "b")
-    return Demand(kept / kept.sum())
-
-
-def fit_all(histories: Sequence[Sales], progress: Progress | None = None) -> list[Fit]:
-    """Fit histories that each have at least `FEWEST_PERIODS` usable periods."""
-    alike = defaultdict(list)
-    for i, history in enumerate(histories):
-        most = np.nanmax(history.sales)
-        units = min(size_for(2 * most + 16, 256), MAX_DEMAND + 1)
-        filter_shape = size_for(len(history.sales), 128), 64 if most < 48 else 256
-        alike[(units,) if history.stock is None else (units, *filter_shape)].append(i)
-
-    fits: dict[int, Fit] = {}
-    for shape, members in alike.items():
-        fit_batch: Callable[..., list[Fit]] = _plain_batch if len(shape) == 1 else _censored_batch
-        at_once = BATCH * (1 if len(shape) == 1 else worker_count())
-        for first in range(0, len(members), at_once):
-            batch = members[first : first + at_once]
-            fits.update(zip(batch, fit_batch([histories[i] for i in batch], *shape), strict=True))
-            if progress is not None:
-                progress(len(batch))
-    return [fits[i] for i in range(len(histories))]
+    trimmed = np.trim_zeros(np.where(pmf > 1e-10, np.float64(pmf), 0), "b")
+    return Demand(trimmed / trimmed.sum())

@@ -1,4 +1,8 @@
-"""What a regret study returns."""
+"""The results of a regret study: mean curves, regret on each path, and the study that holds them.
+
+All are measured at *checkpoints*, the numbers of periods in `Study.periods`. In the shapes below,
+`grid` is the shape of a grid of learners, and is empty for a single learner.
+"""
 
 from collections.abc import Iterator, Mapping
 from types import MappingProxyType
@@ -18,14 +22,20 @@ from jaxinv.search.scoring import SearchResult
 
 @briefly
 class Regret(NamedTuple):
-    """One learner's curves: averages over the first `n` periods, for each `n` in `Study.periods`.
+    """One learner's mean profit and regret over the first `n` periods, for `n` in `Study.periods`.
 
-    Each has the shape `(*grid, marks)`, where the grid is that of the learner's fields. They are
-    means over the paths, with the noise of demand taken out by a regression.
+    Each field has shape `(*grid, checkpoints)`, where `grid` is the shape of the learner's fields.
+    The means are over the sample paths, with total demand as a control variate. The percentages are
+    of the best policy's long-run profit, and are NaN if no policy earns a profit.
 
-    `regret_pct` is the paper's: the shortfall from the best policy's long-run profit, as a share
-    of it. `excess_regret_pct` is the shortfall from what that policy earned on the same paths from
-    the same start, which leaves out the cost of the start. Both are NaN if no policy earns.
+    Attributes:
+        average_profit: the learner's profit per period.
+        profit_stderr: its standard error.
+        regret_pct: the paper's regret, the shortfall from the best policy's long-run profit.
+        regret_stderr: its standard error, including the error in that long-run profit.
+        excess_regret_pct: the shortfall from what the best policy earned on the same paths, from
+            the same start. It leaves out the cost of the start, which no learner could avoid.
+        excess_regret_stderr: its standard error.
     """
 
     average_profit: np.ndarray
@@ -36,17 +46,23 @@ class Regret(NamedTuple):
     excess_regret_stderr: np.ndarray
 
     def to_frame(self) -> Frame:
+        """Returns a pandas frame with a column for each field, and a row for each entry."""
         return numbers_of(self)
 
 
 @briefly
 class PathRegret(NamedTuple):
-    """One learner's regret on each path, in money. Each has the shape `(*grid, paths, marks)`.
+    """One learner's regret on each sample path, in money, after each `n` in `Study.periods`.
+
+    Each field has shape `(*grid, paths, checkpoints)`. No control variate is applied.
 
     Attributes:
-        total: `n` times the best policy's long-run profit, less what the first `n` periods earned.
-        total_excess: what the best policy earned in those periods on the same path, less that.
-        average, average_excess: the same, divided by `n`.
+        total: `n` times the best policy's long-run profit, less the learner's profit in the first
+            `n` periods.
+        average: `total` divided by `n`.
+        total_excess: the best policy's profit in those periods on the same path, less the
+            learner's.
+        average_excess: `total_excess` divided by `n`.
     """
 
     total: np.ndarray
@@ -56,37 +72,49 @@ class PathRegret(NamedTuple):
 
 
 class Member(NamedTuple):
-    """One learner of a study, at its place in its grid."""
+    """A single learner of a study, which may be one of a grid.
+
+    Attributes:
+        name: the name under which it, or its grid, was given.
+        place: its index in the grid; empty if there is none.
+        fields: the values of the fields that vary over the grid.
+    """
 
     name: str
     place: tuple[int, ...]
-    fields: dict[str, float]  # those that vary over the grid
+    fields: dict[str, float]
 
     @property
     def label(self) -> str:
+        """A label for a legend, such as `ucb, chi1 = 0.1`."""
         values = [f"{name} = {value:g}" for name, value in self.fields.items()]
         return ", ".join([str(self.name), *values])
 
 
-class _Curves(NamedTuple):
+class _StudyFields(NamedTuple):
+    """The fields that a `Study` unpacks to."""
+
     periods: np.ndarray
     regrets: dict[str, Regret]
     best: SearchResult
     setting: LearnerSetting
 
 
-class Study(Extended, _Curves):  # type: ignore[misc]
-    """The learners of a `regret_study`, beside the best policy.
+class Study(Extended, _StudyFields):
+    """The result of `regret_study`: each learner's regret over time, and the best policy.
+
+    As a tuple, it unpacks to its first four fields.
 
     Attributes:
-        periods: the marks at which all is measured, about ten to a decade.
-        regrets: each learner's curves, by its name.
-        best: the best policy of the family, for the true model.
+        periods: `(checkpoints,)`, the numbers of periods after which everything is measured. There
+            are about ten for each power of ten, and the last is the length of the paths.
+        regrets: each learner's `Regret`, by its name.
+        best: the search result for the best policy of the family, under the true model.
         setting: what the learners were told.
-        by_path: each learner's regret on each path.
-        records: with `record=True`, what each learner records of itself at each mark, by name:
-            arrays of shape `(*grid, paths, marks, ...)`.
-        learners: as they were given.
+        by_path: each learner's `PathRegret`, by its name.
+        records: what each learner's `record` returned at each checkpoint, if the study was run with
+            `record=True`. `records[learner][name]` has shape `(*grid, paths, checkpoints, ...)`.
+        learners: the learners, as they were given.
     """
 
     _extra = _nested = "by_path", "records", "learners"
@@ -98,30 +126,38 @@ class Study(Extended, _Curves):  # type: ignore[misc]
         return brief(self, *self._fields)
 
     def members(self) -> Iterator[Member]:
-        """Each learner, with the grids laid out flat."""
+        """Yields each learner's `name`, its `place` in its grid, its `fields` and its `label`."""
         for name, regret in self.regrets.items():
             for place in np.ndindex(np.shape(regret.average_profit)[:-1]):
-                yield Member(name, place, _varied(self.learners.get(name), place))
+                yield Member(name, place, _varying_fields(self.learners.get(name), place))
 
     def to_frame(self) -> Frame:
-        """A row for each learner and mark. A field that varies over a grid has a column."""
+        """Returns a pandas frame with a row for each learner and checkpoint.
+
+        The columns are `learner`, each field that varies over a grid, `periods`, and the fields of
+        `Regret`.
+        """
         members = list(self.members())
-        columns: dict[str, object] = {"learner": [[x.name] for x in members]}
-        for field in dict.fromkeys(name for x in members for name in x.fields):
-            name = f"learner.{field}" if field in ("learner", "periods", *Regret._fields) else field
-            columns[name] = [[x.fields.get(field, np.nan)] for x in members]
+        columns: dict[str, object] = {"learner": [[member.name] for member in members]}
+        reserved = "learner", "periods", *Regret._fields
+        for field in dict.fromkeys(name for member in members for name in member.fields):
+            heading = f"learner.{field}" if field in reserved else field
+            columns[heading] = [[member.fields.get(field, np.nan)] for member in members]
         columns["periods"] = self.periods
         for curve in Regret._fields:
-            columns[curve] = [getattr(self.regrets[x.name], curve)[x.place] for x in members]
+            columns[curve] = [
+                getattr(self.regrets[member.name], curve)[member.place] for member in members
+            ]
         return frame(columns)
 
 
-def _varied(learner: Learner | Policy | None, place: tuple[int, ...]) -> dict[str, float]:
+def _varying_fields(learner: Learner | Policy | None, place: tuple[int, ...]) -> dict[str, float]:
+    """Returns the value at `place` of each field that varies over a grid of learners."""
     if learner is None or not place:
         return {}
-    given, member = jax.tree.leaves(learner), jax.tree.leaves_with_path(member_at(learner, place))
-    return {
-        jax.tree_util.keystr(path).lstrip("."): value
-        for (path, value), leaf in zip(member, given, strict=True)
-        if np.shape(value) != np.shape(leaf)
-    }
+    member_leaves = jax.tree.leaves_with_path(member_at(learner, place))
+    fields = {}
+    for (path, value), grid_leaf in zip(member_leaves, jax.tree.leaves(learner), strict=True):
+        if np.shape(value) != np.shape(grid_leaf):
+            fields[jax.tree_util.keystr(path).lstrip(".")] = value
+    return fields

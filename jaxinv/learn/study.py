@@ -1,45 +1,42 @@
-"""Regret studies: learners and the best policy, compiled, on the same sample paths."""
+"""Regret studies: how much less a learner earns than the best policy of its family.
 
-import contextlib
-import dataclasses
+With `g` the long-run profit per period of the best policy, after `n` periods
+
+    regret        = n g - the learner's total profit,
+    excess regret = the best policy's total profit on the same path - the learner's.
+
+The first is the paper's definition. The second uses common random numbers and the same start, so it
+leaves out the cost of the start and most of the noise.
+
+`regret_study` searches for the best policy under the true model, and simulates it and each learner
+on the same sample paths (`sample_paths`). It returns the types of `results`.
+"""
+
 from collections.abc import Mapping
-from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.core.agent import Agent
-from jaxinv.core.checks import (
-    MAX_PERIODS,
-    MAX_SEEDS,
-    Progress,
-    Values,
-    check_count,
-    needs_values,
-    warn,
-)
+from jaxinv.core.checks import MAX_PERIODS, MAX_SEEDS, Progress, check_count, needs_values, warn
 from jaxinv.core.family import spec_of
-from jaxinv.core.grid import VARIED, Grid, roles_of
 from jaxinv.core.learner import Learner
-from jaxinv.core.model import Model, priced
+from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.core.setting import MAX_HORIZON, LearnerSetting
 from jaxinv.learn.results import PathRegret, Regret, Study
+from jaxinv.learn.sample_paths import Run, SamplePaths
 from jaxinv.search.gradient import gradient_search
 from jaxinv.search.grid import best_by
 from jaxinv.search.scoring import Scorer, SearchResult
 from jaxinv.simulate import evaluate
-from jaxinv.simulate.job import Job, as_agents, one_policy
-from jaxinv.simulate.paths import run_paths, schedules_for
-from jaxinv.simulate.period import Period
+from jaxinv.simulate.job import Job
 from jaxinv.simulate.settings import setting_for
-from jaxinv.simulate.statistics import controlled_mean, counts_behind, drawn_within
-from jaxinv.simulate.tuning import Schedule
+from jaxinv.simulate.statistics import controlled_mean
 from jaxinv.simulate.workers import rescaled, side_by_side
 
-BRIEF = 10**8  # periods in all; below it, code that is quick to compile is the quicker in the end
-SURE = 5  # standard errors by which a `best` must be off to be refused: 1 true one in a million
+# A `best` is refused if its profit is off by more standard errors than this. A normal error is that
+# large less than once in a million times.
+REFUSAL_STDERRS = 5
 
 
 @needs_values
@@ -60,232 +57,174 @@ def regret_study(
     record: bool = False,
     setting: LearnerSetting | None = None,
 ) -> Study:
-    """Run each learner on the same paths, and compare it with the best policy of a family.
+    """Runs learners on the same sample paths, and measures their regret against the best policy.
+
+    The benchmark is the best policy of the family under the true model, whose long-run profit per
+    period is `g`. After `n` periods,
+
+        regret        = n g - the learner's total profit,
+        excess regret = the best policy's total profit on the same path - the learner's.
 
     Args:
-        key: fixes the sample paths, and the learners' own random choices.
+        key: a JAX random key, which fixes the sample paths and the learners' own random choices.
         system: any model. The learners see only what its `learner_view` and `learner_counts` show.
-        learners: by name. A policy may stand among them. A learner whose fields are arrays is a
-            grid of learners.
-        family: a class of policies, or a name that the model knows. By default it is `sq` for a
-            `System`, and otherwise the first that the model names.
-        periods, seeds: the length of each path, and their number.
-        start: for a `System`, `full` (the paper's, and the default) has the most stock that the
-            ranges allow, and `empty` has none. Other models start from their `init`.
-        s_max, q_max, cap_max: the ends of the learners' ranges; see `setting_for`.
-        best: the best policy of this family for this model, as in `Study.best`, to spare the
-            search. It is simulated once more, and refused if its profit is not that of this model.
-        progress: called with the paths done since its last call.
-        record: whether to keep what each learner's `record` gives, at each mark.
+        learners: the learners, by name. A fixed policy may stand among them. A learner whose fields
+            are arrays is a grid of learners.
+        family: the policies to learn: a class of policies, or a name that the model knows. By
+            default it is `sq` for a `System`, and otherwise the first that the model names.
+        periods: the length of each sample path.
+        seeds: the number of sample paths.
+        start: the first state of a `System`. With `"full"`, the default and the paper's, it has the
+            most stock that the ranges allow; with `"empty"` it has none. Other models start from
+            their `init`.
+        s_max, q_max, cap_max: the upper ends of the learners' ranges; see `setting_for`.
+        best: the `Study.best` of an earlier study of this model and family, to spare the search.
+            It is simulated once more, and refused if it does not earn the same profit here.
+        progress: called with the number of paths finished since its last call.
+        record: whether to keep what each learner's `record` returns at each checkpoint.
         setting: what the learners are told, in place of `family` and the ends of the ranges.
 
     Returns:
-        Each learner's regret over time, as means with standard errors and path by path.
+        A `Study`, with each learner's regret over time, both as a mean with its standard error and
+        for each path.
 
-    Example:
-        >>> study = ji.regret_study(key, system, {"ucb": ji.UCB(chi1=np.array([0.01, 0.1]))})
-        >>> study.regrets["ucb"].excess_regret_pct[:, -1]  # of each, after 1,000 periods
+    Raises:
+        ValueError: if a learner does not suit the model, or `best` is of another model or family.
+
+    Examples:
+        >>> import jax, jaxinv as ji
+        >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+        >>> learners = {"ucb": ji.UCB()}
+        >>> study = ji.regret_study(jax.random.key(0), system, learners, periods=50, seeds=8)
+        >>> study.best.policy
+        SQ(s=30, q=1)
+        >>> study.periods[-4:].tolist()
+        [25, 30, 40, 50]
+        >>> study.regrets["ucb"].excess_regret_pct.shape == study.periods.shape
+        True
     """
     periods = check_count("periods", periods, 1, MAX_PERIODS)
     seeds = check_count("seeds", seeds, 1, MAX_SEEDS // 2)
     if not isinstance(learners, Mapping) or not all(
-        isinstance(x, Learner | Policy) for x in learners.values()
+        isinstance(learner, Learner | Policy) for learner in learners.values()
     ):
         raise ValueError("learners must map names to learners, such as {'ucb': UCB()}")
-    ranges = {"s_max": s_max, "q_max": q_max, "cap_max": cap_max}
     if setting is None:
-        setting = setting_for(system, family, **ranges, horizon=min(periods, MAX_HORIZON))
-    elif any(x is not None for x in (family, *ranges.values())):
+        horizon = min(periods, MAX_HORIZON)
+        setting = setting_for(
+            system, family, s_max=s_max, q_max=q_max, cap_max=cap_max, horizon=horizon
+        )
+    elif any(option is not None for option in (family, s_max, q_max, cap_max)):
         raise ValueError("a setting has its own family and ranges: give either it or those")
+
+    # Everything that can be refused is refused before any long run starts.
     policies = setting.policies
-    paths = _Paths(Job.of(key, system, setting.first_state(start)), system, _marks(periods), seeds)
-    entrants = {name: paths.entrant(x, setting) for name, x in learners.items()}
+    job = Job.of(key, system, setting.first_state(start))
+    paths = SamplePaths(job, system, _checkpoints(periods), seeds)
+    prepared = {name: paths.prepare(learner, setting) for name, learner in learners.items()}
     if best is None:
         system.check_searchable()
     else:
-        _check_is_the_best_here(key, system, setting, best)
+        _check_best(key, system, setting, best)
 
-    def run_learners() -> dict[str, _Run]:
-        report = rescaled(progress, seeds * len(entrants), seeds)
-        return {name: paths.run(x, report, record) for name, x in entrants.items()}
+    def run_learners() -> dict[str, Run]:
+        report = rescaled(progress, seeds * len(prepared), seeds)
+        return {name: paths.run(learner, report, record) for name, learner in prepared.items()}
 
-    def run_the_best() -> tuple[SearchResult, _Run]:
-        found = best
-        if found is None and policies.is_wide:
-            found = gradient_search(key, system, policies.kind)
-        elif found is None:
-            found = best_by(key, Scorer(system, policies, is_brief=True))
-        return found, paths.run(paths.entrant(found.policy, setting))
+    def run_benchmark() -> tuple[SearchResult, Run]:
+        if best is not None:
+            result = best
+        elif policies.is_wide:
+            result = gradient_search(key, system, policies.kind)
+        else:
+            result = best_by(key, Scorer(system, policies, is_brief=True))
+        return result, paths.run(paths.prepare(result.policy, setting))
 
-    runs, of_the_best = side_by_side(run_learners, run_the_best)
-    found, benchmark = of_the_best
-    point = policies.point(found.policy)
-    if (point > setting.limits).any() or (point < setting.lowest).any():
-        ends = f"from {setting.lowest} to {setting.limits}"
-        warn(f"the best policy, {spec_of(found.policy)}, lies outside the ranges {ends}")
-    profit, percent = _long_run(system, found)
-
-    def curves(run: _Run) -> Regret:
-        average, stderr = controlled_mean(run.steadied, run.surplus)
-        excess, excess_stderr = controlled_mean(benchmark.steadied - run.steadied, run.surplus)
-        return Regret(
-            average_profit=average,
-            profit_stderr=stderr,
-            regret_pct=percent * (profit - average),
-            regret_stderr=percent * np.hypot(stderr, float(found.stderr)),
-            excess_regret_pct=percent * excess,
-            excess_regret_stderr=percent * excess_stderr,
-        )
-
-    def by_path(run: _Run) -> PathRegret:
-        regret, excess = ((x - run.profit).swapaxes(-1, -2) for x in (profit, benchmark.profit))
-        return PathRegret(paths.marks * regret, regret, paths.marks * excess, excess)
-
+    runs, (result, benchmark) = side_by_side(run_learners, run_benchmark)
+    _warn_if_out_of_range(result.policy, setting)
+    best_profit, to_percent = _long_run_profit(system, result)
+    regrets, by_path = {}, {}
+    for name, run in runs.items():
+        regrets[name] = _mean_regret(run, benchmark, best_profit, float(result.stderr), to_percent)
+        by_path[name] = _path_regret(run, benchmark, best_profit, paths.checkpoints)
+    records = {name: run.records for name, run in runs.items()}
     return Study(
-        paths.marks,
-        {name: curves(run) for name, run in runs.items()},
-        found,
+        paths.checkpoints,
+        regrets,
+        result,
         setting,
-        by_path={name: by_path(run) for name, run in runs.items()},
-        records={name: run.records for name, run in runs.items()},
+        by_path=by_path,
+        records=records,
         learners=dict(learners),
     )
 
 
-def _marks(periods: int) -> np.ndarray:
-    """About ten to a decade, round numbers among them."""
-    marks = np.outer(10 ** np.arange(10), [1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8]).ravel().astype(int)
-    return np.unique(np.append(marks[marks < periods], periods))
+def _checkpoints(periods: int) -> np.ndarray:
+    """Returns round numbers of periods, about evenly spaced on a log scale, ending in `periods`."""
+    mantissas = [1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8]
+    candidates = np.outer(10 ** np.arange(10), mantissas).ravel().astype(int)
+    return np.unique(np.append(candidates[candidates < periods], periods))
 
 
-class _Entrant(NamedTuple):
-    """A policy or a grid of learners, ready to run."""
-
-    agents: Grid[Agent]
-    shape: tuple[int, ...]
-    ladder: list[Schedule]
-
-
-class _Run(NamedTuple):
-    """Averages over the periods up to each mark, of shape `(*grid, marks, paths)`."""
-
-    profit: np.ndarray
-    steadied: np.ndarray  # the profit, less the noise of demand as far as the model knows it
-    surplus: np.ndarray  # what was drawn, less its mean: a control variate
-    records: dict[str, np.ndarray]  # as in `Study`
-
-
-class _Paths(NamedTuple):
-    """The sample paths of a study."""
-
-    job: Job
-    model: Model
-    marks: np.ndarray
-    seeds: int
-
-    @property
-    def edges(self) -> np.ndarray:
-        return np.append(0, self.marks).astype(np.int32)
-
-    @property
-    def period(self) -> Period:
-        """It sums only the counts that profit depends on."""
-        return Period(self.job.outline, counts_behind(self.model, self.job, frozenset(["profit"])))
-
-    def entrant(self, given: Learner | Policy, setting: LearnerSetting) -> _Entrant:
-        """It is traced here, which refuses a bad pairing before any work is done."""
-        if isinstance(given, Policy):
-            return self._traced(one_policy(given, self.model), ())
-        whole = as_agents(given, self.model, setting, whole=True)
-        declaring = next(x for x in type(given).__mro__ if "is_grid" in vars(x))
-        leaves = zip(jax.tree.leaves_with_path(given), roles_of(given, given.is_grid), strict=True)
-        arrays = {path[0].name for (path, x), role in leaves if role == VARIED and np.ndim(x)}
-        if not arrays:
-            return self._traced(*whole)
-        # A learner that also runs on its arrays whole may mean them as weights, unless it says.
-        if not arrays <= {x.name for x in dataclasses.fields(declaring)}:
-            with contextlib.suppress(TypeError, ValueError):
-                entrant = self._traced(*whole)
-                warn(
-                    f"{type(given).__name__} runs on its arrays whole: set is_grid, True for a grid"
-                )
-                return entrant
-        return self._traced(*as_agents(given, self.model, setting))
-
-    def _traced(self, agents: Grid[Agent], shape: tuple[int, ...]) -> _Entrant:
-        is_brief = agents.count * self.seeds * int(self.marks[-1]) < BRIEF
-        given = self.job, self.period, agents, self.seeds, self.edges
-        return _Entrant(agents, shape, schedules_for(*given, is_brief=is_brief))
-
-    def run(self, entrant: _Entrant, report: Progress | None = None, record: bool = False) -> _Run:
-        """Simulate it on every path, and turn the sums between marks into average profits so far.
-
-        If the model has a cost, ideal profit less that has the same mean, and less noise.
-        """
-        job, model = self.job.checked_on(np.arange(self.seeds, dtype=np.int32)), self.model
-        given = job, self.period, entrant.agents, self.seeds, self.edges, entrant.ladder
-        sums = run_paths(*given, report, self.seeds, keeps_records=record)
-        sums.faults.raise_any()
-
-        def so_far(x: Values) -> np.ndarray:
-            """From `(marks, agents, paths, ...)` to averages, `(agents * marks, paths, ...)`."""
-            means = (np.cumsum(np.asarray(x), 0, np.float64).T / self.marks).T
-            return means.swapaxes(0, 1).reshape(-1, *x.shape[2:])
-
-        def shaped(x: Values) -> np.ndarray:
-            return np.reshape(x, (*entrant.shape, len(self.marks), self.seeds))
-
-        model, averages = jax.device_get(model), jax.tree.map(so_far, dict(sums.counts))
-        drawn = so_far(sums.drawn)
-        for name in job.outline.counts.keys() - averages.keys():  # no profit depends on them
-            averages[name] = jax.tree.map(
-                lambda x: np.zeros(drawn.shape + x.shape), job.outline.counts[name]
-            )
-        profit = steadied = shaped(priced(model.prices(), averages, axes=2))
-        # The ideal profit holds for whole seasons only.
-        is_whole = (self.marks % model.season_length() == 0)[:, None]
-        ideal, cost = model.ideal_profit(), model.service_figures(averages).get("cost")
-        if ideal is not None and cost is not None:
-            steadied = np.where(is_whole, float(ideal) - shaped(cost), profit)
-        surplus = shaped(drawn) - (drawn_within(job, self.marks) / self.marks)[:, None]
-        records = {
-            name: np.moveaxis(np.asarray(x), 0, 2).reshape(
-                *entrant.shape, self.seeds, len(x), *x.shape[3:]
-            )
-            for name, x in sums.records.items()
-        }
-        return _Run(profit, steadied, surplus, records)
+def _mean_regret(
+    run: Run, benchmark: Run, best_profit: float, best_stderr: float, to_percent: float
+) -> Regret:
+    """Averages a learner's profit and regret over the paths, with demand as a control variate."""
+    profit, stderr = controlled_mean(run.adjusted_profit, run.control)
+    shortfall = benchmark.adjusted_profit - run.adjusted_profit
+    excess, excess_stderr = controlled_mean(shortfall, run.control)
+    return Regret(
+        average_profit=profit,
+        profit_stderr=stderr,
+        regret_pct=to_percent * (best_profit - profit),
+        regret_stderr=to_percent * np.hypot(stderr, best_stderr),
+        excess_regret_pct=to_percent * excess,
+        excess_regret_stderr=to_percent * excess_stderr,
+    )
 
 
-def _long_run(model: Model, best: SearchResult) -> tuple[float, float]:
-    """The best policy's profit, and what turns a shortfall from it into a percentage."""
-    ideal = model.ideal_profit()
+def _path_regret(
+    run: Run, benchmark: Run, best_profit: float, checkpoints: np.ndarray
+) -> PathRegret:
+    regret = (best_profit - run.profit).swapaxes(-1, -2)
+    excess = (benchmark.profit - run.profit).swapaxes(-1, -2)
+    return PathRegret(checkpoints * regret, regret, checkpoints * excess, excess)
+
+
+def _long_run_profit(model: Model, best: SearchResult) -> tuple[float, float]:
+    """Returns the best policy's profit, and the factor that turns a shortfall into a percentage."""
+    ideal_profit = model.ideal_profit()
     profit = float(best.profit)
-    if ideal is not None and best.cost is not None:  # which has the more digits
-        profit = float(ideal) - float(best.cost)
-    if profit > 1e-6 * abs(float(ideal or 0)):
+    if ideal_profit is not None and best.cost is not None:
+        profit = float(ideal_profit) - float(best.cost)  # the smaller cost keeps more digits
+    if profit > 1e-6 * abs(float(ideal_profit or 0)):
         return profit, 100 / profit
     warn("no policy earns a profit, so there is no regret in percent: compare average profits")
     return profit, np.nan
 
 
-def _check_is_the_best_here(
-    key: Array, model: Model, setting: LearnerSetting, best: SearchResult
-) -> None:
-    """A search's result does not name its model, but its profit gives another one away."""
-    kind, policy = setting.rule, getattr(best, "policy", None)
+def _warn_if_out_of_range(best: Policy, setting: LearnerSetting) -> None:
+    parameters = setting.policies.point(best)
+    if (parameters > setting.limits).any() or (parameters < setting.lowest).any():
+        ranges = f"from {setting.lowest} to {setting.limits}"
+        warn(f"the best policy, {spec_of(best)}, lies outside the ranges {ranges}")
+
+
+def _check_best(key: Array, model: Model, setting: LearnerSetting, best: SearchResult) -> None:
+    """Raises `ValueError` if `best` is the result of a search in another family or model.
+
+    A result does not name its model. So its policy is simulated again, and must earn the same
+    profit, to within the noise of the two simulations and float32's rounding.
+    """
+    expected = f"best must be the result of a search for a {setting.policies.name} policy"
+    policy = getattr(best, "policy", None)
     if not isinstance(policy, Policy):
-        raise ValueError(
-            f"best must be the result of a search for a {setting.policies.name} policy"
-        )
-    if type(policy) is not kind:
-        raise ValueError(
-            f"best must be the result of a search for a {setting.policies.name} policy, and "
-            f"{spec_of(policy)} is of another family"
-        )
+        raise ValueError(expected)
+    if type(policy) is not setting.rule:
+        raise ValueError(f"{expected}, and {spec_of(policy)} is of another family")
     here = evaluate(key, model, policy, periods=32_000, seeds=32)  # as a search scores it
-    noise = np.hypot(here.stderr, np.nan_to_num(best.stderr))
-    if not abs(here.profit - best.profit) <= SURE * noise + 1e-4 * abs(here.profit):
+    stderr = np.hypot(here.stderr, np.nan_to_num(best.stderr))
+    if not abs(here.profit - best.profit) <= REFUSAL_STDERRS * stderr + 1e-4 * abs(here.profit):
         raise ValueError(
             f"best is the result for another system: {spec_of(policy)} earned {best.profit:.5g} "
             f"there, and earns {here.profit:.5g} in this one"

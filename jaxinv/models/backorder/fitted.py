@@ -1,4 +1,13 @@
-"""Policies that a solver or a training run produces: tables, seasonal levels, and a network."""
+"""Policies for a `System` whose parameters are arrays, as solvers and training runs produce them.
+
+The rules of `rules` have one or two numbers each. The policies here have many:
+
+- `Table` holds an order for each state, and `Timetable` one such table for each period of a season.
+  `solve` returns them.
+- `SeasonalBaseStock` holds an order-up-to level for each period of a season. `gradient_search`
+  returns one when demand is seasonal.
+- `Neural` is a small neural network, which `train_neural` returns.
+"""
 
 from typing import ClassVar, Self
 
@@ -16,39 +25,17 @@ from jaxinv.models.backorder.system import System
 from jaxinv.search.networks import Layers, affine, hidden_layers
 
 
-def _check_lead_time(made_for: int, lead_time: int) -> None:
-    if made_for != lead_time:
-        raise ValueError(f"this policy was made for lead time {made_for}, not {lead_time}")
-
-
-def _check_is_for(model: object, policy: Policy) -> None:
-    if not isinstance(model, System):
-        raise ValueError(
-            f"this {type(policy).__name__} was made for a System, not a {type(model).__name__}"
-        )
-
-
-def net_state(state: State) -> list[Array]:
-    """All that matters for the future: net stock after the next arrival, then the later orders."""
-    net = state.on_hand - state.backorders
-    return [net + state.pipeline[0], *state.pipeline[1:]] if len(state.pipeline) else [net]
-
-
-def _looked_up(
-    orders: Values, front: tuple[Array, ...], lowest: int, pack: int, state: State
-) -> Array:
-    net, *later = net_state(state)
-    wanted, sizes = [net - lowest, *(x // pack for x in later)], orders.shape[len(front) :]
-    found = [jnp.clip(x, 0, n - 1) for x, n in zip(wanted, sizes, strict=True)]
-    over, *others = (jnp.maximum(x - y, 0) for x, y in zip(wanted, found, strict=True))
-    return jnp.maximum(jnp.asarray(orders)[(*front, *found)] - over - pack * sum(others), 0)
-
-
 class Table(Policy):
-    """Look the order up: `orders[net - lowest, second arrival, third arrival, ...]`.
+    """A policy that looks its order up: `orders[net - lowest, second arrival, third arrival, ...]`.
 
-    `net` is stock less queue after the next arrival. A state outside the table gets the order
-    of the nearest one inside, less any stock by which it exceeds that one.
+    `net` is the net stock (on hand less backorders) after the next arrival. Together with the later
+    arrivals, it is all that the future depends on. A state outside the table gets the order of the
+    nearest state inside, less any stock by which it exceeds that state.
+
+    Args:
+        orders: the table, with `max(lead_time, 1)` axes.
+        lowest: the net stock of its first row.
+        lead_time: the lead time that it was made for.
     """
 
     is_grid: ClassVar[bool] = False
@@ -57,10 +44,10 @@ class Table(Policy):
     lead_time: int
 
     def order(self, state: State) -> Array:
-        return _looked_up(self.orders, (), self.lowest, 1, state)
+        return _look_up(self.orders, (), self.lowest, 1, state)
 
     def check_model(self, model: object) -> None:
-        _check_is_for(model, self)
+        _check_is_system(model, self)
 
     def check_lead_time(self, lead_time: int) -> None:
         if not isinstance(self.lead_time, jax.core.Tracer):
@@ -68,30 +55,62 @@ class Table(Policy):
 
 
 class Timetable(Table):
-    """A table for each period, along a first axis, over and over. Later arrivals count in packs."""
+    """A `Table` for each period of a cycle: period `t` uses `orders[t % len(orders)]`.
+
+    Args:
+        orders: the tables, stacked along a first axis.
+        lowest, lead_time: as in `Table`.
+        pack: the axes of the later arrivals count in packs of so many units.
+    """
 
     pack: int = 1
 
     def order(self, state: State) -> Array:
         phase = jnp.int32(state.period) % len(self.orders)
-        return _looked_up(self.orders, (phase,), self.lowest, self.pack, state)
+        return _look_up(self.orders, (phase,), self.lowest, self.pack, state)
 
 
-def _first_levels(system: System) -> tuple[np.ndarray, np.ndarray]:
-    """A guess at each from the demand that its order covers, and that demand's spread."""
-    if is_traced(system):
-        raise ValueError("gradient search under jit or vmap cannot take a season of levels")
-    steady, phases = system.replace(demand=system.demand.peak), system.demand.phases
-    z = (BaseStock.first_guess(steady)["s"] - steady.covered[0]) / steady.covered[1]
-    periods = round(float(steady.covered[0] / (steady.demand.mean + 1e-30))) or 1
-    covered = np.add.outer(range(len(phases)), range(periods)) % len(phases)
-    mean, variance = np.array([(x.mean, x.variance) for x in phases])[covered].sum(1).T
-    spread = np.sqrt(variance + 0.25)
-    return np.maximum(mean + z * spread, 0), spread
+def _look_up(
+    orders: Values, leading: tuple[Array, ...], lowest: int, pack: int, state: State
+) -> Array:
+    """Returns a state's order from the table `orders[leading]`, extrapolated as `Table` describes.
+
+    The first index is the net stock, counted from `lowest`, and the others are the later arrivals.
+    """
+    net_stock = state.on_hand - state.backorders
+    later_arrivals = []
+    if len(state.pipeline):
+        net_stock = net_stock + state.pipeline[0]
+        later_arrivals = list(state.pipeline[1:])
+    indices = [net_stock - lowest, *(arrival // pack for arrival in later_arrivals)]
+
+    nearest, excess = [], []
+    for index, size in zip(indices, orders.shape[len(leading) :], strict=True):
+        nearest.append(jnp.clip(index, 0, size - 1))
+        excess.append(jnp.maximum(index - nearest[-1], 0))
+    order = jnp.asarray(orders)[(*leading, *nearest)]
+    return jnp.maximum(order - excess[0] - pack * sum(excess[1:]), 0)
 
 
 class SeasonalBaseStock(Policy):
-    """Base-stock with the level `levels[t % len(levels)]` in period `t`."""
+    """A base-stock policy whose order-up-to level follows a season.
+
+    In period `t` it orders
+
+        max(levels[t % len(levels)] - inventory position, 0),
+
+    where the inventory position is the stock on hand and on order, less the backorders.
+
+    Args:
+        levels: the order-up-to level of each period of the season. This array is not a grid.
+
+    Examples:
+        >>> import jaxinv as ji, numpy as np
+        >>> policy = ji.SeasonalBaseStock([20, 30])
+        >>> state = ji.State(on_hand=5, backorders=0, pipeline=np.array([8, 7]), period=1)
+        >>> int(policy.order(state))
+        10
+    """
 
     is_grid: ClassVar[bool] = False
     levels: Parameter
@@ -112,13 +131,16 @@ class SeasonalBaseStock(Policy):
 
     @classmethod
     def search_ranges(cls, system: System) -> dict[str, tuple[Values, Values]]:
-        levels, spread = _first_levels(system)
-        low = np.maximum(levels - 3 * spread, 0)
-        return {"levels": (low, low + 6 * spread)}
+        """Returns six standard deviations of lead-time demand around each level's first guess."""
+        levels, deviations = _seasonal_guess(system)
+        low = np.maximum(levels - 3 * deviations, 0)
+        return {"levels": (low, low + 6 * deviations)}
 
     @classmethod
     def first_guess(cls, system: System) -> dict[str, Values]:
-        return {"levels": _first_levels(system)[0]}
+        """Returns, for each period, the mean lead-time demand plus a safety stock."""
+        levels, _ = _seasonal_guess(system)
+        return {"levels": levels}
 
     def overshoot(self, state: State) -> Array:
         return jnp.maximum(state.position - self._level(state), 0)
@@ -127,44 +149,74 @@ class SeasonalBaseStock(Policy):
         return 0, float("inf")
 
     def in_whole_units(self) -> Self:
-        return unchecked(
-            type(self), vars(self) | {"levels": as_counts("a level", self.levels, MAX_UNITS)}
-        )
+        levels = as_counts("a level", self.levels, MAX_UNITS)
+        return unchecked(type(self), vars(self) | {"levels": levels})
 
     @property
     def spec(self) -> str:
-        return "base-stock:" + ";".join(f"{float(x):.10g}" for x in self.levels)
+        """The policy as the command line spells it, such as `base-stock:20;30`."""
+        return "base-stock:" + ";".join(f"{float(level):.10g}" for level in self.levels)
+
+
+def _seasonal_guess(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """Returns a guess at each period's level, and the standard deviation of its lead-time demand.
+
+    The guess is `mean + z * deviation` of the demand in the protection interval that starts in that
+    period. The safety factor `z` is the one that `BaseStock` guesses for the season's peak demand.
+    """
+    if is_traced(system):
+        raise ValueError("gradient search under jit or vmap cannot take a season of levels")
+    at_peak, phases = system.replace(demand=system.demand.peak), system.demand.phases
+    peak_mean, peak_deviation = at_peak.covered
+    safety_factor = (BaseStock.first_guess(at_peak)["s"] - peak_mean) / peak_deviation
+    # With a random lead time, this is the mean length of the protection interval.
+    protection_interval = round(float(peak_mean / (at_peak.demand.mean + 1e-30))) or 1
+    covered_phases = np.add.outer(range(len(phases)), range(protection_interval)) % len(phases)
+    moments = np.array([(phase.mean, phase.variance) for phase in phases])
+    mean, variance = moments[covered_phases].sum(1).T
+    deviation = np.sqrt(variance + 0.25)  # half a unit at least, so that no range is empty
+    return np.maximum(mean + safety_factor * deviation, 0), deviation
 
 
 class Neural(Policy):
-    """A small network that corrects an order-up-to rule.
+    """A small neural network that chooses an order-up-to level and a cap for each state.
 
-    It sees net stock and the pipeline, each less `centre` and in units of `scale`. It chooses a
-    level and a cap, and orders up to the level, but no more than the cap; however far a state is
-    from those it was trained on, stock therefore stays bounded.
+    The order is `max(min(cap, level - inventory position), 0)`. This form keeps the stock bounded,
+    however far a state lies from those on which the network was trained.
+
+    Args:
+        layers: the weights and biases of each layer. Hidden layers use `tanh`, and the last has two
+            outputs: the level and the cap, in units of `scale`.
+        centre: `(lead_time + 1,)`, subtracted from the inputs: net stock, and then the pipeline.
+        scale: the unit of the inputs and the outputs, the standard deviation of demand.
     """
 
     is_grid: ClassVar[bool] = False
     layers: Layers
-    centre: Values  # (lead_time + 1,)
+    centre: Values
     scale: Values
 
     @classmethod
     def untrained(cls, key: Array, system: System, hidden: tuple[int, ...]) -> Self:
-        """A capped base-stock policy, about which the network is free to vary."""
-        mean, covered = system.demand.mean, system.lead_time + 1
-        scale = jnp.sqrt(jnp.maximum(system.demand.variance, 0.05))
-        level_and_cap = jnp.stack([system.covered[0] / scale + covered**0.5, mean / scale + 1])
-        last = jnp.zeros((hidden[-1], 2), np.float32), level_and_cap
-        centre = jnp.full(covered, mean, np.float32).at[0].set(0)
-        return cls((*hidden_layers(key, (covered, *hidden)), last), centre, scale)
+        """Returns a network that acts as a capped base-stock policy, with these `hidden` widths.
+
+        The last layer's weights are zero, so its biases set the level and the cap. Each starts one
+        standard deviation above the mean: of lead-time demand, and of a period's demand.
+        """
+        mean, protection_interval = system.demand.mean, system.lead_time + 1
+        scale = jnp.sqrt(jnp.maximum(system.demand.variance, 0.05))  # never 0, for fixed demand
+        level = system.covered[0] / scale + protection_interval**0.5
+        cap = mean / scale + 1
+        last_layer = jnp.zeros((hidden[-1], 2), np.float32), jnp.stack([level, cap])
+        centre = jnp.full(protection_interval, mean, np.float32).at[0].set(0)
+        return cls((*hidden_layers(key, (protection_interval, *hidden)), last_layer), centre, scale)
 
     def relaxed_order(self, state: State, kinks: Kinks) -> Array:
-        seen = jnp.concatenate([(state.on_hand - state.backorders)[None], state.pipeline])
-        x = (seen.astype(self.centre.dtype) - self.centre) / self.scale
+        inputs = jnp.concatenate([(state.on_hand - state.backorders)[None], state.pipeline])
+        activations = (inputs.astype(self.centre.dtype) - self.centre) / self.scale
         for layer in self.layers[:-1]:
-            x = jnp.tanh(affine(layer, x))
-        level, cap = self.scale * affine(self.layers[-1], x)
+            activations = jnp.tanh(affine(layer, activations))
+        level, cap = self.scale * affine(self.layers[-1], activations)
         position = state.position.astype(level.dtype)
         return kinks.positive(kinks.minimum(cap, level - position))
 
@@ -172,7 +224,19 @@ class Neural(Policy):
         return jnp.round(self.relaxed_order(state, Kinks()))
 
     def check_model(self, model: object) -> None:
-        _check_is_for(model, self)
+        _check_is_system(model, self)
 
     def check_lead_time(self, lead_time: int) -> None:
         _check_lead_time(len(self.centre) - 1, lead_time)
+
+
+def _check_is_system(model: object, policy: Policy) -> None:
+    if not isinstance(model, System):
+        raise ValueError(
+            f"this {type(policy).__name__} was made for a System, not a {type(model).__name__}"
+        )
+
+
+def _check_lead_time(made_for: int, lead_time: int) -> None:
+    if made_for != lead_time:
+        raise ValueError(f"this policy was made for lead time {made_for}, not {lead_time}")
