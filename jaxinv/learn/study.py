@@ -140,7 +140,8 @@ def regret_study(
             result = best_by(key, Scorer(system, policies, is_brief=True))
         return result, paths.run(paths.prepare(result.policy, setting))
 
-    runs, (result, benchmark) = side_by_side(run_learners, run_benchmark)
+    runs, result_and_run = side_by_side(run_learners, run_benchmark)
+    result, benchmark = result_and_run
     _warn_if_out_of_range(result.policy, setting)
     best_profit, to_percent = _long_run_profit(system, result)
     regrets, by_path = {}, {}
