@@ -19,7 +19,7 @@ from jaxinv.models import (
     Perishable,
     WasteAdjusted,
 )
-from jaxinv.models.network import rationed
+from jaxinv.models.network import ration
 
 PERISHABLE, DUAL, COSTS = map(published, ("perishable", "dual_sourcing", "networks/costs"))
 POISSON = ji.demand.poisson(3)
@@ -105,7 +105,7 @@ def one_by_one(asked, stock):
 def test_scarce_units_go_to_whoever_asks_for_most():
     rng = np.random.default_rng(0)
     asked, stock = rng.integers(0, 7, (500, 4), np.int32), rng.integers(0, 20, 500, np.int32)
-    share = jax.jit(jax.vmap(rationed))
+    share = jax.jit(jax.vmap(ration))
     assert share(asked, stock).tolist() == list(map(one_by_one, asked.tolist(), stock))
     # On real numbers it runs straight from one whole stock to the next.
     between = (share(asked, stock) + share(asked, stock + 1)) / 2

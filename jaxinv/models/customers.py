@@ -1,6 +1,21 @@
-"""Impatient customers, as all our models have them. The formulas take one shop, or an array."""
+"""Impatient customers: the part of a period that all the built-in models share.
 
-from typing import TypeAlias
+With `I` units available, `B` backorders and new demand `D`, a period ends with
+
+    sales      = min(I, B + D)
+    unserved   = B + D - sales
+    backorders ~ Binomial(unserved, patience)
+    lost       = unserved - backorders
+
+so each unserved customer waits another period with probability `patience`, independently of the
+others (binomial thinning). Patience 0 is the lost-sales model, and patience 1 the backlog model.
+
+`serve` implements these equations. The other functions derive what follows from them: service
+levels, the cost of a shortage, and what a shop can observe. All of them work elementwise, so they
+take one shop or an array of shops.
+"""
+
+from typing import TypeAlias, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,29 +24,56 @@ from jaxinv.core.chance import Chance
 from jaxinv.core.checks import Number
 from jaxinv.core.model import Counts
 
-MAX_MONEY = 10**15  # per unit: sums of profit then fit float32
-MONEY = 0.0, float(MAX_MONEY)
-BOUNDS: dict[str, tuple[float, float]] = {"lead_time": (0, 1_000), "patience": (0, 1)}
-BOUNDS |= dict.fromkeys(["price", "holding", "backorder_cost"], MONEY)
-RARE = 1e-9  # the probability of a demand that the limits of a state need not allow for
-WIDENING = 1.5  # of limits that bind, each time
+# A quantity in a state or an action. It is an integer, except in the relaxation, where it is real.
+Units: TypeAlias = int | Array
+Part = TypeVar("Part")  # of an observation: a number, an array or a tuple of numbers
+
+# The largest price or cost per unit. With it, sums of profit still fit in float32.
+MAX_MONEY = 10**15
+MONEY_BOUNDS = 0.0, float(MAX_MONEY)
+FIELD_BOUNDS: dict[str, tuple[float, float]] = {
+    "lead_time": (0, 1_000),
+    "patience": (0, 1),
+    "price": MONEY_BOUNDS,
+    "holding": MONEY_BOUNDS,
+    "backorder_cost": MONEY_BOUNDS,
+}
+
+# The next three constants size the limits of states and actions. They are judgements, not
+# measurements. Wider limits cost the exact methods time and memory; narrower ones bind more often,
+# which those methods detect, and answer by widening them.
+STATE_TAIL = 1e-9  # the probability of a lead-time demand that the state's limits do not allow for
+ORDER_TAIL = 1e-4  # the same for one period's demand and the action's limits
+WIDENING_FACTOR = 1.5  # by which limits that bind are multiplied before the next attempt
+
+# This is added to the variance of demand where a search range is a multiple of the standard
+# deviation, so that the range has some width even for constant demand. Any small value would do.
+VARIANCE_FLOOR = 0.01
+
+# A warning from `check_searchable` is this many frames below the user's call of a search.
+SEARCH_STACK_LEVEL = 4
 TOO_RARE = "stock is so cheap that stock-outs are too rare to simulate: the level may be low"
-Units: TypeAlias = int | Array  # in a state or an action; a gradient makes them real
+
+# The counts of `serve` that a real shop cannot observe, since its sales are censored demand.
+_UNOBSERVABLE = "demand", "lost", "delayed", "stockouts", "backorders"
 
 
 def serve(
     supply: Number, waiting: Number, demand: Array, patience: Number, chance: Chance
 ) -> dict[str, Array]:
-    """Sell what there is, first to those who wait. Each of the unserved then stays, or is lost.
+    """Sells to the waiting customers and then to the new ones, and thins those left unserved.
 
     Args:
-        supply: the stock, with this period's arrivals.
-        waiting, demand: customers from earlier periods, and new ones.
-        patience: the probability that an unserved customer stays.
-        chance: the model's.
+        supply: The stock on hand, including this period's arrivals.
+        waiting: The backorders from earlier periods.
+        demand: This period's new customers.
+        patience: The probability that an unserved customer waits another period.
+        chance: The source of randomness that the model's `step` was given.
 
     Returns:
-        The period's counts. `on_hand` and `backorders` are those at its end.
+        The period's counts: `demand`, `sales`, `lost` (customers who left), `delayed` (new
+        customers who were not served at once), `stockouts` (1 if anyone was unserved, else 0), and
+        the `on_hand` and `backorders` at the end of the period.
     """
     wanted = demand + waiting
     sales = jnp.minimum(supply, wanted)
@@ -48,15 +90,9 @@ def serve(
     }
 
 
-def visible(counts: Counts) -> Counts:
-    """Without those of `serve`'s that a shop cannot see. A name may have a prefix, as `shop_`."""
-    hidden = "demand", "lost", "delayed", "stockouts", "backorders"
-    return {name: x for name, x in counts.items() if name.rpartition("_")[2] not in hidden}
-
-
-def service(mean_demand: Number, averages: Counts) -> dict[str, Array]:
-    """The two fill rates and cycle service, from the averages of what `serve` counts."""
-    customers = mean_demand + 1e-30  # with no demand, service is perfect
+def service_levels(mean_demand: Number, averages: Counts) -> dict[str, Array]:
+    """Returns the two fill rates and the cycle service level, from averages of `serve`'s counts."""
+    customers = mean_demand + 1e-30  # so that service is perfect if there is no demand
     return {
         "fill_rate": 1 - (averages["demand"] - averages["sales"]) / customers,
         "immediate_fill_rate": 1 - averages["delayed"] / customers,
@@ -64,23 +100,77 @@ def service(mean_demand: Number, averages: Counts) -> dict[str, Array]:
     }
 
 
+def observable_counts(counts: Counts) -> Counts:
+    """Drops the counts that a shop cannot observe. A name may have a prefix, such as `shop_`."""
+    return {
+        name: count for name, count in counts.items() if name.split("_")[-1] not in _UNOBSERVABLE
+    }
+
+
+def observation_parts(
+    stock: Part,
+    backorders: Part,
+    pipeline: Part,
+    period: Units,
+    season_length: int,
+    show_queue: bool,
+) -> list[Part | Units]:
+    """Lists the parts of an environment's observation, in the order that all the models use.
+
+    They are the stock, the backorders (only with `show_queue`), the pipeline, and the period's
+    place in the season (only if there is a season).
+    """
+    parts: list[Part | Units] = [stock, backorders, pipeline] if show_queue else [stock, pipeline]
+    if season_length > 1:
+        parts.append(period % season_length)
+    return parts
+
+
 def shortage_cost(price: Number, patience: Number, backorder_cost: Number) -> Number:
-    """Of leaving a customer unserved for one period: the sale if they leave, or else the wait."""
+    """Returns the expected cost of leaving one customer unserved for one period.
+
+    A customer who leaves costs the margin `price`, and one who waits costs `backorder_cost`.
+    """
     return (1.0 - patience) * price + patience * backorder_cost
 
 
+def shortage_cost_for(fill_rate: float, surplus_cost: Number) -> Number:
+    """Returns a shortage cost at which a good policy serves roughly `fill_rate` of demand at once.
+
+    The newsvendor's critical ratio `b / (b + h)` equals `fill_rate` at
+    `b = h fill_rate / (1 - fill_rate)`. That ratio is the share of periods without a stock-out, and
+    the fill rate is usually higher, so `b` is halved. The half is a judgement: the result only
+    says where a search starts to look.
+    """
+    return surplus_cost * fill_rate / (1 - fill_rate) / 2
+
+
 def time_scale(patience: Number, no_demand: Number, shortage_odds: Number = 0.0) -> Number:
-    """Periods in which a queue fades, up to 100, and in which a slow seller sells, up to 1e5.
+    """Estimates the number of periods in which a shop's state forgets a disturbance.
+
+    It is the mean time that a customer waits, `1 / (1 - patience)`, plus the mean time between
+    periods with demand, `1 / P(D > 0)`. The small offsets in the denominators cap the first term at
+    100 and the second at 100,000. `System` has a variant that also allows for lot sizes, in
+    `backorder.scales`.
 
     Args:
-        patience: the probability that a customer stays.
-        no_demand: the probability of a period with no new customer.
-        shortage_odds: the cost of a unit too few over that of one too many. The higher they are,
-            the sooner a good policy clears a queue; leave them out to allow for any policy.
+        patience: The probability that an unserved customer waits another period.
+        no_demand: The probability of a period with no new customer.
+        shortage_odds: The shortage cost divided by the surplus cost. The higher it is, the sooner
+            a good policy clears its backorders. Leave it out to allow for any policy.
+
+    Returns:
+        The time scale, in periods.
     """
-    return 1 / (1.01 - patience + shortage_odds) + (no_demand < 1) * 1.0 / (1.00001 - no_demand)
+    waiting_time = 1 / (1.01 - patience + shortage_odds)
+    time_between_sales = (no_demand < 1) * 1.0 / (1.00001 - no_demand)  # 0 if nothing ever sells
+    return waiting_time + time_between_sales
 
 
-def normal_quantile(probability: Number) -> Number:
-    """Within about 0.05 from 0.001 to 0.999, and never past 5: Tukey's lambda distribution."""
-    return 4.91 * (probability**0.14 - (1 - probability) ** 0.14)
+def warmup_periods(lead_time: Number, time_scale: Number) -> Number:
+    """Returns a warm-up of about 40 lead times and 10 time scales.
+
+    Both factors are judgements that err on the long side: ten time scales shrink a disturbance by
+    `exp(-10)`. The simulator checks for drift after the warm-up in any case.
+    """
+    return 40 * (lead_time + 3) + 10 * time_scale

@@ -1,4 +1,9 @@
-"""Prices in formulas, for whatever holds them: a system, or a learner's setting."""
+"""The profit and cost formulas of the partial backorder system.
+
+The simulator prices the counts of any model through `Model.prices`. The exact methods, the closed
+forms and the learners work with expected or observed quantities instead, and use the formulas here.
+These take anything that has the prices as attributes: a `System`, or a learner's `Setting`.
+"""
 
 from typing import Protocol, cast
 
@@ -6,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxinv.core.checks import Number
-from jaxinv.models.customers import MONEY, shortage_cost
+from jaxinv.models.customers import MONEY_BOUNDS, shortage_cost
 
-PRICE_BOUNDS = dict.fromkeys(("price", "holding", "backorder_cost", "order_cost"), MONEY)
+PRICE_BOUNDS = dict.fromkeys(("price", "holding", "backorder_cost", "order_cost"), MONEY_BOUNDS)
 
 
 class Prices(Protocol):
-    """A `System`, or what a learner is told of one."""
+    """Anything with the four prices of a `System`."""
 
     @property
     def price(self) -> Number: ...
@@ -24,36 +29,50 @@ class Prices(Protocol):
     def order_cost(self) -> Number: ...
 
 
+class ShortageTerms(Protocol):
+    """Anything with the three numbers that determine the cost of a shortage."""
+
+    @property
+    def price(self) -> Number: ...
+    @property
+    def patience(self) -> Number: ...
+    @property
+    def backorder_cost(self) -> Number: ...
+
+
 def profit_of(
     prices: Prices, sales: Number, on_hand: Number, backorders: Number, orders: Number = 0
 ) -> Array:
-    """Of counts that may be a period's, sums, or averages."""
-    profit = prices.price * _real(sales) - prices.holding * _real(on_hand)
-    return cast(
-        Array,
-        profit - prices.backorder_cost * _real(backorders) - prices.order_cost * _real(orders),
+    """Returns the profit of these counts, which may be one period's, sums or averages."""
+    profit = (
+        prices.price * _as_real(sales)
+        - prices.holding * _as_real(on_hand)
+        - prices.backorder_cost * _as_real(backorders)
+        - prices.order_cost * _as_real(orders)
     )
+    return cast(Array, profit)
 
 
 def cost_of(
     prices: Prices, unsold: Number, on_hand: Number, backorders: Number, orders: Number = 0
 ) -> Array:
-    """What profit falls short of selling to everyone at once, if `unsold` customers did not buy."""
+    """Returns `price * demand - profit`, where `unsold` is demand less sales."""
     return -profit_of(prices, -unsold, on_hand, backorders, orders)
 
 
-def _real(x: Number) -> Number:
-    if isinstance(x, int | float):
-        return x
-    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(jnp.float32)
+def unserved_cost(system: ShortageTerms, discount: float = 1.0) -> Array:
+    """Returns the expected cost of leaving one customer unserved for one period.
+
+    With price `r`, patience `p` and backorder cost `b`, it is `(1 - discount p) r + p b`: the sale
+    is lost with probability `1 - p`, and is otherwise discounted by one period.
+    """
+    cost_of_delay = (1.0 - discount) * system.patience * system.price
+    undiscounted = shortage_cost(system.price, system.patience, system.backorder_cost)
+    return cast(Array, undiscounted + cost_of_delay)
 
 
-class PricesAndPatience(Prices, Protocol):
-    @property
-    def patience(self) -> Number: ...
-
-
-def unserved_cost(system: PricesAndPatience, discount: float = 1.0) -> Array:
-    """What it costs to leave a customer unserved for a period: `(1 - discount p) r + p b`."""
-    delay = (1.0 - discount) * system.patience * system.price
-    return cast(Array, shortage_cost(system.price, system.patience, system.backorder_cost) + delay)
+def _as_real(count: Number) -> Number:
+    """Converts an integer array to float32, so that an integer price cannot make it overflow."""
+    if isinstance(count, int | float) or jnp.issubdtype(count.dtype, jnp.floating):
+        return count
+    return count.astype(jnp.float32)

@@ -1,4 +1,12 @@
-"""The shop at the start of a period."""
+"""The state of a `System` at the start of a period, and the part of it that a learner can see.
+
+A `State` holds the stock, the backorders and the pipeline. A `Shelf` is the same without the
+backorders, which a real shop does not observe. Giving learners a type of their own makes it
+impossible for them to read what they should not know.
+
+Both are named tuples with extra attributes (see `Extended`): they unpack to their quantities alone,
+and carry the number of the period besides.
+"""
 
 from typing import ClassVar, NamedTuple, Self, cast
 
@@ -10,42 +18,64 @@ from jax import Array
 from jaxinv.core.checks import MAX_PERIODS, MAX_UNITS, Given, Number, as_counts, check_shape
 from jaxinv.core.pytree import Extended
 
-SHORT_PIPELINE = 16  # orders; up to so many are handled one by one, which fuses best
-REALS = np.float32, np.float64  # a state of these has a real period, so that `grad` takes it
+# A pipeline of up to this many orders is summed by explicit additions, which XLA can fuse with the
+# rest of the period. A longer one is summed by a reduction, which keeps the compiled code small.
+# The threshold is a judgement.
+SHORT_PIPELINE = 16
 
 
-class Dated(Extended):
-    """Gives a named tuple a `period`."""
+class _WithPeriod(Extended):
+    """A mixin that adds the attribute `period` to a named tuple."""
 
     _extra: ClassVar[tuple[str, ...]] = ("period",)
     period: Array = cast(Array, 0)
 
-    @staticmethod
-    def _dated(stock: Number | None, period: Number | None) -> Number | None:
-        """The first period by default, shaped like the stock, so that both map alike."""
-        if period is not None or stock is None:
-            return period
-        is_real = isinstance(stock, float) or getattr(stock, "dtype", int) in REALS
-        first = np.zeros(getattr(stock, "shape", ()), np.float32 if is_real else np.int32)
-        return first if hasattr(stock, "shape") else first.item()
+
+def _period_or_zero(period: Number | None, on_hand: Number | None) -> Number | None:
+    """Returns the period if it is given, and otherwise a 0 with the shape and type of the stock.
+
+    With the same shape, `jax.vmap` maps over both alike. With the same type, `jax.grad` accepts a
+    real-valued state. A stock of None, as in the `in_axes` of `vmap`, gives None.
+    """
+    if period is not None or on_hand is None:
+        return period
+    dtype = getattr(on_hand, "dtype", int)
+    is_real = isinstance(on_hand, float) or dtype in (np.float32, np.float64)
+    zeros = np.zeros(getattr(on_hand, "shape", ()), np.float32 if is_real else np.int32)
+    return zeros if hasattr(on_hand, "shape") else zeros.item()
 
 
-class _Stocks(NamedTuple):
+class _StateFields(NamedTuple):
     on_hand: Array
     backorders: Array
     pipeline: Array
 
 
-class State(Dated, _Stocks):  # type: ignore[misc]
-    """The shop at the start of a period.
+class State(_WithPeriod, _StateFields):
+    """The state of a `System` at the start of a period, before the order is placed.
 
-    `pipeline` has shape `(lead_time, ...)`: the orders on their way, the oldest first. With
-    a random lead time, an order that has come leaves a 0 in its place.
-    `period` counts from 0, warm-up included. `process` is the state of a demand process, which
-    no policy sees.
+    It unpacks to `(on_hand, backorders, pipeline)`; `period` and `process` are attributes only. All
+    the fields may share trailing batch axes.
+
+    Args:
+        on_hand: The units in stock.
+        backorders: The customers who are waiting.
+        pipeline: The outstanding orders, the oldest first, with shape `(lead_time, ...)`. With a
+            fixed lead time the first arrives in this period. With a random one, an order that has
+            already arrived leaves a 0 in its place.
+        period: The number of the period, counted from 0 and including the warm-up. It sets the
+            phase of a season. The default is 0.
+        process: The state of a demand process, if the system has one. No policy sees it.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxinv as ji
+        >>> state = ji.State(on_hand=0, backorders=5, pipeline=jnp.array([12, 9]))
+        >>> int(state.on_order), int(state.position)
+        (21, 16)
     """
 
-    _extra, _nested = ("period", "process"), ("process",)
+    _extra = "period", "process"
+    _nested = ("process",)
     process: chex.ArrayTree | None = None
 
     def __new__(
@@ -56,58 +86,73 @@ class State(Dated, _Stocks):  # type: ignore[misc]
         period: Number | None = None,
         process: chex.ArrayTree | None = None,
     ) -> Self:
-        return cls._whole(on_hand, backorders, pipeline, cls._dated(on_hand, period), process)
+        return cls._whole(on_hand, backorders, pipeline, _period_or_zero(period, on_hand), process)
 
     @classmethod
     def empty(cls, lead_time: int) -> "State":
-        """No stock, no queue, nothing on order."""
+        """Returns the state with no stock, no backorders and a pipeline of `lead_time` zeros."""
         return cls(np.int32(0), np.int32(0), np.zeros(lead_time, np.int32))
 
     @property
     def on_order(self) -> Array:
+        """The units on order: the sum of the pipeline."""
         if 0 < len(self.pipeline) <= SHORT_PIPELINE:
             return sum(self.pipeline[1:], start=self.pipeline[0])
         return self.pipeline.sum(0, dtype=self.pipeline.dtype)
 
     @property
     def position(self) -> Array:
-        """Stock on hand and on order, less the customers waiting."""
+        """The inventory position, `on_hand + on_order - backorders`."""
         return self.on_hand + self.on_order - self.backorders
 
     def columns(self) -> dict[str, Array]:
-        """For the frame of a trajectory, whose pipeline has its orders along the last axis."""
-        named = {name: getattr(self, name) for name in ("period", "on_hand", "backorders")}
-        return named | {"on_order": self.pipeline.sum(-1)}
+        """Internal: returns the columns of a trajectory's frame. The pipeline's axis is last."""
+        return {
+            "period": self.period,
+            "on_hand": self.on_hand,
+            "backorders": self.backorders,
+            "on_order": self.pipeline.sum(-1),
+        }
 
 
-class _Visible(NamedTuple):
+class _ShelfFields(NamedTuple):
     on_hand: Array
     pipeline: Array
 
 
-class Shelf(Dated, _Visible):  # type: ignore[misc]
-    """Stock at the start of a `period`, and the orders on their way, the oldest first."""
+class Shelf(_WithPeriod, _ShelfFields):
+    """What a learner sees of a `System` at the start of a period: the stock and the pipeline.
+
+    It is a `State` without the backorders, and it unpacks to `(on_hand, pipeline)`.
+
+    Args:
+        on_hand: The units in stock.
+        pipeline: The outstanding orders, the oldest first, with shape `(lead_time, ...)`.
+        period: The number of the period, counted from 0. The default is 0.
+    """
 
     def __new__(cls, on_hand: Number, pipeline: Given, period: Number | None = None) -> Self:
-        return cls._whole(on_hand, pipeline, cls._dated(on_hand, period))
+        return cls._whole(on_hand, pipeline, _period_or_zero(period, on_hand))
 
     @classmethod
     def of(cls, state: State) -> Self:
+        """Returns the visible part of a `State`."""
         return cls(state.on_hand, state.pipeline, state.period)
 
     def as_state(self) -> State:
-        """For a policy that does not look at the queue."""
+        """Returns a `State` with no backorders, on which a policy such as `SQ` can be run."""
         return State(self.on_hand, jnp.zeros_like(self.on_hand), self.pipeline, self.period)
 
 
 def checked_start(start: State | None, lead_time: int) -> State:
-    """A user's initial state in int32, or the empty one."""
+    """Checks a user's initial state and converts it to int32. None stands for the empty state."""
     if start is None:
         return State.empty(lead_time)
     need = f"a start needs one on_hand, one backorders and a pipeline of {lead_time} orders"
-    parts = dict(zip(State._fields, start, strict=True), period=getattr(start, "period", 0))
-    for name, part in parts.items():
-        check_shape(need, part, *[lead_time] * (name == "pipeline"))
+    fields = dict(zip(State._fields, start, strict=True), period=getattr(start, "period", 0))
+    for name, value in fields.items():
+        shape = (lead_time,) if name == "pipeline" else ()
+        check_shape(need, value, *shape)
         most = MAX_PERIODS if name == "period" else MAX_UNITS
-        parts[name] = as_counts(f"the start's {name}", part, most)
-    return State(**parts)
+        fields[name] = as_counts(f"the start's {name}", value, most)
+    return State(**fields)

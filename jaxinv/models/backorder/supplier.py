@@ -1,4 +1,11 @@
-"""How orders are rounded, and when they come."""
+"""The supply side of a `System`: lot sizes, and fixed or random lead times.
+
+The pipeline lists the outstanding orders by age, the oldest first. With a fixed lead time, the
+oldest one arrives in each period. With a random lead time `L`, an outstanding order of age `k`
+arrives with the hazard rate `P(L = k | L >= k)`, drawn anew in each period. That gives each order
+an independent lead time with the right distribution, yet the state need not hold arrival dates, so
+a policy cannot see them.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -20,56 +27,69 @@ from jaxinv.core.checks import (
 )
 from jaxinv.core.demand import Demand
 
+# Each age takes a draw of its own in the compiled step, so compiling grows with the longest lead
+# time. The limit is a judgement.
 MAX_RANDOM_LEAD_TIME = 100
-LeadTime: TypeAlias = int | Sequence[float] | np.ndarray | Demand  # periods, or their pmf
-Due: TypeAlias = Sequence[bool | Array]  # whether each order comes now: the oldest first
 
-
-def rounded_up(order: Number, pack: Number, min_order: Number) -> Array:
-    """A positive order is raised to the minimum, then rounded up to whole packs."""
-    xp = array_module(order, pack, min_order)
-    packs = (xp.maximum(order, min_order) - 1) // pack + 1
-    return xp.where(order > 0, packs * pack, order)
+LeadTime: TypeAlias = int | Sequence[float] | np.ndarray | Demand  # in periods, or as a pmf
+# Whether each outstanding order arrives in this period: the oldest first, and the new one last.
+Due: TypeAlias = Sequence[bool | Array]
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Supplier:
-    """All about orders that shapes compiled code. The default changes nothing."""
+    """The terms of ordering on which compiled code depends. The defaults are the paper's.
+
+    Attributes:
+        pack: A positive order is rounded up to a multiple of this.
+        min_order: A positive order is raised to this first.
+        lead_pmf: The pmf of a random lead time, or `()` if the lead time is fixed.
+        charges: Whether there may be an order cost.
+    """
 
     pack: int = 1
     min_order: int = 0
-    lead_pmf: tuple[float, ...] = ()  # if the lead time is random
-    charges: bool = False  # an order may have a cost
+    lead_pmf: tuple[float, ...] = ()
+    charges: bool = False
 
     @property
     def has_lots(self) -> bool:
+        """Whether rounding can change an order."""
         return self.pack > 1 or self.min_order > 1
 
     def rounded(self, order: Number) -> Array:
-        return rounded_up(order, self.pack, self.min_order) if self.has_lots else cast(Array, order)
-
-    @property
-    def hazards(self) -> np.ndarray:
-        """The chance that an order which is still out comes now; the oldest first."""
-        pmf = np.array(self.lead_pmf[::-1])
-        return pmf / pmf.cumsum()
+        """Raises a positive order to the minimum, and then rounds it up to whole packs."""
+        if not self.has_lots:
+            return cast(Array, order)
+        xp = array_module(order)
+        packs = (xp.maximum(order, self.min_order) - 1) // self.pack + 1
+        return xp.where(order > 0, packs * self.pack, order)
 
     def draw_due(self, chance: Chance) -> Due | None:
-        """Which orders come now; None if the lead time is fixed.
+        """Draws which orders arrive in this period. Returns None if the lead time is fixed."""
+        if not self.lead_pmf:
+            return None
+        longest_first = np.array(self.lead_pmf[::-1])
+        hazards = longest_first / longest_first.cumsum()
+        return [
+            bool(hazard) if hazard in (0, 1) else chance.draw([1 - hazard, hazard]) == 1
+            for hazard in hazards
+        ]
 
-        Each age draws from its hazard anew in every period, so an order needs no memory.
-        """
 
-        def comes(hazard: float) -> bool | Array:
-            is_certain = hazard % 1 == 0
-            return bool(hazard) if is_certain else chance.draw([1 - hazard, hazard]) == 1
+def receive(pipeline: Array, order: Number, due: Due | None) -> tuple[Array, Array]:
+    """Adds the new order to the pipeline, and takes out the orders that arrive.
 
-        return [comes(hazard) for hazard in self.hazards] or None
+    Args:
+        pipeline: The outstanding orders, the oldest first. Shape `(lead_time, ...)`.
+        order: The new order.
+        due: Which orders arrive, under a random lead time. The oldest always does.
 
-
-def delivered(pipeline: Array, order: Number, due: Due | None) -> tuple[Array, Array]:
-    """What arrives, and the orders that are still out. The oldest always arrives."""
+    Returns:
+        The units that arrive, and the next pipeline, in which an order that has arrived early is 0.
+        A pipeline that is given as a tuple is returned as one.
+    """
     orders: Array
     if isinstance(pipeline, tuple):
         orders = (*pipeline, order)
@@ -77,25 +97,35 @@ def delivered(pipeline: Array, order: Number, due: Due | None) -> tuple[Array, A
         orders = jnp.concatenate([pipeline, jnp.asarray(order)[None]])
     if due is None:
         return orders[0], orders[1:]
-    arrival, out = orders[0], []
-    for order, comes in zip(orders[1:], due[1:], strict=True):
-        arrival = arrival if comes is False else arrival + jnp.where(comes, order, 0)
-        out.append(order if comes is False else jnp.where(comes, 0, order))
-    return arrival, cast(Array, tuple(out)) if isinstance(orders, tuple) else jnp.stack(out)
+
+    arrival, outstanding = orders[0], []
+    for units, arrives in zip(orders[1:], due[1:], strict=True):
+        if arrives is False:  # known when compiling, so it needs no code
+            outstanding.append(units)
+        else:
+            arrival = arrival + jnp.where(arrives, units, 0)
+            outstanding.append(jnp.where(arrives, 0, units))
+    if isinstance(orders, tuple):
+        return arrival, tuple(outstanding)
+    return arrival, jnp.stack(outstanding)
 
 
 def checked_terms(
     lead_time: LeadTime, lead_pmf: tuple[float, ...], pack: int, min_order: int
 ) -> dict[str, object]:
-    """These four as a system holds them: `lead_time` is the longest, and a sure one has no pmf."""
-    given = getattr(lead_time, "pmf", lead_time)
-    if np.ndim(given) == 0:  # type: ignore[arg-type]
-        longest = check_count("lead time", given, 0, MAX_LEAD_TIME)
+    """Checks these four fields of a `System`, and returns them by name as the system holds them.
+
+    A user gives a random lead time as `lead_time`. The system holds its pmf in `lead_pmf` and its
+    longest value in `lead_time`. A pmf with only one possible value becomes a fixed lead time.
+    """
+    periods_or_pmf = lead_time.pmf if isinstance(lead_time, Demand) else lead_time
+    if np.ndim(periods_or_pmf) == 0:
+        longest = check_count("lead time", periods_or_pmf, 0, MAX_LEAD_TIME)
         if len(lead_pmf) not in (0, longest + 1):
             raise ValueError("give the pmf of a random lead time as the lead time")
     else:
-        check_range("a probability in the lead time's pmf", given, 0, 1)  # type: ignore[arg-type]
-        pmf = np.trim_zeros(np.asarray(given, float).ravel(), "b")
+        check_range("a probability in the lead time's pmf", periods_or_pmf, 0, 1)
+        pmf = np.trim_zeros(np.asarray(periods_or_pmf, float).ravel(), "b")
         if abs(pmf.sum() - 1) > 1e-5:
             raise ValueError(f"the lead time's pmf must sum to 1, not {pmf.sum():.8g}")
         longest = check_count("a random lead time", len(pmf) - 1, 0, MAX_RANDOM_LEAD_TIME)
