@@ -1,4 +1,9 @@
-"""An environment of pure functions, in the manner of gymnax."""
+"""A reinforcement-learning environment of pure functions, with the interface of gymnax.
+
+One step of the environment is one period of the simulator (`jaxinv.simulate.period`), run with the
+agent's action in place of a policy's. An agent therefore trains on exactly the transition that
+`evaluate` and `solve` use, and `Env.as_policy` lets them score it afterwards.
+"""
 
 import math
 from collections.abc import Callable
@@ -27,20 +32,22 @@ from jaxinv.simulate.period import Carry, Outcome, Period, laid_out
 from jaxinv.simulate.tracing import types_of
 
 Step = tuple[Array, "EnvState", Array, Array, Counts]  # observation, state, reward, done and info
+DEFAULT_MAX_STEPS = 1_000  # a judgement: long enough that the first state hardly affects a return
 
 
-class _Parts(NamedTuple):
+class _EnvStateFields(NamedTuple):
     shop: Tree
     weather: chex.ArrayTree | None
 
 
-class EnvState(Extended, _Parts):  # type: ignore[misc]
-    """Where an episode stands.
+class EnvState(Extended, _EnvStateFields):
+    """The state of an `Env` between two steps. It unpacks to its first two fields.
 
     Attributes:
         shop: the model's state.
-        weather: the state of a `System`'s demand process, which is held apart; or else None.
-        time: the periods since the episode began.
+        weather: for a `System` with a demand process, the state of that process; otherwise None.
+        time: the number of periods since the episode began. By default it is the `period` of
+            `shop`, or 0 if that has none.
     """
 
     _extra = _nested = ("time",)
@@ -51,37 +58,47 @@ class EnvState(Extended, _Parts):  # type: ignore[misc]
 
     @classmethod
     def of(cls, state: Tree, time: Number) -> "EnvState":
+        """Internal: wrap a model's state, and move a demand process's state to `weather`."""
         if isinstance(state, State):
             return cls(state._replace(process=None), state.process, time)
         return cls(state, None, time)
 
     @property
     def whole(self) -> Tree:
-        """The state as the model's `step` takes it."""
+        """The state as the model's `step` takes it, with that of any demand process put back."""
         shop = self.shop
         return shop._replace(process=self.weather) if isinstance(shop, State) else shop
 
 
-class _Given(Agent[Tree]):
-    """Takes the action that the environment was handed."""
-
-    action: Tree
-
-    def act(self, memory: Memory, seen: Tree) -> Tree:
-        return self.action
-
-
 class Env:
-    """One shop, from the model's first state. Its methods run under `jit`, `vmap` and `scan`.
+    """A reinforcement-learning environment for a model, whose methods are pure JAX functions.
 
-    The reward is the period's profit. As in gymnax, `params` may stand in for the model: one of
-    the same shape, with other numbers.
+    A step is one period, and the reward is that period's profit. An episode starts in the model's
+    first state, and is cut off after `max_steps` periods. The methods run under `jax.jit`,
+    `jax.vmap` and `lax.scan`.
+
+    An observation is one float32 vector, made of the model's `observation`. For a `System` it holds
+    the stock on hand, the orders in the pipeline (the oldest first), and the place in the season if
+    there is one. With `show_queue`, the backorders come second.
 
     Args:
-        system: any model with `action_limits`. An observation is its `observation`, as one vector.
-        max_order: takes the place of the highest action.
-        max_steps: the periods in an episode.
-        show_queue: whether to show what a shop could not see, such as waiting customers.
+        system: any model that has `action_limits`.
+        max_order: the highest action, in place of the model's.
+        max_steps: the number of periods in an episode.
+        show_queue: whether to show what a real shop could not see, such as waiting customers.
+
+    Attributes:
+        default_params: the model, under gymnax's name for it.
+        action_limits: the lowest and the highest valid action.
+
+    Examples:
+        >>> import jax, jaxinv as ji
+        >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+        >>> env, key = ji.envs.Env(system), jax.random.key(0)
+        >>> observation, state = env.reset(key)
+        >>> observation, state, reward, done, info = jax.jit(env.step)(key, state, 10)
+        >>> observation.tolist()  # nothing is on hand, and the order has joined the pipeline
+        [0.0, 0.0, 10.0]
     """
 
     def __init__(
@@ -89,132 +106,204 @@ class Env:
         system: Model,
         *,
         max_order: int | None = None,
-        max_steps: int = 1_000,
+        max_steps: int = DEFAULT_MAX_STEPS,
         show_queue: bool = False,
     ) -> None:
-        self._job = job = Job.of(np.zeros(2, np.uint32), system)
+        """Check the model and the options, and find the limits of an action. Nothing is run."""
+        self._job = job = _job_for(system)
         self.default_params, self.show_queue = system, show_queue
         self.max_steps = check_count("max_steps", max_steps, 1, MAX_PERIODS)
         if max_order is None:
             limits = Limits.of(system, "action_limits", job.outline.action, "an environment")
         else:
-            most = check_count("max_order", max_order, 1, MAX_UNITS)
-            highest = jax.tree.map(lambda x: np.full_like(x, most), job.lowest_action)
+            max_order = check_count("max_order", max_order, 1, MAX_UNITS)
+            highest = jax.tree.map(lambda low: np.full_like(low, max_order), job.lowest_action)
             limits = Limits(job.lowest_action, highest)
         self.action_limits = limits
-        self.max_order = max(x.max().item() for x in jax.tree.leaves(limits.highest))
-
-    def _for(self, params: Model | None) -> Job:
-        if params is None or params is self.default_params:
-            return self._job
-        return Job.of(np.zeros(2, np.uint32), params)
+        self.max_order = max(leaf.max().item() for leaf in jax.tree.leaves(limits.highest))
 
     def observe(self, state: Tree) -> Array:
+        """Return the observation in a state of the model.
+
+        Args:
+            state: the model's state, such as `EnvState.whole`.
+
+        Returns:
+            A float32 vector.
+        """
         model = self.default_params
-        return _as_vector(model, model.observe(copied(state)), self.show_queue)
+        return _observation_vector(model, model.observe(copied(state)), self.show_queue)
 
     def reset(self, key: Array, params: Model | None = None) -> tuple[Array, EnvState]:
-        job = self._for(params)
+        """Begin an episode.
+
+        Args:
+            key: a JAX random key, which matters if the model's first state is random.
+            params: a model to use in place of `default_params`, as in gymnax. It must have the same
+                class and shapes, and may have other numbers.
+
+        Returns:
+            The first observation, and the first state.
+        """
+        job = self._job_with(params)
         job = job._replace(keys=job.keys ^ words_of(key)[None])
         state = jax.tree.map(jnp.asarray, job.first_state(0))
         return self.observe(state), EnvState.of(state, jnp.int32(0))
 
+    def step(self, key: Array, state: EnvState, action: Tree, params: Model | None = None) -> Step:
+        """Run one period, and begin a new episode if that was the last.
+
+        Args:
+            key, state, action, params: as in `step_env`.
+
+        Returns:
+            The tuple `(observation, state, reward, done, info)`, as from `step_env`. If `done` is
+            true, the observation and the state are the first of a new episode.
+        """
+        observation, state, reward, done, info = self.step_env(key, state, action, params)
+        restarted = self.reset(key, params)
+        observation, state = jax.tree.map(partial(jnp.where, done), restarted, (observation, state))
+        return observation, state, reward, done, info
+
     def step_env(
         self, key: Array, state: EnvState, action: Tree, params: Model | None = None
     ) -> Step:
-        """Observation, state, reward, done and info. The reward is NaN for an invalid action.
+        """Run one period, with no reset at the end of an episode.
 
-        The info has the period's sales, if the model counts any.
+        Args:
+            key: a JAX random key. The randomness depends on the key and on the period, so one key
+                may serve a whole episode.
+            state: the state from `reset`, or from the last step.
+            action: an action within `action_limits`.
+            params: as in `reset`.
+
+        Returns:
+            The tuple `(observation, state, reward, done, info)`. The reward is the period's profit,
+            or NaN if the action was invalid. `done` is true once `max_steps` periods have passed.
+            `info` is a dict, which has the period's `sales` if the model counts them.
         """
-        job, before = self._for(params), jax.tree.map(jnp.asarray, state.whole)
+        job = self._job_with(params)
+        before = jax.tree.map(jnp.asarray, state.whole)
         action = _as_action(action, job.lowest_action)
+        # A state that a user built may have a period of its own, which is then the later one.
         time = jnp.maximum(
             jnp.int32(state.time), job.model.first.period_of(before) - job.first_period
         )
-        after, outcome = _period(job, words_of(key), time, before, action)
+        after, outcome = _run_period(job, words_of(key), time, before, action)
 
         counts = outcome.sums[0]
-        numbers, low, high = (flattened(x, np.float32) for x in (action, *self.action_limits))
-        is_valid = (
-            job.is_valid & (outcome.faults.word == 0) & ((numbers >= low) & (numbers <= high)).all()
-        )
+        entries, low, high = (flattened(x, np.float32) for x in (action, *self.action_limits))
+        is_valid = job.is_valid & (outcome.faults.word == 0)
+        is_valid &= ((entries >= low) & (entries <= high)).all()
         reward = jnp.where(is_valid, priced(job.model.first.prices(), counts), jnp.nan)
-        info = {name: x for name, x in counts.items() if name == "sales"}
-        return (
-            self.observe(after),
-            EnvState.of(after, time + 1),
-            reward,
-            time + 1 >= self.max_steps,
-            info,
-        )
-
-    def step(self, key: Array, state: EnvState, action: Tree, params: Model | None = None) -> Step:
-        """As `step_env`; but once done, observation and state are those of a new episode."""
-        seen, state, reward, done, info = self.step_env(key, state, action, params)
-        fresh = self.reset(key, params)
-        seen, state = jax.tree.map(partial(jnp.where, done), fresh, (seen, state))
-        return seen, state, reward, done, info
+        info = {"sales": counts["sales"]} if "sales" in counts else {}
+        observation, next_state = self.observe(after), EnvState.of(after, time + 1)
+        return observation, next_state, reward, time + 1 >= self.max_steps, info
 
     def as_policy(self, act: Callable[..., Tree], jittable: bool = True) -> Policy:
-        """A trained agent, to be evaluated on common noise or exactly, like any other policy.
+        """Wrap a trained agent as a `Policy`, for `evaluate`, `compare` or `stationary`.
 
-        `act` maps an observation to an action. If it is not `jittable`, it is called on NumPy
-        arrays, with a row for each of many observations.
+        Args:
+            act: a deterministic function from an observation to an action.
+            jittable: whether `act` is written in JAX. If it is not, it is called on a NumPy array
+                with shape `(batch, observation size)`, and must return an action for each row.
+
+        Returns:
+            A policy for the environment's model.
         """
-        return _Acting(self._job.model, self._job.lowest_action, act, jittable, self.show_queue)
+        job = self._job
+        return _AgentPolicy(job.model, job.lowest_action, act, jittable, self.show_queue)
+
+    def _job_with(self, params: Model | None) -> Job:
+        if params is None or params is self.default_params:
+            return self._job
+        return _job_for(params)
 
 
-def _as_vector(model: Model, seen: Tree, show_queue: bool) -> Array:
+def _job_for(model: Model) -> Job:
+    """Prepare a model for the simulator. The key is all zeros, since each call brings its own."""
+    return Job.of(np.zeros(2, np.uint32), model)
+
+
+def _observation_vector(model: Model, seen: Tree, show_queue: bool) -> Array:
     return jnp.asarray(flattened(model.observation(seen, show_queue), np.float32))
 
 
 def _as_action(action: Tree, lowest: Tree) -> Tree:
-    """In arrays. A list may stand for one."""
+    """Convert an action to arrays with the layout of `lowest`. A list may stand for an array."""
     if jax.tree_util.all_leaves([lowest]):
         action = jnp.asarray(action)
     return laid_out(jax.tree.map(jnp.asarray, action), jax.tree.map(jnp.asarray, lowest))
 
 
-def _period(job: Job, words: Array, time: Array, state: Tree, action: Tree) -> tuple[Tree, Outcome]:
-    """On the noise of this key and time. Only a long thinning draws all that it may need."""
-    constants = jax.tree.map(jnp.asarray, job.constants(Grid.whole(_Given(action))))
+class _FixedAction(Agent[Tree]):
+    """The simulator's agent for one step, which takes the action that the environment was given."""
 
-    def at_depth(depth: int) -> tuple[Carry, Outcome, Array]:
-        drawn = noise.draw(job.sampler(depth).rekeyed(words), 0, time, 1)
-        drawn = jax.tree.map(lambda x: x[..., 0, 0], drawn)
+    action: Tree
+
+    def act(self, memory: Memory, seen: Tree) -> Tree:
+        return self.action
+
+
+def _run_period(
+    job: Job, key_words: Array, time: Array, state: Tree, action: Tree
+) -> tuple[Tree, Outcome]:
+    """Run one period of the simulator, on the random numbers of this key and time.
+
+    The period first runs with only enough random numbers to thin small counts. If it reports that a
+    count was larger, it runs again with enough for any count.
+    """
+    constants = jax.tree.map(jnp.asarray, job.constants(Grid.whole(_FixedAction(action))))
+
+    def run(depth: int) -> tuple[Carry, Outcome, Array]:
+        drawn = noise.draw(job.sampler(depth).rekeyed(key_words), 0, time, 1)
+        drawn = jax.tree.map(lambda x: x[..., 0, 0], drawn)  # one period of one path
         return Period(job.outline)(constants, (), Carry(state, None), drawn)
 
-    found = at_depth(noise.LEAST_DEPTH)
+    def is_inexact(result: tuple[Carry, Outcome, Array]) -> Array:
+        return result[2] != 0
+
+    def run_again(result: tuple[Carry, Outcome, Array]) -> tuple[Carry, Outcome, Array]:
+        carry, outcome, _ = run(noise.FULL_DEPTH)
+        return carry, outcome, jnp.zeros_like(result[2])
+
+    result = run(noise.LEAST_DEPTH)
     if any(site.method == "thin" for site in job.outline.step.sites):
-
-        def deeper(found: tuple[Carry, Outcome, Array]) -> tuple[Carry, Outcome, Array]:
-            return *at_depth(noise.FULL_DEPTH)[:2], jnp.zeros_like(found[2])
-
-        # Under `vmap` a `cond` would run both ways, and a loop runs only if some shop needs it.
-        found = lax.while_loop(lambda found: found[2] != 0, deeper, found)
-    return found[0].state, found[1]
+        # Under `vmap`, a `cond` would always run both branches. This loop runs at most once, and
+        # only if some environment needs it.
+        result = lax.while_loop(is_inexact, run_again, result)
+    carry, outcome, _ = result
+    return carry.state, outcome
 
 
-class _Acting(Policy):
+class _AgentPolicy(Policy):
+    """A policy that builds the environment's observation, and passes it to a user's function."""
+
     is_grid: ClassVar[bool] = False
     model: Grid[Model]
-    lowest: Tree
+    lowest_action: Tree
     act: Callable[..., Tree] = static()
     jittable: bool = static()
     show_queue: bool = static()
 
     def order(self, state: Tree) -> Tree:
-        seen, types = _as_vector(self.model.first, state, self.show_queue), types_of(self.lowest)
-
-        def on_the_host(seen: np.ndarray) -> Tree:
-            batch = seen.shape[:-1]
-            actions = self.act(np.array(seen).reshape(math.prod(batch), seen.shape[-1]))
-            return jax.tree.map(
-                lambda like, x: np.asarray(x, like.dtype).reshape(batch + like.shape),
-                types,
-                actions,
-            )
-
+        observation = _observation_vector(self.model.first, state, self.show_queue)
         if self.jittable:
-            return self.act(seen)
-        return jax.pure_callback(on_the_host, types, seen, vmap_method="expand_dims")
+            return self.act(observation)
+        action_types = types_of(self.lowest_action)
+        return jax.pure_callback(
+            partial(self._act_in_numpy, action_types),
+            action_types,
+            observation,
+            vmap_method="expand_dims",
+        )
+
+    def _act_in_numpy(self, action_types: Tree, observations: np.ndarray) -> Tree:
+        """Call `act` on observations with shape `(*batch, size)`, flattened to one batch axis."""
+        *batch, size = observations.shape
+        actions = self.act(np.array(observations).reshape(math.prod(batch), size))
+        return jax.tree.map(
+            lambda like, action: np.asarray(action, like.dtype).reshape((*batch, *like.shape)),
+            action_types,
+            actions,
+        )

@@ -1,4 +1,8 @@
-"""The built-in policies: their spelling on the command line, and their families in a file."""
+"""The built-in policies as text: their spellings on the command line, and their fields in a file.
+
+Each has a family name, such as `sq` or `table`, which files and scripts depend on. A file may have
+been edited by hand, so everything that is read from one is checked.
+"""
 
 from typing import Any
 
@@ -14,20 +18,26 @@ from jaxinv.models.dual_sourcing import BaseSurge, DualIndex
 from jaxinv.models.network import Echelon
 from jaxinv.models.perishable import WasteAdjusted
 
+# The policies that have a spelling, by the names of their families.
 RULES: dict[str, type[Rule]] = FAMILIES | {
-    x.family: x for x in (WasteAdjusted, DualIndex, BaseSurge, Echelon)
+    rule.family: rule for rule in (WasteAdjusted, DualIndex, BaseSurge, Echelon)
 }
-_SPECS = ", ".join(f"{k}:{','.join(v.parameter_names())}" for k, v in RULES.items())
-_KINDS = RULES | {
+_SPECS = ", ".join(f"{name}:{','.join(rule.parameter_names())}" for name, rule in RULES.items())
+# All the policies that a file stores under a family name, and the reverse look-up.
+_CLASSES = RULES | {
     "table": Table,
     "timetable": Timetable,
     "neural": Neural,
     "seasonal": SeasonalBaseStock,
 }
-NAMES = {kind: name for name, kind in _KINDS.items()}
+NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 
-def parsed(spec: str) -> Policy:
+def parse(spec: str) -> Policy:
+    """Return the rule with this spelling, which is a family name, a colon and whole numbers.
+
+    Commas separate the parameters, and semicolons the base-stock levels of a season.
+    """
     name, _, text = spec.partition(":")
     name = name.strip().lower()
     is_seasonal = name == "base-stock" and ";" in text
@@ -37,55 +47,60 @@ def parsed(spec: str) -> Policy:
         numbers = []
     if is_seasonal and numbers:
         return SeasonalBaseStock(numbers)
+    if name == "echelon" and numbers:  # it has a level for each node, however many there are
+        return Echelon(tuple(numbers))
     if name == "min-max" and len(numbers) == 2 and numbers[0] > numbers[1]:
         raise ValueError(
             f"in min-max:s,S the reorder point s must be at most S, not as in {spec!r}"
         )
-    if name == "echelon" and numbers:
-        return Echelon(tuple(numbers))
-    size = len(numbers) + (name == "dual-index" and len(numbers) == 2)  # its cap may be left out
-    if name not in RULES or size != len(RULES[name].parameter_names()):
-        raise ValueError(
-            f"cannot read the policy {spec!r}: write {_SPECS} or file:PATH, in whole numbers"
-        )
-    return RULES[name](*numbers)
+    omits_cap = name == "dual-index" and len(numbers) == 2
+    if name in RULES and (omits_cap or len(numbers) == len(RULES[name].parameter_names())):
+        return RULES[name](*numbers)
+    raise ValueError(
+        f"cannot read the policy {spec!r}: write {_SPECS} or file:PATH, in whole numbers"
+    )
 
 
-def stored(policy: Policy) -> tuple[str, object]:
-    """Its family and its parameters."""
+def encode(policy: Policy) -> object:
+    """Return the fields of a built-in policy, by name, as numbers and nested lists."""
     fields = vars(policy.in_whole_units())
-    return NAMES[type(policy)], jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), fields)
+    return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), fields)
 
 
-def rebuilt(family: str, fields: dict[str, Any]) -> Policy:
+def decode(family: str, fields: dict[str, Any]) -> Policy:
+    """Rebuild a built-in policy from the name of its family and the result of `encode`."""
     if family == "table":
-        return _table(**fields)
+        return _decode_table(**fields)
     if family == "timetable":
         pack = check_count("pack", fields.pop("pack"), 1, MAX_UNITS)
-        return Timetable(**vars(_table(**fields, front=1)), pack=pack)
+        return Timetable(**vars(_decode_table(**fields, period_axes=1)), pack=pack)
     if family == "neural":
-        return _network(**fields)
-    if family not in _KINDS:
+        return _decode_network(**fields)
+    if family not in _CLASSES:
         raise ValueError(f"the family {family!r} is unknown")
-    return _KINDS[family](**fields).in_whole_units()
+    return _CLASSES[family](**fields).in_whole_units()
 
 
-def _table(orders: Values, lowest: int, lead_time: int, front: int = 0) -> Table:
+def _decode_table(orders: Values, lowest: int, lead_time: int, period_axes: int = 0) -> Table:
+    """Check a table of orders, which has `period_axes` axes before those of the state."""
     orders = np.asarray(orders)
     check_range("an order", orders, 0, MAX_UNITS, whole=True)
     check_range("lowest", lowest, -MAX_UNITS, MAX_UNITS, whole=True)
     check_range("lead_time", lead_time, 0, MAX_LEAD_TIME, whole=True)
-    if orders.ndim != front + max(lead_time, 1) or orders.size == 0:
+    if orders.ndim != period_axes + max(lead_time, 1) or orders.size == 0:
         raise ValueError(f"a table of shape {orders.shape} does not suit lead time {lead_time}")
     return Table(orders.astype(np.int32), int(lowest), int(lead_time))
 
 
-def _network(layers: list[list[Values]], centre: list[float], scale: float) -> Neural:
-    def real(values: Given) -> np.ndarray:
+def _decode_network(layers: list[list[Values]], centre: list[float], scale: float) -> Neural:
+    """Check that a network's weights are finite in float32, and that its layers fit together."""
+
+    def as_float32(values: Given) -> np.ndarray:
         check_range("a weight", values, -1e30, 1e30)
         return np.asarray(values, np.float32)
 
-    network = Neural(tuple((real(w), real(b)) for w, b in layers), real(centre), real(scale))
+    arrays = tuple((as_float32(weights), as_float32(biases)) for weights, biases in layers)
+    network = Neural(arrays, as_float32(centre), as_float32(scale))
     width = network.centre.shape
     for weights, biases in network.layers:
         if weights.ndim != 2 or weights.shape != width + biases.shape:
