@@ -65,6 +65,7 @@ def test_files_and_frames_read_alike(tmp_path):
         ("poisson:2.5", "poison:2", "row 4, column 'demand'"),
         ("9,0.7", "9,7", r"row 3, column 'patience' \('a'\): it must be from 0 to 1"),
         ("9,0.7", "9,", "row 3, column 'patience'.*needed"),
+        ("depot,0", "depot,-1", "row 4, column 'lead_time'.*from 0 to 1,000, not -1"),
         ("depot,0", "depot,0.5", "whole number of periods"),
         ("poisson:2.5", "gamma:4,2", "needs quotes"),
         ("1.25", "25%", "a percentage, which only a share may be"),

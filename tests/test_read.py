@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from jaxinv.tables import cells
+from jaxinv.tables.load import cells
 from jaxinv.tables.read import read_sales
 
 NAN = np.nan

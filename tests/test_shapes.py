@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from jaxinv.cli import main
-from jaxinv.tables import cells, delimited
+from jaxinv.tables.load import cells, delimited
 from jaxinv.tables.read import read_sales
 
 FILES = Path(__file__).parent / "files"
@@ -42,7 +42,7 @@ def test_the_tokenizer_for_large_files_reads_the_same(monkeypatch, name):
     usual = summary()
     monkeypatch.setattr(delimited, "LARGE_TEXT", 0)
     if ",,,,,,,,," not in (FILES / name).read_text():  # an empty row is left to the csv module
-        monkeypatch.setattr(delimited, "_split", None)
+        monkeypatch.setattr(delimited, "_split_with_csv", None)
     assert summary() == usual
 
 

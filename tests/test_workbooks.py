@@ -10,9 +10,9 @@ import openpyxl
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxinv.tables import cells
+from jaxinv.tables.load import cells
+from jaxinv.tables.load.workbook_scan import scan_workbook
 from jaxinv.tables.read import read_sales
-from jaxinv.tables.surveys import survey_sheets
 
 # Saved by LibreOffice. It has the table that `check` expects, and a hidden sheet.
 XLS = Path(__file__).parent / "files" / "merged_and_errors.xls"
@@ -173,7 +173,7 @@ def test_so_are_a_vast_xlsb_and_xls(tmp_path, monkeypatch):
     monkeypatch.setattr("python_calamine.CalamineWorkbook", None)
     with pytest.raises(ValueError, match="row 1,000,001 and column 16,001; clear any stray cell"):
         read_sales(xlsb(tmp_path / "a.xlsb", far=True))
-    assert [(x.rows, x.columns) for x in survey_sheets(XLS.read_bytes())] == [(9, 3), (1, 1)]
+    assert [(x.rows, x.columns) for x in scan_workbook(XLS.read_bytes())] == [(9, 3), (1, 1)]
     monkeypatch.setattr(cells, "MAX_CELLS", 27)
     with pytest.raises(ValueError, match="sheet 1 reaches row 9 and column 3"):
         read_sales(XLS)

@@ -1,4 +1,9 @@
-"""Writing files so that a reader sees the old one or the new one, never half of either."""
+"""Replacing a file atomically.
+
+Everything that jaxinv saves is written to a temporary file in the same folder, and then renamed.
+A failed or interrupted write therefore leaves the old file intact, and another process never sees
+a partial one.
+"""
 
 import os
 import uuid
@@ -10,7 +15,7 @@ FilePath = str | os.PathLike[str]
 
 
 def check_writable(path: FilePath) -> None:
-    """Raise `ValueError` now if `path` cannot be written, rather than after the work is done."""
+    """Raises `ValueError` if `path` cannot be written. Call it before any long computation."""
     target = Path(path).resolve()
     if target.is_dir():
         raise ValueError(f"cannot write {path}: it is a folder")
@@ -24,16 +29,19 @@ def check_writable(path: FilePath) -> None:
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
-    """Yield a scratch path, which takes the place of `path` if the block ends without error."""
+    """Yields a temporary path, whose file replaces `path` if the block ends without an error.
+
+    The temporary path has the same suffix as `path`. A file that is replaced keeps its permissions.
+    """
     check_writable(path)
     target = Path(path).resolve()
-    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    temporary = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
-        yield scratch
-        with scratch.open("rb+") as written:
+        yield temporary
+        with temporary.open("rb+") as written:
             os.fsync(written.fileno())
         if target.exists():
-            scratch.chmod(target.stat().st_mode)
-        scratch.replace(target)
+            temporary.chmod(target.stat().st_mode)
+        temporary.replace(target)
     finally:
-        scratch.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

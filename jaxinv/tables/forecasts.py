@@ -1,72 +1,93 @@
-"""A forecast file: a user's own mean demand, for each item and period."""
+"""Reading a forecast file, which has the user's own mean demand for each item and period.
 
+The file is read as a sales file is, in any layout, with the means in the place of the sales. The
+planner then uses them instead of its built-in forecast.
+"""
+
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxinv.history import History
-from jaxinv.tables.companions import matched
-from jaxinv.tables.table import listing
-from jaxinv.tables.understanding import Reading, read_histories, spellings
+from jaxinv.tables.matching import match_items
+from jaxinv.tables.messages import quote_names
+from jaxinv.tables.pipeline import Reading, locale_options, read_histories
 
 _OPTION = "forecast= (--forecast)"
+
+# Periods count as equally long within this factor. It is a judgement, which allows for months of
+# different lengths but tells days, weeks and months apart.
+_MAX_PERIOD_RATIO = 2
 
 
 def read_forecasts(
     source: object, histories: Sequence[History], reading: Reading
 ) -> tuple[dict[str, History], list[str]]:
-    """Read the forecasts of the items of a sales file.
+    """Reads the forecasts for the items of a sales file.
 
     Args:
-        source: A file or frame in any layout of a sales file, such as `unique_id,ds,mean`; or
+        source: A file or a frame in any layout of a sales file, such as `unique_id,ds,mean`; or
             None, for no forecasts.
         histories: The sales.
         reading: The options of the sales file. Its `date_order`, `decimal` and `encoding` apply
             here too, and its `step` adds up daily forecasts.
 
     Returns:
-        By the name of each item that has one, a `History` whose `sales` are the means, NaN where
-        a period has none. And notes on what was dropped or assumed, which name the option.
+        For each item that has a forecast, a `History` whose `sales` are the means, with NaN where
+        a period has none; and notes on what was dropped or assumed.
     """
     if source is None:
         return {}, []
+    options, step = locale_options(reading), reading.get("step")
     try:
-        found = read_histories(source, "forecasts", spellings(reading))
-        if found.step == "day" and (step := reading.get("step")) in ("week", "month"):
-            found = read_histories(source, "forecasts", {**spellings(reading), "step": step})
-        forecasts, notes = matched(found, histories)
+        understood = read_histories(source, "forecasts", options)
+        if understood.step == "day" and step in ("week", "month"):
+            understood = read_histories(source, "forecasts", {**options, "step": step})
+        forecasts, notes = match_items(understood, histories)
         for name, forecast in forecasts.items():
             if forecast.error:
                 raise ValueError(f"{name}: {forecast.error}")
-        notes += _coverage(forecasts, histories)
+        notes += _coverage_notes(forecasts, histories)
     except ValueError as error:
         raise ValueError(f"{_OPTION}: {error}") from None
-    return forecasts, [f"{_OPTION}: {x}" for x in notes]
+    return forecasts, [f"{_OPTION}: {note}" for note in notes]
 
 
-def _coverage(forecasts: dict[str, History], histories: Sequence[History]) -> list[str]:
-    """Notes on the items whose forecasts are absent, undated, or on other periods than sales."""
-    affected: dict[str, list[str]] = {}
-    for history in (x for x in histories if not x.error):
-        forecast, note = forecasts.get(history.item), None
-        if forecast is None:
-            note = "items that it lacks get the built-in forecast"
-        elif forecast.dates is None or history.dates is None:
-            note = "without dates in both files, forecasts start with the coming period"
-        elif (ratio := _days_apart(forecast.dates) / _days_apart(history.dates)) < 0.5:
-            raise ValueError(
-                f"its periods are shorter than those of the sales, as for {history.item!r}: "
-                "give one mean for each period of the sales"
-            )
-        elif ratio > 2:
-            note = "its dates lie periods apart, and each mean is taken as that of one period"
-        elif forecast.dates[-1] <= history.dates[-1]:
-            note = "forecasts that end with the sales, or sooner, serve only a backtest"
+def _coverage_notes(forecasts: dict[str, History], histories: Sequence[History]) -> list[str]:
+    """Returns one note for each way in which forecasts fall short, with the items affected."""
+    items_by_note = defaultdict(list)
+    for history in histories:
+        note = None if history.error else _coverage_note(forecasts.get(history.item), history)
         if note:
-            affected.setdefault(note, []).append(history.item)
-    return [f"{note} ({len(names):,}): {listing(names, 5)}" for note, names in affected.items()]
+            items_by_note[note].append(history.item)
+    return [
+        f"{note} ({len(items):,}): {quote_names(items, 5)}" for note, items in items_by_note.items()
+    ]
 
 
-def _days_apart(dates: np.ndarray) -> float:
-    """The shortest step among the first dates; NaN if there is only one."""
+def _coverage_note(forecast: History | None, history: History) -> str | None:
+    """Says if an item's forecast is absent, undated, too sparse or not about the future.
+
+    Raises `ValueError` if the forecast has shorter periods than the sales.
+    """
+    if forecast is None:
+        return "items that it lacks get the built-in forecast"
+    if forecast.dates is None or history.dates is None:
+        return "without dates in both files, forecasts start with the coming period"
+    ratio = _days_per_period(forecast.dates) / _days_per_period(history.dates)
+    if ratio < 1 / _MAX_PERIOD_RATIO:
+        raise ValueError(
+            f"its periods are shorter than those of the sales, as for {history.item!r}: "
+            "give one mean for each period of the sales"
+        )
+    if ratio > _MAX_PERIOD_RATIO:
+        return "its dates lie periods apart, and each mean is taken as that of one period"
+    if forecast.dates[-1] <= history.dates[-1]:
+        return "forecasts that end with the sales, or sooner, serve only a backtest"
+    return None
+
+
+def _days_per_period(dates: np.ndarray) -> float:
+    """Returns the shortest step among the first eight dates, or NaN if there is only one date."""
     return float(np.diff(dates[:8]).min().astype(int)) if len(dates) > 1 else np.nan

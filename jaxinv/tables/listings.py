@@ -1,4 +1,9 @@
-"""An items file: each item's stock and terms, matched to the items of a sales file."""
+"""Reading an items file, which lists each item's current stock, costs and lead time.
+
+`parameters` loads the table and parses its numbers. This module recognizes the fields from their
+headers, finds the row of each item in the sales, and converts values such as a lead time in days to
+the periods of the sales.
+"""
 
 import math
 import re
@@ -9,208 +14,286 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxinv.history import History, Listing
-from jaxinv.tables.quantities import is_error
-from jaxinv.tables.table import Sheet, key, listing
-from jaxinv.tables.terms import SHARED_HEADERS, Numbers, header_words, table_of_terms, term_among
-from jaxinv.tables.words import TOTAL, kind_of, spelled
+from jaxinv.tables.messages import quote_names
+from jaxinv.tables.parameters import (
+    COMMON_FIELDS,
+    ParameterValues,
+    bare_header,
+    load_parameter_table,
+    match_field,
+)
+from jaxinv.tables.parse.numbers import is_error
+from jaxinv.tables.parse.text import normalize_name
+from jaxinv.tables.table import Table
+from jaxinv.tables.words import TOTAL, header_words, kind_of
 
-_IN_TIME = r"( (in )?(days?|weeks?|months?|periods?|tagen?|wochen?))?"
-_TERMS = {
+_TIME_UNIT = r"( (in )?(days?|weeks?|months?|periods?|tagen?|wochen?))?"
+_FIELDS = {  # the pattern of each field's headers
     "on_hand": r"(current |closing |qty |quantity |units )?"
     r"(stock|inventory|(stock )?on ?hand|in stock"
     r"|(?!h[oö]e?chst|max|min|melde|sicher|soll)\w*bestand)",
-    **SHARED_HEADERS,
-    "lead_time": f"({SHARED_HEADERS['lead_time']}){_IN_TIME}",
+    **COMMON_FIELDS,
+    "lead_time": f"({COMMON_FIELDS['lead_time']}){_TIME_UNIT}",
     "holding_rate": r"(holding|carrying) rate",
     "unit_cost": r"(unit )?cost( price)?",
     "order_cost": r"(order(ing)?|fixed|setup) cost",
     "pack": r"(pack|case)( ?size)?|case pack",
     "min_order": r"min(imum)? order( qty| quantity)?|moq",
     "fill_rate": r"(target )?fill ?rate( target)?",
-    "shelf_life": f"(shelf ?life|life ?time|haltbarkeit){_IN_TIME}",
+    "shelf_life": f"(shelf ?life|life ?time|haltbarkeit){_TIME_UNIT}",
     "waste_cost": r"(waste|wastage|spoilage|scrap|disposal|outdat(e|ing)) ?cost( per unit)?",
     "max_stock": r"max(imum)? ?(stock|inventory)( level| qty| quantity)?"
     r"|(stock|inventory) (cap|max)|(shelf|storage) capacity|(h[oö]e?chst|max(imal)?) ?bestand",
     "group": r"(product )?group|category|department",
 }
+_DURATIONS = "lead_time", "shelf_life"
+_COST_RATES = "holding", "backorder_cost"
 _DAYS_IN = {"day|tag": 1, "week|woche": 7, "month|monat": 365.25 / 12, "year|jahr|annu": 365.25}
+# A ratio of time units this close to a whole number is rounded, since months differ in length. It
+# is a judgement: a quarter of 89 to 92 days is within 3% of three mean months.
+_RATIO_TOLERANCE = 0.05
 
 
 class Listings(NamedTuple):
-    of_items: list[Listing | None]  # for each history
-    unknown: list[str]  # the items that have no sales
+    """The content of an items file.
+
+    Attributes:
+        of_items: The listing for each sales history, or None if the file has no row for it.
+        unknown: The names in the file that have no sales history.
+        notes: What was dropped or assumed.
+    """
+
+    of_items: list[Listing | None]
+    unknown: list[str]
     notes: list[str]
 
 
 def read_listings(
     source: object, histories: Sequence[History], decimal: str | None, encoding: str | None
 ) -> Listings:
-    """Read an items file, and find the row of each history.
+    """Reads an items file, and returns the listing for each sales history.
 
-    Blank cells are left out of a listing's numbers, so that defaults fill them. Only the rows of
-    items that have sales are parsed.
+    A blank cell is left out of a listing's numbers, so that the default applies. A bad cell raises
+    `ValueError`, but only if its item has sales.
     """
-    wanted = f"a header such as {listing(['arriving_1', *_TERMS])}"
-    table = table_of_terms(source, encoding, _term, bool, wanted)
-    terms = _columns(table)
-    free = [j for j, header in enumerate(table.header) if not _term(header)]
-    keys, rows = _matches(table, free, histories)
-    table.note_left_out(j for j in free if j not in keys)
-    group = terms.pop("group", None)
-    numbers = Numbers(table, terms, [x for x in rows if x is not None], decimal)
-    conversions = {
-        term: convert
-        for term in ("lead_time", "shelf_life", "holding", "backorder_cost")
-        if term in terms and (convert := _to_periods(table, term, terms[term], histories))
-    }
-    names = _joined(table, keys)
+    description = f"a header such as {quote_names(['arriving_1', *_FIELDS])}"
+    table = load_parameter_table(source, encoding, _field_of, (), description)
+    columns = _field_columns(table)
+    group_column = columns.pop("group", None)
+    other_columns = [j for j, header in enumerate(table.header) if not _field_of(header)]
+    keys, rows = _match_rows(table, other_columns, histories)
+    table.note_unused_columns(j for j in other_columns if j not in keys)
 
-    def listed(row: int) -> Listing:
-        if table.overlong[row]:
-            raise ValueError(
-                f"row {table.numbers[row]} has more cells than the header: "
-                "put quotes around a value that holds the separator"
-            )
-        found = {}
-        for term, column in terms.items():
-            try:
-                value = numbers.at(row, term)
-            except ValueError as error:
-                raise ValueError(f"{table.where(row, column)}: {error}") from None
-            if not math.isnan(value):
-                found[term] = conversions[term](value) if term in conversions else value
-        name = "" if group is None else table.column(group).text(row)
-        return Listing(names[row], found, "" if is_error(name) else name)
+    used_rows = [row for row in rows if row is not None]
+    values = ParameterValues(table, columns, used_rows, decimal)
+    converters = _unit_converters(table, columns, histories)
+    names = _join_keys(table, keys)
 
-    of_items = [None if x is None else listed(x) for x in rows]
-    if group is not None:
-        what = f"errors in {table.name(group)} are taken as no group"
-        table.note_rows(what, table.column(group).map(is_error))
-    is_spare = np.ones(len(names), bool)
-    is_spare[[x for x in rows if x is not None]] = False
-    is_item = np.array([bool(x.strip("/")) and not TOTAL.fullmatch(x) for x in names], bool)
-    table.note_rows("totals and rows with no item are left out", is_spare & ~is_item)
+    def listing_in(row: int) -> Listing:
+        numbers = _read_row(values, row)
+        for field in numbers.keys() & converters.keys():
+            numbers[field] = converters[field](numbers[field])
+        group = "" if group_column is None else table.column(group_column).text(row)
+        return Listing(names[row], numbers, "" if is_error(group) else group)
+
+    listings = [None if row is None else listing_in(row) for row in rows]
+    if group_column is not None:
+        note = f"errors in {table.name(group_column)} are taken as no group"
+        table.note_rows(note, table.column(group_column).map(is_error))
+    unknown = _unmatched_names(table, names, used_rows)
     table.note_encoding(names)
-    unknown = [names[i] for i in np.flatnonzero(is_spare & is_item)]
-    return Listings(of_items, unknown, [f"items= (--items): {x}" for x in table.notes])
+    return Listings(listings, unknown, [f"items= (--items): {note}" for note in table.notes])
 
 
-def _term(header: str) -> str | None:
-    if coming := re.fullmatch(r"arriv\w+ (?:in )?0*([1-9]\d*)", header_words(header)):
-        return f"arriving_{coming[1]}"
-    return term_among(_TERMS, header)
+def _read_row(values: ParameterValues, row: int) -> dict[str, float]:
+    """Returns the number of each field that is not blank in a row, or raises `ValueError`."""
+    values.table.check_not_overlong(np.array([row]))
+    numbers = {}
+    for field, column in values.columns.items():
+        try:
+            number = values.get(row, field)
+        except ValueError as error:
+            raise ValueError(f"{values.table.locate(row, column)}: {error}") from None
+        if not math.isnan(number):
+            numbers[field] = number
+    return numbers
 
 
-def _columns(table: Sheet) -> dict[str, int]:
-    """The column of each term. Of several, the first is taken, with a note.
+def _unmatched_names(table: Table, names: list[str], used_rows: list[int]) -> list[str]:
+    """Returns the items in the rows that match no history, and notes the rows that are no item."""
+    is_unused = np.ones(len(names), bool)
+    is_unused[used_rows] = False
+    is_item = np.array(
+        [bool(name.strip("/")) and not TOTAL.fullmatch(name) for name in names], bool
+    )
+    table.note_rows("totals and rows with no item are left out", is_unused & ~is_item)
+    return [names[row] for row in np.flatnonzero(is_unused & is_item)]
 
-    A margin goes before a price, which is then the selling price, and a group before a category.
+
+# Recognizing the fields
+
+
+def _field_of(header: str) -> str | None:
+    """Returns the field that a header names. `arriving_2` is the order due in two periods."""
+    if arriving := re.fullmatch(r"arriv\w+ (?:in )?0*([1-9]\d*)", bare_header(header)):
+        return f"arriving_{arriving[1]}"
+    return match_field(_FIELDS, header)
+
+
+def _field_columns(table: Table) -> dict[str, int]:
+    """Returns the column of each field. Of several columns for one field, the first is taken.
+
+    But a margin is preferred to a price, which is then the selling price; a group to a category;
+    and an amount to a percentage.
     """
+    headers = [normalize_name(header) for header in table.header]
 
     def rank(j: int) -> tuple[bool, bool]:
-        is_margin = re.search("margin|marge", key(table.header[j])) and "%" not in table.header[j]
-        return not is_margin and key(table.header[j]) != "group", "%" in table.header[j]
+        is_percentage = "%" in table.header[j]
+        is_margin = re.search("margin|marge", headers[j]) and not is_percentage
+        return not (is_margin or headers[j] == "group"), is_percentage
 
-    terms: dict[str, int] = {}
-    for j in sorted(range(len(table.header)), key=rank):
-        if (term := _term(table.header[j])) and terms.setdefault(term, j) != j:
+    columns: dict[str, int] = {}
+    for j in sorted(range(len(headers)), key=rank):
+        field = _field_of(table.header[j])
+        if field in columns:
             table.notes.append(
-                f"{table.name(terms[term])} is taken as {term}, and {table.name(j)} is left out; "
-                "to use that one, remove the other"
+                f"{table.name(columns[field])} is taken as {field}, and {table.name(j)} is left "
+                "out; to use that one, remove the other"
             )
-    if "unit_cost" in terms and "price" in terms and "price" in key(table.header[terms["price"]]):
+        elif field:
+            columns[field] = j
+    if "unit_cost" in columns and "price" in columns and "price" in headers[columns["price"]]:
         table.notes.append(
-            f"{table.name(terms['price'])} is taken as the margin on a unit; if it is the selling "
-            f"price, add a column headed margin that has it less {table.name(terms['unit_cost'])}"
+            f"{table.name(columns['price'])} is taken as the margin on a unit; if it is the "
+            "selling price, add a column headed margin that has it less "
+            f"{table.name(columns['unit_cost'])}"
         )
-    return terms
+    return columns
 
 
-def _to_periods(
-    table: Sheet, term: str, column: int, histories: Sequence[History]
-) -> Callable[[float], float] | None:
-    """What turns a time, or a cost over time, into periods of the sales, if its header has a unit.
+# Converting units of time
 
-    A lead time is rounded up and a shelf life down, so that neither is flattered.
+
+def _unit_converters(
+    table: Table, columns: dict[str, int], histories: Sequence[History]
+) -> dict[str, Callable[[float], float]]:
+    """Returns a conversion to periods for each field whose header has another unit of time."""
+    converters = {}
+    for field in (*_DURATIONS, *_COST_RATES):
+        if field in columns:
+            periods = _periods_per_unit(table, columns[field], histories)
+            if periods != 1:
+                converters[field] = _converter(table, field, columns[field], periods)
+    return converters
+
+
+def _periods_per_unit(table: Table, column: int, histories: Sequence[History]) -> float:
+    """Returns how many periods of the sales make up the unit of time in a column's header.
+
+    It is 1 if the header has no unit, or if the sales have no dates.
     """
-    header = spelled(table.header[column])
-    days = next((n for unit, n in _DAYS_IN.items() if re.search(rf"\b({unit})", header)), None)
+    words = header_words(table.header[column])
+    days = next((days for unit, days in _DAYS_IN.items() if re.search(rf"\b({unit})", words)), None)
     if days is None:
-        return None
-    dates = next((x.dates for x in histories if x.dates is not None and len(x.dates) > 1), None)
+        return 1
+    all_dates = (history.dates for history in histories if history.dates is not None)
+    dates = next((dates for dates in all_dates if len(dates) > 1), None)
     if dates is None:
         table.notes.append(f"{table.name(column)} is taken as in periods: the sales have no dates")
-        return None
-    # A shop that is closed on some weekdays has fewer periods to a week, but a day is still one.
-    step = np.diff(dates).astype(int)
-    periods = 1.0 if days == step.min() == 1 else days / step.mean()
-    if abs(periods - round(periods)) < 0.05 * periods:  # months differ in length
-        periods = round(periods)
-    if periods == 1:
-        return None
-    if term in ("holding", "backorder_cost"):
+        return 1
+    # A shop that is closed on some weekdays has fewer periods in a week, but a day is still one.
+    steps = np.diff(dates).astype(int)
+    periods = 1.0 if days == steps.min() == 1 else days / steps.mean()
+    return round(periods) if abs(periods - round(periods)) < _RATIO_TOLERANCE * periods else periods
+
+
+def _converter(table: Table, field: str, column: int, periods: float) -> Callable[[float], float]:
+    """Returns the conversion of a field whose unit of time is `periods` long, and notes it.
+
+    A lead time is rounded up and a shelf life down, which is the cautious direction for each.
+    """
+    if field in _COST_RATES:
         table.notes.append(
             f"{table.name(column)} is divided by {periods:.3g}, to be per period of the sales; "
-            f"if it is that already, head it {term}"
+            f"if it is that already, head it {field}"
         )
         return lambda cost: cost / periods
-    is_lead_time = term == "lead_time"
+
+    rounds_up = field == "lead_time"
     table.notes.append(
         f"{table.name(column)} is turned into periods of the sales, {periods:.3g} for each, and "
-        f"rounded {'up' if is_lead_time else 'down'}; if it holds periods, head it {term}"
+        f"rounded {'up' if rounds_up else 'down'}; if it holds periods, head it {field}"
     )
 
-    def convert(time: float) -> float:
-        exact = round(time * periods, 6)
-        if time <= 0:
-            return time
-        return float(math.ceil(exact) if is_lead_time else max(math.floor(exact), 1))
+    def to_periods(duration: float) -> float:
+        if duration <= 0:
+            return duration
+        exact = round(duration * periods, 6)
+        return float(math.ceil(exact) if rounds_up else max(math.floor(exact), 1))
 
-    return convert
-
-
-def _joined(table: Sheet, columns: Sequence[int]) -> list[str]:
-    """Each row's texts in these columns, joined as the keys of an item's name are."""
-    parts = [table.column(j).map(str, object) for j in columns]
-    return list(map("/".join, zip(*parts, strict=True))) if parts else [""] * len(table.cells)
+    return to_periods
 
 
-def _matches(
-    table: Sheet, free: list[int], histories: Sequence[History]
+# Matching rows to the sales
+
+
+def _match_rows(
+    table: Table, candidates: list[int], histories: Sequence[History]
 ) -> tuple[list[int], list[int | None]]:
-    """The columns that name the items, and the row of each history.
+    """Returns the columns that name the items, and the row of each history, or None.
 
-    The columns that the sales file has too are tried first, then those headed as keys, then each
-    column alone. The first that match any item are taken.
+    Among `candidates`, it tries the columns that the sales file has too, then those that are headed
+    as keys, and then each column alone. The first attempt that matches any item is taken.
     """
-    headers = {key(x): x for x in histories[0].attributes}
-    shared = sorted(
-        (j for j in free if key(table.header[j]) in headers),
-        key=lambda j: list(headers).index(key(table.header[j])),
-    )
-    named = [j for j in free if kind_of(table.header[j], True) in ("item", "id", "place")]
-    names = [key(x.item) for x in histories]
-    tries = [(x, names) for x in (named, *([j] for j in free))]
-    if shared:
-        in_sales = [headers[key(table.header[j])] for j in shared]
-        about = ("/".join(x.attributes.get(y, "") for y in in_sales) for x in histories)
-        tries.insert(0, (shared, list(map(key, about))))
+    names = [normalize_name(history.item) for history in histories]
+    keys = [j for j in candidates if kind_of(table.header[j], True) in ("item", "id", "place")]
+    attempts = [_shared_keys(table, candidates, histories), (keys, names)]
+    attempts += [([j], names) for j in candidates]
+    for columns, wanted in attempts:
+        if columns:
+            rows = _find_rows(table, columns, wanted)
+            if any(row is not None for row in rows):
+                return columns, rows
 
-    def rows_of(columns: list[int], wanted: list[str]) -> list[int | None]:
-        found = list(map(key, _joined(table, columns)))
-        count, askers = Counter(found), Counter(wanted)
-        if twice := [x for x in wanted if count[x] > 1 and askers[x] == 1]:
-            raise ValueError(f"it has several rows for {twice[0]!r}: keep one")
-        row = {x: i for i, x in enumerate(found)}
-        return [row.get(x) if askers[x] == 1 else None for x in wanted]
-
-    for columns, wanted in tries:
-        rows = rows_of(columns, wanted) if columns else []
-        if any(x is not None for x in rows):
-            return columns, rows
-    if len(histories) == len(table.cells) == 1 and (not named or names[0] in ("sales", "demand")):
-        return named, [0]
+    is_either_unnamed = not keys or names[0] in ("sales", "demand")
+    if len(histories) == len(table.cells) == 1 and is_either_unnamed:
+        return keys, [0]
     raise ValueError(
-        f"it has none of the items {listing([x.item for x in histories], 5)}: "
+        f"it has none of the items {quote_names([history.item for history in histories], 5)}: "
         "add a column headed item, with their names as the sales have them"
     )
+
+
+def _shared_keys(
+    table: Table, candidates: list[int], histories: Sequence[History]
+) -> tuple[list[int], list[str]]:
+    """Returns the columns that are attributes in the sales too, and each history's name by them."""
+    attributes = {normalize_name(header): header for header in histories[0].attributes}
+    columns, shared = [], []
+    for normalized, header in attributes.items():
+        for j in candidates:
+            if normalize_name(table.header[j]) == normalized:
+                columns.append(j)
+                shared.append(header)
+    names = ("/".join(history.attributes.get(key, "") for key in shared) for history in histories)
+    return columns, list(map(normalize_name, names))
+
+
+def _find_rows(table: Table, keys: list[int], wanted: list[str]) -> list[int | None]:
+    """Returns the row of each wanted name, or None if it is absent or several histories have it."""
+    names = list(map(normalize_name, _join_keys(table, keys)))
+    in_file, in_sales = Counter(names), Counter(wanted)
+    for name in wanted:
+        if in_file[name] > 1 and in_sales[name] == 1:
+            raise ValueError(f"it has several rows for {name!r}: keep one")
+    row_of = {name: row for row, name in enumerate(names)}
+    return [row_of.get(name) if in_sales[name] == 1 else None for name in wanted]
+
+
+def _join_keys(table: Table, keys: Sequence[int]) -> list[str]:
+    """Returns each row's name: its texts in the key columns, joined with `/` as in the sales."""
+    if not keys:
+        return [""] * len(table.cells)
+    columns = [table.column(j).map(str, object) for j in keys]
+    return list(map("/".join, zip(*columns, strict=True)))

@@ -1,163 +1,228 @@
-"""A network file: a row for each node, with its supplier and its terms."""
+"""Reading a network file, which has one row for each node of a supply network.
+
+`parameters` loads the table and parses its numbers. This module checks each cell, so that an error
+can name the row, the column and the node. Whether the nodes form a tree is for
+`jaxinv.models.Network` to check. A *shop* is a node that has a demand.
+"""
 
 import math
+import os
 import re
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from jaxinv.tables.quantities import USUAL_MARK, is_error, is_missing, shown_marks
-from jaxinv.tables.table import key, listing
-from jaxinv.tables.terms import SHARED_HEADERS, Numbers, table_of_terms, term_among
+from jaxinv.tables.messages import quote_names
+from jaxinv.tables.parameters import (
+    COMMON_FIELDS,
+    ParameterValues,
+    load_parameter_table,
+    match_field,
+)
+from jaxinv.tables.parse.numbers import USUAL_MARK, evident_marks, is_error, is_missing
+from jaxinv.tables.parse.text import normalize_name
 from jaxinv.tables.words import TOTAL
 
-D = TypeVar("D")
-HEADERS = {
+Demand = TypeVar("Demand")  # this package knows no distributions, so the caller parses them
+
+_FIELDS = {  # the pattern of each field's headers
     "node": r"(node|location|site|stage|facility)( name| id)?|name|id",
     "supplier": r"supplier|supplied by|parent( node)?|source|upstream",
     "demand": r"demand( distribution)?",
-    **SHARED_HEADERS,
+    **COMMON_FIELDS,
 }
-OPTIONAL = "backorder_cost", "price"  # a column that is left out is 0
-OF_SHOPS = "price", "patience", "backorder_cost"  # which mean nothing where there is no demand
-BOUNDS = {"lead_time": 1_000, "patience": 1}
-NO_VALUE = "-", "\u2013", "\u2014"  # beside those that any table takes for a blank
-OUTSIDE = "outside", "external"  # as a supplier, unless a node has that name
+_OPTIONAL_FIELDS = "backorder_cost", "price"  # 0 where the column or the cell is absent
+_SHOP_FIELDS = "price", "patience", "backorder_cost"  # may be blank for a node without demand
+# Patience is a probability. The bound on the lead time is a judgement, meant to catch a typo.
+_UPPER_BOUNDS = {"lead_time": 1_000, "patience": 1}
+_DASHES = "-", "\u2013", "\u2014"  # in a network file, a dash is a missing value
+_OUTSIDE_SUPPLIER = "outside", "external"  # unless a node has that name
 
 
 def read_network(
-    source: object, parse_demand: Callable[[str], D], decimal: str | None, encoding: str | None
+    source: object, parse_demand: Callable[[str], Demand], decimal: str | None, encoding: str | None
 ) -> tuple[dict[str, list], list[str]]:
-    """Each of `HEADERS` as a list over the nodes, and notes on what was left out or assumed."""
+    """Reads a network file.
+
+    Args:
+        source, decimal, encoding: As for `read_sales`.
+        parse_demand: Turns a text such as `poisson:3` into a distribution, or raises `ValueError`.
+
+    Returns:
+        The arguments of `Network` by name, each a list with one value for each node; and notes on
+        what was left out or assumed.
+    """
     try:
-        return _Reader(source, decimal, encoding).columns(parse_demand)
+        reader = _NetworkReader(source, parse_demand, decimal, encoding)
+        return reader.read_fields(), reader.table.notes
     except ValueError as error:
-        name = source if isinstance(source, str) or hasattr(source, "__fspath__") else "given"
+        name = source if isinstance(source, str | os.PathLike) else "given"
         raise ValueError(f"cannot read the network {name}: {error}") from None
 
 
-class _Reader:
-    """Finds the one table with nodes and suppliers, the column of each field, and the decimal mark.
+class _NetworkReader(Generic[Demand]):
+    """Reads the cells of a network file.
 
-    Then it reads cell by cell, so that an error can name the row, the column and the node.
+    Attributes:
+        table: The one table that has nodes and suppliers.
+        columns: The column of each field.
+        rows: The rows that are nodes.
+        values: The numbers of the numeric fields.
+        has_decimal_comma: Whether the file writes 2.5 as 2,5.
     """
 
-    def __init__(self, source: object, decimal: str | None, encoding: str | None) -> None:
-        field_of, wanted = partial(term_among, HEADERS), f"the columns {listing(list(HEADERS))}"
-        self.table = table = table_of_terms(
-            source, encoding, field_of, {"node", "supplier"}.issubset, wanted
+    def __init__(
+        self,
+        source: object,
+        parse_demand: Callable[[str], Demand],
+        decimal: str | None,
+        encoding: str | None,
+    ) -> None:
+        """Loads the table, finds its columns and its rows of nodes, and parses its numbers."""
+        self.parse_demand = parse_demand
+        description = f"the columns {quote_names(list(_FIELDS))}"
+        field_of = partial(match_field, _FIELDS)
+        table = load_parameter_table(source, encoding, field_of, ("node", "supplier"), description)
+        self.table = table
+        self.columns = self._field_columns()
+        advice = 'a demand with a comma needs quotes, as in "gamma:4,2"'
+        table.check_not_overlong(np.arange(len(table.cells)), advice)
+        table.note_unused_columns(
+            j for j, header in enumerate(table.header) if not field_of(header)
         )
-        fields = list(map(field_of, table.header))
-        self.places = {field: fields.index(field) for field in HEADERS if field in fields}
-        for field in HEADERS:
-            if fields.count(field) > 1:
-                alike = [x for x in table.header if field_of(x) == field]
-                raise ValueError(f"the columns {listing(alike)} could each be {field}: keep one")
-            if field not in fields and field not in OPTIONAL:
+        self.rows = self._node_rows()
+
+        numeric = {field: j for field, j in self.columns.items() if field in COMMON_FIELDS}
+        self.values = ParameterValues(table, numeric, self.rows, decimal, _DASHES)
+        evident = evident_marks(text for j in numeric.values() for text in table.column(j).texts)
+        expected = decimal or USUAL_MARK.get(table.source.delimiter)
+        self.has_decimal_comma = evident == {","} or expected == ","
+
+    def _field_columns(self) -> dict[str, int]:
+        """Returns the column of each field, or raises `ValueError` if one is absent or doubled."""
+        fields = [match_field(_FIELDS, header) for header in self.table.header]
+        columns = {}
+        for field in _FIELDS:
+            matches = [j for j in range(len(fields)) if fields[j] == field]
+            if len(matches) > 1:
+                headers = self.table.names(matches)
+                raise ValueError(f"the columns {headers} could each be {field}: keep one")
+            if matches:
+                columns[field] = matches[0]
+            elif field not in _OPTIONAL_FIELDS:
                 raise ValueError(f"it has no column {field!r}: add one")
-        if table.overlong.any():
-            raise ValueError(
-                f"row {table.numbers[table.overlong.argmax()]} has more cells than the header; "
-                'a demand with a comma needs quotes, as in "gamma:4,2"'
-            )
+        return columns
 
-        table.note_left_out(j for j, field in enumerate(fields) if not field)
-        is_total = np.array([self._is_a_total(row) for row in range(len(table.cells))], bool)
-        table.note_rows("totals are left out", is_total)
-        is_remark = np.array([self._is_a_remark(row) for row in range(len(table.cells))], bool)
-        table.note_rows("rows with no node and no number are left out", is_remark)
-        self.rows = np.flatnonzero(~is_total & ~is_remark).tolist()
-        numeric = {x: j for x, j in self.places.items() if x in SHARED_HEADERS}
-        self.numbers = Numbers(table, numeric, self.rows, decimal, NO_VALUE)
-        shown = shown_marks(x for j in numeric.values() for x in table.column(j).texts)
-        usual = decimal or USUAL_MARK.get(table.source.delimiter)
-        self.has_decimal_comma = shown == {","} or usual == ","
+    def _node_rows(self) -> list[int]:
+        """Returns the rows that are neither totals nor remarks, and notes the others."""
+        rows = range(len(self.table.cells))
+        is_total = np.array([self._is_total(row) for row in rows], bool)
+        is_remark = np.array([self._is_remark(row) for row in rows], bool)
+        self.table.note_rows("totals are left out", is_total)
+        self.table.note_rows("rows with no node and no number are left out", is_remark)
+        return np.flatnonzero(~is_total & ~is_remark).tolist()
 
-    def _is_a_remark(self, row: int) -> bool:
-        """Such as a row of units below the header."""
-        texts = (self.table.column(j).text(row) for j in self.places.values())
-        is_nameless = not self.table.column(self.places["node"]).text(row)
-        return is_nameless and not re.search(r"\d", "".join(texts))
-
-    def _is_a_total(self, row: int) -> bool:
+    def _is_total(self, row: int) -> bool:
+        """A row called Total is a real node if it supplies another node or has a demand."""
         name = self._text(row, "node")
-        supplies = name in self.table.column(self.places["supplier"]).texts
-        return bool(TOTAL.fullmatch(name)) and not supplies and not self._text(row, "demand")
+        is_supplier = name in self.table.column(self.columns["supplier"]).texts
+        return bool(TOTAL.fullmatch(name)) and not is_supplier and not self._text(row, "demand")
 
-    def columns(self, parse_demand: Callable[[str], D]) -> tuple[dict[str, list], list[str]]:
-        """The fields as lists over the nodes, and the notes."""
+    def _is_remark(self, row: int) -> bool:
+        """A remark, such as a row of units below the header, has no node and no digit."""
+        text = "".join(self._raw_text(row, field) for field in self.columns)
+        return not self._raw_text(row, "node") and not re.search(r"\d", text)
+
+    def read_fields(self) -> dict[str, list]:
+        """Returns each field as a list over the nodes, or raises `ValueError` for a bad cell."""
+        self._check_spreadsheet_errors()
+        names = [self._node_name(row) for row in self.rows]
+        demands = [self._demand(row) for row in self.rows]
+        normalized = {normalize_name(name): name for name in names}
+        suppliers = [self._supplier(row, names, normalized) for row in self.rows]
+        fields: dict[str, list] = {"node": names, "supplier": suppliers, "demand": demands}
+        for field in "lead_time", "holding", *_SHOP_FIELDS:
+            fields[field] = [
+                self._number(row, field, is_shop=demand is not None)
+                for row, demand in zip(self.rows, demands, strict=True)
+            ]
+        self.table.note_encoding(names)
+        return fields
+
+    def _check_spreadsheet_errors(self) -> None:
+        """Refuses an error in a text field, except #N/A for a supplier or a demand, a blank."""
         for row in self.rows:
             for field in "node", "supplier", "demand":
-                text = self.table.column(self.places[field]).text(row)
+                text = self._raw_text(row, field)
                 if is_error(text) and (field == "node" or text != "#N/A"):
-                    cause = f"{text!r} is a spreadsheet's error: mend its formula"
-                    raise self._error(row, field, cause)
+                    problem = f"{text!r} is a spreadsheet's error: mend its formula"
+                    raise self._error(row, field, problem)
         for field in "supplier", "demand":
-            column = self.places[field]
-            what = f"#N/A in {self.table.name(column)} is taken as blank"
-            self.table.note_rows(what, self.table.column(column).map(is_error))
-        names = [self._name(row) for row in self.rows]
-        demands = [self._demand(row, parse_demand) for row in self.rows]
-        by_key = {key(name): name for name in names}
-        found: dict[str, list] = {
-            "node": names,
-            "supplier": [self._supplier(row, names, by_key) for row in self.rows],
-            "demand": demands,
-        }
-        for field in "lead_time", "holding", *OF_SHOPS:
-            pairs = zip(self.rows, demands, strict=True)
-            found[field] = [self._number(row, field, x is not None) for row, x in pairs]
-        self.table.note_encoding(names)
-        return found, self.table.notes
+            column = self.columns[field]
+            note = f"#N/A in {self.table.name(column)} is taken as blank"
+            self.table.note_rows(note, self.table.column(column).map(is_error))
+
+    def _raw_text(self, row: int, field: str) -> str:
+        return self.table.column(self.columns[field]).text(row)
 
     def _text(self, row: int, field: str) -> str:
-        text = self.table.column(self.places[field]).text(row) if field in self.places else ""
-        return "" if is_missing(text) or text in NO_VALUE else text
+        """Returns a cell's text, or "" if it stands for a missing value."""
+        text = self._raw_text(row, field)
+        return "" if is_missing(text) or text in _DASHES else text
 
     def _error(self, row: int, field: str, problem: object) -> ValueError:
-        node = self.table.column(self.places["node"]).text(row)
-        return ValueError(f"{self.table.where(row, self.places[field])} ({node[:60]!r}): {problem}")
+        location, node = self.table.locate(row, self.columns[field]), self._raw_text(row, "node")
+        return ValueError(f"{location} ({node[:60]!r}): {problem}")
 
-    def _name(self, row: int) -> str:
-        if not (name := self.table.column(self.places["node"]).text(row)):
+    def _node_name(self, row: int) -> str:
+        name = self._raw_text(row, "node")
+        if not name:
             raise self._error(row, "node", "the node has no name: give it one")
         return name
 
-    def _supplier(self, row: int, names: list[str], by_key: dict[str, str]) -> str | None:
-        """A column of numbers with a blank holds reals, so that node 1 is supplier 1.0."""
-        text = self.table.column(self.places["supplier"]).text(row)
+    def _supplier(self, row: int, names: list[str], normalized: dict[str, str]) -> str | None:
+        """Returns a node's supplier, spelled as in `names`, or None for the outside supplier."""
+        text = self._raw_text(row, "supplier")
         if text in names:
             return text
-        if known := by_key.get(key(re.sub(r"(?<=\d)[.,]0+$", "", text))):
-            return known
-        return None if key(text) in OUTSIDE else self._text(row, "supplier") or None
+        # A column of numbers that has a blank is often saved as reals, so that node 1 becomes 1.0.
+        if name := normalized.get(normalize_name(re.sub(r"(?<=\d)[.,]0+$", "", text))):
+            return name
+        if normalize_name(text) in _OUTSIDE_SUPPLIER:
+            return None
+        return self._text(row, "supplier") or None
 
-    def _demand(self, row: int, parse: Callable[[str], D]) -> D | None:
-        if (text := self._text(row, "demand")) in ("", "0"):
+    def _demand(self, row: int) -> Demand | None:
+        text = self._text(row, "demand")
+        if text in ("", "0"):
             return None
         if self.has_decimal_comma:  # with one parameter, a comma can only be the decimal mark
             text = re.sub(r"(?i)((?:poisson|geometric) ?: ?\d+),(?=\d+)", r"\1.", text)
         try:
-            return parse(text)
+            return self.parse_demand(text)
         except ValueError as error:
             raise self._error(row, "demand", error) from None
 
     def _number(self, row: int, field: str, is_shop: bool) -> float:
-        """A field's number, within its bounds; 0 for a blank where none is needed."""
+        """Returns a node's number for a field, after checking it against the field's bounds.
+
+        A blank is 0 if the field is optional, or if it concerns only shops and the node is none.
+        """
         try:
-            value = self.numbers.at(row, field) if field in self.places else math.nan
+            value = self.values.get(row, field) if field in self.columns else math.nan
         except ValueError as error:
             raise self._error(row, field, error) from None
         if math.isnan(value):
-            if field in OPTIONAL or (field in OF_SHOPS and not is_shop):
+            if field in _OPTIONAL_FIELDS or (field in _SHOP_FIELDS and not is_shop):
                 return 0.0
             raise self._error(row, field, "a number is needed")
-        text = self._text(row, field)
-        if not 0 <= value <= (most := BOUNDS.get(field, np.inf)):
-            span = "at least 0" if most == np.inf else f"from 0 to {most:,}"
-            raise self._error(row, field, f"it must be {span}, not {text}")
+
+        text, bound = self._text(row, field), _UPPER_BOUNDS.get(field, math.inf)
+        if not 0 <= value <= bound:
+            allowed = "at least 0" if bound == math.inf else f"from 0 to {bound:,}"
+            raise self._error(row, field, f"it must be {allowed}, not {text}")
         if field == "lead_time" and value % 1:
             raise self._error(row, field, f"it must be a whole number of periods, not {text}")
         return int(value) if field == "lead_time" else value
