@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxinv as ji
 from jaxinv import exact
-from jaxinv.models.backorder.exact import control
+from jaxinv.models.backorder.exact import control, truncation
 
 
 def test_all_printed_backlog_levels():
@@ -150,7 +150,8 @@ def test_proposition_4_overshoot_vanishes_as_the_level_grows():
 
 
 def test_a_tight_truncation_is_widened(monkeypatch):
-    monkeypatch.setattr(control, "_first_box", lambda *_: control.Box(range(-12, 22), range(13)))
+    tight = control.StateBox(range(-12, 22), range(13))
+    monkeypatch.setattr(control, "first_box", lambda *_: tight)
     solution = ji.solve(system(patience=0.3), tolerance=1e-5)
     assert solution.profit == pytest.approx(34.36693, abs=3e-5)
     assert solution.max_order > 12 and solution.truncation <= 1e-5
@@ -158,7 +159,7 @@ def test_a_tight_truncation_is_widened(monkeypatch):
 
 @pytest.mark.parametrize("row", cases("optimal_profit", lambda row: row["lead_time"] == "2"))
 def test_bounds_hold_when_states_are_left_out(monkeypatch, row):
-    monkeypatch.setattr(control, "FEW_STATES", 0)
+    monkeypatch.setattr(truncation, "FEW_STATES", 0)
     rough, truth = ji.solve(system_of(row), tolerance=3e-3), float(row["optimal_profit"])
     assert rough.lower - 1e-4 <= truth <= rough.upper + 1e-4 <= rough.lower + 3.1e-3
 

@@ -13,7 +13,7 @@ from jaxinv.cli import figures
 from jaxinv.cli.inputs import check_outputs, key_of, memory_of, scoring_key_of, system_of
 from jaxinv.cli.models import model_of
 from jaxinv.cli.report import Report, number, progress, table, warn
-from jaxinv.exact.gaps import loss_to_the_optimum
+from jaxinv.exact.gaps import optimality_loss
 from jaxinv.search.grid import around
 from jaxinv.search.scoring import SearchResult
 
@@ -227,17 +227,17 @@ def _simple_rules(
     options: Namespace, model: ji.Model, best: ji.Solution
 ) -> tuple[dict[str, object], list[list[str]]]:
     """The best rule of each family, as JSON keys and table rows, with its gap to the optimum."""
-    from jaxinv.models.backorder.exact.rivals import simple_rules
+    from jaxinv.models.backorder.exact.simple_rules import best_simple_rules
 
     if isinstance(model, ji.System):
-        rules = simple_rules(key_of(options), model)
+        rules = best_simple_rules(key_of(options), model)
     else:
         found = [_searched(options, model, x, _usual_method(x)) for x in model.policy_families()]
         rules = [(x.policy, x.policy) for x, _ in found]
     data: dict[str, object] = {}
     rows = [["best simple policy", "profit", "gap (%)", "cost", "cost gap (%)"]]
     for rule, as_run in rules:
-        loss, stderr = loss_to_the_optimum(scoring_key_of(options), model, best, as_run)
+        loss, stderr = optimality_loss(scoring_key_of(options), model, best, as_run)
         gap, percent = ji.Gap.of(best, loss, stderr), 100 / best.cost if best.cost > 0 else np.nan
         data[rule.family.replace("-", "_")] = {
             "policy": rule.spec,

@@ -1,8 +1,16 @@
-"""The long-run averages of a policy, from the stationary distribution of its Markov chain."""
+"""The exact long-run averages of one policy, from the stationary distribution of its Markov chain.
+
+Under a fixed policy the state is a Markov chain, with some transition matrix `P`. Its stationary
+distribution solves `pi = pi P`, and is found here by power iteration. The long-run average of a
+count, such as sales, is its expected value in each state, weighted by `pi`.
+
+With a season, `P` is the product of the matrices of all its periods, and the averages are taken
+over those periods too. `space` supplies the transitions, unless the model has a structured solver.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +22,13 @@ from jaxinv.core.checks import Progress, check_count, check_range, needs_values,
 from jaxinv.core.grid import Grid
 from jaxinv.core.model import Budget, Counts, Figures, Model, priced
 from jaxinv.core.policy import Policy
-from jaxinv.exact.histories import for_each_row
-from jaxinv.exact.memory import EXACT_MEMORY, TooLargeError
+from jaxinv.exact.memory import EXACT_MEMORY
 from jaxinv.exact.results import Stationary
-from jaxinv.exact.space import Space, check_whole
+from jaxinv.exact.rows import map_rows
+from jaxinv.exact.space import StateSpace, check_whole
 from jaxinv.exact.table import StateTable
-from jaxinv.exact.transition import Decisions
+from jaxinv.exact.transition import Decisions, Transition
+from jaxinv.exact.truncation import MAX_CUT_PROBABILITY, warn_if_states_are_cut, widen_until_slack
 from jaxinv.simulate import tuning
 from jaxinv.simulate.job import Job, one_policy
 from jaxinv.simulate.limits import flattened, unflattened
@@ -27,10 +36,14 @@ from jaxinv.simulate.outline import Tree, check_model, copied
 from jaxinv.simulate.period import Checks, Faults, checked_action
 from jaxinv.simulate.results import COUNT_FIELDS, FIGURE_FIELDS
 
-T = TypeVar("T")
-MOST_WIDENINGS = 4
-LAZINESS = 0.15  # the chance of standing still, so that a periodic chain converges too
-NOTABLE_CUT = 1e-6  # of probability in a period; more gets a warning
+# Power iteration runs on the lazy chain, which stays where it is with this probability. That has
+# the same stationary distribution, and converges even if the chain is periodic. The value is a
+# judgement: a larger one damps cycles sooner, and slows every other chain by the same share.
+LAZINESS = 0.15
+# The rate of convergence is estimated over this many steps, and is taken to be no slower than this
+# share of the fastest possible rate. The floor lets the iteration stop once the changes are only
+# rounding error, and no longer fall. Both are judgements.
+RATE_WINDOW, SLOWEST_RATE = 9, 1e-3
 
 
 @needs_values
@@ -44,84 +57,95 @@ def stationary(
     memory: int = EXACT_MEMORY,
     progress: Progress | None = None,
 ) -> Stationary:
-    """Evaluate a policy exactly, by iterating its Markov chain to the stationary distribution.
+    """Evaluate a policy exactly, from the stationary distribution of its Markov chain.
 
-    It warns if that has not converged, or if the model's limits cut off real probability.
+    This is the counterpart of `evaluate` without sampling error. With `P` the transition matrix
+    under the policy, power iteration finds the distribution `pi`, which gives every average:
+
+        pi = pi P
+        profit = sum over states x of pi(x) E[profit of a period | x]
+
+    It warns if the iteration has not converged, or if the state leaves the model's limits in more
+    than one period in a million.
 
     Args:
         system: a `System`, or any model in whole numbers that has `state_limits`.
-        policy: one policy. It is not held to the model's `action_limits`.
-        start: the first state, which matters only if the chain never mixes.
-        tolerance: on the sum of the absolute errors of the probabilities.
-        max_steps: the most seasons to iterate.
-        memory: bytes. A chain that needs more raises `TooLargeError`.
-        progress: called with the steps done since its last call.
+        policy: a single policy, not a grid. It is not held to the model's `action_limits`.
+        start: the first state; by default, the model's. It matters only if the chain has more than
+            one recurrent class.
+        tolerance: the iteration stops when the estimated sum of the absolute errors of all the
+            probabilities is below this.
+        max_steps: the most iterations. Each is one period, or one whole season.
+        memory: the most bytes to use; 4 GB by default.
+        progress: a function that is called with the number of steps done since its last call.
 
     Returns:
-        The profit and the average of every count, with the distribution of the state.
+        A `Stationary`: the profit, the service levels and the average of every count, with the
+        states and their probabilities.
+
+    Raises:
+        TooLargeError: if the chain needs more than `memory`.
+        ValueError: if the model cannot be enumerated, if the policy gives an invalid action, or if
+            the stock or the queue of a `System` grows without bound.
+
+    Examples:
+        >>> import jaxinv as ji
+        >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+        >>> chain = ji.stationary(system, ji.BaseStock(29))
+        >>> print(f"{chain.profit:.2f}, {chain.probability.sum():.6f}")
+        35.73, 1.000000
     """
     check_model(system)
     check_range("tolerance", tolerance, 1e-13, 1)
     check_count("max_steps", max_steps, 1, 10**9)
     one_policy(policy, system)  # refuses a grid, and a policy for another system
     budget = Budget(tolerance, max_steps, memory, progress)
+
     if (solver := system.structured_solver()) is not None:
         result = cast(Stationary, solver.stationary(policy, start, budget))
     else:
-        chain = partial(_enumerated, policy=policy, start=start, budget=budget)
-        result = widened_as_needed(system, chain, lambda x: x.leak > NOTABLE_CUT)
+        result = widen_until_slack(
+            system,
+            partial(_stationary_by_enumeration, policy=policy, start=start, budget=budget),
+            limits_bind=lambda result: result.leak > MAX_CUT_PROBABILITY,
+        )
     if not result.converged:
         warn(f"the chain mixes slowly, and has not converged after {max_steps:,} steps")
-    warn_of_cut(result.leak)
+    warn_if_states_are_cut(result.leak)
     return result
 
 
-def widened_as_needed(model: Model, method: Callable[[Model], T], binds: Callable[[T], bool]) -> T:
-    """Run the `method` again while the limits bind, if the model offers wider ones that fit."""
-    result = method(model)
-    for _ in range(MOST_WIDENINGS):
-        if not binds(result) or (wider := model.with_wider_limits()) is None:
-            break
-        try:
-            model, result = wider, method(wider)
-        except TooLargeError:
-            break
-    return result
-
-
-def warn_of_cut(probability: float) -> None:
-    """Results are those of the model within its limits, which may be far from the model's."""
-    if probability > NOTABLE_CUT:
-        warn(f"the state leaves its limits in {probability:.2g} of periods: widen state_limits")
-
-
-def settled(
-    season: Callable[[np.ndarray], np.ndarray],
+def power_iteration(
+    step: Callable[[np.ndarray], np.ndarray],
     distribution: np.ndarray,
     tolerance: float,
     max_steps: int,
     progress: Progress | None = None,
-    fastest: float = 1.0,
+    fastest_rate: float = 1.0,
 ) -> tuple[np.ndarray, float]:
-    """Power iteration.
+    """Iterate a Markov chain until its distribution is stationary.
+
+    If each step removes the share `rate` of the error, the changes still to come add up to about
+    `last change / rate`. That is the estimate of the error, with `rate` taken from the last steps.
 
     Args:
-        season: takes a distribution a season on. Its first axis may grow, as states are found.
-        distribution: the first.
+        step: maps a distribution to the next. It may lengthen the first axis, as it finds states.
+        distribution: the first distribution.
         tolerance, max_steps, progress: as in `stationary`.
-        fastest: a known bound on the share of the error that goes in a step.
+        fastest_rate: a known upper bound on `rate`.
 
     Returns:
-        The stationary distribution, and its error: the last change over the rate of convergence.
+        The last distribution, and the estimated sum of its absolute errors.
     """
-    changes = [np.inf] * 10
+    changes = [np.inf] * (RATE_WINDOW + 1)
     for _ in range(max_steps):
-        stepped = season(distribution)
-        change = difference(stepped, distribution)
+        stepped = step(distribution)
+        change = subtract_padded(stepped, distribution)
         distribution = stepped - LAZINESS * change
-        changes = [*changes[1:], max(np.abs(change).sum(), 1e-300)]
-        rate = min(1 - (changes[-1] / changes[0]) ** (1 / 9), fastest)
-        error = changes[-1] / max(rate, 1e-3 * fastest)
+
+        changes = [*changes[1:], max(np.abs(change).sum(), 1e-300)]  # never 0, to divide by
+        rate = min(1 - (changes[-1] / changes[0]) ** (1 / RATE_WINDOW), fastest_rate)
+        error = changes[-1] / max(rate, SLOWEST_RATE * fastest_rate)
         if progress is not None:
             progress(1)
         if error < tolerance:
@@ -129,94 +153,133 @@ def settled(
     return distribution, error
 
 
-def difference(longer: np.ndarray, shorter: np.ndarray) -> np.ndarray:
-    """Of two distributions, the second of which is over the first few states."""
-    gap = longer.copy()
-    gap[: len(shorter)] -= shorter
-    return gap
+def subtract_padded(longer: np.ndarray, shorter: np.ndarray) -> np.ndarray:
+    """Return `longer - shorter`, with `shorter` padded by zeros at the end of its first axis."""
+    difference = longer.copy()
+    difference[: len(shorter)] -= shorter
+    return difference
+
+
+def _stationary_by_enumeration(
+    model: Model, policy: Policy, start: Tree | None, budget: Budget
+) -> Stationary:
+    """Do the work of `stationary` for a model that has no structured solver.
+
+    It builds the transitions under the policy's action in each reachable state, iterates them over
+    whole cycles of periods, and weights each state's expected counts by its probability.
+    """
+    tolerance, max_steps, memory, progress = budget
+    space = StateSpace(model, "this policy's chain", "simulation (evaluate) instead", memory, start)
+    job, agent = Job.of(np.zeros(2, np.uint32), model), one_policy(policy, model)
+    check_whole("action", job.outline.action)
+    table_cycle = (
+        len(policy.choices) * policy.periods_a_row if isinstance(policy, StateTable) else 1
+    )
+    periods = int(np.lcm(space.cycle, table_cycle))
+
+    def act(period: int, indices: np.ndarray) -> tuple[Array, Faults, Figures]:
+        act_in = partial(_act_in_states, job.model, agent, job.lowest_action, period)
+        return map_rows(lambda rows: act_in(space.states_at(indices[rows])), len(indices))
+
+    def decide(period: int, indices: np.ndarray) -> Decisions:
+        actions, faults, _ = act(period, indices)
+        faults.raise_any()
+        return Decisions(indices, np.asarray(actions)[None])
+
+    transitions = space.explore(periods, decide, evaluates_policy=True)
+    run_cycle = partial(_run_cycle, space, transitions)
+    limit, error = power_iteration(
+        lambda mass: run_cycle(mass)[0][-1],
+        space.initial_distribution,
+        tolerance,
+        max_steps,
+        progress,
+    )
+    distributions, leak = run_cycle(limit / limit.sum())
+    weights = [distribution / periods for distribution in distributions[:-1]]
+
+    def average(*by_period: Array | np.ndarray) -> np.ndarray:
+        return np.asarray(sum(map(np.matmul, weights, by_period)))
+
+    # The model's counts are the rewards of the transitions. A policy may add counts of its own,
+    # such as its overshoot.
+    rewards = average(*(transition.choices[0].rewards[0] for transition in transitions))
+    policy_counts = [act(t, space.offset(t) + space.indices[t])[2] for t in range(periods)]
+    averages = dict(jax.tree.map(average, *policy_counts))
+    averages.update(unflattened(rewards, job.outline.counts, keeps_type=True))
+    return _summarize(space, averages, weights, leak, error, converged=error < tolerance)
 
 
 @tuning.compiled
-def _decided(
-    model: Grid[Model], agent: Grid[Agent], lowest: Tree, period: int, states: Tree
+def _act_in_states(
+    model: Grid[Model], agent: Grid[Agent], lowest_action: Tree, period: int, states: Tree
 ) -> tuple[Array, Faults, Figures]:
-    """For each state: the action, flat; what is wrong with it; and the agent's own counts."""
+    """Return, for each state, the flattened action, any faults in it, and the agent's counts."""
 
-    def decide(state: Tree) -> tuple[Array, Faults, Figures]:
-        acting, checks = agent.first, Checks()
-        action = acting.act(jnp.int32(period), acting.view(model.first, copied(state)))
-        action = checked_action(action, lowest, acting.rounds, checks)
-        return flattened(action), checks.faults(), acting.counts(state)
+    def act(state: Tree) -> tuple[Array, Faults, Figures]:
+        actor, checks = agent.first, Checks()
+        action = actor.act(jnp.int32(period), actor.view(model.first, copied(state)))
+        action = checked_action(action, lowest_action, actor.rounds, checks)
+        return flattened(action), checks.faults(), actor.counts(state)
 
-    return jax.vmap(decide, axis_size=next(map(len, jax.tree.leaves(states)), 1))(states)
+    state_count = next(map(len, jax.tree.leaves(states)), 1)  # a state may have no leaves
+    return jax.vmap(act, axis_size=state_count)(states)
 
 
-def _enumerated(model: Model, policy: Policy, start: Tree | None, budget: Budget) -> Stationary:
-    """`stationary` for any model: list the transitions under the policy's action in each state.
+def _run_cycle(
+    space: StateSpace, transitions: Sequence[Transition], distribution: np.ndarray
+) -> tuple[list[np.ndarray], float]:
+    """Move a distribution through all the periods of a cycle.
 
-    Power iteration over whole seasons gives the distribution, which weighs the expected counts.
+    Returns:
+        The distribution before each period and after the last; and the mean probability per period
+        that the state is cut.
     """
-    tolerance, max_steps, memory, progress = budget
-    space = Space(model, "this policy's chain", "simulation (evaluate) instead", memory, start)
-    job, agent = Job.of(np.zeros(2, np.uint32), model), one_policy(policy, model)
-    check_whole("action", job.outline.action)
-    own = len(policy.choices) * policy.periods_a_row if isinstance(policy, StateTable) else 1
-    periods = range(np.lcm(space.cycle, own))
-
-    def in_each(period: int, places: np.ndarray) -> tuple[Array, Faults, Figures]:
-        given = job.model, agent, job.lowest_action, period
-        return for_each_row(lambda x: _decided(*given, space.states(places[x])), len(places))
-
-    def decide(period: int, places: np.ndarray) -> Decisions:
-        actions, faults, _ = in_each(period, places)
-        faults.raise_any()
-        return Decisions(places, np.asarray(actions)[None])
-
-    transitions = space.explore(len(periods), decide, of_a_policy=True)
-    figures, cells = zip(*((x.figures[0], x.leads_to[0]) for (x,), *_ in transitions), strict=True)
-
-    def through_a_season(mass: np.ndarray) -> tuple[list[np.ndarray], float]:
-        masses, cuts = [mass], 0.0
-        for t in periods:
-            states = len(space.places[(t + 1) % len(periods)])
-            after, cut = transitions[t].forward(cells[t], masses[-1], states)
-            masses, cuts = [*masses, after], cuts + cut
-        return masses, cuts / len(periods)
-
-    mass, error = settled(
-        lambda x: through_a_season(x)[0][-1], space.first, tolerance, max_steps, progress
-    )
-    (*masses, _), leak = through_a_season(mass / mass.sum())
-    masses = [x / len(periods) for x in masses]
-    numbers = np.sum(list(map(np.matmul, masses, figures)), 0)
-    own_counts = [in_each(t, space.first_place(t) + space.places[t])[2] for t in periods]
-    averages = jax.tree.map(lambda *x: sum(map(np.matmul, masses, x)), *own_counts)
-    averages = dict(averages) | unflattened(numbers, job.outline.counts, keeps_type=True)  # type: ignore[operator]
-    return _summary(space, averages, masses, leak, error, error < tolerance)
+    distributions, total_cut = [distribution], 0.0
+    for period, transition in enumerate(transitions):
+        cells = transition.choices[0].leads_to[0]  # the policy leaves one option in each state
+        distribution, cut = transition.forward(cells, distribution, space.state_count(period + 1))
+        distributions.append(distribution)
+        total_cut += cut
+    return distributions, total_cut / len(transitions)
 
 
-def _summary(
-    space: Space,
+def _summarize(
+    space: StateSpace,
     averages: Counts,
-    masses: Sequence[np.ndarray],
+    weights: Sequence[np.ndarray],
     leak: float,
     error: float,
     converged: bool,
 ) -> Stationary:
-    """From the averages of the counts, and the probability of each state in each period."""
-    model, held = space.model, [np.flatnonzero(x) for x in masses]
-    as_one_path = jax.tree.map(lambda x: np.asarray(x)[None, None], averages)
-    figures = jax.tree.map(lambda x: x[0, 0], dict(model.service_figures(as_one_path)))
+    """Derive profit, cost and service levels from the counts' averages, and list the states.
+
+    `weights` has the long-run share of all periods spent in each state, for each period of a cycle.
+    """
+    model = space.model
+    # `service_figures` expects leading axes for policies and for sample paths.
+    as_one_path = jax.tree.map(lambda average: np.asarray(average)[None, None], averages)
+    figures = jax.tree.map(lambda figure: figure[0, 0], dict(model.service_figures(as_one_path)))
     figures["profit"] = priced(model.prices(), averages)
-    if (ideal := model.ideal_profit()) is not None:
-        figures.setdefault("cost", ideal - figures["profit"])
-    named = jax.tree.map(lambda x: x if np.ndim(x) else float(x), {**averages, **figures})
-    states = [space.states(space.first_place(t) + space.places[t][x]) for t, x in enumerate(held)]
+    if (ideal_profit := model.ideal_profit()) is not None:
+        figures.setdefault("cost", ideal_profit - figures["profit"])
+    by_name = jax.tree.map(lambda x: x if np.ndim(x) else float(x), {**averages, **figures})
+
+    states, probabilities = [], []
+    for period, weight in enumerate(weights):
+        support = np.flatnonzero(weight)
+        states.append(space.states_at(space.offset(period) + space.indices[period][support]))
+        probabilities.append(weight[support])
+
     return Stationary(
-        **{name: named.get(name) for name in FIGURE_FIELDS + COUNT_FIELDS},
-        averages={k: x for k, x in named.items() if k in averages or k not in FIGURE_FIELDS},
-        states=jax.tree.map(lambda *x: np.concatenate(x), *states),
-        probability=np.concatenate([x[numbers] for x, numbers in zip(masses, held, strict=True)]),
+        **{name: by_name.get(name) for name in FIGURE_FIELDS + COUNT_FIELDS},
+        averages={
+            name: value
+            for name, value in by_name.items()
+            if name in averages or name not in FIGURE_FIELDS
+        },
+        states=jax.tree.map(lambda *by_period: np.concatenate(by_period), *states),
+        probability=np.concatenate(probabilities),
         overshoots=None,
         leak=float(leak),
         error=float(error),

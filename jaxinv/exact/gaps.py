@@ -1,4 +1,9 @@
-"""How far a policy is from the optimum."""
+"""The optimality gap: how much of the optimal profit a policy gives up.
+
+The optimal profit comes from `solve`. The policy's profit comes from `stationary` if its Markov
+chain is small. Otherwise the policy and the optimal one are simulated on common random numbers,
+which estimates their difference far more precisely than either profit.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,23 +19,35 @@ from jaxinv.exact.memory import TooLargeError
 from jaxinv.exact.results import Solution
 from jaxinv.simulate import compare
 
-CHAIN_MEMORY = 2**27  # bytes; a larger chain takes longer than a simulation
+# Both are judgements. A chain of more than about 128 MB takes longer than the simulation. That runs
+# four times as long as `evaluate` does by default, which halves its standard error.
+CHAIN_MEMORY = 2**27
+SIMULATED_PERIODS = 40_000
 
 
 @briefly
 class Gap(NamedTuple):
-    """A policy's profit, and the percentage of the optimal profit that it gives up."""
+    """A policy's profit, and the percentage of the optimal profit that it gives up.
+
+    Attributes:
+        profit: the policy's long-run profit per period.
+        gap_pct: `100 * (1 - profit / optimal profit)`. It is NaN unless the optimal profit is
+            positive.
+        gap_stderr: the standard error of `gap_pct`, which is 0 if the policy was evaluated exactly.
+    """
 
     profit: float
-    gap_pct: float  # NaN unless the optimal profit is positive
-    gap_stderr: float  # 0 if the policy was evaluated exactly
+    gap_pct: float
+    gap_stderr: float
 
     @classmethod
     def of(cls, solution: Solution, loss: float, stderr: float) -> "Gap":
-        percent = 100 / solution.profit if solution.lower > 0 else math.nan
-        return cls(solution.profit - loss, percent * loss, percent * stderr)
+        """Internal: express a loss of profit per period, and its standard error, as a gap."""
+        to_percent = 100 / solution.profit if solution.lower > 0 else math.nan
+        return cls(solution.profit - loss, to_percent * loss, to_percent * stderr)
 
     def to_frame(self) -> Frame:
+        """Return the three figures as a pandas data frame with one row."""
         return numbers_of(self)
 
 
@@ -38,27 +55,40 @@ class Gap(NamedTuple):
 def optimality_gap(
     key: Array, system: Model, solution: Solution, policy: Policy, *, memory: int = CHAIN_MEMORY
 ) -> Gap:
-    """What a policy gives up to the optimum.
+    """Compute the percentage of the optimal long-run profit that a policy gives up.
+
+        gap_pct = 100 * (optimal profit - policy's profit) / optimal profit
+
+    The policy is evaluated exactly, by `stationary`, if its Markov chain fits in `memory`.
+    Otherwise it is simulated beside the optimal policy, on common random numbers.
 
     Args:
-        key: fixes the sample paths, if any are needed.
+        key: a JAX random key, which is used only if the policy is simulated.
         system: any model that `solve` takes.
-        solution: from `solve`.
-        policy: one policy.
-        memory: bytes. If its chain needs more, the policy is simulated beside the optimal one.
+        solution: the result of `solve(system)`.
+        policy: a single policy, not a grid.
+        memory: the most bytes that the chain may take; 128 MB by default.
 
     Returns:
-        The policy's profit, and its gap with a standard error.
+        A `Gap`: the policy's profit, its gap in percent, and the gap's standard error.
+
+    Examples:
+        >>> import jax, jaxinv as ji
+        >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+        >>> solution = ji.solve(system)
+        >>> gap = ji.exact.optimality_gap(jax.random.key(0), system, solution, ji.BaseStock(29))
+        >>> print(f"{gap.gap_pct:.2f}%")
+        0.19%
     """
-    return Gap.of(solution, *loss_to_the_optimum(key, system, solution, policy, memory))
+    return Gap.of(solution, *optimality_loss(key, system, solution, policy, memory))
 
 
-def loss_to_the_optimum(
+def optimality_loss(
     key: Array, model: Model, solution: Solution, policy: Policy, memory: int = CHAIN_MEMORY
 ) -> tuple[float, float]:
-    """The profit a period that a policy gives up, and its standard error: 0 if it is exact."""
+    """Return the profit per period that a policy gives up, and its standard error (0 if exact)."""
     try:
         return solution.profit - stationary(model, policy, memory=memory).profit, 0.0
     except TooLargeError:
-        loss, stderr = compare(key, model, solution.policy, policy, periods=40_000)
+        loss, stderr = compare(key, model, solution.policy, policy, periods=SIMULATED_PERIODS)
         return float(loss), float(stderr)

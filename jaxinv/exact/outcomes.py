@@ -1,4 +1,10 @@
-"""The outcomes of one random number with their probabilities, for many histories at once."""
+"""The outcomes of one random number, with their probabilities.
+
+A model gets its randomness from `chance.draw(distribution)` and `chance.thin(n, p)`. Either may
+return an array, whose entries are independent, so a period is a sequence of scalar `Draw`s. The
+distribution of a draw may depend on the state, the action and the earlier draws. `outcomes_of`
+lists it for each branch of the period's tree (see `transition`), as one sparse matrix.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -7,79 +13,102 @@ import numpy as np
 
 from jaxinv.core.checks import MAX_UNITS, Values
 from jaxinv.core.demand import Demand
-from jaxinv.exact.histories import distinct
+from jaxinv.exact.rows import group_rows
 from jaxinv.simulate.sites import PMF_TOLERANCE, Site
 
 if TYPE_CHECKING:  # SciPy is slow to load, and most commands need none of it
     from scipy.sparse import csr_array
 
-NEGLIGIBLE = 1e-16  # an outcome with less probability is left out, as float64 would lose it
+# Outcomes with less probability are left out. They would vanish in a float64 sum that is near 1.
+NEGLIGIBLE = 1e-16
 
 
 class Draw(NamedTuple):
-    """One number of a call on chance."""
+    """One scalar random number of a period.
+
+    Attributes:
+        is_thinning: whether it comes from `chance.thin`, and not from `chance.draw`.
+        fixed_argument: the pmf of a draw, or the probability `p` of a thinning. It is None if that
+            differs from branch to branch.
+    """
 
     is_thinning: bool
-    fixed: np.ndarray | None  # its pmf or its probability, unless that depends on the history
+    fixed_argument: np.ndarray | None
 
 
 def draws_of(
     sites: Sequence[Site], arguments: Sequence[Demand | Values | None], period: int
 ) -> Iterator[Draw]:
-    """In the order in which a step asks for them, given the arguments of its fixed calls."""
+    """List a period's scalar draws, in the order in which the model asks for them.
+
+    Args:
+        sites: the model's calls on `chance`.
+        arguments: for each call, its distribution or its `p`; None if that depends on the state.
+        period: selects the distribution from a season.
+    """
     for site, argument in zip(sites, arguments, strict=True):
         if isinstance(argument, Demand):
             pmfs = np.asarray(argument.table, float)
-            pmfs = pmfs.reshape(*argument.pmf.shape[:-1], argument.length, -1)
-            argument = pmfs[..., period % argument.length, :]
-            argument = np.broadcast_to(argument, (*site.shape, argument.shape[-1]))
+            by_period = pmfs.reshape(*argument.pmf.shape[:-1], argument.length, -1)
+            pmf = by_period[..., period % argument.length, :]
+            argument = np.broadcast_to(pmf, (*site.shape, pmf.shape[-1]))
         elif argument is not None:
             argument = np.broadcast_to(np.asarray(argument, float), site.shape)
-        for at in np.ndindex(site.shape):
-            yield Draw(site.method == "thin", None if argument is None else np.array(argument[at]))
+        for entry in np.ndindex(site.shape):
+            fixed_argument = None if argument is None else np.array(argument[entry])
+            yield Draw(site.method == "thin", fixed_argument)
 
 
 def outcomes_of(
-    draw: Draw, arguments: Sequence[Values], rows: int, reserve: Callable[[float], None]
+    draw: Draw, arguments: Sequence[Values], branches: int, check_size: Callable[[float], None]
 ) -> tuple["csr_array", np.ndarray]:
-    """The distribution of a draw after each history.
+    """Compute the distribution of a draw on each branch.
+
+    Branches with equal arguments share one computation.
 
     Args:
-        draw: what is drawn.
-        arguments: those that vary, with a row for each history: a pmf, or `n` and then `p`.
-        rows: the number of histories.
-        reserve: is told how many outcomes there will be, before they are stored.
+        draw: the random number.
+        arguments: the draw's arguments that vary, each with a row per branch: the pmf of a draw,
+            or `n` and then `p` of a thinning.
+        branches: the number of branches.
+        check_size: is called with a number of outcomes before that many are stored.
 
     Returns:
-        The probabilities, `[history, outcome]`; and for each history, whether its arguments are
-        valid. If they are not, its outcome is 0.
+        The probabilities, a sparse matrix `(branches, outcomes)`; and whether the arguments of each
+        branch are valid, `(branches,)`. Where they are not, the outcome is 0 for certain.
     """
     from scipy.sparse import csr_array
 
-    examples, groups = distinct(arguments, rows)
-    given = [np.asarray(x[examples], float) for x in arguments]
-    if draw.fixed is not None:
-        given.append(np.broadcast_to(draw.fixed, (len(examples), *draw.fixed.shape)))
+    representatives, groups = group_rows(arguments, branches)
+    by_group = [np.asarray(argument[representatives], float) for argument in arguments]
+    if draw.fixed_argument is not None:
+        shape = len(representatives), *draw.fixed_argument.shape
+        by_group.append(np.broadcast_to(draw.fixed_argument, shape))
+
     if draw.is_thinning:
-        n, p = given
+        n, p = by_group
         is_valid = (n >= 0) & (n <= MAX_UNITS) & (n % 1 == 0) & (p >= 0) & (p <= 1)
         n, p = np.where(is_valid, n, 0)[:, None], np.where(is_valid, p, 0)[:, None]
-        reserve(len(n) * (n.max() + 1))
-        masses = binomial_pmf(np.arange(n.max() + 1), n, p)
+        check_size(len(n) * (n.max() + 1))
+        pmfs = binomial_pmf(np.arange(n.max() + 1), n, p)
     else:
-        (masses,) = given
-        is_valid = (masses >= 0).all(1) & (abs(masses.sum(1) - 1) <= PMF_TOLERANCE)
-        masses = np.where(is_valid[:, None], masses, np.arange(masses.shape[1]) == 0)
-    masses = np.where(masses < NEGLIGIBLE, 0, masses)
-    table = csr_array(masses / masses.sum(1, keepdims=True))
-    reserve(np.diff(table.indptr)[groups].sum(dtype=float))
-    return table[groups], is_valid[groups]
+        (pmfs,) = by_group
+        is_valid = (pmfs >= 0).all(1) & (abs(pmfs.sum(1) - 1) <= PMF_TOLERANCE)
+        always_zero = np.arange(pmfs.shape[1]) == 0
+        pmfs = np.where(is_valid[:, None], pmfs, always_zero)
+
+    pmfs = np.where(pmfs < NEGLIGIBLE, 0, pmfs)
+    probabilities = csr_array(pmfs / pmfs.sum(1, keepdims=True))
+    outcomes_by_group = np.diff(probabilities.indptr)
+    check_size(outcomes_by_group[groups].sum(dtype=float))
+    return probabilities[groups], is_valid[groups]
 
 
 def binomial_pmf(k: np.ndarray, n: np.ndarray, p: float | np.ndarray) -> np.ndarray:
-    """The probability that `k` of `n` are kept. The arguments broadcast."""
+    """Return `P(Binomial(n, p) = k)`. The arguments broadcast."""
     from scipy.special import gammaln, xlog1py, xlogy
 
-    rest = np.maximum(n - k, 0)
-    ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(rest + 1)
-    return np.exp(np.where(k <= n, ways + xlogy(k, p) + xlog1py(rest, -p), -np.inf))
+    failures = np.maximum(n - k, 0)
+    log_coefficient = gammaln(n + 1) - gammaln(k + 1) - gammaln(failures + 1)
+    log_pmf = log_coefficient + xlogy(k, p) + xlog1py(failures, -p)
+    return np.exp(np.where(k <= n, log_pmf, -np.inf))

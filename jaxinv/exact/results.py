@@ -1,10 +1,13 @@
-"""What the exact methods return."""
+"""The results of the exact methods: `Solution` from `solve`, and `Stationary` from `stationary`.
+
+Each is a named tuple with some extra attributes, which `Extended` adds without changing how the
+tuple unpacks. The general methods and a model's structured solver return the same two types.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxinv.core.checks import warn
 from jaxinv.core.display import Frame, numbers_of
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Extended
@@ -12,7 +15,9 @@ from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.results import Averaged
 
 
-class _Optimum(NamedTuple):
+class _SolutionFields(NamedTuple):
+    """The fields that a `Solution` unpacks to."""
+
     profit: float
     cost: float
     lower: float
@@ -26,23 +31,34 @@ class _Optimum(NamedTuple):
     truncation: float
 
 
-class Solution(Extended, _Optimum):  # type: ignore[misc]
-    """The optimal policy, and its profit a period. A figure that the model lacks is None.
+class Solution(Extended, _SolutionFields):
+    """The result of `solve`: the optimal policy, and its profit per period.
+
+    A figure that does not exist for the model is None.
 
     Attributes:
-        lower, upper: bounds on the optimal profit within the limits, converged or not.
-        profit, cost: their midpoint, and the model's `ideal_profit` less that.
-        policy: a table, which runs like any other policy.
-        states: those that some policy reaches, in all periods of a season.
-        sweeps: of value iteration, each through a whole season.
-        cut_probability: the share of periods that end outside the limits of the state, under the
-            optimal policy. The state is then moved to the nearest one inside.
-        at_action_limit: the share of periods in which the best action is at a limit other than 0.
-        truncation: what the limits may be worth in a period. `System` chooses its own limits, and
-            adds its estimate to `upper`. For other models it is a rough scale: `cut_probability`
-            times the range of the states' relative values.
-        max_order, net_range: the highest action, and `System`'s limits on net stock.
-        total_profit, total_cost: over a finite horizon.
+        profit: the optimal profit per period, within the bounds `lower` and `upper`.
+        cost: the model's `ideal_profit` less `profit`; for a `System`,
+            `price * mean demand - profit`.
+        lower: a lower bound on the optimal profit within the model's limits. It holds whether or
+            not the iteration has converged.
+        upper: the corresponding upper bound. For a `System` it includes `truncation`.
+        policy: the optimal policy, as a table. It can be simulated, evaluated exactly and saved
+            like any other policy.
+        states: the number of states solved for, summed over the periods of a season.
+        sweeps: the number of sweeps of value iteration, each through a whole season.
+        converged: whether the bounds came within the tolerance.
+        max_order: the largest action that was considered.
+        net_range: for a `System`, the lowest and the highest net stock that was considered.
+        truncation: an estimate of how much the limits change the profit per period. A `System`
+            chooses its own limits, to keep this below the tolerance. For other models it is only a
+            rough scale: `cut_probability` times the range of the states' relative values.
+        total_profit: with a finite horizon, the expected profit of all its periods together.
+        total_cost: with a finite horizon, the corresponding cost.
+        cut_probability: the share of periods in which the optimal policy leads to a state outside
+            the limits, which is then moved to the nearest state inside.
+        at_action_limit: the share of periods in which the optimal action is at a limit other than
+            0.
     """
 
     _extra = "total_profit", "total_cost", "cut_probability", "at_action_limit"
@@ -52,19 +68,13 @@ class Solution(Extended, _Optimum):  # type: ignore[misc]
     at_action_limit: float | None = None
 
     def to_frame(self) -> Frame:
+        """Return the fields that are single numbers as a pandas data frame with one row."""
         return numbers_of(self)
 
 
-def warn_unless_converged(solution: Solution, max_sweeps: int) -> None:
-    """The bounds hold all the same, so the warning gives them."""
-    if not solution.converged:
-        warn(
-            f"value iteration has not converged after {max_sweeps:,} sweeps, as the system "
-            f"mixes slowly; the profit is from {solution.lower:.6g} to {solution.upper:.6g}"
-        )
+class _StationaryFields(NamedTuple):
+    """The fields that a `Stationary` unpacks to."""
 
-
-class _Limit(NamedTuple):
     profit: float
     cost: float
     fill_rate: float
@@ -80,18 +90,34 @@ class _Limit(NamedTuple):
     converged: bool
 
 
-class Stationary(Averaged, _Limit):  # type: ignore[misc]
-    """Exact long-run averages, named as in `Evaluation`, and the distribution behind them.
+class Stationary(Averaged, _StationaryFields):
+    """The result of `stationary`: a policy's exact averages, and its stationary distribution.
 
-    A figure that the model lacks is None.
+    The averages are per period, and are named as in `Evaluation`. A figure that does not exist for
+    the model is None. Below, `n` is the number of states with positive probability.
 
     Attributes:
-        states: each array of the model's state, with a leading axis of length `n`. `System`'s
-            `period` is the place in the season.
-        probability, overshoots: `(n,)`, for each of those states.
-        leak: the probability that the limits cut off in a period.
-        error: an estimate of the distance from the true distribution: the sum of absolute errors.
+        profit: the long-run profit.
+        cost: the model's `ideal_profit` less `profit`; for a `System`,
+            `price * mean demand - profit`.
+        fill_rate: the share of customers who are served, at once or after waiting.
+        on_hand: the stock on hand at the end of a period.
+        backorders: the customers who are waiting at the end of a period.
+        lost: the customers who leave unserved.
+        overshoot: the amount by which the inventory position exceeds the policy's order-up-to
+            level, because customers who had been ordered for have left.
+        states: the model's state, with a leading axis of length `n` on each array. A `System`'s
+            `period` is the position in the season.
+        probability: `(n,)`, the long-run share of periods that start in each of those states.
+        overshoots: `(n,)`, the overshoot in each of those states. Only a `System` has it.
+        leak: the probability per period that the state is cut off by the limits.
+        error: an estimate of the sum of the absolute errors in `probability`.
+        converged: whether `error` is below the tolerance.
+        immediate_fill_rate: the share of customers who are served in the period of their arrival.
+        cycle_service: the share of periods in which nobody is left unserved.
+        averages: the average of each of the model's counts, by name. Each is also an attribute.
     """
 
     def to_frame(self) -> Frame:
+        """Return the fields that are single numbers as a pandas data frame with one row."""
         return numbers_of(self)

@@ -1,4 +1,15 @@
-"""The states that a model can reach within its limits, and the transitions between them."""
+"""The states that a model can reach within its limits, and the transitions between them.
+
+A state is a pytree of whole numbers. Laid end to end, they are a point in the box that the model's
+`state_limits` span, and the point's flat *index* in that box identifies the state. Most points are
+usually unreachable, so `StateSpace.explore` searches outward from the first state, and keeps a
+sorted list of the indices that it finds. Arrays of values and probabilities follow that list.
+
+Transitions may change with the period, because demand has a season or because the state holds a
+*period counter*, such as the day of the week. A counter has the same value in all states of one
+period. It is therefore left out of the index, and each period of the cycle gets its own list of
+states and its own `Transition`.
+"""
 
 import contextlib
 import itertools
@@ -16,28 +27,36 @@ from jaxinv.core.grid import Grid
 from jaxinv.core.model import Model
 from jaxinv.exact.memory import TooLargeError, check_memory
 from jaxinv.exact.outcomes import draws_of
-from jaxinv.exact.stages import Question, stages_of
-from jaxinv.exact.transition import ROW_BYTES, Decisions, Transition, transition_of
+from jaxinv.exact.stages import Task, stages_of
+from jaxinv.exact.transition import BRANCH_BYTES, Decisions, Transition, build_transition
 from jaxinv.simulate.job import Job
 from jaxinv.simulate.limits import Limits, counts_of_periods, flattened, unflattened
 from jaxinv.simulate.outline import Tree, outline_of
 
-MOST_ROWS = 2**31 - 1  # they are numbered in int32
-MOST_PLACES = 2**57  # in int64, with room to count the leaves that are cut
-STATE_BYTES = 48  # values, probabilities and choices, with their copies
-FIRST_FRONTIER, FRONTIER_GROWTH = 256, 1.5  # states that a round of the search expands
-Decide: TypeAlias = Callable[[int, np.ndarray], Decisions]  # from a period, and places in the box
+MAX_BRANCHES = 2**31 - 1  # branches are numbered in int32
+MAX_INDICES = 2**57  # indices are int64, with six bits to spare for counting the leaves cut
+STATE_BYTES = 48  # an estimate: a value, a probability and a choice, each with a copy
+
+# The first round of the search expands at most `FIRST_ROUND_SIZE` states, and each cycle of rounds
+# multiplies that by `ROUND_GROWTH`. Both are judgements. Small rounds reveal sooner that a problem
+# is too large, and large ones list a feasible problem with less overhead.
+FIRST_ROUND_SIZE, ROUND_GROWTH = 256, 1.5
+MAX_GROWTH_STEPS = 50  # by then a round is larger than any state space; it prevents an overflow
+
+# Both take a period, and the indices of some of its states.
+Decide: TypeAlias = Callable[[int, np.ndarray], Decisions]
+Expand: TypeAlias = Callable[[int, np.ndarray], Transition]
 
 
 @contextlib.contextmanager
-def in_float64() -> Iterator[None]:
-    """The exact methods trace a model with JAX's 64-bit types, whatever the user's setting."""
+def _in_float64() -> Iterator[None]:
+    """Trace with JAX's 64-bit types, whatever the user's settings are."""
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
         yield
 
 
 def check_whole(name: str, types: Tree) -> None:
-    """Raise `ValueError` for any part that cannot be enumerated."""
+    """Raise `ValueError` if a leaf of the state or the action is not a whole number or a flag."""
     for path, leaf in jax.tree.leaves_with_path(types):
         if leaf.dtype not in (np.int32, np.bool_):
             raise ValueError(
@@ -45,192 +64,237 @@ def check_whole(name: str, types: Tree) -> None:
             )
 
 
-class Space:
-    """The states of a model, period by period.
-
-    Counts of periods are the same in all states of one period, so they are kept apart: a state is
-    a period, and a place in the box from that period's first.
+class StateSpace:
+    """The reachable states of a model, period by period, with an account of the memory in use.
 
     Attributes:
-        box: the model's limits; after `explore`, the least box around the states that it found.
-        lap: the periods in which the counts go round.
-        cycle: those in which the seasons that the model draws from do so too.
-        places: after `explore`, those of the states of each period, in order.
-        first: after `explore`, the probability of each state of period 0 at the start.
+        model: the model.
+        outline: its types and its calls on `chance`, traced in 64 bits.
+        box: the limits of the state. `explore` shrinks it to fit the reachable states.
+        counter_cycle: the number of periods after which the period counters repeat.
+        cycle: the number of periods after which both the counters and the seasons repeat.
+        indices: for each period, the sorted indices of its states. `explore` sets it.
+        initial_distribution: the probability of starting in each state of period 0. `explore` sets
+            it.
     """
 
     def __init__(
-        self, model: Model, what: str, instead: str, memory: int, start: Tree | None = None
+        self, model: Model, problem: str, advice: str, memory: int, start: Tree | None = None
     ) -> None:
-        """`what` is the problem, and `instead` the advice, for the message if it is too large."""
+        """Check that the model can be enumerated, and find its box and its cycle.
+
+        Args:
+            model: the model.
+            problem, advice: for the message of a `TooLargeError`: what is being solved, and what
+                to use instead.
+            memory: the limit, in bytes.
+            start: the first state; by default, the model's.
+        """
         self.model, self._start = model, start
         self._job = job = Job.of(np.zeros(2, np.uint32), model, start)
-        if any(x.method == "key" for x in job.outline.step.sites + job.outline.init.sites):
+        if any(site.method == "key" for site in job.outline.step.sites + job.outline.init.sites):
             raise ValueError(
                 "exact methods cannot list the outcomes of chance.key(), or of a demand process: "
                 "use chance.draw and chance.thin"
             )
         check_whole("state", job.outline.state)
         self._limits = Limits.of(model, "state_limits", job.outline.state, "exact methods")
-        if (size := self._limits.box().size) > MOST_PLACES:
+        if (size := self._limits.box().size) > MAX_INDICES:
             raise TooLargeError(
-                f"{what} has up to {size:.3g} states within its limits, too many to number; "
-                f"use {instead}"
+                f"{problem} has up to {size:.3g} states within its limits, too many to number; "
+                f"use {advice}"
             )
-        self._parts = Grid.whole(model, as_given=True)
-        with in_float64():
-            self.outline = outline_of(self._parts, job.lowest_action)
-            self._arguments = self.outline.step.fixed_arguments(self._parts)
+        self._grid = Grid.whole(model, as_given=True)
+        with _in_float64():
+            self.outline = outline_of(self._grid, job.lowest_action)
+            self._fixed_arguments = self.outline.step.fixed_arguments(self._grid)
 
-        self._held, self._memory, self._known_states = 0.0, memory, 1.0
-        self._check = partial(check_memory, what, instead=instead)
-        self._counts = self._lap_of_the_counts()
-        self.lap = len(self._counts)
-        self.cycle = math.lcm(self.lap, *(getattr(x, "length", 1) for x in self._arguments))
+        self._memory, self._bytes_held = memory, 0.0
+        self._estimated_states = 1.0  # for the message only
+        self._check_memory = partial(check_memory, problem, advice=advice)
 
-    def reserve(self, needed: float, for_good: bool = False) -> None:
-        """Raise `TooLargeError` unless there is room for so many more bytes."""
-        self._check(self._known_states, self._held + needed, self._memory)
-        self._held += needed * for_good
+        self._counter_values = self._follow_counters()
+        self.counter_cycle = len(self._counter_values)
+        season_lengths = [getattr(argument, "length", 1) for argument in self._fixed_arguments]
+        self.cycle = math.lcm(self.counter_cycle, *season_lengths)
 
-    def _lap_of_the_counts(self) -> list[Values]:
-        """Set the box, and give a state of each period, flat, until the counts in it repeat."""
-        wraps, first = counts_of_periods(self.outline), jax.device_get(self._job.first_state(0))
-        self.box = box = self._limits.box(wraps, np.int64)
-        counters = [i for i, flag in enumerate(jax.tree.leaves(wraps)) if flag]
-        numbers, lap = box.nearest(np.where(box.wraps, flattened(first), box.low)), {}
-        while (place := int(box.place_of(numbers))) not in lap:
-            lap[place] = numbers.copy()
-            self.reserve(STATE_BYTES * ROW_BYTES * len(lap))
-            with in_float64():
-                state = unflattened(numbers, self.outline.state)
-                numbers[box.wraps] = self.outline.step.known_leaves(counters, self._parts, state)
-            numbers = box.nearest(numbers)
-        if place == next(iter(lap)):
-            return list(lap.values())
-        # They never come back, so they are states like any other.
-        self.box = self._limits.box(dtype=np.int64)
-        return [box.low]
+    def check_room(self, needed: float) -> None:
+        """Raise `TooLargeError` unless `needed` more bytes fit beside those already reserved."""
+        self._check_memory(self._estimated_states, self._bytes_held + needed, self._memory)
 
-    def first_place(self, period: int) -> int:
-        """In the box, of the states of a period."""
-        counts = self._counts[period % self.lap]
-        return int(self.box.place_of(np.where(self.box.wraps, counts, self.box.low)))
+    def reserve(self, needed: float) -> None:
+        """Check that `needed` more bytes fit, and count them as in use from now on."""
+        self.check_room(needed)
+        self._bytes_held += needed
 
-    def states(self, places: np.ndarray) -> Tree:
-        """Those at places in the box, along leading axes."""
-        return unflattened(self.box.at(places), self.outline.state)
+    def offset(self, period: int) -> int:
+        """Return what the period counters add to a state's index in the box, in this period."""
+        counters = self._counter_values[period % self.counter_cycle]
+        return int(self.box.place_of(np.where(self.box.wraps, counters, self.box.low)))
+
+    def states_at(self, indices: np.ndarray) -> Tree:
+        """Return the states at these indices, which include the `offset`, along leading axes."""
+        return unflattened(self.box.at(indices), self.outline.state)
+
+    def state_count(self, period: int) -> int:
+        """Return the number of reachable states in a period, which may be past the first cycle."""
+        return len(self.indices[period % len(self.indices)])
 
     def explore(
-        self, periods: int, decide: Decide, of_a_policy: bool = False, cell_bytes: float = 0
+        self,
+        periods: int,
+        decide: Decide,
+        evaluates_policy: bool = False,
+        bytes_per_index: float = 0,
     ) -> list[Transition]:
-        """Find the states that can come about, and list the transitions of each period.
+        """Find the reachable states, and build the transitions of each period.
 
         Args:
-            periods: after which all repeats; a multiple of the `cycle`.
-            decide: gives the actions to take.
-            of_a_policy: as in `Question`.
-            cell_bytes: that the caller will need for each place in the least box.
+            periods: the number of periods after which everything repeats; a multiple of `cycle`.
+            decide: gives the actions to enumerate in some states.
+            evaluates_policy: as in `Task`.
+            bytes_per_index: the memory that the caller will need for each point of the final box,
+                reachable or not.
 
         Returns:
-            The transitions, whose `targets` are numbers among the next period's `places`.
+            A transition for each period. Its `targets` are positions in the next period's
+            `indices`.
         """
+        task = Task(self.outline, evaluates_policy=evaluates_policy)
 
-        def transition(period: int, places: np.ndarray) -> Transition:
-            decisions = decide(period, self.first_place(period) + places)
-            return self._transition(Question(self.outline, False, of_a_policy), period, decisions)
+        def expand(period: int, indices: np.ndarray) -> Transition:
+            return self._build(task, period, decide(period, self.offset(period) + indices))
 
-        starts, probabilities = self._first_distribution()
-        self._search(periods, starts, transition, cell_bytes, probabilities)
+        starts, probabilities = self._initial_states()
+        self._search(periods, starts, probabilities, expand, bytes_per_index)
+
         transitions = []
-        for period, places in enumerate(self.places):
-            found, following = transition(period, places), self.places[(period + 1) % periods]
-            # A target that is no state has no probability: any number may stand for it.
-            numbers = following.searchsorted(found.targets).clip(max=len(following) - 1)
-            transitions.append(found._replace(targets=numbers))
-            self.reserve(found.nbytes + STATE_BYTES * len(places), for_good=True)
+        for period, indices in enumerate(self.indices):
+            transition = expand(period, indices)
+            self.reserve(transition.nbytes + STATE_BYTES * len(indices))
+            transitions.append(transition.renumbered(self.indices[(period + 1) % periods]))
         return transitions
 
     def _search(
         self,
         periods: int,
         starts: np.ndarray,
-        transition: Callable[[int, np.ndarray], Transition],
-        cell_bytes: float,
         probabilities: np.ndarray,
+        expand: Expand,
+        bytes_per_index: float,
     ) -> None:
-        """Set `places` and `first`, and shrink the box around them.
+        """Search the graph of states, set `indices` and `initial_distribution`, and shrink the box.
 
-        The first rounds expand only a few of the newest states. So the search goes deep at once,
-        and a problem that is far too large shows its extent before it has taken long.
+        The early rounds expand only a few of the newest states, as a depth-first search would. A
+        problem that is far too large thus shows its extent, and is refused, before it has taken
+        long. Later rounds grow until the search is breadth-first.
         """
-        found = [starts, *[starts[:0]] * (periods - 1)]
-        frontier, extent = list(found), self.box.around(starts)
+        visited = [starts] + [starts[:0]] * (periods - 1)  # sorted indices, for each period
+        frontier = list(visited)  # the visited states that have not been expanded yet
+        extent = self.box.around(starts)
         for turn in itertools.count():
-            period = turn % periods
             if not any(map(len, frontier)):
                 break
+            period, next_period = turn % periods, (turn + 1) % periods
             if not len(frontier[period]):
                 continue
-            most = int(FIRST_FRONTIER * FRONTIER_GROWTH ** min(turn // periods, 50))
-            frontier[period], chosen = frontier[period][:-most], frontier[period][-most:]
-            listed, following = transition(period, chosen), (period + 1) % periods
-            self._check_valid(period, chosen, listed)
-            new = _missing(listed.reached, found[following])
-            found[following] = np.insert(found[following], found[following].searchsorted(new), new)
-            frontier[following] = np.append(frontier[following], new)
+            size = int(FIRST_ROUND_SIZE * ROUND_GROWTH ** min(turn // periods, MAX_GROWTH_STEPS))
+            frontier[period], newest = frontier[period][:-size], frontier[period][-size:]
+            transition = expand(period, newest)
+            self._check_for_mistakes(period, newest, transition)
 
-            extent, states = self.box.around(new, extent), sum(map(len, found))
-            self._known_states = extent.size if cell_bytes else states
-            options = len(listed.choices[0].figures)
-            self.reserve(cell_bytes * extent.size + states * (STATE_BYTES + ROW_BYTES * options))
+            known = visited[next_period]
+            new = _not_among(transition.reachable_targets(), known)
+            visited[next_period] = np.insert(known, known.searchsorted(new), new)
+            frontier[next_period] = np.append(frontier[next_period], new)
 
-        self.first = np.zeros(len(found[0]))
-        self.first[found[0].searchsorted(starts)] = probabilities
-        self.places = [extent.places_from(self.box, x) for x in found]
-        self.box, self._known_states = extent, sum(map(len, found))
-        self.reserve(cell_bytes * extent.size, for_good=True)
+            extent, state_count = self.box.around(new, extent), sum(map(len, visited))
+            self._estimated_states = extent.size if bytes_per_index else state_count
+            bytes_per_state = STATE_BYTES + BRANCH_BYTES * len(transition.choices[0].rewards)
+            self.check_room(bytes_per_index * extent.size + state_count * bytes_per_state)
+
+        self.initial_distribution = np.zeros(len(visited[0]))
+        self.initial_distribution[visited[0].searchsorted(starts)] = probabilities
+        self.indices = [extent.places_from(self.box, indices) for indices in visited]
+        self.box, self._estimated_states = extent, sum(map(len, visited))
+        self.reserve(bytes_per_index * extent.size)
+
+    def _follow_counters(self) -> list[Values]:
+        """Set `box`, and step the period counters from their first values until they repeat.
+
+        Returns:
+            A flattened state for each period of the counters' cycle; only its counters matter. If
+            they never return to their first values, they are treated like any other part of the
+            state, and the cycle is one period long.
+        """
+        is_counter = counts_of_periods(self.outline)
+        counter_leaves = [leaf for leaf, flag in enumerate(jax.tree.leaves(is_counter)) if flag]
+        self.box = box = self._limits.box(is_counter, np.int64)
+
+        first_state = flattened(jax.device_get(self._job.first_state(0)))
+        point = box.nearest(np.where(box.wraps, first_state, box.low))
+        points: dict[int, Values] = {}  # by index, in the order of the periods
+        while (index := int(box.place_of(point))) not in points:
+            points[index] = point.copy()
+            # Each period will need arrays of its own, so a very long cycle is refused here.
+            self.check_room(STATE_BYTES * BRANCH_BYTES * len(points))
+            with _in_float64():
+                state = unflattened(point, self.outline.state)
+                point[box.wraps] = self.outline.step.known_leaves(counter_leaves, self._grid, state)
+            point = box.nearest(point)
+
+        if index == next(iter(points)):
+            return list(points.values())
+        self.box = self._limits.box(dtype=np.int64)
+        return [box.low]
 
     @property
-    def _places_in_a_period(self) -> int:
+    def _indices_per_period(self) -> int:
         return math.prod(map(int, self.box.sides[~self.box.wraps]))
 
-    def _first_distribution(self) -> tuple[np.ndarray, np.ndarray]:
-        """The places of the states that period 0 may open in, and their probabilities."""
+    def _initial_states(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sorted indices of the states that period 0 may start in, and their chances.
+
+        A random `init` is enumerated like a period with one state and no action.
+        """
         if self._start is None and self.outline.init.sites:
-            nothing = Decisions(np.zeros(1, np.int64), np.zeros((1, 1, 0), np.int32))
-            first = self._transition(Question(self.outline, of_init=True), 0, nothing)
-            places = first.reached
-            numbers = places.searchsorted(first.targets).clip(max=len(places) - 1)
-            cells = first.choices[0].leads_to[0]
-            mass, cut = first._replace(targets=numbers).forward(cells, np.ones(1), len(places))
+            no_action = Decisions(np.zeros(1, np.int64), np.zeros((1, 1, 0), np.int32))
+            init = self._build(Task(self.outline, is_init=True), 0, no_action)
+            indices, cells = init.reachable_targets(), init.choices[0].leads_to[0]
+            probabilities, cut = init.renumbered(indices).forward(cells, np.ones(1), len(indices))
         else:
-            numbers = np.asarray(flattened(jax.device_get(self._job.first_state(0))))
-            cut = float(((self.box.nearest(numbers) != numbers) & ~self.box.wraps).any())
-            places = np.array([self.box.place_of(numbers) % self._places_in_a_period])
-            mass = np.ones(1)
+            point = np.asarray(flattened(jax.device_get(self._job.first_state(0))))
+            cut = float(((self.box.nearest(point) != point) & ~self.box.wraps).any())
+            indices = np.array([self.box.place_of(point) % self._indices_per_period])
+            probabilities = np.ones(1)
         if cut > 0:
             raise ValueError("the first state must lie within the model's state_limits")
-        return places, mass
+        return indices, probabilities
 
-    def _transition(self, question: Question, period: int, decisions: Decisions) -> Transition:
-        def reserve(needed: float) -> None:
-            self.reserve(needed)
-            self._check(self._known_states, needed, ROW_BYTES * MOST_ROWS)
+    def _build(self, task: Task, period: int, decisions: Decisions) -> Transition:
+        """Build the transition from some states of a period: gather its stages and its draws, and
+        call `build_transition` under the memory limit."""
 
-        with in_float64():
-            arguments = self._arguments
-            if question.of_init:
-                arguments = self.outline.init.fixed_arguments(self._parts)
-            draws = list(draws_of(question.sites, arguments, int(self._job.first_period) + period))
-            shared = jax.device_put((self._parts, self.box))
-            stages = [partial(x, shared) for x in stages_of(question, self._parts, self.box)]
-            shape = question.figures, self._places_in_a_period
-            return transition_of(stages, decisions, draws, shape, reserve)
+        def check_room(needed: float) -> None:
+            self.check_room(needed)
+            self._check_memory(self._estimated_states, needed, BRANCH_BYTES * MAX_BRANCHES)
 
-    def _check_valid(self, period: int, places: np.ndarray, transition: Transition) -> None:
-        if (is_wrong := transition.goes_wrong).any():
-            state = self.states(self.first_place(period) + places[is_wrong.argmax()])
+        with _in_float64():
+            arguments = self._fixed_arguments
+            if task.is_init:
+                arguments = self.outline.init.fixed_arguments(self._grid)
+            draws = list(draws_of(task.sites, arguments, int(self._job.first_period) + period))
+            constants = jax.device_put((self._grid, self.box))
+            stages = [partial(stage, constants) for stage in stages_of(task, self._grid, self.box)]
+            return build_transition(
+                stages, decisions, draws, task.reward_count, self._indices_per_period, check_room
+            )
+
+    def _check_for_mistakes(self, period: int, indices: np.ndarray, transition: Transition) -> None:
+        """Raise `ValueError`, naming a state, if the model's `step` goes wrong in one of these."""
+        has_mistake = transition.has_mistake()
+        if has_mistake.any():
+            state = self.states_at(self.offset(period) + indices[has_mistake.argmax()])
             raise ValueError(
                 f"a period goes wrong in the state {jax.tree.map(np.ndarray.tolist, state)}: the "
                 "number given to chance.thin is negative, a probability is invalid, a count is "
@@ -238,6 +302,6 @@ class Space:
             )
 
 
-def _missing(wanted: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """Those of `wanted` that are not among the sorted `held`."""
-    return wanted[held.searchsorted(wanted) == held.searchsorted(wanted, "right")]
+def _not_among(candidates: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return the candidates that are not in the sorted array `known`."""
+    return candidates[known.searchsorted(candidates) == known.searchsorted(candidates, "right")]

@@ -1,16 +1,25 @@
-"""A model's `step`, cut into stages at the numbers of its action and at its calls on chance.
+"""Cuts a model's `step` into stages, one for each component of the action and for each draw.
 
-The step is traced once, with each number of the action and the outcome of each draw as an input.
-Each stage learns one more of these, and computes all that it then can. It hands on only the
-variables that later stages read, so histories that agree in those can be merged. The work then
-grows with the sum of the stages' sizes, and not with the product of the numbers of possibilities.
+Calling `step` on every combination of state, action and outcomes would take time in proportion to
+the product of their numbers. But most of a period soon forgets most of its inputs. Once demand has
+been served, for example, only the stock left and the number unserved still matter, whichever state,
+order and demand led to them.
+
+So `step` is traced once, with each component of the action and the outcome of each draw as a
+separate input. A stage receives one more of those inputs, and computes every operation of the trace
+that has become computable. It passes on only the live variables, which are those that a later stage
+reads. `transition` merges the branches that agree in them before it runs the next stage. The work
+then grows with the sum of the stages' sizes, and not with their product.
+
+The next state's index and the period's rewards are sums of terms. Each stage returns the terms
+that it can compute, so that the variables behind them need not stay live.
 """
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -27,18 +36,112 @@ from jaxinv.simulate.outline import Outline, Tree, first_state
 from jaxinv.simulate.sites import Site
 from jaxinv.simulate.tracing import Trace, cached_by_types, leading_to, run, variables
 
+Constants: TypeAlias = tuple[Grid[Model], Box]  # the inputs that are the same on all branches
+BEFORE_ALL_STAGES = -1  # the stage number of a variable that depends on the constants alone
 
-class _Scripted(Chance):
-    """Answers with given outcomes, and notes what the distribution of each number depends on."""
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Task:
+    """Says which function of a model to enumerate, and which rewards to average.
+
+    Attributes:
+        outline: the types of the model's state, action and counts, and its calls on `chance`.
+        is_init: whether to enumerate `init`, for a random first state, instead of `step`.
+        evaluates_policy: if true, the first stage receives the whole action, and each entry of
+            each count is a reward. If false, each component of the action has its own stage, so
+            that it can be optimized there, and profit is the only reward.
+    """
+
+    outline: Outline
+    is_init: bool = False
+    evaluates_policy: bool = False
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        """The function's calls on `chance`, in order."""
+        return (self.outline.init if self.is_init else self.outline.step).sites
+
+    @property
+    def reward_count(self) -> int:
+        """The number of rewards."""
+        if not self.evaluates_policy:
+            return 1
+        return sum(count.size for count in jax.tree.leaves(self.outline.counts))
+
+
+class StageOutput(NamedTuple):
+    """The result of a stage. Every array has a row for each branch.
+
+    Attributes:
+        live: the variables that later stages read.
+        draw_arguments: the arguments of the next draw that vary: its pmf, or `n` and `p`.
+        next_index: the stage's contribution to the next state's index in the box. Each leaf of the
+            state that was cut to its limits adds the number of indices too, so that `divmod` of the
+            total tells both whether the state was cut and where it landed.
+        rewards: its contribution to each reward, by number. NaN marks a mistake in the model.
+    """
+
+    live: list[Values]
+    draw_arguments: list[Values]
+    next_index: Values
+    rewards: Mapping[int, Values]
+
+
+# The list holds the previous stage's live variables, and then this stage's new inputs.
+Stage: TypeAlias = Callable[[Constants, list[Array]], StageOutput]
+
+
+@cached_by_types
+def stages_of(task: Task, model: Grid[Model], box: Box) -> list[Stage]:
+    """Trace the model's period, and cut it into stages that are compiled and mapped over branches.
+
+    Args:
+        task: what to enumerate.
+        model, box: the model and the limits of its state. Only their types matter here.
+
+    Returns:
+        The stages in order. The first takes the state's index and the action, or its first
+        component. Each of the others takes the next component of the action, or the next outcome.
+    """
+    reward_numbers: list[int] = []  # the reward that each term belongs to; filled in by tracing
+
+    def period(
+        constants: Constants, index: Array, action: list[Array], outcomes: list[Array]
+    ) -> tuple[list[list[Array]], list[Array], list[Array]]:
+        """Return the arguments of each draw, and the terms of the next index and the rewards."""
+        model, box = constants[0].first, constants[1]
+        chance = _ScriptedChance(task.sites, outcomes)
+        if task.is_init:
+            next_state, terms = first_state(model, chance), []
+        else:
+            state = unflattened(box.at(index), task.outline.state)
+            next_state, counts = model.step(state, _assemble(action, task.outline.action), chance)
+            terms = list(_reward_terms(task, model, counts))
+        terms += [(0, term) for term in _nan_if_fractional(next_state)]
+        reward_numbers[:] = [number for number, _ in terms]
+        index_terms = list(_index_terms(box, next_state))
+        return chance.arguments, index_terms, [jnp.float64(term) for _, term in terms]
+
+    components = 0 if task.is_init else jax.eval_shape(flattened, task.outline.action).size
+    draws = sum(math.prod(site.shape) for site in task.sites)
+    index, scalar = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), np.int32)
+    trace = Trace(period, (model, box), index, [scalar] * components, [scalar] * draws)
+
+    first_inputs = 1 + (components if task.evaluates_policy else min(components, 1))
+    staged = _StagedTrace(trace, len(jax.tree.leaves((model, box))), first_inputs, reward_numbers)
+    return [
+        jax.jit(jax.vmap(partial(staged.run_stage, stage), in_axes=(None, 0)))
+        for stage in range(len(staged.new_inputs))
+    ]
+
+
+class _ScriptedChance(Chance):
+    """A `Chance` that returns given outcomes, and records the varying arguments of each draw."""
 
     def __init__(self, sites: Sequence[Site], outcomes: Sequence[Array]) -> None:
         self._sites, self._outcomes = iter(sites), iter(outcomes)
         self.arguments: list[list[Array]] = []
-
-    def _answer(self, site: Site, arguments: Callable[[tuple[int, ...]], list[Array]]) -> Array:
-        self.arguments += map(arguments, np.ndindex(site.shape))
-        outcomes = [next(self._outcomes) for _ in range(math.prod(site.shape))]
-        return jnp.array(outcomes, np.int32).reshape(site.shape) if site.shape else outcomes[0]
 
     def _draw(self, distribution: Demand, shape: tuple[int, ...]) -> Array:
         site = next(self._sites)
@@ -46,162 +149,145 @@ class _Scripted(Chance):
             raise ValueError(
                 "a season that depends on the state cannot be drawn: draw from its pmf"
             )
-        return self._answer(
-            site, lambda at: [] if site.is_fixed else [distribution.pmf[at[len(shape) :]]]
-        )
+        for entry in np.ndindex(site.shape):
+            self.arguments.append([] if site.is_fixed else [distribution.pmf[entry[len(shape) :]]])
+        return self._next_outcomes(site)
 
     def _thin(self, n: Array, p: Values) -> Array:
-        site, each = next(self._sites), jnp.broadcast_to(p, n.shape)
-        return self._answer(site, lambda at: [n[at]] if site.is_fixed else [n[at], each[at]])
+        site, p = next(self._sites), jnp.broadcast_to(p, n.shape)
+        for entry in np.ndindex(site.shape):
+            self.arguments.append([n[entry]] if site.is_fixed else [n[entry], p[entry]])
+        return self._next_outcomes(site)
+
+    def _next_outcomes(self, site: Site) -> Array:
+        outcomes = [next(self._outcomes) for _ in range(math.prod(site.shape))]
+        return jnp.array(outcomes, np.int32).reshape(site.shape) if site.shape else outcomes[0]
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Question:
-    """Which function of a model to enumerate, and which averages to take."""
+def _assemble(components: Sequence[Array], types: Tree) -> Tree:
+    """Build an action from scalars, so that each leaf depends on its own components only."""
+    remaining = iter(components)
 
-    outline: Outline
-    of_init: bool = False
-    # The action is then known at the first stage, and each number of each count is a figure.
-    # Otherwise each number of the action has a stage, and profit is the one figure.
-    of_a_policy: bool = False
+    def build(leaf: jax.ShapeDtypeStruct) -> Array:
+        scalars = [next(remaining) for _ in range(leaf.size)]
+        return jnp.array(scalars, leaf.dtype).reshape(leaf.shape)
 
-    @property
-    def sites(self) -> tuple[Site, ...]:
-        return (self.outline.init if self.of_init else self.outline.step).sites
-
-    @property
-    def figures(self) -> int:
-        return sum(x.size for x in jax.tree.leaves(self.outline.counts)) if self.of_a_policy else 1
+    return jax.tree.map(build, types)
 
 
-class Handed(NamedTuple):
-    """What a stage gives for each history."""
-
-    live: list[Values]  # the variables that later stages read
-    arguments: list[Values]  # of the next draw: its pmf, or `n` and `p`; as far as they vary
-    # What it adds to the next state's place. Each leaf that is cut adds the number of states too.
-    place: Values
-    figures: Mapping[int, Values]  # what it adds to each, by number; NaN for a mistake in the model
-
-
-# From the model and the box, and then for each history: the live variables, and the new inputs.
-Stage = Callable[[tuple[Grid[Model], Box], list[Array]], Handed]
-
-
-def _figures(question: Question, model: Model, counts: Figures) -> Iterator[tuple[int, Array]]:
-    """The terms of each figure, apart, so that each is taken at its own stage."""
-    if question.of_a_policy:
-        numbers = (x for leaf in jax.tree.leaves(dict(counts)) for x in jnp.ravel(leaf))
-        yield from enumerate(numbers)
+def _reward_terms(task: Task, model: Model, counts: Figures) -> Iterator[tuple[int, Array]]:
+    """Yield each term of the rewards, with the number of the reward that it belongs to."""
+    if task.evaluates_policy:
+        entries = (entry for leaf in jax.tree.leaves(dict(counts)) for entry in jnp.ravel(leaf))
+        yield from enumerate(entries)
         return
-    for name, price in model.prices().items():
-        for each, count in price_pairs(price, counts[name]):
-            yield 0, (jnp.float64(count) * jnp.broadcast_to(each, jnp.shape(count))).sum()
+    for name, prices in model.prices().items():
+        for price, count in price_pairs(prices, counts[name]):
+            yield 0, (jnp.float64(count) * jnp.broadcast_to(price, jnp.shape(count))).sum()
 
 
-def _places(box: Box, state: Tree) -> Iterator[Array]:
-    """What each leaf adds to the place of a state, among those of its period."""
-    states, start = jnp.int64(jnp.where(box.wraps, 1, box.sides)).prod(), 0
+def _nan_if_fractional(state: Tree) -> Iterator[Array]:
+    """Yield a term for each leaf that `step` made real: 0 if it is whole, and otherwise NaN."""
     for leaf in jax.tree.leaves(state):
-        own = slice(start, start := start + np.size(leaf))
-        numbers, is_free = flattened(leaf, np.int64), ~box.wraps[own]
-        nearest = jnp.clip(numbers, box.low[own], box.high[own])
-        place = ((nearest - box.low[own]) * box.strides[own] * is_free).sum()
-        yield place + states * ((nearest != numbers) & is_free).any()
+        if jnp.result_type(leaf).kind == "f":
+            yield jnp.where((jnp.asarray(leaf) % 1 == 0).all(), 0, np.nan)
 
 
-def _action(numbers: Sequence[Array], like: Tree) -> Tree:
-    """Leaf by leaf, so that none depends on the numbers of another."""
-    given = iter(numbers)
+def _index_terms(box: Box, state: Tree) -> Iterator[Array]:
+    """Yield each leaf's contribution to `StageOutput.next_index`. Period counters add nothing."""
+    index_count = jnp.int64(jnp.where(box.wraps, 1, box.sides)).prod()
+    start = 0
+    for leaf in jax.tree.leaves(state):
+        part = slice(start, start + np.size(leaf))
+        start = part.stop
+        values, is_indexed = flattened(leaf, np.int64), ~box.wraps[part]
+        clipped = jnp.clip(values, box.low[part], box.high[part])
+        index = ((clipped - box.low[part]) * box.strides[part] * is_indexed).sum()
+        yield index + index_count * ((clipped != values) & is_indexed).any()
 
-    def leaf(x: jax.ShapeDtypeStruct) -> Array:
-        return jnp.array([next(given) for _ in range(x.size)], x.dtype).reshape(x.shape)
 
-    return jax.tree.map(leaf, like)
+class _StagedTrace:
+    """A traced period, with each operation assigned to the first stage that knows its operands.
 
-
-@cached_by_types
-def stages_of(question: Question, model: Grid[Model], box: Box) -> list[Stage]:
-    """Compiled, and mapped over histories.
-
-    The first takes a state's place, and the action or its first number. Each of the others takes
-    the next number of the action, or else the next outcome.
+    This is a compiler's liveness analysis: a variable is live from the stage that computes it to
+    the last stage that reads it. An operation on the constants alone belongs to no stage, and is
+    repeated in any stage that needs it.
     """
-    outline = question.outline
-    numbers_of_figures: list[int] = []
 
-    def whole(
-        shared: tuple[Grid[Model], Box], place: Array, action: list[Array], outcomes: list[Array]
-    ) -> tuple:
-        model, box, chance = shared[0].first, shared[1], _Scripted(question.sites, outcomes)
-        if question.of_init:
-            after, terms = first_state(model, chance), []
-        else:
-            state = unflattened(box.at(place), outline.state)
-            after, counts = model.step(state, _action(action, outline.action), chance)
-            terms = list(_figures(question, model, counts))
-        reals = [x for x in jax.tree.leaves(after) if jnp.result_type(x).kind == "f"]
-        terms += [(0, jnp.where((x % 1 == 0).all(), 0, np.nan)) for x in map(jnp.asarray, reals)]
-        numbers_of_figures[:] = [number for number, _ in terms]
-        return chance.arguments, list(_places(box, after)), [jnp.float64(x) for _, x in terms]
+    def __init__(
+        self, trace: Trace, constant_count: int, first_inputs: int, reward_numbers: list[int]
+    ) -> None:
+        """Find the stage that computes each variable, and the last one that reads it.
 
-    one = jax.ShapeDtypeStruct((), np.int32)
-    action = [one] * (0 if question.of_init else jax.eval_shape(flattened, outline.action).size)
-    outcomes = [one] * sum(math.prod(site.shape) for site in question.sites)
-    trace = Trace(whole, (model, box), jax.ShapeDtypeStruct((), np.int64), action, outcomes)
-    at_first = 1 + len(action if question.of_a_policy else action[:1])
-    return _cut(trace, len(jax.tree.leaves((model, box))), at_first, numbers_of_figures)
+        Args:
+            trace: of the function `period` in `stages_of`.
+            constant_count: the number of leading inputs that all stages share.
+            first_inputs: the number of inputs after those that the first stage receives. Each
+                later stage receives one more.
+            reward_numbers: for each term of the rewards, the reward that it belongs to.
+        """
+        self.jaxpr = jaxpr = trace.jaxpr
+        self.constants, inputs = jaxpr.invars[:constant_count], jaxpr.invars[constant_count:]
+        self.new_inputs = [inputs[:first_inputs], *([later] for later in inputs[first_inputs:])]
+        self.operations = [op for op in leading_to(jaxpr.eqns, jaxpr.outvars) if not op.effects]
 
+        outputs = jax.tree.unflatten(jax.tree.structure(trace.outputs), jaxpr.outvars)
+        draw_arguments, self.index_terms, reward_terms = outputs
+        self.reward_terms = list(zip(reward_numbers, reward_terms, strict=True))
+        # The draws are the last stages, and each gets its arguments from the stage before it.
+        stages_before = len(self.new_inputs) - len(draw_arguments) - 1
+        self.draw_arguments = [[]] * stages_before + [*draw_arguments, []]
 
-def _cut(
-    trace: Trace, shared_leaves: int, at_first: int, numbers_of_figures: list[int]
-) -> list[Stage]:
-    """Give each operation to the first stage at which its inputs are known.
+        self.computed_at: dict[object, int] = {}
+        for stage, new_inputs in enumerate(self.new_inputs):
+            self.computed_at |= dict.fromkeys(new_inputs, stage)
+        for op in self.operations:
+            self.computed_at |= dict.fromkeys(op.outvars, self._stage_of(op.invars))
 
-    After the leaves that all stages share, so many inputs are known `at_first`, and then one more
-    at each stage. A variable is live from the stage that computes it to the last that reads it.
-    """
-    jaxpr = trace.jaxpr
-    shared, inputs = jaxpr.invars[:shared_leaves], jaxpr.invars[shared_leaves:]
-    learned = [inputs[:at_first], *([x] for x in inputs[at_first:])]
-    arguments, places, terms = jax.tree.unflatten(jax.tree.structure(trace.outputs), jaxpr.outvars)
-    # Those of each draw come from the stage before its own.
-    arguments = [[]] * (len(learned) - len(arguments) - 1) + [*arguments, []]
-    steps = [x for x in leading_to(jaxpr.eqns, jaxpr.outvars) if not x.effects]
+        reads = [(self._stage_of(op.invars), op.invars) for op in self.operations]
+        self.last_read_at: dict[object, int] = {}
+        for stage, operands in [*reads, *enumerate(self.draw_arguments)]:
+            for variable in variables(operands):
+                self.last_read_at[variable] = max(self.last_read_at.get(variable, stage), stage)
 
-    # What follows from the model alone has no stage: any that needs it computes it.
-    known_at: dict[object, int] = {x: k for k, new in enumerate(learned) for x in new}
+    def _stage_of(self, operands: Sequence[object]) -> int:
+        """Return the first stage at which all these operands are known."""
+        stages = [self.computed_at.get(name, BEFORE_ALL_STAGES) for name in variables(operands)]
+        return max(stages, default=BEFORE_ALL_STAGES)
 
-    def stage_of(atoms: Sequence[object]) -> int:
-        return max((known_at.get(x, -1) for x in variables(atoms)), default=-1)
+    def _live_after(self, stage: int) -> list[object]:
+        return [
+            variable
+            for variable, last_read in self.last_read_at.items()
+            if 0 <= self._stage_of([variable]) <= stage < last_read
+        ]
 
-    needed_until: dict[object, int] = {}
-    for step in steps:
-        known_at |= dict.fromkeys(step.outvars, stage_of(step.invars))
-    readers: list[tuple[int, Sequence[object]]]
-    readers = [(stage_of(x.invars), x.invars) for x in steps] + list(enumerate(arguments))
-    for k, atoms in readers:
-        for x in variables(atoms):
-            needed_until[x] = max(needed_until.get(x, -1), k)
+    def run_stage(self, stage: int, constants: Constants, inputs: list[Array]) -> StageOutput:
+        """Run one stage on one branch.
 
-    def live_after(k: int) -> list[object]:
-        return [x for x, last in needed_until.items() if 0 <= known_at.get(x, -1) <= k < last]
-
-    def stage(k: int, constants: tuple[Grid[Model], Box], inputs: list[Array]) -> Handed:
-        names = [*shared, *live_after(k - 1), *learned[k]]
-        values = dict(zip(jaxpr.constvars, jaxpr.consts, strict=True))
+        Args:
+            stage: its number, from 0.
+            constants: the model and the box.
+            inputs: the variables that are live after the previous stage, and then the new inputs.
+        """
+        names = [*self.constants, *self._live_after(stage - 1), *self.new_inputs[stage]]
+        values = dict(zip(self.jaxpr.constvars, self.jaxpr.consts, strict=True))
         values |= zip(names, [*jax.tree.leaves(constants), *inputs], strict=True)
-        value_of = run([x for x in steps if stage_of(x.invars) in (-1, k)], values)
-        figures: dict[int, Array] = {}
-        for number, term in zip(numbers_of_figures, terms, strict=True):
-            if max(stage_of([term]), 0) == k:
-                figures[number] = figures.get(number, 0) + value_of(term)
-        return Handed(
-            list(map(value_of, live_after(k))),
-            list(map(value_of, arguments[k])),
-            sum((value_of(x) for x in places if max(stage_of([x]), 0) == k), jnp.int64(0)),
-            figures,
-        )
+        operations = [
+            op for op in self.operations if self._stage_of(op.invars) in (BEFORE_ALL_STAGES, stage)
+        ]
+        value_of = run(operations, values)
 
-    return [jax.jit(jax.vmap(partial(stage, k), (None, 0))) for k in range(len(learned))]
+        def is_due(term: object) -> bool:
+            return max(self._stage_of([term]), 0) == stage  # a constant term goes to the first
+
+        rewards: dict[int, Array] = {}
+        for number, term in self.reward_terms:
+            if is_due(term):
+                rewards[number] = rewards.get(number, 0) + value_of(term)
+        return StageOutput(
+            live=[value_of(variable) for variable in self._live_after(stage)],
+            draw_arguments=[value_of(argument) for argument in self.draw_arguments[stage]],
+            next_index=sum(map(value_of, filter(is_due, self.index_terms)), jnp.int64(0)),
+            rewards=rewards,
+        )

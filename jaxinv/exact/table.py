@@ -1,4 +1,8 @@
-"""The policy that the general solver finds: an action for each state."""
+"""The optimal policy of a general model, as a look-up table with an action for each state.
+
+`solve` returns a `StateTable`, which runs in `evaluate` and can be saved like any other policy. The
+structured solver of `System` returns that model's own `Table` or `Timetable` instead.
+"""
 
 from typing import ClassVar
 
@@ -17,17 +21,21 @@ from jaxinv.simulate.outline import Tree
 
 
 class StateTable(Policy):
-    """Look the action up. A state outside the limits gets that of the nearest one inside.
+    """A policy that looks its action up in a table.
 
-    It sees the whole state, whatever the model's `observe` hides. If the state does not tell the
-    place in the season, or in a finite horizon, it counts the periods of a run itself.
+    It sees the whole state, whatever the model's `observe` hides. A state outside the limits gets
+    the action of the nearest one inside.
+
+    The table has several rows if the action depends on time in a way that the state does not show:
+    on the position in a season, or on the periods left in a finite horizon. The rows are then used
+    in turn, starting again after the last. Stored policies hold the names of these fields.
 
     Attributes:
-        choices: `(rows, states)`: numbers of actions. The rows take turns, over and over.
-        actions: all the actions, along the first axis of each array.
-        box: the limits of the state, which give each state its column.
-        periods_a_row: how long each row lasts.
-        layout: of the state that it was made for.
+        choices: `(rows, states)`, the position in `actions` of each state's action.
+        actions: every possible action, along the first axis of each array.
+        box: the limits of the state. A state's index in the box is its column.
+        periods_a_row: the number of periods for which each row is used.
+        layout: the paths and shapes of the state's leaves, to recognize another model's state.
     """
 
     is_grid: ClassVar[bool] = False
@@ -38,26 +46,27 @@ class StateTable(Policy):
     layout: tuple[str, ...] = static()
 
     def __post_init__(self) -> None:
-        count = min(map(len, jax.tree.leaves(self.actions)), default=0)
+        action_count = min(map(len, jax.tree.leaves(self.actions)), default=0)
         check_shape("a table needs a column for each state", self.choices, None, int(self.box.size))
-        check_range("a choice in the table", [self.choices.min(), self.choices.max()], 0, count - 1)
+        extremes = [self.choices.min(), self.choices.max()]
+        check_range("a choice in the table", extremes, 0, action_count - 1)
         check_count("periods_a_row", self.periods_a_row, 1, MAX_PERIODS)
 
     def order(self, state: Tree, period: int | Array | None = None) -> Tree:
-        """The action in a state. A table of several rows needs the `period` too, from 0."""
+        """Return the action in a state. A table with several rows also needs the period, from 0."""
         if period is None and len(self.choices) > 1:
             raise ValueError("this table depends on the period, which the state does not hold")
         check_layout("table", self.layout, state)
         row = 0 if period is None else period // self.periods_a_row % len(self.choices)
         choice = jnp.asarray(self.choices)[row, self.box.place_of(flattened(state))]
-        return jax.tree.map(lambda x: jnp.asarray(x)[choice], self.actions)
+        return jax.tree.map(lambda actions: jnp.asarray(actions)[choice], self.actions)
 
     def _own_agent(self) -> Agent:
-        return LookingUp(self)
+        return TableAgent(self)
 
 
-class LookingUp(Agent[Tree]):
-    """Its memory is the period, if the table needs that."""
+class TableAgent(Agent[Tree]):
+    """Runs a `StateTable` on the whole state. Its memory is the period, if the table needs it."""
 
     table: StateTable
 
@@ -68,7 +77,8 @@ class LookingUp(Agent[Tree]):
         return state
 
     def act(self, memory: Memory, seen: Tree) -> Tree:
-        return self.table.order(seen, memory)  # type: ignore[arg-type]
+        period = None if memory is None else jnp.asarray(memory)
+        return self.table.order(seen, period)
 
     def update(
         self, memory: Memory, model: Model, state: Tree, action: Tree, counts: Counts

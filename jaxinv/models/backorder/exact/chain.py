@@ -1,309 +1,288 @@
-"""The Markov chain of a stationary policy.
+"""The Markov chain of a `System` under one policy, and its stationary distribution.
 
-A distribution is a matrix `[pipeline, net stock]`, over only those pipelines that probability
-reaches. A step moves each entry to its next pipeline and supply, which is deterministic, and
-then multiplies by the one-period matrix.
+A distribution is stored as a matrix, with a row for each pipeline and a column for each net stock.
+A period has two parts. Ordering and receiving are deterministic, and move each entry to a new row
+and to the column of its supply. Demand and thinning then multiply every row by the matrix of
+`period`.
+
+A policy uses few of the possible pipelines, so a row is added only when probability reaches it. The
+range of net stock starts from the guess of `pilot`. If probability leaks out of it, the computation
+starts again on a wider range.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxinv.core.checks import (
-    MAX_PERIODS,
-    MAX_UNITS,
-    Progress,
-    check_count,
-    needs_values,
-    warn,
-)
+from jaxinv.core.checks import Progress, check_count, needs_values, warn
 from jaxinv.core.demand import Demand
 from jaxinv.core.grid import Grid
 from jaxinv.core.model import Budget
-from jaxinv.core.policy import Policy, ordered
-from jaxinv.exact.chain import difference, settled
-from jaxinv.exact.histories import for_each_row
-from jaxinv.exact.memory import EXACT_MEMORY, check_memory
+from jaxinv.core.policy import Policy
+from jaxinv.exact.chain import power_iteration, subtract_padded
+from jaxinv.exact.memory import EXACT_MEMORY
 from jaxinv.exact.results import Stationary
 from jaxinv.models.backorder import State, System
-from jaxinv.models.backorder.agents import stable_by_its_supply, whole_order
-from jaxinv.models.backorder.exact.period import (
-    in_float64,
-    left_and_short,
-    period_bytes,
-    period_matrix,
+from jaxinv.models.backorder.agents import stable_by_its_supply
+from jaxinv.models.backorder.exact.period import in_float64, loss_functions, period_matrix
+from jaxinv.models.backorder.exact.pilot import (
+    check_chain_fits,
+    check_orders,
+    decide,
+    guess_net_stocks,
 )
 from jaxinv.models.backorder.prices import cost_of
 from jaxinv.models.backorder.state import checked_start
-from jaxinv.models.backorder.supplier import Supplier
 from jaxinv.models.backorder.system import LOTS, ORDER_COST, check_suits
-from jaxinv.simulate import tuning
 from jaxinv.simulate.job import one_policy
-from jaxinv.simulate.outline import MAX_STATE
 
-T = TypeVar("T")
-ENTRY_BYTES = 64  # tables, distributions and their temporaries
-FAINT = 1e-15  # a pipeline that no state feeds with this much probability is left out
-MAX_LEAK = 1e-9  # of probability in a period, past the range or to pipelines left out
-PILOT_PATHS = 32
+Result = TypeVar("Result")
 
-
-class _TooNarrowError(Exception):
-    """Probability leaks past the range of net stock: (below, above)."""
-
-
-@tuning.compiled
-def _decide_batch(policy: Grid[Policy], supplier: Supplier, states: State) -> tuple[Array, Array]:
-    rule = policy.first
-    orders, overshoots = jax.vmap(
-        lambda x: (whole_order(rule, ordered(rule, x)), jnp.int32(rule.overshoot(x)))
-    )(states)
-    return supplier.rounded(orders), overshoots
+# A state is not followed until it has more probability than this, which is close to the rounding
+# error of a float64 sum of probabilities.
+NEGLIGIBLE_MASS = 1e-15
+# The range of net stock is widened if more than this leaks out of it in a period. It equals the
+# default tolerance of `stationary`.
+MAX_LEAK = 1e-9
+# In place of a target: the supply is above the range; or the state has not been followed yet.
+ABOVE_RANGE, UNEXPLORED = -2, -1
 
 
-def _decide(policy: Grid[Policy], supplier: Supplier, states: State) -> tuple[np.ndarray, ...]:
-    """The order and the overshoot in each state. A fraction gives an order of -1."""
+class _RangeTooNarrowError(Exception):
+    """Probability leaks out of the range of net stock, at the bottom, at the top, or at both."""
 
-    def some(rows: np.ndarray) -> tuple[Array, Array]:
-        return _decide_batch(policy, supplier, jax.tree.map(lambda x: np.int32(x[rows]), states))
-
-    return tuple(map(np.asarray, for_each_row(some, len(states.on_hand))))
-
-
-def _check_orders(orders: np.ndarray) -> None:
-    if ((orders < 0) | (orders > MAX_UNITS)).any():
-        raise ValueError(
-            f"an order was negative, too large or had a fraction: orders must be whole numbers "
-            f"from 0 to {MAX_UNITS:,}"
-        )
-
-
-def _expected(demand: Demand, supplies: np.ndarray) -> np.ndarray:
-    """For each supply: the stock left, the unserved, the new among them, and the chance of any."""
-    (left, short), more = left_and_short(demand, supplies), left_and_short(demand, supplies + 1)[1]
-    return np.array([left, short, short + np.minimum(supplies, 0), short - more])
+    def __init__(self, at_bottom: bool, at_top: bool) -> None:
+        self.at_bottom, self.at_top = at_bottom, at_top
 
 
 class _Chain:
-    """The chain after its first period, from when on stock and queue are never both positive."""
+    """A policy's Markov chain, whose states are added as probability reaches them.
 
-    def __init__(self, system: System, policy: Grid[Policy], net: range, memory: int) -> None:
-        self.system, self.policy, self.net, self.memory = system, policy, net, memory
-        phases, self.phase = system.demand.phases, 0  # all probability is in the same period
-        self.periods = [period_matrix(x, float(system.patience), net) for x in phases]
-        self.rows: dict[bytes, int] = {}
-        self.pipelines = np.zeros((0, system.lead_time + 1), np.int32)  # each ends in its phase
-        self.orders = self.overshoots = np.zeros((0, len(net)), np.int32)
-        self.targets = np.zeros((0, len(net)), np.int64)  # flat (pipeline, supply); -1 if unknown
-        self.leaks = np.zeros(3)  # below, above, and to pipelines left out
-        self.expected = [_expected(x, np.asarray(net)) for x in phases]
-        self.last = np.zeros(4)  # those of the last step
+    It holds the states from the end of the first period onward. By then stock and backorders are
+    never both positive, so net stock determines both.
 
-    def states(self, rows: np.ndarray, columns: np.ndarray) -> State:
-        net = (columns + self.net.start).astype(np.int32)
-        return State(
-            np.maximum(net, 0),
-            np.maximum(-net, 0),
-            self.pipelines[rows, :-1],
-            self.pipelines[rows, -1],
-        )
+    Attributes:
+        phase: the present position in the season. All the probability is in the same period.
+        pipelines: `(rows, lead_time + 1)`, each row's outstanding orders, and then its phase.
+        orders, overshoots: `(rows, net stocks)`, the policy's order and overshoot in each state.
+        targets: `(rows, net stocks)`, the flat index of the next row and the supply that each state
+            leads to; or `ABOVE_RANGE`, or `UNEXPLORED`.
+        leaks: `(3,)`, what the last step lost below the range, above it, and in unexplored states.
+        last_counts: `(4,)`, the `_expected_counts` of the last step, averaged over its supplies.
+    """
 
-    def _rows_of(self, pipelines: np.ndarray) -> np.ndarray:
-        """Look pipelines up, adding the new ones with the policy's decisions there."""
-        known, width = len(self.rows), len(self.net)
-        keys = (pipeline.tobytes() for pipeline in pipelines)
-        rows = np.array([self.rows.setdefault(key, len(self.rows)) for key in keys], np.int64)
-        if len(self.rows) == known:
-            return rows
-        _check_size(len(self.rows) * width, self.system, self.net, self.memory)
-        found, first = np.unique(rows, return_index=True)
-        self.pipelines = np.concatenate([self.pipelines, pipelines[first[found >= known]]])
-        entries = np.arange(known * width, len(self.rows) * width)
-        decided = _decide(
-            self.policy, self.system.supplier, self.states(*np.divmod(entries, width))
-        )
-        orders, overshoots = (x.reshape(-1, width) for x in decided)
-        self.orders = np.concatenate([self.orders, orders])
-        self.overshoots = np.concatenate([self.overshoots, overshoots])
-        self.targets = np.concatenate([self.targets, np.full(orders.shape, -1)])
-        return rows
+    def __init__(
+        self, system: System, policy: Grid[Policy], net_stocks: range, memory: int
+    ) -> None:
+        self.system, self.policy, self.net_stocks, self.memory = system, policy, net_stocks, memory
+        demands, patience = system.demand.phases, float(system.patience)
+        self.periods = [period_matrix(demand, patience, net_stocks) for demand in demands]
+        self._counts = [_expected_counts(demand, np.asarray(net_stocks)) for demand in demands]
 
-    def _targets_of(self, states: State, orders: np.ndarray) -> np.ndarray:
-        """Where the order and the arrival lead; -2 for a supply past the range."""
-        _check_orders(orders)
-        moved = np.column_stack([states.pipeline, orders, (states.period + 1) % len(self.periods)])
-        moved = moved.astype(np.int32)
-        supply = states.on_hand - states.backorders + moved[:, 0]
-        targets = self._rows_of(moved[:, 1:]) * len(self.net) + supply - self.net.start
-        return np.where(supply < self.net.stop, targets, -2)
+        self.phase = 0
+        self._row_of: dict[bytes, int] = {}  # by the bytes of its pipeline
+        self.pipelines = np.zeros((0, system.lead_time + 1), np.int32)
+        self.orders = self.overshoots = np.zeros((0, len(net_stocks)), np.int32)
+        self.targets = np.zeros((0, len(net_stocks)), np.int64)
+        self.leaks, self.last_counts = np.zeros(3), np.zeros(4)
 
-    def begin(self, start: State) -> np.ndarray:
-        """The distribution one period after `start`."""
+    def states_at(self, rows: np.ndarray, columns: np.ndarray) -> State:
+        """Return the states at these entries of a distribution, along a leading axis."""
+        net_stock = (columns + self.net_stocks.start).astype(np.int32)
+        on_hand, backorders = np.maximum(net_stock, 0), np.maximum(-net_stock, 0)
+        return State(on_hand, backorders, self.pipelines[rows, :-1], self.pipelines[rows, -1])
+
+    def first_step(self, start: State) -> np.ndarray:
+        """Return the distribution one period after the state `start`."""
         states = jax.tree.map(lambda x: np.asarray(x)[None], start)
         self.phase = int(start.period) % len(self.periods)
-        targets = self._targets_of(states, _decide(self.policy, self.system.supplier, states)[0])
-        return self._close(targets, np.ones(1))
+        orders, _ = decide(self.policy, self.system.supplier, states)
+        return self._serve_demand(self._targets_of(states, orders), np.ones(1))
 
     def step(self, distribution: np.ndarray) -> np.ndarray:
-        new = np.nonzero((self.targets[: len(distribution)] == -1) & (distribution > FAINT))
+        """Return the distribution one period later, which may have more rows."""
+        is_unexplored = self.targets[: len(distribution)] == UNEXPLORED
+        new = np.nonzero(is_unexplored & (distribution > NEGLIGIBLE_MASS))
         if len(new[0]):
-            targets = self._targets_of(self.states(*new), self.orders[new])
-            self.targets[new] = targets
-        return self._close(self.targets[: len(distribution)].ravel(), distribution.ravel())
+            targets = self._targets_of(self.states_at(*new), self.orders[new])
+            self.targets[new] = targets  # only now, since finding them replaces `self.targets`
+        return self._serve_demand(self.targets[: len(distribution)].ravel(), distribution.ravel())
 
-    def season(self, distribution: np.ndarray) -> np.ndarray:
+    def step_season(self, distribution: np.ndarray) -> np.ndarray:
+        """Return the distribution one whole season later."""
         for _ in self.periods:
             distribution = self.step(distribution)
         return distribution
 
-    def _close(self, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        moved = np.bincount(targets + 2, weights, self.targets.size + 2)
-        supplies = moved[2:].reshape(self.targets.shape)
-        supply, period = supplies.sum(0), self.periods[self.phase]
-        self.leaks = np.array([supply @ period.dropped, moved[0], moved[1]])
-        if (self.leaks[:2] > MAX_LEAK).any():
-            raise _TooNarrowError(*(self.leaks[:2] > MAX_LEAK / 100))
-        self.last = self.expected[self.phase] @ supply / supply.sum()
+    def _targets_of(self, states: State, orders: np.ndarray) -> np.ndarray:
+        """Place the orders and receive the arrivals, and return each state's entry of `targets`."""
+        check_orders(orders)
+        next_phase = (states.period + 1) % len(self.periods)
+        shifted = np.column_stack([states.pipeline, orders, next_phase]).astype(np.int32)
+        arrivals, next_pipelines = shifted[:, 0], shifted[:, 1:]
+        supply = states.on_hand - states.backorders + arrivals
+        rows = self._rows_of(next_pipelines)
+        targets = rows * len(self.net_stocks) + supply - self.net_stocks.start
+        return np.where(supply < self.net_stocks.stop, targets, ABOVE_RANGE)
+
+    def _rows_of(self, pipelines: np.ndarray) -> np.ndarray:
+        """Return the row of each pipeline, adding rows for those that are new."""
+        row_of, old_count = self._row_of, len(self._row_of)
+        keys = (pipeline.tobytes() for pipeline in pipelines)
+        rows = np.array([row_of.setdefault(key, len(row_of)) for key in keys], np.int64)
+        if len(row_of) > old_count:
+            distinct, first_seen = np.unique(rows, return_index=True)
+            self._add_rows(pipelines[first_seen[distinct >= old_count]])
+        return rows
+
+    def _add_rows(self, pipelines: np.ndarray) -> None:
+        """Append these pipelines, with the policy's decision at every net stock."""
+        width, old_size = len(self.net_stocks), self.targets.size
+        new_size = old_size + len(pipelines) * width
+        check_chain_fits(new_size, self.system, self.net_stocks, self.memory)
+        self.pipelines = np.concatenate([self.pipelines, pipelines])
+        states = self.states_at(*np.divmod(np.arange(old_size, new_size), width))
+        orders, overshoots = decide(self.policy, self.system.supplier, states)
+        self.orders = np.concatenate([self.orders, orders.reshape(-1, width)])
+        self.overshoots = np.concatenate([self.overshoots, overshoots.reshape(-1, width)])
+        self.targets = np.concatenate([self.targets, np.full((len(pipelines), width), UNEXPLORED)])
+
+    def _serve_demand(self, targets: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        """Move the mass to its targets, apply demand and thinning, and advance the phase.
+
+        The result is scaled to sum to 1, which makes up for the little that has leaked.
+        """
+        totals = np.bincount(targets - ABOVE_RANGE, mass, self.targets.size + 2)
+        above_range, unexplored = totals[:2]
+        supplies = totals[2:].reshape(self.targets.shape)
+        supply_pmf, period = supplies.sum(0), self.periods[self.phase]
+
+        below_range = supply_pmf @ period.customers_cut
+        self.leaks = np.array([below_range, above_range, unexplored])
+        if max(below_range, above_range) > MAX_LEAK:
+            # Widen the other side too if it comes close, to save starting again a second time.
+            raise _RangeTooNarrowError(below_range > MAX_LEAK / 100, above_range > MAX_LEAK / 100)
+
+        self.last_counts = self._counts[self.phase] @ supply_pmf / supply_pmf.sum()
         self.phase = (self.phase + 1) % len(self.periods)
-        return supplies @ (period.matrix / supply.sum())
+        return supplies @ (period.matrix / supply_pmf.sum())
 
 
-def _settle(
-    chain: _Chain, start: State, tolerance: float, max_steps: int, progress: Progress | None
-) -> tuple[np.ndarray, float]:
-    """The stationary distribution, and its estimated error."""
-    selling = 1 - chain.system.demand.pmf[0] or 1  # nothing mixes faster than demand comes
-    return settled(chain.season, chain.begin(start), tolerance, max_steps, progress, selling)
+def _expected_counts(demand: Demand, supplies: np.ndarray) -> np.ndarray:
+    """Return a period's expected counts at each supply, as an array `(4, supplies)`.
 
-
-def _check_size(entries: float, system: System, net: range, memory: int) -> None:
-    needed = (
-        ENTRY_BYTES * entries
-        + period_bytes(system.demand, net)
-        + 8 * system.demand.length * len(net) ** 2
-    )
-    check_memory("this policy's chain", entries, needed, memory, "simulation (evaluate) instead")
-
-
-def _pilot(system: System, policy: Grid[Policy], start: State) -> tuple[State, np.ndarray, int]:
-    """A short simulation, in NumPy since the engine would take longer to compile.
-
-    Returns:
-        The states that it met, the order in each, and the largest supply.
+    They are the stock left on hand, the customers left unserved, those of them who came in this
+    period, and the probability of a stock-out.
     """
-    rng, phases = np.random.default_rng(0), system.demand.phases
-    state = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], PILOT_PATHS, 0), start)
-    met: list[tuple[State, np.ndarray]] = []
-    most = 0
-    for _ in range(32 + min(int(system.warmup_periods()), 2_000) // 4):
-        order = _decide(policy, system.supplier, state)[0]
-        _check_orders(order)
-        met.append((state, order))
-        moved = np.column_stack([state.pipeline, order])
-        pmf = np.asarray(phases[state.period[0] % len(phases)].pmf, float)
-        supply = np.int64(state.on_hand) - state.backorders + moved[:, 0]
-        net = (supply - rng.choice(len(pmf), PILOT_PATHS, p=pmf / pmf.sum())).clip(
-            -MAX_STATE, MAX_STATE
-        )
-        waiting = rng.binomial(np.maximum(-net, 0), float(system.patience))
-        state = State(np.maximum(net, 0), waiting, moved[:, 1:], state.period + 1)
-        most = max(most, int(supply.max()))
-    states, orders = jax.tree.map(lambda *x: np.concatenate(x), *met)
-    return states, orders, most
+    on_hand, unserved = loss_functions(demand, supplies)
+    _, unserved_with_one_more = loss_functions(demand, supplies + 1)
+    delayed = unserved + np.minimum(supplies, 0)
+    return np.array([on_hand, unserved, delayed, unserved - unserved_with_one_more])
 
 
-def _guess_size(system: System, policy: Grid[Policy], start: State, memory: int) -> range:
-    """A range of net stock, and a refusal if the chain is too large or does not exist."""
-    states, orders, most = _pilot(system, policy, start)
-    season = system.demand.length
-    seasons, phase = np.divmod(states.period, season)
-    later = np.random.default_rng(0).integers(4_000, size=len(phase))
-    for period in phase, later * season + phase, (MAX_PERIODS // season - seasons) * season + phase:
-        if (_decide(policy, system.supplier, states._replace(period=period))[0] != orders).any():
-            raise ValueError("this policy looks at the period, so it has no stationary chain")
-    net = states.on_hand - states.backorders
-    low, high = int(net.min(initial=0)), max(most, int(net.max()))
-    guess = range(2 * low - (6 if system.patience > 0 else 0), high + high // 4 + 3)
-    shares = np.unique(orders, return_counts=True)[1] / len(net)
-    likely_orders = np.exp(-shares @ np.log(shares))
-    pipelines = np.exp(min(system.lead_time * np.log(2 * likely_orders - 1), 600))
-    _check_size(system.demand.length * pipelines * len(guess), system, guess, memory)
-    return guess
-
-
-def _on_chain(
-    work: Callable[[_Chain, State], T],
+def _with_wide_enough_chain(
+    compute: Callable[[_Chain, State], Result],
     system: System,
     policy: Policy,
     start: State | None,
     memory: int,
-) -> T:
-    """Do `work` on the chain, widening its range until the truncation does not bind."""
-    rule = Grid.whole(policy.in_whole_units())
+) -> Result:
+    """Return `compute(chain, start)`, on a range of net stock that nothing leaks out of.
+
+    Whenever probability does leak, the range grows by about half, and the computation starts again.
+    """
+    grid = Grid.whole(policy.in_whole_units())
     start = checked_start(start, system.lead_time)
-    stable = stable_by_its_supply(system.single(), rule.first)
-    if stable is not None and not stable:
+    is_stable = stable_by_its_supply(system.single(), grid.first)
+    if is_stable is not None and not is_stable:
         raise ValueError("under this policy the queue or the stock grows without bound")
-    net = _guess_size(system, rule, start, memory)
+
+    net_stocks = guess_net_stocks(system, grid, start, memory)
     while True:
         try:
-            return work(_Chain(system, rule, net, memory), start)
-        except _TooNarrowError as narrow:
-            below, above = (int(side) * (len(net) // 2 + 4) for side in narrow.args)
-            net = range(net.start - below, net.stop + above)
-            _check_size(len(net), system, net, memory)
+            return compute(_Chain(system, grid, net_stocks, memory), start)
+        except _RangeTooNarrowError as leak:
+            margin = len(net_stocks) // 2 + 4
+            below, above = margin if leak.at_bottom else 0, margin if leak.at_top else 0
+            net_stocks = range(net_stocks.start - below, net_stocks.stop + above)
+            check_chain_fits(len(net_stocks), system, net_stocks, memory)
 
 
-def long_run(system: System, policy: Policy, start: State | None, budget: Budget) -> Stationary:
-    """`stationary` for `System`: settle the chain on net stock, and average over one more season.
+def _stationary_distribution(
+    chain: _Chain, start: State, tolerance: float, max_steps: int, progress: Progress | None
+) -> tuple[np.ndarray, float]:
+    """Return the stationary distribution one period after `start`'s phase, and its error."""
+    # Stock falls only in periods with demand, so their share bounds the rate of convergence.
+    fastest_rate = 1 - chain.system.demand.pmf[0] or 1
+    first = chain.first_step(start)
+    return power_iteration(chain.step_season, first, tolerance, max_steps, progress, fastest_rate)
 
-    Of the unserved, the share `patience` waits and the rest are lost, which gives sales and cost.
+
+def stationary_of_system(
+    system: System, policy: Policy, start: State | None, budget: Budget
+) -> Stationary:
+    """Do the work of `stationary` for a `System`."""
+    compute = partial(_long_run_averages, budget=budget)
+    return _with_wide_enough_chain(compute, system, policy, start, budget.memory)
+
+
+def _long_run_averages(chain: _Chain, start: State, budget: Budget) -> Stationary:
+    """Iterate the chain to its stationary distribution, and average over one more season.
+
+    Of the unserved customers, the share `patience` waits and the rest are lost. Everyone who is not
+    lost buys in the end, which gives the sales, and in the long run orders equal sales.
     """
-    tolerance, max_steps, memory, progress = budget
+    system, season_length = chain.system, len(chain.periods)
+    tolerance, max_steps, _, progress = budget
+    distribution, error = _stationary_distribution(chain, start, tolerance, max_steps, progress)
 
-    def work(chain: _Chain, start: State) -> Stationary:
-        distribution, error = _settle(chain, start, tolerance, max_steps, progress)
-        parts, expected = [], np.zeros(4)
-        for _ in chain.periods:
-            held = np.nonzero(distribution > 0)
-            parts.append((*held, distribution[held] / len(chain.periods)))
-            distribution = chain.step(distribution)
-            expected += chain.last / len(chain.periods)
-        rows, columns, probability = map(np.concatenate, zip(*parts, strict=True))
-        on_hand, unserved, delayed, stockouts = expected
-        overshoots = chain.overshoots[rows, columns]
-        mean, patience = float(system.demand.mean), float(system.patience)
-        backorders, lost = patience * unserved, (1 - patience) * unserved
-        orders = float(probability @ (chain.orders[rows, columns] > 0))
-        cost = float(cost_of(in_float64(system), lost, on_hand, backorders, orders))
-        sales = mean - lost
-        counts = {"order": sales, "orders": orders, "demand": mean, "sales": sales, "lost": lost}
-        counts |= {"delayed": delayed, "stockouts": stockouts, "on_hand": on_hand}
-        counts |= {"backorders": backorders, "overshoot": probability @ overshoots}
-        return Stationary(
-            averages={name: float(x) for name, x in counts.items()},
-            profit=float(system.price) * mean - cost,
-            cost=cost,
-            fill_rate=float(max(1 - lost / mean, 0)) if mean else 1.0,
-            on_hand=float(on_hand),
-            immediate_fill_rate=float(max(1 - delayed / mean, 0)) if mean else 1.0,
-            cycle_service=float(max(1 - stockouts, 0)),
-            backorders=float(backorders),
-            lost=float(lost),
-            overshoot=float(counts["overshoot"]),
-            states=chain.states(rows, columns),
-            probability=probability,
-            overshoots=overshoots,
-            leak=float(chain.leaks.sum()),
-            error=float(error),
-            converged=bool(error < tolerance),
-        )
+    entries, mean_counts = [], np.zeros(4)
+    for _ in range(season_length):
+        support = np.nonzero(distribution > 0)
+        entries.append((*support, distribution[support] / season_length))
+        distribution = chain.step(distribution)
+        mean_counts += chain.last_counts / season_length
+    rows, columns, probability = map(np.concatenate, zip(*entries, strict=True))
 
-    return _on_chain(work, system, policy, start, memory)
+    on_hand, unserved, delayed, stockouts = map(float, mean_counts)
+    mean_demand, patience = float(system.demand.mean), float(system.patience)
+    backorders, lost = patience * unserved, (1 - patience) * unserved
+    orders = float(probability @ (chain.orders[rows, columns] > 0))
+    overshoots = chain.overshoots[rows, columns]
+    overshoot = float(probability @ overshoots)
+    cost = float(cost_of(in_float64(system), lost, on_hand, backorders, orders))
+    return Stationary(
+        profit=float(system.price) * mean_demand - cost,
+        cost=cost,
+        fill_rate=max(1 - lost / mean_demand, 0.0) if mean_demand else 1.0,
+        immediate_fill_rate=max(1 - delayed / mean_demand, 0.0) if mean_demand else 1.0,
+        cycle_service=max(1 - stockouts, 0.0),
+        on_hand=on_hand,
+        backorders=backorders,
+        lost=lost,
+        overshoot=overshoot,
+        averages={
+            "order": mean_demand - lost,
+            "orders": orders,
+            "demand": mean_demand,
+            "sales": mean_demand - lost,
+            "lost": lost,
+            "delayed": delayed,
+            "stockouts": stockouts,
+            "on_hand": on_hand,
+            "backorders": backorders,
+            "overshoot": overshoot,
+        },
+        states=chain.states_at(rows, columns),
+        probability=probability,
+        overshoots=overshoots,
+        leak=float(chain.leaks.sum()),
+        error=float(error),
+        converged=bool(error < tolerance),
+    )
 
 
 @needs_values
@@ -315,22 +294,50 @@ def distance_to_stationarity(
     start: State | None = None,
     memory: int = EXACT_MEMORY,
 ) -> np.ndarray:
-    """The total variation distance after 1, 2, ..., `periods` periods, right to about 1e-8.
+    """Compute how far the state's distribution is from stationary after each of the first periods.
 
-    Propositions 7 and 9 prove that it falls geometrically.
+    The measure is the total variation distance from the stationary distribution `pi`:
+
+        d(t) = 1/2 * sum over states x of |P(the state after t periods is x) - pi(x)|
+
+    It shows how long a simulation's warm-up needs to be. For (s, q) policies, Propositions 7 and 9
+    of Lim, Wei and Zhang prove that it falls to 0, and does so geometrically.
+
+    Args:
+        system: a `System` with steady demand and a fixed lead time. It may have an order cost,
+            packs and a minimum order.
+        policy: a single policy, not a grid.
+        periods: the number of periods to follow.
+        start: the first state; by default, no stock, no queue and nothing on order.
+        memory: the most bytes to use; 4 GB by default.
+
+    Returns:
+        An array of shape `(periods,)`, with `d(1)`, `d(2)` and so on, accurate to about 1e-8.
+
+    Raises:
+        TooLargeError: if the chain needs more than `memory`.
+        ValueError: for any other model, or if the stock or the queue grows without bound.
+
+    Examples:
+        >>> import jaxinv as ji
+        >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+        >>> distances = ji.exact.distance_to_stationarity(system, ji.BaseStock(29), 40)
+        >>> print(distances[0] > 0.99, distances[-1] < 1e-4)
+        True True
     """
     check_count("periods", periods, 1, 10**6)
     check_suits(system, "the distance to stationarity", ORDER_COST, LOTS)
     one_policy(policy, system)  # refuses a grid, and a policy for another lead time
+    tolerance, max_steps = 1e-9, 50_000  # the defaults of `stationary`
 
-    def work(chain: _Chain, start: State) -> np.ndarray:
-        limit, error = _settle(chain, start, 1e-9, 50_000, None)
-        if error >= 1e-9:
+    def compute(chain: _Chain, start: State) -> np.ndarray:
+        limit, error = _stationary_distribution(chain, start, tolerance, max_steps, None)
+        if error >= tolerance:
             warn("the stationary distribution has not converged")
-        distribution, distances = chain.begin(start), []
+        distribution, distances = chain.first_step(start), []
         for _ in range(periods):
-            distances.append(np.abs(difference(distribution, limit)).sum() / 2)
+            distances.append(np.abs(subtract_padded(distribution, limit)).sum() / 2)
             distribution = chain.step(distribution)
         return np.array(distances)
 
-    return _on_chain(work, system, policy, start, memory)
+    return _with_wide_enough_chain(compute, system, policy, start, memory)

@@ -1,209 +1,206 @@
-"""The optimal policy, with the queue in sight, by relative value iteration in float64."""
+"""The optimal policy of a `System`, among those that see the queue.
 
-import functools
-import math
-from collections.abc import Callable
+This is the relative value iteration of `jaxinv.exact.control`, on the structured Bellman operator
+of `bellman`. It works with cost, `price * mean demand - profit`, and converts to profit at the end.
+
+Unlike the general solver, it chooses its own limits. It solves the problem in a box of states,
+estimates what the edges of the box cost, and widens the box until that is a small part of the
+tolerance (see `truncation`). The box can only add to the cost, so that estimate is added to the
+upper bound on the profit.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxinv.core.checks import Progress
 from jaxinv.core.model import Budget
 from jaxinv.exact.control import DAMPING
 from jaxinv.exact.memory import check_memory
 from jaxinv.exact.results import Solution
 from jaxinv.models.backorder import System, Table, Timetable
 from jaxinv.models.backorder.exact.bellman import (
-    Box,
     Stage,
-    best_choices,
-    forward,
-    least_costs,
-    supply_after,
+    StateBox,
+    bellman,
+    bellman_with_choices,
+    build_stage,
 )
-from jaxinv.models.backorder.exact.formulas import newsvendor_level
 from jaxinv.models.backorder.exact.period import in_float64, period_bytes
-from jaxinv.models.backorder.prices import unserved_cost
+from jaxinv.models.backorder.exact.truncation import first_box, measure_truncation, widened
 
-STATE_BYTES = 32  # at the peak: a value, a choice, a saving, and a probability with its copies
-FEW_STATES = 50_000  # up to so many, a roomy box costs nothing
-CUT_SHARE = 0.25  # of the tolerance, which the truncation may take
+# The share of the tolerance that the truncation may take; value iteration gets the rest. It is a
+# judgement: a smaller share needs more states, and a larger one more sweeps.
+TRUNCATION_SHARE = 0.25
 
-
-def _first_box(system: System, tolerance: float) -> Box:
-    """A guess, with room for a lot above the steady one, and for a queue while a lot is put off."""
-    net, sizes = _steady_box(system.replace(demand=system.demand.peak), tolerance)
-    lot = max(math.ceil(1.5 * system.economic_order), system.min_order) + system.pack - 1
-    most = sizes[-1] + lot + system.pack - 1
-    queue = math.ceil(system.patience * lot / 2)
-    return Box(range(net.start - queue, net.stop + lot), range(0, most + 1, system.pack))
+# For the memory check, from the arrays that are alive at the peak.
+STATE_BYTES = 32  # a value, a choice, a saving, and a probability with its copies
+STATE_BYTES_PER_LATER_PERIOD = 12  # a choice, a saving, and an entry of the policy's table
 
 
-def _steady_box(system: System, tolerance: float) -> Box:
-    """No optimal policy lifts the position past the backlog level at a dear cost."""
-    demand, patience, lead_time = system.demand, float(system.patience), system.lead_time
-    holding, mean = float(system.holding), float(demand.mean)
-    dear = max(float(system.price), float(system.backorder_cost)) + lead_time * holding
-    covered = demand.over(lead_time + 1)
-    level = newsvendor_level(covered, dear, holding) + 3
-    queue = math.ceil(patience * (covered.quantile(1 - 1e-8) - covered.mean) + 8 * patience**0.5)
-    if lead_time <= 1:
-        return Box(range(-queue, level), range(queue + level))
-    # With lost sales no order passes the one-period newsvendor level; a queue adds to it.
-    plain = max(newsvendor_level(demand, unserved_cost(system), holding), math.ceil(mean))
-    most = plain + 1 + math.ceil(patience * max(demand.quantile(1 - 1e-6) - plain, 0))
-    if (roomy := Box(range(-queue, level), range(most + 1))).states(lead_time) <= FEW_STATES:
-        return roomy
-    # Long before it arrives, demand has taken most of a position; and late orders are steady.
-    rare = min(max(tolerance / dear, 1e-10), 1e-3)
-    top = max(level - demand.over(lead_time).quantile(rare), demand.quantile(1 - rare))
-    queue = math.ceil(patience * (covered.quantile(1 - rare) - covered.mean))
-    most = min(most, math.ceil(mean - 0.35 * math.log10(rare) * demand.variance**0.5))
-    return Box(range(-queue, min(top, level)), range(most + 1))
+class _BoxSolution(NamedTuple):
+    """The solution of the problem in one box.
 
+    Attributes:
+        stages: the periods of a season, or of the finite horizon.
+        lower_cost, upper_cost: bounds on the least cost per period.
+        sweeps: the number of sweeps that it took.
+        choices, savings: for each stage, as `bellman_with_choices` returns them.
+    """
 
-def _wider(box: Box, values: np.ndarray, binds: np.ndarray) -> tuple[Box, np.ndarray]:
-    """The box, and how to pad its values, where the bottom, the top and the largest order bind."""
-    below, above = (int(x) * (len(box.net) // 6 + 2) for x in binds[:2])
-    more = int(binds[2]) * (len(box.sizes) // 8 + 1)
-    sizes = range(0, (len(box.sizes) + more) * box.sizes.step, box.sizes.step)
-    padding = np.array([(0, more)] * (values.ndim - 1) + [(below, above)])
-    return Box(range(box.net.start - below, box.net.stop + above), sizes), padding
-
-
-def _check_fits(system: System, box: Box, periods: int, memory: int) -> None:
-    states, matrices = box.states(system.lead_time), min(periods, system.demand.length + 1)
-    needed = (STATE_BYTES + 12 * (periods - 1)) * states + 2 * period_bytes(system.demand, box.net)
-    needed += 8.0 * (matrices + len(box.sizes) * (system.lead_time > 1)) * len(box.net) ** 2
-    needed += 24.0 * len(box.sizes) * len(box.net)
-    instead = "a search (optimize) instead: the capped or the neural family comes closest"
-    check_memory("the optimal control problem", states, needed, memory, instead)
-
-
-def _sweep(
-    stages: list[Stage], box: Box, lead_time: int, values: np.ndarray
-) -> tuple[float, float]:
-    """Improve `values` in place, by a season; the least cost a period lies between the results."""
-    change = values
-    for stage in reversed(stages):
-        change = least_costs(stage, box, lead_time, change)
-    change -= values
-    low, high = change.min(), change.max()
-    change -= low
-    change *= 1 - DAMPING
-    values += change
-    return float(low) / len(stages), float(high) / len(stages)
-
-
-class _Decisions(NamedTuple):
-    """In each period and state, as `best_choices` gives them."""
-
+    stages: list[Stage]
+    lower_cost: float
+    upper_cost: float
+    sweeps: int
     choices: list[np.ndarray]
     savings: list[np.ndarray]
 
 
-def _decide(
-    stages: list[Stage], box: Box, lead_time: int, values: np.ndarray
-) -> tuple[np.ndarray, _Decisions]:
-    """Back from `values` to those before the first stage."""
-    found = _Decisions([], [])
-    for stage in reversed(stages):
-        values, choices, saving = best_choices(stage, box, lead_time, values)
-        found.choices.insert(0, choices)
-        found.savings.insert(0, saving)
-    return values, found
+def solve_system(system: System, budget: Budget, horizon: int | None) -> Solution:
+    """Do the work of `solve` for a `System`.
 
-
-def _limits_cost(
-    system: System, stages: list[Stage], box: Box, decisions: _Decisions, seasons: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """What the bottom, the top and the largest order cost a period, after so many `seasons`.
-
-    With none, it is from an empty start. Also gives the shares of periods in which net stock is cut
-    (counting all at the top), and in which the order is the largest.
+    It solves in a box of states, and widens the box until its edges cost less than their share of
+    the tolerance. Value iteration in a wider box starts from the values of the last, extrapolated.
     """
-    usual = min(round(float(system.demand.mean)), box.sizes[-1], box.net.stop - 2) * (seasons > 0)
-    mass = np.zeros(box.shape(system.lead_time), np.float32)
-    mass[(usual // box.sizes.step,) * (mass.ndim - 1) + (usual - box.net.start,)] = 1
-
-    @functools.lru_cache(64)
-    def step(t: int) -> Callable[[np.ndarray], np.ndarray]:
-        return forward(stages[t], box, system.lead_time, decisions.choices[t])
-
-    for _ in range(seasons):
-        mass *= DAMPING
-        later = functools.reduce(lambda x, t: step(t)(x), range(len(stages)), mass)
-        mass += later * np.float32(1 / DAMPING - 1)
-    costs, shares = np.zeros(3), np.zeros(2)
-    for t, (stage, choices, saving) in enumerate(zip(stages, *decisions, strict=True)):
-        mass = step(t - 1)(mass) if t else mass
-        supplies = mass.reshape(-1, len(box.net)).sum(0, dtype=float)
-        if system.lead_time == 0:
-            supplies = np.bincount(supply_after(box, choices), supplies, len(supplies))
-        # Each further unit would save less than the last, and as many are wanted as demand varies.
-        further = (1 + system.demand.variance**0.5) * np.vdot(mass, saving)
-        costs += [supplies @ stage.cut, supplies[-1] * stage.excess[0], further]
-        largest = mass.sum(where=choices == len(box.sizes) - 1)
-        shares += [supplies @ stage.cut_chance + supplies[-1], largest]
-    return costs / len(stages), shares / len(stages)
-
-
-def optimum(system: System, budget: Budget, horizon: int | None) -> Solution:
-    """As `solve`: iterate in a box of states, widened until its limits cost next to nothing."""
     if system.demand.mean == 0:
         raise ValueError("there is no demand: the best policy is to order nothing")
     tolerance, max_sweeps, memory, progress = budget
     system, lead_time = in_float64(system), system.lead_time
     periods = horizon or system.demand.length
-    phases = system.demand.phases[:periods]
-    box, goal = _first_box(system, tolerance), (1 - CUT_SHARE) * tolerance
+    allowed_span = (1 - TRUNCATION_SHARE) * tolerance
+    allowed_truncation = TRUNCATION_SHARE * tolerance
+
+    box = first_box(system, tolerance)
     _check_fits(system, box, periods, memory)
-    values, in_all = np.zeros(box.shape(lead_time)), 0
+    values, sweeps = np.zeros(box.shape(lead_time)), 0
     while True:
-        stages, sweeps, low, high = [Stage.of(system, box, x) for x in phases], 0, -np.inf, np.inf
-        while not horizon and high - low > goal and sweeps < max_sweeps:
-            (low, high), sweeps = _sweep(stages, box, lead_time, values), sweeps + 1
-            if progress is not None:
-                progress(1)
         if horizon:
-            last = Stage.of(system, box, phases[(horizon - 1) % len(phases)], is_last=True)
-            stages, sweeps = [*(stages[t % len(stages)] for t in range(horizon - 1)), last], 1
-        in_all += sweeps
-        first, decisions = _decide(stages, box, lead_time, values)
-        if horizon:
-            low = high = float(first.flat[-box.net.start]) / horizon
-        del first
-        seasons = 0 if horizon else max(in_all // 3, (3 * lead_time + 8) // periods + 2)
-        limits, shares = _limits_cost(system, stages, box, decisions, seasons)
-        if high - low > goal or limits.sum() <= CUT_SHARE * tolerance:
+            solved = _solve_finite_horizon(system, box, values, horizon)
+        else:
+            solved = _solve_long_run(system, box, values, allowed_span, max_sweeps, progress)
+        sweeps += solved.sweeps
+        converged = solved.upper_cost - solved.lower_cost <= allowed_span
+
+        # A rough distribution will do, so it gets a third of the sweeps, but at least the time for
+        # the pipeline to turn over three times.
+        warmup = 0 if horizon else max(sweeps // 3, (3 * lead_time + 8) // periods + 2)
+        edges = measure_truncation(
+            system, box, solved.stages, solved.choices, solved.savings, warmup
+        )
+        if not converged or edges.costs.sum() <= allowed_truncation:
             break
-        del decisions
-        box, padding = _wider(box, values, limits > CUT_SHARE * tolerance / 3)
+        del solved  # to free its memory
+        box, padding = widened(box, lead_time, binds=edges.costs > allowed_truncation / 3)
         _check_fits(system, box, periods, memory)
         values = np.pad(values, padding, "reflect", reflect_type="odd")
 
-    means = np.resize([x.mean for x in phases], periods)
-    revenue, cost = float(system.price * means.mean()), (low + high) / 2
+    mean_demands = np.resize([demand.mean for demand in system.demand.phases[:periods]], periods)
+    ideal_profit = float(system.price * mean_demands.mean())
+    cost, truncation = (solved.lower_cost + solved.upper_cost) / 2, float(edges.costs.sum())
     return Solution(
-        profit=revenue - cost,
+        profit=ideal_profit - cost,
         cost=cost,
-        lower=revenue - high,
-        upper=revenue - low + float(limits.sum()),
-        policy=_as_policy(decisions.choices, box, lead_time),
+        lower=ideal_profit - solved.upper_cost,
+        upper=ideal_profit - solved.lower_cost + truncation,
+        policy=_as_policy(solved.choices, box, lead_time),
         states=values.size * periods,
-        sweeps=in_all,
-        converged=high - low <= goal,
-        max_order=box.sizes[-1],
-        net_range=(box.net.start, box.net.stop - 1),
-        truncation=float(limits.sum()),
-        total_profit=horizon and horizon * (revenue - cost),
-        total_cost=horizon and horizon * cost,
-        cut_probability=float(shares[0]),
-        at_action_limit=float(shares[1]),
+        sweeps=sweeps,
+        converged=converged,
+        max_order=box.order_sizes[-1],
+        net_range=(box.net_stocks.start, box.net_stocks.stop - 1),
+        truncation=truncation,
+        total_profit=horizon * (ideal_profit - cost) if horizon else None,
+        total_cost=horizon * cost if horizon else None,
+        cut_probability=edges.cut_probability,
+        at_action_limit=edges.at_largest_order,
     )
 
 
-def _as_policy(choices: list[np.ndarray], box: Box, lead_time: int) -> Table:
-    if len(choices) == box.sizes.step == 1:
-        return Table(np.ascontiguousarray(choices[0].T), box.net.start, lead_time)
-    orders = np.stack([x.T for x in choices]) * box.sizes.step
-    return Timetable(orders, box.net.start, lead_time, box.sizes.step)
+def _solve_long_run(
+    system: System,
+    box: StateBox,
+    values: np.ndarray,
+    allowed_span: float,
+    max_sweeps: int,
+    progress: Progress | None,
+) -> _BoxSolution:
+    """Run relative value iteration on `values`, in place, until the bounds on the cost per period
+    are within `allowed_span` of each other; then read off the greedy policy."""
+    stages = [build_stage(system, box, demand) for demand in system.demand.phases]
+    lower, upper, sweeps = -np.inf, np.inf, 0
+    while upper - lower > allowed_span and sweeps < max_sweeps:
+        lower, upper = _sweep(stages, box, system.lead_time, values)
+        sweeps += 1
+        if progress is not None:
+            progress(1)
+    _, choices, savings = _backward_induction(stages, box, system.lead_time, values)
+    return _BoxSolution(stages, lower, upper, sweeps, choices, savings)
+
+
+def _solve_finite_horizon(
+    system: System, box: StateBox, final_values: np.ndarray, horizon: int
+) -> _BoxSolution:
+    """Go back once through `horizon` periods, and read off the cost from the empty state."""
+    demands = system.demand.phases[:horizon]
+    season = [build_stage(system, box, demand) for demand in demands]
+    stages = [season[period % len(season)] for period in range(horizon - 1)]
+    stages.append(build_stage(system, box, demands[(horizon - 1) % len(demands)], is_last=True))
+    values, choices, savings = _backward_induction(stages, box, system.lead_time, final_values)
+    empty_state = -box.net_stocks.start  # the flat index of no orders and net stock 0
+    cost = float(values.flat[empty_state]) / horizon
+    return _BoxSolution(stages, cost, cost, 1, choices, savings)
+
+
+def _sweep(
+    stages: Sequence[Stage], box: StateBox, lead_time: int, values: np.ndarray
+) -> tuple[float, float]:
+    """Update `values` by one season, and return Odoni's bounds on the least cost per period.
+
+    The arithmetic is done in place, since the values may fill much of the memory.
+    """
+    change = values
+    for stage in reversed(stages):
+        change = bellman(stage, box, lead_time, change)
+    change -= values
+    lower, upper = change.min(), change.max()
+    change -= lower
+    change *= 1 - DAMPING
+    values += change
+    return float(lower) / len(stages), float(upper) / len(stages)
+
+
+def _backward_induction(
+    stages: Sequence[Stage], box: StateBox, lead_time: int, values: np.ndarray
+) -> tuple[np.ndarray, list[np.ndarray], list[np.ndarray]]:
+    """Return the values before the first stage, and the choices and savings of each stage."""
+    choices, savings = [], []
+    for stage in reversed(stages):
+        values, choice, saving = bellman_with_choices(stage, box, lead_time, values)
+        choices.append(choice)
+        savings.append(saving)
+    return values, choices[::-1], savings[::-1]
+
+
+def _check_fits(system: System, box: StateBox, periods: int, memory: int) -> None:
+    """Raise `TooLargeError` if the states' arrays and the period matrices exceed `memory`."""
+    states = box.state_count(system.lead_time)
+    width, size_count = len(box.net_stocks), len(box.order_sizes)
+    matrices = min(periods, system.demand.length + 1)  # one for each distinct stage
+    if system.lead_time > 1:
+        matrices += size_count  # the forward step has one for each arrival
+
+    needed = (STATE_BYTES + STATE_BYTES_PER_LATER_PERIOD * (periods - 1)) * states
+    needed += 2 * period_bytes(system.demand, box.net_stocks) + 8.0 * matrices * width**2
+    needed += 24.0 * size_count * width  # three arrays of the cost of each order at each supply
+    advice = "a search (optimize) instead: the capped or the neural family comes closest"
+    check_memory("the optimal control problem", states, needed, memory, advice)
+
+
+def _as_policy(choices: Sequence[np.ndarray], box: StateBox, lead_time: int) -> Table:
+    """Turn the choices into a policy, whose axes are in the opposite order: net stock first."""
+    pack, lowest = box.order_sizes.step, box.net_stocks.start
+    if len(choices) == 1 and pack == 1:
+        return Table(np.ascontiguousarray(choices[0].T), lowest, lead_time)
+    orders = np.stack([choice.T for choice in choices]) * pack
+    return Timetable(orders, lowest, lead_time, pack)
