@@ -11,7 +11,7 @@ from test_plan import shop_log
 
 from jaxinv import __version__
 from jaxinv.cli import main
-from jaxinv.cli.runtime import prune
+from jaxinv.cli.runtime import prune_cache
 
 SYSTEM = "--demand poisson:10 --lead-time 2 --patience 0.7 --price 4"
 
@@ -151,7 +151,7 @@ def test_the_cache_keeps_what_was_used_last(tmp_path):
     for age, name in enumerate(["new-cache", "old-cache", "older-cache", "not ours"]):
         (tmp_path / name).write_bytes(bytes(10))
         os.utime(tmp_path / name, (1_000 - age, 1_000 - age))
-    prune(tmp_path, 25)
+    prune_cache(tmp_path, 25)
     assert {x.name for x in tmp_path.iterdir()} == {"new-cache", "old-cache", "not ours"}
 
 

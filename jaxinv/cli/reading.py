@@ -1,4 +1,7 @@
-"""The read command, and reading for the others. Nothing here imports JAX."""
+"""Reads the sales file of `read`, `fit`, `plan` and `backtest`, and summarizes its problems.
+
+Nothing here imports JAX, so that `jaxinv read` starts quickly.
+"""
 
 import csv
 import sys
@@ -8,22 +11,29 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxinv.cli.report import Report, table, warn
 from jaxinv.history import History
 from jaxinv.tables.read import Reading, Understood, understand
-from jaxinv.tables.table import listing
 
-SHAPES = {"long": "in long form", "columns": "one to a column", "rows": "one to a row"}
+LAYOUT_PHRASES = {"long": "in long form", "columns": "one per column", "rows": "one per row"}
+# A file may have thousands of items with the same problem, so messages are kept short.
+MAX_ITEMS_NAMED = 3
+MAX_ERRORS_SHOWN = 5
 
 
 def reading_of(options: Namespace) -> Reading:
-    """The flags for reading, as the keywords of `read_sales`."""
-    pairs = [pair.partition("=") for pair in options.map or []]
-    if not all(header for _, _, header in pairs):
-        raise ValueError("--map takes ROLE=HEADER, as in --map sales=Qty")
+    """Translate the options for reading a file into the keyword arguments of `read_sales`.
+
+    `--columns` is parsed as a line of CSV, so a name with a comma in it can be quoted.
+    """
+    headers = {}
+    for pair in options.map or []:
+        role, _, header = pair.partition("=")
+        if not header:
+            raise ValueError("--map takes ROLE=HEADER, as in --map sales=Qty")
+        headers[role] = header
     return Reading(
         columns=options.columns and next(csv.reader([options.columns], skipinitialspace=True)),
-        names={role: header for role, _, header in pairs},
+        names=headers,
         layout=options.layout,
         date_order=options.date_order,
         decimal=options.decimal,
@@ -35,69 +45,41 @@ def reading_of(options: Namespace) -> Reading:
     )
 
 
-def _headline(found: Understood) -> str:
-    count, longest = len(found.histories), max(len(x.sales) for x in found.histories)
-    dates = [x.dates[[0, -1]] for x in found.histories if x.dates is not None]
-    span = f", {np.min(dates)} to {np.max(dates)}" if dates else ""
-    items = f"{count:,} item{'s' * (count != 1)}, {SHAPES[found.layout]}"
-    return f"{items}; {longest:,} periods, by {found.step}{span}"
-
-
 def histories_of(options: Namespace) -> list[History]:
-    found = understand(options.file, **reading_of(options))
-    print(_headline(found), file=sys.stderr if options.json else sys.stdout)
-    return found.histories
+    """Read the sales file, and print its headline at once, before the command's long work."""
+    contents = understand(options.file, **reading_of(options))
+    print(headline(contents), file=sys.stderr if options.json else sys.stdout)
+    return contents.histories
 
 
-def by_message(items: Iterable[tuple[str, Iterable[str | None]]]) -> dict[str, str]:
-    """A line for each message, which names the items that have it."""
+def headline(contents: Understood) -> str:
+    """Describe a file in one line: its items, its layout, its periods and their dates."""
+    histories = contents.histories
+    items = "1 item" if len(histories) == 1 else f"{len(histories):,} items"
+    periods = max(len(history.sales) for history in histories)
+    ends = [history.dates[[0, -1]] for history in histories if history.dates is not None]
+    dates = f", {np.min(ends)} to {np.max(ends)}" if ends else ""
+    layout = LAYOUT_PHRASES[contents.layout]
+    return f"{items}, {layout}; {periods:,} periods, by {contents.step}{dates}"
+
+
+def group_by_message(items: Iterable[tuple[str, Iterable[str | None]]]) -> dict[str, str]:
+    """Make one line for each distinct message, which names the items that have it.
+
+    Args:
+        items: pairs of an item's name and its messages. A message that is None is skipped.
+
+    Returns:
+        A line such as "a, b, c and 7 more: the message", for each message.
+    """
     affected = defaultdict(list)
     for name, messages in items:
         for message in filter(None, messages):
             affected[message].append(name)
-    return {
-        message: ", ".join(names[:3])
-        + f" and {len(names) - 3:,} more" * bool(names[3:])
-        + f": {message}"
-        for message, names in affected.items()
-    }
-
-
-def read(options: Namespace) -> Report:
-    """Show how a file is understood. The notes go to standard error, and into the JSON too."""
-    found = understand(options.file, **reading_of(options))
-    if all(x.error for x in found.histories):
-        raise ValueError(
-            "; ".join(list(by_message((x.item, [x.error]) for x in found.histories).values())[:5])
-        )
-    items = [
-        {
-            "item": x.item,
-            "periods": np.isfinite(x.sales).sum(),
-            "total": round(np.nansum(x.sales), 6),
-            "sold_out": x.sold_out.sum(),
-            "first_date": None if x.dates is None else str(x.dates[0]),
-            "attributes": x.attributes,
-            "notes": x.notes,
-            "error": x.error,
-        }
-        for x in found.histories
-    ]
-    roles = defaultdict(list)
-    for header, role in found.columns:
-        roles[role].append(header)
-    rows = [
-        [x["item"], x["periods"], f"{x['total']:.12g}", x["sold_out"], x["first_date"]]
-        for x in items
-    ]
-    remarks = by_message((x.item, [*x.notes[len(found.notes) :], x.error]) for x in found.histories)
-    for note in (*found.notes, *remarks.values()):
-        warn(note)
-    parts = [
-        _headline(found),
-        table([[role, listing(headers, 8)] for role, headers in roles.items()]),
-        "" if options.json else table([["item", "periods", "total", "stock-outs", "from"], *rows]),
-    ]
-    columns = [{"header": header, "role": role} for header, role in found.columns]
-    data = {"layout": found.layout, "step": found.step, "columns": columns, "notes": found.notes}
-    return Report({**data, "items": items}, "\n\n".join(filter(None, parts)))
+    lines = {}
+    for message, names in affected.items():
+        listed = ", ".join(names[:MAX_ITEMS_NAMED])
+        if len(names) > MAX_ITEMS_NAMED:
+            listed += f" and {len(names) - MAX_ITEMS_NAMED:,} more"
+        lines[message] = f"{listed}: {message}"
+    return lines

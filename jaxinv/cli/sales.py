@@ -1,4 +1,8 @@
-"""The fit command, and what the commands on sales files share."""
+"""The steps that `fit`, `plan` and `backtest` share: loading the items, and reporting on them.
+
+These commands treat each item of a sales file separately. An item with a problem gets a warning or
+an `error` of its own, and the others go on. The command fails only if no item is left.
+"""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -7,25 +11,54 @@ from typing import Any, cast
 import numpy as np
 
 from jaxinv.cli.inputs import check_outputs
-from jaxinv.cli.reading import by_message, histories_of, reading_of
-from jaxinv.cli.report import Report, number, progress, table, warn
+from jaxinv.cli.reading import MAX_ERRORS_SHOWN, group_by_message, histories_of, reading_of
+from jaxinv.cli.report import Data, warn
 from jaxinv.plan.items import ItemFit
 from jaxinv.plan.records import ItemPlan, ItemReplay
-from jaxinv.sales import Defaults, Options, Prepared, fit_sales, prepared
+from jaxinv.sales import Defaults, Options, Prepared, prepared
 from jaxinv.tables.write import check_table_path
 
 
+def load_items(options: Namespace) -> Prepared:
+    """Read the sales, the items file and any forecast, and give each item its costs and stock.
+
+    It first checks that the output files can be written, and that none of them is an input.
+    """
+    for source in filter(None, (options.file, options.items, options.in_stock, options.forecast)):
+        check_outputs(options, source)
+    if options.out:
+        check_table_path(options.out)
+    if isinstance(options.lead_time, str):
+        raise ValueError(f"{options.command} cannot take a random lead time: give --lead-time N")
+
+    defaults = {name: getattr(options, name) for name in Defaults.__annotations__}
+    keywords = cast(Options, {**reading_of(options), **defaults, "items": options.items})
+    loaded = prepared(histories_of(options), keywords, options.forecast)
+    if options.holding is None and options.unit_cost is None and options.holding_rate is None:
+        options.holding = 1.0  # the default that was used, for `--json` to report
+    return loaded
+
+
+def unmatched_data(loaded: Prepared) -> Data:
+    """Return the JSON key that lists the items found in only one of the sales and items files."""
+    return {"unmatched": {"only_in_sales": loaded.unlisted, "only_in_items": loaded.unknown}}
+
+
 def report_problems(items: Sequence[ItemFit | ItemPlan | ItemReplay]) -> None:
-    """Warn of each problem once, naming its items; it is an error if no item is left."""
-    lines = by_message((x.item, [*x.warnings, x.error]) for x in items)
+    """Warn of each problem once, naming its items. Raise `ValueError` if every item has failed."""
+    lines = group_by_message((item.item, [*item.warnings, item.error]) for item in items)
     if all(item.error for item in items):
-        raise ValueError("; ".join(list(dict.fromkeys(lines[str(x.error)] for x in items))[:5]))
+        errors = list(dict.fromkeys(lines[str(item.error)] for item in items))
+        raise ValueError("; ".join(errors[:MAX_ERRORS_SHOWN]))
     for line in lines.values():
         warn(line)
 
 
 def fit_data(item: ItemFit | ItemPlan) -> dict[str, Any]:
-    """The keys that `fit` and `plan` share."""
+    """Return an item's estimates, as the JSON keys that `fit` and `plan` share.
+
+    An estimate is None if the item has no fit, or if its data cannot give that estimate.
+    """
     fit = item.fit
     return {
         "item": item.item,
@@ -39,37 +72,3 @@ def fit_data(item: ItemFit | ItemPlan) -> dict[str, Any]:
         "warnings": item.warnings,
         "error": item.error,
     }
-
-
-def prepared_from(options: Namespace) -> tuple[Prepared, dict[str, object]]:
-    """The items with their terms; and the JSON key for those that only one of the files has."""
-    for source in filter(None, (options.file, options.items, options.in_stock, options.forecast)):
-        check_outputs(options, source)
-    if options.out:
-        check_table_path(options.out)
-    if isinstance(options.lead_time, str):
-        raise ValueError(f"{options.command} cannot take a random lead time: give --lead-time N")
-    terms = {x: getattr(options, x) for x in (*Defaults.__annotations__, "items")}
-    given = cast(Options, {**reading_of(options), **terms})
-    found = prepared(histories_of(options), given, options.forecast)
-    if options.holding is options.unit_cost is options.holding_rate is None:
-        options.holding = 1.0
-    return found, {"unmatched": {"only_in_sales": found.unlisted, "only_in_items": found.unknown}}
-
-
-def fit(options: Namespace) -> Report:
-    histories = histories_of(options)
-    with progress("items", len(histories)) as report:
-        items = fit_sales(histories, progress=report)
-    report_problems(items)
-    data: list[dict[str, Any]] = [fit_data(x) | {"pmf": x.fit and x.fit.demand.pmf} for x in items]
-    rows: list[list[object]] = [
-        ["item", "periods", "mean", "variance", "stock-outs", "patience (95%)"]
-    ]
-    for x in data:
-        patience = None if x["error"] else "cannot tell"
-        if x["patience"] is not None:
-            patience = "{:.2f} ({:.2f} to {:.2f})".format(x["patience"], *x["patience_interval"])
-        moments = number(x["mean"], x["mean_stderr"], 2), number(x["variance"], digits=2)
-        rows.append([x["item"], x["periods"], *moments, x["stockouts"], patience])
-    return Report({"items": data}, table(rows))

@@ -1,4 +1,4 @@
-"""The closed forms and the bounds of Lim, Wei and Zhang (arXiv 2404.00046), sections 3 and 4.
+"""The closed forms and the bounds of Lim, Wei and Zhang (arXiv 2404.00046), section 3.
 
 Two special cases of `System` have newsvendor solutions: lead time 0, and the classic backlog system
 in which every customer waits. The paper brackets the optimal profit of the general case between two
