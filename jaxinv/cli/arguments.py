@@ -189,7 +189,7 @@ def _add_backtest(command: ArgumentParser) -> None:
     _add_planning(command, "the plan's cumulative gain over each benchmark")
     add = command.add_argument
     add("--last", type=int, metavar="N", help="replay the last N periods (default: the last third)")
-    start_help = "start the replay with a typical stock, or with none (default: usual)"
+    start_help = "usual puts mean sales on hand and in each outstanding order (default: usual)"
     add("--start", choices=["usual", "empty"], default="usual", help=start_help)
 
 

@@ -103,7 +103,7 @@ def is_leader(options: Namespace) -> bool:
 
 
 def exit_at_once(error: Exception) -> NoReturn:
-    """Report an error and end the process. An orderly exit would wait for hosts that may be gone."""
+    """Report an error and exit. An orderly exit would wait for hosts that may be gone."""
     lost_a_host = any(word in str(error).lower() for word in ("gloo", "nccl", "coordination"))
     cause = f"lost another process: {error}" if lost_a_host else error
     print(f"jaxinv: error: {cause}", file=sys.stderr, flush=True)

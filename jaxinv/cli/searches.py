@@ -1,4 +1,4 @@
-"""Runs a search for the best policy of a family, with a progress bar, for `optimize` and `solve`."""
+"""Searches a family for its best policy, with a progress bar, for `optimize` and `solve`."""
 
 from argparse import Namespace
 

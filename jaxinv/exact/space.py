@@ -30,7 +30,7 @@ from jaxinv.exact.outcomes import draws_of
 from jaxinv.exact.stages import Task, stages_of
 from jaxinv.exact.transition import BRANCH_BYTES, Decisions, Transition, build_transition
 from jaxinv.simulate.job import Job
-from jaxinv.simulate.limits import Limits, counts_of_periods, flattened, unflattened
+from jaxinv.simulate.limits import Box, Limits, counts_of_periods, flattened, unflattened
 from jaxinv.simulate.outline import Tree, outline_of
 
 MAX_BRANCHES = 2**31 - 1  # branches are numbered in int32
@@ -77,6 +77,8 @@ class StateSpace:
         initial_distribution: the probability of starting in each state of period 0. `explore` sets
             it.
     """
+
+    box: Box
 
     def __init__(
         self, model: Model, problem: str, advice: str, memory: int, start: Tree | None = None

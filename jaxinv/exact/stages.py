@@ -236,7 +236,7 @@ class _StagedTrace:
         self.reward_terms = list(zip(reward_numbers, reward_terms, strict=True))
         # The draws are the last stages, and each gets its arguments from the stage before it.
         stages_before = len(self.new_inputs) - len(draw_arguments) - 1
-        self.draw_arguments = [[]] * stages_before + [*draw_arguments, []]
+        self.draw_arguments: list[list[object]] = [[]] * stages_before + [*draw_arguments, []]
 
         self.computed_at: dict[object, int] = {}
         for stage, new_inputs in enumerate(self.new_inputs):

@@ -126,8 +126,8 @@ def _item_data(item: ItemReplay, scores: Mapping[str, _Scores]) -> Data:
     return {"item": item.item, **results, "warnings": item.warnings, "error": item.error}
 
 
-def _spreadsheet_row(item: str, scores: _Scores) -> Data:
-    row: Data = {"item": item}
+def _spreadsheet_row(item: str, scores: _Scores) -> dict[str, str | float]:
+    row: dict[str, str | float] = {"item": item}
     for name in CONTESTANTS:
         row[name] = scores.measures[name]["profit"]
     for name, gain in scores.gains.items():
