@@ -15,7 +15,7 @@ from reference import noise_of, system
 
 import jaxinv as ji
 from jaxinv.simulate.loop import _Tile
-from jaxinv.simulate.tuning import form, scalars
+from jaxinv.simulate.tuning import body, scalars
 
 SHORT = dict(periods=290, warmup=10, seeds=1)  # more than one chunk, and one compiled program
 MOST = 2**23 - 1
@@ -97,10 +97,8 @@ def test_int16_is_used_only_where_it_is_exact(program):
     for parameter, stock in (2047, 255), (-2047, 255), (2047, 0):
         given = jnp.int32(parameter), jnp.int32(stock)
         jaxpr = jax.make_jaxpr(lambda x, y: function((x,), (y,)))(*given)
-        apart = list(map(scalars.taken_apart, given, (form.PARAMETER, form.STATE)))
-        narrow = [
-            scalars.put_together(x, np.int32) for x in scalars.Rewriter(True).run(jaxpr, apart)
-        ]
+        apart = list(map(scalars.split, given, (body.PARAMETER_BOUNDS, body.STATE_BOUNDS)))
+        narrow = [scalars.join(x, np.int32) for x in scalars.Rewriter(True).run(jaxpr, apart)]
         assert tuple(narrow) == function(given[:1], given[1:])
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 import jaxinv as ji
 from jaxinv.simulate import hashing, noise, tables
 from jaxinv.simulate.job import Job
-from jaxinv.simulate.period import kept, kept_by_digits
+from jaxinv.simulate.period import thin, thin_by_digits
 from jaxinv.simulate.sites import Site
 
 draw = jax.jit(lambda sampler: noise.draw(sampler, np.arange(128), 768, 256))
@@ -20,7 +20,7 @@ draw = jax.jit(lambda sampler: noise.draw(sampler, np.arange(128), 768, 256))
 
 def stayers(key, patience, unserved):
     sampler = Job.of(key, system(patience=patience)).sampler(noise.FULL_DEPTH)
-    return np.asarray(jax.jit(kept)(np.int32(unserved), draw(sampler)[-1]))
+    return np.asarray(jax.jit(thin)(np.int32(unserved), draw(sampler)[-1]))
 
 
 def assert_follows(sample, truth):
@@ -60,12 +60,12 @@ def test_none_or_all_are_kept_at_the_ends(key, unserved):
 def test_thinning_is_binomial_for_a_probability_that_comes_late(key):
     sampler = noise.sampler(key, [Site("thin", ())], [None], 14)
     (fair,) = jax.jit(lambda x: noise.draw(x, np.arange(128), 0, 32))(sampler)
-    thin = jax.jit(
-        lambda n, p: kept_by_digits(jnp.full((32, 128), n), jnp.full((32, 128), p), fair)
+    kept = jax.jit(
+        lambda n, p: thin_by_digits(jnp.full((32, 128), n), jnp.full((32, 128), p), fair)
     )
     for n, p in (1, 0.3), (40, 0.015), (40, 0.5), (9_000, 0.987):
-        assert_follows(thin(n, p), stats.binom(n, p))
-    assert (thin(40, 0.0) == 0).all() and (thin(40, 1.0) == 40).all()
+        assert_follows(kept(n, p), stats.binom(n, p))
+    assert (kept(40, 0.0) == 0).all() and (kept(40, 1.0) == 40).all()
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,14 @@
-"""Long-run averages of policies, by simulation on common random numbers."""
+"""Long-run averages of policies, by simulation on common random numbers.
+
+`evaluate` and `compare` are the public entry points. Each takes three steps:
+
+1. `sample_of` checks the user's arguments, and cuts the periods into a warm-up and batches.
+2. `run_policies` simulates the grid (`paths`) and estimates its averages (`statistics`).
+3. `checked` raises the errors and gives the warnings that the results call for.
+
+The searches call the first two steps themselves, since they have to skip a bad policy instead of
+stopping at it.
+"""
 
 import math
 from typing import NamedTuple, NoReturn
@@ -30,23 +40,40 @@ from jaxinv.simulate.period import Period
 from jaxinv.simulate.results import Difference, Evaluation
 from jaxinv.simulate.statistics import Scores, counts_behind, paired, summarise
 
-REPLICATES = 32  # with fewer seeds than this, long paths are cut into batches
-SHORTEST_BATCH = 1_000  # periods
-SUM_BYTES = 24  # that a sum of one segment of one path takes, with its copies
+# With fewer seeds than this, long paths are cut into batches. It follows the rule of thumb that
+# about 30 replicates make a standard error reliable.
+REPLICATES = 32
+# The fewest periods in a batch. It is a judgement: shorter batches give more replicates, but are
+# more correlated. A batch is also at least as long as the model's warm-up.
+SHORTEST_BATCH = 1_000
+# The memory that one sum takes: a float64, and two copies made while the results are assembled.
+SUM_BYTES = 24
 
 
 class Sample(NamedTuple):
-    """The paths to run on, and what to keep of them."""
+    """The design of a simulation: which paths to run, and what to keep of them.
+
+    Attributes:
+        start: the first state, or None for the model's `init`.
+        edges: the edges of the counted segments, four to a batch. The first ends the warm-up.
+        seeds: the number of paths.
+        memory: the bytes that working arrays may take.
+        periods: the counted periods that the user asked for, in which progress is reported.
+        is_brief: whether the run is so short that compiling takes most of the time.
+        figures: if given, only the counts that these figures depend on are summed.
+        keeps_replicates: whether to keep the cost of each replicate, for paired comparisons.
+        width: the most policies in a task. Grids of any multiple of it share their compiled code.
+    """
 
     start: Tree | None
-    edges: Values  # of the counted periods: the first ends the warm-up
+    edges: Values
     seeds: int
     memory: int = MEMORY
-    periods: int = 0  # counted, for reports of progress
-    is_brief: bool = False  # compiling would take far longer than running
-    figures: frozenset[str] | None = None  # if given, only the counts behind them are summed
+    periods: int = 0
+    is_brief: bool = False
+    figures: frozenset[str] | None = None
     keeps_replicates: bool = False
-    width: int = MAX_POLICIES  # the most side by side; grids of any multiple share their code
+    width: int = MAX_POLICIES
 
 
 def evaluate(
@@ -62,24 +89,47 @@ def evaluate(
     progress: Progress | None = None,
     setting: LearnerSetting | None = None,
 ) -> Evaluation:
-    """Long-run averages of a policy or a learner, or of each in a grid.
+    """Estimate the long-run averages of a policy, or of each policy in a grid, by simulation.
 
-    It runs under `jax.jit` and `jax.vmap`. Memory does not grow with `periods`.
+    All policies run on the same sample paths. After a warm-up, each count of the model (sales,
+    stock on hand and so on) is averaged over the periods and the paths, and
+
+        profit = sum over the counts of price * average count.
+
+    The estimates use the total of the model's draws, whose mean is known, as a control variate.
+    Their standard errors come from the variation between paths, and with fewer than 32 paths also
+    from batch means. The function runs under `jax.jit` and `jax.vmap`, and its memory does not grow
+    with `periods`.
 
     Args:
-        key: fixes the sample paths, which all policies share.
+        key: a JAX random key, which fixes the sample paths.
         system: a `System`, or any other `Model`.
-        policy: arrays of parameters broadcast to a grid.
-        periods: counted on each path, after the warm-up; rounded up to whole seasons.
-        seeds: the number of independent paths.
-        warmup: periods left out at the start; by default, the model's `warmup_periods`.
+        policy: a policy or a learner. Parameters that are arrays broadcast to a grid.
+        periods: the periods counted on each path after the warm-up, rounded up to whole seasons.
+        seeds: the number of independent sample paths.
+        warmup: the periods left out at the start; by default, the model's `warmup_periods`.
         start: the first state; by default, the model's `init`.
-        memory: bytes that working arrays may take.
-        progress: called now and then with the policy-periods done since its last call.
-        setting: what a learner is told; by default `learn.setting_for(system)`.
+        memory: the bytes that working arrays may take.
+        progress: a function that is called now and then with the number of policy-periods
+            simulated since its last call.
+        setting: what a learner is told beforehand; by default, `learn.setting_for(system)`.
 
     Returns:
-        The profit, the average of every count, and their standard errors, each in the grid's shape.
+        An `Evaluation` with the profit, the average of every count and their standard errors, each
+        with the shape of the grid.
+
+    Raises:
+        ValueError: if an argument is invalid, an order is negative or fractional, or a quantity
+            overflows. Traced values cannot raise an error, and give NaN instead.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxinv as ji
+        >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+        >>> result = ji.evaluate(jax.random.key(0), system, ji.BaseStock(jnp.arange(24, 40)))
+        >>> result.profit.shape
+        (16,)
+        >>> result.best()
+        BaseStock(s=29)
     """
     sample = sample_of(system, periods, seeds, warmup, start, memory)
     scores = run_policies(key, system, policy, sample, setting, progress)
@@ -100,32 +150,56 @@ def compare(
     start: Tree | None = None,
     setting: LearnerSetting | None = None,
 ) -> Difference:
-    """How much more `policy` earns than `other` on the same paths. Grids broadcast.
+    """Estimate how much more `policy` earns per period than `other`, on common random numbers.
+
+    The difference is taken path by path. The noise that the two policies share then cancels, so the
+    standard error is usually much smaller than that of either profit.
 
     Args:
-        key, system, periods, seeds, warmup, start, setting: as in `evaluate`.
-        policy, other: policies or learners.
+        key: a JAX random key, which fixes the sample paths.
+        system: a `System`, or any other `Model`.
+        policy: a policy or a learner, or a grid of them.
+        other: the policy or learner to compare it with. The two grids broadcast together.
+        periods: the periods counted on each path after the warm-up, rounded up to whole seasons.
+        seeds: the number of independent sample paths.
+        warmup: the periods left out at the start; by default, the model's `warmup_periods`.
+        start: the first state; by default, the model's `init`.
+        setting: what a learner is told beforehand; by default, `learn.setting_for(system)`.
 
     Returns:
-        The difference in profit, and its paired standard error.
+        A `Difference` with the profit of `policy` less that of `other`, and its paired standard
+        error. Both have the broadcast shape of the two grids.
+
+    Raises:
+        ValueError: in the same cases as `evaluate`.
+
+    Examples:
+        >>> import jax, jaxinv as ji
+        >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+        >>> gain = ji.compare(jax.random.key(0), system, ji.SQ(30, 1), ji.SQ(30, 0))
+        >>> bool(gain.profit > 4 * gain.stderr)
+        True
     """
     sample = sample_of(system, periods, seeds, warmup, start)._replace(keeps_replicates=True)
-    ours, theirs = (run_policies(key, system, x, sample, setting) for x in (policy, other))
-    result, _ = (checked(x, system, sample) for x in (ours, theirs))
-    gain, stderr = paired(ours, theirs)
+    scores = run_policies(key, system, policy, sample, setting)
+    other_scores = run_policies(key, system, other, sample, setting)
+    result = checked(scores, system, sample)
+    checked(other_scores, system, sample)
+    gain, stderr = paired(scores, other_scores)
     xp = array_module(stderr)
-    stderr = xp.where(xp.isnan(result.stderr).all(), np.nan, stderr)
+    stderr = xp.where(xp.isnan(result.stderr).all(), np.nan, stderr)  # the batches were too short
     return jax.device_put(Difference(xp.float32(gain), xp.float32(stderr)))
 
 
 def quarters(periods: int, batches: int = 1, season: int = 1) -> np.ndarray:
-    """Edges that cut `periods` into batches, and each batch in four, so that drift shows.
+    """Return the edges that cut `periods` into batches, and each batch into four segments.
 
-    Each holds whole seasons, for which `periods` is rounded up.
+    Comparing the quarters of a run reveals drift. Every segment holds whole seasons, for which
+    `periods` is rounded up. The result has the shape `(4 * batches + 1,)`, and starts at 0.
     """
     seasons = -(-periods // season)
     batches = max(min(batches, seasons // 4), 1)
-    if season > 1 and batches > 1:  # the same weight for each
+    if season > 1 and batches > 1:  # batches have equal weights, so give them equal lengths
         seasons += -seasons % batches
     return (np.arange(4 * batches + 1) * seasons // (4 * batches) * season).astype(np.int32)
 
@@ -138,36 +212,45 @@ def sample_of(
     start: Tree | None = None,
     memory: int = MEMORY,
 ) -> Sample:
-    """From a user's arguments, or `ValueError`."""
+    """Build a `Sample` from the arguments of `evaluate`, or raise `ValueError` if one is invalid.
+
+    Each path gets as many batches as it takes to reach `REPLICATES`, as far as its length allows.
+    """
     check_model(model)
     periods = check_count("periods", periods, 1, MAX_PERIODS)
     seeds = check_count("seeds", seeds, 1, MAX_SEEDS)
     memory = check_count("memory", memory, 1, 2**60)
-    usual = array_module(usual := model.warmup_periods()).int32(usual)
-    skipped = usual if warmup is None else check_count("warmup", warmup, 0, MAX_PERIODS)
-    long_enough = periods // max(SHORTEST_BATCH, 0 if is_traced(usual) else int(usual))
-    batches = max(min(math.ceil(REPLICATES / seeds), long_enough), 1)
-    return Sample(
-        start, quarters(periods, batches, model.season_length()) + skipped, seeds, memory, periods
-    )
+    model_warmup = model.warmup_periods()
+    model_warmup = array_module(model_warmup).int32(model_warmup)
+    skipped = model_warmup if warmup is None else check_count("warmup", warmup, 0, MAX_PERIODS)
+
+    shortest_batch = max(SHORTEST_BATCH, 0 if is_traced(model_warmup) else int(model_warmup))
+    batches = max(min(math.ceil(REPLICATES / seeds), periods // shortest_batch), 1)
+    edges = quarters(periods, batches, model.season_length()) + skipped
+    return Sample(start, edges, seeds, memory, periods)
 
 
 def checked(scores: Scores, model: Model, sample: Sample) -> Evaluation:
-    """The averages, with the errors and warnings that a user is due."""
+    """Return the evaluation in `scores`, after raising its errors and giving its warnings.
+
+    If paths were cut into batches that are shorter than the model's warm-up, the batches are not
+    independent, and the standard errors are replaced by NaN.
+    """
     result = scores.averages
     if not is_traced(scores):
         scores.faults.raise_any(result.stable)
         if (result.stable & ~result.in_range).any():
             raise ValueError("a number of the model, the policy or the start is out of its range")
+        # Warn if the allowance is both 5% of the cost and most of the standard error.
         scale = abs(result.profit if result.cost is None else result.cost)
-        if (scores.unseen > np.maximum(0.05 * scale, 0.9 * result.stderr)).any():
+        if (scores.rare_event_error > np.maximum(0.05 * scale, 0.9 * result.stderr)).any():
             warn("events too rare to have been drawn may matter: the standard error allows for it")
-    if len(sample.edges) == 5:
+    has_one_batch = len(sample.edges) == 5
+    if has_one_batch:
         return result
-    # Batches shorter than the system's memory are not independent.
     is_long = sample.edges[4] - sample.edges[0] >= model.warmup_periods()
-    honest = array_module(is_long).where(is_long, np.float32(1), np.float32(np.nan))
-    stderr, stderrs = jax.tree.map(lambda x: honest * x, (result.stderr, result.stderrs))
+    one_or_nan = array_module(is_long).where(is_long, np.float32(1), np.float32(np.nan))
+    stderr, stderrs = jax.tree.map(lambda x: one_or_nan * x, (result.stderr, result.stderrs))
     return result._replace(stderr=stderr, stderrs=stderrs)
 
 
@@ -179,10 +262,13 @@ def run_policies(
     setting: LearnerSetting | None = None,
     progress: Progress | None = None,
 ) -> Scores:
-    """Simulate a grid of policies, and summarise each one's sums as averages with errors.
+    """Simulate a grid of policies, and estimate each one's averages and standard errors.
 
-    This is `evaluate` short of its errors and warnings, so that a search can pass over a bad
-    policy. A grid whose sums would not fit in memory runs in parts, all on the same paths.
+    This is `evaluate` without its errors and warnings. A grid whose sums would not fit in memory
+    runs in parts, all on the same paths.
+
+    Returns:
+        The scores, whose arrays start with the axes of the grid.
     """
     horizon = sample.periods if is_traced(sample.edges) else int(sample.edges[-1])
     agents, shape = as_agents(policy, model, setting, max(horizon, 1))
@@ -191,45 +277,50 @@ def run_policies(
     edges = array_module(sample.edges).append(np.int32(0), sample.edges).astype(np.int32)
     period = Period(job.outline, sample.figures and counts_behind(model, job, sample.figures))
 
-    # A few agents at a time, so that their sums fit in memory.
-    sums = (
-        len(edges) * sample.seeds * (sum(x.size for x in jax.tree.leaves(job.outline.counts)) + 2)
-    )
-    most = max(sample.memory // (SUM_BYTES * sums), 1)
-    ladder = schedules_for(
+    # A part is a whole number of tasks wide, and holds no more agents than have room for their
+    # sums. Beside the model's counts, each has the total drawn and perhaps a count of its own.
+    counts = sum(x.size for x in jax.tree.leaves(job.outline.counts)) + 2
+    bytes_per_agent = SUM_BYTES * len(edges) * sample.seeds * counts
+    agents_in_memory = max(sample.memory // bytes_per_agent, 1)
+    schedules = schedules_for(
         job,
         period,
         agents,
         sample.seeds,
         edges,
-        min(most, sample.width),
-        sample.memory,
-        sample.is_brief,
+        max_agents=min(agents_in_memory, sample.width),
+        memory=sample.memory,
+        is_brief=sample.is_brief,
     )
-    held = min(max(most // ladder[0].agents, 1) * ladder[0].agents, agents.count)
+    task_agents = schedules[0].agents
+    part_size = min(max(agents_in_memory // task_agents, 1) * task_agents, agents.count)
 
-    def some(first: int) -> Scores:
-        these = agents.take(first + np.arange(held, dtype=np.int32))
-        new = held if is_traced(first) else min(held, agents.count - first)
-        worth = new * sample.seeds * sample.periods
-        sums = run_paths(job, period, these, sample.seeds, edges, ladder, progress, worth)
-        given = model, job, these, edges, sums
-        scores = summarise(*(given if is_traced(given) else jax.device_get(given)))
+    def score_part(first: int) -> Scores:
+        part = agents.take(first + np.arange(part_size, dtype=np.int32))
+        unpadded = part_size if is_traced(first) else min(part_size, agents.count - first)
+        work = unpadded * sample.seeds * sample.periods
+        sums = run_paths(job, period, part, sample.seeds, edges, schedules, progress, work)
+        run = model, job, part, edges, sums
+        scores = summarise(*(run if is_traced(run) else jax.device_get(run)))
         return scores if sample.keeps_replicates else scores._replace(replicates=None)
 
-    firsts = range(0, agents.count, held)
+    firsts = range(0, agents.count, part_size)
     if len(firsts) == 1:
-        flat = some(0)
+        scores = score_part(0)
     elif is_eager(job, agents, edges):
-        flat = jax.tree.map(lambda *x: np.concatenate(x), *map(some, firsts))
+        scores = jax.tree.map(lambda *parts: np.concatenate(parts), *map(score_part, firsts))
     else:
-        parts = lax.map(some, np.array(firsts, np.int32))
-        flat = jax.tree.map(lambda x: lax.collapse(x, 0, 2), parts)
-    return jax.tree.map(lambda x: x[: agents.count].reshape(shape + x.shape[1:]), flat)
+        parts = lax.map(score_part, np.array(firsts, np.int32))
+        scores = jax.tree.map(lambda x: lax.collapse(x, 0, 2), parts)
+    return jax.tree.map(lambda x: x[: agents.count].reshape(shape + x.shape[1:]), scores)
 
 
 def refuse_gradients(job: Job, policy: Policy | Learner) -> None:
-    """A simulation has no derivative in what its periods read, and a silent 0 would be wrong."""
+    """Raise `ValueError` if the caller differentiates with respect to an input of the periods.
+
+    A discrete simulation has no derivative in the policy, or in the fields that `init` and `step`
+    read, and JAX would silently give 0. Prices enter after the simulation, so they are allowed.
+    """
 
     @jax.custom_jvp
     def probe(x: Array) -> Array:

@@ -1,4 +1,12 @@
-"""Random bits as a pure function of a key and a counter, on NumPy or JAX arrays alike."""
+"""Random words as a pure function of a key and a counter.
+
+The generator is Threefry-2x32, from Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers:
+as easy as 1, 2, 3". It has no state to advance: with the path and the period as its counter, any
+part of any sample path can be drawn in any order, on any device.
+
+`jax.random` uses the same hash. This copy exists so that it can run fewer rounds, use both of its
+output words, and run in NumPy on concrete keys, where it has nothing to compile.
+"""
 
 from typing import cast
 
@@ -8,35 +16,37 @@ from jax import Array
 
 from jaxinv.core.checks import Number, Values, array_module
 
+# These two are constants of the published algorithm.
 ROTATIONS = 13, 15, 26, 6, 17, 29, 16, 24
 PARITY = np.uint32(0x1BD11BDA)
-FULL_ROUNDS = 20  # as in `jax.random`
-FEWEST_ROUNDS = 13  # with which the hash's authors know of no statistical flaw
+FULL_ROUNDS = 20  # as in `jax.random`; used to derive keys
+FEWEST_ROUNDS = 13  # the fewest with which the authors know of no statistical flaw; used for noise
 
 
 @np.errstate(over="ignore")
 def threefry(key: Array, x: Number, y: Number, rounds: int = FULL_ROUNDS) -> tuple[Array, Array]:
-    """Threefry-2x32 (Salmon et al., 2011): two random words for each counter `(x, y)`.
+    """Return two random words for each counter `(x, y)`.
 
-    `key[0]` and `key[1]` are words, or arrays of them that broadcast with the counters.
+    `key[0]` and `key[1]` are words, or arrays of words that broadcast with the counters. Each round
+    adds, rotates and XORs the two words, and every fourth round mixes the key in again.
     """
     xp = array_module(key, x, y)
-    *schedule, left, right = xp.broadcast_arrays(key[0], key[1], xp.uint32(x), xp.uint32(y))
-    schedule.append(schedule[0] ^ schedule[1] ^ PARITY)
-    left, right = left + schedule[0], right + schedule[1]
-    for done in range(1, rounds + 1):
-        turn = ROTATIONS[(done - 1) % len(ROTATIONS)]
+    *key_schedule, left, right = xp.broadcast_arrays(key[0], key[1], xp.uint32(x), xp.uint32(y))
+    key_schedule.append(key_schedule[0] ^ key_schedule[1] ^ PARITY)
+    left, right = left + key_schedule[0], right + key_schedule[1]
+    for number in range(1, rounds + 1):
+        rotation = ROTATIONS[(number - 1) % len(ROTATIONS)]
         left = left + right
-        right = left ^ ((right << np.uint32(turn)) | (right >> np.uint32(32 - turn)))
-        if done % 4 == 0:
-            group = done // 4
-            left = left + schedule[group % 3]
-            right = right + (schedule[(group + 1) % 3] + np.uint32(group))
+        right = left ^ ((right << np.uint32(rotation)) | (right >> np.uint32(32 - rotation)))
+        if number % 4 == 0:
+            injection = number // 4
+            left = left + key_schedule[injection % 3]
+            right = right + (key_schedule[(injection + 1) % 3] + np.uint32(injection))
     return left, right
 
 
 def words_of(key: Values) -> Array:
-    """A key of any kind as two words. Known keys stay in NumPy, so that nothing compiles."""
+    """Return a JAX key of any kind as two words. A key of four words is hashed down to two."""
     is_typed = jax.dtypes.issubdtype(getattr(key, "dtype", np.void), jax.dtypes.prng_key)
     data = jax.random.key_data(cast(Array, key)) if is_typed else key
     if getattr(data, "dtype", None) != np.uint32 or data.shape not in ((2,), (4,)):
@@ -47,14 +57,15 @@ def words_of(key: Values) -> Array:
 
 
 def subkeys(key: Values, count: int, purpose: int = 0) -> Array:
-    """`(count, 2)` words: keys that are independent of each other, and of any other purpose's."""
+    """Derive `count` independent keys, `(count, 2)`. Each `purpose` gives different ones."""
     if count == 0:
         return cast(Array, np.zeros((0, 2), np.uint32))
-    # `jax.random.split` and `fold_in` hash counters that start with 0.
+    # The top bit keeps these counters apart from those of `jax.random.split` and `fold_in`, whose
+    # first word is 0, in case the user calls those on the same key.
     left, right = threefry(words_of(key), np.uint32(2**31 + purpose), np.arange(count))
     return array_module(left).stack([left, right], -1)
 
 
 def as_key(words: Values) -> Array:
-    """Two words as a key for `jax.random`, whatever kind of key is the default."""
+    """Wrap two words as a key for `jax.random`, whichever kind of key is the default."""
     return jax.random.wrap_key_data(cast(Array, words), impl="threefry2x32")

@@ -1,13 +1,26 @@
-"""The one loop over periods: many policies on many paths, through one block of noise.
+"""The loop over periods: it runs many agents on many paths through one block of noise.
 
-A tile is the policies and paths that run side by side. Its arrays end in an axis for each of the
-two. What is the same for all policies has no axis for them; nor has a lone policy or path, and so
-no `vmap`, under which a `cond` would take both branches.
+`run_block` is the engine's main compiled function. It consists of three nested loops:
+
+    for each tile of the task:
+        for each chunk of the block:
+            for each period of the chunk:
+                run the period on all lanes, and add its counts to the chunk's sums
+            add the chunk's sums to the float32 totals
+            run any reviews that are due
+
+Integer counts are added exactly within a chunk, which is too short for them to overflow. The
+`Schedule` gives the sizes of tiles and chunks, and writes the two inner loops to suit the hardware.
+
+The arrays of a tile have the shape `(..., agents, paths)`. The lanes come last, so that each number
+of the state is one contiguous vector. An array that is the same for all agents has no axis for
+them. A tile with one agent or one path has no axis for it either, and so no `jax.vmap`, under which
+a `lax.cond` would run both of its branches.
 """
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,38 +36,49 @@ from jaxinv.simulate.period import Carry, Constants, Outcome, Period
 from jaxinv.simulate.tuning import Schedule
 
 T = TypeVar("T")
-Parameters = tuple[Array, ...]  # of the agents of a tile
+Parameters = tuple[Array, ...]  # the fields that vary between the agents of a tile
 
 
-class Progress(NamedTuple):
-    """A tile some way through a block."""
+class LoopState(NamedTuple):
+    """The state of the loop, part of the way through a block or at its end.
+
+    Attributes:
+        carry: the model's state and the agent's memory.
+        outcome: the outcomes of the periods so far, accumulated.
+        inexact: nonzero in the lanes that have outgrown the schedule. The block must then be run
+            again on a slower one.
+    """
 
     carry: Carry
-    outcome: Outcome  # of all periods so far
-    inexact: Array  # not 0 where the block must be run again, on a more careful schedule
+    outcome: Outcome
+    inexact: Array
 
 
-class Total(NamedTuple):
-    """A sum in float32, which may keep what each addition rounds off (Knuth's two-sum)."""
+class CompensatedSum(NamedTuple):
+    """A float32 sum that keeps the rounding error of each addition, by Knuth's two-sum.
+
+    If `error` is None, it is an ordinary sum.
+    """
 
     rounded: Array
-    rest: Array | None
+    error: Array | None
 
     @classmethod
-    def of(cls, x: Array, compensated: bool = True) -> "Total":
+    def of(cls, x: Array, compensated: bool = True) -> "CompensatedSum":
         return cls(jnp.float32(x), jnp.zeros(x.shape, np.float32) if compensated else None)
 
-    def plus(self, x: Array) -> "Total":
+    def plus(self, x: Array) -> "CompensatedSum":
         x = jnp.float32(x)
         rounded = self.rounded + x
-        if self.rest is None:
-            return Total(rounded, None)
-        taken = rounded - self.rounded
-        return Total(rounded, self.rest + ((self.rounded - (rounded - taken)) + (x - taken)))
+        if self.error is None:
+            return CompensatedSum(rounded, None)
+        added = rounded - self.rounded
+        new_error = (self.rounded - (rounded - added)) + (x - added)
+        return CompensatedSum(rounded, self.error + new_error)
 
     @property
     def value(self) -> Array:
-        return self.rounded if self.rest is None else self.rounded + self.rest
+        return self.rounded if self.error is None else self.rounded + self.error
 
 
 @partial(tuning.compiled, static=("period", "schedule"))
@@ -66,39 +90,53 @@ def run_block(
     carries: Carry,
     noise: Noise,
     periods: Number,
-) -> Progress:
-    """Run so many `periods` of the noise. Tiles of paths lie along the first axis of `carries`."""
+) -> LoopState:
+    """Run the tiles of a task, one after another, through the first `periods` of a block.
+
+    Args:
+        period: the function to repeat.
+        schedule: the sizes of the tiles and the shape of the loops.
+        constants: the inputs that all lanes share.
+        parameters: the fields of the task's agents, each `(agents,)`. All tiles have these agents.
+        carries: the carries at the start of the block, `(tiles, ..., agents, paths)`.
+        noise: the noise of all the task's paths, `(..., block, tiles * paths)`.
+        periods: how many periods to run.
+
+    Returns:
+        The state of the loop after the last period, with the tiles along the first axis.
+    """
 
     def run_tiles(
         constants: Constants, parameters: Parameters, carries: Carry, noise: Noise, periods: Array
-    ) -> Progress:
-        def run(given: tuple[Array, Carry]) -> Progress:
-            first_path, carry = given
+    ) -> LoopState:
+        def run_tile(start: tuple[Array, Carry]) -> LoopState:
+            first_path, carry = start
             tile = _Tile(period, schedule, constants, parameters, noise, first_path)
             return tile.run(carry, periods)
 
-        return lax.map(run, (schedule.paths * jnp.arange(schedule.tiles, dtype=np.int32), carries))
+        first_paths = schedule.paths * jnp.arange(schedule.tiles, dtype=np.int32)
+        return lax.map(run_tile, (first_paths, carries))
 
     return schedule.call(run_tiles, constants, parameters, carries, noise, jnp.int32(periods))
 
 
 @partial(tuning.compiled, static=("schedule",))
-def records_of(
+def agent_records(
     schedule: Schedule, constants: Constants, parameters: Parameters, carries: Carry
 ) -> Mapping[str, Array]:
-    """What each agent of a task records of itself, laid out as the carries are."""
+    """Return `Agent.record` of each lane of a task, laid out as the carries are."""
 
     def record(parameters: Parameters, memory: Memory) -> Mapping[str, Array]:
         return constants.agents.member(parameters).record(memory)
 
-    on_a_tile = partial(_for_each(schedule, record), parameters)
-    return jax.vmap(on_a_tile, axis_size=schedule.tiles)(carries.memory)
+    record_tile = partial(_over_lanes(schedule, record), parameters)
+    return jax.vmap(record_tile, axis_size=schedule.tiles)(carries.memory)
 
 
-def _for_each(
+def _over_lanes(
     schedule: Schedule, function: Callable[[Parameters, Memory], T]
 ) -> Callable[[Parameters, Memory], T]:
-    """From one agent on one path to all those of a tile."""
+    """Vectorise a function of one agent's parameters and memory over the lanes of a tile."""
     if schedule.agents > 1:
         function = jax.vmap(function, (0, -1), -1, axis_size=schedule.agents)
     if schedule.paths > 1:
@@ -107,6 +145,8 @@ def _for_each(
 
 
 class _Tile:
+    """The loop of one tile, whose paths start at column `first_path` of the task's noise."""
+
     def __init__(
         self,
         period: Period,
@@ -116,41 +156,54 @@ class _Tile:
         noise: Noise,
         first_path: Array,
     ) -> None:
-        self.period, self.schedule, self.constants = period, schedule, constants
-        self.parameters, self.noise, self.first_path = parameters, noise, first_path
+        self.period = period
+        self.schedule = schedule
+        self.constants = constants
+        self.parameters = parameters
+        self.noise = noise
+        self.first_path = first_path
 
-    def run(self, carry: Carry, periods: Array) -> Progress:
-        """Chunk after chunk. Within one, whole counts add up exactly; each then joins the total."""
-        schedule, form = self.schedule, self.schedule.form
-        parameters, carry = form.pack(self.parameters, carry)
-        given = self.constants, parameters, self.noise, self.first_path
+    def run(self, carry: Carry, periods: Array) -> LoopState:
+        """Run the tile from `carry` through the first `periods` of the block, chunk by chunk.
+
+        Between chunks, the sums of the loop's state are `CompensatedSum` totals. Within a chunk
+        they start from 0 and have the counts' own dtypes, so that integers add up exactly.
+        """
+        schedule, body = self.schedule, self.schedule.body
+        parameters, carry = body.pack(self.parameters, carry)
+        inputs = self.constants, parameters, self.noise, self.first_path
         one_period = jax.jit(self._one_period)  # traced once, however far the loop is unrolled
-        _, *types = jax.eval_shape(one_period, *given, carry, np.int32(0))
-        nothing, exact = jax.tree.map(jnp.zeros_like, types)
+        _, *output_types = jax.eval_shape(one_period, *inputs, carry, np.int32(0))
+        zero_outcome, zero_inexact = jax.tree.map(jnp.zeros_like, output_types)
 
-        def add_period(t: Array, now: Progress) -> Progress:
-            carry, new, inexact = one_period(*given, now.carry, t)
+        def add_period(t: Array, state: LoopState) -> LoopState:
+            carry, new, inexact = one_period(*inputs, state.carry, t)
+            old = state.outcome
             outcome = Outcome(
-                jax.tree.map(jnp.add, now.outcome.sums, new.sums),
-                jax.tree.map(jnp.bitwise_or, now.outcome.faults, new.faults),
-                jax.tree.map(lambda x, y: tuning.with_row(x, t, y), now.outcome.record, new.record),
+                jax.tree.map(jnp.add, old.sums, new.sums),
+                jax.tree.map(jnp.bitwise_or, old.faults, new.faults),
+                jax.tree.map(lambda x, row: tuning.with_row(x, t, row), old.record, new.record),
             )
-            return Progress(carry, outcome, jax.tree.map(jnp.bitwise_or, now.inexact, inexact))
+            return LoopState(carry, outcome, jax.tree.map(jnp.bitwise_or, state.inexact, inexact))
 
-        def add_chunk(over_periods: Callable[..., Progress], now: Progress) -> Progress:
-            afresh = now._replace(outcome=now.outcome._replace(sums=nothing.sums))
-            carry, outcome, inexact = over_periods(add_period, afresh)
-            totals = jax.tree.map(lambda x, total: total.plus(x), outcome.sums, now.outcome.sums)
-            return Progress(carry, outcome._replace(sums=totals), inexact)
+        def add_chunk(over_periods: Callable[..., LoopState], state: LoopState) -> LoopState:
+            from_zero = state._replace(outcome=state.outcome._replace(sums=zero_outcome.sums))
+            carry, outcome, inexact = over_periods(add_period, from_zero)
+            totals = jax.tree.map(lambda x, total: total.plus(x), outcome.sums, state.outcome.sums)
+            return LoopState(carry, outcome._replace(sums=totals), inexact)
 
-        empty = nothing._replace(
-            sums=jax.tree.map(partial(Total.of, compensated=schedule.sums_round), nothing.sums),
-            record=jax.tree.map(lambda x: _repeated(x, schedule.block), nothing.record),
+        def row_for_each_period(x: Array) -> Array:
+            return jnp.broadcast_to(x, (schedule.block, *x.shape))
+
+        new_total = partial(CompensatedSum.of, compensated=schedule.compensates_sums)
+        empty = zero_outcome._replace(
+            sums=jax.tree.map(new_total, zero_outcome.sums),
+            record=jax.tree.map(row_for_each_period, zero_outcome.record),
         )
-        start = Progress(carry, empty, exact)
-        end = schedule.over_chunks(periods, self._until_review, add_chunk, self._reviewed, start)
-        sums = jax.tree.map(lambda _, total: total.value, nothing.sums, end.outcome.sums)
-        return form.unpack(end._replace(outcome=end.outcome._replace(sums=sums)))
+        start = LoopState(carry, empty, zero_inexact)
+        end = schedule.over_chunks(periods, self._until_review, add_chunk, self._review, start)
+        sums = jax.tree.map(lambda _, total: total.value, zero_outcome.sums, end.outcome.sums)
+        return body.unpack(end._replace(outcome=end.outcome._replace(sums=sums)))
 
     def _one_period(
         self,
@@ -161,61 +214,64 @@ class _Tile:
         carry: Carry,
         t: Array,
     ) -> tuple[Carry, Outcome, Array]:
-        """Period `t` of the block, for each policy on each path of the tile.
+        """Run period `t` of the block on all lanes of the tile.
 
-        The policies of a path share its noise. What does not depend on the policy may be computed
-        once for them all.
+        The inner `vmap` is over the agents, which share the noise of a path, and the outer one is
+        over the paths. A part of the state or a count that no action affects, such as demand, stays
+        out of the inner `vmap`, and is computed once for all agents.
         """
         schedule, outline = self.schedule, self.period.outline
 
-        def of_the_tile(x: Array) -> Array:
+        def noise_of_tile(x: Array) -> Array:
             x = lax.dynamic_index_in_dim(x, t, x.ndim - 2, False, allow_negative_indices=False)
             x = lax.dynamic_slice_in_dim(
                 x, first_path, schedule.paths, x.ndim - 1, allow_negative_indices=False
             )
             return x if schedule.paths > 1 else x[..., 0]
 
-        def axis_if(varies: Tree) -> Tree:
+        def agent_axes(varies: Tree) -> Tree:
             return jax.tree.map(lambda x: -1 if x or not schedule.shares_work else None, varies)
 
-        function: Callable[..., tuple] = partial(schedule.form.function, constants)
+        function: Callable[..., tuple] = partial(schedule.body.run, constants)
         if schedule.agents > 1:
-            carry_axes = Carry(axis_if(outline.state_varies), -1)
-            counts = schedule.types[1].sums[0]
-            counts_axes = {name: axis_if(outline.counts_vary.get(name, True)) for name in counts}
-            outcome_axes = Outcome._make([(counts_axes, axis_if(False)), -1, -1])
+            carry_axes = Carry(agent_axes(outline.state_varies), -1)
+            counts, _ = schedule.outcome_types.sums
+            count_axes = {name: agent_axes(outline.counts_vary.get(name, True)) for name in counts}
+            outcome_axes = Outcome._make([(count_axes, agent_axes(False)), -1, -1])
             function = jax.vmap(function, (0, carry_axes, None), (carry_axes, outcome_axes, -1))
         if schedule.paths > 1:
             function = jax.vmap(function, (None, -1, -1), -1)
-        return function(parameters, carry, jax.tree.map(of_the_tile, noise))
+        return function(parameters, carry, jax.tree.map(noise_of_tile, noise))
 
-    def _for_each(self, function: Callable[[Parameters, Memory], T], memory: Memory) -> T:
-        return _for_each(self.schedule, function)(self.parameters, memory)
+    def _periods_to_review(self, parameters: Parameters, memory: Memory) -> Array:
+        periods = self.constants.agents.member(parameters).periods_to_review(memory)
+        assert periods is not None
+        return periods
 
-    def _wait(self, parameters: Parameters, memory: Memory) -> Array:
-        return cast(Array, self.constants.agents.member(parameters).periods_to_review(memory))
+    def _until_review(self, state: LoopState) -> Array:
+        """Return the periods until the first review of any lane.
 
-    def _until_review(self, now: Progress) -> Array:
-        """A chunk ends at the first review, so that no period holds a branch."""
-        return self._for_each(self._wait, now.carry.memory).min()
+        A chunk ends there, so that the loop over its periods needs no branch.
+        """
+        in_each_lane = _over_lanes(self.schedule, self._periods_to_review)
+        return in_each_lane(self.parameters, state.carry.memory).min()
 
-    def _reviewed(self, now: Progress) -> Progress:
-        """After any reviews that are due. If none is, no work is done, under `vmap` either."""
-        if (review := self.schedule.review) is None:
-            return now
+    def _review(self, state: LoopState) -> LoopState:
+        """Run the reviews that are due, and return the state with the agents' new memory.
 
-        def if_due(parameters: Parameters, memory: Memory) -> Memory:
-            own = partial(review, self.constants.agents.replace(varied=parameters))
-            return lax.cond(self._wait(parameters, memory) <= 0, own, lambda x: x, memory)
+        Under `vmap`, the inner `cond` runs the review in every lane and selects the results. The
+        outer one skips all that work when no lane is due.
+        """
+        review = self.schedule.review
+        if review is None:
+            return state
 
-        memory = lax.cond(
-            self._until_review(now) <= 0,
-            partial(self._for_each, if_due),
-            lambda x: x,
-            now.carry.memory,
-        )
-        return now._replace(carry=now.carry._replace(memory=memory))
+        def review_if_due(parameters: Parameters, memory: Memory) -> Memory:
+            review_agent = partial(review, self.constants.agents.replace(varied=parameters))
+            is_due = self._periods_to_review(parameters, memory) <= 0
+            return lax.cond(is_due, review_agent, lambda x: x, memory)
 
-
-def _repeated(x: Array, times: int) -> Array:
-    return jnp.broadcast_to(x, (times, *x.shape))
+        review_lanes = partial(_over_lanes(self.schedule, review_if_due), self.parameters)
+        is_any_due = self._until_review(state) <= 0
+        memory = lax.cond(is_any_due, review_lanes, lambda x: x, state.carry.memory)
+        return state._replace(carry=state.carry._replace(memory=memory))

@@ -1,13 +1,23 @@
-"""The random numbers of sample paths, drawn ahead of the loop over periods.
+"""The random numbers of sample paths, drawn before the loop over periods needs them.
 
-Noise is a pure function of the key, the path and the period. It does not depend on the policies
-that meet it, on how the work is cut up, or on the devices. Each call that a model makes on its
-`Chance` has a source here, which turns random words into what that call will need.
+Noise is a pure function of the key, the path and the period. A counter-based hash of those three
+gives random words (`hashing`), and each call site has a `Source` that turns its words into what the
+call will need (`tables`). So the noise does not depend on the policies, on how the work is divided,
+or on the devices, and all policies meet common random numbers.
 
-Thinning must serve every `n` at once, since `n` is not known yet. Write `n` in binary. Each bit
-stands for a block of 1, 2, 4, ... units, of which those kept are one binomial draw. The number of
-blocks drawn is the `depth`: it is enough for any `n` below `2^depth`, and a greater depth changes
-none of the earlier blocks.
+A draw from a fixed distribution can simply be made in advance. Binomial thinning cannot, since the
+number of units `n` depends on the policy. Its noise must therefore serve every `n` at once. For
+each *level* k = 0, 1, 2, ... we draw an independent
+
+    X_k ~ Binomial(2^k, p).
+
+Binomial variables with the same `p` add up to a binomial one, so if `n` has the binary digits b_k,
+
+    sum over k of b_k X_k ~ Binomial(n, p).
+
+`period.thin` computes this sum. The number of levels drawn is the *depth*, which suffices for any
+`n` below `2^depth`. A greater depth changes none of the lower levels, so the engine can start with
+a small depth, and repeat a block on the same path with a greater one if it has to.
 """
 
 import itertools
@@ -29,76 +39,105 @@ from jaxinv.simulate import tables, tuning
 from jaxinv.simulate.hashing import FEWEST_ROUNDS, subkeys, threefry
 from jaxinv.simulate.sites import Site
 
-# The first blocks, by level, in the groups that one word draws together. Those kept of the block of
-# `2^level` take `level + 1` bits, so that a group's outcome is a column of an alias table.
+# The seven lowest levels, in groups that are each drawn jointly from one word. X_k takes k + 1
+# bits, so the outcome of a group takes at most 10 bits: one column of an alias table.
 GROUPS = (6, 2), (5, 3), (4, 1, 0)
-LEAST_DEPTH, FULL_DEPTH = 7, MAX_UNITS.bit_length()
-DEPTHS = LEAST_DEPTH, 14, FULL_DEPTH  # tried in turn
-DIGITS = 31  # binary ones, of a probability that depends on the state
-# For the later blocks up to each depth: 8 standard deviations on each side of the largest's mode.
+LEAST_DEPTH = 7  # the levels in `GROUPS`; enough to thin up to 127 units
+FULL_DEPTH = MAX_UNITS.bit_length()  # enough for any number that a simulation allows
+# The depths that are tried in turn. Up to 14, each level's distribution fits an alias table.
+DEPTHS = LEAST_DEPTH, 14, FULL_DEPTH
+# The binary digits used of a probability that depends on the state. With 31, 1.0 fits a uint32.
+DIGITS = 31
+# The table size for the levels between each two `DEPTHS`. It covers at least 8 standard deviations
+# on each side of the mode of the highest level.
 _TABLE_SIZES = tables.COLUMNS, 2**14
-_AT_ONCE = 2**11  # periods times paths: their words then stay in a core's cache
+# The periods times paths that a CPU draws in one pass, so that their words stay in a core's cache.
+# It is an estimate from the size of that cache, and not a measured optimum.
+_DRAWS_PER_PASS = 2**11
 
 
 class Blocks(NamedTuple):
-    """The noise of one thinning: how many are kept of 1, 2, 4, ... units."""
+    """The noise of one thinning: for each level k, how many of 2^k units are kept.
 
-    packed: tuple[Array, ...]  # the outcome of each of the `GROUPS`
-    later: Array  # `(depth - LEAST_DEPTH, ...)`
+    Attributes:
+        packed: for each of the `GROUPS`, the draws of its levels packed into one int16.
+        later: the draws of the levels from `LEAST_DEPTH` on, `(depth - LEAST_DEPTH, ...)`.
+    """
+
+    packed: tuple[Array, ...]
+    later: Array
 
     @property
     def depth(self) -> int:
+        """The number of levels."""
         return LEAST_DEPTH + len(self.later)
 
     @property
     def first(self) -> dict[int, Array]:
-        """The first blocks, by level."""
-        blocks = {}
-        for levels, outcome in zip(GROUPS, map(jnp.int32, self.packed), strict=True):
+        """The draws of the levels below `LEAST_DEPTH`, unpacked, by level."""
+        draws = {}
+        for levels, packed in zip(GROUPS, self.packed, strict=True):
+            bits = jnp.int32(packed)
             for level in reversed(levels):
-                blocks[level], outcome = outcome & ((2 << level) - 1), outcome >> (level + 1)
-        return blocks
+                draws[level] = bits & ((2 << level) - 1)
+                bits = bits >> (level + 1)
+        return draws
 
 
-Noise: TypeAlias = tuple[Array | Blocks, ...]  # for each call on chance
+Noise: TypeAlias = tuple[Array | Blocks, ...]  # one entry for each call site
 
 
 class Where(NamedTuple):
-    """Flat arrays that name some periods of some paths."""
+    """The counters of the hash: flat arrays of equal length, that list (path, period) pairs."""
 
     paths: Array
-    periods: Array  # from the start of the run
+    periods: Array  # numbered from the start of the run
 
 
 class Source(Pytree):
-    """Raw words: for a key, or for a distribution that depends on the state."""
+    """Turns random words into the noise of one call site, whose result has the given `shape`.
+
+    This base class passes the words on unchanged. That serves `chance.key`, and a draw from a
+    distribution that depends on the state, which is inverted inside the period.
+    """
 
     shape: tuple[int, ...] = static()
 
     @property
     def words_needed(self) -> tuple[int, ...]:
+        """The shape of the words that one period of one path takes."""
         return self.shape
 
     def sample(self, words: Array, where: Where) -> Array | Blocks:
-        """All arrays have a last axis that runs along `where`."""
+        """Return the noise for `words`. All arrays have a last axis that runs along `where`."""
         return words
 
-    def _rows(self, tables_shape: tuple[int, ...], front: int = 0) -> np.ndarray:
-        """The table of each number drawn, after `front` axes that are the tables' own."""
-        own, rest = tables_shape[:front], tables_shape[front:]
+    def _rows(self, tables_shape: tuple[int, ...], leading_axes: int = 0) -> np.ndarray:
+        """Number an array of tables so that the numbers broadcast against this source's words.
+
+        The first `leading_axes` of `tables_shape`, such as one for the levels, stay in front.
+        """
+        leading, rest = tables_shape[:leading_axes], tables_shape[leading_axes:]
         rows = tables.row_numbers(tables_shape)
-        return rows.reshape(own + (1,) * (len(self.shape) - len(rest)) + rest + (1,))
+        return rows.reshape(leading + (1,) * (len(self.shape) - len(rest)) + rest + (1,))
 
 
 class Draws(Source):
-    """Draws from a distribution that is known beforehand."""
+    """Draws from a fixed distribution, which may follow a season, by inverting its CDF.
 
-    cumulative: Array  # `(..., periods of the season, values)`
+    Attributes:
+        cumulative: the CDFs, `(..., periods of the season, values)`.
+        first_period: the place in the season at which the run starts.
+        recorded: demands that replace the draws, by period. A negative one leaves the draw.
+    """
+
+    cumulative: Array
     first_period: Array
     recorded: Array | None
 
     @classmethod
     def of(cls, shape: tuple[int, ...], demand: Demand, first_period: Number) -> "Draws":
+        """Tabulate the CDFs of `demand`."""
         xp = array_module(demand.table)
         pmfs = xp.asarray(demand.table, np.float32)
         pmfs = pmfs.reshape(*demand.pmf.shape[:-1], demand.length, -1)
@@ -108,102 +147,126 @@ class Draws(Source):
     def sample(self, words: Array, where: Where) -> Array:
         season = self.cumulative.shape[-2]
         phase = jnp.int32((where.periods + jnp.uint32(self.first_period)) % season)
-        rows = self._rows(self.cumulative.shape[:-2]) * season + _like(words, phase)
+        first_rows = self._rows(self.cumulative.shape[:-2]) * season
+        rows = first_rows + jnp.broadcast_to(phase, words.shape)
         drawn = tables.invert(self.cumulative, rows, words)
         if self.recorded is not None:
-            recorded = _like(words, jnp.take(self.recorded, jnp.int32(where.periods), mode="clip"))
+            recorded = jnp.take(self.recorded, jnp.int32(where.periods), mode="clip")
+            recorded = jnp.broadcast_to(recorded, words.shape)
             drawn = jnp.where(recorded < 0, drawn, recorded)
-        return drawn.astype(_type_below(self.cumulative.shape[-1]))
+        return drawn.astype(_integer_type_below(self.cumulative.shape[-1]))
 
 
-def _type_below(limit: int) -> type[np.signedinteger]:
+def _integer_type_below(limit: int) -> type[np.signedinteger]:
     return np.int16 if limit <= 2**15 else np.int32
 
 
-class _Binomials(NamedTuple):
-    """Binomial distributions, each tabulated from its `lowest` value."""
+class _LevelTables(NamedTuple):
+    """Tables of Binomial(2^k, p) for a range of levels k, each starting at its `lowest` value."""
 
     lowest: Array
-    table: Array  # an alias table if they fit one, and else the distribution function
+    table: Array  # alias tables if the distributions fit them, and otherwise CDFs
 
     @classmethod
-    def of(cls, levels: range, p: Values, size: int) -> "_Binomials":
+    def of(cls, levels: range, p: Values, size: int) -> "_LevelTables":
         lowest, masses = tables.binomial_masses(2 ** np.array(levels), p, size)
         tabulate = tables.alias_table if size == tables.COLUMNS else tables.cumulative_weights
         return cls(lowest, tabulate(masses))
 
     def sample(self, rows: np.ndarray, words: Array) -> Array:
-        find = tables.look_up if self.table.shape[-1] == tables.COLUMNS else tables.invert
-        return self.lowest.reshape(rows.shape) + find(self.table, rows, words)
+        is_alias_table = self.table.shape[-1] == tables.COLUMNS
+        sample = tables.sample_alias if is_alias_table else tables.invert
+        return self.lowest.reshape(rows.shape) + sample(self.table, rows, words)
 
 
 class Thinning(Source):
-    """Blocks, for a probability that is known beforehand."""
+    """Draws the levels of a binomial thinning whose probability is fixed.
 
-    aliases: Array  # `(groups, ..., columns)`
-    later: tuple[_Binomials, ...]
-    later_keys: Array  # each of those draws has a key of its own, so the depth moves no other word
+    Attributes:
+        aliases: an alias table for each of the `GROUPS`, `(groups, ..., columns)`.
+        higher_levels: the tables of the levels from `LEAST_DEPTH` on.
+        higher_keys: a key for each draw of those levels. They take no words from the sampler, so
+            the depth has no effect on any other random number.
+    """
+
+    aliases: Array
+    higher_levels: tuple[_LevelTables, ...]
+    higher_keys: Array
 
     @classmethod
     def of(cls, shape: tuple[int, ...], p: Values, depth: int, key: Array) -> "Thinning":
+        """Tabulate `depth` levels for the probability `p`, which broadcasts to `shape`."""
         p = array_module(p).asarray(p, np.float32)
-        made = _tables(p, depth) if is_traced(p) else _known_tables(p.tobytes(), p.shape, depth)
-        return cls(shape, *made, subkeys(key, (depth - LEAST_DEPTH) * math.prod(shape)))
+        if is_traced(p):
+            aliases, higher_levels = _thinning_tables(p, depth)
+        else:
+            aliases, higher_levels = _cached_thinning_tables(p.tobytes(), p.shape, depth)
+        higher_keys = subkeys(key, (depth - LEAST_DEPTH) * math.prod(shape))
+        return cls(shape, aliases, higher_levels, higher_keys)
 
     @property
     def words_needed(self) -> tuple[int, ...]:
         return len(GROUPS), *self.shape
 
     def sample(self, words: Array, where: Where) -> Blocks:
-        rows = self._rows(self.aliases.shape[:-1], front=1)
-        packed = [tables.look_up(self.aliases, *x) for x in zip(rows, words, strict=True)]
-        later = [jnp.zeros((0, *words.shape[1:]), np.int32)]
-        if self.later:
-            words = _hashed(self.later_keys, where)[0].reshape(-1, *words.shape[1:])
-        for binomials in self.later:
-            count = len(binomials.table)
-            rows, own, words = (
-                self._rows(binomials.lowest.shape, front=1),
-                words[:count],
-                words[count:],
-            )
-            later.append(binomials.sample(rows, own))
-        return Blocks(tuple(map(jnp.int16, packed)), jnp.concatenate(later))
+        """Draw all the levels of the thinning.
+
+        The lowest levels take one of `words` for each group. Any others hash their own keys.
+        """
+        rows = self._rows(self.aliases.shape[:-1], leading_axes=1)
+        packed = [
+            tables.sample_alias(self.aliases, group_rows, group_words)
+            for group_rows, group_words in zip(rows, words, strict=True)
+        ]
+        higher = [jnp.zeros((0, *words.shape[1:]), np.int32)]
+        if self.higher_levels:
+            unused = _hash(self.higher_keys, where)[0].reshape(-1, *words.shape[1:])
+            for levels in self.higher_levels:
+                count = len(levels.table)
+                level_words, unused = unused[:count], unused[count:]
+                rows = self._rows(levels.lowest.shape, leading_axes=1)
+                higher.append(levels.sample(rows, level_words))
+        return Blocks(tuple(map(jnp.int16, packed)), jnp.concatenate(higher))
 
 
-def _tables(p: Values, depth: int) -> tuple[Array, tuple[_Binomials, ...]]:
+def _thinning_tables(p: Values, depth: int) -> tuple[Array, tuple[_LevelTables, ...]]:
+    """Return the alias tables of the `GROUPS`, and the tables of the higher levels."""
     masses = tables.small_binomial_masses(2 ** (LEAST_DEPTH - 1), p)
-    groups = [tables.joint_masses([masses[x] for x in levels]) for levels in GROUPS]
-    later = tuple(
-        _Binomials.of(range(begin, min(end, depth)), p, size)
-        for (begin, end), size in zip(itertools.pairwise(DEPTHS), _TABLE_SIZES, strict=True)
-        if begin < depth
-    )
-    return tables.alias_table(array_module(p).stack(groups)), later
+    groups = [tables.joint_masses([masses[level] for level in levels]) for levels in GROUPS]
+    higher_levels = []
+    for (begin, end), size in zip(itertools.pairwise(DEPTHS), _TABLE_SIZES, strict=True):
+        if begin < depth:
+            higher_levels.append(_LevelTables.of(range(begin, min(end, depth)), p, size))
+    return tables.alias_table(array_module(p).stack(groups)), tuple(higher_levels)
 
 
-@lru_cache(16)  # a search asks again for each of its calls
-def _known_tables(
+@lru_cache(16)  # a search needs the same tables for each of its simulations
+def _cached_thinning_tables(
     p: bytes, shape: tuple[int, ...], depth: int
-) -> tuple[Array, tuple[_Binomials, ...]]:
-    return _tables(np.frombuffer(p, np.float32).reshape(shape), depth)
+) -> tuple[Array, tuple[_LevelTables, ...]]:
+    return _thinning_tables(np.frombuffer(p, np.float32).reshape(shape), depth)
 
 
 class Sampler(NamedTuple):
-    """All that it takes to draw the noise of one function of chance."""
+    """The keys and the sources from which the noise of `step`, or of `init`, is drawn.
 
-    keys: Array  # `(hashes, 2)`; each gives two words for a path and a period
+    Attributes:
+        keys: `(hashes, 2)`. Each key gives two words for each path and period.
+        sources: one for each call site.
+    """
+
+    keys: Array
     sources: tuple[Source, ...]
 
     def rekeyed(self, words: Array) -> "Sampler":
-        """With the same tables, and noise that is independent for each pair of `words`."""
+        """Return a sampler with the same tables, and independent noise for each pair of `words`."""
 
-        def mixed(x: Source) -> Source:
-            return (
-                x.replace(later_keys=x.later_keys ^ words[None]) if isinstance(x, Thinning) else x
-            )
+        def rekey(source: Source) -> Source:
+            if isinstance(source, Thinning):
+                return source.replace(higher_keys=source.higher_keys ^ words[None])
+            return source
 
-        return Sampler(self.keys ^ words[None], tuple(map(mixed, self.sources)))
+        return Sampler(self.keys ^ words[None], tuple(map(rekey, self.sources)))
 
 
 def sampler(
@@ -213,93 +276,113 @@ def sampler(
     depth: int,
     first_period: Number = 0,
 ) -> Sampler:
-    """For the calls at `sites`, given the distribution or the probability of each fixed one."""
+    """Build the sampler for some call sites.
+
+    Args:
+        key: two words, which fix all the noise.
+        sites: the calls on chance, in order.
+        arguments: for each site, its distribution or probability if it is fixed, and else None.
+        depth: the number of levels to draw for each thinning.
+        first_period: the period in which the run starts, which sets its place in a season.
+    """
 
     def source(site: Site, argument: Demand | Values | None, key: Array) -> Source:
         if isinstance(argument, Demand):
             return Draws.of(site.shape, argument, first_period)
         if argument is not None:
             return Thinning.of(site.shape, argument, depth, key)
-        if site.method == "thin":  # one fair thinning for each digit of the probability
+        if site.method == "thin":  # `period.thin_by_digits` takes one fair thinning for each digit
             return Thinning.of((DIGITS, *site.shape), np.array(0.5), depth, key)
         return Source(site.shape)
 
     sources = tuple(map(source, sites, arguments, subkeys(key, len(sites), purpose=1)))
     words = sum(math.prod(x.words_needed) for x in sources)
-    return Sampler(subkeys(key, -(-words // 2)), sources)
+    return Sampler(subkeys(key, math.ceil(words / 2)), sources)
 
 
 @lru_cache(256)
 def noise_types(sites: tuple[Site, ...], depth: int) -> chex.ArrayTree:
-    """The types of one period's `Noise`."""
+    """Return the shapes and dtypes of the `Noise` of one period of one path."""
 
-    def one(site: Site) -> chex.ArrayTree:
+    def site_type(site: Site) -> chex.ArrayTree:
         if site.method != "thin":
-            return ShapeDtypeStruct(
-                site.shape, _type_below(site.support) if site.is_fixed else np.uint32
-            )
+            dtype = _integer_type_below(site.support) if site.is_fixed else np.uint32
+            return ShapeDtypeStruct(site.shape, dtype)
         shape = site.shape if site.is_fixed else (DIGITS, *site.shape)
         packed = (ShapeDtypeStruct(shape, np.int16),) * len(GROUPS)
         return Blocks._make([packed, ShapeDtypeStruct((depth - LEAST_DEPTH, *shape), np.int32)])
 
-    return tuple(map(one, sites))
+    return tuple(map(site_type, sites))
 
 
 def noise_limits(sites: Sequence[Site], depth: int) -> list[int]:
-    """The largest value in each array of `Noise`, or 0 if any may come."""
-
-    def one(site: Site) -> list[int]:
+    """Return the largest value of each leaf of the `Noise`, or 0 for a leaf of raw words."""
+    limits = []
+    for site in sites:
         if site.method == "thin":
-            return [tables.COLUMNS - 1] * len(GROUPS) + [2 ** (depth - 1)]
-        return [site.support - 1 if site.is_fixed else 0]
-
-    return [most for site in sites for most in one(site)]
+            limits += [tables.COLUMNS - 1] * len(GROUPS) + [2 ** (depth - 1)]
+        else:
+            limits.append(site.support - 1 if site.is_fixed else 0)
+    return limits
 
 
 def draw(sampler: Sampler, paths: Number, first: Number, periods: int) -> Noise:
-    """The noise of so many periods from `first` on: arrays that end in `(periods, paths)`."""
+    """Draw the noise of the numbered `paths`, for `periods` periods from period `first` on.
+
+    Returns:
+        The noise of each call site, in arrays whose last two axes are `(periods, paths)`.
+    """
     paths = jnp.uint32(paths).ravel()
-    places = lax.iota(np.uint32, periods * len(paths))
-    where = Where(jnp.tile(paths, periods), jnp.uint32(first) + places // len(paths))
-    (even, odd), noise, used = tuning.computed_together(_hashed(sampler.keys, where)), [], 0
-    for source in sampler.sources:  # its words do not depend on the sources after it
-        start, used = used, used + math.prod(source.words_needed)
+    indices = lax.iota(np.uint32, periods * len(paths))
+    where = Where(jnp.tile(paths, periods), jnp.uint32(first) + indices // len(paths))
+
+    # Hash i gives the words 2i and 2i + 1. Each source takes the next words in that numbering, so
+    # its noise does not depend on the sources after it.
+    even, odd = tuning.computed_together(_hash(sampler.keys, where))
+    noise, stop = [], 0
+    for source in sampler.sources:
+        start, stop = stop, stop + math.prod(source.words_needed)
         words = jnp.concatenate(
-            [even[(start + 1) // 2 : (used + 1) // 2], odd[start // 2 : used // 2]]
+            [even[(start + 1) // 2 : (stop + 1) // 2], odd[start // 2 : stop // 2]]
         )
-        noise.append(source.sample(words.reshape(*source.words_needed, len(places)), where))
+        noise.append(source.sample(words.reshape(*source.words_needed, len(indices)), where))
     return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], periods, len(paths)), tuple(noise))
 
 
-@partial(tuning.compiled, static=("room",))
-def draw_block(sampler: Sampler, paths: Array, first: Number, periods: Number, room: int) -> Noise:
-    """As `draw`, into arrays with `room` for a whole block, so that one program serves all.
+@partial(tuning.compiled, static=("block",))
+def draw_block(sampler: Sampler, paths: Array, first: Number, periods: Number, block: int) -> Noise:
+    """Draw noise as `draw` does, into arrays of a fixed length of `block` periods.
 
-    It knows nothing of the policies or of the rest of the model, and is shared by them too.
+    Only the first `periods` of them are sure to be filled. The fixed length lets one compiled
+    program serve runs of any length, and that program does not depend on the policies or on the
+    rest of the model. A CPU fills the block in short passes, which stay in its cache.
     """
-    at_once = math.gcd(room, 128, 1 << max(_AT_ONCE // len(paths), 1).bit_length() - 1)
+    if not tuning.on_cpu():
+        return draw(sampler, paths, first, block)
+    periods_in_cache = max(_DRAWS_PER_PASS // len(paths), 1)
+    power_of_two = 1 << (periods_in_cache.bit_length() - 1)
+    pass_length = math.gcd(block, 128, power_of_two)  # it must divide the block
 
-    def in_parts(sampler: Sampler, paths: Array, first: Array, periods: Array) -> Noise:
-        part_from = jax.jit(partial(draw, periods=at_once))  # traced once, for both uses
+    def draw_in_passes(sampler: Sampler, paths: Array, first: Array, periods: Array) -> Noise:
+        draw_pass = jax.jit(partial(draw, periods=pass_length))  # traced once, for both uses
 
-        def add_part(part: Array, noise: Noise) -> Noise:
-            more = part_from(sampler, paths, first + part * at_once)
-            store = partial(lax.dynamic_update_slice_in_dim, start_index=part * at_once, axis=-2)
+        def add_pass(index: Array, noise: Noise) -> Noise:
+            more = draw_pass(sampler, paths, first + index * pass_length)
+            offset = index * pass_length
+            store = partial(lax.dynamic_update_slice_in_dim, start_index=offset, axis=-2)
             return jax.tree.map(store, noise, more)
 
-        types = part_from.eval_shape(sampler, paths, first)
-        empty = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-2], room, len(paths)), x.dtype), types)
-        return lax.fori_loop(np.int32(0), (periods + at_once - 1) // at_once, add_part, empty)
+        def empty_block(like: ShapeDtypeStruct) -> Array:
+            return jnp.zeros((*like.shape[:-2], block, len(paths)), like.dtype)
 
-    if not tuning.on_cpu():
-        return draw(sampler, paths, first, room)
-    return tuning.native_if(True, in_parts, sampler, paths, jnp.int32(first), jnp.int32(periods))
+        empty = jax.tree.map(empty_block, draw_pass.eval_shape(sampler, paths, first))
+        passes = (periods + pass_length - 1) // pass_length
+        return lax.fori_loop(np.int32(0), passes, add_pass, empty)
+
+    first, periods = jnp.int32(first), jnp.int32(periods)
+    return tuning.native_if(True, draw_in_passes, sampler, paths, first, periods)
 
 
-def _hashed(keys: Array, where: Where) -> tuple[Array, Array]:
-    """Two words for each key and each place."""
+def _hash(keys: Array, where: Where) -> tuple[Array, Array]:
+    """Return two arrays of random words, each `(keys, counters)`."""
     return threefry(keys.T[..., None], where.paths[None], where.periods[None], FEWEST_ROUNDS)
-
-
-def _like(words: Array, along_where: Array) -> Array:
-    return jnp.broadcast_to(along_where, words.shape)

@@ -1,10 +1,13 @@
-"""The outline of a model: the types of its state, action and counts, and its calls on chance.
+"""The signature of a model: the types of its state, action and counts, and its calls on chance.
 
-Most mistakes in a model show here, before anything is compiled.
+A model declares none of these. `outline_of` finds them by tracing `init` and `step` once, on shapes
+and dtypes alone. Most mistakes in a model show up here, before anything is compiled, so this module
+also holds the checks that name them: of what `step` returns, of the prices, of the action limits,
+and of a user's first state.
 """
 
 import inspect
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias, cast
 
@@ -19,48 +22,67 @@ from jaxinv.core.chance import Chance
 from jaxinv.core.checks import INVALID, array_module, as_type_of, as_values, check_range, is_traced
 from jaxinv.core.grid import Grid
 from jaxinv.core.model import Counts, Figures, Model, price_pairs
-from jaxinv.simulate.sites import Survey
+from jaxinv.simulate.sites import ChanceTrace
 from jaxinv.simulate.tracing import cached_by_types
 
 Tree: TypeAlias = chex.ArrayTree
-LONGEST_DELAY = 32  # periods that a model which does not say is taken to have
-MAX_STATE = 2**30  # of a whole number in the state, which may be a count of periods
+# The cap on the delay that `delay_of` guesses, in periods. It is a judgement, which keeps a large
+# state that is no pipeline from making every run long.
+LONGEST_DELAY = 32
+# The limit on an integer in the state. It has room for a count of `MAX_PERIODS` periods, and is the
+# largest power of two that `Checks.bounded` can test in int32.
+MAX_STATE = 2**30
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """What is known of a model from its code and the shapes of its fields."""
+    """What tracing shows of a model. It depends on the code and on the shapes of the fields alone.
 
-    state: Tree  # types
+    Attributes:
+        state, action, counts: pytrees of `jax.ShapeDtypeStruct`.
+        init, step: the traces of those two methods, with their call sites.
+        state_varies: for each leaf of the state, whether it can differ between policies on the same
+            path. One that cannot, such as the number of the period, is computed once for them all.
+        counts_vary: the same for the counts.
+    """
+
+    state: Tree
     action: Tree
     counts: Counts
-    init: Survey
-    step: Survey
-    state_varies: Tree  # for each leaf, whether it may differ between policies on one path
+    init: ChanceTrace
+    step: ChanceTrace
+    state_varies: Tree
     counts_vary: Mapping[str, Tree]
 
 
 @cached_by_types
 def outline_of(model: Grid[Model], action: Tree) -> Outline:
-    """Trace `init` and `step`, and check that they fit together."""
-    init = Survey(first_state, model)
-    state = jax.tree.map(in_32_bits, init.result)
-    step = Survey(_checked_step, model, state, action)
+    """Trace `init`, and `step` on an `action` of this type, and check that they fit together."""
+    init = ChanceTrace(first_state, model)
+    state = jax.tree.map(simulated_type, init.result)
+    step = ChanceTrace(_checked_step, model, state, action)
     counts = jax.tree.map(count_type, step.result[1])
-
-    # What the action reaches, in any number of periods. It is taken to reach all that chance gives,
-    # once it reaches a distribution or a probability.
-    size, inputs = len(jax.tree.leaves(state)), len(jax.tree.leaves((state, action)))
-    reached = set(range(size, inputs))
-    for _ in range(size + 1):
-        everything = any(reads & reached for reads in step.sites_read)
-        varies = [everything or bool(reads & reached) for reads in step.reads]
-        if (more := {i for i in range(size) if varies[i]}) <= reached:
-            break
-        reached |= more
+    varies = _depends_on_actions(step, len(jax.tree.leaves(state)), len(jax.tree.leaves(action)))
     state_varies, counts_vary = jax.tree.unflatten(jax.tree.structure((state, counts)), varies)
     return Outline(state, action, counts, init, step, state_varies, counts_vary)
+
+
+def _depends_on_actions(step: ChanceTrace, state_leaves: int, action_leaves: int) -> list[bool]:
+    """Return, for each leaf that `step` returns, whether any present or past action can affect it.
+
+    The affected inputs start as the leaves of the action, and grow by each leaf of the state that
+    reads one, until nothing changes. If they reach the argument of a call on chance, every output
+    is taken to be affected.
+    """
+    affected = set(range(state_leaves, state_leaves + action_leaves))
+    while True:
+        affects_chance = any(inputs & affected for inputs in step.sites_read)
+        varies = [affects_chance or bool(inputs & affected) for inputs in step.reads]
+        affected_state = {i for i in range(state_leaves) if varies[i]}
+        if affected_state <= affected:
+            return varies
+        affected |= affected_state
 
 
 def check_model(model: object) -> None:
@@ -70,20 +92,26 @@ def check_model(model: object) -> None:
 
 
 def delay_of(model: Model, outline: Outline) -> int:
-    """The periods until an action has had its effect: as the model says, or its state's size."""
+    """Return the periods until an action has had its effect.
+
+    If the model does not say, the size of its state is the guess, since a pipeline has one number
+    for each period of the lead time.
+    """
     size = sum(x.size for x in jax.tree.leaves(outline.state))
-    given = model.search_scales().delay
-    return min(size, LONGEST_DELAY) if given is None else given
+    declared = model.search_scales().delay
+    return min(size, LONGEST_DELAY) if declared is None else declared
 
 
 def first_state(model: Model, chance: Chance) -> Tree:
-    """`model.init`, which may or may not ask for a chance."""
-    state = model.init(chance) if inspect.signature(model.init).parameters else model.init()  # type: ignore[call-arg]
+    """Call `model.init`, with `chance` if it takes an argument."""
+    init: Callable[..., Tree] = model.init
+    state = init(chance) if inspect.signature(init).parameters else init()
     _check_numbers("the state that init returns", state)
     return state
 
 
 def _checked_step(model: Model, chance: Chance, state: Tree, action: Tree) -> tuple[Tree, Counts]:
+    """Call `model.step`, and raise `ValueError` unless it returns a like state and named counts."""
     result = model.step(copied(state), copied(action), chance)
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)):
         raise ValueError("step must return a pair: the next state, and a dict of counts by name")
@@ -97,13 +125,12 @@ def _checked_step(model: Model, chance: Chance, state: Tree, action: Tree) -> tu
 
 
 def copied(tree: Tree) -> Tree:
-    """In new containers, since a user's code may change a dict or a list in place."""
+    """Return the same leaves in new containers, which a user's code may then change in place."""
     return jax.tree.map(lambda x: x, tree)
 
 
-def _layout(name: str, tree: Tree) -> str:
-    parts = jax.tree.leaves_with_path(tree)
-    return ", ".join(f"{name}{keystr(path)} of shape {np.shape(x)}" for path, x in parts)
+def _describe(name: str, tree: Tree) -> str:
+    return ", ".join(f"{path} of shape {shape}" for path, shape in leaf_shapes(tree, name).items())
 
 
 def _check_numbers(what: str, tree: Tree) -> None:
@@ -112,30 +139,33 @@ def _check_numbers(what: str, tree: Tree) -> None:
             raise ValueError(f"{what} must hold numbers or arrays, not {leaf!r} at {keystr(path)}")
 
 
-def named_leaves(tree: Tree, name: str = "") -> dict[str, tuple[int, ...]]:
-    """The shape of each leaf, by its path from `name`."""
+def leaf_shapes(tree: Tree, name: str = "") -> dict[str, tuple[int, ...]]:
+    """Return the shape of each leaf by its path, such as `state['pipeline']` for that `name`."""
     return {name + keystr(path): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def check_alike(need: str, name: str, tree: Tree, like: Tree) -> None:
-    """Raise `ValueError`, naming the part, unless `tree` has the structure and shapes of `like`."""
-    found, due = named_leaves(tree, name), named_leaves(like, name)
-    for part in [*due, *found]:
-        if part not in found or part not in due:
-            fault = "is missing" if part in due else "is new"
-            raise ValueError(f"{need}, in structure and shape, but {part} {fault}")
-        if found[part] != due[part]:
-            raise ValueError(f"{need}, but {part} has shape {found[part]}, not {due[part]}")
-    if (ours := _structure(tree)) != (theirs := _structure(like)):
-        raise ValueError(f"{need}, but its structure is {ours}, not {theirs}")
+def check_alike(rule: str, name: str, tree: Tree, like: Tree) -> None:
+    """Raise `ValueError` unless `tree` has the structure and the shapes of `like`.
+
+    The message states the `rule`, and then the first part that breaks it, by its path from `name`.
+    """
+    actual, expected = leaf_shapes(tree, name), leaf_shapes(like, name)
+    for part in [*expected, *actual]:
+        if part not in actual or part not in expected:
+            fault = "is missing" if part in expected else "is new"
+            raise ValueError(f"{rule}, in structure and shape, but {part} {fault}")
+        if actual[part] != expected[part]:
+            raise ValueError(f"{rule}, but {part} has shape {actual[part]}, not {expected[part]}")
+    if _structure(tree) != _structure(like):
+        raise ValueError(f"{rule}, but its structure is {_structure(tree)}, not {_structure(like)}")
 
 
 def _structure(tree: Tree) -> Hashable:
     return jax.tree.structure(tree)
 
 
-def in_32_bits(leaf: Array) -> jax.ShapeDtypeStruct:
-    """The type in which a number is simulated, whatever JAX's x64 setting."""
+def simulated_type(leaf: Array) -> jax.ShapeDtypeStruct:
+    """Return the 32-bit type in which a number is simulated, whatever JAX's x64 setting."""
     dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
     if jnp.issubdtype(dtype, jnp.integer) and dtype != np.uint32:  # which may hold random bits
         dtype = np.dtype(np.int32)
@@ -145,13 +175,17 @@ def in_32_bits(leaf: Array) -> jax.ShapeDtypeStruct:
 
 
 def count_type(leaf: Array) -> jax.ShapeDtypeStruct:
-    """A count is whole or real. One that is true or false counts 1 or 0."""
-    is_real = in_32_bits(leaf).dtype == np.float32
+    """Return the type of a count: float32 or int32. A boolean counts as 1 or 0."""
+    is_real = simulated_type(leaf).dtype == np.float32
     return jax.ShapeDtypeStruct(np.shape(leaf), np.float32 if is_real else np.int32)
 
 
 def lowest_action(model: Model) -> Tree:
-    """It has the types of an action. Where it is negative, an action may be."""
+    """Return the lower of the model's `action_limits`, in the shapes and dtypes of an action.
+
+    A part of the action is real if either of its limits is, and may be negative only if its lower
+    limit is. With no limits, an action is one integer from 0.
+    """
     limits = model.action_limits()
     if limits is None:
         return np.int32(0)
@@ -162,8 +196,12 @@ def lowest_action(model: Model) -> Tree:
         raise ValueError(f"the two action_limits must have the same structure, not {limits}")
 
     def lowest(low: Array, high: Array) -> Array:
-        kinds = {in_32_bits(x).dtype.kind for x in (low, high)}
-        dtype = np.float32 if "f" in kinds else np.bool_ if kinds == {"b"} else np.int32
+        kinds = {simulated_type(x).dtype.kind for x in (low, high)}
+        dtype: type = np.int32
+        if "f" in kinds:
+            dtype = np.float32
+        elif kinds == {"b"}:
+            dtype = np.bool_
         xp, shape = array_module(low), np.broadcast_shapes(np.shape(low), np.shape(high))
         return xp.broadcast_to(xp.asarray(low), shape).astype(dtype)
 
@@ -171,7 +209,10 @@ def lowest_action(model: Model) -> Tree:
 
 
 def check_prices(prices: Figures, counts: Counts) -> None:
-    """Raise `ValueError` unless each price has a count that it fits."""
+    """Raise `ValueError` unless each price is finite, and broadcasts to a count of the same name.
+
+    A count needs no price.
+    """
     if not isinstance(prices, Mapping):
         raise ValueError(f"prices must return a dict of prices by name, not {prices!r}")
     for name, price in prices.items():
@@ -182,38 +223,43 @@ def check_prices(prices: Figures, counts: Counts) -> None:
             )
         try:
             pairs = price_pairs(price, counts[name])
-            for each, count in pairs:
-                np.broadcast_to(np.empty(np.shape(each)), count.shape)
+            for leaf_price, count in pairs:
+                np.broadcast_to(np.empty(np.shape(leaf_price)), count.shape)
         except ValueError:
-            layout = _layout(name, counts[name])
+            layout = _describe(name, counts[name])
             raise ValueError(f"the price of {name!r} does not fit its count: {layout}") from None
-        for each, _ in pairs:
-            check_range(f"the price of {name!r}", each, -np.inf)
+        for leaf_price, _ in pairs:
+            check_range(f"the price of {name!r}", leaf_price, -np.inf)
 
 
-def given_start(start: Tree, types: Tree, name: str = "start") -> list[Array | None]:
-    """A user's first state as the leaves of a state; None for any part that it leaves to `init`."""
+def start_leaves(start: Tree, types: Tree, name: str = "start") -> list[Array | None]:
+    """Check a user's first state against the state's `types`, and return its leaves.
+
+    A part that is None gives None for each of its leaves, which `init` then fills in. A list may
+    stand for a tuple or for an array. So the two trees are matched one level at a time.
+    """
     if start is None:
         return [None] * len(jax.tree.leaves(types))
     if isinstance(types, jax.ShapeDtypeStruct):
-        return [_given_leaf(cast(Array, start), types, name)]
+        return [_start_leaf(cast(Array, start), types, name)]
     if type(types) in (tuple, list) and isinstance(start, tuple | list):
         start = tuple(start) if isinstance(types, tuple) else list(start)
-    parts: list[tuple[Tree, Tree, str]] = []
-    try:  # one level down
-        jax.tree.map_with_path(
-            lambda path, like, given: parts.append((given, like, name + keystr(path))),
-            types,
-            start,
-            is_leaf=lambda x: x is not types,
-        )
+
+    children: list[tuple[Tree, Tree, str]] = []
+
+    def collect(path: jax.tree_util.KeyPath, child_types: Tree, child: Tree) -> None:
+        children.append((child, child_types, name + keystr(path)))
+
+    try:
+        jax.tree.map_with_path(collect, types, start, is_leaf=lambda x: x is not types)
     except ValueError:
-        layout = _layout(name, types)
+        layout = _describe(name, types)
         raise ValueError(f"{name} must be laid out as init's state is: {layout}") from None
-    return [leaf for part in parts for leaf in given_start(*part)]
+    return [leaf for child in children for leaf in start_leaves(*child)]
 
 
-def _given_leaf(value: Array, like: jax.ShapeDtypeStruct, name: str) -> Array:
+def _start_leaf(value: Array, like: jax.ShapeDtypeStruct, name: str) -> Array:
+    """Check one array of a first state, and convert it. A traced fraction becomes `INVALID`."""
     value = as_values(value)
     if np.shape(value) != like.shape:
         raise ValueError(f"{name} must have shape {like.shape}, not {np.shape(value)}")

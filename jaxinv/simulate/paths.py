@@ -1,15 +1,23 @@
-"""Running agents on sample paths: block after block of noise, on every core, into sums.
+"""Running a grid of agents on whole sample paths, and summing their counts over each segment.
 
-Periods are summed in segments, between consecutive `edges`. The work is cut into tasks, each of
-some agents on some paths. A block first runs on the quickest schedule. If that turns out inexact,
-because a queue grew long or a number large, the block runs again on the next.
+`run_paths` divides the agents and paths into tasks. A `Task` alternates between two compiled
+programs: `noise.draw_block` draws a block of noise, and `loop.run_block` runs it. So the memory
+that a run takes does not grow with its length.
+
+`schedules_for` lists the ways to run a block, from the fastest to one that is always exact. The
+fast ones assume small quantities, and report when a quantity was too large. The noise is the same
+on all of them, so the work can be repeated on the next one with no effect on the result.
+
+There are two drivers. In an ordinary call, Python loops over the blocks, one thread to a task, and
+repeats only the block that was inexact. Inside a caller's `jax.jit` or `jax.vmap`, the loops over
+tasks and blocks are traced too, and an inexact task is repeated from its start.
 """
 
 import itertools
 import math
 import threading
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import NamedTuple, cast
 from weakref import WeakKeyDictionary, WeakSet
@@ -31,23 +39,33 @@ from jaxinv.simulate.period import Carry, Faults, Period
 from jaxinv.simulate.tuning import Schedule
 from jaxinv.simulate.workers import rescaled, run_tasks, side_by_side, worker_count
 
-MEMORY = 2**28  # bytes of working arrays; the results come on top
-_COMPILING: WeakKeyDictionary[Schedule, threading.Lock] = WeakKeyDictionary()
-# JAX's cache holds a schedule for as long as it holds its code.
+# The default bound on working arrays, in bytes; the results come on top. It is a judgement: small
+# enough for a laptop, and large enough that it seldom limits the size of a tile.
+MEMORY = 2**28
+# The references are weak, since JAX's cache holds a schedule for as long as it holds its code.
+_COMPILE_LOCKS: WeakKeyDictionary[Schedule, threading.Lock] = WeakKeyDictionary()
 _COMPILED: WeakSet[Schedule] = WeakSet()
 
 
 class Sums(NamedTuple):
-    """Over the periods of each segment, to the precision of float32 or better."""
+    """The result of a run: sums over each segment, to the precision of float32 or better.
 
-    counts: Counts  # each `(segments, agents, paths, ...)`
-    drawn: Array  # `(segments, agents, paths)`: the total of all draws from fixed distributions
-    faults: Faults  # `(agents, paths)`
-    records: Counts  # if asked for, each agent's own at the end of each segment; like the counts
+    Attributes:
+        counts: the sum of each count, `(segments, agents, paths, ...)`.
+        drawn: the sum of all draws from fixed distributions, `(segments, agents, paths)`.
+        faults: the faults of the whole run, `(agents, paths)`.
+        records: `Agent.record` at the end of each segment, shaped like the counts. It is empty
+            unless it was asked for.
+    """
+
+    counts: Counts
+    drawn: Array
+    faults: Faults
+    records: Counts
 
 
-class Span(NamedTuple):
-    """A block of periods."""
+class Block(NamedTuple):
+    """A block of `periods` periods from period `first` on, all within one segment."""
 
     segment: int
     first: int
@@ -60,16 +78,20 @@ def schedules_for(
     agents: Grid[Agent],
     paths: int,
     edges: Values,
-    most_agents: int | None = None,
+    max_agents: int | None = None,
     memory: int = MEMORY,
     is_brief: bool = False,
     recorded_periods: int = 0,
 ) -> list[Schedule]:
-    """The ways to run the agents, the quickest first. It traces them, and so finds their faults."""
+    """Return the schedules that can run `agents` on `paths` paths, the fastest first.
+
+    This traces the agents, and so raises `ValueError` for most mistakes in their code. The optional
+    arguments are described at `tuning.Workload`.
+    """
     traced = not is_eager(job, agents, edges)
-    work = tuning.Work(
+    workload = tuning.Workload(
         agents=agents.count,
-        most_agents=most_agents or agents.count,
+        max_agents=max_agents or agents.count,
         paths=paths,
         workers=1 if traced or recorded_periods else worker_count(),
         memory=memory,
@@ -78,64 +100,91 @@ def schedules_for(
         is_brief=is_brief,
         recorded_periods=recorded_periods,
     )
-    return tuning.schedules(job.code(period, agents), work)
+    return tuning.schedules(job.period_code(period, agents), workload)
 
 
 class Task:
-    """Some agents on some paths, as many as its schedules hold."""
+    """A range of agents on a range of paths, which one thread runs from start to end.
+
+    Args:
+        job, period, agents: the whole simulation.
+        schedule: gives the sizes of the ranges, which are the same in all schedules of a run.
+        origin: the numbers of the first agent and of the first path.
+
+    Attributes:
+        start: the carries before the first period.
+    """
 
     def __init__(
         self,
         job: Job,
         period: Period,
         agents: Grid[Agent],
-        first: Schedule,
-        corner: Values | Sequence[Number],
+        schedule: Schedule,
+        origin: Values | Sequence[Number],
     ) -> None:
-        self.period, self.constants = period, job.constants(agents)
-        agents = agents.take(corner[0] + np.arange(first.agents, dtype=np.int32))
-        self.paths = cast(Array, corner[1] + np.arange(first.paths * first.tiles, dtype=np.int32))
-        self.parameters = tuple(x if first.agents > 1 else x[0] for x in agents.varied)
-        self.start = job.first_carries(agents, self.paths, first)
+        self.period = period
+        self.constants = job.constants(agents)
+        agents = agents.take(origin[0] + np.arange(schedule.agents, dtype=np.int32))
+        self.paths = cast(Array, origin[1] + np.arange(schedule.task_paths, dtype=np.int32))
+        self.parameters = tuple(x if schedule.agents > 1 else x[0] for x in agents.varied)
+        self.start = job.first_carries(agents, self.paths, schedule)
 
-    def admits(self, schedule: Schedule, carry: Carry) -> Array | bool:
-        return schedule.form.admits(self.constants, self.parameters, carry)
+    def fits(self, schedule: Schedule, carry: Carry) -> Array | bool:
+        """Return whether the parameters and `carry` are small enough to start on `schedule`."""
+        return schedule.body.admits(self.constants, self.parameters, carry)
 
     def records(self, schedule: Schedule, carry: Carry) -> Counts:
-        return loop.records_of(schedule, self.constants, self.parameters, carry)
+        """Return `Agent.record` of each lane."""
+        return loop.agent_records(schedule, self.constants, self.parameters, carry)
+
+    def run_noise(
+        self, schedule: Schedule, carry: Carry, block_noise: noise.Noise, periods: Number
+    ) -> loop.LoopState:
+        """Run the first `periods` of a block of noise that has already been drawn."""
+        return loop.run_block(
+            self.period, schedule, self.constants, self.parameters, carry, block_noise, periods
+        )
 
     def run_block(
         self, schedule: Schedule, sampler: noise.Sampler, carry: Carry, first: Number, count: Number
-    ) -> loop.Progress:
-        """Draw the noise of `count` periods from `first` on, and run them."""
-        drawn = noise.draw_block(sampler, self.paths, first, count, schedule.block)
-        given = self.constants, self.parameters, carry, drawn, count
-        return loop.run_block(self.period, schedule, *given)
+    ) -> loop.LoopState:
+        """Draw the noise of `count` periods from period `first` on, and run them."""
+        block_noise = noise.draw_block(sampler, self.paths, first, count, schedule.block)
+        return self.run_noise(schedule, carry, block_noise, count)
 
     def run_blocks(
-        self, schedule: Schedule, sampler: noise.Sampler, carry: Carry, spans: Sequence[Span]
-    ) -> Iterator[loop.Progress]:
-        """Each block is sent off before the last one is read, so that the device never waits."""
+        self, schedule: Schedule, sampler: noise.Sampler, carry: Carry, blocks: Sequence[Block]
+    ) -> Iterator[loop.LoopState]:
+        """Run consecutive blocks, and yield the result of each.
+
+        A block is dispatched before the previous one is yielded, so that the device keeps working
+        while the host reads a result.
+        """
         self._compile(schedule, sampler)
-        under_way: list[loop.Progress] = []
-        for _, first, periods in spans:
-            done = self.run_block(schedule, sampler, carry, np.int32(first), np.int32(periods))
-            yield from under_way
-            carry, under_way = done.carry, [done]
-        yield from under_way
+        previous = None
+        for _, first, periods in blocks:
+            result = self.run_block(schedule, sampler, carry, np.int32(first), np.int32(periods))
+            if previous is not None:
+                yield previous
+            carry, previous = result.carry, result
+        if previous is not None:
+            yield previous
 
     def _compile(self, schedule: Schedule, sampler: noise.Sampler) -> None:
-        """Both programs side by side, by running them for no periods; other tasks wait for it."""
-        with _COMPILING.setdefault(schedule, threading.Lock()):
+        """Compile the noise and the loop in parallel, by running each of them for no periods.
+
+        The other tasks wait at the lock, since each thread would otherwise compile them again.
+        """
+        with _COMPILE_LOCKS.setdefault(schedule, threading.Lock()):
             if schedule in _COMPILED:
                 return
-            none, shape = np.int32(0), (schedule.block, len(self.paths))
+            zero, shape = np.int32(0), (schedule.block, len(self.paths))
             types = noise.noise_types(self.period.outline.step.sites, schedule.depth)
             blank = jax.tree.map(lambda x: np.zeros(x.shape + shape, x.dtype), types)
-            given = self.constants, self.parameters, self.start, blank, none
             side_by_side(
-                partial(loop.run_block, self.period, schedule, *given),
-                partial(noise.draw_block, sampler, self.paths, none, none, schedule.block),
+                partial(self.run_noise, schedule, self.start, blank, zero),
+                partial(noise.draw_block, sampler, self.paths, zero, zero, schedule.block),
             )
             _COMPILED.add(schedule)
 
@@ -146,113 +195,168 @@ def run_paths(
     agents: Grid[Agent],
     paths: int,
     edges: Values,
-    ladder: list[Schedule],
+    schedules: list[Schedule],
     progress: Progress | None = None,
-    worth: int = 1,
+    progress_total: int = 1,
     keeps_records: bool = False,
 ) -> Sums:
-    """Run each agent on each of `paths` paths. What `progress` hears adds up to `worth`.
+    """Run each agent on each sample path, and sum its counts over each segment.
 
-    Only a call outside `jit` `keeps_records`.
+    Args:
+        job, period, agents: the prepared model, the function to repeat, and a flat grid of agents.
+        paths: the number of sample paths.
+        edges: the periods at which the segments start and end, from 0, `(segments + 1,)`.
+        schedules: as `schedules_for` returns them.
+        progress: called as the work proceeds, with amounts that add up to `progress_total`.
+        progress_total: what the whole run counts for.
+        keeps_records: whether to fill `Sums.records`. A traced call cannot.
+
+    Returns:
+        The sums of each segment, agent and path.
     """
-    first = ladder[0]
-    size = first.agents, first.paths * first.tiles
-    rows, columns = math.ceil(agents.count / size[0]), math.ceil(paths / size[1])
-    corners = np.indices((rows, columns), np.int32).reshape(2, -1).T * np.array(size, np.int32)
+    schedule = schedules[0]
+    # The tasks form a table, with a row for each range of agents and a column for each of paths.
+    # The last row and column may reach past the end, and their excess lanes are dropped below.
+    rows = math.ceil(agents.count / schedule.agents)
+    columns = math.ceil(paths / schedule.task_paths)
+    task_size = np.array([schedule.agents, schedule.task_paths], np.int32)
+    origins = np.indices((rows, columns), np.int32).reshape(2, -1).T * task_size
+
     if is_eager(job, agents, edges):
-        report = rescaled(progress, len(corners) * int(edges[-1]), worth)
-        given = job, period, agents, edges, ladder, corners
-        sums, faults, records = _run_now(*given, report, keeps_records)
-    else:
-        (sums, faults), records = _run_traced(job, period, agents, edges, ladder, corners), {}
-        if progress is not None:
-            jax.debug.callback(partial(_tell, progress, worth), faults.word)
-
-    lane_axes = (first.agents > 1) + (first.paths > 1)
-
-    def assembled(x: Array, like: jax.ShapeDtypeStruct) -> Array:
-        """From `(tasks, segments, tiles, ..., agents, paths)` to the shape of `Sums`."""
-        xp, own, segments = array_module(x), like.shape, x.shape[1]
-        across = first.agents if x.ndim == 3 + len(own) + lane_axes else 1
-        x = x.reshape(rows, columns, segments, first.tiles, math.prod(own), across, first.paths)
-        x = xp.broadcast_to(x, (*x.shape[:-2], first.agents, first.paths))
-        x = x.transpose(2, 1, 3, 6, 0, 5, 4).reshape(
-            segments, columns * size[1], rows * size[0], *own
+        report = rescaled(progress, len(origins) * int(edges[-1]), progress_total)
+        sums, faults, records = _run_eagerly(
+            job, period, agents, edges, schedules, origins, report, keeps_records
         )
-        return x.swapaxes(1, 2)[:, : agents.count, :paths]  # agents stay adjacent in memory
+    else:
+        sums, faults = _run_traced(job, period, agents, edges, schedules, origins)
+        records = {}
+        if progress is not None:  # the argument makes the callback wait for the result
+            jax.debug.callback(lambda _: _report(progress, progress_total), faults.word)
 
-    counts, drawn = jax.tree.map(assembled, sums, first.types[1].sums)
-    word = assembled(faults.word[:, None], first.types[1].faults.word)[0]
-    kept = {
-        name: assembled(x, jax.ShapeDtypeStruct(x.shape[3 : x.ndim - lane_axes], x.dtype))
+    lane_axes = (schedule.agents > 1) + (schedule.paths > 1)
+
+    def assemble(x: Array, like: jax.ShapeDtypeStruct | Array) -> Array:
+        """Join the results of the tasks, for a quantity whose own shape is that of `like`.
+
+        From `(tasks, segments, tiles, ..., agents, paths)` to `(segments, agents, paths, ...)`.
+        """
+        xp, segments = array_module(x), x.shape[1]
+        has_every_axis = x.ndim == 3 + like.ndim + lane_axes  # or else all agents share it
+        width = schedule.agents if has_every_axis else 1
+        x = x.reshape(rows, columns, segments, schedule.tiles, like.size, width, schedule.paths)
+        x = xp.broadcast_to(x, (*x.shape[:-2], schedule.agents, schedule.paths))
+        # To (segments, columns, tiles, paths, rows, agents, size): agents stay adjacent in memory.
+        x = x.transpose(2, 1, 3, 6, 0, 5, 4)
+        x = x.reshape(segments, columns * schedule.task_paths, rows * schedule.agents, *like.shape)
+        return x.swapaxes(1, 2)[:, : agents.count, :paths]
+
+    counts, drawn = jax.tree.map(assemble, sums, schedule.outcome_types.sums)
+    word = assemble(faults.word[:, None], schedule.outcome_types.faults.word)[0]
+    records = {
+        name: assemble(x, jax.ShapeDtypeStruct(x.shape[3 : x.ndim - lane_axes], x.dtype))
         for name, x in records.items()
     }
-    return Sums(counts, drawn, faults.replace(word=word), kept)
+    return Sums(counts, drawn, faults.replace(word=word), records)
 
 
-def _tell(progress: Progress, worth: int, _result: Array) -> None:
-    progress(worth)
+def _report(progress: Progress, amount: int) -> None:
+    """Call `progress`, and drop its result, which JAX does not allow a callback to have."""
+    progress(amount)
 
 
-def _run_now(
+def _run_eagerly(
     job: Job,
     period: Period,
     agents: Grid[Agent],
     edges: Values,
-    ladder: list[Schedule],
-    corners: np.ndarray,
-    tell: Progress,
+    schedules: list[Schedule],
+    origins: np.ndarray,
+    progress: Progress,
     keeps_records: bool,
 ) -> tuple[Tree, Faults, Counts]:
-    """On all cores or devices. Between blocks the host may report, stop, or change the schedule."""
-    job = job if tuning.on_cpu() else jax.device_get(job)  # tied to no device
-    known_sampler = cache(job.sampler)
-    _ = known_sampler(ladder[0].depth), ladder[0].form  # made once, and not by each thread
+    """Run the tasks that start at `origins` on all cores, devices and hosts.
+
+    Returns:
+        The sums, the faults and the records, with the tasks along the first axis.
+    """
+    if not tuning.on_cpu():
+        job = jax.device_get(job)  # arrays on the host can be sent to any device
+    # Build the first sampler and trace the first loop body here, and not once in each thread.
+    host_sampler = cache(job.sampler)
+    _ = host_sampler(schedules[0].depth), schedules[0].body
 
     def run(index: int, report: Progress) -> tuple[Tree, Faults, Counts]:
-        task = Task(job, period, agents, ladder[0], corners[index])
+        task = Task(job, period, agents, schedules[0], origins[index])
         task.constants, task.parameters = jax.device_put((task.constants, task.parameters))
-        sampler_at = cache(lambda depth: jax.device_put(known_sampler(depth)))
-        carry, totals, word = task.start, [None] * (len(edges) - 1), np.int32(0)
-        records: list[Counts] = [{}] * len(totals)
-        for spans in _spans(edges, ladder[0].block):
-            # The warm-up may leave a smaller state than the first, so each part starts afresh.
-            for schedule in ladder:
-                if not (spans and task.admits(schedule, carry)):
-                    continue
-                for done in task.run_blocks(schedule, sampler_at(schedule.depth), carry, [*spans]):
-                    if schedule is not ladder[-1] and np.asarray(done.inexact).any():
-                        break
-                    segment, _, periods = spans.popleft()
-                    sums, before = jax.tree.map(np.asarray, done.outcome.sums), totals[segment]
-                    totals[segment] = (
-                        jax.tree.map(_add_in_float64, before, sums) if before else sums
-                    )
-                    carry, word = done.carry, word | np.asarray(done.outcome.faults.word)
-                    if keeps_records and not (spans and spans[0].segment == segment):
-                        records[segment] = task.records(ladder[0], carry)
-                    report(periods)
-        return _stacked(totals), done.outcome.faults.replace(word=word), _stacked(records)
+        sampler = cache(lambda depth: jax.device_put(host_sampler(depth)))
+        return _sum_segments(task, schedules, sampler, edges, report, keeps_records)
 
-    return _stacked(run_tasks(run, len(corners), tell))
+    return _stack(run_tasks(run, len(origins), progress))
 
 
-def _spans(edges: Values, block: int) -> tuple[deque[Span], deque[Span]]:
-    """The blocks of the first segment, and those of the others. An empty segment has one too."""
-    spans = [
-        Span(segment, first, min(block, end - first))
-        for segment, (begin, end) in enumerate(itertools.pairwise(edges.tolist()))
-        for first in range(begin, max(end, begin + 1), block)
-    ]
-    return deque(x for x in spans if x.segment == 0), deque(x for x in spans if x.segment > 0)
+def _sum_segments(
+    task: Task,
+    schedules: list[Schedule],
+    sampler: Callable[[int], noise.Sampler],
+    edges: Values,
+    report: Progress,
+    keeps_records: bool,
+) -> tuple[Tree, Faults, Counts]:
+    """Run all blocks of one task, and add up the sums of each segment on the host, in float64.
+
+    Returns:
+        The sums, the faults and the records. Sums and records have a first axis for the segments.
+    """
+    segments = len(edges) - 1
+    totals: list[Tree] = [()] * segments
+    records: list[Counts] = [{}] * segments
+    word = np.int32(0)
+    for block, result in _exact_blocks(task, schedules, sampler, edges):
+        sums = jax.tree.map(np.asarray, result.outcome.sums)
+        if totals[block.segment]:
+            sums = jax.tree.map(partial(np.add, dtype=np.float64), totals[block.segment], sums)
+        totals[block.segment] = sums
+        word = word | np.asarray(result.outcome.faults.word)
+        if keeps_records and block.first + block.periods == edges[block.segment + 1]:
+            records[block.segment] = task.records(schedules[0], result.carry)
+        report(block.periods)
+    return _stack(totals), result.outcome.faults.replace(word=word), _stack(records)
 
 
-def _add_in_float64(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return np.add(x, y, dtype=np.float64)
+def _exact_blocks(
+    task: Task, schedules: list[Schedule], sampler: Callable[[int], noise.Sampler], edges: Values
+) -> Iterator[tuple[Block, loop.LoopState]]:
+    """Yield each block of a task with its exact result, moving to slower schedules as needed.
+
+    The fastest schedule gets a second try after the first segment, since the warm-up may have
+    drained a large first state. `sampler` gives the sampler for a depth of thinning.
+    """
+    blocks = _blocks(edges, schedules[0].block)
+    warmup = deque(block for block in blocks if block.segment == 0)
+    counted = deque(block for block in blocks if block.segment > 0)
+    carry = task.start
+    for remaining in warmup, counted:
+        for schedule in schedules:
+            if not remaining or not task.fits(schedule, carry):
+                continue
+            for result in task.run_blocks(schedule, sampler(schedule.depth), carry, [*remaining]):
+                if schedule is not schedules[-1] and np.asarray(result.inexact).any():
+                    break  # discard the result, and repeat the block on the next schedule
+                carry = result.carry
+                yield remaining.popleft(), result
 
 
-def _stacked(trees: list) -> Tree:
-    return jax.tree.map(lambda *x: np.stack(x), *trees)
+def _blocks(edges: Values, length: int) -> list[Block]:
+    """Cut each segment into blocks of at most `length` periods. An empty segment gets one too."""
+    blocks = []
+    for segment, (begin, end) in enumerate(itertools.pairwise(edges.tolist())):
+        for first in range(begin, max(end, begin + 1), length):
+            blocks.append(Block(segment, first, min(length, end - first)))
+    return blocks
+
+
+def _stack(trees: list) -> Tree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def _run_traced(
@@ -260,39 +364,46 @@ def _run_traced(
     period: Period,
     agents: Grid[Agent],
     edges: Values,
-    ladder: list[Schedule],
-    corners: np.ndarray,
+    schedules: list[Schedule],
+    origins: np.ndarray,
 ) -> tuple[Tree, Faults]:
-    """Inside a caller's program, on the device that runs it. An inexact task runs again whole."""
-    # Known values stay known, so that their tables are made in NumPy and their loops have a length.
+    """Run the tasks one after another inside a caller's program, on the device that runs it.
+
+    Returns:
+        The sums and the faults, with the tasks along the first axis.
+    """
+    # Only the traced leaves are passed as arguments. The others stay concrete, so that their tables
+    # are built in NumPy and their loops have a fixed length.
     leaves, structure = jax.tree.flatten((job, agents, edges))
 
-    def run(traced: list[Array], corner: Array) -> tuple[Tree, Faults]:
-        own = iter(traced)
+    def run_task(traced_leaves: list[Array], origin: Array) -> tuple[Tree, Faults]:
+        replacements = iter(traced_leaves)
         job, agents, edges = jax.tree.unflatten(
-            structure, [next(own) if is_traced(x) else x for x in leaves]
+            structure, [next(replacements) if is_traced(x) else x for x in leaves]
         )
-        attempt = partial(_attempt, Task(job, period, agents, ladder[0], corner), job, edges)
-        result, inexact = attempt(ladder[0])
-        for schedule in ladder[1:]:
+        attempt = partial(_attempt, Task(job, period, agents, schedules[0], origin), job, edges)
+        result, inexact = attempt(schedules[0])
+        for schedule in schedules[1:]:
             result, inexact = lax.cond(
-                inexact, partial(attempt, schedule), lambda x=(result, inexact): x
+                inexact, partial(attempt, schedule), lambda same=(result, inexact): same
             )
         return result
 
     @tuning.one_at_a_time
-    def run_all(traced: list[Array]) -> tuple[Tree, Faults]:
-        if len(corners) == 1:
-            return jax.tree.map(lambda x: x[None], run(traced, corners[0]))
-        return lax.map(partial(run, traced), corners)
+    def run_all(traced_leaves: list[Array]) -> tuple[Tree, Faults]:
+        if len(origins) == 1:
+            return jax.tree.map(lambda x: x[None], run_task(traced_leaves, origins[0]))
+        return lax.map(partial(run_task, traced_leaves), origins)
 
     return run_all([lax.stop_gradient(x) for x in leaves if is_traced(x)])
 
 
-class _SoFar(NamedTuple):
-    periods: Array
+class _TaskState(NamedTuple):
+    """The state of the traced loop over the blocks of a task."""
+
+    periods_done: Array
     carry: Carry
-    total: loop.Total  # `(segments, all sums in a row)`
+    totals: loop.CompensatedSum  # `(segments, all sums flattened)`
     faults: Faults
     inexact: Array
 
@@ -300,25 +411,34 @@ class _SoFar(NamedTuple):
 def _attempt(
     task: Task, job: Job, edges: Values, schedule: Schedule
 ) -> tuple[tuple[Tree, Faults], Array]:
-    """A task on one schedule, in a traced loop over blocks; and whether it turned out inexact."""
+    """Run a whole task on one schedule, in a traced loop over its blocks.
+
+    Returns:
+        The sums of each segment with the faults, and whether any block was inexact.
+    """
     run_block = jax.jit(partial(task.run_block, schedule, job.sampler(schedule.depth)))
-    blocks = (-(-array_module(edges).diff(edges) // schedule.block)).sum(dtype=np.int32)
-    edges, zero = jnp.asarray(edges), np.int32(0)
-    nothing = jax.tree.map(jnp.zeros_like, run_block.eval_shape(task.start, zero, zero).outcome)
-    row, unravel = ravel_pytree(nothing.sums)
+    lengths = array_module(edges).diff(edges)
+    blocks = (-(-lengths // schedule.block)).sum(dtype=np.int32)  # rounded up in each segment
+    edges, segments, zero = jnp.asarray(edges), len(edges) - 1, np.int32(0)
+    outcome_types = run_block.eval_shape(task.start, zero, zero).outcome
+    zero_outcome = jax.tree.map(jnp.zeros_like, outcome_types)
+    flat_sums, unravel = ravel_pytree(zero_outcome.sums)
 
-    def add_block(_: Array, now: _SoFar) -> _SoFar:
-        segment = (edges[1:-1] <= now.periods).sum(dtype=np.int32)
-        count = jnp.minimum(edges[segment + 1] - now.periods, schedule.block)
-        done = run_block(now.carry, now.periods, count)
-        is_its_row = np.arange(len(edges) - 1, dtype=np.int32)[:, None] == segment
-        total = now.total.plus(jnp.where(is_its_row, ravel_pytree(done.outcome.sums)[0][None], 0))
-        faults = jax.tree.map(jnp.bitwise_or, now.faults, done.outcome.faults)
-        inexact = now.inexact | done.inexact.any()
-        return _SoFar(now.periods + count, done.carry, total, faults, inexact)
+    def add_block(_: Array, state: _TaskState) -> _TaskState:
+        segment = (edges[1:-1] <= state.periods_done).sum(dtype=np.int32)
+        periods = jnp.minimum(edges[segment + 1] - state.periods_done, schedule.block)
+        result = run_block(state.carry, state.periods_done, periods)
+        is_current = np.arange(segments, dtype=np.int32)[:, None] == segment
+        sums = ravel_pytree(result.outcome.sums)[0]
+        totals = state.totals.plus(jnp.where(is_current, sums[None], 0))
+        faults = jax.tree.map(jnp.bitwise_or, state.faults, result.outcome.faults)
+        inexact = state.inexact | result.inexact.any()
+        return _TaskState(state.periods_done + periods, result.carry, totals, faults, inexact)
 
-    zeros = jnp.zeros((len(edges) - 1, len(row)), np.float32)
-    is_refused = ~jnp.asarray(task.admits(schedule, task.start))
-    start = _SoFar(jnp.int32(0), task.start, loop.Total.of(zeros), nothing.faults, is_refused)
+    zeros = jnp.zeros((segments, len(flat_sums)), np.float32)
+    starts_inexact = ~jnp.asarray(task.fits(schedule, task.start))
+    start = _TaskState(
+        jnp.int32(0), task.start, loop.CompensatedSum.of(zeros), zero_outcome.faults, starts_inexact
+    )
     end = lax.fori_loop(zero, blocks, add_block, start)
-    return (jax.vmap(unravel)(end.total.value), end.faults), end.inexact
+    return (jax.vmap(unravel)(end.totals.value), end.faults), end.inexact

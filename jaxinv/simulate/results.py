@@ -1,4 +1,8 @@
-"""What a simulation returns."""
+"""The results of `evaluate` and `compare`, and how they print.
+
+`Evaluation` is a named tuple whose fields are the figures of the paper's system, so that programs
+can unpack it. All else that a model counts is in its `averages`, and can be read as an attribute.
+"""
 
 from collections.abc import Container, Mapping
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self, cast
@@ -11,13 +15,15 @@ from jaxinv.core.display import Frame, Table, brief, briefly, by_column, frame, 
 from jaxinv.core.grid import member_at
 from jaxinv.core.pytree import Extended, Pytree
 
-ROWS_SHOWN, COUNTS_SHOWN = 5, 4
-# The fields of an evaluation that hold the figure, or the count, of their name.
+ROWS_SHOWN, COUNTS_SHOWN = 5, 4  # in a printed table, so that it fits a terminal
+# The fields of an evaluation that hold the figure, or the count, of the same name.
 FIGURE_FIELDS = "profit", "cost", "fill_rate", "immediate_fill_rate", "cycle_service"
 COUNT_FIELDS = "on_hand", "backorders", "lost", "overshoot"
 
 
-class _Averages(NamedTuple):
+class _EvaluationFields(NamedTuple):
+    """The fields that an `Evaluation` unpacks to."""
+
     profit: Array
     stderr: Array
     cost: Array
@@ -33,7 +39,10 @@ class _Averages(NamedTuple):
 
 
 class Averaged(Extended):
-    """Gives a result two measures of service, and each count's average, also as an attribute."""
+    """A mixin that adds two service measures and `averages` to a result.
+
+    Each entry of `averages` can also be read as an attribute, as in `result.sales`.
+    """
 
     _extra: ClassVar[tuple[str, ...]] = "immediate_fill_rate", "cycle_service", "averages"
     _nested: ClassVar[tuple[str, ...]] = ("averages",)
@@ -41,38 +50,49 @@ class Averaged(Extended):
     cycle_service: Array = cast(Array, np.nan)
     averages: Mapping[str, Array] = cast(Mapping[str, Array], None)
 
-    if not TYPE_CHECKING:  # which would then accept any misspelt name
+    if not TYPE_CHECKING:  # a type checker that saw this would accept any misspelt name
 
         def __getattr__(self, name: str) -> Array:
-            if name in (averages := vars(self).get("averages") or {}):
+            averages = vars(self).get("averages") or {}
+            if name in averages:
                 return averages[name]
             raise AttributeError(f"{type(self).__name__} has no figure or count {name!r}")
 
 
-class Evaluation(Averaged, _Averages):  # type: ignore[misc]
-    """Long-run averages per period, each with the shape of the policy grid.
+class Evaluation(Averaged, _EvaluationFields):
+    """Long-run averages per period, as `evaluate` estimates them.
 
-    A figure that the model does not have is None. It prints as a table of the best policies.
+    Each array has the shape of the policy grid, followed by any axes of the count itself. A figure
+    that the model does not have is None. An evaluation prints as a table of its best policies.
+
+    It unpacks as a tuple of its fields, except for `immediate_fill_rate`, `cycle_service` and
+    `averages`.
 
     Attributes:
-        profit, stderr: the profit and its standard error, which is also that of `cost`.
-            With a demand process, whose mean is not known, the cost's is smaller.
-        averages: the average of each of the model's counts, and of any further figure, by name.
-        stderrs: the standard errors of those, and of the measures of service.
-        cost: the model's `ideal_profit` less profit; for `System`, `price * mean demand - profit`.
+        profit: the average profit.
+        stderr: the standard error of `profit`, which is also that of `cost`. With a demand
+            process, whose mean is not known, the error of `cost` is smaller.
+        cost: the model's `ideal_profit` less `profit`. For a `System` that is
+            `price * mean demand - profit`.
         fill_rate: the share of customers who are served, at once or after waiting.
-        immediate_fill_rate: the share served in the period they come. Those who wait go first.
+        immediate_fill_rate: the share of customers who are served in the period they arrive.
+            Customers who are already waiting are served first.
         cycle_service: the share of periods in which nobody is left unserved.
-        on_hand, backorders: stock and waiting customers at the end of a period.
-        lost: customers who leave.
-        overshoot: how far the inventory position is above the policy's level `s`.
-        stable: false if a count, such as the queue, grows without bound. Averages are then NaN.
-        settled: false if one still drifted after the warm-up, which biases the averages.
-        in_range: false if an order was not a whole number from 0, or a quantity passed the
-            limit, or a traced input was invalid. Averages are then NaN.
+        on_hand: the stock on hand at the end of a period.
+        backorders: the customers waiting at the end of a period.
+        lost: the customers who leave without being served.
+        overshoot: how far the inventory position is above the policy's order-up-to level `s`.
+        averages: the average of each of the model's counts, and of any further figure, by name.
+            Each is also an attribute, as in `result.sales`.
+        stderrs: the standard errors of `averages` and of the service measures, by name.
+        stable: false if a count, such as the backorders, grows without bound. The averages are
+            then NaN.
+        settled: false if a count was still drifting after the warm-up, which biases the averages.
+        in_range: false if an order was negative or fractional, a quantity passed its limit, or a
+            traced input was invalid. The averages are then NaN.
     """
 
-    _policy: Pytree | None = None  # that was evaluated; JAX's transformations drop it
+    _policy: Pytree | None = None  # the grid that was evaluated; JAX's transformations drop it
 
     @classmethod
     def of(
@@ -81,35 +101,50 @@ class Evaluation(Averaged, _Averages):  # type: ignore[misc]
         count_errors: dict[str, Array],
         figures: dict[str, Array],
         figure_errors: dict[str, Array],
-        **flags: Array,
+        *,
+        stable: Array,
+        settled: Array,
+        in_range: Array,
     ) -> Self:
-        """From the averages of the counts and the figures made of them, with their errors."""
+        """Internal: build an evaluation from averages and standard errors that are given by name.
+
+        `figures` are the quantities that are computed from the counts, and include the profit.
+        """
         fields = {name: figures.get(name, counts.get(name)) for name in COUNT_FIELDS}
         fields |= {name: figures.get(name) for name in FIGURE_FIELDS}
         averages = counts | {name: x for name, x in figures.items() if name not in fields}
         stderr = figure_errors.pop("profit")
         stderr = array_module(stderr).maximum(stderr, figure_errors.pop("cost", stderr))
-        stderrs = count_errors | figure_errors
-        return cls(**fields, **flags, stderr=stderr, stderrs=stderrs, averages=averages)
+        return cls(
+            **fields,
+            stderr=stderr,
+            stderrs=count_errors | figure_errors,
+            averages=averages,
+            stable=stable,
+            settled=settled,
+            in_range=in_range,
+        )
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the policy, whose class may not pickle."""
+        """Leave the policy out of a pickle, since its class may not pickle."""
         return {name: x for name, x in vars(self).items() if name != "_policy"}
 
     @property
     def best_index(self) -> tuple[int | Array, ...]:
-        """Where in the grid the highest profit is, among the policies that have one."""
+        """The index in the grid of the highest profit that is not NaN."""
         xp = array_module(self.profit)
         profit = xp.asarray(self.profit)
         if xp is np and np.isnan(profit).all():
             raise ValueError(
                 "none of these policies has a long-run profit: see stable and in_range"
             )
-        place = xp.unravel_index(xp.where(xp.isnan(profit), -np.inf, profit).argmax(), profit.shape)
-        return tuple(map(int, place)) if xp is np else place
+        index = xp.unravel_index(xp.where(xp.isnan(profit), -np.inf, profit).argmax(), profit.shape)
+        return tuple(map(int, index)) if xp is np else index
 
     def best(self, policy: Pytree | None = None) -> Pytree:
-        """The member of the grid with the highest profit. An `argmax` would pick a NaN.
+        """Return the member of the grid with the highest profit.
+
+        Unlike an `argmax`, it skips the policies whose profit is NaN.
 
         Args:
             policy: the grid that was evaluated. It is needed only for a result that has passed
@@ -117,51 +152,86 @@ class Evaluation(Averaged, _Averages):  # type: ignore[misc]
 
         Returns:
             One policy, or learner, of the grid's class.
+
+        Raises:
+            ValueError: if every profit is NaN, or the grid is needed and not given.
         """
-        if (policy := self._policy if policy is None else policy) is None:
+        if policy is None:
+            policy = self._policy
+        if policy is None:
             raise ValueError("this result has lost its policies to a transformation: give the grid")
         return member_at(policy, self.best_index)
 
     def to_frame(self, policy: Pytree | None = None) -> Frame:
-        """A row for each policy of the grid, led by its parameters if the `policy` is given."""
-        figures = {k: x for k, x in self._asdict().items() if k != "stderrs" and x is not None}
-        columns = {**_parameters(policy), **self._numbers(figures)}
-        errors = {f"{k}_stderr": x for k, x in self._numbers(self.stderrs).items()}
-        columns |= {k: x for k, x in errors.items() if k.removesuffix("_stderr") in figures}
-        others = {k: x for k, x in (self.averages or {}).items() if k not in COUNT_FIELDS}
-        return frame(columns | self._beside(columns, others) | errors)
+        """Return the averages and their standard errors as a table.
 
-    def _beside(self, taken: Container[str], counts: Mapping[str, object]) -> dict[str, np.ndarray]:
-        return {f"{k}_count" if k in taken else k: x for k, x in self._numbers(counts).items()}
+        Args:
+            policy: the grid that was evaluated. If it is given, its parameters lead the columns.
 
-    def _numbers(self, named: Mapping[str, object]) -> dict[str, np.ndarray]:
+        Returns:
+            A pandas `DataFrame` with a row for each policy of the grid.
+        """
+        figures = {
+            name: x for name, x in self._asdict().items() if name != "stderrs" and x is not None
+        }
+        columns = {**_parameters(policy), **self._columns(figures)}
+        # The errors of the figures come straight after them, and those of other counts last.
+        errors = {f"{name}_stderr": x for name, x in self._columns(self.stderrs).items()}
+        columns |= {
+            name: x for name, x in errors.items() if name.removesuffix("_stderr") in figures
+        }
+        others = {name: x for name, x in (self.averages or {}).items() if name not in COUNT_FIELDS}
+        return frame(columns | self._count_columns(others, taken=columns) | errors)
+
+    def _columns(self, named: Mapping[str, object]) -> dict[str, np.ndarray]:
+        """Split arrays into columns that each have the shape of the grid."""
         return by_column(named, np.ndim(self.profit))
 
+    def _count_columns(
+        self, counts: Mapping[str, object], taken: Container[str]
+    ) -> dict[str, np.ndarray]:
+        """Return the columns of `counts`, with `_count` added to a name that is `taken`."""
+        columns = self._columns(counts)
+        return {f"{name}_count" if name in taken else name: x for name, x in columns.items()}
+
     def _table(self) -> Table | None:
+        """Return the best few policies as a table, or None if the fields hold no concrete numbers.
+
+        A row has the policy's parameters, the main figures, and the first few counts.
+        """
         profit = self.profit
         if is_traced(self) or not isinstance(profit, np.ndarray | np.generic | Array):
             return None
-        places = {"index": np.arange(profit.size).reshape(profit.shape)} if profit.ndim else {}
-        shown = {name: getattr(self, name) for name in ("profit", "stderr", "cost", "fill_rate")}
+        index = {"index": np.arange(profit.size).reshape(profit.shape)} if profit.ndim else {}
+        figures = {name: getattr(self, name) for name in ("profit", "stderr", "cost", "fill_rate")}
         usual = {name: getattr(self, name) for name in ("on_hand", "backorders", "lost")}
         counts = usual if all(x is not None for x in usual.values()) else self.averages or {}
         columns: dict[str, Values] = {
-            **(_parameters(self._policy) or places),
-            **self._numbers(shown),
+            **(_parameters(self._policy) or index),
+            **self._columns(figures),
         }
-        columns |= list(self._beside(columns, counts).items())[:COUNTS_SHOWN]
-        ranked = np.argsort(-np.ravel(profit), kind="stable")[:ROWS_SHOWN]
-        rows = {k: np.broadcast_to(x, profit.shape).ravel()[ranked] for k, x in columns.items()}
-        title = f"Evaluation, {profit.dtype}{list(profit.shape)}" if profit.ndim else "Evaluation"
-        title += f": the best {len(ranked)} of {profit.size:,}" * (profit.size > ROWS_SHOWN)
-        stable, settled, in_range = (np.asarray(x, bool) for x in self[-3:])
-        flags = {
+        columns |= list(self._count_columns(counts, taken=columns).items())[:COUNTS_SHOWN]
+        best = np.argsort(-np.ravel(profit), kind="stable")[:ROWS_SHOWN]
+        rows = {name: np.broadcast_to(x, profit.shape).ravel()[best] for name, x in columns.items()}
+        return Table(self._title(), rows)
+
+    def _title(self) -> str:
+        """Return the title of the table, which says how many policies were flagged, and why."""
+        profit, title = self.profit, "Evaluation"
+        if profit.ndim:
+            title += f", {profit.dtype}{list(profit.shape)}"
+        if profit.size > ROWS_SHOWN:
+            title += f": the best {ROWS_SHOWN} of {profit.size:,}"
+        stable, settled, in_range = (
+            np.asarray(flag, bool) for flag in (self.stable, self.settled, self.in_range)
+        )
+        flagged = {
             "unstable": ~stable,
             "out of range": stable & ~in_range,
             "still drifting": stable & in_range & ~settled,
         }
-        notes = [f"{x.sum():,} {name}" for name, x in flags.items() if x.any()]
-        return Table("; ".join([title, *notes]), rows)
+        notes = [f"{flags.sum():,} {reason}" for reason, flags in flagged.items() if flags.any()]
+        return "; ".join([title, *notes])
 
     def __repr__(self) -> str:
         table = self._table()
@@ -173,16 +243,27 @@ class Evaluation(Averaged, _Averages):  # type: ignore[misc]
 
 
 def _parameters(policy: Pytree | None) -> dict[str, Array]:
+    """Return the fields of a grid of policies that are numbers or arrays."""
     fields = vars(policy) if getattr(policy, "is_grid", False) else {}
-    return {k: v for k, v in fields.items() if np.isscalar(v) or hasattr(v, "ndim")}
+    return {name: x for name, x in fields.items() if np.isscalar(x) or hasattr(x, "ndim")}
 
 
 @briefly
 class Difference(NamedTuple):
-    """The profit of one policy less that of another, and its paired standard error."""
+    """The difference in profit between two policies, as `compare` estimates it.
+
+    Attributes:
+        profit: the first policy's profit per period less the second's, in the shape of the grids.
+        stderr: the standard error of that difference, from paired sample paths.
+    """
 
     profit: Array
     stderr: Array
 
     def to_frame(self) -> Frame:
+        """Return the differences as a table.
+
+        Returns:
+            A pandas `DataFrame` with a row for each pair of policies.
+        """
         return numbers_of(self)

@@ -1,4 +1,10 @@
-"""Reading a function from its trace: which inputs each output depends on."""
+"""Tools for reading a function from its trace.
+
+Tracing a function with JAX gives a *jaxpr*: a list of *equations*, each of which applies one
+primitive operation to some variables or literals. The library learns what it needs about a user's
+code from that list, and never from its class: which inputs each output depends on, which operations
+it uses, and which of them can be skipped or run separately.
+"""
 
 import functools
 import re
@@ -14,11 +20,12 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, j
 from jaxinv.core.checks import UNTRACEABLE, is_traced
 
 T = TypeVar("T")
-AS_A_SHAPE = r"Shapes must be|'(tuple|list)' and '\w*Tracer|sequence by non-int"
+# Matches the plain `TypeError` that a traced number raises in a shape, or when it repeats a tuple.
+TRACED_SHAPE_ERROR = r"Shapes must be|'(tuple|list)' and '\w*Tracer|sequence by non-int"
 
 
 def types_of(tree: T) -> T:
-    """The shape and the dtype of each leaf."""
+    """Replace each leaf by its shape and dtype."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), _dtype_of(x)), tree)
 
 
@@ -27,36 +34,49 @@ def _dtype_of(leaf: Array) -> np.dtype:
 
 
 def cached_by_types(function: Callable[..., T]) -> Callable[..., T]:
-    """Call `function` on the types of its arguments, once for each set of types and settings."""
+    """Make `function` receive only the shapes and dtypes of its arguments, and cache its results.
+
+    Like the cache of `jax.jit`, this one is also keyed by the JAX settings that affect a trace.
+    """
 
     @functools.lru_cache(256)
-    def on_types(
+    def call_on_types(
         structure: jax.tree_util.PyTreeDef,
         types: tuple[tuple[tuple[int, ...], np.dtype], ...],
-        *_: object,
+        _settings: tuple[object, ...],
     ) -> T:
         return function(*jax.tree.unflatten(structure, (jax.ShapeDtypeStruct(*x) for x in types)))
 
     @functools.wraps(function)
     def call(*arguments: object) -> T:
         leaves, structure = jax.tree.flatten(arguments)
-        settings: tuple[object, ...] = jax.enable_x64.value, jax.numpy_dtype_promotion.value
-        settings += (jax.numpy_rank_promotion.value,)
         types = tuple((np.shape(x), _dtype_of(x)) for x in leaves)
-        return on_types(structure, types, settings, jax.default_matmul_precision.value or "highest")
+        settings = (
+            jax.enable_x64.value,
+            jax.numpy_dtype_promotion.value,
+            jax.numpy_rank_promotion.value,
+            jax.default_matmul_precision.value or "highest",
+        )
+        return call_on_types(structure, types, settings)
 
     return call
 
 
 class Trace(Generic[T]):
-    """A function, traced once on arguments of given types."""
+    """A function that has been traced once, on arguments of the given types.
+
+    Calling it replays the trace, without running the function's Python code again.
+
+    Attributes:
+        jaxpr: the trace.
+        outputs: the types of the function's result.
+    """
 
     def __init__(self, function: Callable[..., T], *types: object) -> None:
         try:
             self.jaxpr, self.outputs = jax.make_jaxpr(function, return_shape=True)(*types)
         except (*UNTRACEABLE, TypeError) as error:
-            # A traced number in a shape, or times a tuple, raises a plain `TypeError`.
-            if not isinstance(error, UNTRACEABLE) and not re.search(AS_A_SHAPE, str(error)):
+            if not isinstance(error, UNTRACEABLE) and not re.search(TRACED_SHAPE_ERROR, str(error)):
                 raise
             raise ValueError(
                 "a model, a policy or a learner needed a value as a Python number, which JAX "
@@ -71,32 +91,36 @@ class Trace(Generic[T]):
 
     @functools.cached_property
     def dependencies(self) -> list[frozenset[int]]:
-        """For each leaf of the result, the numbers of the arguments' leaves that it may read."""
-        inputs: dict[object, frozenset[int]] = {
-            x: frozenset([i]) for i, x in enumerate(self.jaxpr.invars)
+        """For each leaf of the result, the positions of the argument leaves that it may depend on.
+
+        Each output of an equation is taken to depend on all of that equation's inputs.
+        """
+        sources: dict[object, frozenset[int]] = {
+            variable: frozenset([i]) for i, variable in enumerate(self.jaxpr.invars)
         }
 
-        def inputs_of(x: object) -> frozenset[int]:
-            return frozenset() if isinstance(x, Literal) else inputs.get(x, frozenset())
+        def sources_of(atom: object) -> frozenset[int]:
+            return frozenset() if isinstance(atom, Literal) else sources.get(atom, frozenset())
 
         for equation in self.jaxpr.eqns:
-            found = frozenset[int]().union(*map(inputs_of, equation.invars))
-            inputs |= dict.fromkeys(equation.outvars, found)
-        return list(map(inputs_of, self.jaxpr.outvars))
+            union = frozenset[int]().union(*map(sources_of, equation.invars))
+            sources |= dict.fromkeys(equation.outvars, union)
+        return list(map(sources_of, self.jaxpr.outvars))
 
     def evaluate(self, wanted: Sequence[int], leaves: list[Array]) -> list[Array]:
-        """Some leaves of the result, from the first leaves of the arguments, which must suffice.
+        """Compute the `wanted` leaves of the result, from the first `leaves` of the arguments.
 
-        Those that take no computing, such as a field passed on as it is, compile nothing.
+        The wanted leaves must not depend on the remaining arguments. If they are all inputs or
+        constants, such as a field that is passed on unchanged, nothing is compiled.
         """
         jaxpr = self.jaxpr
-        given = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*jaxpr.consts, *leaves], strict=False))
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*jaxpr.consts, *leaves], strict=False))
         outputs = [jaxpr.outvars[i] for i in wanted]
-        if all(isinstance(x, Literal) or x in given for x in outputs):
-            return [literal_value(x) if isinstance(x, Literal) else given[x] for x in outputs]
+        if all(isinstance(x, Literal) or x in known for x in outputs):
+            return [literal_value(x) if isinstance(x, Literal) else known[x] for x in outputs]
         if is_traced(leaves):
             return self._compiled(tuple(wanted), leaves)
-        with jax.ensure_compile_time_eval():  # known values stay known under a caller's `jit`
+        with jax.ensure_compile_time_eval():  # concrete values stay so under a caller's `jit`
             return jax.device_get(self._compiled(tuple(wanted), leaves))
 
     def _some_outputs(self, wanted: tuple[int, ...], leaves: list[Array]) -> list[Array]:
@@ -106,46 +130,53 @@ class Trace(Generic[T]):
 
 
 def literal_value(literal: Literal) -> Array:
-    """A constant that stands in a trace."""
+    """Return a literal of a trace as a NumPy array of its dtype."""
     return cast(Array, np.asarray(literal.val, type_of(literal).dtype))
 
 
 def type_of(variable: Var | Literal) -> ShapedArray:
-    """The shape and the dtype of a variable in a trace."""
+    """Return the shape and the dtype of a variable in a trace."""
     return cast(ShapedArray, variable.aval)
 
 
-def leading_to(steps: Sequence[JaxprEqn], results: Iterable[object]) -> list[JaxprEqn]:
-    """The operations that these results need, and any with an effect, such as printing."""
-    needed, found = set(variables(results)), []
-    for step in reversed(steps):
-        if step.effects or needed.intersection(step.outvars):
-            found.append(step)
-            needed.update(variables(step.invars))
-    return found[::-1]
+def leading_to(candidates: Sequence[JaxprEqn], results: Iterable[object]) -> list[JaxprEqn]:
+    """Eliminate dead code: keep the equations that `results` need, and any with a side effect."""
+    needed, live = set(variables(results)), []
+    for equation in reversed(candidates):
+        if equation.effects or needed.intersection(equation.outvars):
+            live.append(equation)
+            needed.update(variables(equation.invars))
+    return live[::-1]
 
 
-def run(steps: Sequence[JaxprEqn], values: dict[object, Array]) -> Callable[[object], Array]:
-    """Do these operations, adding their results to `values`; gives the value of any operand."""
+def run(program: Sequence[JaxprEqn], values: dict[object, Array]) -> Callable[[object], Array]:
+    """Evaluate some equations on `values`, a dict by variable, and add their results to it.
+
+    Returns:
+        A function that gives the value of any variable or literal.
+    """
 
     def value_of(atom: object) -> Array:
         return literal_value(atom) if isinstance(atom, Literal) else values[atom]
 
-    for step in steps:
-        options = step.primitive.get_bind_params(step.params)
-        results = step.primitive.bind(*map(value_of, step.invars), **options)
-        results = results if step.primitive.multiple_results else [results]
-        values |= zip(step.outvars, results, strict=True)
+    for equation in program:
+        options = equation.primitive.get_bind_params(equation.params)
+        results = equation.primitive.bind(*map(value_of, equation.invars), **options)
+        results = results if equation.primitive.multiple_results else [results]
+        values |= zip(equation.outvars, results, strict=True)
     return value_of
 
 
 def variables(atoms: Iterable[object]) -> list[object]:
-    """Those that are not constants."""
+    """Return the operands that are variables, and not literals."""
     return [x for x in atoms if not isinstance(x, Literal)]
 
 
 def equations(jaxpr: ClosedJaxpr, within: Container[str] | None = None) -> Iterator[JaxprEqn]:
-    """The operations in use, and those `within` the named ones: by default, in any call or loop."""
+    """Yield the live equations of a trace, and those nested in its calls, loops and branches.
+
+    If `within` is given, only the primitives that it names are entered.
+    """
     for equation in leading_to(jaxpr.eqns, jaxpr.outvars):
         yield equation
         if within is None or equation.primitive.name in within:
@@ -153,6 +184,6 @@ def equations(jaxpr: ClosedJaxpr, within: Container[str] | None = None) -> Itera
 
 
 def equations_within(call: JaxprEqn, within: Container[str] | None = None) -> Iterator[JaxprEqn]:
-    """The `equations` of the functions that one operation calls."""
+    """Yield the `equations` of the functions that one equation calls."""
     for inner in jaxprs_in_params(call.params):
         yield from equations(cast(ClosedJaxpr, inner), within)

@@ -1,4 +1,8 @@
-"""Whole sample paths, period by period."""
+"""Whole sample paths, period by period.
+
+`rollout` runs the same loop as `evaluate`, on one path and in a single block. The loop stores each
+period's state, action and counts instead of summing them.
+"""
 
 import math
 from collections.abc import Sequence
@@ -36,13 +40,15 @@ from jaxinv.simulate.evaluate import refuse_gradients
 from jaxinv.simulate.job import Job, as_agents
 from jaxinv.simulate.outline import Tree, check_model
 from jaxinv.simulate.paths import Task, schedules_for
-from jaxinv.simulate.period import Period
+from jaxinv.simulate.period import Period, Record
 from jaxinv.simulate.statistics import are_valid
 
-MAX_RECORDED = 2**28  # numbers in a trajectory
+MAX_RECORDED = 2**28  # the numbers in a trajectory, which then takes 1 GiB
 
 
-class _Path(NamedTuple):
+class _TrajectoryFields(NamedTuple):
+    """The fields that a `Trajectory` unpacks to."""
+
     state: Tree
     order: Array
     demand: Array
@@ -53,17 +59,29 @@ class _Path(NamedTuple):
     final: Tree
 
 
-class Trajectory(Extended, _Path):  # type: ignore[misc]
-    """One entry per period, on the axis after those of the policy grid.
+class Trajectory(Extended, _TrajectoryFields):
+    """One sample path, period by period, as `rollout` returns it.
+
+    Each array has the shape `(*grid, periods, ...)`: the axes of the policy grid, one for the
+    periods, and then any of its own. For example, a `System`'s `state.pipeline` is
+    `(*grid, periods, lead_time)`. A count that the model does not have is None.
+
+    It unpacks as a tuple of its fields, except for `action` and `counts`.
 
     Attributes:
-        state: at the start of each period. `System`'s `pipeline` is `(..., periods, lead_time)`.
-        final: the state after the last period.
+        state: the state at the start of each period.
+        order: the order placed. It is the count named `order` if the model has one, as `System`
+            does because it rounds orders up to packs, and otherwise the action.
+        demand: the customers who arrived.
+        sales: the units sold.
+        lost: the customers who left without being served.
+        profit: the profit of each period. If a traced quantity leaves its range, it is NaN from
+            that period on.
+        overshoot: how far the inventory position was above the policy's order-up-to level `s`.
+        final: the state after the last period, with no axis for periods. It can be the `start` of
+            another run.
         action: what the policy decided.
-        counts: all that the model counted, by name.
-        order: the count of that name if there is one, as `System` rounds orders; else the action.
-        demand, sales, lost, overshoot: the counts of those names, or None.
-        profit: NaN from any period on in which a traced quantity left its range.
+        counts: everything that the model counted, by name.
     """
 
     _extra = _nested = "action", "counts"
@@ -71,23 +89,28 @@ class Trajectory(Extended, _Path):  # type: ignore[misc]
     counts: Counts = cast(Counts, None)
 
     def __repr__(self) -> str:
-        shown = [x for x in self._fields if getattr(self, x) is not None]
+        shown = [name for name in self._fields if getattr(self, name) is not None]
         return brief(self, *shown)
 
     def to_frame(self) -> Frame:
-        """A row for each period, with the opening state; a grid's policies are numbered."""
+        """Return the trajectory as a table.
+
+        Returns:
+            A pandas `DataFrame` with a row for each period, which holds the state at its start, the
+            counts and the profit. The policies of a grid are numbered in a column `policy`.
+        """
         *shape, periods = self.profit.shape
         columns = {"policy": np.arange(math.prod(shape)).reshape(*shape, 1)} if shape else {}
         columns["period"] = np.arange(periods)
         state = self.state.columns() if hasattr(self.state, "columns") else self.state
         columns |= by_column(state if isinstance(state, dict) else {"state": state}, len(shape) + 1)
-        named = {name: getattr(self, name) for name in self._fields[1:-1]}
+        fields = {name: getattr(self, name) for name in self._fields[1:-1]}
         counts = {
             f"{name}_count" if name in columns else name: x
             for name, x in (self.counts or {}).items()
-            if name not in named
+            if name not in fields
         }
-        return frame(columns | by_column(named | counts, len(shape) + 1))
+        return frame(columns | by_column(fields | counts, len(shape) + 1))
 
 
 def rollout(
@@ -101,65 +124,91 @@ def rollout(
     seed: int | Array = 0,
     setting: LearnerSetting | None = None,
 ) -> Trajectory:
-    """Follow a policy or a learner, or each of a grid, along one path with no warm-up.
+    """Simulate one sample path of a policy, or of each policy in a grid, and record every period.
+
+    There is no warm-up. Give either `periods`, for random demand, or `demands`, to replay a
+    history. The function runs under `jax.jit` and `jax.vmap`.
 
     Args:
-        key, system, policy, start, setting: as in `evaluate`.
-        periods: how many to run, on random demand.
-        demands: in place of `periods`, the demand of each period. Other chance stays random.
-        seed: the number of the path, among those that `evaluate` draws from the same key.
+        key: a JAX random key, which fixes the sample paths.
+        system: a `System`, or any other `Model`.
+        policy: a policy or a learner. Parameters that are arrays broadcast to a grid.
+        periods: how many periods to run.
+        demands: the demand of each period, `(periods,)`. All other randomness, such as which
+            customers stay, is still drawn from the key.
+        start: the first state; by default, the model's `init`.
+        seed: which path to follow, among those that `evaluate` draws from the same key.
+        setting: what a learner is told beforehand; by default, `learn.setting_for(system)`.
 
     Returns:
-        The state, the action, the counts and the profit of every period.
+        A `Trajectory` with the state, the action, the counts and the profit of every period.
+
+    Raises:
+        ValueError: if an argument is invalid, an order is negative or fractional, or a quantity
+            overflows. Traced values cannot raise an error, and make the profit NaN instead.
+
+    Examples:
+        >>> import jax, jaxinv as ji
+        >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+        >>> start = ji.State(on_hand=0, backorders=5, pipeline=[12, 9])
+        >>> key, policy = jax.random.key(0), ji.SQ(30, 1)
+        >>> path = ji.rollout(key, system, policy, demands=[8, 14, 9], start=start)
+        >>> path.sales.tolist()
+        [12, 9, 10]
     """
     check_model(system)
     if (periods is None) == (demands is None):
         raise ValueError("give either periods or demands")
     if demands is not None:
         check_shape("demands must be one sequence, with a number for each period", demands, None)
-        demands, periods = as_counts("demand", demands, MAX_DEMAND), np.shape(demands)[0]
+        periods = np.shape(demands)[0]
+        demands = as_counts("demand", demands, MAX_DEMAND)
     periods = check_count("periods", periods, 1, MAX_RECORDED)
     agents, shape = as_agents(policy, system, setting, periods)
     model = system if demands is None else system.replaying(demands)
     job = Job.of(key, model, start)
     _check_replay(model, job)
     width = sum(x.size for x in jax.tree.leaves((job.outline.state, job.outline.counts)))
-    most = MAX_RECORDED // (agents.count * width)
-    check_count("the periods of a trajectory of this width", periods, 1, most)
+    max_periods = MAX_RECORDED // (agents.count * width)
+    check_count("the periods of a trajectory of this width", periods, 1, max_periods)
     seed = as_counts("seed", seed, MAX_SEEDS - 1)
     job = job.checked_on(seed[None])
     refuse_gradients(job, policy)
 
-    done = _follow(
-        *lax.stop_gradient((job, agents)) if is_traced(job, agents) else (job, agents),
-        seed,
-        periods,
-    )
-    record, xp = done.outcome.record, array_module(done, system)
+    inputs = lax.stop_gradient((job, agents)) if is_traced(job, agents) else (job, agents)
+    result = _record_path(*inputs, seed, periods)
+    record, xp = result.outcome.record, array_module(result, system)
     assert record is not None
     if xp is np:
-        done.outcome.faults.replace(word=record.faults).raise_any()
+        result.outcome.faults.replace(word=record.faults).raise_any()
+
+    # An invalid traced seed or demand has been replaced by a negative number.
     is_valid = job.is_valid & (seed >= 0) & (demands is None or demands[0] >= 0)
-    is_wrong = (record.faults != 0) | ~(
-        is_valid & xp.broadcast_to(are_valid(agents), (agents.count,))
-    )[:, None]
+    has_fault = record.faults != 0
+    is_valid = is_valid & xp.broadcast_to(are_valid(agents), (agents.count,))
+    is_wrong = has_fault | ~is_valid[:, None]
     profit = priced(system.prices(), record.counts, axes=2)
     profit = xp.where(xp.cumsum(is_wrong, 1, np.int32) == 0, profit, np.nan).astype(np.float32)
+
+    path = _as_trajectory(record, profit, result.carry.state)
+    return jax.device_put(jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), path))
+
+
+def _as_trajectory(record: Record, profit: Array, final: Tree) -> Trajectory:
     named = {name: record.counts.get(name) for name in ("demand", "sales", "lost", "overshoot")}
-    path = Trajectory(
+    return Trajectory(
         state=record.state,
         order=record.counts.get("order", record.action),
         profit=profit,
-        final=done.carry.state,
+        final=final,
         action=record.action,
         counts=record.counts,
         **named,
     )
-    return jax.device_put(jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), path))
 
 
 def _check_replay(model: Model, job: Job) -> None:
-    """Raise `ValueError` unless a record of demand stands in for exactly one draw."""
+    """Raise `ValueError` unless recorded demands replace exactly one draw of a single number."""
     pairs = zip(job.outline.step.sites, job.arguments, strict=True)
     shapes = [site.shape for site, argument in pairs if isinstance(argument, Recorded)]
     if any(isinstance(x, Recorded) for x in vars(model).values()) and shapes != [()]:
@@ -169,45 +218,54 @@ def _check_replay(model: Model, job: Job) -> None:
         )
 
 
-def _follow(job: Job, agents: Grid[Agent], seed: Array, periods: int) -> loop.Progress:
-    """The record and the last state, with the agents along a first axis."""
+def _record_path(job: Job, agents: Grid[Agent], seed: Array, periods: int) -> loop.LoopState:
+    """Run all agents on path number `seed`, and record each period.
+
+    Returns:
+        The loop's last state. Its record is `(agents, periods, ...)`, and the state in its carry is
+        `(agents, ...)`.
+    """
     period = Period(job.outline, is_recorded=True)
-    ladder = schedules_for(job, period, agents, 1, seed, recorded_periods=periods)
-    across = ladder[0].agents
-    _, outcome, _ = ladder[0].types
+    # There are no segments. The seed stands in for their edges, since it may be what is traced.
+    schedules = schedules_for(job, period, agents, 1, seed, recorded_periods=periods)
+    task_agents, record_types = schedules[0].agents, schedules[0].outcome_types.record
 
-    def follow(first_agent: Number) -> loop.Progress:
-        task = Task(job, period, agents, ladder[0], (first_agent, seed))
-        for schedule in ladder:
+    def run_task(first_agent: Number) -> loop.LoopState:
+        task = Task(job, period, agents, schedules[0], (first_agent, seed))
+        for schedule in schedules:
             sampler = job.sampler(schedule.depth)
-            done = task.run_block(schedule, sampler, task.start, np.int32(0), np.int32(periods))
-            if schedule is ladder[-1] or not np.asarray(done.inexact).any():
-                return done if is_traced(done) else jax.tree.map(_on_the_host, done)
-        raise AssertionError
+            result = task.run_block(schedule, sampler, task.start, np.int32(0), np.int32(periods))
+            if schedule is schedules[-1] or not np.asarray(result.inexact).any():
+                break
+        return result if is_traced(result) else jax.tree.map(_to_host, result)
 
-    firsts = np.arange(0, agents.count, across, dtype=np.int32)
+    firsts = np.arange(0, agents.count, task_agents, dtype=np.int32)
     if is_eager(job, agents, seed):
-        done = jax.tree.map(lambda *x: _module(x[0]).stack(x), *map(follow, firsts))
+        result = jax.tree.map(lambda *x: _module_of(x[0]).stack(x), *map(run_task, firsts))
     else:
-        done = lax.map(follow, firsts)
+        result = lax.map(run_task, firsts)
 
-    def by_agent(x: Array, like: jax.ShapeDtypeStruct, *front: int) -> Array:
-        """From `(tasks, 1, *front, ..., agents)`, where the last axis may be missing."""
-        xp, own = _module(x), (*front, *like.shape)
-        x = x.reshape(len(firsts), *own, x.shape[-1] if x.ndim > len(own) + 2 else 1)
-        x = xp.moveaxis(xp.broadcast_to(x, (*x.shape[:-1], across)), -1, 1)
-        return x.reshape(len(firsts) * across, *own)[: agents.count]
+    def by_agent(x: Array, like: jax.ShapeDtypeStruct, *leading: int) -> Array:
+        """Turn `(tasks, 1, *leading, ..., agents)` into `(agents, *leading, ...)`.
 
-    record = jax.tree.map(lambda x, y: by_agent(x, y, periods), done.outcome.record, outcome.record)
-    state = jax.tree.map(by_agent, done.carry.state, job.outline.state)
-    return done._replace(
-        carry=done.carry._replace(state=state), outcome=done.outcome._replace(record=record)
-    )
+        The last axis of `x` is missing if all agents share the quantity.
+        """
+        xp, shape = _module_of(x), (*leading, *like.shape)
+        width = x.shape[-1] if x.ndim > len(shape) + 2 else 1
+        x = x.reshape(len(firsts), *shape, width)
+        x = xp.moveaxis(xp.broadcast_to(x, (*x.shape[:-1], task_agents)), -1, 1)
+        return x.reshape(len(firsts) * task_agents, *shape)[: agents.count]
+
+    carry, outcome, inexact = result
+    record = jax.tree.map(lambda x, like: by_agent(x, like, periods), outcome.record, record_types)
+    state = jax.tree.map(by_agent, carry.state, job.outline.state)
+    return loop.LoopState(carry._replace(state=state), outcome._replace(record=record), inexact)
 
 
-def _on_the_host(x: Array) -> Values:
+def _to_host(x: Array) -> Values:
+    """Convert `x` to NumPy, unless it is a random key, which NumPy cannot hold."""
     return x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x)
 
 
-def _module(x: Array) -> ModuleType:
+def _module_of(x: Array) -> ModuleType:
     return jnp if isinstance(x, Array) else np

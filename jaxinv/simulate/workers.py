@@ -1,4 +1,13 @@
-"""Independent tasks over cores, devices and hosts. None waits in a collective for another."""
+"""Running independent tasks on all cores, devices and hosts.
+
+A *worker* is a Python thread that calls compiled code on one device. JAX releases Python's lock
+while that code runs, so the threads run in parallel. On a CPU there is a worker for each core, and
+otherwise one for each device. Each takes the next waiting task when it finishes one.
+
+Under `jax.distributed`, every host runs the same program and takes its share of the tasks. The
+hosts communicate only at the end, to exchange results. So no task waits for another in a collective
+operation, and tasks may take very different times.
+"""
 
 import contextlib
 import functools
@@ -22,63 +31,85 @@ from jaxinv.simulate import tuning
 
 T = TypeVar("T")
 U = TypeVar("U")
-BATCH = 32  # rows in a call
+# The rows that `in_batches` runs in one call. It is a judgement: more rows spread the fixed cost of
+# a call, and fewer balance the workers better.
+BATCH = 32
 CGROUPS = Path("/sys/fs/cgroup")
-# JAX holds these for each thread, so workers must be told the caller's.
-SETTINGS = ["enable_x64", "numpy_rank_promotion", "numpy_dtype_promotion", "disable_jit"]
-SETTINGS += ["default_matmul_precision", "default_prng_impl", "threefry_partitionable"]
-SETTINGS += ["debug_nans", "log_compiles", "default_device"]
+# JAX keeps these settings for each thread, so a worker has to be given those of its caller.
+THREAD_SETTINGS = [
+    "enable_x64",
+    "numpy_rank_promotion",
+    "numpy_dtype_promotion",
+    "disable_jit",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "debug_nans",
+    "log_compiles",
+    "default_device",
+]
 
 
 def core_count() -> int:
-    """The cores that this process may use, by its affinity and its container's quota."""
+    """Return the cores that this process may use, by its affinity and its container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, *_quotas(CGROUPS), 2**16)
+    return min([cores or 1, *_cpu_quotas(CGROUPS)])
 
 
 @functools.cache
-def _quotas(root: Path) -> list[int]:
-    """In cores, of this process's control groups and those above them."""
-    limits, groups = [], {Path("/")}
+def _cpu_quotas(root: Path) -> list[int]:
+    """Return the CPU quotas, in cores, of this process's Linux control groups and their parents.
+
+    Both versions of the interface give a quota as microseconds of CPU time in each period.
+    """
+    groups = {Path("/")}
     with contextlib.suppress(OSError):
-        groups |= {Path(x.split(":", 2)[2]) for x in Path("/proc/self/cgroup").read_text().split()}
-    for group in {x.relative_to("/") for own in groups for x in (own, *own.parents)}:
+        for line in Path("/proc/self/cgroup").read_text().split():
+            group = Path(line.split(":", 2)[2])
+            groups |= {group, *group.parents}
+    quotas = []
+    for group in (x.relative_to("/") for x in groups):
         version_1 = [root / "cpu" / group / f"cpu.cfs_{x}_us" for x in ("quota", "period")]
-        for files in [root / group / "cpu.max"], version_1:
+        version_2 = [root / group / "cpu.max"]
+        for files in version_2, version_1:
             with contextlib.suppress(OSError, ValueError):  # no such group, or no limit
                 quota, period = map(int, " ".join(file.read_text() for file in files).split())
-                limits += [math.ceil(quota / period)] * (quota > 0)
-    return limits
+                if quota > 0:
+                    quotas.append(math.ceil(quota / period))
+    return quotas
 
 
-def _workers() -> list[jax.Device]:
-    """The device of each of this host's threads."""
+def _worker_devices() -> list[jax.Device]:
+    """Return the device of each worker on this host."""
     chosen = jax.default_device.value
     devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
     if devices[0].platform != "cpu":
         return devices
-    # Threads that share a CPU device run side by side, and share their compiled code.
+    # All workers use the same CPU device, so that they share their compiled code. If the user has
+    # set a number of CPU devices, that is the number of workers.
     is_set = getattr(jax.config, "jax_num_cpu_devices", -1) > 0
     is_set |= "platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    return devices[:1] * (len(devices) if is_set else core_count())
+    return [devices[0]] * (len(devices) if is_set else core_count())
 
 
 def worker_count() -> int:
-    """On all hosts; each gives the same answer, so that all cut the work alike."""
-    return _on_all_hosts(len(_workers())) if jax.process_count() > 1 else len(_workers())
+    """Return the workers on all hosts. Every host gets the same answer, and so the same tasks."""
+    local = len(_worker_devices())
+    return _sum_over_hosts(local) if jax.process_count() > 1 else local
 
 
 @functools.cache
-def _on_all_hosts(count: int) -> int:
-    return int(sum(_exchanged([np.int32(count)], jax.process_count())))
+def _sum_over_hosts(count: int) -> int:
+    return int(sum(_all_gather([np.int32(count)], jax.process_count())))
 
 
-class _CalledOffError(Exception):
-    """Another task failed, or the user interrupted."""
+class _CancelledError(Exception):
+    """Stops a task, because another one failed or the user interrupted."""
 
 
-def _with_these_settings(function: Callable[..., T]) -> Callable[..., T]:
-    settings = {x: getattr(jax.config, f"jax_{x}") for x in SETTINGS}
+def _with_current_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """Make `function` run under this thread's JAX settings, whichever thread calls it."""
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in THREAD_SETTINGS}
 
     def call(*arguments: object) -> T:
         with contextlib.ExitStack() as stack:
@@ -89,76 +120,96 @@ def _with_these_settings(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def side_by_side(main: Callable[[], T], brief: Callable[[], U]) -> tuple[T, U]:
-    """Both results. Compiling keeps one core busy, so another may as well work meanwhile."""
-    if jax.process_count() > 1 or len(_workers()) == 1:  # hosts must call in the same order
-        return main(), brief()
+def side_by_side(main: Callable[[], T], background: Callable[[], U]) -> tuple[T, U]:
+    """Call two functions in parallel if there is a core to spare, and return both results.
+
+    Compiling keeps only one core busy, so this is how two programs are compiled at once.
+    """
+    if jax.process_count() > 1 or len(_worker_devices()) == 1:  # hosts must keep the same order
+        return main(), background()
     with ThreadPoolExecutor(1) as pool:
-        pending = pool.submit(_with_these_settings(brief))
+        pending = pool.submit(_with_current_settings(background))
         return main(), pending.result()
 
 
 def run_tasks(
     task: Callable[[int, Progress], T], count: int, progress: Progress | None = None
 ) -> list[T]:
-    """`task(i, report)` for each `i < count`, as NumPy arrays of the same shapes, on every host.
+    """Run `task(i, report)` for each `i < count`, on all workers of all hosts.
 
-    A task calls compiled code on arrays that are tied to no device, and `report`s as it goes.
+    Args:
+        task: calls compiled code, on arrays that are not committed to a device. It should call
+            `report` now and then, which is also where it is stopped if another task fails. All
+            tasks must return pytrees of the same shapes.
+        count: the number of tasks.
+        progress: receives the amounts reported, scaled up for the other hosts.
+
+    Returns:
+        The results in order, as NumPy arrays. Every host gets all of them.
     """
-    hosts, workers = jax.process_count(), _workers()
-    # Dealt like cards, as neighbours tend to cost alike. The last task evens out the hands.
-    mine = [min(i, count - 1) for i in range(jax.process_index(), count + -count % hosts, hosts)]
-    waiting, done, lock, stop = iter(mine), {}, threading.Lock(), threading.Event()
+    hosts, devices = jax.process_count(), _worker_devices()
+    # Tasks go to the hosts in turn, since neighbouring tasks tend to cost alike. The last task is
+    # repeated until all hosts have equally many.
+    padded_count = count + -count % hosts
+    local_tasks = [min(i, count - 1) for i in range(jax.process_index(), padded_count, hosts)]
+    waiting, results = iter(local_tasks), {}
+    progress_lock, stop = threading.Lock(), threading.Event()
 
     def report(amount: int) -> None:
         if stop.is_set():
-            raise _CalledOffError
+            raise _CancelledError
         if progress is not None and amount:
-            with lock:
+            with progress_lock:
                 progress(amount * hosts)
 
-    @_with_these_settings
+    @_with_current_settings
     def work(device: jax.Device) -> None:
-        # Naming a device where there is no choice would have the caller's traces made again.
-        placed = jax.default_device(device) if len(set(workers)) > 1 else contextlib.nullcontext()
+        # The default device is part of JAX's cache key, so setting it needlessly would retrace.
+        placed = jax.default_device(device) if len(set(devices)) > 1 else contextlib.nullcontext()
         try:
             with placed:
-                while not stop.is_set() and (i := next(waiting, None)) is not None:
-                    done[i] = jax.device_get(task(i, report))
-        except _CalledOffError:
+                for index in waiting:  # all workers share this iterator
+                    if stop.is_set():
+                        break
+                    results[index] = jax.device_get(task(index, report))
+        except _CancelledError:
             pass
         except BaseException:
             stop.set()
             raise
 
-    first, *others = workers[: len(mine)]
+    first, *others = devices[: len(local_tasks)]
     with ThreadPoolExecutor(len(others) or 1) as pool:
-        helpers = [pool.submit(work, device) for device in others]
+        futures = [pool.submit(work, device) for device in others]
         try:
             work(first)
-            for helper in helpers:
-                helper.result()
+            for future in futures:
+                future.result()
         finally:
             stop.set()
-    results = [done[i] for i in mine]
-    return results if hosts == 1 else _exchanged(results, count)
+    local_results = [results[i] for i in local_tasks]
+    return local_results if hosts == 1 else _all_gather(local_results, count)
 
 
 def run_tasks_after_the_first(task: Callable[[int, Progress], T], count: int) -> list[T]:
-    """As `run_tasks`, for tasks that share a program. Each thread would compile it anew."""
-    first = run_tasks(task, 1)
-    return first + run_tasks(lambda i, x: task(i + 1, x), count - 1) if count > 1 else first
+    """Run tasks as `run_tasks` does, but the first alone, so that their code is compiled once."""
+    results = run_tasks(task, 1)
+    if count > 1:
+        results += run_tasks(lambda index, report: task(index + 1, report), count - 1)
+    return results
 
 
-def rescaled(progress: Progress | None, steps: int, worth: int) -> Progress:
-    """Takes reports that add up to `steps`, and passes on ones that add up to `worth`."""
+def rescaled(progress: Progress | None, steps: int, total: int) -> Progress:
+    """Return a callback whose `steps` units reach `progress` as `total` whole units."""
     done = 0
 
-    def report(more: int) -> None:
+    def report(amount: int) -> None:
         nonlocal done
-        before, done = done * worth // steps, min(done + more, steps)
-        if progress is not None and done * worth // steps > before:
-            progress(done * worth // steps - before)
+        before = done * total // steps
+        done = min(done + amount, steps)
+        after = done * total // steps
+        if progress is not None and after > before:
+            progress(after - before)
 
     return report
 
@@ -166,48 +217,59 @@ def rescaled(progress: Progress | None, steps: int, worth: int) -> Progress:
 def in_batches(
     function: Callable[..., T], rows: Sequence[chex.ArrayTree], *static: Hashable
 ) -> list[T]:
-    """`function(row, *static)` for many rows of the same shapes, too small for a call each."""
+    """Return `function(row, *static)` for many rows of the same shapes, on all workers.
+
+    This is for rows that are each too little work to pay for a call of compiled code. They are
+    dealt in turn into batches of up to `BATCH`, so that every worker gets equally many batches.
+    """
     count = worker_count() * math.ceil(len(rows) / (worker_count() * BATCH))
     batches = [rows[i::count] for i in range(min(count, len(rows)))]
 
     def run(index: int, report: Progress) -> T:
         batch = batches[index]
-        columns = jax.tree.map(lambda *x: np.array(x + x[:1] * (BATCH - len(x))), *batch)
-        return _first_rows(function, static, columns, np.int32(len(batch)))
+        padded = [*batch, *[batch[0]] * (BATCH - len(batch))]
+        stacked = jax.tree.map(lambda *leaves: np.array(leaves), *padded)
+        return _map_first_rows(function, static, stacked, np.int32(len(batch)))
 
-    stacks = [jax.tree.flatten(x) for x in run_tasks(run, len(batches))]
-    places = (divmod(i, count) for i in range(len(rows)))
-    return [jax.tree.unflatten(stacks[i][1], [x[row] for x in stacks[i][0]]) for row, i in places]
+    flat_batches = [jax.tree.flatten(x) for x in run_tasks(run, len(batches))]
+    results = []
+    for i in range(len(rows)):
+        leaves, structure = flat_batches[i % count]
+        results.append(jax.tree.unflatten(structure, [leaf[i // count] for leaf in leaves]))
+    return results
 
 
 @functools.partial(tuning.compiled, static=("function", "static"))
-def _first_rows(
-    function: Callable[..., T], static: tuple[Hashable, ...], columns: chex.ArrayTree, count: Number
+def _map_first_rows(
+    function: Callable[..., T], static: tuple[Hashable, ...], batch: chex.ArrayTree, count: Number
 ) -> T:
-    """Zeros stand in past `count`, so that a short batch needs no new code."""
-    run = jax.jit(lambda i: function(jax.tree.map(lambda x: x[i], columns), *static))
-    skipped = jax.tree.map(jnp.zeros_like, run.eval_shape(count))  # traced once, for both uses
+    """Map over the first `count` rows and give zeros for the rest, so one program serves all."""
+    run = jax.jit(lambda i: function(jax.tree.map(lambda x: x[i], batch), *static))
+    zeros = jax.tree.map(jnp.zeros_like, run.eval_shape(count))  # traced once, for both uses
     indices = jnp.arange(BATCH, dtype=jnp.int32)
-    return lax.map(lambda i: lax.cond(i < count, run, lambda _: skipped, i), indices)
+    return lax.map(lambda i: lax.cond(i < count, run, lambda _: zeros, i), indices)
 
 
-def _exchanged(mine: list[T], count: int) -> list[T]:
+def _all_gather(local: list[T], count: int) -> list[T]:
+    """Exchange the hosts' results, and return the first `count` in the order of their tasks.
+
+    Entry i of host h is the result of task `i * hosts + h`.
+    """
     from jax.experimental import multihost_utils
 
-    # This barrier waits as long as the others live; a collective would time out.
+    def to_bytes(x: np.ndarray) -> np.ndarray:  # since JAX would round float64 to float32
+        return np.frombuffer(np.array(x).tobytes(), np.uint8)
+
+    def from_bytes(host: int, data: np.ndarray, like: np.ndarray) -> np.ndarray:
+        return np.array(data[host]).view(np.asarray(like).dtype).reshape(np.shape(like))
+
+    # This barrier waits for as long as the other hosts are alive. A collective would time out.
     with multihost_utils.live_devices(jax.devices()) as alive:
         if len(alive) < jax.device_count():
             raise RuntimeError("the coordination service has lost a process")
-        # As bytes, since JAX would round float64 to float32.
-        sent = [
-            jax.tree.map(lambda x: np.frombuffer(np.array(x).tobytes(), np.uint8), x) for x in mine
-        ]
-        rounds = [multihost_utils.process_allgather(x) for x in sent]
-
-    def received(host: int, data: np.ndarray, like: np.ndarray) -> np.ndarray:
-        return np.array(data[host]).view(np.asarray(like).dtype).reshape(np.shape(like))
-
-    return [
-        jax.tree.map(functools.partial(received, host), gathered, mine[0])
+        rounds = [multihost_utils.process_allgather(jax.tree.map(to_bytes, x)) for x in local]
+    results = [
+        jax.tree.map(functools.partial(from_bytes, host), gathered, local[0])
         for gathered, host in itertools.product(rounds, range(jax.process_count()))
-    ][:count]
+    ]
+    return results[:count]

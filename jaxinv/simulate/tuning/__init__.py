@@ -1,22 +1,35 @@
-"""All that makes code faster and changes no result. The rest of the library only calls these names.
+"""Everything that makes code faster and changes no result.
 
-It goes by what the code of a model and a policy does, never by their classes. `JAXINV_HINTS=0`
-switches all of it off, and a list such as `JAXINV_HINTS=no-int16,no-unrolling` some of it.
-docs/performance.md has what each part earns.
+The rest of the library calls only the names exported here, and so stays free of choices about the
+hardware. Those choices follow from what the traced code of a model and a policy does, and never
+from their classes, so a user's model is treated like a built-in one.
 
-| Module | Job |
-|---|---|
-| `compiler` | The switches, XLA's options, and hints to its CPU compiler |
-| `traits` | What kind of work a period does, and whether a native routine can hold a function |
-| `scalars`, `intervals` | A period rewritten on single numbers, in int16 where a bound allows |
-| `form` | That rewritten period as the loop takes it, with its checks |
-| `schedule` | Tiles, chunks and unrolling, to suit the hardware |
+On a CPU, the aim is one tight loop over vectors of lanes. XLA would by default run each group of
+fused operations as a separate *kernel*, with a fixed cost that dwarfs the arithmetic of a period.
+So the whole loop is compiled as a single *native routine* where its operations allow. On a GPU, the
+aim is to launch few kernels, and never to wait for the host.
+
+Read the modules in this order:
+
+1. `compiler` has the switches, XLA's options and hints, and small operations that are written
+   differently for a CPU and a GPU.
+2. `analysis` classifies the code of a period from its trace.
+3. `tiling` chooses the sizes of tiles and blocks.
+4. `schedule` lists the ways to run a task, and writes the loops over chunks and periods.
+5. `body` gives those loops the period, either as it was written or rewritten on scalars.
+6. `scalars` does that rewriting, in int16 wherever `intervals` proves that to be exact.
+
+`JAXINV_HINTS=0` switches every acceleration off, and a list such as
+`JAXINV_HINTS=no-int16,no-unrolling` switches off some. docs/engine.md describes them, and
+docs/performance.md measures what each one gains.
 """
 
+from jaxinv.simulate.tuning.analysis import natively
 from jaxinv.simulate.tuning.compiler import (
     ROWS,
     added_at,
     at,
+    bounded_loop,
     compiled,
     computed_together,
     exact_products,
@@ -24,22 +37,22 @@ from jaxinv.simulate.tuning.compiler import (
     on_cpu,
     one_at_a_time,
     over_rows,
-    repeated,
     stored,
     summed,
     with_entry,
     with_row,
 )
-from jaxinv.simulate.tuning.schedule import Code, Schedule, Work, schedules
-from jaxinv.simulate.tuning.traits import natively
+from jaxinv.simulate.tuning.schedule import PeriodCode, Schedule, schedules
+from jaxinv.simulate.tuning.tiling import Workload
 
 __all__ = [
     "ROWS",
-    "Code",
+    "PeriodCode",
     "Schedule",
-    "Work",
+    "Workload",
     "added_at",
     "at",
+    "bounded_loop",
     "compiled",
     "computed_together",
     "exact_products",
@@ -48,7 +61,6 @@ __all__ = [
     "on_cpu",
     "one_at_a_time",
     "over_rows",
-    "repeated",
     "schedules",
     "stored",
     "summed",

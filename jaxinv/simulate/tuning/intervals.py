@@ -1,6 +1,8 @@
-"""Interval arithmetic on whole numbers: bounds on the result of an operation, from its operands'.
+"""Interval arithmetic on integers: bounds on an operation's result, from its operands' bounds.
 
-A truth value is a number from 0 to 1.
+`RULES` has a rule for each JAX primitive that may run in int16. A rule must be sound, so that its
+interval contains every possible result, but it need not be tight. A boolean is an integer from 0 to
+1. The bounds are Python integers, which never overflow.
 """
 
 import itertools
@@ -10,7 +12,7 @@ from typing import NamedTuple
 
 
 class Interval(NamedTuple):
-    """All whole numbers from `low` to `high`."""
+    """The integers from `low` to `high`, both included. `a in b` tests whether `b` contains `a`."""
 
     low: int
     high: int
@@ -24,20 +26,21 @@ class Interval(NamedTuple):
         return self.low == self.high
 
 
-TRUTH = Interval(0, 1)
+BOOLEAN = Interval(0, 1)
 INT16 = Interval(-(2**15), 2**15 - 1)
 INT32 = Interval(-(2**31), 2**31 - 1)
-SHIFTS = Interval(0, 15)  # by which int16 and int32 give the same
-Rule = Callable[..., Interval | None]  # None if nothing is known; the operation then keeps its type
+SHIFTS = Interval(0, 15)  # the shifts that mean the same in int16 and in int32
+# A rule returns None if nothing is known, and the operation then keeps its dtype.
+Rule = Callable[..., Interval | None]
 
 
 def hull(*parts: Interval) -> Interval:
-    """The least interval that holds them all."""
+    """Return the smallest interval that contains all the parts."""
     return Interval(min(x.low for x in parts), max(x.high for x in parts))
 
 
 def _at_corners(operation: Callable[..., int]) -> Rule:
-    """For an operation that is monotone in each operand, while the others stay fixed."""
+    """Make the rule of an operation that is monotone in each operand: it peaks at a corner."""
 
     def rule(*operands: Interval) -> Interval:
         results = [int(operation(*corner)) for corner in itertools.product(*operands)]
@@ -57,13 +60,14 @@ def _unequal(x: Interval, y: Interval) -> Interval:
 
 
 def _same_width(*operands: Interval) -> Interval:
-    """All numbers that take no more bits."""
+    """Return all integers that take no more bits than the operands, as a bitwise result does."""
     both = hull(*operands)
     size = 1 << max(both.high, ~both.low, 0).bit_length()
     return Interval(-size if both.low < 0 else 0, size - 1)
 
 
 def _and(x: Interval, y: Interval) -> Interval:
+    """An AND with an operand that is not negative lies between 0 and that operand."""
     if x.is_point and y.is_point:
         return Interval(x.low & y.low, x.low & y.low)
     masks = [z.high for z in (x, y) if z.low >= 0]
@@ -71,6 +75,7 @@ def _and(x: Interval, y: Interval) -> Interval:
 
 
 def _or(x: Interval, y: Interval) -> Interval:
+    """An OR of operands that are not negative is at least as large as each of them."""
     least, most = _same_width(x, y)
     return Interval(max(x.low, y.low) if least == 0 else least, most)
 
@@ -80,16 +85,22 @@ def _shift_left(x: Interval, by: Interval) -> Interval | None:
 
 
 def _shift_right(x: Interval, by: Interval) -> Interval | None:
-    """A longer shift than `SHIFTS` is known only where all its results are alike."""
+    """A shift beyond `SHIFTS` cannot run in int16, so it gets bounds only if it is a constant."""
     result = _at_corners(operator.rshift)(x, by) if by in Interval(0, 31) else None
     return result if result and (by in SHIFTS or result.is_point) else None
 
 
 def _quotient(x: Interval, y: Interval) -> Interval | None:
-    return _at_corners(lambda a, b: abs(a) // b * (-1) ** (a < 0))(x, y) if y.low > 0 else None
+    """XLA's integer division rounds toward zero. Only a positive divisor gets bounds."""
+
+    def divide(a: int, b: int) -> int:
+        return a // b if a >= 0 else -(-a // b)
+
+    return _at_corners(divide)(x, y) if y.low > 0 else None
 
 
 def _remainder(x: Interval, y: Interval) -> Interval | None:
+    """XLA's remainder has the sign of the dividend. Only a positive divisor gets bounds."""
     most = y.high - 1
     return Interval(max(min(x.low, 0), -most), min(max(x.high, 0), most)) if y.low > 0 else None
 

@@ -1,11 +1,15 @@
-"""Rewriting a traced function on single numbers, each in int16 wherever that is provably exact.
+"""Rewriting a traced function on scalars, each in int16 wherever that is provably exact.
 
-Across many policies a single number is one vector, and a chain of operations on such vectors fuses
-into one pass. A small array would not: each slice or concatenation of it is a copy. So here a small
-array is a NumPy array of `Scalar` objects, and rearranging it costs nothing.
+After `vmap` over the lanes of a tile, a scalar becomes one vector, and a chain of operations on
+such vectors fuses into a single pass. A small array, such as a pipeline of orders, does not fuse so
+well: each slice or concatenation of it is a copy. `Rewriter` therefore interprets the trace with
+every small array *split* into a NumPy array of `Scalar` objects. Rearranging it then happens while
+tracing, and costs nothing at run time. Compilers call this scalar replacement of aggregates.
 
-Each whole number carries an interval. An operation runs in int16, twice as many to a vector, only
-if its operands and its result all lie within int16. Otherwise it runs as it was written.
+Each integer also carries an interval that is known to contain it (see `intervals`). An operation
+runs in int16, which puts twice as many lanes in a vector, only if its operands and its result all
+lie within int16. Otherwise it runs as it was written. The intervals also reveal constants, and
+operations that change nothing, and both are folded away.
 """
 
 import functools
@@ -22,73 +26,96 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, Var
 
 from jaxinv.core.checks import Values
 from jaxinv.simulate.tracing import leading_to, literal_value, type_of
-from jaxinv.simulate.tuning.intervals import INT16, INT32, RULES, TRUTH, Interval, hull
+from jaxinv.simulate.tuning.intervals import BOOLEAN, INT16, INT32, RULES, Interval, hull
 
-SMALL_ARRAY = 20  # numbers; it holds a pipeline of 16 orders, or all blocks of a thinning
-CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # and where each keeps its function
+# The most elements of an array that is split. It has room for a pipeline of 16 orders, and for the
+# 16 higher levels of a thinning at full depth. Splitting larger arrays would slow compiling.
+SMALL_ARRAY = 20
+# The primitives that only call a function, each with the parameter that holds the function's trace.
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 ELEMENTWISE = RULES.keys() | {
     *("select_n", "convert_element_type", "stop_gradient", "shift_right_logical", "clz"),
     *("floor", "ceil", "round", "is_finite", "integer_pow", "square", "sqrt", "rsqrt", "pow"),
     *("exp", "log", "log1p", "expm1", "tanh", "logistic", "sin", "cos"),
 }
-_FOLDS = {"sum": lax.add_p, "prod": lax.mul_p, "max": lax.max_p, "min": lax.min_p}
-_FOLDS |= {"and": lax.and_p, "or": lax.or_p}
+# The binary operation of each reduction, such as `reduce_sum` or `cumsum`.
+_REDUCERS = {
+    "sum": lax.add_p,
+    "prod": lax.mul_p,
+    "max": lax.max_p,
+    "min": lax.min_p,
+    "and": lax.and_p,
+    "or": lax.or_p,
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Scalar:
-    """One number of the function. Its `value` may be held in a narrower type than its `dtype`."""
+    """One number of the function that is being rewritten.
+
+    Attributes:
+        value: the traced or constant number, which may be held in a narrower type than `dtype`.
+        dtype: its dtype in the function as it was written.
+        bounds: an interval that contains it, if it is a signed integer or a boolean and one is
+            known.
+        minimum_of: its operands, if it is the result of a `min`.
+    """
 
     value: Array
     dtype: np.dtype
-    bounds: Interval | None  # of a signed integer or a truth value, if any are known
-    at_most: tuple["Scalar", ...] = ()  # as the least of these
+    bounds: Interval | None
+    minimum_of: tuple["Scalar", ...] = ()
 
     @classmethod
     def of(cls, value: Values, dtype: np.dtype, bounds: Interval | None = None) -> "Scalar":
+        """Wrap a number. A constant integer or boolean gets its own value as its bounds."""
         if dtype == np.bool_ or dtype.kind == "i":
             if isinstance(value, np.ndarray | np.generic):
                 bounds = Interval(int(value), int(value))
-            bounds = bounds or (TRUTH if dtype == np.bool_ else None)
+            bounds = bounds or (BOOLEAN if dtype == np.bool_ else None)
         return cls(cast(Array, value), dtype, bounds)
 
     def held_as(self, dtype: np.dtype | type) -> Array:
+        """Return the value in `dtype`, with no operation if it is already held so."""
         if self.value.dtype == dtype:
             return self.value
         return self.value.astype(dtype)
 
     def is_within(self, limits: Interval) -> bool:
+        """Return whether it is an integer that is known to lie within `limits`."""
         return self.dtype.kind == "i" and self.bounds is not None and self.bounds in limits
 
     def is_exactly(self, number: int) -> bool:
         return self.bounds == (number, number)
 
 
-Value: TypeAlias = np.ndarray | Array  # an array of `Scalar` objects, or else an array as it is
+Value: TypeAlias = np.ndarray | Array  # a split array of `Scalar` objects, or an ordinary array
 
 
 def is_small(array: Values | ShapedArray) -> bool:
-    """Whether an array, or its type, is to be taken apart."""
-    return array.size <= SMALL_ARRAY and isinstance(array.dtype, np.dtype)  # a key is not
+    """Return whether an array, or an array of this type, is split. A random key never is."""
+    return array.size <= SMALL_ARRAY and isinstance(array.dtype, np.dtype)
 
 
-def is_apart(value: Value) -> TypeGuard[np.ndarray]:
+def is_split(value: Value) -> TypeGuard[np.ndarray]:
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
-def objects(scalars: Sequence[Scalar], shape: tuple[int, ...]) -> np.ndarray:
+def object_array(scalars: Sequence[Scalar], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(scalars, object, len(scalars)).reshape(shape)
 
 
-def taken_apart(array: Values, bounds: Interval | None = None) -> Value:
+def split(array: Values, bounds: Interval | None = None) -> Value:
+    """Split a small array into scalars that lie within `bounds`. A large one is left as it is."""
     if not is_small(array):
         return array
-    numbers = [array[at] for at in np.ndindex(array.shape)] if array.ndim else [array]
-    return objects([Scalar.of(x, array.dtype, bounds) for x in numbers], array.shape)
+    numbers = [array[i] for i in np.ndindex(array.shape)] if array.ndim else [array]
+    return object_array([Scalar.of(x, array.dtype, bounds) for x in numbers], array.shape)
 
 
-def put_together(value: Value, dtype: np.dtype) -> Array:
-    if not is_apart(value):
+def join(value: Value, dtype: np.dtype) -> Array:
+    """Undo `split`, and return an ordinary array of this dtype."""
+    if not is_split(value):
         return cast(Array, value)
     numbers = [x.held_as(dtype) for x in value.flat]
     if value.ndim == 0:
@@ -97,17 +124,18 @@ def put_together(value: Value, dtype: np.dtype) -> Array:
 
 
 class Rewriter:
-    """Runs a trace on `Value`s, in int16 where it can if `narrows`."""
+    """An interpreter that runs a trace on split arrays, and optionally in int16 where it can."""
 
-    def __init__(self, narrows: bool) -> None:
-        self.narrows = narrows
+    def __init__(self, uses_int16: bool) -> None:
+        self.uses_int16 = uses_int16
 
-    def run(self, jaxpr: ClosedJaxpr, given: Sequence[Value]) -> list[Value]:
-        values = dict(zip(jaxpr.constvars, map(taken_apart, jaxpr.consts), strict=True))
-        values |= zip(jaxpr.invars, given, strict=True)
+    def run(self, jaxpr: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
+        """Interpret the live equations of `jaxpr` on `inputs`, and return its outputs."""
+        values = dict(zip(jaxpr.constvars, map(split, jaxpr.consts), strict=True))
+        values |= zip(jaxpr.invars, inputs, strict=True)
 
         def read(x: Var | Literal) -> Value:
-            return taken_apart(literal_value(x)) if isinstance(x, Literal) else values[x]
+            return split(literal_value(x)) if isinstance(x, Literal) else values[x]
 
         for equation in leading_to(jaxpr.eqns, jaxpr.outvars):
             results = self._equation(equation, list(map(read, equation.invars)))
@@ -115,78 +143,88 @@ class Rewriter:
         return list(map(read, jaxpr.outvars))
 
     def _equation(self, equation: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
+        """Interpret one equation, by the rule for its kind of primitive.
+
+        If it has no rule, its operands are joined, it runs as written, and its results are split.
+        """
         primitive, options = equation.primitive, equation.params
         if primitive.name in CALLS:
             return self.run(options[CALLS[primitive.name]], operands)
         if not works_on_scalars(equation):
             types = [type_of(x).dtype for x in equation.invars]
-            results = primitive.bind(*map(put_together, operands, types), **options)
-            return list(map(taken_apart, results if primitive.multiple_results else [results]))
+            results = primitive.bind(*map(join, operands, types), **options)
+            return list(map(split, results if primitive.multiple_results else [results]))
 
         result, arrays = type_of(equation.outvars[0]), cast(list[np.ndarray], operands)
         dtype, shape = result.dtype, result.shape
         if primitive.name in ELEMENTWISE:
-            each = zip(*(x.flat for x in np.broadcast_arrays(*operands)), strict=True)
-            return [objects([self.apply(primitive, dtype, *x, **options) for x in each], shape)]
+            elements = zip(*(x.flat for x in np.broadcast_arrays(*operands)), strict=True)
+            scalars = [self.apply(primitive, dtype, *x, **options) for x in elements]
+            return [object_array(scalars, shape)]
         if primitive.name in _REARRANGING:
             moved = _REARRANGING[primitive.name](*arrays, **options)
             return moved if isinstance(moved, list) else [moved]
         if primitive.name == "sort":
-            return [objects(self._sorted(list(arrays[0])), shape)]
-        if primitive.name in _AT_AN_INDEX:
-            return [objects(self._at_an_index(equation, *arrays), shape)]
-        return [self._folded(primitive.name, dtype, arrays[0], options).reshape(shape)]
+            return [object_array(self._sort(list(arrays[0])), shape)]
+        if primitive.name in _INDEXING:
+            return [object_array(self._index(equation, *arrays), shape)]
+        return [self._reduce(primitive.name, dtype, arrays[0], options).reshape(shape)]
 
     def apply(
         self, primitive: Primitive, dtype: np.dtype, *operands: Scalar, **options: object
     ) -> Scalar:
-        """An elementwise operation whose result has type `dtype`."""
+        """Apply an elementwise operation to scalars, for a result of this `dtype`.
+
+        Nothing is computed if the operation only widens an integer, returns one of its operands, or
+        has a constant result. Otherwise it runs in int16 if everything fits, and else as written.
+        """
         name, first = primitive.name, operands[0]
-        if (
-            name == "convert_element_type"
-            and dtype.kind == "i"
-            and dtype.itemsize >= 4
-            and first.is_within(INT32)
-        ):
+        converts_to_integer = name == "convert_element_type" and dtype.kind == "i"
+        if converts_to_integer and dtype.itemsize >= 4 and first.is_within(INT32):
             return first if dtype == first.dtype else Scalar(first.value, dtype, first.bounds)
-        if (same := _unchanged_operand(name, operands)) is not None:
-            return same
+        unchanged = _unchanged_operand(name, operands)
+        if unchanged is not None:
+            return unchanged
         bounds = _bounds(name, dtype, operands)
         if bounds and bounds.is_point:
             return Scalar.of(np.asarray(bounds.low, dtype), dtype)
 
-        whole = [x for x in operands if x.dtype != np.bool_]
-        fits = bounds is not None and bounds in INT16 and all(x.is_within(INT16) for x in whole)
-        if self.narrows and fits and all(x.itemsize >= 2 for x in [y.dtype for y in whole]):
+        numbers = [x for x in operands if x.dtype != np.bool_]
+        result_fits = bounds is not None and bounds in INT16
+        operands_fit = all(x.is_within(INT16) and x.dtype.itemsize >= 2 for x in numbers)
+        if self.uses_int16 and result_fits and operands_fit:
             values = [x.value if x.dtype == np.bool_ else x.held_as(np.int16) for x in operands]
-            if name == "convert_element_type" and dtype.kind == "i":
+            if converts_to_integer:
                 options["new_dtype"] = np.dtype(np.int16)
         else:
             values = [x.held_as(x.dtype) for x in operands]
         result = primitive.bind(*values, **options)
-        bounds = bounds or (TRUTH if dtype == np.bool_ else None)
+        bounds = bounds or (BOOLEAN if dtype == np.bool_ else None)
         return Scalar(result, dtype, bounds, operands if name == "min" else ())
 
-    def _folded(self, name: str, dtype: np.dtype, array: np.ndarray, options: dict) -> np.ndarray:
-        """A reduction, or a running one, number by number."""
-        primitive = _FOLDS[name.removeprefix("reduce_").removeprefix("cum")]
+    def _reduce(self, name: str, dtype: np.dtype, array: np.ndarray, options: dict) -> np.ndarray:
+        """Compute a reduction or a cumulative one, by applying its binary operation in turn.
+
+        A reduction has `axes` among its options. A cumulative one has a single `axis`.
+        """
+        primitive = _REDUCERS[name.removeprefix("reduce_").removeprefix("cum")]
         extra = {"out_dtype": None} if primitive is lax.mul_p else {}
         combine = functools.partial(self.apply, primitive, dtype, **extra)
         if "axes" in options:
             last = range(-len(options["axes"]), 0)
             array = np.moveaxis(array, options["axes"], last)
             rows = array.reshape(-1, np.prod(array.shape[array.ndim - len(last) :], dtype=int))
-            return objects([functools.reduce(combine, row) for row in rows], (len(rows),))
-        way = slice(None, None, -1 if options["reverse"] else 1)
-        array = np.moveaxis(array, options["axis"], -1)[..., way]
+            return object_array([functools.reduce(combine, row) for row in rows], (len(rows),))
+        direction = slice(None, None, -1 if options["reverse"] else 1)
+        array = np.moveaxis(array, options["axis"], -1)[..., direction]
         rows = array.reshape(-1, array.shape[-1])
-        running = objects(
-            [x for row in rows for x in itertools.accumulate(row, combine)], array.shape
+        cumulative = [x for row in rows for x in itertools.accumulate(row, combine)]
+        return np.moveaxis(
+            object_array(cumulative, array.shape)[..., direction], -1, options["axis"]
         )
-        return np.moveaxis(running[..., way], -1, options["axis"])
 
-    def _sorted(self, numbers: list[Scalar]) -> list[Scalar]:
-        """By insertion, which compares the same places whatever they hold."""
+    def _sort(self, numbers: list[Scalar]) -> list[Scalar]:
+        """Sort by an insertion network, whose comparisons do not depend on the values."""
         for end in range(len(numbers)):
             for i in range(end, 0, -1):
                 pair = numbers[i - 1 : i + 1]
@@ -194,46 +232,53 @@ class Rewriter:
                 numbers[i - 1 : i + 1] = ordered
         return numbers
 
-    def _at_an_index(
-        self, equation: JaxprEqn, vector: np.ndarray, indices: np.ndarray, *rest: np.ndarray
+    def _index(
+        self, equation: JaxprEqn, vector: np.ndarray, indices: np.ndarray, *updates: np.ndarray
     ) -> list[Scalar]:
-        """`x[i]`, `x.at[i].set(y)` or `x.at[i].add(y)`, as a choice at each place.
+        """Compute `x[i]`, `x.at[i].set(y)` or `x.at[i].add(y)`, by a select at each position.
 
-        For a known index, the choices are made here and now.
+        `updates` holds `y`, if there is one. For a constant index, the selects are folded away.
         """
         name, dtype, numbers = equation.primitive.name, vector[0].dtype, list(vector)
 
-        def at(index: Scalar, compare: Primitive, place: int, old: Scalar, new: Scalar) -> Scalar:
+        def select(
+            index: Scalar, compare: Primitive, place: int, old: Scalar, new: Scalar
+        ) -> Scalar:
+            """Return `new` if `compare(index, place)` holds, and otherwise `old`."""
             number = Scalar.of(np.asarray(place, index.dtype), index.dtype)
             is_here = self.apply(compare, np.dtype(bool), index, number)
             return self.apply(lax.select_n_p, dtype, is_here, old, new)
 
         def read(index: Scalar) -> Scalar:
-            """An index out of bounds is clamped."""
-            found = numbers[0]
+            """Return the element at `index`, which is clamped if it is out of bounds."""
+            element = numbers[0]
             for place in range(1, len(numbers)):
-                found = at(index, lax.ge_p, place, found, numbers[place])
-            return found
+                element = select(index, lax.ge_p, place, element, numbers[place])
+            return element
 
-        if not rest:
+        if not updates:
             return list(map(read, indices.flat))
-        for index, given in zip(indices.flat, rest[0].flat, strict=True):
+        for index, update in zip(indices.flat, updates[0].flat, strict=True):
             for place, old in enumerate(numbers):
                 if index.bounds is None or Interval(place, place) in index.bounds:
-                    new = given if name == "scatter" else self.apply(lax.add_p, dtype, old, given)
-                    numbers[place] = at(index, lax.eq_p, place, old, new)
+                    new = update if name == "scatter" else self.apply(lax.add_p, dtype, old, update)
+                    numbers[place] = select(index, lax.eq_p, place, old, new)
         return numbers
 
 
 def _unchanged_operand(name: str, operands: Sequence[Scalar]) -> Scalar | None:
-    """The operand that an operation passes on as it is, if that is known."""
+    """Return the operand that an operation is known to pass on unchanged, or else None.
+
+    Examples are `x + 0`, a select on a constant, and `max(x, 0)` where `x` cannot be negative.
+    """
     first = operands[0]
     if name == "stop_gradient" and first.dtype.kind == "i":
         return first
     if name == "select_n" and first.bounds and first.bounds.is_point:
         return operands[1 + first.bounds.low]
     if name in ("add", "or", "and"):
-        neutral = 0 if name != "and" else 1 if first.dtype == np.bool_ else -1
+        all_ones = 1 if first.dtype == np.bool_ else -1
+        neutral = all_ones if name == "and" else 0
         for one, other in operands, operands[::-1]:
             if other.is_exactly(neutral):
                 return one
@@ -245,32 +290,40 @@ def _unchanged_operand(name: str, operands: Sequence[Scalar]) -> Scalar | None:
 
 
 def _bounds(name: str, dtype: np.dtype, operands: Sequence[Scalar]) -> Interval | None:
-    """Of a result, unless it could wrap around in its own type."""
+    """Return an interval that contains the result of an elementwise operation.
+
+    It is None unless the operands and the result are signed integers or booleans, and the result
+    cannot wrap around in its own dtype.
+    """
     if dtype != np.bool_ and dtype.kind != "i":
         return None
-    whole_range = TRUTH if dtype == np.bool_ else Interval(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    dtype_range = (
+        BOOLEAN if dtype == np.bool_ else Interval(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    )
     if any(x.dtype != np.bool_ and x.dtype.kind != "i" for x in operands):
         return None
-    given = [x.bounds or Interval(np.iinfo(x.dtype).min, np.iinfo(x.dtype).max) for x in operands]
+    intervals = [
+        x.bounds or Interval(np.iinfo(x.dtype).min, np.iinfo(x.dtype).max) for x in operands
+    ]
     bounds: Interval | None
     if name == "select_n":
-        bounds = hull(*given[1:])
+        bounds = hull(*intervals[1:])
     elif name == "convert_element_type":
-        bounds = given[0]
+        bounds = intervals[0]
     elif name == "not" and dtype == np.bool_:
-        bounds = Interval(1 - given[0].high, 1 - given[0].low)
+        bounds = Interval(1 - intervals[0].high, 1 - intervals[0].low)
     else:
-        bounds = RULES[name](*given) if name in RULES else None
-    if bounds and name == "sub" and operands[0] in operands[1].at_most:  # x - min(x, y)
-        (other,) = [x for x in operands[1].at_most if x is not operands[0]] or operands[:1]
-        lowest = other.bounds.low if other.bounds else given[1].low
-        bounds = Interval(0, max(given[0].high - lowest, 0))
-    return bounds if bounds and bounds in whole_range else None
+        bounds = RULES[name](*intervals) if name in RULES else None
+    # `x - min(x, y)`, such as the stock left after sales, is never negative. Interval arithmetic
+    # alone would miss that, since it does not know that the two operands are related.
+    if bounds and name == "sub" and operands[0] in operands[1].minimum_of:
+        (other,) = [x for x in operands[1].minimum_of if x is not operands[0]] or operands[:1]
+        lowest = other.bounds.low if other.bounds else intervals[1].low
+        bounds = Interval(0, max(intervals[0].high - lowest, 0))
+    return bounds if bounds and bounds in dtype_range else None
 
 
-def _sliced(
-    x: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: tuple
-) -> np.ndarray:
+def _slice(x: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: tuple) -> np.ndarray:
     slices = tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))
     return x[slices] if slices else x
 
@@ -281,11 +334,12 @@ def _broadcast(x: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: ob
 
 
 def _iota(dtype: np.dtype, shape: tuple, dimension: int, **_: object) -> Value:
-    return taken_apart(np.indices(shape, dtype)[dimension])
+    return split(np.indices(shape, dtype)[dimension])
 
 
+# The primitives that only rearrange elements, as NumPy functions of split arrays.
 _REARRANGING: dict[str, Callable[..., Value | list[np.ndarray]]] = {
-    "slice": _sliced,
+    "slice": _slice,
     "broadcast_in_dim": _broadcast,
     "iota": _iota,
     "squeeze": lambda x, dimensions: x.squeeze(dimensions),
@@ -299,25 +353,28 @@ _REARRANGING: dict[str, Callable[..., Value | list[np.ndarray]]] = {
     "unstack": lambda x, axis: [y.squeeze(axis) for y in np.split(x, x.shape[axis], axis)],
     "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
 }
-_AT_AN_INDEX = "dynamic_slice", "gather", "scatter", "scatter-add"
-_FOLDING = {prefix + name for prefix in ("reduce_", "cum") for name in _FOLDS}
+_INDEXING = "dynamic_slice", "gather", "scatter", "scatter-add"
+_REDUCTIONS = {prefix + name for prefix in ("reduce_", "cum") for name in _REDUCERS}
 
 
 def works_on_scalars(equation: JaxprEqn) -> bool:
-    """Whether an operation can be rewritten."""
-    name, types = (
-        equation.primitive.name,
-        [type_of(x) for x in (*equation.invars, *equation.outvars)],
-    )
+    """Return whether `Rewriter` has a rule for this equation.
+
+    All of its arrays must be small. Sorting and indexing are covered only for vectors.
+    """
+    name = equation.primitive.name
+    types = [type_of(x) for x in (*equation.invars, *equation.outvars)]
     if not equation.outvars or not all(map(is_small, types)):
         return False
     sizes = [x.size for x in types]
-    if name == "sort":  # of whole numbers, among which there is no NaN
+    if name == "sort":  # only of integers, since `min` and `max` do not order NaN
         return len(types) == 2 and types[0].ndim == 1 and types[0].dtype.kind == "i"
-    if name in _AT_AN_INDEX:
+    if name in _INDEXING:
         modes = lax.GatherScatterMode
         reads = name in ("dynamic_slice", "gather")
-        other_mode = modes.FILL_OR_DROP if reads else modes.CLIP
-        is_one_for_each = sizes[1] == sizes[2] and equation.params.get("mode") != other_mode
-        return types[0].ndim == 1 and sizes[0] > 0 and is_one_for_each
-    return name in ELEMENTWISE or name in _REARRANGING or (name in _FOLDING and sizes[0] > 0)
+        # Out of bounds, the rewritten code clamps a read and drops a write.
+        unsupported_mode = modes.FILL_OR_DROP if reads else modes.CLIP
+        is_supported = equation.params.get("mode") != unsupported_mode
+        has_one_element_per_index = sizes[1] == sizes[2]
+        return types[0].ndim == 1 and sizes[0] > 0 and has_one_element_per_index and is_supported
+    return name in ELEMENTWISE or name in _REARRANGING or (name in _REDUCTIONS and sizes[0] > 0)

@@ -1,11 +1,19 @@
-"""How policies, paths and periods are cut up and looped over, to suit the hardware."""
+"""Schedules: the ways to run a task, and the loops over chunks and periods that each one uses.
+
+`schedules` returns a list, from the fastest schedule to one that is always exact. The first usually
+holds its integers in int16 and can thin at most 127 units. The later ones use int32, and thin ever
+larger numbers. All have the same tiles and blocks, so any block can be repeated on the next.
+
+A `Schedule` also writes the loops. On a CPU they run for exactly as many periods as are needed. On
+a GPU, each trip of a loop of unknown length makes the device wait for the host. So the loops there
+have fixed lengths, and the periods past the end are masked: they run, but change nothing.
+"""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,319 +22,331 @@ from jax import Array, lax
 
 from jaxinv.simulate.tracing import Trace, cached_by_types
 from jaxinv.simulate.tuning import compiler
-from jaxinv.simulate.tuning.form import STATE, Form, Rewritten
-from jaxinv.simulate.tuning.traits import Traits, natively, traits_of
+from jaxinv.simulate.tuning.analysis import CodeAnalysis, analyse, natively
+from jaxinv.simulate.tuning.body import STATE_BOUNDS, LoopBody, ScalarBody
+from jaxinv.simulate.tuning.tiling import (
+    VECTOR_LANES,
+    Workload,
+    block_length,
+    cpu_tiling,
+    gpu_tiling,
+)
 
-T = TypeVar("T")
-Step: TypeAlias = Callable[[Array, T], T]  # runs the period of that number
-# Runs a chunk, given the loop over its periods.
-Chunk: TypeAlias = Callable[[Callable[[Step[T], T], T], T], T]
-CACHE_WORDS = 2**13  # a CPU tile's state should stay in the first-level cache
-VECTOR = 64  # lanes; the compiler unrolls a shorter loop, and may then not vectorise it
-MOST_LANES = 512  # in a native routine; more gain nothing
-KERNEL_LANES = 4096  # outside one, where each operation is a kernel with a fixed cost
-CPU_UNROLL = 4  # periods; 2 run an eighth slower, and each more is slower to compile
-FEW_AGENTS = 8  # up to so many, paths fill the lanes
-PATHS_IN_A_TASK = 32
-PATHS_IN_TURN = 128  # if they run one after another: a study makes a call for each of its marks
-BLOCK = 8192  # periods of noise at a time, so that a call's fixed cost is small
-SHORT_BLOCK = 512  # for many paths; and in a caller's program, where a block has no fixed cost
-GPU_BLOCK = 1280  # there all of a block is run, with the periods past the end masked
-PERIODS_IN_A_KERNEL = 8  # on a GPU; XLA fuses so many of `System`'s, and more compile ever slower
-BETWEEN_REVIEWS = 64  # periods at most on a GPU, so that a loop of fixed length wastes few
+if TYPE_CHECKING:
+    from jaxinv.simulate.period import Outcome
+
+T = TypeVar("T")  # the state of a loop
+Step: TypeAlias = Callable[[Array, T], T]  # runs the period with the given number
+PeriodLoop: TypeAlias = Callable[[Step[T], T], T]  # applies a step to each period of one chunk
+Chunk: TypeAlias = Callable[[PeriodLoop[T], T], T]  # runs one chunk, by calling that loop
+
+# Periods in each trip of a CPU's loop. Two were measured to run an eighth slower, and each further
+# period takes longer to compile.
+CPU_UNROLL = 4
+# Periods that share a GPU kernel. When compiling for an H100, XLA fuses this many of `System`'s,
+# and more compile ever more slowly.
+PERIODS_IN_A_KERNEL = 8
+# Kernels in each trip of a GPU's loop, for scalar code. It is a judgement, which trades the kernels
+# that end each chunk against compile time.
+KERNELS_PER_TRIP = 3
+# The longest chunk on a GPU if agents have reviews. It is a judgement: a longer chunk wastes more
+# masked periods before a review, and a shorter one waits for the host more often.
+BETWEEN_REVIEWS = 64
 
 
-class Code(NamedTuple):
-    """What is to be run."""
+class PeriodCode(NamedTuple):
+    """The code that a schedule is chosen for.
 
-    period: Callable[..., tuple]  # as in `form`; it is hashable
-    types: Callable[[int], tuple]  # of its arguments, for a depth of thinning
-    noise_limits: Callable[[int], Sequence[int]]  # likewise: the largest noise, as in `form`
+    Attributes:
+        period: a hashable function, with the signature that `body` describes.
+        types: gives the types of its arguments, for a depth of thinning.
+        noise_limits: gives the largest value of each leaf of the noise, for a depth; 0 if unknown.
+        longest_pmf: the length of the longest pmf that is drawn from.
+        review: the trace of an agent's review, if it has one.
+        state_varies: for each leaf of the state, whether it can differ between agents.
+        depths: the depths of thinning to try, from the least to one that always suffices.
+    """
+
+    period: Callable[..., tuple]
+    types: Callable[[int], tuple]
+    noise_limits: Callable[[int], Sequence[int]]
     longest_pmf: int
     review: Trace | None
-    state_varies: Sequence[bool]  # between policies, for each leaf
-    depths: Sequence[int]  # from the least to the one that always suffices
-
-
-class Work(NamedTuple):
-    """How much of it, and where."""
-
-    agents: int
-    most_agents: int  # whose sums may be held at once
-    paths: int
-    workers: int
-    memory: int
-    longest_segment: int  # in periods; 0 if it is not known yet
-    is_traced: bool
-    is_brief: bool  # compiling would take far longer than running
-    recorded_periods: int = 0  # if not 0, the run is one block
+    state_varies: Sequence[bool]
+    depths: Sequence[int]
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """One way to run a task: so many `agents` on `tiles` times `paths` paths."""
+    """One way to run a task. It is hashable, and is a static argument of the compiled loop.
+
+    Attributes:
+        agents, paths: the lanes of a tile.
+        tiles: the tiles of a task, which have the same agents and consecutive paths.
+        block: the most periods in a block.
+        depth: the levels of noise that are drawn for each thinning.
+        review: the trace of one agent's review, as a function of its `Grid` and its memory.
+        unroll: the periods in each trip of the loop.
+        is_native: whether the whole loop is compiled as one native routine.
+        has_fixed_lengths: whether the loops have fixed lengths and mask periods, as on a GPU.
+    """
 
     agents: int
     paths: int
     tiles: int
     block: int
     depth: int
-    review: Trace | None  # of one agent, from its `Grid` and its memory
+    review: Trace | None
     unroll: int
     is_native: bool
-    has_fixed_lengths: bool  # a GPU waits for the host at each trip of any other loop
-    _make_form: Callable[[], Form]  # only a schedule that is used is traced
+    has_fixed_lengths: bool
+    _body_recipe: "_BodyRecipe"
 
     @property
-    def form(self) -> Form:
-        return self._make_form()
+    def body(self) -> LoopBody:
+        """The period as the loop runs it. It is traced only when it is first asked for."""
+        precision = jax.default_matmul_precision.value or "highest"
+        return _build_body(self._body_recipe, jax.enable_x64.value, precision)
 
     @property
-    def types(self) -> tuple:
-        """Of what the period returns for one agent on one path."""
-        return self.form.written.outputs
+    def task_paths(self) -> int:
+        """The number of paths in a task."""
+        return self.tiles * self.paths
+
+    @property
+    def outcome_types(self) -> "Outcome":
+        """The types of a period's outcome, for one agent on one path."""
+        _, outcome, _ = self.body.original.outputs
+        return outcome
 
     @property
     def shares_work(self) -> bool:
-        """Whether what is the same for all agents is computed once. On a GPU it costs a kernel."""
+        """Whether what all agents share is computed once. On a GPU that would cost a kernel."""
         return not self.has_fixed_lengths
 
     @property
-    def sums_round(self) -> bool:
-        """Whether a block's sums need more than float32. Those of int16 are exact in it.
+    def compensates_sums(self) -> bool:
+        """Whether a block's float32 totals keep their rounding errors.
 
-        On a GPU a block is short, and a kernel has no room for more.
+        The totals of int16 counts are exact without that. On a GPU a block is short, and a kernel
+        has no room for more outputs.
         """
-        return not (self.form.narrows or self.has_fixed_lengths)
+        return not (self.body.uses_int16 or self.has_fixed_lengths)
 
     def call(self, function: Callable[..., T], *args: object) -> T:
+        """Return `function(*args)`, as one native routine if this schedule is native."""
         return compiler.native_if(self.is_native, function, *args)
 
     def over_chunks(
         self,
         periods: Array,
         until_review: Callable[[T], Array],
-        body: Chunk[T],
-        between: Callable[[T], T],
-        now: T,
+        run_chunk: Chunk[T],
+        review: Callable[[T], T],
+        state: T,
     ) -> T:
-        """Cut `periods` into chunks, each of which ends at the next review or before it.
+        """Loop over the first `periods` of a block in chunks, none of which passes a review.
 
-        `between` follows each chunk, and does any reviews that are due.
+        Args:
+            periods: how many periods to run.
+            until_review: gives the periods until the next review.
+            run_chunk: runs one chunk. It is handed the loop over that chunk's periods.
+            review: follows each chunk, and runs any reviews that are due.
+            state: the state of the loop at the start.
+
+        Returns:
+            The state of the loop at the end.
         """
-        chunk = min(self.form.chunk, self.block)
+        longest = min(self.body.longest_chunk, self.block)
         if self.has_fixed_lengths and self.review is None:
-            # Starting and ending a chunk would take a kernel for each count, unless it is unrolled.
-            chunk, stops = self.unroll, self._for_each_lane(periods)
-            return lax.fori_loop(
-                np.int32(0),
-                np.int32(-(-self.block // chunk)),
-                lambda i, now: body(partial(self._unrolled, i * chunk, stops), now),
-                now,
-            )
+            return self._over_unrolled_chunks(periods, run_chunk, state)
+        if self.has_fixed_lengths:
+            longest = min(longest, BETWEEN_REVIEWS)
+        period_loop = partial(self._masked_loop, longest) if self.has_fixed_lengths else self._loop
 
-        def run(so_far: tuple[Array, T]) -> tuple[Array, T]:
-            first, now = so_far
-            most = min(chunk, BETWEEN_REVIEWS) if self.has_fixed_lengths else chunk
-            length = jnp.clip(until_review(now), 1, most) if self.review else most
+        def next_chunk(position: tuple[Array, T]) -> tuple[Array, T]:
+            first, state = position
+            length = jnp.clip(until_review(state), 1, longest) if self.review else longest
             stop = jnp.minimum(first + length, periods)
-            over = partial(self._masked, most) if self.has_fixed_lengths else self._counted
-            chunk_body = partial(body, partial(over, first, stop))
-            is_apart = self.review is not None and not self.is_native
-            # Reviews may keep the whole loop from being one routine. The periods still can be.
-            return stop, between(natively(chunk_body, now) if is_apart else chunk_body(now))
+            run = partial(run_chunk, partial(period_loop, first, stop))
+            # A review may keep the whole loop from being one routine. A chunk still can be one.
+            is_own_routine = self.review is not None and not self.is_native
+            return stop, review(natively(run, state) if is_own_routine else run(state))
 
-        return lax.while_loop(lambda x: x[0] < periods, run, (jnp.int32(0), now))[1]
+        return lax.while_loop(lambda x: x[0] < periods, next_chunk, (jnp.int32(0), state))[1]
 
-    def _counted(self, first: Array, stop: Array, body: Step[T], now: T) -> T:
-        def several(group: Array, now: T) -> T:
+    def _over_unrolled_chunks(self, periods: Array, run_chunk: Chunk[T], state: T) -> T:
+        """Run a whole block on a GPU, with each chunk unrolled into one trip of a fixed loop.
+
+        A chunk with a loop of its own would need a kernel for each count, to start and to end.
+        """
+        stops = self._in_each_lane(periods)
+
+        def trip(i: Array, state: T) -> T:
+            return run_chunk(partial(self._masked_periods, i * self.unroll, stops), state)
+
+        return lax.fori_loop(np.int32(0), np.int32(-(-self.block // self.unroll)), trip, state)
+
+    def _loop(self, first: Array, stop: Array, step: Step[T], state: T) -> T:
+        """Run the periods from `first` up to `stop`: in unrolled trips, and the rest singly."""
+
+        def trip(i: Array, state: T) -> T:
             for k in range(self.unroll):
-                now = body(first + group * self.unroll + k, now)
-            return now
+                state = step(first + i * self.unroll + k, state)
+            return state
 
         if self.unroll > 1:
-            groups = lax.div(stop - first, np.int32(self.unroll))
-            now = lax.fori_loop(np.int32(0), groups, several, now)
-            first += groups * self.unroll
-        return lax.fori_loop(first, stop, body, now)
+            trips = lax.div(stop - first, np.int32(self.unroll))
+            state = lax.fori_loop(np.int32(0), trips, trip, state)
+            first += trips * self.unroll
+        return lax.fori_loop(first, stop, step, state)
 
-    def _masked(self, most: int, first: Array, stop: Array, body: Step[T], now: T) -> T:
-        """The `most` periods that a chunk may have; those from `stop` on change nothing."""
-        stops = self._for_each_lane(stop)
+    def _masked_loop(self, length: int, first: Array, stop: Array, step: Step[T], state: T) -> T:
+        """Run a fixed `length` of periods from `first`, and mask those from `stop` on."""
+        stops = self._in_each_lane(stop)
 
-        def several(group: Array, now: T) -> T:
-            return self._unrolled(first + group * self.unroll, stops, body, now)
+        def trip(i: Array, state: T) -> T:
+            return self._masked_periods(first + i * self.unroll, stops, step, state)
 
-        return lax.fori_loop(np.int32(0), np.int32(-(-most // self.unroll)), several, now)
+        return lax.fori_loop(np.int32(0), np.int32(-(-length // self.unroll)), trip, state)
 
-    def _unrolled(self, first: Array, stops: Array, body: Step[T], now: T) -> T:
+    def _masked_periods(self, first: Array, stops: Array, step: Step[T], state: T) -> T:
+        """Run `unroll` periods from `first` with no loop, and mask those from `stops` on."""
+
         @jax.jit
-        def if_before_the_stop(t: Array, now: T) -> T:
-            def chosen(new: Array, old: Array) -> Array:
+        def masked_step(t: Array, state: T) -> T:
+            def select(new: Array, old: Array) -> Array:
                 return lax.select(jnp.broadcast_to(t < stops, new.shape), new, old)
 
-            return jax.tree.map(chosen, body(t, now), now)
+            return jax.tree.map(select, step(t, state), state)
 
         for k in range(self.unroll):
-            now = lax.optimization_barrier(now) if k and k % PERIODS_IN_A_KERNEL == 0 else now
-            now = if_before_the_stop(first + k, now)
-        return now
+            if k > 0 and k % PERIODS_IN_A_KERNEL == 0:
+                state = lax.optimization_barrier(state)  # which ends a kernel
+            state = masked_step(first + k, state)
+        return state
 
-    def _for_each_lane(self, x: Array) -> Array:
-        """A test on one number would get a kernel of its own."""
-        return lax.optimization_barrier(
-            jnp.full([n for n in (self.agents, self.paths) if n > 1], x)
-        )
+    def _in_each_lane(self, x: Array) -> Array:
+        """Copy `x` to every lane, since a test on a single number would get a kernel of its own."""
+        lanes = [n for n in (self.agents, self.paths) if n > 1]
+        return lax.optimization_barrier(jnp.full(lanes, x))
 
 
-def schedules(code: Code, work: Work) -> list[Schedule]:
-    """The ways to run the work, from the quickest to one that is always exact.
+def schedules(code: PeriodCode, workload: Workload) -> list[Schedule]:
+    """Return the ways to run a workload, from the fastest to one that is always exact.
 
-    All cut policies, paths and periods alike, so that a block can run again on the next. They
-    differ in the width of their integers and in the largest number that they can thin.
+    They differ in the width of their integers, and in the largest number that they can thin.
     """
     switches, on_cpu = compiler.switched_on(), compiler.on_cpu()
+    is_recorded = workload.recorded_periods > 0
+
+    # Choose the sizes that all the schedules share.
     types = code.types(code.depths[0])
-    traits = _traits(_Functions(code.period, code.review), *types)
-    carry_words = sum(x.size for x in jax.tree.leaves(types[2]))
-    noise_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(types[3]))
-    agents, paths, tiles = (_cpu_tiles if on_cpu else _gpu_tiles)(work, traits, carry_words)
-    block = work.recorded_periods or _block(work, paths * tiles, noise_bytes)
+    _, _, carry, noise = types
+    analysis = _analyse(_Functions(code.period, code.review), *types)
+    carry_words = sum(x.size for x in jax.tree.leaves(carry))
+    noise_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(noise))
+    if on_cpu:
+        agents, paths, tiles = cpu_tiling(workload, analysis, carry_words)
+    else:
+        agents, paths, tiles = gpu_tiling(workload, carry_words)
+    block = block_length(workload, paths * tiles, noise_bytes)
 
-    is_rewritten = "scalars" in switches and not work.recorded_periods
-    is_rewritten &= traits.light if on_cpu else traits.straight
-    is_native = on_cpu and "native" in switches and (traits.plain or is_rewritten)
-    is_quick = on_cpu and is_rewritten and not work.is_brief and agents * paths >= VECTOR // 2
+    # Choose the accelerations. Unrolling and int16 add to the compile time, so on a CPU they are
+    # used only for a long run on enough lanes to fill vectors.
+    can_rewrite = analysis.is_scalar if on_cpu else analysis.is_straight_line
+    on_scalars = "scalars" in switches and can_rewrite and not is_recorded
+    is_native = on_cpu and "native" in switches and (analysis.fits_native_routine or on_scalars)
+    fills_vectors = agents * paths >= VECTOR_LANES // 2
+    is_worth_tuning = on_cpu and on_scalars and fills_vectors and not workload.is_brief
+    has_small_draws = code.longest_pmf <= STATE_BOUNDS.high + 1
+    tries_int16 = "int16" in switches and is_worth_tuning and has_small_draws
     unroll = 1
-    if "unrolling" in switches and is_quick and is_native and agents >= VECTOR:
+    if "unrolling" in switches and is_worth_tuning and is_native and agents >= VECTOR_LANES:
         unroll = CPU_UNROLL
-    elif "unrolling" in switches and is_rewritten and not on_cpu:
-        unroll = PERIODS_IN_A_KERNEL * (3 if traits.light else 1)
+    elif "unrolling" in switches and on_scalars and not on_cpu:
+        unroll = PERIODS_IN_A_KERNEL * (KERNELS_PER_TRIP if analysis.is_scalar else 1)
 
-    def schedule(depth: int, narrows: bool = False, unroll: int = unroll) -> Schedule:
-        how = _How(
-            code.period,
-            is_rewritten,
-            tuple(code.state_varies) if narrows else None,
-            tuple(code.noise_limits(depth)),
-            stores=on_cpu and is_native and "storing" in switches,
+    def schedule(depth: int, int16: bool = False, unroll: int = unroll) -> Schedule:
+        options = _BodyOptions(
+            period=code.period,
+            on_scalars=on_scalars,
+            state_in_int16=tuple(code.state_varies) if int16 else None,
+            noise_limits=tuple(code.noise_limits(depth)),
+            stores_carry=is_native and "storing" in switches,
         )
         leaves, structure = jax.tree.flatten(code.types(depth))
-        form = _FormOf(how, structure, tuple(leaves))
+        recipe = _BodyRecipe(options, structure, tuple(leaves))
         return Schedule(
-            agents, paths, tiles, block, depth, code.review, unroll, is_native, not on_cpu, form
+            agents, paths, tiles, block, depth, code.review, unroll, is_native, not on_cpu, recipe
         )
 
-    least, *middle, full = code.depths if len(code.depths) > 1 else [code.depths[0]] * 2
-    has_small_draws = code.longest_pmf <= STATE.high + 1
-    narrows = is_quick and has_small_draws and "int16" in switches
-    ladder = [schedule(depth) for depth in (*middle, full)]
-    # Other code takes so long to compile that a second schedule would cost more than it saves.
-    if (traits.light or traits.plain) and has_small_draws and not work.recorded_periods:
-        ladder.insert(0, schedule(least, narrows))
+    candidates = [schedule(depth) for depth in code.depths[1:] or code.depths]
+    always_exact = candidates[-1]
+    # Other code takes so long to compile that an optimistic schedule would cost more than it saves.
+    compiles_quickly = analysis.is_scalar or analysis.fits_native_routine
+    if compiles_quickly and has_small_draws and not is_recorded:
+        candidates.insert(0, schedule(code.depths[0], tries_int16))
     if "reruns" not in switches:
-        return ladder[-1:]
-    if not work.is_traced or ladder[0] == ladder[-1]:
-        return list(dict.fromkeys(ladder))
-    # In a caller's program each is compiled, even if it is never needed; and a GPU would have to
-    # wait for the host to choose.
-    if on_cpu and traits.light and not work.recorded_periods:
-        return [ladder[0], schedule(full, unroll=1)]
-    return ladder[-1:]
-
-
-def _evenly(count: int, most: int) -> int:
-    """The size of the fewest equal parts of `count` that are no larger than `most`."""
-    return math.ceil(count / math.ceil(count / max(most, 1)))
-
-
-def _room(work: Work, carry_words: int) -> tuple[int, int]:
-    """The most agents of a task, so that each worker has one; and the lanes that fit in memory."""
-    agents = min(work.most_agents, math.ceil(work.agents / max(work.workers // work.paths, 1)))
-    return agents, max(work.memory // (8 * work.workers * (carry_words + 28)), 1)
-
-
-def _cpu_tiles(work: Work, traits: Traits, carry_words: int) -> tuple[int, int, int]:
-    """One long axis vectorises best: agents, which share their noise, or else paths."""
-    most_agents, lanes = _room(work, carry_words)
-    for_a_worker = math.ceil(work.paths / work.workers)
-    if traits.branches:
-        return 1, 1, _evenly(for_a_worker, min(PATHS_IN_TURN, lanes))
-    paths = _evenly(for_a_worker, min(PATHS_IN_A_TASK, lanes))
-    if not (traits.plain or traits.light):
-        lanes = min(lanes, KERNEL_LANES)
-        return _evenly(work.agents, min(most_agents, lanes // paths)), paths, 1
-    in_cache = min(max(CACHE_WORDS // (carry_words + 9), VECTOR), MOST_LANES)
-    agents = _evenly(work.agents, min(most_agents, lanes // paths, in_cache))
-    if agents <= FEW_AGENTS and not traits.light:
-        return agents, paths, 1
-    if agents <= FEW_AGENTS and paths > PATHS_IN_A_TASK // 2 and lanes >= PATHS_IN_A_TASK:
-        return agents, PATHS_IN_A_TASK, 1
-    if agents == 1:  # on a few lanes, code is no faster than on one, and far slower to compile
-        return 1, 1, paths
-    return agents + (-agents % VECTOR if traits.light else 0), 1, paths
-
-
-def _gpu_tiles(work: Work, traits: Traits, carry_words: int) -> tuple[int, int, int]:
-    """As wide as memory allows."""
-    most_agents, lanes = _room(work, carry_words)
-    most_paths = min(lanes, work.memory // (256 * GPU_BLOCK))  # whose noise fits
-    paths = _evenly(math.ceil(work.paths / work.workers), most_paths)
-    return _evenly(work.agents, min(most_agents, lanes // paths)), paths, 1
-
-
-def _block(work: Work, paths: int, noise_bytes: int) -> int:
-    """Short enough for the noise to take a small part of the memory."""
-    fits = work.memory // (8 * work.workers * max(paths * noise_bytes, 1))
-    fits = 1 << max(fits, 32).bit_length() - 1
-    if compiler.on_cpu():
-        return min(SHORT_BLOCK if work.is_traced or paths > PATHS_IN_A_TASK else BLOCK, fits)
-    most = min(GPU_BLOCK, fits)
-    return _evenly(work.longest_segment, most) if work.is_traced and work.longest_segment else most
+        return [always_exact]
+    if not workload.is_traced or candidates[0] == always_exact:
+        return list(dict.fromkeys(candidates))  # without duplicates
+    # In a caller's program every schedule is compiled, even if it never runs. A GPU would also have
+    # to wait for the host to choose between them.
+    if on_cpu and analysis.is_scalar and not is_recorded:
+        return [candidates[0], schedule(always_exact.depth, unroll=1)]
+    return [always_exact]
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Functions:
+    """Wraps functions as a pytree with no leaves, so that they are part of a cache's key."""
+
     period: Callable[..., tuple]
     review: Trace | None = None
 
 
 @cached_by_types
-def _traced(functions: _Functions, *types: object) -> Trace:
-    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
-        return Trace(functions.period, *types)
+@compiler.exact_products
+def _trace_period(functions: _Functions, *types: object) -> Trace:
+    return Trace(functions.period, *types)
 
 
 @cached_by_types
-def _traits(functions: _Functions, *types: object) -> Traits:
-    period = _traced(_Functions(functions.period), *types)
-    return traits_of(period.jaxpr, functions.review.jaxpr if functions.review else None)
+def _analyse(functions: _Functions, *types: object) -> CodeAnalysis:
+    period = _trace_period(_Functions(functions.period), *types)
+    return analyse(period.jaxpr, functions.review.jaxpr if functions.review else None)
 
 
-class _How(NamedTuple):
+class _BodyOptions(NamedTuple):
+    """A period, whether to rewrite it on scalars, and the arguments of `ScalarBody` if so."""
+
     period: Callable[..., tuple]
-    is_rewritten: bool
-    narrowed: tuple[bool, ...] | None
+    on_scalars: bool
+    state_in_int16: tuple[bool, ...] | None
     noise_limits: tuple[int, ...]
-    stores: bool
+    stores_carry: bool
 
 
 @dataclass(frozen=True)
-class _FormOf:
-    how: _How
+class _BodyRecipe:
+    """All that a loop body is built from: the options, and the flattened types of its arguments."""
+
+    options: _BodyOptions
     structure: jax.tree_util.PyTreeDef
     types: tuple[jax.ShapeDtypeStruct, ...]
 
-    def __hash__(self) -> int:  # at every call of compiled code; that of the types is slow
-        return hash(self.how)
-
-    def __call__(self) -> Form:
-        return _form(self, jax.enable_x64.value, jax.default_matmul_precision.value or "highest")
+    def __hash__(self) -> int:  # every call of compiled code needs it, and types hash slowly
+        return hash(self.options)
 
 
 @functools.lru_cache(256)
-def _form(recipe: _FormOf, *settings: object) -> Form:
-    how, types = recipe.how, jax.tree.unflatten(recipe.structure, recipe.types)
-    trace = _traced(_Functions(how.period), *types)
-    return Rewritten(trace, types, *how[2:]) if how.is_rewritten else Form(trace)
+def _build_body(recipe: _BodyRecipe, *_jax_settings: object) -> LoopBody:
+    options, types = recipe.options, jax.tree.unflatten(recipe.structure, recipe.types)
+    trace = _trace_period(_Functions(options.period), *types)
+    if not options.on_scalars:
+        return LoopBody(trace)
+    return ScalarBody(
+        trace, types, options.state_in_int16, options.noise_limits, options.stores_carry
+    )
