@@ -1,3 +1,5 @@
+"""The censored likelihood, and the fit of demand and patience."""
+
 import itertools
 
 import jax
@@ -8,13 +10,14 @@ import reference
 from scipy import stats
 
 import jaxinv as ji
-from jaxinv.fit.batch import Sales, fit_all
-from jaxinv.fit.em import Prior, bin_width_for, estimate
+from jaxinv.fit.batch import Sales, _fit_censored, _padded_row, fit_all
+from jaxinv.fit.em import bin_width_for
 from jaxinv.fit.likelihood import expected_statistics, sales_history, split_into_episodes
 from jaxinv.fit.uncertainty import plausible_models
+from jaxinv.simulate.workers import in_batches
 
 
-def log_of(seed, demand, patience, s, periods):
+def simulated_sales(seed, demand, patience, s, periods):
     rng, pmf = np.random.default_rng(seed), ji.demand.parse(demand).pmf
     demands = rng.choice(len(pmf), periods, p=pmf).tolist()
     rows = reference.simulate(
@@ -24,7 +27,8 @@ def log_of(seed, demand, patience, s, periods):
 
 
 def brute_force(pmf, patience, sales, sold_out):
-    """The likelihood, and the expected counts of demand, by listing every hidden history."""
+    """Returns the log-likelihood and the expected counts of demand, by listing every sequence of
+    demands and backorders."""
     total, counts = 0, np.zeros(len(pmf))
     for demands in itertools.product(range(len(pmf)), repeat=len(sales)):
         queues = {0: np.prod([pmf[d] for d in demands])}
@@ -44,32 +48,24 @@ def brute_force(pmf, patience, sales, sold_out):
 
 def test_the_filter_against_brute_force():
     pmf, sales, sold_out = [0.2, 0.5, 0.3], [1, 0, 1, 3, 1], [False, True, True, False, True]
-    log = sales_history(jnp.array(sales), jnp.array(sold_out), jnp.ones(5, bool), True)
+    history = sales_history(jnp.array(sales), jnp.array(sold_out), jnp.ones(5, bool), True)
     padded = jnp.pad(jnp.array(pmf), (0, 13)) + 1e-12
-    found = jax.jit(
+    statistics = jax.jit(
         lambda: expected_statistics(
-            split_into_episodes(log, 16, jnp.int32(1)), padded, jnp.float32(0.6)
+            split_into_episodes(history, 16, jnp.int32(1)), padded, jnp.float32(0.6)
         )
     )()
     likelihood, counts = brute_force(pmf, 0.6, sales, sold_out)
     slope = (brute_force(pmf, 0.6001, sales, sold_out)[0] - likelihood) / 1e-4
-    assert found.log_likelihood == pytest.approx(likelihood, rel=1e-5)
-    np.testing.assert_allclose(found.counts[:3], counts, rtol=1e-4)
-    assert found.score[2] == pytest.approx(slope, rel=1e-3)
+    assert statistics.log_likelihood == pytest.approx(likelihood, rel=1e-5)
+    np.testing.assert_allclose(statistics.counts[:3], counts, rtol=1e-4)
+    assert statistics.score[2] == pytest.approx(slope, rel=1e-3)
 
 
 def test_periods_after_a_gap_wait_for_stock():
     sold_out, recorded = jnp.array([1, 0, 1, 0, 1, 0, 0, 1], bool), jnp.arange(8) != 3
-    assert sales_history(jnp.zeros(8), sold_out, recorded, False).usable.tolist() == [
-        0,
-        0,
-        1,
-        0,
-        0,
-        0,
-        1,
-        1,
-    ]
+    history = sales_history(jnp.zeros(8), sold_out, recorded, False)
+    assert history.usable.tolist() == [0, 0, 1, 0, 0, 0, 1, 1]
 
 
 LUMPY = "pmf:.5,0,0,0,0,0,.3,0,0,0,0,0,.2"
@@ -79,7 +75,7 @@ LUMPY = "pmf:.5,0,0,0,0,0,.3,0,0,0,0,0,.2"
     ("demand", "patience", "s"),
     [
         ("poisson:10", 0.7, 29),
-        ("negbin:6,15", 0.3, 19),
+        pytest.param("negbin:6,15", 0.3, 19, marks=pytest.mark.slow),
         (LUMPY, 0.5, 16),
         pytest.param("poisson:0.4", 0.5, 1, marks=pytest.mark.slow),
         pytest.param("poisson:10", 0.95, 31, marks=pytest.mark.slow),
@@ -89,7 +85,7 @@ LUMPY = "pmf:.5,0,0,0,0,0,.3,0,0,0,0,0,.2"
 )
 def test_intervals_cover_about_as_often_as_they_claim(demand, patience, s):
     runs, truth = 128, ji.demand.parse(demand)
-    fits = fit_all([log_of(seed, demand, patience, s, 400) for seed in range(runs)])
+    fits = fit_all([simulated_sales(seed, demand, patience, s, 400) for seed in range(runs)])
     has_mean = [abs(x.demand.mean - truth.mean) < 1.96 * x.mean_stderr for x in fits]
     has_patience = [x.patience_interval[0] <= patience <= x.patience_interval[1] for x in fits]
     for covered in has_mean, has_patience:
@@ -99,27 +95,26 @@ def test_intervals_cover_about_as_often_as_they_claim(demand, patience, s):
 
 
 @pytest.mark.parametrize("most", [3, 48, 49, 63, 64, 100, 127, 128, 300, 10**6])
-def test_lots_hold_the_largest_demand(most):
-    log = sales_history(jnp.array([most]), jnp.zeros(1, bool), jnp.ones(1, bool), True)
-    assert bin_width_for(log, 64) % 2 == 1 and 1.2 * most < 64 * bin_width_for(log, 64)
+def test_bins_hold_the_largest_demand(most):
+    history = sales_history(jnp.array([most]), jnp.zeros(1, bool), jnp.ones(1, bool), True)
+    assert bin_width_for(history, 64) % 2 == 1 and 1.2 * most < 64 * bin_width_for(history, 64)
 
 
 def test_plausible_models_stay_near_a_demand_with_two_values():
-    log = sales_history(jnp.arange(100) % 2 * 5, jnp.zeros(100, bool), jnp.ones(100, bool), True)
-    flat = jnp.ones(16) / 16
-    fit = jax.jit(
-        lambda: plausible_models(estimate(log, Prior(flat / 100), (flat, 0.5), 16, jnp.int32(1), 8))
-    )
-    assert abs(fit()[0] @ np.arange(16) - 2.5).max() < 1.5 * 2.5 / 100**0.5
+    history = Sales(np.arange(101.0) % 2 * 5, np.ones(101))  # the first period is not usable
+    row = _padded_row(history, 512, 1)  # the sizes of the other fits here, to share their code
+    ((fitted, _, _),) = in_batches(_fit_censored, [row], 256, 64)
+    pmfs, _ = jax.jit(plausible_models)(fitted)
+    assert abs(pmfs @ np.arange(256) - 2.5).max() < 1.5 * 2.5 / 100**0.5
 
 
 def test_lumps_are_kept():
-    (fit,) = fit_all([log_of(0, LUMPY, 0.5, 16, 500)])
+    (fit,) = fit_all([simulated_sales(0, LUMPY, 0.5, 16, 500)])
     assert fit.demand.pmf[[0, 6, 12]].sum() > 0.97
 
 
 def test_without_stockouts_no_patience_is_claimed():
-    (fit,) = fit_all([log_of(0, "poisson:2", 0.5, 30, 500)])
+    (fit,) = fit_all([simulated_sales(0, "poisson:2", 0.5, 30, 500)])
     assert fit.patience is None and fit.patience_interval == (0, 1)
 
 

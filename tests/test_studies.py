@@ -94,8 +94,8 @@ def test_a_learner_that_needs_its_arrays_whole_keeps_them(key, study):
 
     learners = {"it": Weighted(np.array([9, 0.0]))}
     with pytest.warns(RuntimeWarning, match="is_grid"):
-        found = ji.regret_study(key, system(), learners, **SIZES, best=study.best)
-    assert found.regrets["it"].regret_pct.shape == study.periods.shape
+        result = ji.regret_study(key, system(), learners, **SIZES, best=study.best)
+    assert result.regrets["it"].regret_pct.shape == study.periods.shape
 
 
 def test_a_field_that_only_a_review_reads_makes_a_grid(key, study):
@@ -121,9 +121,9 @@ def test_a_field_that_only_a_review_reads_makes_a_grid(key, study):
             return {"s": memory[0]}
 
     learners = {"it": Reviewer((np.array([1, 3]), 1))}
-    found = ji.regret_study(key, system(), learners, **SIZES, best=study.best, record=True)
-    assert found.records["it"]["s"][:, 0, -1].tolist() == [20, 40]
-    assert [x.label for x in found.members()] == ["it, steps[0] = 1", "it, steps[0] = 3"]
+    result = ji.regret_study(key, system(), learners, **SIZES, best=study.best, record=True)
+    assert result.records["it"]["s"][:, 0, -1].tolist() == [20, 40]
+    assert [x.label for x in result.members()] == ["it, steps[0] = 1", "it, steps[0] = 3"]
 
 
 def test_the_mean_of_demand_within_a_season(key):
@@ -232,8 +232,8 @@ def test_neighbourhoods_of_three_parameters(request, is_wide):
     periods, values = rng.integers(0, 4, 60), np.float32(rng.random(60))
     is_near = (abs(points[:, None] - points) <= radii).all(-1)
     counts = is_near & (periods >= np.maximum(periods, 1)[:, None])
-    found = jax.jit(lambda *x: _neighbourhood_sums(*x, setting))([values], periods, list(radii))
-    np.testing.assert_allclose(found, [counts.sum(1), counts @ values], rtol=1e-5)
+    sums = jax.jit(lambda *x: _neighbourhood_sums(*x, setting))([values], periods, list(radii))
+    np.testing.assert_allclose(sums, [counts.sum(1), counts @ values], rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["ucb", "grid-ucb"])

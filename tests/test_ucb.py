@@ -15,7 +15,8 @@ from jaxinv.simulate.job import Job
 
 
 def algorithm_1(shop, s_max, q_max, r, h, chi1, chi2, delta, eps1, eps2, lottery):
-    """Yields each epoch's policy. `shop(s, q)` plays a period: (position, sales, closing)."""
+    """Yields each epoch's policy. `shop(s, q)` plays a period, and returns its inventory position,
+    sales and closing stock. `lottery(epoch)` gives the tickets that break ties."""
     policies = list(itertools.product(range(s_max + 1), range(q_max + 1)))
     phi, T = dict.fromkeys(policies, 1), dict.fromkeys(policies, 1)
     _, sales, _ = shop(s_max + q_max, 0)
@@ -45,11 +46,15 @@ def algorithm_1(shop, s_max, q_max, r, h, chi1, chi2, delta, eps1, eps2, lottery
         H = chi1 + chi2 * eta**delta
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))]
+)
 @pytest.mark.parametrize(
     "tuning", [(1e-4, 0, 0.1, 64, 64), (1e-8, 0, 0.1, 6, 3), (0.5, 0.3, 0.4, 20, 5)]
 )
 def test_same_choices_as_the_transcription(seed, tuning):
+    """The transcription runs a plain Python shop. In every period the learner must place the same
+    order, and in every epoch choose the same policy."""
     rng, setting = np.random.default_rng(seed), ji.Setting(2, 4.0, s_max=17, q_max=3)
     live = ji.LiveLearner(
         jax.random.key(seed), ji.UCB(*map(float, tuning)), setting, ji.Shelf(20, [0, 0])
@@ -89,17 +94,17 @@ def test_a_study_plays_what_the_stepped_learner_plays(key, lead_time, s_max, q_m
     """At patience 0 the demands alone fix the path."""
     shop, ranges = system("poisson:10", lead_time, 0), dict(s_max=s_max, q_max=q_max)
     best = ji.SearchResult(ji.SQ(1, 0), ji.evaluate(key, shop, ji.SQ(1, 0)), True)
-    found = ji.regret_study(key, shop, {"it": ji.UCB()}, periods=50, seeds=1, best=best, **ranges)
+    study = ji.regret_study(key, shop, {"it": ji.UCB()}, periods=50, seeds=1, best=best, **ranges)
 
     state = ji.State.empty(lead_time)._replace(on_hand=s_max + q_max)
     own_key = Job.of(key, shop).agent_key(0)
-    live = ji.LiveLearner(own_key, ji.UCB(), found.setting, ji.Shelf(state.on_hand, state.pipeline))
+    live = ji.LiveLearner(own_key, ji.UCB(), study.setting, ji.Shelf(state.on_hand, state.pipeline))
     costs = []
     for demand in np.asarray(ji.rollout(key, shop, ji.SQ(0, 0), periods=300).demand[:50]):
         state, outcome = ji.step(shop, state, live.order(), demand, jnp.zeros_like)
         live.observe(int(outcome.sales))
         costs.append(4 * demand - outcome.profit)
-    assert found.regrets["it"].average_profit[-1] == pytest.approx(40 - np.mean(costs), rel=1e-5)
+    assert study.regrets["it"].average_profit[-1] == pytest.approx(40 - np.mean(costs), rel=1e-5)
 
 
 def test_ties_are_broken_at_random():

@@ -61,7 +61,7 @@ class GradientLearner(ModelBasedLearner):
         >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
         >>> learners = {"gradient": ji.GradientLearner()}
         >>> study = ji.regret_study(jax.random.key(0), system, learners, periods=50, seeds=8)
-        >>> bool(study.regrets["gradient"].excess_regret_pct[-1] < 10)
+        >>> bool(study.regrets["gradient"].excess_regret_pct[-1] < 3)
         True
     """
 

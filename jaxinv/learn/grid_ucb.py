@@ -87,7 +87,7 @@ class GridUCB(ModelBasedLearner):
         >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
         >>> learners = {"grid-ucb": ji.GridUCB()}
         >>> study = ji.regret_study(jax.random.key(0), system, learners, periods=50, seeds=8)
-        >>> bool(study.regrets["grid-ucb"].excess_regret_pct[-1] < 10)
+        >>> bool(study.regrets["grid-ucb"].excess_regret_pct[-1] < 3)
         True
     """
 
