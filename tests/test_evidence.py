@@ -230,3 +230,15 @@ def test_the_option_that_a_refusal_names_works(tmp_path, capsys, text, option, t
 def test_so_does_the_choice_of_a_sheet():
     path = FILES / "refuse_two_sales_sheets.xlsx"
     assert totals(path, sheet=1) != totals(path, sheet=2)
+
+
+def test_a_column_headed_date_can_be_given_another_role():
+    # A fruit seller's table, in which "date" is one of the fruits.
+    table = {"day": DAYS, "date": SOLD[:6], "fig": SOLD[6:]}
+    (history,) = read_sales(table, names={"sales": "date"})
+    assert history.sales.tolist() == SOLD[:6].tolist() and str(history.dates[0]) == DAYS[0]
+
+
+def test_items_named_like_measures_are_kept_apart_beside_a_demand_column():
+    table = {"date": PANEL["date"], "item": ["sales"] * 6 + ["stock"] * 6, "demand": SOLD}
+    assert totals(table) == {"sales": 22, "stock": 24}

@@ -139,7 +139,7 @@ def _merge_measures(table: Table, items: list[ItemCells]) -> list[ItemCells]:
     This applies if one level of the names always consists of known words, exactly one of which
     means sales or demand. Other measures than sales, demand, stock and orders are left out.
     """
-    if len(items) < 2:
+    if len(items) < 2 or "sales" not in items[0].addresses:
         return items
     names = [item.item.split("/") for item in items]
     for level in range(min(map(len, names))):

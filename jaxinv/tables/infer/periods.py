@@ -115,8 +115,8 @@ def _date_candidates(profile: Profile) -> list[int]:
     hold dates, and none has a preferred header.
     """
     table, headers = profile.table, profile.headers
-    if "date" in headers:
-        return [headers.index("date")]
+    if named := profile.with_header("date"):
+        return named
     never_dates = "item", "sku", "sales", "demand", "stock"
     dated = [j for j in profile.kinds if headers[j] not in never_dates and table.mostly(j, is_date)]
     plausible = [j for j in dated if profile.kinds[j] in ("date", "log", UNKNOWN)]
