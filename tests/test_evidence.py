@@ -1,4 +1,4 @@
-"""What the reader takes on evidence, what it says of that, and the options that overrule it."""
+"""The reader's inferences, the notes that report them, and the options that override them."""
 
 import json
 import shlex
@@ -39,12 +39,12 @@ def write(tmp_path):
     [
         ({"Qty In": RECEIVED, "Qty Out": SOLD, "Balance": CLOSING}, "adds up"),
         ({"a": CLOSING + SOLD - RECEIVED, "b": RECEIVED, "c": SOLD, "d": CLOSING}, "adds up"),
-        ({"dispensed": SOLD, "average consumption": SOLD + 1}, "by its name"),
-        ({"item_cnt_day": SOLD, "item_price": SOLD + 0.5}, "by its name"),
-        ({"myyty": SOLD}, "the one count"),
+        ({"dispensed": SOLD, "average consumption": SOLD + 1}, "because of its name"),
+        ({"item_cnt_day": SOLD, "item_price": SOLD + 0.5}, "because of its name"),
+        ({"myyty": SOLD}, "the only column of counts"),
     ],
 )
-def test_units_on_evidence(columns, reason):
+def test_the_units_column_is_inferred_from_evidence(columns, reason):
     newest_first = pd.DataFrame(PANEL | columns)[::-1]
     rye, tea = read_sales(newest_first)
     assert_array_equal([*tea.sales, *rye.sales], SOLD)
@@ -66,7 +66,7 @@ def test_units_on_evidence(columns, reason):
     ],
     ids=lambda x: list(x)[-1],
 )
-def test_without_evidence_it_asks_and_both_answers_work(table):
+def test_without_evidence_the_reader_asks_for_the_units_column(table):
     with pytest.raises(ValueError, match=r"--map sales=HEADER.*--map sales=1"):
         read_sales(table)
     header = list(table)[-1]
@@ -75,7 +75,7 @@ def test_without_evidence_it_asks_and_both_answers_work(table):
 
 
 @pytest.mark.parametrize("header", ["user_id", "Sale_ID", "Sold-to party", "Age", "money"])
-def test_a_log_whose_numbers_are_no_quantities_has_a_unit_to_a_row(header):
+def test_a_log_without_a_quantity_counts_each_row_as_one_unit(header):
     assert totals(LOG | {header: SOLD + 20}) == {"tea": 8, "rye": 4}
 
 
@@ -99,10 +99,10 @@ def test_columns_that_mislead_in_a_log(columns):
 def test_a_ledger_of_movements_gives_its_sales():
     found = understand(LOG | {"Type": ["IN", "OUT", "OUT"] * 4, "Qty": COUNTS})
     assert [x.sales.sum() for x in found.histories] == [5, 5]
-    assert "'Type' is no sale, such as 'IN', are left out (4)" in found.notes[0]
+    assert "'Type' is not a sale, such as 'IN', are left out (4)" in found.notes[0]
 
 
-def test_a_web_shop_goes_by_names_and_by_the_date_of_the_order():
+def test_a_web_shop_is_read_by_item_name_and_order_date():
     shop = {
         "Name": [f"#{x // 2}" for x in range(12)],
         "Paid at": ["2024-04-01 09:00:00 +0100", ""] * 6,
@@ -142,6 +142,7 @@ def test_series_of_a_tsf_keep_their_own_span(write):
 
 
 def log_on(days, rows_a_day):
+    """Returns a transaction log of one item, with sales on these days after 1 January 2024."""
     dates = np.datetime64("2024-01-01") + np.repeat(days, rows_a_day)
     return {"invoice": range(len(dates)), "date": dates, "item": ["a"] * len(dates)}
 
@@ -198,7 +199,7 @@ def test_small_repairs_are_counted(write):
     notes = " | ".join(understand(write(header + rows + header)).notes)
     assert "repeats of the header are left out (1)" in notes
     assert "negative values in 'stock' are taken as zero (2)" in notes
-    assert "a blank in 'sales' add nothing to their period (1)" in notes
+    assert "a blank in 'sales' are left out of their period's total (1)" in notes
     assert "kept as separate items (2): 'tea', 'Tea'" in notes
 
 
@@ -227,7 +228,7 @@ def test_the_option_that_a_refusal_names_works(tmp_path, capsys, text, option, t
     assert sum(x["total"] for x in json.loads(capsys.readouterr().out)["items"]) == total
 
 
-def test_so_does_the_choice_of_a_sheet():
+def test_the_sheet_option_chooses_between_two_sheets():
     path = FILES / "refuse_two_sales_sheets.xlsx"
     assert totals(path, sheet=1) != totals(path, sheet=2)
 

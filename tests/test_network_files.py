@@ -68,7 +68,7 @@ def test_files_and_frames_read_alike(tmp_path):
         ("depot,0", "depot,-1", "row 4, column 'lead_time'.*from 0 to 1,000, not -1"),
         ("depot,0", "depot,0.5", "whole number of periods"),
         ("poisson:2.5", "gamma:4,2", "needs quotes"),
-        ("1.25", "25%", "a percentage, which only a share may be"),
+        ("1.25", "25%", "a percentage, but this column needs an amount"),
         ("holding", "rent", "no column 'holding'"),
     ],
 )
@@ -98,7 +98,7 @@ def test_an_option_that_a_model_cannot_take_is_named(capsys, options, message):
 
 
 @pytest.mark.slow
-def test_a_runaway_has_no_exact_average_and_an_optimum_needs_no_rival(capsys):
+def test_an_unstable_policy_is_refused_and_solve_works_without_a_rule_to_compare(capsys):
     runaway = f"evaluate {SHOP} --expedite-cost 5 --policy base-surge:3,2 --exact"
     assert main(shlex.split(runaway)) == 2 and "without bound" in capsys.readouterr().err
     assert main(shlex.split(f"solve {SHOP} --shelf-life 1")) == 0

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+from jaxinv.tables.columns import Column
 from jaxinv.tables.load import cells
 from jaxinv.tables.read import read_sales
 
@@ -235,7 +236,7 @@ def test_an_item_without_a_name_or_a_period_is_reported(read):
 
 def test_choosing_and_mapping(read):
     wide = "date,rain,lux,a,B\n2024-01-01,0,0.5,1,2\n2024-01-02,0,1.5,3,4\n"
-    with pytest.raises(ValueError, match=r"are in 'a', 'B'\).*--columns"):
+    with pytest.raises(ValueError, match=r"whole numbers: 'a', 'B'\).*--columns"):
         read(wide)
     chosen = read(wide, columns=["b", "a"])
     assert [(h.item, h.sales.tolist()) for h in chosen] == [("B", [2, 4]), ("a", [1, 3])]
@@ -350,3 +351,12 @@ def test_any_table_is_read_or_refused(tmp_path_factory, rows, layout):
         return
     assert histories
     assert all(bool(h.error) != np.isfinite(h.sales).any() for h in histories)
+
+
+def test_columns_of_bytes_are_encoded_as_columns_of_objects_are():
+    """A large file is held as bytes, and its distinct cells are found by sorting."""
+    names = np.array([b"tea", b"a name of more than eight bytes", b"", b"a name of more", b"7"])
+    cells = names[np.random.default_rng(0).integers(len(names), size=5_000)]
+    column = Column.encode(cells)
+    assert column.texts == [cell.decode() for cell in dict.fromkeys(cells)]
+    assert_array_equal(np.array(column.texts, "S")[column.codes], cells)

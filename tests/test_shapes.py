@@ -1,4 +1,4 @@
-"""Sales files in the shapes of real exports. Those in `files/` are invented."""
+"""Sales files in the shapes of real exports. The data in `files/` are invented."""
 
 import gzip
 import json

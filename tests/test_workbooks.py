@@ -21,6 +21,7 @@ SALES = [1, "#DIV/0!", 3, 4], [5, 6, 7, "#REF!"]
 
 
 def check(path):
+    """Asserts that a workbook is read as `NAMES` and `SALES`, and returns the notes."""
     rye, spelt = read_sales(path)
     assert (rye.item, spelt.item) == NAMES and str(spelt.dates[0]) == "2024-01-15"
     assert_array_equal([rye.sales, spelt.sales], [[1, np.nan, 3, 4], [5, 6, 7, np.nan]])
@@ -169,7 +170,7 @@ def test_a_vast_ods_is_refused_before_it_is_loaded(tmp_path, monkeypatch, below,
         read_sales(ods(tmp_path / "a.ods", below))
 
 
-def test_so_are_a_vast_xlsb_and_xls(tmp_path, monkeypatch):
+def test_a_vast_xlsb_or_xls_is_refused_before_it_is_loaded(tmp_path, monkeypatch):
     monkeypatch.setattr("python_calamine.CalamineWorkbook", None)
     with pytest.raises(ValueError, match="row 1,000,001 and column 16,001; clear any stray cell"):
         read_sales(xlsb(tmp_path / "a.xlsb", far=True))

@@ -72,7 +72,7 @@ def _coverage_note(forecast: History | None, history: History) -> str | None:
     Raises `ValueError` if the forecast has shorter periods than the sales.
     """
     if forecast is None:
-        return "items that it lacks get the built-in forecast"
+        return "items that are not in this file get the built-in forecast"
     if forecast.dates is None or history.dates is None:
         return "without dates in both files, forecasts start with the coming period"
     ratio = _days_per_period(forecast.dates) / _days_per_period(history.dates)
@@ -82,9 +82,9 @@ def _coverage_note(forecast: History | None, history: History) -> str | None:
             "give one mean for each period of the sales"
         )
     if ratio > _MAX_PERIOD_RATIO:
-        return "its dates lie periods apart, and each mean is taken as that of one period"
+        return "its dates are several periods apart, but each mean is applied to one period only"
     if forecast.dates[-1] <= history.dates[-1]:
-        return "forecasts that end with the sales, or sooner, serve only a backtest"
+        return "forecasts that do not extend beyond the sales are used only in a backtest"
     return None
 
 

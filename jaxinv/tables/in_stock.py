@@ -49,7 +49,7 @@ def _add_flags(histories: Sequence[History], options: Reading) -> tuple[list[His
     for history in histories:
         flags = flags_by_item.get(history.item)
         if history.error or flags is None or flags.error:
-            cause = flags.error if flags and flags.error else "it has none"
+            cause = flags.error if flags and flags.error else "the item is not in that file"
             flagged.append(replace(history, notes=(*history.notes, f"no in-stock flags: {cause}")))
             continue
         periods = _periods_of_flags(flags, history, is_aggregated=bool(options.get("step")))

@@ -50,7 +50,7 @@ _DURATIONS = "lead_time", "shelf_life"
 _COST_RATES = "holding", "backorder_cost"
 _DAYS_IN = {"day|tag": 1, "week|woche": 7, "month|monat": 365.25 / 12, "year|jahr|annu": 365.25}
 # A ratio of time units this close to a whole number is rounded, since months differ in length. It
-# is a judgement: a quarter of 89 to 92 days is within 3% of three mean months.
+# is a judgement, which makes a year exactly 12 monthly periods.
 _RATIO_TOLERANCE = 0.05
 
 
@@ -98,7 +98,7 @@ def read_listings(
 
     listings = [None if row is None else listing_in(row) for row in rows]
     if group_column is not None:
-        note = f"errors in {table.name(group_column)} are taken as no group"
+        note = f"errors in {table.name(group_column)} are taken as blank"
         table.note_rows(note, table.column(group_column).map(is_error))
     unknown = _unmatched_names(table, names, used_rows)
     table.note_encoding(names)
@@ -166,7 +166,7 @@ def _field_columns(table: Table) -> dict[str, int]:
     if "unit_cost" in columns and "price" in columns and "price" in headers[columns["price"]]:
         table.notes.append(
             f"{table.name(columns['price'])} is taken as the margin on a unit; if it is the "
-            "selling price, add a column headed margin that has it less "
+            "selling price, add a column named 'margin' with the price minus "
             f"{table.name(columns['unit_cost'])}"
         )
     return columns
@@ -200,7 +200,9 @@ def _periods_per_unit(table: Table, column: int, histories: Sequence[History]) -
     all_dates = (history.dates for history in histories if history.dates is not None)
     dates = next((dates for dates in all_dates if len(dates) > 1), None)
     if dates is None:
-        table.notes.append(f"{table.name(column)} is taken as in periods: the sales have no dates")
+        table.notes.append(
+            f"{table.name(column)} is taken to be in periods, since the sales have no dates"
+        )
         return 1
     # A shop that is closed on some weekdays has fewer periods in a week, but a day is still one.
     steps = np.diff(dates).astype(int)
@@ -216,14 +218,15 @@ def _converter(table: Table, field: str, column: int, periods: float) -> Callabl
     if field in _COST_RATES:
         table.notes.append(
             f"{table.name(column)} is divided by {periods:.3g}, to be per period of the sales; "
-            f"if it is that already, head it {field}"
+            f"if it already is, rename it to {field!r}"
         )
         return lambda cost: cost / periods
 
     rounds_up = field == "lead_time"
     table.notes.append(
-        f"{table.name(column)} is turned into periods of the sales, {periods:.3g} for each, and "
-        f"rounded {'up' if rounds_up else 'down'}; if it holds periods, head it {field}"
+        f"{table.name(column)} is multiplied by {periods:.3g} to give periods of the sales, and "
+        f"rounded {'up' if rounds_up else 'down'}; if it is already in periods, "
+        f"rename it to {field!r}"
     )
 
     def to_periods(duration: float) -> float:
@@ -261,7 +264,7 @@ def _match_rows(
         return keys, [0]
     raise ValueError(
         f"it has none of the items {quote_names([history.item for history in histories], 5)}: "
-        "add a column headed item, with their names as the sales have them"
+        "add a column named 'item', with the same names as in the sales"
     )
 
 

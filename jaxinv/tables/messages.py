@@ -23,8 +23,8 @@ def gaps_option(value: str) -> str:
 def guessed_decimal_note(text: str, value: float, column: str, count: int, remedy: str) -> str:
     """Says how an ambiguous number such as 1.204 was read, and how many its column has."""
     return (
-        f"{text} is read as {value:.10g} in column {column}, and so are all like it "
-        f"({count:,}); if not, {remedy}"
+        f"{text} is read as {value:.10g} in column {column}, and the same decimal mark is used "
+        f"for all such numbers ({count:,}); if that is wrong, {remedy}"
     )
 
 

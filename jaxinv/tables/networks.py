@@ -157,7 +157,7 @@ class _NetworkReader(Generic[Demand]):
             for field in "node", "supplier", "demand":
                 text = self._raw_text(row, field)
                 if is_error(text) and (field == "node" or text != "#N/A"):
-                    problem = f"{text!r} is a spreadsheet's error: mend its formula"
+                    problem = f"{text!r} is a spreadsheet error: correct its formula"
                     raise self._error(row, field, problem)
         for field in "supplier", "demand":
             column = self.columns[field]

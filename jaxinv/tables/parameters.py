@@ -41,7 +41,7 @@ COMMON_FIELDS = {
 _SHARE_FIELDS = "patience", "fill_rate", "holding_rate"  # these may be written as percentages
 _COUNT_FIELDS = re.compile(r"on_hand|arriving_\d+|lead_time|pack|min_order|shelf_life|max_stock")
 _SYMBOLS = "$€£% "  # stripped from both ends of a number
-_NOT_A_SHARE = "is a percentage, which only a share may be: write the amount"
+_NOT_A_SHARE = "is a percentage, but this column needs an amount"
 
 
 def bare_header(header: str) -> str:
@@ -175,7 +175,7 @@ class ParameterValues:
         }
         if bare and field in _SHARE_FIELDS and all(0 < value <= 1 for value in bare.values()):
             self.table.notes.append(
-                f"{self.table.name(column)} is at most 1, so is taken as a share: 0.5 is 50%"
+                f"{self.table.name(column)} has no value above 1, so 0.5 is read as 50%"
             )
             return
         for code, value in bare.items():
@@ -207,7 +207,7 @@ def _is_blank_error(text: str) -> bool:
 def _parse_cell(text: str, field: str, mark: str | None) -> float | str:
     """Returns a cell's number, NaN if it is blank, or else a sentence on what is wrong with it."""
     if is_error(text) and not _is_blank_error(text):
-        return "is a spreadsheet's error: mend its formula, or clear the cell"
+        return "is a spreadsheet error: correct its formula, or clear the cell"
     if is_missing(text):
         return np.nan
     if text.endswith("%") and field not in _SHARE_FIELDS:

@@ -28,7 +28,7 @@ Subject = Literal["sales", "flags", "forecasts", "parameters"]  # what a source 
 SAMPLE_ROWS = 500
 _SAMPLE_VALUES = 20
 
-listing = quote_names
+listing = quote_names  # the name under which `cli` and `sales` import it
 
 
 class Table:
@@ -218,7 +218,7 @@ class Table:
         """Notes that the encoding was guessed, if the guess affects any of these names."""
         if self.source.guessed_encoding and not all(map(str.isascii, names)):
             self.notes.append(
-                "names are read as Windows-1252; if wrong, give encoding= (--encoding)"
+                "names are read as Windows-1252; if they look wrong, give encoding= (--encoding)"
             )
 
     def note_other_sheets(self, sheets: Mapping[str, Cells]) -> None:

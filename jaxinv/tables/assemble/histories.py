@@ -101,11 +101,9 @@ class HistoryBuilder:
         if step and timeline.calendar.name != step:
             history = _aggregate_days(history, timeline, step, self.axis.covered, notes)
         if missing := np.count_nonzero(np.isnan(history.sales)):
-            option = self.table.remedy(f"; if they are, give {gaps_option('zero')}", "")
+            option = self.table.remedy(f"; to take them as zero, give {gaps_option('zero')}", "")
             periods = len(history.sales)
-            notes.append(
-                f"missing, and not taken as zero: {missing:,} of {periods:,} periods{option}"
-            )
+            notes.append(f"{missing:,} of {periods:,} periods are missing{option}")
         return replace(history, notes=tuple(notes)) if len(notes) > len(history.notes) else history
 
     def _read_values(
@@ -166,7 +164,7 @@ class HistoryBuilder:
         summed = per_period(is_known & ~is_return)
         self._count("rows of the same period are added up ({})", summed[summed > 1].sum())
         self._count(
-            f"rows with a blank in {self._name(role)} add nothing to their period ({{}})",
+            f"rows with a blank in {self._name(role)} are left out of their period's total ({{}})",
             blanks[known > 0].sum(),
         )
         return sales
@@ -183,7 +181,7 @@ class HistoryBuilder:
             return None
         name = self._name(role)
         if role == "order" and timeline.has_repeats:  # in a log, it is the number of the order
-            self._count(f"{name} is left out for items with several rows to a period ({{}})", 1)
+            self._count(f"{name} is left out for items with several rows in a period ({{}})", 1)
             return None
         self._count(f"negative values in {name} are taken as zero ({{}})", (values < 0).sum())
         latest = np.maximum(values, 0)[timeline.latest_entry]
@@ -236,7 +234,7 @@ def _aggregate_days(
     """
     if timeline.dates is None or timeline.calendar.name != "day":
         raise ValueError(
-            f"step= (--step) adds up days, and a period here is a {timeline.calendar.name}: "
+            f"step= (--step) adds up days, but this item's period is a {timeline.calendar.name}: "
             "leave it out"
         )
     is_open = np.isin(timeline.dates[1:-1].astype(np.int64), covered)
@@ -244,11 +242,11 @@ def _aggregate_days(
     starts = period_starts(timeline.dates, step)
     edges = np.flatnonzero(starts[1:] != starts[:-1])  # the days on which a period starts
     if len(edges) < 2:
-        raise ValueError("its days do not fill one whole step: leave step= (--step) out")
+        raise ValueError(f"its days do not cover one whole {step}: leave step= (--step) out")
     if partial := len(daily.sales) - (edges[-1] - edges[0]):
         notes.append(f"days of partial periods at the ends are left out: {partial}")
     if closed := (~is_open).sum():
-        notes.append(f"days on which the file has no row add nothing: {closed}")
+        notes.append(f"days on which the file has no row are taken as closed: {closed}")
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(np.where(is_open, values, 0)[: edges[-1]], edges[:-1])

@@ -220,7 +220,7 @@ class TimeAxis:
         if len(restarts) == 1:
             before, after = positions[restarts[0]], positions[restarts[0] + 1]
             if before in (12, 52, 53) and after == 1:
-                problem = "seems to start a new year: add a column headed year"
+                problem = "seems to start a new year: add a column named 'year'"
                 raise self._error(item, restarts[0] + 1, problem)
         is_long_in_order = self.structure.layout == "long" and not restarts
         if not (self.structure.may_repeat_periods or is_long_in_order):

@@ -12,6 +12,6 @@ The result, a `Structure`, says which cells belong to each item. The modules run
     keys        Which columns identify an item
     items       The cells of each item
 
-The rules are heuristics. Their thresholds are judgements that were not fitted to data, and the
-example files in `tests/files` fix their behaviour.
+The rules are heuristics. Their thresholds are judgements and not measurements. The example files in
+`tests/files` show the cases that they must get right.
 """

@@ -179,7 +179,7 @@ def _merge_level(
                 dropped += 1
         merged.append(main._replace(item=name, addresses=addresses))
     if dropped:
-        table.notes.append(f"measures without sales on the same periods are left out ({dropped})")
+        table.notes.append(f"series without sales for the same periods are left out ({dropped})")
     return merged
 
 

@@ -149,8 +149,8 @@ class _KeySearch:
             if is_complete and pairs <= 2 * self.count([code], coded):
                 option = table.remedy(f"; if not, give {map_option('item')}", "")
                 table.notes.append(
-                    f"{table.name(code)} is blank in {is_blank.sum():,} rows, so items go by "
-                    f"{table.name(name)}{option}"
+                    f"{table.name(code)} is blank in {is_blank.sum():,} rows, so items are "
+                    f"identified by {table.name(name)}{option}"
                 )
                 # Two codes under one name are still two items.
                 return [name] if pairs == self.count([name], coded) else [name, code]
@@ -197,7 +197,7 @@ class _KeySearch:
                     extra = fewer
             keys = keys + extra
         elif not keys and len(texts) > 1:
-            remedy = table.remedy(f"name it with {map_option('item')}", "head it item")
+            remedy = table.remedy(f"name it with {map_option('item')}", "rename it to 'item'")
             raise ValueError(f"cannot tell which of {table.names(texts)} holds the items: {remedy}")
         return keys or texts
 

@@ -63,7 +63,7 @@ def infer_layout(
     if requested == "rows":
         raise ValueError(
             f"with a row for each item, headers must be periods, not {quote_names(table.header)}: "
-            "head them 1, 2, 3 or with dates, or leave layout= (--layout) out"
+            "use dates or 1, 2, 3 as headers, or leave layout= (--layout) out"
         )
 
     selected_headers = set(map(normalize_name, selected or ())) & set(profile.headers)
@@ -208,10 +208,12 @@ def _item_columns(profile: Profile) -> list[int]:
     remedy = table.remedy(
         f"choose them with {COLUMNS_OPTION}, "
         f"or name the one that holds sales with {map_option('sales')}",
-        "keep a column headed date and one for each item, and remove the others",
+        "keep a column named 'date' and one for each item, and remove the others",
     )
     headers = table.names(counts) or "none"
-    raise ValueError(f"cannot tell which columns are items (counts are in {headers}): {remedy}")
+    raise ValueError(
+        f"cannot tell which columns are items (columns of whole numbers: {headers}): {remedy}"
+    )
 
 
 def find_names(names: Sequence[str], selected: Sequence[str], noun: str) -> list[int]:

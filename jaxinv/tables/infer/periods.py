@@ -130,7 +130,7 @@ def _date_candidates(profile: Profile) -> list[int]:
                 table.notes.append(f"{table.name(preferred[0])} is taken as the date{option}")
             return preferred
     if len(dated) > 1:
-        remedy = table.remedy(f"choose with {map_option('date')}", "head the right one date")
+        remedy = table.remedy(f"choose with {map_option('date')}", "rename the right one to 'date'")
         raise ValueError(f"several columns hold dates ({table.names(dated)}): {remedy}")
     return dated or _date_candidates_by_header(profile)
 

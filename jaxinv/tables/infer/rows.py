@@ -71,7 +71,7 @@ def drop_other_movements(profile: Profile, rows: np.ndarray) -> np.ndarray:
         is_other = column.map(lambda text: OTHER_MOVEMENT.fullmatch(header_words(text)))[rows]
         if is_sale.any() and is_other.any():
             example = column.text(rows[is_other][0])
-            note = f"rows whose {table.name(j)} is no sale, such as {example!r}, are left out"
+            note = f"rows whose {table.name(j)} is not a sale, such as {example!r}, are left out"
             _note_dropped(table, note, rows[is_other])
             return rows[~is_other]
     return rows

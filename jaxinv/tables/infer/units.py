@@ -54,7 +54,7 @@ def _assign_flags(profile: Profile) -> None:
     if len(columns) != 1:
         raise ValueError(
             f"cannot tell which of {quote_names(profile.table.header)} holds the flags: "
-            "keep one such column, headed in_stock"
+            "keep only that column, and rename it to 'in_stock'"
         )
     (column,) = columns
     profile.assign("sold_out" if profile.kinds[column] == "sold_out" else "sales", column)
@@ -78,10 +78,13 @@ def _assign_forecast(profile: Profile) -> None:
     )
     if len(columns) != 1:
         raise ValueError(
-            f"cannot tell which of {quote_names(table.header)} holds the forecast: head it mean"
+            f"cannot tell which of {quote_names(table.header)} holds the forecast: "
+            "rename that column to 'mean'"
         )
     (column,) = columns
-    table.notes.append(f"{table.name(column)} is taken as the mean; if another is, head it mean")
+    table.notes.append(
+        f"{table.name(column)} is taken as the mean; to use another column, rename it to 'mean'"
+    )
     profile.assign("sales", column)
 
 
@@ -100,7 +103,7 @@ def _assign_sales(profile: Profile) -> None:
     if len({profile.headers[j] for j in named}) == 1:
         column, kind = named[0], profile.kinds[named[0]]
         if kind == "sales" and _is_mostly_fractional(profile, column):
-            _assume_sales(profile, column, "though it has fractions, as money does")
+            _assume_sales(profile, column, "although its fractions suggest money")
         else:
             profile.assign("demand" if kind == "demand" else "sales", column)
         return
@@ -110,7 +113,7 @@ def _assign_sales(profile: Profile) -> None:
     has_sales_and_demand = "demand" in named_kinds and len(named_kinds) > 1
     balance = None if has_sales_and_demand else find_balance(profile)
     if balance:
-        reason = f"as the balance in {table.name(balance.stock)} adds up with it"
+        reason = f"since the stock balance in {table.name(balance.stock)} adds up with it"
         _assume_sales(profile, balance.outflow, reason)
         if "stock" not in profile.roles:
             profile.assign("stock", balance.stock)
@@ -119,7 +122,7 @@ def _assign_sales(profile: Profile) -> None:
     # 3. A header for goods that leave.
     candidates = named or _outflow_columns(profile)
     if len(candidates) == 1:
-        _assume_sales(profile, candidates[0], "by its name")
+        _assume_sales(profile, candidates[0], "because of its name")
     elif candidates:
         cause = "several columns may be the units"
         if has_sales_and_demand:
@@ -138,7 +141,7 @@ def _assign_sales_by_shape(profile: Profile) -> None:
     """Takes the only count of a panel as the sales, or counts the rows of a log, or else raises."""
     table, unexplained = profile.table, _unexplained_numbers(profile)
     if len(unexplained) == 1 and _is_panel_of_counts(profile, unexplained[0]):
-        _assume_sales(profile, unexplained[0], "being the one count for each item and period")
+        _assume_sales(profile, unexplained[0], "since it is the only column of counts")
     elif not unexplained and _is_log_of_single_units(profile):
         profile.counts_rows = True
         table.notes.append(

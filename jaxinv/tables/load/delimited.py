@@ -54,7 +54,8 @@ def to_utf8(data: bytes, requested: str | None) -> tuple[bytes, bool]:
     if b"\0" in data:
         row = data.count(b"\n", 0, data.index(b"\0")) + 1
         raise ValueError(
-            f"row {row} holds a NUL byte, so is not text: save the file as UTF-8 CSV or xlsx"
+            f"row {row} holds a NUL byte, so the file is not text: "
+            "save the file as UTF-8 CSV or xlsx"
         )
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"), is_guess
 

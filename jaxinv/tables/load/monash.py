@@ -63,7 +63,8 @@ def load_tsf(text: str) -> Cells:
             block[:, -1] = sales
         except ValueError as error:
             raise ValueError(
-                f"row {number} is no series ({error}): write it as T1:2021-01-01 00-00-00:0,1,?,5"
+                f"row {number} is not a series ({error}): "
+                "write it as T1:2021-01-01 00-00-00:0,1,?,5"
             ) from None
         blocks.append(block)
         row_numbers.append(np.full(len(block), number))

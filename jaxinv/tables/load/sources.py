@@ -31,7 +31,7 @@ def load_sheets(source: object, encoding: str | None, sheet: str | int | None) -
     if is_workbook(data):
         return load_workbook(data, sheet)
     if sheet is not None:
-        raise ValueError("sheet= (--sheet) is for workbooks, and this file is none: leave it out")
+        raise ValueError("sheet= (--sheet) applies only to workbooks: leave it out")
     if data.startswith(_PARQUET_SIGNATURE):
         return {"": load_parquet(data)}
     data, is_guess = to_utf8(data, encoding)

@@ -87,7 +87,7 @@ def _check_extent(scans: list[SheetScan]) -> None:
     check_cell_count(
         sum(sizes),
         f"sheet {index + 1} reaches row {largest.rows:,} and column {largest.columns:,}; "
-        "clear any stray cell out there, or split the file by item",
+        "clear any stray cell there, or split the file by item",
     )
 
 
@@ -376,7 +376,7 @@ class _OdsScanner:
         self._count_characters(len(text.strip()))
         if self.is_formula and is_error(text):
             extent = self.rows.stop * self.columns.stop
-            check_cell_count(extent, "clear the errors in its far cells")
+            check_cell_count(extent, "clear the error cells far outside the data")
             self.scans[-1].errors |= {(i, j): text for i in self.rows for j in self.columns}
 
     def _count_characters(self, count: int) -> None:
