@@ -165,8 +165,8 @@ def test_a_level_for_each_period(key, length):
     assert ji.stationary(shop, policy).profit >= 0.995 * ji.solve(shop, tolerance=1e-4).profit
 
 
-class Moods(ji.demand.Process):
-    """Calm or busy, for ten periods on average."""
+class CalmOrBusy(ji.demand.Process):
+    """Markov-modulated demand, which stays calm or busy for ten periods on average."""
 
     busy: float
 
@@ -179,9 +179,13 @@ class Moods(ji.demand.Process):
         return is_busy ^ jax.random.bernoulli(changing, 0.1), demand
 
 
-@pytest.mark.slow
-def test_a_users_process(key):
-    shop, k = ji.System(Moods(0.8), 1, 1, 3, backorder_cost=4), np.arange(80)
+@pytest.fixture(scope="module")
+def shop_with_a_process():
+    return ji.System(CalmOrBusy(0.8), lead_time=1, patience=1, price=3, backorder_cost=4)
+
+
+def test_a_users_process_costs_what_its_lead_time_demand_implies(key, shop_with_a_process):
+    shop, k = shop_with_a_process, np.arange(80)
     calm, busy = (stats.binom(10, x).pmf(k) for x in (0.2, 0.8))
     pairs = (0.45, calm, calm), (0.1, calm, busy), (0.45, busy, busy)
     two_periods = sum(w * np.convolve(x, y)[: len(k)] for w, x, y in pairs)
@@ -190,6 +194,11 @@ def test_a_users_process(key):
     assert (
         abs(run.profit - (15 - cost)) <= 4 * run.stderr and abs(run.cost - cost) <= 4 * run.stderr
     )
+
+
+@pytest.mark.slow
+def test_a_process_has_the_same_path_in_a_rollout_and_an_evaluation(key, shop_with_a_process):
+    shop = shop_with_a_process
     path = ji.rollout(key, shop, ji.BaseStock(15), periods=700)
     one = ji.evaluate(key, shop, ji.BaseStock(15), periods=690, seeds=1, warmup=10)
     assert one.profit == pytest.approx(float(path.profit[10:].mean()), rel=1e-5)
@@ -200,7 +209,7 @@ def test_a_users_process(key):
     "shop",
     [
         lambda: EVERYTHING,
-        lambda: ji.System(Moods(0.8), [0, 0.5, 0.5], 0.5, 6),
+        lambda: ji.System(CalmOrBusy(0.8), [0, 0.5, 0.5], 0.5, 6),
         lambda: system(SEASON, "pmf:0.5,0.5"),
     ],
 )

@@ -1,3 +1,5 @@
+"""Demand distributions, one period by hand, bad input, and policies as text and in files."""
+
 import json
 
 import numpy as np
@@ -46,6 +48,34 @@ def test_step_by_hand():
     state, outcome = ji.step(shop, ji.State(0, 2, np.array([5])), 9, 7, lambda short: short - 1)
     assert (state.on_hand, state.backorders, state.pipeline.tolist()) == (0, 3, [9])
     assert outcome == (5, 1, 4 * 5 - 0.5 * 3)
+
+
+@pytest.mark.parametrize(
+    ("policy", "order", "overshoot"),
+    [
+        (ji.BaseStock(20), 4, 0),
+        (ji.BaseStock(10), 0, 6),
+        (ji.SQ(22, 3), 4, 0),
+        (ji.Capped(30, 6), 6, 0),
+        (ji.Constant(8), 8, 0),
+        (ji.MinMax(16, 25), 9, 0),
+        (ji.MinMax(15, 25), 0, 0),
+        (ji.Reorder(24, 4), 12, 0),
+        (ji.Reorder(10, 4), 0, 2),
+    ],
+)
+def test_orders_by_hand(policy, order, overshoot):
+    state = ji.State(on_hand=0, backorders=5, pipeline=np.array([12, 9]))  # the position is 16
+    assert (policy.order(state), policy.overshoot(state)) == (order, overshoot)
+
+
+def test_the_time_scale_and_the_warm_up_follow_the_manuals_formulas():
+    shop = system("pmf:0.75,0.25", lead_time=2, patience=0.9)
+    time_scale = 1 / (1 - 0.9) + 1 / 0.25
+    assert shop.search_scales().time_scale == pytest.approx(time_scale, rel=1e-5)
+    assert shop.warmup_periods() == pytest.approx(10 * time_scale + 20 * 5 + 2 * 2**2, abs=16)
+    in_lots = shop.replace(min_order=5).search_scales().time_scale
+    assert in_lots == pytest.approx(time_scale + 5 / 0.25, rel=1e-5)
 
 
 @pytest.mark.parametrize(

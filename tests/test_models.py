@@ -23,31 +23,45 @@ from jaxinv.models.network import ration
 
 PERISHABLE, DUAL, COSTS = map(published, ("perishable", "dual_sourcing", "networks/costs"))
 POISSON = ji.demand.poisson(3)
+SEASON = ji.demand.parse("poisson:1;poisson:4")
 # Two levels of warehouses out of order, a lead time of 0, and a warehouse with its own customers.
 TREE = Network(
     node=["east", "hub", "plant", "west", "kiosk"],
     supplier=["hub", "plant", None, "hub", "east"],
     lead_time=[1, 0, 2, 2, 0],
-    demand=[POISSON, None, None, ji.demand.parse("poisson:1;poisson:4"), ji.demand.uniform(0, 2)],
+    demand=[POISSON, None, None, SEASON, ji.demand.uniform(0, 2)],
     holding=[1, 0.5, 0.25, 1, 2],
     price=[5, 0, 0, 6, 7],
     patience=[0.5, 0, 0, 1, 0],
     backorder_cost=2,
 )
+# A serial system with full backlogging.
+CHAIN = Network(
+    node=["depot", "shop"],
+    supplier=[None, "depot"],
+    lead_time=[1, 1],
+    demand=[None, ji.demand.uniform(0, 3)],
+    holding=[0.5, 1],
+    price=0,
+    patience=1,
+    backorder_cost=9,
+)
 
 
-def slow_but(rows, *quick):
+def slow_except(rows, *quick):
+    """Returns the rows as test parameters, all marked slow except those at the `quick` indices."""
     return [
         pytest.param(x, marks=[pytest.mark.slow] * (i not in quick)) for i, x in enumerate(rows)
     ]
 
 
 def path_of(key, model, policy, periods=300):
+    """Returns a trajectory, and each of its periods' counts in plain Python."""
     path = jax.device_get(ji.rollout(key, model, policy, periods=periods))
     return path, [jax.tree.map(lambda x, t=t: x[t].tolist(), path.counts) for t in range(periods)]
 
 
-@pytest.mark.parametrize("case", slow_but([("lifo", 3, 2), ("fifo", 3, 2), ("fifo", 1, 0)], 0))
+@pytest.mark.parametrize("case", slow_except([("lifo", 3, 2), ("fifo", 3, 2), ("fifo", 1, 0)], 0))
 def test_perishing_against_a_list_of_units(key, case):
     issue, life, lead = case
     model = Perishable(POISSON, lead, 0.6, 5, 1, 2, shelf_life=life, issue=issue, waste_cost=3)
@@ -77,7 +91,7 @@ def test_expected_waste_by_hand():
 
 
 @pytest.mark.parametrize(
-    "policy", slow_but([DualIndex(6, 12, 3), DualIndex(5, 14), BaseSurge(7, 2)], 0)
+    "policy", slow_except([DualIndex(6, 12, 3), DualIndex(5, 14), BaseSurge(7, 2)], 0)
 )
 def test_two_suppliers_against_a_list_of_orders(key, policy):
     model = DualSourcing(POISSON, 3, 0.6, 5, 1, 2, expedite_cost=3, expedite_lead_time=1)
@@ -96,6 +110,7 @@ def test_two_suppliers_against_a_list_of_orders(key, policy):
 
 
 def one_by_one(asked, stock):
+    """Rations the stock by the definition: each unit goes to the largest unmet request."""
     sent = [0] * len(asked)
     for _ in range(min(stock, sum(asked))):
         sent[max(range(len(asked)), key=lambda i: asked[i] - sent[i])] += 1
@@ -158,7 +173,7 @@ def test_a_grid_of_echelon_levels_is_its_members(key):
     assert result.profit[3, 1] == pytest.approx(float(path.profit.mean()), rel=1e-5)
 
 
-@pytest.mark.parametrize("row", slow_but([*PERISHABLE, *DUAL], 23, len(PERISHABLE) + 26))
+@pytest.mark.parametrize("row", slow_except([*PERISHABLE, *DUAL], 23, len(PERISHABLE) + 26))
 def test_the_reference_optima(row):
     best = ji.solve(shop_of(row))
     assert best.cost == pytest.approx(row["optimal_cost"], abs=0.002)
@@ -186,13 +201,19 @@ def test_the_reference_networks(key, row):
     assert found.converged and behind.profit < 0.001 * row["cost"] + 2 * behind.stderr
 
 
+@pytest.mark.parametrize("row", COSTS, ids=lambda row: row["network"])
+def test_the_search_ranges_hold_the_reference_levels(row):
+    model = Network.read(NETWORKS / f"{row['network']}.csv")
+    low, high = Echelon.search_ranges(model)["levels"]
+    levels = np.array(ji.parse_policy(row["policy"]).levels)
+    assert (low <= levels).all() and (levels <= high).all()
+
+
 @pytest.mark.slow
 def test_a_chain_is_solved_by_echelon_base_stock(key):
     """Clark and Scarf's theorem."""
-    demand = ji.demand.uniform(0, 3)
-    chain = Network(["depot", "shop"], [None, "depot"], [1, 1], [None, demand], [0.5, 1], 0, 1, 9)
-    found = ji.gradient_search(key, chain, "echelon")
-    assert ji.stationary(chain, found.policy).cost == pytest.approx(ji.solve(chain).cost, abs=1e-5)
+    found = ji.gradient_search(key, CHAIN, "echelon")
+    assert ji.stationary(CHAIN, found.policy).cost == pytest.approx(ji.solve(CHAIN).cost, abs=1e-5)
 
 
 @pytest.mark.slow
@@ -234,6 +255,53 @@ def test_shops_share_the_weights_of_a_neural_policy(key):
     assert shapes[0] == shapes[1]
     with pytest.raises(ValueError, match="another network"):
         ji.evaluate(key, many, few.neural_policy(key, (8,)))
+
+
+def test_an_untrained_neural_policy_is_echelon_base_stock_within_the_stock(key):
+    policy = CHAIN.neural_policy(key, (8,))
+    depot_level, shop_level = Echelon.first_guess(CHAIN)["levels"].round()
+    state = CHAIN.init()._replace(on_hand=np.array([2, 0], np.int32))
+    assert shop_level > 2  # so the shop is sent only the two units that the depot has
+    orders = jax.jit(lambda state: policy.order(CHAIN.observe(state)))(state)
+    assert orders.tolist() == [depot_level - 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("model", "stock"),
+    [
+        (Perishable(SEASON, 1, 0.5, 4, shelf_life=3), {"stock": (1, 2), "pipeline": (3,)}),
+        (DualSourcing(SEASON, 2, 0.5, 4, expedite_cost=1), {"on_hand": 1, "pipeline": (2, 3)}),
+    ],
+)
+def test_learners_and_environments_cannot_see_the_backorders(model, stock):
+    state = model.init()._replace(**stock, backorders=7, period=5)
+    assert model.observe(state).position == 6 - 7
+    assert model.learner_view(state).position == 6
+    hidden, shown = (model.observation(model.observe(state), show) for show in (False, True))
+    assert jax.tree.leaves(hidden) == [1, 2, 3, 5 % 2]
+    assert sorted(jax.tree.leaves(shown)) == [1, 1, 2, 3, 7]
+    counts = dict.fromkeys(["sales", "demand", "lost", "backorders", "on_hand"], 0)
+    assert list(model.learner_counts(counts)) == ["sales", "on_hand"]
+
+
+def test_a_networks_learner_cannot_see_the_backorders():
+    state = CHAIN.init()._replace(on_hand=np.array([4, 0]), backorders=np.array([3]))
+    assert CHAIN.observe(state).echelon_position.tolist() == [1, -3]
+    assert CHAIN.learner_view(state).echelon_position.tolist() == [4, 0]
+    assert list(CHAIN.learner_counts({"shop_lost": 0, "shop_sales": 0})) == ["shop_sales"]
+
+
+@pytest.mark.parametrize("model", [Perishable(POISSON, 1, 0.5, 4, shelf_life=2), CHAIN])
+def test_searches_are_warned_of_degenerate_prices(model):
+    with pytest.raises(ValueError, match="no policy is best"):
+        model.replace(holding=0).check_searchable()
+    with pytest.warns(RuntimeWarning, match="costs nothing"):
+        model.replace(price=0, backorder_cost=0).check_searchable()
+    with pytest.warns(RuntimeWarning, match="too rare"):
+        model.replace(backorder_cost=1e6).check_searchable()
+    # The newsvendor's shortage cost for 99% is 99 times the surplus cost; a search starts at half.
+    surplus_cost = getattr(model, "surplus_cost", model.holding)
+    assert model.priced_for(0.99).price == pytest.approx(49.5 * surplus_cost)
 
 
 @pytest.mark.parametrize(
