@@ -1,4 +1,4 @@
-"""The forecast's plan, on series of our own making."""
+"""The forecast, the plan that follows it, and its backtest, on simulated sales."""
 
 import json
 import re
@@ -12,15 +12,18 @@ from scipy import stats
 
 import jaxinv as ji
 from jaxinv.cli import main
-from jaxinv.plan.panel import panel_of
+from jaxinv.fit.forecast import Hyperparameters
+from jaxinv.fit.seasons import Cycle, seasonal_indices
+from jaxinv.fit.smoothing import ALPHAS, smooth_in_blocks
+from jaxinv.plan.panel import build_panel
 from jaxinv.sales import prepared
 
 KEY, WEEKS = jax.random.key(0), pd.date_range("2021-01-04", periods=128, freq="7D")
 TERMS = {"lead_time": 2, "price": 4, "patience": 0}
 
 
-def frame(means, seed=0):
-    """Six items unless the means say otherwise, so that most tests share their compiled code."""
+def weekly_sales(means, seed=0):
+    """Poisson sales for 128 weeks. By default there are six items, so tests share their code."""
     means = np.broadcast_to(means, np.broadcast_shapes(np.shape(means), (128, 1)))
     sales = np.random.default_rng(seed).poisson(
         np.tile(means, (1, 6 if means.shape[1] == 1 else 1))
@@ -28,34 +31,63 @@ def frame(means, seed=0):
     return pd.DataFrame(sales, WEEKS).add_prefix("item ").astype(float)
 
 
+def test_a_single_average_is_exponential_smoothing():
+    sales = weekly_sales(30)
+    panel = build_panel(prepared(sales, TERMS).items, {})
+    no_season = Hyperparameters.prior(np.zeros_like(panel.seasonal_exponents[-1]))
+    only_the_third = np.where(np.arange(9) == 2, 0, -1e4).astype(np.float32)
+    hyperparameters = no_season._replace(size_logits=only_the_third)
+    estimates, _ = smooth_in_blocks(hyperparameters, panel.observations)
+    expected = sales.ewm(alpha=float(ALPHAS[2, 0])).mean()
+    np.testing.assert_allclose(estimates.size[1:], expected, rtol=1e-4)
+    np.testing.assert_allclose(estimates.probability[1:], 1, rtol=1e-4)
+
+
+def test_slow_items_together_show_a_weekday_pattern_from_the_past_alone():
+    pattern, horizon = np.array([0.5, 0.75, 1, 1, 1, 1.25, 1.5]), 3
+    means = 0.2 * np.tile(pattern, 40)[:, None]
+    sales = np.random.default_rng(0).poisson(means, (280, 200)).astype(np.float32)
+
+    def log_indices(demand):
+        groups, cycles = np.zeros(200, int), [Cycle(7, 1.0)]
+        return seasonal_indices(demand, np.ones_like(demand), groups, cycles, horizon, 7)[0]
+
+    # All items together sell over 700 units on each weekday, so an index is known within 4%.
+    pooled = np.exp(log_indices(sales)[-7:, 0, 0])
+    np.testing.assert_allclose(pooled, pattern, rtol=4 * 0.04)
+
+    changed = np.vstack([sales[:200], 9 * sales[200:]])
+    unseen = slice(200 + horizon)
+    np.testing.assert_array_equal(log_indices(changed)[unseen], log_indices(sales)[unseen])
+
+
 def test_trends_shocks_seasons_and_new_items_are_followed():
     t = np.arange(129)
     means = np.array([20 + t, 20 + 40 * (t > 115), 0 * t + 0.2, 0 * t + 30, 0 * t + 30, 0 * t]).T
-    sales = frame(means[:-1])
+    sales = weekly_sales(means[:-1])
     sales.iloc[:-5, 3] = np.nan
     flags = sales.notna().assign(**{"item 4": t[1:] < 120})
     sales.iloc[119:, 4] = 0
-    found = ji.forecast_orders(sales, in_stock=flags, **TERMS)
-    for x, truth in zip(found, means[-1], strict=True):
-        assert abs(x.forecast[0] - truth) <= 4 * np.sqrt(
-            truth / 5
-        )  # the error of five periods' mean
-    assert [bool(x.doubt) for x in found] == [False, False, False, True, True, True]
+    results = ji.forecast_orders(sales, in_stock=flags, **TERMS)
+    for x, truth in zip(results, means[-1], strict=True):
+        stderr = np.sqrt(truth / 5)  # of a mean of five periods
+        assert abs(x.forecast[0] - truth) <= 4 * stderr
+    assert [bool(x.doubt) for x in results] == [False, False, False, True, True, True]
 
     yearly = 50 + 30 * np.sin(2 * np.pi * np.arange(136) / 52)
-    for x in ji.forecast_orders(frame(yearly[:128, None]), **TERMS):
+    for x in ji.forecast_orders(weekly_sales(yearly[:128, None]), **TERMS):
         assert (abs(x.forecast - yearly[128:]) < 4 * np.sqrt(yearly[128:] / 5)).all()
 
 
-def test_censored_sales_are_lifted():
-    sales = frame(20).clip(upper=20)
-    found = ji.forecast_orders(sales, in_stock=sales < 20, **TERMS)
-    means = [x.forecast[0] for x in found]
+def test_the_forecast_corrects_for_censored_sales():
+    sales = weekly_sales(20).clip(upper=20)
+    results = ji.forecast_orders(sales, in_stock=sales < 20, **TERMS)
+    means = [x.forecast[0] for x in results]
     assert sales.mean().max() < 19 and abs(np.mean(means) - 20) < 4 * stats.sem(means)
 
 
 def test_each_items_terms_and_the_command_line(tmp_path, capsys):
-    frame(20).to_csv(sales := tmp_path / "sales.csv", index_label="date")
+    weekly_sales(20).to_csv(sales := tmp_path / "sales.csv", index_label="date")
     (items := tmp_path / "items.csv").write_text(
         "Item;On hand;Arriving 1;Arriving 2;Lead time;Pack size;MOQ;Fill rate;Order cost\n"
         "item 0;0;0;0;;;;;\nitem 1;500;;;;;;;\nitem 2;3;;;0;12;30;;\nitem 3;0;;;0;;;99,5%;\n"
@@ -68,7 +100,7 @@ def test_each_items_terms_and_the_command_line(tmp_path, capsys):
     command = f"plan {sales} --items {items} --forecast {own} --lead-time 2 --price 4 --json"
     assert main(f"{command} --out {tmp_path}/it.xlsx --plot {tmp_path}/it.png".split()) == 0
     out, err = capsys.readouterr()
-    bare, glutted, packed, served, lumpy, unlisted = (found := json.loads(out))["items"]
+    bare, glutted, packed, served, lumpy, unlisted = (results := json.loads(out))["items"]
     assert (
         bare["forecast"][:3] == [7.5] * 3
         and 8 <= bare["next_order"] <= 10
@@ -76,7 +108,7 @@ def test_each_items_terms_and_the_command_line(tmp_path, capsys):
     )
     assert (glutted["next_order"], packed["next_order"], unlisted["next_order"]) == (0, 36, None)
     assert served["next_order"] > 25 and lumpy["next_order"] > 35
-    assert found["unmatched"] == {"only_in_sales": ["item 5"], "only_in_items": ["ghost"]}
+    assert results["unmatched"] == {"only_in_sales": ["item 5"], "only_in_items": ["ghost"]}
     assert "lost sales are assumed" in err and bare["backtest"]["textbook"]["policy"].startswith(
         "sq:"
     )
@@ -84,8 +116,8 @@ def test_each_items_terms_and_the_command_line(tmp_path, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:not in the items file")
-def test_lots_queues_bread_and_caps_need_no_formulas():
-    sales = frame(10).assign(**{"item 2": 0.0})
+def test_orders_respect_lots_backorders_shelf_lives_and_caps():
+    sales = weekly_sales(10).assign(**{"item 2": 0.0})
     terms = [
         {"pack": 100},
         {"min_order": 80},
@@ -116,7 +148,7 @@ def test_lots_queues_bread_and_caps_need_no_formulas():
     assert 5 <= late.next_order <= 10 and late.risk_before > 0.99
 
 
-def lumpy(items, seed):
+def lumpy_daily_sales(items, seed):
     rng = np.random.default_rng(seed)
     sales = (rng.random((800, items)) < 0.03) * rng.integers(20, 51, (800, items))
     return pd.DataFrame(sales, pd.date_range("2022-01-03", periods=800)).add_prefix("item ")
@@ -124,7 +156,7 @@ def lumpy(items, seed):
 
 def test_lumpy_items_are_forecast_without_bias_and_meet_their_target():
     rng = np.random.default_rng(0)
-    sales = frame(0) + (rng.random((128, 6)) < 0.15) * rng.integers(20, 51, (128, 6))
+    sales = weekly_sales(0) + (rng.random((128, 6)) < 0.15) * rng.integers(20, 51, (128, 6))
     items = {"item": sales.columns, "on_hand": [0] * 6}
     plans = ji.forecast_orders(sales, items=items, lead_time=2, fill_rate=0.95, patience=0)
     means = np.array([x.forecast.mean() for x in plans])
@@ -142,12 +174,12 @@ def test_open_days_are_lined_up_whatever_day_comes_next(last):
     days = pd.bdate_range(end=last, periods=40)
     sales = pd.DataFrame({"date": days, "item": "a", "sales": range(40)})
     both = pd.concat([sales, sales[:-3].assign(item="b")])
-    panel = panel_of(prepared(both, TERMS).items, {})
+    panel = build_panel(prepared(both, TERMS).items, {})
     np.testing.assert_array_equal(panel.sales.T, [range(40), [*range(37), *[np.nan] * 3]])
 
 
 def test_one_freak_sale_is_demand_but_no_new_level():
-    sales = frame(10)
+    sales = weekly_sales(10)
     sales.iloc[-1, 0], sales.iloc[:-6, 1], sales.iloc[-40:, 2] = 1_290, 0, 0
     freak, launched, dead, *_ = ji.forecast_orders(sales, **TERMS)
     assert 15 < freak.forecast[0] < 30 and freak.level < 60 and "far off" in freak.doubt
@@ -157,7 +189,7 @@ def test_one_freak_sale_is_demand_but_no_new_level():
 
 @pytest.mark.slow
 def test_a_backtest_of_lumpy_items_shows_service_and_stock(tmp_path, capsys):
-    lumpy(100, 0).to_csv(path := tmp_path / "sales.csv", index_label="date")
+    lumpy_daily_sales(100, 0).to_csv(path := tmp_path / "sales.csv", index_label="date")
     command = f"backtest {path} --lead-time 7 --fill-rate 0.95 --patience 0".split()
     assert main([*command, "--json"]) == 0
     total = json.loads(capsys.readouterr().out)["total"]
@@ -175,9 +207,13 @@ def test_terms_that_make_stock_pointless_are_named():
         "order_cost": [0, 0, 99],
     }
     with pytest.warns(RuntimeWarning, match="not in the items file"):
-        found = ji.forecast_orders(frame(0.5), items=items, lead_time=2, price=4, unit_cost=5)
+        results = ji.forecast_orders(
+            weekly_sales(0.5), items=items, lead_time=2, price=4, unit_cost=5
+        )
     for x, cause in zip(
-        found, ["--holding", "waiting is free", "order cost", "25% of the unit cost"], strict=False
+        results,
+        ["--holding", "waiting is free", "order cost", "25% of the unit cost"],
+        strict=False,
     ):
         assert any(cause in note for note in x.warnings) and (x.level > 0) == ("25%" in cause)
 
@@ -195,11 +231,11 @@ def test_terms_that_make_stock_pointless_are_named():
 @pytest.mark.filterwarnings("ignore:not in the items file")
 def test_bad_items(items, cause):
     with pytest.raises(ValueError, match=cause):
-        ji.forecast_orders(frame(5), items=items, **TERMS)
+        ji.forecast_orders(weekly_sales(5), items=items, **TERMS)
 
 
 def test_later_sales_change_no_earlier_order():
-    sales, changed = frame(10), frame(10)
+    sales, changed = weekly_sales(10), weekly_sales(10)
     changed.iloc[-12:] *= 5
     before, after = (
         ji.backtest_orders(KEY, x, last=30, start="empty", family="sq", **TERMS)
@@ -218,7 +254,25 @@ def test_later_sales_change_no_earlier_order():
             assert profit == 4 * sold - stock
 
 
-def profits(replays):
+def test_a_backtest_with_patient_customers_serves_them_later():
+    sales = weekly_sales(10)
+    sales.iloc[-3, 0] = np.nan
+    terms = TERMS | {"patience": 0.7}
+    replays = ji.backtest_orders(KEY, sales, last=12, start="empty", **terms)
+    assert (
+        "1 missing periods" in replays[0].warnings[-1] and replays[0].runs["plan"].demand[-3] == 0
+    )
+    assert (replays[1].to_frame().plan_orders == replays[1].runs["plan"].orders).all()
+
+    # Nothing arrives in the first two periods. Of their customers, 0.7^2 and 0.7 are still waiting
+    # when the first order does, and the stock balance shows how many of those it served.
+    runs = [x.runs["plan"] for x in replays]
+    served_late = sum(run.orders[0] - run.on_hand[2] - run.at_once[2] for run in runs)
+    expected = sum(0.49 * run.demand[0] + 0.7 * run.demand[1] for run in runs)
+    assert abs(served_late - expected) < 4 * np.sqrt(120 / 4)  # binomial, of about 120 customers
+
+
+def mean_profits(replays):
     return {name: np.mean([x.runs[name].profits for x in replays]) for name in replays[0].runs}
 
 
@@ -234,8 +288,8 @@ def test_on_steady_demand_it_gives_up_little(demand, lead_time, patience, price)
         pd.date_range("2020", periods=600),
     )
     terms = {"lead_time": lead_time, "patience": patience, "price": price}
-    found = profits(ji.backtest_orders(KEY, sales.add_prefix("item "), last=300, **terms))
-    assert found["plan"] >= 0.99 * found["steady"]
+    results = mean_profits(ji.backtest_orders(KEY, sales.add_prefix("item "), last=300, **terms))
+    assert results["plan"] == pytest.approx(results["steady"], rel=0.01)
 
 
 @pytest.mark.slow
@@ -243,14 +297,17 @@ def test_on_steady_demand_it_gives_up_little(demand, lead_time, patience, price)
 def test_on_demand_that_moves_it_wins_and_meets_a_target(lead_time):
     rng, t = np.random.default_rng(1), np.arange(128)[:, None]
     steps = np.exp(np.cumsum(rng.normal(0, 0.03, (128, 40)), 0) + rng.normal(0, 0.005, 40) * t)
-    sales = frame(
+    sales = weekly_sales(
         rng.lognormal(2, 1, 40) * steps * (1 + 0.4 * np.sin(t * np.pi / 26)) * (1 + (t > 100) / 2)
     )
     terms = TERMS | {"lead_time": lead_time}
-    found = profits(ji.backtest_orders(KEY, sales, last=40, **terms))
-    assert found["plan"] > max(found["steady"], found["textbook"])
+    results = mean_profits(ji.backtest_orders(KEY, sales, last=40, **terms))
+    assert results["plan"] > max(results["steady"], results["textbook"])
     served = ji.backtest_orders(
-        KEY, frame(rng.lognormal(2, 1, 40)), last=40, **terms | {"price": None, "fill_rate": 0.95}
+        KEY,
+        weekly_sales(rng.lognormal(2, 1, 40)),
+        last=40,
+        **terms | {"price": None, "fill_rate": 0.95},
     )
     shares = [x.runs["plan"].at_once.sum() / x.runs["plan"].demand.sum() for x in served]
     assert 0.95 - 4 * stats.sem(shares) <= np.mean(shares) < 0.98

@@ -1,3 +1,7 @@
+"""The steady plan, the fits behind it, and each item's terms."""
+
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,20 +13,21 @@ from test_fit import log_of
 import jaxinv as ji
 from jaxinv.plan.replay import textbook_level
 from jaxinv.plan.terms import Terms
+from jaxinv.sales import Options, Reading, prepared
 
 TERMS = dict(lead_time=2, price=4)
 
 
 def shop_log(periods=400):
+    """The sales, stock and orders of a shop with Poisson demand of mean 10 and patience 0.7."""
     demands = np.random.default_rng(1).poisson(10, periods).tolist()
-    coins = np.random.default_rng(2)
+    rng = np.random.default_rng(2)
     rows = reference.simulate(
-        "sq", (28, 2), (28, 0, [0, 0]), demands, lambda t, n: coins.binomial(n, 0.7)
+        "sq", (28, 2), (28, 0, [0, 0]), demands, lambda t, n: rng.binomial(n, 0.7)
     )
     return pd.DataFrame(rows)[["sales", "stock", "order"]].assign(item="beans")
 
 
-@pytest.mark.slow
 def test_from_a_log_to_the_next_order(key):
     log = shop_log()
     (plan,) = ji.plan_orders(key, log, **TERMS)
@@ -67,6 +72,10 @@ def test_the_backtest_against_plain_python(key):
     best = max(replay("capped", (s, cap)) for s in range(20, 45) for cap in range(5, 20))
     assert tested.hindsight.profit >= best - 1e-3
 
+    (row,) = plan.to_frame().itertuples()
+    assert (row.policy, row.level, row.profit) == (plan.policy.spec, plan.level, plan.profit)
+    assert plan.policy.family in repr(plan).lower()
+
     sales[100:] *= 2  # the plan that is replayed has not seen these
     assert (
         ji.plan_orders(key, sales, patience=0, **TERMS)[0].backtest.plan.policy.spec
@@ -75,7 +84,7 @@ def test_the_backtest_against_plain_python(key):
 
 
 @pytest.mark.slow
-def test_an_item_is_planned_alike_in_any_company(key):
+def test_a_plan_does_not_depend_on_the_other_items(key):
     rng, done = np.random.default_rng(0), []
     sales = {f"item {i}": rng.poisson(0.5 + i / 2, 20 + 2 * i) for i in range(37)}
     frame = pd.concat(pd.DataFrame({"item": name, "sales": x}) for name, x in sales.items())
@@ -92,7 +101,7 @@ def test_an_item_is_planned_alike_in_any_company(key):
 
 
 def test_the_textbook_rule():
-    terms = Terms.stacked([Terms(2, 4, 1, *[0] * 9)])
+    terms = Terms.stack([Terms(2, 4, 1, *[0] * 9)])
     assert textbook_level(terms, 10, 16) == 36  # 30 + 0.8416 * sqrt(3) * 4
 
 
@@ -130,11 +139,10 @@ def test_warnings_of_patterns(mean, pattern):
     (item,) = ji.fit_sales(
         pd.DataFrame({"date": pd.date_range("2024-01-01", periods=300), "sales": sales})
     )
-    assert "taken as demand" in item.warnings[0]
+    assert "taken as demand" in item.warnings[0] and item.to_frame().item[0] == item.item
     assert [pattern in text for text in item.warnings[1:]] == ([True] if pattern else [])
 
 
-@pytest.mark.slow
 def test_an_item_that_stops_early_gets_no_next_order(key):
     log = shop_log().assign(date=pd.date_range("2024-01-01", periods=400))
     log.loc[0, "sales"] = 0  # else a date with no row would be a zero
@@ -144,7 +152,7 @@ def test_an_item_that_stops_early_gets_no_next_order(key):
     assert old.next_order is None and old.policy and "ends on 2025-02-02" in " ".join(old.warnings)
 
 
-def test_periods_without_stock_are_owned_up_to():
+def test_a_fit_warns_of_periods_whose_stock_is_missing():
     log = shop_log()
     (item,) = ji.fit_sales(log.assign(stock=log.stock.where(log.index < 300)))
     assert f"only {item.fit.periods} of 400 periods" in item.warnings[0]
@@ -205,3 +213,49 @@ def test_quantities_near_the_limit(key):
     sales = np.random.default_rng(0).normal(900_000, 10_000, 60).round()
     (plan,) = ji.plan_orders(key, sales, patience=0.5, **TERMS)
     assert plan.error is None and 0.99 < plan.evaluation.profit / (4 * sales.mean()) < 1
+
+
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [
+        (ji.fit_sales, Reading),
+        (ji.forecast_orders, Options),
+        (ji.plan_orders, Options),
+        (ji.backtest_orders, Options),
+    ],
+)
+def test_the_signatures_name_every_option(function, options):
+    assert options.__annotations__.keys() <= inspect.signature(function).parameters.keys()
+
+
+WEEKLY = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=9, freq="7D"), "sales": 5})
+
+
+@pytest.mark.parametrize(
+    ("options", "term", "value", "note"),
+    [
+        ({"unit_cost": 10}, "holding", 0.25 * 10 * 7 / 365.25, "25% of the unit cost"),
+        ({"unit_cost": 10, "holding_rate": 0.4}, "holding", 0.4 * 10 * 7 / 365.25, None),
+        ({"shelf_life": 3, "unit_cost": 2, "holding": 0}, "waste_cost", 2, "cost its unit cost"),
+        ({"shelf_life": 5_000}, "shelf_life", 0, "taken to keep"),
+        ({"waste_cost": 2}, "shelf_life", 0, "plays no part"),
+    ],
+)
+def test_terms_that_follow_from_others(options, term, value, note):
+    (item,) = prepared(WEEKLY, TERMS | options).items
+    assert getattr(item.terms, term) == pytest.approx(value) and item.error is None
+    on_terms = item.notes[len(item.history.notes) :]
+    assert [note in text for text in on_terms] == ([True] if note else [])
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"price": None}, "a --price or a --fill-rate"),
+        ({"holding_rate": 0.2}, "needs a unit cost"),
+        ({"items": {"holding": [0]}}, "no holding cost"),
+    ],
+)
+def test_an_item_that_lacks_a_term_gets_an_error(options, cause):
+    (plan,) = ji.forecast_orders(WEEKLY, **TERMS | options)
+    assert cause in plan.error and plan.next_order is None

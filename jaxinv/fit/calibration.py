@@ -1,8 +1,18 @@
-"""Fitting the numbers that all items' forecasts share, to the forecasts' own past errors.
+"""Calibration: fitting the forecast's hyperparameters by a rolling-origin backtest.
 
-Every period of the history is an origin, from which the demand that an order would have covered is
-forecast (rolling-origin evaluation; Tashman, 2000). Adam lowers the error of those forecasts, plus
-a penalty for leaving the prior, so that a small file keeps close to the prior.
+Every period of the history serves as an origin (Tashman, 2000). From each origin, the forecast
+predicts what matters to an order: the total demand of the protection interval, which runs from the
+order's period through the period of its arrival. With `e` the error of that prediction and `v` its
+predicted variance, the loss of one item at one origin is
+
+    c^2 (sqrt(1 + e^2 / (c^2 v)) - 1)  +  (log v + e^2 / v) / 2.
+
+The first term is a pseudo-Huber loss. It fits the mean, with `v` held constant. The second is the
+normal negative log-likelihood. It fits the variance, with `e` held constant.
+
+The smoothing (see `smoothing`) is differentiable, so Adam can minimise a weighted sum of these
+losses, on minibatches of items. A Gaussian prior around `Hyperparameters.prior` is added, so that a
+small file keeps close to the defaults and a large one can leave them.
 """
 
 from typing import NamedTuple
@@ -15,123 +25,181 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxinv.core.checks import Values
-from jaxinv.fit.forecast import Observations, Smoothing, outlook, smoothed
+from jaxinv.fit.forecast import Hyperparameters, Observations, forecast_moments
+from jaxinv.fit.smoothing import smooth
 from jaxinv.search.descent import Descent, descend
 from jaxinv.simulate import tuning
 
-STEPS, ITEMS_IN_A_STEP, LEARNING_RATE = 50, 128, 0.15
-MOST_PERIODS = 384  # the latest: a year of days
-MOST_CELLS = 200_000  # in a step: items x periods x the periods that an order covers
-# What an item counts for against the prior. Items share their seasons and their shocks, so they are
-# not independent; on weekly retail sales, 0.05 to 1 all forecast within 0.3% of each other.
-EVIDENCE = 0.3
-LARGEST_SHARE = 0.1  # of the loss, for one item
-ROBUST = 3.0  # standard deviations, past which an error counts by its size and not by its square
+# The weight of one item's evidence against the prior. Items share their seasons and their shocks,
+# so they count for less than independent ones. On weekly retail sales, all values from 0.05 to 1
+# forecast within 0.3% of each other.
+EVIDENCE_PER_ITEM = 0.3
+
+# The other constants are judgements; see the end of the docstring of `forecast`.
+# These trade the precision of the fit against its time, which is the same for any large file.
+STEPS, MAX_BATCH, MIN_BATCH = 50, 128, 8
+MAX_PERIODS = 384  # the latest periods that are used: a little over a year of days
+MAX_CELLS = 200_000  # in one step: items x origins x periods of the protection interval
+PERIOD_MULTIPLE = 32  # histories are padded to a multiple of this, so that few lengths compile
+# Adam's memories are shorter than its defaults, since there are so few steps. The learning rate
+# decays along a cosine, to `FINAL_RATE` times its first value.
+LEARNING_RATE, FINAL_RATE, ADAM_B1, ADAM_B2 = 0.15, 0.05, 0.8, 0.98
+# These keep single items and single errors from setting the parameters of all.
+MAX_ITEM_SHARE = 0.1  # of the loss
+HUBER_THRESHOLD = 3.0  # `c`: past this many standard deviations, the loss grows linearly
+MAX_SQUARED_ERROR = 25  # in variances, in the second term
+MIN_VARIANCE = 0.05  # is added to `v`, for intervals with next to no demand
 
 
-class _Sample(NamedTuple):
-    """The items that the steps learn from."""
+class _TrainingSet(NamedTuple):
+    """The items that the minibatches hold.
+
+    Attributes:
+        observations: The latest periods of those items.
+        interval: True for the periods in each item's protection interval, `(ahead, items)`.
+        weights: The weight of each item's loss, given how often it is drawn, `(items,)`.
+        batches: The items of each step, `(STEPS, batch size)`.
+    """
 
     observations: Observations
-    covered: Values  # `(periods ahead, items)`: true for those that an order is for
-    weights: Values  # `(items,)`: on each one's errors, given how often it is drawn
-    batches: Values  # `(steps, items in a step)`
+    interval: Values
+    weights: Values
+    batches: Values
 
 
-def calibrated(
-    prior: Smoothing, observations: Observations, covered: np.ndarray, end: int
-) -> Smoothing:
-    """Fit to the periods before `end` alone.
+def calibrate(
+    prior: Hyperparameters, observations: Observations, interval: np.ndarray, end: int
+) -> Hyperparameters:
+    """Fits the hyperparameters to the periods before `end`.
 
     Args:
-        prior: where the descent begins, and what it is drawn toward.
-        observations: of all items.
-        covered: `(periods ahead, items)`, true for the periods that an item's order is for.
-        end: the first period that is not to be used.
+        prior: The values from which the descent starts, and toward which it shrinks.
+        observations: The history of all items.
+        interval: True for the periods in each item's protection interval, `(ahead, items)`.
+        end: The first period that may not be used.
+
+    Returns:
+        The fitted hyperparameters, as NumPy arrays.
     """
     all_periods, items = observations.demand.shape
-    periods = min(all_periods + -all_periods % 32, MOST_PERIODS)
-    first = max(end - periods, 0)
-    batch = min(items, ITEMS_IN_A_STEP, max(MOST_CELLS // (periods * len(covered)), 8))
+    periods = min(all_periods + -all_periods % PERIOD_MULTIPLE, MAX_PERIODS)
+    start = max(end - periods, 0)
+    batch_size = min(items, MAX_BATCH, max(MAX_CELLS // (periods * len(interval)), MIN_BATCH))
+    drawn, weights = _draw_batches(observations.demand[start:end], batch_size)
 
-    # An item's errors cost about as much as its standard deviation, so it is drawn in proportion.
-    noise = np.sqrt(np.var(observations.demand[first:end], 0)) + 0.1
-    importance = noise
-    for _ in range(20):  # but no few items are to set the numbers of all
-        importance = np.minimum(noise, max(LARGEST_SHARE, 1 / items) * importance.sum())
-    places = (np.arange(batch) + np.random.default_rng(0).random((STEPS, 1))) / batch
-    drawn, weights = (
-        np.searchsorted(np.cumsum(importance / importance.sum())[:-1], places),
-        1 / noise,
-    )
-    if batch == items:
-        drawn, weights = np.tile(np.arange(items), (STEPS, 1)), importance / noise
-    chosen, batches = np.unique(drawn, return_inverse=True)
-    chosen = np.resize(chosen, min(items, drawn.size))
+    # Keep only the items that were drawn. Padding gives the arrays the same shapes whatever was
+    # drawn and whatever `end` is, so that a backtest compiles the fit once.
+    kept, batches = np.unique(drawn, return_inverse=True)
+    kept = np.resize(kept, min(items, drawn.size))
 
-    def window(x: Values, ahead: int) -> np.ndarray:
-        """Of the same shape whatever the `end`, so that the fit compiles once."""
-        part = np.asarray(x)[first : end + ahead, chosen]
+    def window(values: Values, ahead: int) -> np.ndarray:
+        part = np.asarray(values)[start : end + ahead, kept]
         return np.pad(part, [(periods + ahead - len(part), 0)] + [(0, 0)] * (part.ndim - 1))
 
-    recent = Observations(*map(window, observations, (0, 0, 0, len(covered))))
-    batches = batches.reshape(drawn.shape).astype(np.int32)
-    sample = _Sample(recent, covered[:, chosen], weights[chosen], batches)
-    return jax.device_get(
-        _descended(prior, sample, np.asarray(EVIDENCE * items / batch, np.float32))
+    training_set = _TrainingSet(
+        Observations(
+            demand=window(observations.demand, 0),
+            is_observed=window(observations.is_observed, 0),
+            imputation_variance=window(observations.imputation_variance, 0),
+            log_indices=window(observations.log_indices, len(interval)),
+        ),
+        interval[:, kept],
+        weights[kept],
+        batches.reshape(drawn.shape).astype(np.int32),
     )
+    evidence = np.asarray(EVIDENCE_PER_ITEM * items / batch_size, np.float32)
+    return jax.device_get(_minimise(prior, training_set, evidence))
+
+
+def _draw_batches(demand: Values, batch_size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draws the items of each step, by systematic importance sampling.
+
+    The inventory cost of an item's forecast errors is about proportional to its standard deviation,
+    so that is its importance, up to a cap.
+
+    Returns:
+        The items, `(STEPS, batch_size)`; and a weight for every item, `(items,)`. The loss weighs
+        an error by its standard deviation, and these weights keep that from counting twice.
+    """
+    items = demand.shape[1]
+    sd = np.sqrt(np.var(demand, 0)) + 0.1
+    importance = sd
+    for _ in range(20):  # the cap depends on the total, so iterate toward a fixed point
+        importance = np.minimum(sd, max(MAX_ITEM_SHARE, 1 / items) * importance.sum())
+    if batch_size == items:
+        return np.tile(np.arange(items), (STEPS, 1)), importance / sd
+
+    quantiles = (np.arange(batch_size) + np.random.default_rng(0).random((STEPS, 1))) / batch_size
+    cumulative = np.cumsum(importance / importance.sum())
+    return np.searchsorted(cumulative[:-1], quantiles), 1 / sd
 
 
 @tuning.compiled
-def _descended(prior: Smoothing, sample: _Sample, share: Values) -> Smoothing:
-    """`share` is the number of items for which each of a batch stands."""
-    flat, rebuilt = ravel_pytree(prior)  # one array makes for few kernels
+def _minimise(
+    prior: Hyperparameters, training_set: _TrainingSet, evidence: Values
+) -> Hyperparameters:
+    """Runs Adam on `evidence` times the backtest's loss, plus the negative log prior.
 
-    def loss(flat: optax.Params, _: object, batch: Array) -> tuple[Array, None]:
-        smoothing = rebuilt(flat)
-        observations, covered = jax.tree.map(lambda x: x[:, batch], sample[:2])
-        strays = [((x - y) ** 2).sum() for x, y in zip(smoothing, prior, strict=True)]
-        misfit = _misfit(smoothing, observations, covered, sample.weights[batch])
-        return share * misfit + strays[0] + sum(strays) / 2, None
-
-    optimizer = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, STEPS, 0.05), 0.8, 0.98)
-    return rebuilt(descend(loss, optimizer, Descent.begun(flat, optimizer), sample.batches)[0][0])
-
-
-def _misfit(
-    smoothing: Smoothing, observations: Observations, covered: Array, weights: Array
-) -> Array:
-    """The forecast's loss on the demand of the protection interval, from every past origin.
-
-    The mean is judged by a pseudo-Huber loss on the standardised error, and the variance by the
-    normal log-likelihood. The second term holds the errors fixed.
+    The prior is normal with variance 1, or 1/3 for the seasonal exponents.
     """
-    estimates, seasons = smoothed(smoothing, observations)
-    ahead, origins = len(covered), len(observations.demand)
+    start, unflatten = ravel_pytree(prior)  # one flat array compiles to few kernels
+
+    def loss(flat: optax.Params, carry: object, batch: Array) -> tuple[Array, None]:
+        hyperparameters = unflatten(flat)
+        observations, interval = jax.tree.map(
+            lambda x: x[:, batch], (training_set.observations, training_set.interval)
+        )
+        distances = [((x - y) ** 2).sum() for x, y in zip(hyperparameters, prior, strict=True)]
+        weights = training_set.weights[batch]
+        misfit = _backtest_loss(hyperparameters, observations, interval, weights)
+        return evidence * misfit + distances[0] + sum(distances) / 2, None
+
+    schedule = optax.cosine_decay_schedule(LEARNING_RATE, STEPS, FINAL_RATE)
+    optimizer = optax.adam(schedule, ADAM_B1, ADAM_B2)
+    final, _ = descend(loss, optimizer, Descent.begun(start, optimizer), training_set.batches)
+    return unflatten(final.parameters)
+
+
+def _backtest_loss(
+    hyperparameters: Hyperparameters, observations: Observations, interval: Array, weights: Array
+) -> Array:
+    """Returns the loss of the module's docstring, over every origin and every item of a batch.
+
+    It is a weighted mean, times the number of intervals that do not overlap. That puts it on the
+    scale of a log-likelihood, to which a log prior can be added.
+    """
+    estimates, seasons = smooth(hyperparameters, observations)
+    ahead, origins = len(interval), len(observations.demand)
     padded = [jnp.pad(x, [(0, ahead), (0, 0)]) for x in observations[:3]]
 
-    def from_origin(t: Array) -> tuple[Values, ...]:
-        now = jax.tree.map(lambda x: x[t], estimates)
-        demand, is_seen, hidden, season = (
-            lax.dynamic_slice_in_dim(x, t, ahead) for x in (*padded, seasons)
+    def forecast_from(origin: Array) -> tuple[Values, ...]:
+        """Returns each item's error, its variance, the imputation's variance, and if it counts."""
+        at_origin = jax.tree.map(lambda x: x[origin], estimates)
+        demand, is_observed, imputation_variance, season = (
+            lax.dynamic_slice_in_dim(x, origin, ahead) for x in (*padded, seasons)
         )
-        counts = jnp.where(covered & (now.sales > 1)[None], is_seen, 0)
-        coming = outlook(smoothing, now, season, jnp.full_like(season, np.nan))
-        mean = coming.total(counts)[0]
-        variance = coming._replace(sizes=lax.stop_gradient(coming.sizes)).total(counts)[1]
-        miss = (counts * demand).sum(0) - mean
-        return miss, variance + 0.05, (counts * hidden).sum(0), counts.max(0)
+        mask = jnp.where(interval & (at_origin.sale_count > 1)[None], is_observed, 0)
+        no_user_means = jnp.full_like(season, np.nan)
+        moments = forecast_moments(hyperparameters, at_origin, season, no_user_means)
+        mean, _ = moments.total(mask)
+        _, variance = moments._replace(sizes=lax.stop_gradient(moments.sizes)).total(mask)
+        error = (mask * demand).sum(0) - mean
+        return error, variance + MIN_VARIANCE, (mask * imputation_variance).sum(0), mask.max(0)
 
-    misses, variances, hidden, counts = jax.vmap(from_origin)(jnp.arange(origins, dtype=np.int32))
-    held = lax.stop_gradient(variances)
-    squares = misses**2 / held
-    of_mean = ROBUST**2 * (jnp.sqrt(1 + squares / ROBUST**2) - 1)
-    of_variance = (
-        jnp.log(variances) + lax.stop_gradient(squares.clip(max=25) * held + hidden) / variances
-    )
+    all_origins = jnp.arange(origins, dtype=np.int32)
+    errors, variances, imputation_variances, is_scored = jax.vmap(forecast_from)(all_origins)
 
-    # An origin counts by its noise, as it does in the costs; and the latest are most like the next.
+    fixed_variances = lax.stop_gradient(variances)
+    standardised_squares = errors**2 / fixed_variances
+    mean_loss = HUBER_THRESHOLD**2 * (jnp.sqrt(1 + standardised_squares / HUBER_THRESHOLD**2) - 1)
+    # An imputed demand is smoother than the real one, so its variance is added to the square.
+    squares = standardised_squares.clip(max=MAX_SQUARED_ERROR) * fixed_variances
+    fixed_squares = lax.stop_gradient(squares + imputation_variances)
+    variance_loss = jnp.log(variances) + fixed_squares / variances
+
+    # An error weighs by its standard deviation, as it does in the inventory costs. Recent origins
+    # weigh more, since they are most like the next one.
     recency = np.linspace(0, 1, origins, dtype=np.float32)[:, None] ** 2
-    shares = counts * jnp.sqrt(held) * weights[None] * recency
-    independent = counts.sum() / covered.sum(0, dtype=np.float32).mean()  # as the windows overlap
-    return independent * (shares * (of_mean + of_variance / 2)).sum() / (shares.sum() + 1e-9)
+    shares = is_scored * jnp.sqrt(fixed_variances) * weights[None] * recency
+    independent = is_scored.sum() / interval.sum(0, dtype=np.float32).mean()
+    return independent * (shares * (mean_loss + variance_loss / 2)).sum() / (shares.sum() + 1e-9)

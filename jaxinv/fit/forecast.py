@@ -1,340 +1,261 @@
-"""Exponential smoothing for many items at once, of how often each sells and of how much.
+"""The demand forecast: its model, its parameters, and the moments of the coming periods.
 
-As in Croston (1972), the demand of a period is a sale with probability `p`, times its size `z`.
-As in Teunter, Syntetos and Babai (2011), `p` is updated in every period, and `z` at every sale.
-An item that sells in every period has `p = 1`, and this is then plain exponential smoothing.
+The forecast serves thousands of items at once, from fast sellers to items that sell a few times a
+year. As in Croston (1972), it treats the occurrence of demand and its size separately. We call a
+period with positive demand a *sale*. The demand of period `t` is
 
-Each of the two is a weighted mean of averages with short and long memories. An average weighs more
-for an item if it has lately forecast that item well (Bates and Granger, 1969). The few numbers
-that all items share are a `Smoothing`, which `calibration` fits. docs/planning.md has the
-equations.
+    D_t = O_t Z_t,    O_t ~ Bernoulli(p_t),    Z_t >= 1 with mean z_t and variance v_t.
+
+An item that sells in every period has `p = 1`, and its forecast is ordinary exponential smoothing.
+From deseasonalised estimates of the probability `p`, the size `z` and the size's trend `g`, the
+mean demand `h` periods ahead is
+
+    m_h = p (z + (d + d^2 + ... + d^h) g) s_h,
+
+where `d` damps the trend (Gardner and McKenzie, 1985) and `s_h` is the seasonal factor.
+
+A forecast is made in five steps, each with a module of its own:
+
+1. `seasons` computes seasonal indices, pooled over items and shrunk toward 1.
+2. `impute` replaces the sales of sold-out periods by an estimate of their demand.
+3. `smoothing` runs through the history, and gives the `Estimates` before every period.
+4. `forecast_moments`, in this module, projects those estimates over the coming periods.
+5. `predictive` turns the moments into a distribution, from which scenarios are drawn.
+
+Steps 3 and 4 depend on a few `Hyperparameters` that all items share. `calibration` fits them by a
+rolling-origin backtest. `plan.panel` runs the first two steps and `plan.forecasters` the others.
+
+Unless a comment gives a source, the constants of these modules are judgements. The forecast was
+tuned as a whole on weekly retail sales (see "Planning" in docs/results.md), and no measurement of
+a single constant is stored. docs/planning.md has the full references.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxinv.core.checks import Progress, Values, array_module
-from jaxinv.simulate import tuning
-from jaxinv.simulate.workers import run_tasks_after_the_first
+from jaxinv.core.checks import Values, array_module
 
-# The weight that an average loses with each sale: memories of 2 to 500 sales.
-FADING = np.array([0.5, 0.2, 0.1, 0.05, 0.02, 0.002], np.float32)[:, None]
-QUICK, SLOW = slice(1, 4), slice(2, 5)  # the gap between two neighbouring averages gives a trend
-TREND_DAMPING = 0.9  # Gardner and McKenzie (1985) find 0.8 to 0.98 in practice
-# Likewise: an average is judged on about 30 sales, a variance on 50, and lumps, being rare, on 500.
-LOSS_FADING, ERROR_FADING, LUMP_FADING = 0.03, 0.02, 0.002
-PRIOR_SALES = 5  # what the shared law of the variance counts for
-BLOCK = 1024  # items in a call
-OUTSIZED = 5.0  # standard deviations above the forecast size
-LARGEST_SQUARE = 30.0  # variances that one error may add to the variance of the usual sizes
-LARGEST_LOSS = 3.0  # by which one sale may set an average behind the best
-# The squared coefficient of variation of the size, over which past sales take over from the curve.
-# Syntetos, Boylan and Croston (2005) call an item erratic or lumpy from 0.49.
-LUMPY = 0.39, 0.59
-LATE_LISTING = 0.005  # the prior odds that leading zeros are from before an item was listed
+TREND_DAMPING = 0.9  # `d`: inside the range of 0.8 to 0.98 that is usual in practice
+# The weight of what all items share against an item's own evidence, as a number of sales. A larger
+# one steadies the variance of a new item, but is slower to see that the item is unusual.
+PRIOR_SALES = 5
+# Syntetos, Boylan and Croston (2005) call an item erratic or lumpy when the squared coefficient of
+# variation of its sizes exceeds 0.49. A ramp around that value keeps the forecast from jumping.
+LUMPY_FROM, LUMPY_TO = 0.39, 0.59
+MIN_SIZE_VARIANCE = 0.02  # keeps standardised errors finite when every sale is of one unit
+MAX_VARIANCE_PER_SALE = 2  # relative; it bounds the level error of an item with wild sizes
 
 
-class Smoothing(NamedTuple):
-    """The numbers that all items share. Those that must be positive are held as logarithms."""
+class Hyperparameters(NamedTuple):
+    """The parameters that all items share. Those that must be positive are held as logarithms.
 
-    seasonal: Values  # the exponent of each seasonal index; below 1 it shrinks the index
-    chance_odds: Values  # the log weight of each average of `p`, before an item's record counts
-    size_odds: Values  # and of each average of `z`, the trended ones last
-    size_odds_slope: Values  # how those change with the logarithm of the item's mean
-    log_learning_rates: Values  # of an item's record, for `p` and for `z`
-    log_dispersion: Values  # a new item's `phi`, in the variance `phi (e + k e^2)` of `e = z - 1`
-    log_curvature: Values  # that `k`
-    log_peak_error: Values  # the squared relative error of a season, for each squared logarithm
-    log_level_error: Values  # the variance that coming periods share, over each one's own
+    Attributes:
+        seasonal_exponents: The power to which each seasonal index is raised, `(indices,)`. An
+            exponent below 1 shrinks the index, and 0 ignores it.
+        probability_logits: The prior log weight of each moving average of `p`, `(6,)`.
+        size_logits: The same for `z`, `(9,)`: six plain averages, then three with a trend.
+        size_logit_slopes: How the `size_logits` change with the logarithm of an item's mean
+            demand, `(9,)`. They let fast sellers prefer other averages than slow sellers do.
+        log_learning_rates: How strongly an average's past losses lower its weight, for `p` and for
+            `z`, `(2,)`.
+        log_dispersion: The dispersion `phi` of a new item. See `variance_function`.
+        log_curvature: The coefficient `k` of `variance_function`.
+        log_peak_error: The squared relative error of a seasonal peak `s`, per unit of `log(s)^2`.
+        log_level_error: The variance of the estimated level, over the variance of a single sale.
+    """
+
+    seasonal_exponents: Values
+    probability_logits: Values
+    size_logits: Values
+    size_logit_slopes: Values
+    log_learning_rates: Values
+    log_dispersion: Values
+    log_curvature: Values
+    log_peak_error: Values
+    log_level_error: Values
 
     @classmethod
-    def prior(cls, seasonal: np.ndarray) -> "Smoothing":
-        """Long memories, no trend, and sizes a little more variable than Poisson's."""
-        chance_odds = np.array([-3, -2, -1, -0.3, 0, 0], np.float32)
-        size_odds = np.array([-2, -1, -0.3, 0, 0, 0, -2, -1.5, -1.5], np.float32)
-        rates, *variances = (
-            np.log(np.asarray(x, np.float32)) for x in ([0.7, 0.7], 1.2, 0.03, 0.03, 0.03)
+    def prior(cls, seasonal_exponents: np.ndarray) -> "Hyperparameters":
+        """Returns the values from which calibration starts, and toward which it shrinks.
+
+        They favour long memories and no trend, and sizes a little more variable than Poisson's.
+        """
+
+        def log(value: float | list[float]) -> np.ndarray:
+            return np.log(np.asarray(value, np.float32))
+
+        size_logits = np.array([-2, -1, -0.3, 0, 0, 0, -2, -1.5, -1.5], np.float32)
+        return cls(
+            seasonal_exponents=seasonal_exponents,
+            probability_logits=np.array([-3, -2, -1, -0.3, 0, 0], np.float32),
+            size_logits=size_logits,
+            size_logit_slopes=np.zeros_like(size_logits),
+            log_learning_rates=log([0.7, 0.7]),
+            log_dispersion=log(1.2),
+            log_curvature=log(0.03),
+            log_peak_error=log(0.03),
+            log_level_error=log(0.03),
         )
-        return cls(seasonal, chance_odds, size_odds, 0 * size_odds, rates, *variances)
 
 
 class Observations(NamedTuple):
-    """What the forecast learns from, each `(periods, items)`."""
+    """The history from which the forecast learns.
+
+    Attributes:
+        demand: The sales, or the imputed demand in a sold-out period, `(periods, items)`.
+        is_observed: 0 where a period says nothing about demand, because its record is missing or
+            there was no stock to sell, and 1 elsewhere, `(periods, items)`.
+        imputation_variance: The variance of an imputed demand, and else 0, `(periods, items)`.
+        log_indices: The logarithms of the seasonal indices, `(periods + ahead, items, indices)`.
+            They extend into the periods that are to be forecast.
+    """
 
     demand: Values
-    is_seen: Values  # 0 where a period says nothing about demand, and else 1
-    hidden_variance: Values  # of a demand that is imputed
-    log_indices: Values  # of seasons, along a last axis. They run on past the last period
+    is_observed: Values
+    imputation_variance: Values
+    log_indices: Values
 
 
 class Estimates(NamedTuple):
-    """What is known of each item before a period, apart from its season."""
+    """The deseasonalised estimates of each item at the start of a period.
 
-    chance: Values  # `p`
-    size: Values  # `z`
-    trend: Values  # of the size, in a period
-    dispersion: Values  # `phi`
-    lumpiness: Values  # the mean squared error of the size, over the squared size
-    sales: Values  # the number of periods with a sale so far
+    Attributes:
+        probability: The probability `p` of a sale.
+        size: The mean size `z` of a sale.
+        trend: The change `g` in that size per period.
+        dispersion: The factor `phi` on the `variance_function` of the size.
+        lumpiness: The mean squared error of the size over the squared size, which estimates the
+            squared coefficient of variation.
+        sale_count: The number of sales so far.
+    """
+
+    probability: Values
+    size: Values
+    trend: Values
+    dispersion: Values
+    lumpiness: Values
+    sale_count: Values
 
     @property
-    def lumpy_share(self) -> Values:
-        """How far an item's own past sales stand for its sizes, in place of a smooth curve."""
-        is_lumpy = ((self.lumpiness - LUMPY[0]) / (LUMPY[1] - LUMPY[0])).clip(0, 1)
-        return is_lumpy * self.sales / (self.sales + PRIOR_SALES)
+    def empirical_weight(self) -> Values:
+        """The weight, from 0 to 1, of the item's own past sizes against a parametric distribution.
+
+        It grows with the item's lumpiness, and with the number of sales that show it.
+        """
+        is_lumpy = ((self.lumpiness - LUMPY_FROM) / (LUMPY_TO - LUMPY_FROM)).clip(0, 1)
+        return is_lumpy * self.sale_count / (self.sale_count + PRIOR_SALES)
 
 
-class Outlook(NamedTuple):
-    """The demand of the coming periods, each `(periods, items)`."""
+class Moments(NamedTuple):
+    """The first two moments of demand in each coming period.
 
-    chances: Values  # of a sale
-    sizes: Values  # the mean of a sale
+    Attributes:
+        probabilities: The probability `p_t` of a sale, `(periods, items)`.
+        sizes: The mean size `z_t` of a sale, `(periods, items)`.
+        size_variances: The variance `v_t` of that size, `(periods, items)`.
+        level_error: The squared relative error of the estimated level, `(items,)`. All coming
+            periods share this error, so it does not average out over a lead time.
+    """
+
+    probabilities: Values
+    sizes: Values
     size_variances: Values
-    level_error: Values  # `(items,)`: the squared relative error of the level, in all periods alike
+    level_error: Values
 
     @property
     def means(self) -> Values:
-        return self.chances * self.sizes
+        """The mean demand of each period, `p z`."""
+        return self.probabilities * self.sizes
 
     @property
-    def own_variances(self) -> Values:
-        """Of each period's demand, were the level known."""
-        return self.chances * (self.size_variances + (1 - self.chances) * self.sizes**2)
+    def variances(self) -> Values:
+        """The variance of each period's demand if the level were known, `p (v + (1 - p) z^2)`."""
+        return self.probabilities * (self.size_variances + (1 - self.probabilities) * self.sizes**2)
 
-    def total(self, counts: Values) -> tuple[Values, Values]:
-        """The mean and the variance of the demand of all the periods where `counts` is true."""
-        mean = (counts * self.means).sum(0)
-        return mean, (counts * self.own_variances).sum(0) + self.level_error * mean**2
+    def total(self, mask: Values) -> tuple[Values, Values]:
+        """Returns the mean and the variance of the demand summed over the periods in `mask`."""
+        mean = (mask * self.means).sum(0)
+        return mean, (mask * self.variances).sum(0) + self.level_error * mean**2
 
 
-def size_factor(chance: Values, factor: Values) -> Values:
-    """The part of a `factor` on mean demand that falls on the size of a sale.
+def size_factor(probability: Values, factor: Values) -> Values:
+    """Returns the part of a `factor` on mean demand that falls on the size of a sale.
 
-    The factor multiplies the odds of a sale, and the size takes the rest. So a season changes how
-    often a slow item sells, and how much a fast one does.
+    A factor `s`, such as a season, cannot simply multiply the probability, which would pass 1. It
+    multiplies the odds of a sale instead, and the size takes the rest:
+
+        p -> p s / b,    z -> z b,    with b = 1 - p + p s.
+
+    So a season changes how often a slow item sells, and how much a fast item sells.
     """
-    return 1 - chance + chance * factor
+    return 1 - probability + probability * factor
 
 
-def _size_variance(smoothing: Smoothing, size: Values) -> Values:
-    """Up to the dispersion. A sale has one unit for sure, so only the rest can vary."""
-    xp = array_module(smoothing, size)
-    rest = xp.maximum(size - 1, 0)
-    return 0.02 + rest + xp.exp(smoothing.log_curvature) * rest**2
+def variance_function(hyperparameters: Hyperparameters, size: Values) -> Values:
+    """Returns the variance of a sale of this mean size, apart from the item's dispersion `phi`.
+
+    A sale has at least one unit, so only the excess `e = z - 1` can vary. Its variance has the form
+    of a negative binomial's:
+
+        v = phi V(z),    V(z) = MIN_SIZE_VARIANCE + e + k e^2.
+    """
+    xp = array_module(hyperparameters, size)
+    excess = xp.maximum(size - 1, 0)
+    return MIN_SIZE_VARIANCE + excess + xp.exp(hyperparameters.log_curvature) * excess**2
 
 
-def outlook(smoothing: Smoothing, now: Estimates, seasons: Values, given: Values) -> Outlook:
-    """The forecast of the coming periods, in NumPy or in JAX.
+def forecast_moments(
+    hyperparameters: Hyperparameters, estimates: Estimates, seasons: Values, user_means: Values
+) -> Moments:
+    """Projects the estimates over the coming periods. It takes NumPy arrays or JAX arrays.
 
     Args:
-        smoothing: the shared numbers.
-        now: of each item, `(items,)`.
-        seasons: the factor on each coming period's mean, `(periods, items)`.
-        given: means that replace ours, unless they are NaN; in the same shape.
-    """
-    xp = array_module(smoothing, now, seasons)
-    held = lax.stop_gradient if xp is jnp else np.asarray  # a variance is to fit errors, not means
-    steps = np.cumsum(TREND_DAMPING ** np.arange(1, len(seasons) + 1), dtype=np.float32)[:, None]
-    level = now.chance[None] * xp.maximum(now.size[None] + steps * now.trend[None], 0)
-    means = xp.where(xp.isnan(given), level * seasons, given)
-
-    factor, usual = held(means / (level + 1e-9)), held(now.chance)[None].clip(0, 1)
-    chances = usual * factor / (size_factor(usual, factor) + 1e-9)
-    chances = xp.where(held(level) > 1e-6, chances, -xp.expm1(-held(means)))  # as Poisson's
-    chances = xp.minimum(chances, held(means)).clip(1e-9, 1)
-    sizes = xp.maximum(means, 1e-9) / chances
-
-    peak = held(xp.log(seasons).clip(0) * sizes)
-    variances = now.dispersion[None] * _size_variance(smoothing, held(sizes))
-    variances += xp.exp(smoothing.log_peak_error) * peak**2
-    share = held(now.lumpy_share)
-    variances += share[None] * (held(now.lumpiness[None] * sizes**2) - variances)
-    # A level rests on the latest few sales, so it is about as uncertain as a mean of so many.
-    size = xp.maximum(held(now.size), 1)
-    per_sale = now.dispersion * _size_variance(smoothing, size) / size**2 + 1 - usual[0]
-    level_error = per_sale.clip(max=2) * (xp.exp(smoothing.log_level_error) + 0.5 / (now.sales + 1))
-    return Outlook(chances, sizes, variances, level_error)
-
-
-class _Averages(NamedTuple):
-    """Fading sums, with a row for each memory in `FADING`."""
-
-    sales: Array  # periods with a sale
-    periods: Array  # from the first sale on, each weighed by its season
-    leading: Array  # likewise, those before it
-    units: Array  # sold, but for the outsized part of a sale
-    exposure: Array  # periods with a sale, each weighed by its season
-    age: Array  # of those, in periods
-
-
-class _Errors(NamedTuple):
-    """Fading sums that judge past forecasts."""
-
-    chance_losses: Array  # of each average
-    size_losses: Array
-    squares: Array  # of the size's errors, each up to `LARGEST_SQUARE`
-    expected_squares: Array  # up to the dispersion
-    full_squares: Array
-    squared_sizes: Array
-    outsized: Array  # units, with the longest memory
-
-
-class _Counts(NamedTuple):
-    sales: Array
-    leading: Array  # periods before the first sale
-    periods: Array  # from it on
-
-    @property
-    def was_listed(self) -> Array:
-        """The probability that the leading zeros are demand, and not from before a listing.
-
-        If they are, each later sale had the same chance of falling among them as anywhere else.
-        """
-        later = jnp.maximum(self.periods - 1, 1)
-        likelihood = (later / (later + self.leading)) ** jnp.maximum(self.sales - 1, 0)
-        return jnp.minimum((1 + LATE_LISTING) * likelihood / (likelihood + LATE_LISTING), 1)
-
-
-class _Memory(NamedTuple):
-    averages: _Averages
-    errors: _Errors
-    counts: _Counts
-
-
-def _sizes(past: _Averages) -> tuple[Array, Array]:
-    """The size and its trend by each average: the plain ones, then the trended (Brown, 1963)."""
-    sizes, ages = (x / (past.exposure + 1e-6) for x in (past.units, past.age))
-    trends = (sizes[QUICK] - sizes[SLOW]) / (ages[SLOW] - ages[QUICK] + 0.5)
-    trended = jnp.clip(sizes[QUICK] + trends * ages[QUICK], sizes[QUICK] / 2, sizes[QUICK] * 2)
-    return jnp.vstack([sizes, trended]), jnp.vstack([0 * sizes, trends])
-
-
-def _period(
-    smoothing: Smoothing, past: _Memory, observed: tuple[Array, ...]
-) -> tuple[_Memory, Estimates]:
-    """One step of the smoothing: forecast from the `past`, and then take in the period observed.
-
-    The chance and the size of a sale are each a weighted mean of exponential averages. The period
-    then updates those averages, the losses that set their weights, and the variance of the size.
-    """
-    averages, errors, counts = past
-    demand, is_seen, hidden_variance, season = observed
-
-    # Weigh the averages by the shared odds, and by their losses for each item.
-    was_listed = counts.was_listed
-    chances = averages.sales / (averages.periods + was_listed[None] * averages.leading + 1e-6)
-    sizes, trends = _sizes(averages)
-    frequency = (counts.sales / (counts.periods + was_listed * counts.leading + 1e-6)).clip(0, 1)
-    scale = lax.stop_gradient(jnp.log(chances[3] * sizes[3] + 0.5) - 1) / 2
-    size_odds = smoothing.size_odds[:, None] + smoothing.size_odds_slope[:, None] * scale[None]
-    rates = jnp.exp(smoothing.log_learning_rates)
-    by_chance = jax.nn.softmax(smoothing.chance_odds[:, None] - rates[0] * errors.chance_losses, 0)
-    by_size = jax.nn.softmax(size_odds - rates[1] * errors.size_losses, 0)
-    chance, usual_size = (by_chance * chances).sum(0), (by_size * sizes).sum(0)
-    size = usual_size + errors.outsized / (averages.exposure[-1] + 1e-6)
-
-    # The season falls partly on the chance of a sale, and partly on its size.
-    on_size = size_factor(frequency, season) + 1e-6
-    on_chance = season / on_size
-    expected = lax.stop_gradient(size * on_size)
-    expected_square = _size_variance(smoothing, expected)
-    prior = PRIOR_SALES * _size_variance(smoothing, lax.stop_gradient(size))
-    # Whatever the other items show, a few sales do not prove an item steadier than Poisson's.
-    at_first = jnp.maximum(jnp.exp(smoothing.log_dispersion), 3 / (3 + counts.sales))
-    dispersion = (errors.squares + prior * at_first) / (errors.expected_squares + prior)
-    lumpiness = errors.full_squares / (errors.squared_sizes + 1e-6)
-    trend = (by_size * trends).sum(0)
-    estimates = Estimates(chance, size, trend, dispersion, lumpiness, counts.sales)
-
-    # One outsized sale is no new level, but it is demand: its excess joins the longest memory.
-    sale = is_seen * jnp.minimum(demand, 1)
-    sold = jnp.maximum(demand, 1)
-    variance = lax.stop_gradient(dispersion * expected_square)
-    bound = expected + OUTSIZED * jnp.sqrt(variance) + 1
-    usual = jnp.where(counts.sales > 3, jnp.minimum(sold, bound), sold)
-
-    # Memories are counted in sales, so those of a slow item span more periods.
-    has_sold = (counts.sales + sale > 0).astype(np.float32)
-    by_period, by_sale = 1 - (is_seen * frequency)[None] * FADING, 1 - sale[None] * FADING
-    later_averages = _Averages(
-        sales=by_period * averages.sales + sale[None],
-        periods=by_period * averages.periods + (is_seen * has_sold * on_chance)[None],
-        leading=by_period * averages.leading + (is_seen * (1 - has_sold) * on_chance)[None],
-        units=by_sale * averages.units + (sale * usual)[None],
-        exposure=by_sale * averages.exposure + (sale * on_size)[None],
-        age=by_sale * (averages.age + is_seen[None] * averages.exposure),
-    )
-
-    # The losses are negative log-likelihoods, Bernoulli's and the normal one. A robust loss would
-    # favour the averages that leave lumps out, and so bias the forecast.
-    is_judged = (counts.sales > 0).astype(np.float32)
-    said = lax.stop_gradient(chances * on_chance[None]).clip(1e-4, 0.99)
-    of_chance = -jnp.log(jnp.where(sale[None] > 0.5, said, 1 - said))
-    misses = sold[None] - lax.stop_gradient((sizes + trends) * on_size[None])
-    of_size = (
-        misses**2 / (2 * jnp.maximum(variance, lax.stop_gradient(lumpiness) * expected**2))[None]
-    )
-    of_size = jnp.minimum(of_size - of_size.min(0, keepdims=True), LARGEST_LOSS)
-    judged_sale, square = is_judged * sale, (sold - expected) ** 2 + hidden_variance
-    kept, kept_long = 1 - ERROR_FADING * judged_sale, 1 - LUMP_FADING * judged_sale
-    later_errors = _Errors(
-        chance_losses=(1 - LOSS_FADING * is_seen * frequency)[None] * errors.chance_losses
-        + (is_judged * is_seen)[None] * of_chance,
-        size_losses=(1 - LOSS_FADING * sale)[None] * errors.size_losses
-        + judged_sale[None] * of_size,
-        squares=kept * errors.squares
-        + judged_sale * jnp.minimum(square, LARGEST_SQUARE * variance + 4),
-        expected_squares=kept * errors.expected_squares + judged_sale * expected_square,
-        full_squares=kept_long * errors.full_squares + judged_sale * square,
-        squared_sizes=kept_long * errors.squared_sizes + judged_sale * expected**2,
-        outsized=by_sale[-1] * errors.outsized + sale * (sold - usual),
-    )
-    later_counts = _Counts(
-        counts.sales + sale,
-        counts.leading + is_seen * (1 - has_sold),
-        counts.periods + is_seen * has_sold,
-    )
-    return _Memory(later_averages, later_errors, later_counts), estimates
-
-
-@tuning.compiled
-def smoothed(smoothing: Smoothing, observations: Observations) -> tuple[Estimates, Array]:
-    """Run through the history. No estimate depends on its own period, or on a later one.
+        hyperparameters: The parameters that all items share.
+        estimates: The estimates at the forecast's origin, each `(items,)`.
+        seasons: The seasonal factor of each coming period, `(periods, items)`.
+        user_means: Means that replace the forecast's own, or NaN, `(periods, items)`.
 
     Returns:
-        The estimates before each period and after the last, `(periods + 1, items)`; and the
-        seasonal factors, which run on as far as the indices do.
+        The moments of each coming period's demand.
     """
-    periods, items = observations.demand.shape
-    seasons = jnp.exp((observations.log_indices * smoothing.seasonal[None, None]).sum(-1))
+    xp = array_module(hyperparameters, estimates, seasons)
+    # Calibration differentiates this function. The variances treat the means as constants, so that
+    # a mean is fitted to the demand, and is never moved to make a variance fit.
+    constant = lax.stop_gradient if xp is jnp else np.asarray
 
-    def zeros(*rows: int) -> Array:
-        return jnp.zeros((*rows, items), np.float32)
+    # The mean is the level, with its damped trend, times the season.
+    horizons = np.arange(1, len(seasons) + 1)
+    trend_steps = np.cumsum(TREND_DAMPING**horizons, dtype=np.float32)[:, None]
+    trended_size = xp.maximum(estimates.size[None] + trend_steps * estimates.trend[None], 0)
+    level = estimates.probability[None] * trended_size
+    means = xp.where(xp.isnan(user_means), level * seasons, user_means)
 
-    losses = zeros(len(smoothing.chance_odds)), zeros(len(smoothing.size_odds))
-    start = _Memory(
-        _Averages(*[zeros(len(FADING))] * 6),
-        _Errors(*losses, *[zeros()] * 5),
-        _Counts(*[zeros()] * 3),
+    # Split the mean into a probability and a size. An item that has never sold can still have a
+    # mean from the user, and then gets the probability of a Poisson demand.
+    factor = constant(means / (level + 1e-9))
+    base_probability = constant(estimates.probability)[None].clip(0, 1)
+    probabilities = base_probability * factor / (size_factor(base_probability, factor) + 1e-9)
+    probabilities = xp.where(constant(level) > 1e-6, probabilities, -xp.expm1(-constant(means)))
+    probabilities = xp.minimum(probabilities, constant(means)).clip(1e-9, 1)  # so that z >= 1
+    sizes = xp.maximum(means, 1e-9) / probabilities
+
+    # The variance of a size is `phi V(z)`, plus a term for the uncertain height of a seasonal peak.
+    # For a lumpy item it moves toward the item's own mean squared error.
+    peak = constant(xp.log(seasons).clip(0) * sizes)
+    variances = estimates.dispersion[None] * variance_function(hyperparameters, constant(sizes))
+    variances += xp.exp(hyperparameters.log_peak_error) * peak**2
+    weight = constant(estimates.empirical_weight)
+    variances += weight[None] * (constant(estimates.lumpiness[None] * sizes**2) - variances)
+
+    # The level is an average of recent sales. Its relative variance is that of one sale, times a
+    # fitted share that remains however long the history is, plus a share that falls as `1 / n`.
+    size = xp.maximum(constant(estimates.size), 1)
+    relative_size_variance = (
+        estimates.dispersion * variance_function(hyperparameters, size) / size**2
     )
-    rows = *(jnp.pad(x, [(0, 1), (0, 0)]) for x in observations[:3]), seasons[: periods + 1]
-    return lax.scan(lambda past, row: _period(smoothing, past, row), start, rows)[1], seasons
-
-
-def smoothed_in_blocks(
-    smoothing: Smoothing, observations: Observations
-) -> tuple[Estimates, np.ndarray]:
-    """As `smoothed`, in NumPy arrays. Blocks of items stay in cache, and share the cores."""
-    items = observations.demand.shape[1]
-    size = min(items, BLOCK)
-
-    def run(block: int, report: Progress) -> tuple[Estimates, Array]:
-        columns = (block * size + np.arange(size)).clip(max=items - 1)
-        return smoothed(smoothing, jax.tree.map(lambda x: x[:, columns], observations))
-
-    blocks = run_tasks_after_the_first(run, -(-items // size))
-    return jax.tree.map(lambda *parts: np.hstack(parts)[:, :items], *blocks)
+    per_sale = (relative_size_variance + 1 - base_probability[0]).clip(max=MAX_VARIANCE_PER_SALE)
+    share = xp.exp(hyperparameters.log_level_error) + 0.5 / (estimates.sale_count + 1)
+    return Moments(probabilities, sizes, variances, level_error=per_sale * share)

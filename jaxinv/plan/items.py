@@ -1,4 +1,8 @@
-"""From a user's histories to a fit for each item, with what the user should know about it."""
+"""Fitting a steady demand and a patience to each item's history.
+
+`jaxinv.fit.batch` maximises the censored likelihood. This module converts a user's histories to its
+input, sets aside those that cannot be fitted, and words what the user should know about each fit.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,10 +16,21 @@ from jaxinv.fit.batch import FEWEST_PERIODS, MOST_FILTERED, Fit, Sales, fit_all,
 from jaxinv.history import History
 from jaxinv.plan.patterns import pattern_warnings
 
+# These two are judgements, which only choose between messages.
+MIN_USED_SHARE = 0.9  # of the recorded periods; a fit that uses fewer gets a warning
+MUCH_MISSING_STOCK = 0.25  # the share of blanks above which they are blamed for a failed fit
+
 
 @briefly
 class ItemFit(NamedTuple):
-    """One item: its `fit`, or the `error` that stood in the way."""
+    """One item's result from `fit_sales`: its fit, or the reason why there is none.
+
+    Attributes:
+        history: The item's sales, as they were read.
+        fit: The estimated demand and patience, or None if there is an `error`.
+        warnings: What was assumed, and any signs that the model does not suit the data.
+        error: Why the item could not be read or fitted, or None.
+    """
 
     history: History
     fit: Fit | None
@@ -24,37 +39,50 @@ class ItemFit(NamedTuple):
 
     @property
     def item(self) -> str:
+        """The item's name."""
         return self.history.item
 
     def to_frame(self) -> Frame:
-        about = frame({"item": self.item, "error": self.error})
-        return about.join(self.fit.to_frame()) if self.fit else about
+        """Converts the result to a pandas data frame.
+
+        Returns:
+            One row, with the item's name, its error, and the columns of `Fit.to_frame`.
+        """
+        row = frame({"item": self.item, "error": self.error})
+        return row.join(self.fit.to_frame()) if self.fit else row
+
+
+def fit_items(histories: Sequence[History], progress: Progress | None) -> list[ItemFit]:
+    """Fits every history that can be fitted, and gives each of the others an error."""
+    errors = [history.error or _why_not_fittable(_as_sales(history)) for history in histories]
+    fittable = [_as_sales(x) for x, error in zip(histories, errors, strict=True) if not error]
+    fits = iter(fit_all(fittable, progress))
+    results = []
+    for history, error in zip(histories, errors, strict=True):
+        if error:
+            results.append(ItemFit(history, None, history.notes, error))
+        else:
+            fit = next(fits)
+            results.append(ItemFit(history, fit, _fit_warnings(history, fit), None))
+    return results
 
 
 def whole_units(quantities: np.ndarray) -> np.ndarray:
-    """Along the first axis, with fractions carried over to later periods, which keeps the total."""
+    """Rounds along the first axis, and carries fractions forward to keep the total. NaNs stay."""
     totals = np.round(np.nancumsum(quantities, 0, float))
     return np.diff(totals, axis=0, prepend=0) + 0 * quantities
 
 
-def sales_of(history: History) -> Sales:
-    """In whole units, and with any stock that tells a stock-out from none."""
-    sales = whole_units(history.sales)
-    if history.is_demand or (history.stock is None and history.in_stock is None):
-        return Sales(sales, None)
-    stock = np.ones(len(sales)) if history.stock is None else np.ceil(history.stock)
-    return Sales(sales, np.where(history.sold_out, 0, stock))
-
-
 def first_periods(history: History, count: int) -> History:
-    """The history as it stood after so many periods."""
+    """Returns the history as it stood after `count` periods. A count below 1 leaves it empty."""
+    kept = slice(max(count, 0))
 
-    def cut(x: np.ndarray | None) -> np.ndarray | None:
-        return None if x is None else x[: max(count, 0)]
+    def cut(values: np.ndarray | None) -> np.ndarray | None:
+        return None if values is None else values[kept]
 
     return replace(
         history,
-        sales=history.sales[: max(count, 0)],
+        sales=history.sales[kept],
         stock=cut(history.stock),
         order=cut(history.order),
         dates=cut(history.dates),
@@ -62,8 +90,17 @@ def first_periods(history: History, count: int) -> History:
     )
 
 
-def obstacle(sales: Sales) -> str | None:
-    """Why a history cannot be fitted, if it cannot."""
+def _as_sales(history: History) -> Sales:
+    """Returns the sales in whole units, with a closing stock that is 0 where they were censored."""
+    sales = whole_units(history.sales)
+    if history.is_demand or (history.stock is None and history.in_stock is None):
+        return Sales(sales, None)
+    stock = np.ones(len(sales)) if history.stock is None else np.ceil(history.stock)
+    return Sales(sales, np.where(history.sold_out, 0, stock))
+
+
+def _why_not_fittable(sales: Sales) -> str | None:
+    """Returns the reason why a history cannot be fitted, or None if it can."""
     if sales.stock is not None and len(sales.stock) > MOST_FILTERED:
         return f"a history with stock may have at most {MOST_FILTERED:,} periods"
     usable = int(usable_periods(sales).sum())
@@ -71,44 +108,32 @@ def obstacle(sales: Sales) -> str | None:
         return None
     if np.isfinite(sales.sales).sum() <= FEWEST_PERIODS:
         return f"too few periods: {usable} can be used, and {FEWEST_PERIODS} are needed"
-    if sales.stock is not None and np.isnan(sales.stock).mean() > 0.25:
+    if sales.stock is not None and np.isnan(sales.stock).mean() > MUCH_MISSING_STOCK:
         return "too much of its stock is missing; with none given, sales are taken as demand"
     return "it is nearly always out of stock: demand cannot be seen"
 
 
-def _warnings(history: History, fit: Fit) -> tuple[str, ...]:
-    found = list(history.notes)
+def _fit_warnings(history: History, fit: Fit) -> tuple[str, ...]:
+    """Returns the reader's notes, then what the fit assumed or left out, then any patterns that
+    contradict i.i.d. demand.
+    """
+    warnings = list(history.notes)
     if np.nansum(history.sales % 1):
-        found.append("fractions are carried over to later periods, to make whole units")
+        warnings.append("fractions are carried over to later periods, to make whole units")
     if fit.patience_interval is None and not history.is_demand:
-        found.append("there is no stock column, so sales are taken as demand")
+        warnings.append("there is no stock column, so sales are taken as demand")
     if fit.patience_interval is not None and fit.patience is None:
-        found.append(f"the data cannot tell the patience ({fit.stockouts} stock-outs)")
+        warnings.append(f"the data cannot tell the patience ({fit.stockouts} stock-outs)")
     recorded = int(np.isfinite(history.sales).sum())
-    if fit.periods + 1 < 0.9 * recorded:  # the first period never counts
-        found.append(
+    if fit.periods + 1 < MIN_USED_SHARE * recorded:  # the first period never counts
+        warnings.append(
             f"only {fit.periods} of {recorded} periods could be used: "
             "each needs its stock, and an unbroken record back to a period that closed with some"
         )
     if fit.lot > 1:
-        found.append(f"demand is large, so the fit counts in lots of {fit.lot} units")
+        warnings.append(f"demand is large, so the fit counts in lots of {fit.lot} units")
     if not fit.converged:
-        found.append("the fit has not converged")
+        warnings.append("the fit has not converged")
     if not fit.queue_fits:
-        found.append("the hidden queue outgrew the fit's range, so the estimates may be biased")
-    return (*found, *pattern_warnings(history))
-
-
-def fit_items(histories: Sequence[History], progress: Progress | None) -> list[ItemFit]:
-    """A steady demand and a patience for each history; or the reason why there is none."""
-    errors = [history.error or obstacle(sales_of(history)) for history in histories]
-    good = [
-        sales_of(history) for history, error in zip(histories, errors, strict=True) if not error
-    ]
-    fits = iter(fit_all(good, progress))
-    return [
-        ItemFit(history, None, history.notes, error)
-        if error
-        else ItemFit(history, fit := next(fits), _warnings(history, fit), None)
-        for history, error in zip(histories, errors, strict=True)
-    ]
+        warnings.append("the hidden queue outgrew the fit's range, so the estimates may be biased")
+    return (*warnings, *pattern_warnings(history))

@@ -1,9 +1,20 @@
-"""Today's order, by rollout (Bertsekas, 2020).
+"""Today's order, by rollout of the long-run rule (Bertsekas, 2020).
 
-A rule is chosen for the long run, and today is a particular day: a peak may be coming, customers
-may be known to wait, or stock may be about to expire. So each of some first orders is simulated
-from today's shelf, under the forecast of the coming periods, with the rule deciding all later
-orders. The best of them replaces the rule's own order if it gains by more than the noise.
+A rule is chosen for the long run, but today is a particular day: a peak may be coming, customers
+may be known to wait, or stock may be about to expire. Rollout is one step of policy improvement.
+For a first order `q`, it simulates from today's state under the forecast of each coming period,
+lets the rule place all later orders, and estimates
+
+    J(q) = E[sum_t w_t c_t] / sum_t w_t,
+
+where `c_t` is the cost of period `t`. The weight `w_t` is 1 until well after the order has arrived,
+and then falls linearly to 0, so that the result does not turn on the exact end of the simulation.
+
+All candidates are run on common random numbers. With `q0` the rule's own order, the order placed is
+
+    argmax over q of   J(q0) - J(q) - SIGNIFICANCE * stderr(J(q0) - J(q)).
+
+That is 0 at `q0`, so the rule's order stands unless another gains by more than the noise.
 """
 
 from collections.abc import Sequence
@@ -11,72 +22,87 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxinv.plan.model import Stock
-from jaxinv.plan.problem import Exposure, Problem
-from jaxinv.plan.rules import Rules, only, rule_orders
+from jaxinv.plan.problem import LeadTimeDemand, Problem, Stream
+from jaxinv.plan.rules import Rules, rule_orders, select_rules
 from jaxinv.plan.search import pattern_search
-from jaxinv.plan.simulation import Span, allowed, rows_of, simulate, trials_on
+from jaxinv.plan.simulation import Simulation, Window, simulate, take_items
+from jaxinv.plan.stepping import feasible_orders
 
-PATHS, CANDIDATES, LOOKAHEAD = 16, 16, 2  # side by side; and the purpose of their keys
-AFTER_ARRIVAL = 4, 200  # the fewest and the most periods that are looked at
-STANDARD_ERRORS = 1.5  # that a gain must exceed
-FINEST = 1 / 16  # of a standard deviation: the last step between orders, if that is above a pack
-
-
-def best_orders(problem: Problem, rules: Sequence[Rules], stock: Stock) -> np.ndarray:
-    """The order of each item from its `stock`, in the lots that it may order in."""
-    coming = problem.forecast.coming.outlook()
-    orders = rule_orders(rules, problem.model, stock, coming)
-    exposure = Exposure.of(coming, problem.terms.lead_time, len(coming.chances))
-    terms = problem.terms
-    # Where a shortage has no price, no larger order can gain.
-    may_gain = (terms.fill_rate == 0) | (terms.price + terms.backorder_cost > 0)
-    for own in only(rules, may_gain):
-        rows = own.group.rows
-        moves = own.moves(rows_of(exposure, rows))
-        orders[rows] = _improved(
-            orders[rows], own.group.select(problem), own, moves, rows_of(stock, rows)
-        )
-    return np.asarray(allowed(problem.model, stock, orders))
+# These constants are judgements, which were not measured one by one.
+PATHS, CANDIDATES = 16, 16  # that run at once; more of either make a round of the search slower
+# The bounds on the periods simulated after the arrival, which follow the item's time scale.
+MIN_TAIL, MAX_TAIL = 4, 200
+# The standard errors that a gain must exceed. Fewer would chase noise, and more would miss gains.
+SIGNIFICANCE = 1.5
+RESOLUTION = 1 / 16  # of a standard deviation: the search's last step, if that is more than a pack
 
 
-def _improved(
-    orders: np.ndarray,
-    problem: Problem,
-    rules: Rules,
-    moves: tuple[np.ndarray, np.ndarray],
-    stock: Stock,
-) -> np.ndarray:
-    """The best first order of each item of one group, by a search around the rule's `orders`.
+def rollout_orders(problem: Problem, all_rules: Sequence[Rules], stock: Stock) -> np.ndarray:
+    """Returns each item's order from its `stock`, rounded to its lots and cut to its cap.
 
-    Costs know nothing of a target of service, so with one the rule's order is never lowered.
+    An item that has no rule in `all_rules` orders nothing.
     """
-    terms = problem.terms
-    lasts = np.clip(4 + 2 * problem.time_scale, *AFTER_ARRIVAL).round()
-    end, fade = terms.lead_time + 1 + lasts, lasts // 2 + 1
-    effort = np.minimum(problem.needed_effort, problem.most_effort)
-    span = Span(-fade, end, fade, np.maximum(effort // (PATHS * end), 1))
-    trials = trials_on(
-        problem.model, stock, problem.forecast.coming, problem.keys_for(LOOKAHEAD), span
-    )
-    parameters = rules.as_run[:, None]
-    trials = trials._replace(parameters=parameters, shifts=moves[0], scales=moves[1])
-    # What a unit short on one path adds to the mean cost a period. A rare one may not be drawn.
-    unseen = terms.shortage_cost / (PATHS * span.rounds * (end - fade / 2))
+    terms, moments = problem.terms, problem.forecast.coming.moments()
+    orders = rule_orders(all_rules, problem.model, stock, moments)
+    demand = LeadTimeDemand.from_moments(moments, terms.lead_time, len(moments.probabilities))
+    # With a target of service an order is never lowered, and if a shortage has no price, a higher
+    # one cannot gain either.
+    can_gain = (terms.fill_rate == 0) | (terms.price + terms.backorder_cost > 0)
+    for rules in select_rules(all_rules, can_gain):
+        rows = rules.group.rows
+        subproblem = rules.group.subproblem(problem)
+        orders[rows] = _best_first_orders(
+            subproblem, rules, take_items(demand, rows), take_items(stock, rows), orders[rows]
+        )
+    return np.asarray(feasible_orders(problem.model, stock, orders))
 
-    def gains(rows: np.ndarray, packs: np.ndarray) -> np.ndarray:
+
+def _rollout_window(problem: Problem) -> Window:
+    """Returns the weights `w_t`, and the number of paths that the budget allows."""
+    tail = np.clip(MIN_TAIL + 2 * problem.time_scale, MIN_TAIL, MAX_TAIL).round()
+    end, ramp = problem.terms.lead_time + 1 + tail, tail // 2 + 1
+    rounds = np.maximum(problem.simulated_periods // (PATHS * end), 1)
+    return Window(start=-ramp, end=end, ramp=ramp, rounds=rounds)  # period 0 has its full weight
+
+
+def _best_first_orders(
+    problem: Problem, rules: Rules, coming: LeadTimeDemand, stock: Stock, orders: np.ndarray
+) -> np.ndarray:
+    """Searches the first order of each item of one group, in packs, around the rule's `orders`.
+
+    In the later periods the rules follow the `coming` demand. The cost knows nothing of a target of
+    service, so with one the rule's order is never lowered.
+    """
+    terms, demand, window = problem.terms, problem.demand, _rollout_window(problem)
+    shifts, scales = rules.adjustments(coming)
+    simulation = Simulation.create(
+        problem.model, stock, problem.forecast.coming, problem.keys_for(Stream.ROLLOUT), window
+    )._replace(parameters=rules.simulated_parameters[:, None], shifts=shifts, scales=scales)
+
+    # A rare stock-out may be on none of the paths. A smaller order would then look better, with no
+    # sampling error. So each unit cut adds the error of one more unit short on a single path.
+    counted_periods = PATHS * window.rounds * (window.end - window.ramp / 2)
+    error_per_unit_cut = terms.shortage_cost / counted_periods
+
+    def significant_gains(rows: np.ndarray, packs: np.ndarray) -> np.ndarray:
         first_orders = np.asarray(packs[..., 0] * terms.pack[rows, None], np.int32)
-        own = rows_of(trials, rows)._replace(first_orders=first_orders)
-        costs = simulate(own, rules.group.runs_as, PATHS, ["cost"])["cost"]
-        saved, cut = costs[..., :1] - costs, np.maximum(first_orders[:, :1] - first_orders, 0)
-        error = np.hypot(saved.std(1, ddof=1) / PATHS**0.5, unseen[rows, None] * cut)
-        is_barred = (cut > 0) & (terms.fill_rate[rows, None] > 0)
-        return np.where(is_barred, np.nan, saved.mean(1) - STANDARD_ERRORS * error)
+        candidates = take_items(simulation, rows)._replace(first_orders=first_orders)
+        costs = simulate(candidates, rules.group.simulated_family, PATHS, ["cost"])["cost"]
+        savings = costs[..., :1] - costs  # the first candidate is the rule's own order
+        units_cut = np.maximum(first_orders[:, :1] - first_orders, 0)
+        sampling_error = savings.std(1, ddof=1) / PATHS**0.5
+        stderr = np.hypot(sampling_error, error_per_unit_cut[rows, None] * units_cut)
+        is_barred = (units_cut > 0) & (terms.fill_rate[rows, None] > 0)
+        return np.where(is_barred, np.nan, savings.mean(1) - SIGNIFICANCE * stderr)
 
     packs = np.asarray(orders / terms.pack, float)[:, None]
-    reach = np.max([problem.usual.lead_sd, orders / 2, stock.backorders], 0) / terms.pack
-    ranges, finest = (
-        (packs - reach[:, None], packs + reach[:, None]),
-        FINEST * np.minimum(problem.usual.lead_sd, problem.usual.mean) / terms.pack,
+    radius = np.max([demand.interval_sd, orders / 2, stock.backorders], 0) / terms.pack
+    best = pattern_search(
+        significant_gains,
+        ranges=(packs - radius[:, None], packs + radius[:, None]),
+        lower_bounds=np.zeros(1),
+        resolution=RESOLUTION * np.minimum(demand.interval_sd, demand.period_mean) / terms.pack,
+        fallback=packs,
+        candidates=CANDIDATES,
     )
-    found = pattern_search(gains, ranges, np.zeros(1), finest, packs, CANDIDATES)
-    return found.points[:, 0] * terms.pack
+    return best.points[:, 0] * terms.pack

@@ -1,4 +1,10 @@
-"""How a plan is made: the few things in which the steady plan differs from the moving one."""
+"""The choices in which the two kinds of plan differ, apart from their forecasters.
+
+The *forecast plan* (`forecast_orders`) follows a moving forecast, and is made anew in every period.
+Its items share a budget of simulation, so that a large file stays quick. The *steady plan*
+(`plan_orders`) takes demand to be i.i.d., and its result is a rule to keep. That rule is searched
+more widely, and comes out the same whichever other items are in the file.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,64 +16,72 @@ from jaxinv.core.family import Family
 from jaxinv.core.policy import Policy
 from jaxinv.fit.predictive import Forecast
 from jaxinv.models.backorder.rules import family_of
-from jaxinv.plan.families import check_is_blind
+from jaxinv.plan.families import check_ignores_backorders
 from jaxinv.plan.model import ItemModel
 from jaxinv.plan.panel import Panel
-from jaxinv.plan.problem import MOST_EFFORT, Problem, effort_for
+from jaxinv.plan.problem import MAX_PERIODS, Problem, budget_per_simulation
 from jaxinv.plan.terms import Item
 from jaxinv.simulate.hashing import subkeys
 
+# Rules in a round of the search: with two parameters, a grid of 5 x 5 or of 11 x 11. These are
+# judgements. A wider grid takes longer, and is less likely to stop at a local optimum.
+CANDIDATES, STEADY_CANDIDATES = 32, 128
+
 
 class Method(NamedTuple):
-    """The choices of one run of the planner.
+    """The settings of one run of the planner.
 
     Attributes:
-        key: fixes the scenarios.
-        is_steady: the forecast is a fitted distribution, and the result a rule to keep to. It is
-            then sought more widely, and alike whatever the other items are.
-        family: of the rules; by default, whichever of ours suit each item.
-        items: in all, which share the time for simulations.
+        key: The random key that fixes the scenarios.
+        is_steady: True for the steady plan, and False for the forecast plan.
+        family: The family of the rules, or None for the defaults that suit each item.
+        item_count: The number of items that share the budget of simulation.
     """
 
     key: Values
     is_steady: bool = False
     family: Family | None = None
-    items: int = 1
+    item_count: int = 1
 
     @classmethod
     def steady(cls, key: Values, family: str | type[Policy] | None) -> "Method":
-        """`ValueError` if the family is not known."""
+        """Returns the steady plan's settings. Raises `ValueError` if the family is unknown."""
         return cls(key, True, None if family is None else family_of(family))
 
     def for_items(self, items: Sequence[Item]) -> "Method":
-        """`ValueError` if the family must see the queue."""
+        """Sets `item_count`. Raises `ValueError` if the family has to see the backorders."""
         if self.family is not None:
-            for lead_time in {int(x.terms.lead_time) for x in items if not x.error}:
-                check_is_blind(self.family, lead_time)
-        return self._replace(items=len(items))
+            for lead_time in {int(item.terms.lead_time) for item in items if not item.error}:
+                check_ignores_backorders(self.family, lead_time)
+        return self._replace(item_count=len(items))
 
     @property
     def candidates(self) -> int:
-        """In a round of the search for a rule."""
-        return 128 if self.is_steady else 32
+        """The number of rules in each round of the search."""
+        return STEADY_CANDIDATES if self.is_steady else CANDIDATES
 
     @property
-    def seed(self) -> int:
-        """For the customers of a replay."""
+    def replay_seed(self) -> int:
+        """The seed that decides which customers wait in a backtest."""
         return int(subkeys(self.key, 1, purpose=1)[0, 0])
 
     def model(self, panel: Panel) -> ItemModel:
-        """A shop knows its queue if it has told us of one, or if none or all of them wait."""
-        is_told = np.array([(x.on_hand or 0) < 0 for x in panel.items])
-        is_blind = self.is_steady and self.family is None  # its rule must do without
-        return ItemModel.of(
-            panel.terms, (is_told | (panel.terms.patience % 1 == 0)) & (not is_blind)
-        )
+        """Builds the items' model, and decides whose rules may see the backorders.
+
+        A shop is taken to know them if it has reported some, or if the patience is 0 or 1. The
+        default rules of a steady plan never see them.
+        """
+        has_reported = np.array([item.has_known_backorders for item in panel.items])
+        sees_backorders = has_reported | ~panel.terms.has_random_thinning
+        if self.is_steady and self.family is None:
+            sees_backorders = np.zeros_like(sees_backorders)
+        return ItemModel.create(panel.terms, sees_backorders)
 
     def problem(self, model: ItemModel, forecast: Forecast, repeats: int = 1) -> Problem:
-        """With the effort that leaves time to plan all items so many times."""
-        count = len(model.sees_queue)
+        """Builds a problem, with a budget that leaves time to plan all items `repeats` times."""
+        count = len(model.sees_backorders)
         keys = np.asarray(subkeys(self.key, count))
-        if self.is_steady:
-            return Problem.of(model, forecast, keys[:1].repeat(count, 0), MOST_EFFORT)
-        return Problem.of(model, forecast, keys, effort_for(self.items * repeats))
+        if self.is_steady:  # neither the key nor the budget may depend on the other items
+            return Problem.create(model, forecast, keys[:1].repeat(count, 0), MAX_PERIODS)
+        budget = budget_per_simulation(self.item_count * repeats)
+        return Problem.create(model, forecast, keys, budget)

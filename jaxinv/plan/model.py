@@ -1,8 +1,12 @@
-"""An item's own inventory system: `System` and `Perishable` in one, with a cap on stock.
+"""One item's inventory system: the paper's, with lots, a shelf life and a cap on stock.
 
-Those two fix the lead time, the shelf life and the pack when they compile, and a sales file may
-have thousands of items with terms of their own. Here every term is a number, so one program serves
-all.
+`System` and `Perishable` fix the lead time, the shelf life and the pack when they compile. A sales
+file may have thousands of items, each with its own terms. In `ItemModel` every term is an ordinary
+number, so one compiled program serves all items. A period has the same events as in those models:
+order, receive, serve, thin the unserved customers, and scrap what has expired.
+
+The planner draws the demand and the thinning itself (see `simulation`), and hands them to the
+model's `step` through a `PresampledChance`.
 """
 
 from collections.abc import Sequence
@@ -14,7 +18,6 @@ from jax import Array
 
 from jaxinv.core.chance import Chance
 from jaxinv.core.checks import Number, Values
-from jaxinv.core.demand import Demand
 from jaxinv.core.model import Counts, Figures, Model
 from jaxinv.core.pytree import static
 from jaxinv.fit.batch import size_for
@@ -23,89 +26,122 @@ from jaxinv.models.backorder import State
 from jaxinv.plan.terms import Terms
 from jaxinv.simulate import tuning
 
-CEILING = 2**29  # where the stock or the queue of a rule that runs away stops, well within int32
+CEILING = 2**29  # on the stock and the backorders of an unstable rule, so that sums fit in int32
 
 
 class Stock(NamedTuple):
-    """An item at the start of a period, in int32; or in float32, to run it on mean demands.
+    """An item's state at the start of a period: int32, or float32 for a run on mean demands.
 
-    `arrivals` is a ring: its entry `t % len(arrivals)` holds the units that arrive in period `t`,
-    and keeps them until they expire. So a period costs the same whatever the lead time.
+    Attributes:
+        on_hand: The units in stock.
+        backorders: The customers who are waiting.
+        on_order: The units in the pipeline.
+        unexpired: The units that have arrived and are not yet past their shelf life, whether or not
+            they have been sold.
+        arrivals: A ring buffer, whose length is a power of two. Entry `t % len(arrivals)` holds the
+            units that arrive in period `t`, and keeps them until they expire. So a period takes the
+            same time whatever the lead time and the shelf life are.
+        period: The number of the period.
     """
 
     on_hand: Values
     backorders: Values
     on_order: Values
-    unexpired: Values  # all that has arrived and not expired, whether it is sold or not
+    unexpired: Values
     arrivals: Values
     period: Values
 
 
 class ItemModel(Model[Stock, Array]):
-    """One item. Its customers are those of `System`, and its oldest units sell first.
+    """An item's inventory system. Its customers are those of `System`; the oldest units sell first.
+
+    The methods are written for one item. The planner holds many items in one model, along the first
+    axis of its arrays, and takes them one at a time. There is no `init`, since every run starts
+    from a given `Stock`.
 
     Attributes:
-        terms: its lead time, prices, lots and limits.
-        sees_queue: whether a policy is shown the customers who wait.
-        demand: for `chance.draw`; a planner's chance plays scenarios, and needs none.
-        pipeline_shown: a policy sees so many orders on their way, of which the last stands for all
-            later ones too. With 1, items of all lead times share their code.
-        is_limited, perishes: false if no item has lots or a cap, or a shelf life. That work is then
-            left out of the code.
+        terms: The lead time, prices, lots and limits.
+        sees_backorders: Whether a policy is shown the customers who wait.
+        visible_pipeline: The number of outstanding orders that a policy is shown. The last one
+            includes all later ones. With 1, items of all lead times share their compiled code.
+        has_order_limits: False if no item has lots or a cap, so that the code can skip them.
+        perishes: False if no item has a shelf life, likewise.
     """
 
     terms: Terms
-    sees_queue: Values
-    demand: Demand | None = None
-    pipeline_shown: int = static(default=1)
-    is_limited: bool = static(default=True)
+    sees_backorders: Values
+    visible_pipeline: int = static(default=1)
+    has_order_limits: bool = static(default=True)
     perishes: bool = static(default=True)
 
     @classmethod
-    def of(cls, terms: Terms, sees_queue: np.ndarray) -> "ItemModel":
-        """Of many items."""
-        limits = (terms.pack > 1) | (terms.min_order > 1) | np.isfinite(terms.max_stock)
-        return cls(terms, sees_queue, None, 1, bool(limits.any()), bool(terms.shelf_life.any()))
-
-    def init(self) -> Stock:
-        """No stock, no queue, and nothing on order."""
-        empty = stock_of(Terms.stacked([self.terms]), np.zeros(1), np.zeros(1), np.zeros((1, 0)))
-        return Stock._make(x[0] for x in empty)
+    def create(cls, terms: Terms, sees_backorders: np.ndarray) -> "ItemModel":
+        """Builds the model of many items, without the features that none of them needs."""
+        has_limits = (terms.pack > 1) | (terms.min_order > 1) | np.isfinite(terms.max_stock)
+        return cls(
+            terms,
+            sees_backorders,
+            has_order_limits=bool(has_limits.any()),
+            perishes=bool(terms.shelf_life.any()),
+        )
 
     def step(self, state: Stock, order: Number, chance: Chance) -> tuple[Stock, Counts]:
-        """Order, receive, serve, and scrap. The quantities may all have an axis more, for lanes."""
-        terms, order = self.terms, self.allowed(state, order)
+        """Runs one period. The quantities may all have a last axis of parallel sample paths.
+
+        Returns:
+            The next state, and the counts of `customers.serve` together with `waste`, `order` (in
+            units), `orders` (0 or 1) and `ordered_up_to` (the inventory position after an order).
+        """
+        terms, order = self.terms, self.feasible_order(state, order)
         life = jnp.maximum(jnp.int32(terms.shelf_life), 1)
 
-        def place(periods_ahead: Number) -> Array:
+        def slot(periods_ahead: Number) -> Array:
             return (state.period + jnp.int32(periods_ahead)) & (len(state.arrivals) - 1)
 
-        ring = tuning.with_row(state.arrivals, place(-life), jnp.zeros_like(order))
-        due = place(terms.lead_time)
-        ring = tuning.with_row(ring, due, tuning.at(ring, due) + order)
-        arrival = tuning.at(ring, place(0))
+        # Free the slot of the units that have expired, add the order, and receive what is due.
+        arrivals = tuning.with_row(state.arrivals, slot(-life), jnp.zeros_like(order))
+        due = slot(terms.lead_time)
+        arrivals = tuning.with_row(arrivals, due, tuning.at(arrivals, due) + order)
+        received = tuning.at(arrivals, slot(0))
 
-        supply, demand = state.on_hand + arrival, chance.draw(self.demand or ())
+        supply = state.on_hand + received
+        demand = chance.draw(())  # it is presampled, so there is no distribution to name
         counts = customers.serve(supply, state.backorders, demand, terms.patience, chance)
+
+        # The oldest units sell first, so any stock beyond the unexpired arrivals is too old.
         unexpired, waste = state.unexpired, jnp.zeros_like(order)
-        if self.perishes:  # the oldest units sell first, so any beyond the unexpired are too old
-            unexpired += arrival - tuning.at(ring, place(1 - life))
-            waste = jnp.where(
-                terms.shelf_life > 0, jnp.maximum(counts["on_hand"] - unexpired, 0), 0
-            )
+        if self.perishes:
+            unexpired += received - tuning.at(arrivals, slot(1 - life))
+            too_old = jnp.maximum(counts["on_hand"] - unexpired, 0)
+            waste = jnp.where(terms.shelf_life > 0, too_old, 0)
         on_hand, on_order = counts["on_hand"] - waste, state.on_order + order
 
-        stock, waiting = (jnp.minimum(x, CEILING) for x in (on_hand, counts["backorders"]))
-        after = Stock(stock, waiting, on_order - arrival, unexpired, ring, state.period + 1)
-        is_order = jnp.minimum(order, 1)
-        counts |= {"on_hand": on_hand, "waste": waste, "order": order, "orders": is_order}
-        position = state.on_hand + on_order - jnp.where(self.sees_queue, state.backorders, 0)
-        return after, counts | {"ordered_up_to": is_order * position}
+        next_state = Stock(
+            on_hand=jnp.minimum(on_hand, CEILING),
+            backorders=jnp.minimum(counts["backorders"], CEILING),
+            on_order=on_order - received,
+            unexpired=unexpired,
+            arrivals=arrivals,
+            period=state.period + 1,
+        )
+        has_ordered = jnp.minimum(order, 1)
+        position = state.on_hand + on_order - jnp.where(self.sees_backorders, state.backorders, 0)
+        return next_state, counts | {
+            "on_hand": on_hand,
+            "waste": waste,
+            "order": order,
+            "orders": has_ordered,
+            "ordered_up_to": has_ordered * position,
+        }
 
-    def allowed(self, state: Stock, order: Number) -> Array:
-        """A positive order is raised to the minimum and to whole packs, as far as there is room."""
+    def feasible_order(self, state: Stock, order: Number) -> Array:
+        """Raises a positive order to the minimum and to whole packs, then cuts it to fit the cap.
+
+        Without a cap, this is how `System` rounds. It is done in floats here, because the pack is
+        not known when compiling, and a CPU has no vector instruction to divide integers.
+        """
         terms, order = self.terms, jnp.maximum(order, 0)
-        if self.is_limited:  # in reals, since a CPU divides whole numbers one at a time
+        if self.has_order_limits:
             packs = jnp.ceil(jnp.maximum(jnp.float32(order), terms.min_order) / terms.pack)
             room = terms.max_stock - jnp.float32(state.on_hand + state.on_order)
             units = jnp.minimum(packs, jnp.floor(room / terms.pack)) * terms.pack
@@ -114,53 +150,66 @@ class ItemModel(Model[Stock, Array]):
 
     def prices(self) -> Figures:
         terms = self.terms
-        costs = {"on_hand": terms.holding, "backorders": terms.backorder_cost}
-        costs |= {"orders": terms.order_cost, "waste": terms.waste_cost}
-        return {"sales": terms.price} | {name: -cost for name, cost in costs.items()}
+        return {
+            "sales": terms.price,
+            "on_hand": -terms.holding,
+            "backorders": -terms.backorder_cost,
+            "orders": -terms.order_cost,
+            "waste": -terms.waste_cost,
+        }
 
     def observe(self, state: Stock) -> State:
-        """As a `System` would show it, so that the same policies run on both."""
-        places = (state.period + np.arange(self.pipeline_shown - 1, dtype=np.int32)) % len(
-            state.arrivals
-        )
-        first = jnp.asarray(state.arrivals)[places] if len(places) else state.arrivals[:0]
-        rest = state.on_order - first.sum(0, dtype=first.dtype) if len(places) else state.on_order
-        pipeline = jnp.concatenate([first, rest[None]])[: self.pipeline_shown]
-        on_hand = state.on_hand + (0 if self.pipeline_shown else rest)
-        return State(
-            on_hand, jnp.where(self.sees_queue, state.backorders, 0), pipeline, state.period
-        )
+        """Returns the state as a `System` would show it, so that the same policies run on both."""
+        offsets = np.arange(self.visible_pipeline - 1, dtype=np.int32)
+        if len(offsets):
+            soonest = jnp.asarray(state.arrivals)[(state.period + offsets) % len(state.arrivals)]
+            later = state.on_order - soonest.sum(0, dtype=soonest.dtype)
+        else:
+            soonest, later = jnp.asarray(state.arrivals[:0]), state.on_order
+        pipeline = jnp.concatenate([soonest, later[None]])[: self.visible_pipeline]
+        # At lead time 0 there is no pipeline, so anything on order is shown as on hand.
+        on_hand = state.on_hand + (0 if self.visible_pipeline else later)
+        backorders = jnp.where(self.sees_backorders, state.backorders, 0)
+        return State(on_hand, backorders, pipeline, state.period)
 
 
-def stock_of(terms: Terms, on_hand: np.ndarray, waiting: np.ndarray, arriving: np.ndarray) -> Stock:
-    """The stocks of many items before period 0. What is on hand arrived in the period before.
+def initial_stock(
+    terms: Terms, on_hand: np.ndarray, backorders: np.ndarray, arriving: np.ndarray
+) -> Stock:
+    """Builds the states of many items at period 0. What is on hand arrived in the period before.
 
     Args:
-        terms, on_hand, waiting: of each item.
-        arriving: `(items, periods)`, in each coming period.
+        terms: The items' terms.
+        on_hand, backorders: Each `(items,)`.
+        arriving: The units that arrive in each coming period, `(items, periods)`.
     """
     ahead = max(arriving.shape[1], int(terms.lead_time.max()) + 1)
-    ring = np.zeros((len(on_hand), size_for(ahead + terms.shelf_life.max() + 1, 8)), np.int32)
-    ring[:, : arriving.shape[1]] = arriving
-    ring[:, -1] = unexpired = np.where(terms.shelf_life > 1, on_hand, 0)
-    quantities = [on_hand, waiting, arriving.sum(1), unexpired, ring, np.zeros(len(on_hand))]
-    return Stock._make(np.asarray(x, np.int32) for x in quantities)
+    ring_length = size_for(ahead + terms.shelf_life.max() + 1, 8)
+    unexpired = np.where(terms.shelf_life > 1, on_hand, 0)
+    arrivals = np.zeros((len(on_hand), ring_length), np.int32)
+    arrivals[:, : arriving.shape[1]] = arriving
+    arrivals[:, -1] = unexpired
+    fields = on_hand, backorders, arriving.sum(1), unexpired, arrivals, np.zeros(len(on_hand))
+    return Stock._make(np.asarray(field, np.int32) for field in fields)
 
 
-def flowing(terms: Terms, on_hand: np.ndarray, flow: np.ndarray) -> Stock:
-    """Stocks with no queue, and with `flow` in each order on its way."""
-    is_out = np.arange(terms.lead_time.max()) < terms.lead_time[:, None]
-    return stock_of(terms, on_hand, 0 * on_hand, is_out * flow[:, None])
+def stock_with_pipeline(terms: Terms, on_hand: np.ndarray, order: np.ndarray) -> Stock:
+    """Builds states with no backorders, and with `order` units in each outstanding order."""
+    is_outstanding = np.arange(terms.lead_time.max()) < terms.lead_time[:, None]
+    return initial_stock(terms, on_hand, np.zeros_like(on_hand), is_outstanding * order[:, None])
 
 
-class Given(Chance):
-    """Plays a demand that was drawn or recorded, and thinning that was drawn ahead.
+class PresampledChance(Chance):
+    """A `Chance` that returns one period's demand and thinning, as drawn or recorded earlier.
+
+    The number of unserved customers `n` is not known in advance. So thinning is drawn for blocks of
+    1, 2, 4, ... customers, and the blocks named by the binary digits of `n` are added up, as in the
+    engine. Of any customers beyond those blocks, the expected number stay.
 
     Args:
-        demand: of the period.
-        blocks: how many stay of 1, 2, 4, ... customers, as in the engine. Of the customers past
-            those blocks the mean number stay, as they do of a real number. A patience of 0 or 1
-            needs no blocks.
+        demand: The period's demand.
+        blocks: The number of customers who stay in each block. A patience of 0 or 1 needs none, and
+            neither does a run on mean demands, in which the expected share of `n` stays.
     """
 
     def __init__(self, demand: Array, blocks: Sequence[Values] = ()) -> None:
@@ -174,6 +223,8 @@ class Given(Chance):
             return n * p
         if not len(self._blocks):
             return jnp.where(p == 1, n, 0)
-        in_groups = n & -(1 << len(self._blocks))
-        drawn = (jnp.where(n & (1 << i) != 0, x, 0) for i, x in enumerate(self._blocks))
-        return sum(drawn, start=jnp.int32(jnp.float32(in_groups) * p + 0.5))
+        beyond_blocks = n & -(1 << len(self._blocks))
+        staying = jnp.int32(jnp.float32(beyond_blocks) * p + 0.5)
+        for digit, block in enumerate(self._blocks):
+            staying += jnp.where(n & (1 << digit) != 0, block, 0)
+        return staying

@@ -1,4 +1,10 @@
-"""Items side by side on one calendar, as the forecast takes them."""
+"""A panel: the histories of many items on one calendar, prepared for the forecast.
+
+The forecast pools seasons and hyperparameters over items, so it needs their sales in one array
+`(periods, items)`. `build_panel` lines the items up by date, or by their last period if they have
+no dates. It then runs the first two steps of the forecast, the seasonal indices and the imputation
+of censored sales.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -11,30 +17,35 @@ import jax
 import numpy as np
 
 from jaxinv.fit.forecast import Observations
-from jaxinv.fit.impute import imputed
+from jaxinv.fit.impute import impute_demand
 from jaxinv.fit.seasons import Cycle, seasonal_indices
 from jaxinv.history import History
-from jaxinv.plan.terms import Item, Terms, periods_a_year
+from jaxinv.plan.terms import Item, Terms, periods_per_year
 
-SHOWN = 8  # coming periods, at least
-PAST_ARRIVAL = 4  # periods after an order's arrival whose seasons it looks at
-UNDATED_CYCLES = [Cycle(7, 0), Cycle(12, 0), Cycle(52, 0, 1, True)]  # the evidence alone decides
-EXPONENT = 1.0  # of the seasonal indices of dated sales, before any evidence
+MIN_REPORTED = 8  # coming periods whose forecasts a plan reports, at least
+# The periods after an order's arrival whose forecasts the order takes into account. A judgement:
+# more would see a peak sooner, but the seasonal indices must leave out as many recent periods.
+PERIODS_AFTER_ARRIVAL = 4
+DATED_EXPONENT = 1.0  # with dates a cycle is expected, so its indices start at full strength
+# Without dates, the periods may be days, months or weeks. Only evidence can switch these cycles on.
+UNDATED_CYCLES = [Cycle(7, 0), Cycle(12, 0), Cycle(52, 0, half_width=1, is_yearly=True)]
 
 
 class Panel(NamedTuple):
-    """Items that share a step, such as a day. The arrays are `(periods, items)`.
+    """Items whose periods have the same length, such as a day.
 
     Attributes:
-        items, terms: as given, and the terms stacked.
-        sales: NaN where missing.
-        sold_out: where a stock-out may have hidden demand.
-        observations: the same with hidden demand imputed, and with seasonal indices.
-        exponents: a first guess at those of the indices, before each period and after the last.
-        given: a user's own forecasts, NaN where there is none. They run on past the last period.
-        waiting: the expected queue before each period, and after the last.
-        starts: the first period of each item's own history.
-        horizon: the periods whose forecasts an order looks at.
+        items: The items.
+        terms: Their terms, stacked.
+        sales: The recorded sales, with NaN where they are missing, `(periods, items)`.
+        sold_out: Where a stock-out may have censored the sales, `(periods, items)`.
+        observations: The imputed demand, and the seasonal indices.
+        seasonal_exponents: A first guess at the exponents of those indices at every origin,
+            `(periods + 1, indices)`.
+        user_means: The user's own forecasts, or NaN, `(periods + ahead, items)`.
+        backorders: The expected backorders at every origin, `(periods + 1, items)`.
+        starts: The first period of each item's own history, `(items,)`.
+        horizon: The number of coming periods whose forecasts an order takes into account.
     """
 
     items: Sequence[Item]
@@ -42,150 +53,192 @@ class Panel(NamedTuple):
     sales: np.ndarray
     sold_out: np.ndarray
     observations: Observations
-    exponents: np.ndarray
-    given: np.ndarray
-    waiting: np.ndarray
+    seasonal_exponents: np.ndarray
+    user_means: np.ndarray
+    backorders: np.ndarray
     starts: np.ndarray
     horizon: int
 
     @property
-    def now(self) -> int:
-        """The first period that is still to come."""
+    def today(self) -> int:
+        """The index of the first period after the history, in which the next order is placed."""
         return len(self.sales)
 
-    def part(self, items: slice) -> "Panel":
-        """Of some of the items."""
-        by_item = self.terms, self.starts
-        terms, starts = jax.tree.map(lambda x: x[items], by_item)
-        by_period = self.sales, self.sold_out, self.observations, self.given, self.waiting
-        sales, sold_out, observations, given, waiting = jax.tree.map(
-            lambda x: x[:, items], by_period
+    def select(self, items: slice) -> "Panel":
+        """Returns the panel of some of the items."""
+        return self._replace(
+            items=self.items[items],
+            terms=Terms(*(x[items] for x in self.terms)),
+            sales=self.sales[:, items],
+            sold_out=self.sold_out[:, items],
+            observations=jax.tree.map(lambda x: x[:, items], self.observations),
+            user_means=self.user_means[:, items],
+            backorders=self.backorders[:, items],
+            starts=self.starts[items],
         )
-        return Panel(
-            self.items[items],
-            terms,
-            sales,
-            sold_out,
-            observations,
-            self.exponents,
-            given,
-            waiting,
-            starts,
-            self.horizon,
-        )
-
-
-def _spacing(history: History) -> int:
-    """Days from one period to the next, with all months alike; 0 if that is not known."""
-    if history.dates is None or len(history.dates) < 2:
-        return 0
-    latest = history.dates[-9:].astype(int).tolist()
-    days = int(median(b - a for a, b in pairwise(latest)))
-    return days if days <= 28 else 30 * round(days / 30.4)
 
 
 def by_calendar(items: Sequence[Item]) -> list[list[int]]:
-    """The places of the items that can be planned, with those of one step together."""
+    """Groups the indices of the items that have no error, by the length of their periods."""
     groups = defaultdict(list)
     for i, item in enumerate(items):
         if not item.error:
-            groups[_spacing(item.history)].append(i)
+            groups[_days_per_period(item.history)].append(i)
     return list(groups.values())
 
 
-class _Clock(NamedTuple):
-    """Counts periods from the first that is to come."""
+def build_panel(items: Sequence[Item], forecasts: Mapping[str, History]) -> Panel:
+    """Lines the items up on one calendar, finds their seasons, and imputes their censored sales.
 
-    newest: np.datetime64
-    days: float  # in a period
-    weekdays: np.ndarray | None  # that are open, if a period is a day
+    Args:
+        items: Items whose periods have the same length, as grouped by `by_calendar`.
+        forecasts: The user's own mean forecasts, by the item's name.
+    """
+    histories, terms = [item.history for item in items], Terms.stack([item.terms for item in items])
+    calendar, cycles = _calendar_and_cycles(histories)
+    horizon = int(terms.lead_time.max()) + 1 + PERIODS_AFTER_ARRIVAL
+    ahead = max(horizon, MIN_REPORTED)
+    sales, sold_out, starts = _align_sales(histories, calendar)
+    periods = len(sales)
+    user_means = _align_forecasts(histories, forecasts, calendar, periods, ahead)
 
-    def place(self, dates: np.ndarray) -> np.ndarray:
-        if self.weekdays is None:
-            return np.round((dates - self.newest).astype(int) / self.days).astype(int) - 1
-        # Counted from long ago, since NumPy counts backwards by another rule.
-        since = partial(
-            np.busday_count, np.datetime64("0000-01-01"), weekmask=self.weekdays.tolist()
-        )
-        return np.asarray(since(dates) - since(self.newest + 1))
+    # With no stock, sales say nothing about demand. Before a first sale, they show no season.
+    units = np.nan_to_num(sales)
+    is_observed = np.asarray(np.isfinite(sales) & ~(sold_out & (units == 0)), np.float32)
+    indices_of = partial(
+        seasonal_indices,
+        is_observed=is_observed * np.logical_or.accumulate(units > 0),
+        groups=np.unique([item.group for item in items], return_inverse=True)[1],
+        cycles=cycles,
+        horizon=horizon,
+        ahead=ahead,
+    )
+    # Imputation needs seasons, and censored sales flatten the seasons. So the indices are computed
+    # from the sales, and once more from the imputed demand.
+    log_indices, exponents = indices_of(units)
+    seasons = np.exp(np.einsum("tik,tk->ti", log_indices[:periods], exponents[:-1]))
+    imputed = impute_demand(units, is_observed, sold_out, seasons, np.asarray(terms.patience))
+    if (sold_out * is_observed).any():
+        del log_indices, seasons  # the indices are the largest array of a plan
+        log_indices, exponents = indices_of(imputed.demand)
+
+    return Panel(
+        items=items,
+        terms=terms,
+        sales=sales,
+        sold_out=sold_out,
+        observations=Observations(imputed.demand, is_observed, imputed.variance, log_indices),
+        seasonal_exponents=exponents,
+        user_means=user_means,
+        backorders=imputed.backorders,
+        starts=starts,
+        horizon=horizon,
+    )
 
 
-def _clock(histories: Sequence[History]) -> tuple[_Clock | None, list[Cycle]]:
-    """The calendar of the longest history, if it is dated; and the seasons that it may have."""
-    longest = max(histories, key=lambda x: len(x.sales))
-    if longest.dates is None or not (year := periods_a_year(longest)):
+def _days_per_period(history: History) -> int:
+    """Returns the usual days between the latest dates, with 30 for a month; or 0 if unknown."""
+    if history.dates is None or len(history.dates) < 2:
+        return 0
+    latest = history.dates[-9:].astype(int).tolist()
+    days = int(median(later - earlier for earlier, later in pairwise(latest)))
+    return days if days <= 28 else 30 * round(days / 30.4)
+
+
+class _Calendar(NamedTuple):
+    """Converts dates to periods.
+
+    Attributes:
+        last_date: The date of the last period of the history.
+        days_per_period: The mean length of a period.
+        open_weekdays: For daily sales, which of the seven weekdays are periods. Otherwise None.
+    """
+
+    last_date: np.datetime64
+    days_per_period: float
+    open_weekdays: np.ndarray | None
+
+    def periods_from_today(self, dates: np.ndarray) -> np.ndarray:
+        """Returns the period of each date, where 0 is the first period after the history."""
+        if self.open_weekdays is None:
+            days = (dates - self.last_date).astype(int)
+            return np.round(days / self.days_per_period).astype(int) - 1
+        # Both counts run forward from long ago, since NumPy counts backward by another rule.
+        long_ago, weekmask = np.datetime64("0000-01-01"), self.open_weekdays.tolist()
+        today = np.busday_count(long_ago, self.last_date + 1, weekmask)
+        return np.asarray(np.busday_count(long_ago, dates, weekmask) - today)
+
+
+def _calendar_and_cycles(histories: Sequence[History]) -> tuple[_Calendar | None, list[Cycle]]:
+    """Returns the calendar of the longest history, if it has dates, and the cycles to look for.
+
+    Dated sales may have a yearly cycle, which is smoothed over up to two weeks on each side. Daily
+    sales may also have a weekly one, over the days on which the shop is open.
+    """
+    longest = max(histories, key=lambda history: len(history.sales))
+    year = periods_per_year(longest)
+    if longest.dates is None or not year:
         return None, UNDATED_CYCLES
-    newest = max(x.dates[-1] for x in histories if x.dates is not None)
-    if _spacing(longest) > 1:
-        yearly = Cycle(round(year), EXPONENT, round(year) // 26, True)
-        return _Clock(newest, 365.25 / year, None), [yearly]
-    weekdays = (longest.dates.astype(int) + 3) % 7
+    last_date = max(history.dates[-1] for history in histories if history.dates is not None)
+    if _days_per_period(longest) > 1:
+        yearly = Cycle(round(year), DATED_EXPONENT, half_width=round(year) // 26, is_yearly=True)
+        return _Calendar(last_date, 365.25 / year, None), [yearly]
+
+    weekdays = (longest.dates.astype(int) + 3) % 7  # NumPy's day 0 is a Thursday
     is_open = (np.bincount(weekdays, minlength=7) > 0) | (len(weekdays) < 7)
     week = int(is_open.sum())
-    yearly = Cycle(round(365.25 / 7 * week), EXPONENT, week, True)
-    return _Clock(newest, 1, is_open), [Cycle(week, EXPONENT), yearly]
+    yearly = Cycle(round(365.25 / 7 * week), DATED_EXPONENT, half_width=week, is_yearly=True)
+    return _Calendar(last_date, 1, is_open), [Cycle(week, DATED_EXPONENT), yearly]
 
 
-def panel_of(items: Sequence[Item], forecasts: Mapping[str, History]) -> Panel:
-    """Line the items up by date, or else by their last period, and impute what stock-outs hid."""
-    histories, terms = [x.history for x in items], Terms.stacked([x.terms for x in items])
-    (clock, cycles), horizon = _clock(histories), int(terms.lead_time.max()) + 1 + PAST_ARRIVAL
-    ends = np.zeros(len(items), int)  # 0, or negative for a record that stops early
-    if clock is not None:
-        last = [clock.newest if x.dates is None else x.dates[-1] for x in histories]
-        ends = clock.place(np.array(last)) + 1
-    starts = ends - [len(x.sales) for x in histories]
-    periods, starts, ahead = -starts.min(), starts - starts.min(), max(horizon, SHOWN)
+def _align_sales(
+    histories: Sequence[History], calendar: _Calendar | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Places the histories on the calendar. One without dates ends with the last period.
 
-    sales = np.full((periods, len(items)), np.nan, np.float32)
-    given = np.full((periods + ahead, len(items)), np.nan, np.float32)
+    Returns:
+        The `sales`, `sold_out` and `starts` of a `Panel`.
+    """
+    ends = np.zeros(len(histories), int)  # counted from today: negative if a record stops early
+    if calendar is not None:
+        last_dates = [calendar.last_date if x.dates is None else x.dates[-1] for x in histories]
+        ends = calendar.periods_from_today(np.array(last_dates)) + 1
+    starts = ends - [len(history.sales) for history in histories]
+    periods = -starts.min()
+    starts += periods
+
+    sales = np.full((periods, len(histories)), np.nan, np.float32)
     sold_out = np.zeros(sales.shape, bool)
     for i, (history, start) in enumerate(zip(histories, starts, strict=True)):
         span = slice(start, start + len(history.sales))
         sales[span, i] = history.sales
-        if not (history.is_demand or history.stock is history.in_stock is None):
+        shows_stockouts = history.stock is not None or history.in_stock is not None
+        if shows_stockouts and not history.is_demand:
             sold_out[span, i] = history.sold_out & np.isfinite(history.sales)
-        if own := forecasts.get(history.item):
-            places = periods + np.arange(len(own.sales))
-            if clock is not None and own.dates is not None:
-                places = periods + clock.place(own.dates)
-            is_inside = (places >= 0) & (places < len(given))
-            given[places[is_inside], i] = own.sales[is_inside]
+    return sales, sold_out, starts
 
-    # With no stock, sales say nothing about demand. Before a first sale, they show no season.
-    sold = np.nan_to_num(sales)
-    is_seen = np.asarray(np.isfinite(sales) & ~(sold_out & (sold == 0)), np.float32)
-    is_selling = is_seen * np.logical_or.accumulate(sold > 0)
-    groups = np.unique([x.group for x in items], return_inverse=True)[1]
-    indices_of = partial(
-        seasonal_indices,
-        is_seen=is_selling,
-        groups=groups,
-        cycles=cycles,
-        reach=horizon,
-        ahead=ahead,
-    )
-    log_indices, exponents = indices_of(sold)
-    found = imputed(
-        sold,
-        is_seen,
-        sold_out,
-        np.exp(np.einsum("tik,tk->ti", log_indices[:periods], exponents[:-1])),
-        np.asarray(terms.patience),
-    )
-    if (sold_out * is_seen).any():
-        del log_indices  # the largest array of a plan
-        log_indices, exponents = indices_of(found.demand)
-    observations = Observations(found.demand, is_seen, found.variance, log_indices)
-    return Panel(
-        items,
-        terms,
-        sales,
-        sold_out,
-        observations,
-        exponents,
-        given,
-        found.waiting,
-        starts,
-        horizon,
-    )
+
+def _align_forecasts(
+    histories: Sequence[History],
+    forecasts: Mapping[str, History],
+    calendar: _Calendar | None,
+    periods: int,
+    ahead: int,
+) -> np.ndarray:
+    """Places the user's forecasts on the calendar. One without dates starts today.
+
+    Returns:
+        The means, with NaN where there is none, `(periods + ahead, items)`.
+    """
+    means = np.full((periods + ahead, len(histories)), np.nan, np.float32)
+    for i, history in enumerate(histories):
+        forecast = forecasts.get(history.item)
+        if forecast is None:
+            continue
+        if calendar is None or forecast.dates is None:
+            times = periods + np.arange(len(forecast.sales))
+        else:
+            times = periods + calendar.periods_from_today(forecast.dates)
+        is_inside = (times >= 0) & (times < len(means))
+        means[times[is_inside], i] = forecast.sales[is_inside]
+    return means

@@ -1,4 +1,8 @@
-"""The patience to plan for: the one given, or an estimate, or else that of lost sales."""
+"""The patience to plan for: the one given, or else an estimate, or else 0, which is lost sales.
+
+Patience shows in the data only after a stock-out, when customers who waited add to later sales. So
+an estimate needs closing stock and many stock-outs. `jaxinv.fit.likelihood` has the method.
+"""
 
 from collections.abc import Sequence
 
@@ -9,38 +13,43 @@ from jaxinv.models.backorder.system import MOST_PATIENT
 from jaxinv.plan.items import ItemFit, fit_items
 from jaxinv.plan.terms import Item
 
-FEWEST_STOCKOUTS = 20  # that might tell a patience
+MIN_STOCKOUTS = 20  # a judgement: with fewer, a fit takes time and seldom gives an estimate
 LOST_SALES = "no patience is given or can be estimated, so lost sales are assumed (--patience)"
 NEARLY_FREE = f"planned for patience {MOST_PATIENT}, as the estimate would make waiting nearly free"
 
 
-def _may_tell(item: Item) -> bool:
-    history = item.history
-    return history.stock is not None and history.sold_out.sum() >= FEWEST_STOCKOUTS
-
-
-def with_patience(
-    items: Sequence[Item], fits_all: bool = False, progress: Progress | None = None
+def resolve_patience(
+    items: Sequence[Item], fit_all: bool = False, progress: Progress | None = None
 ) -> tuple[list[Item], dict[int, ItemFit]]:
-    """The items with their patience set; and the fits that were made, by the item's place.
+    """Sets the patience of every item that was given none.
 
-    Unless it `fits_all`, only items that need an estimate, and may give one, are fitted.
+    Args:
+        items: The items.
+        fit_all: Whether to fit every item, as the steady plan needs. Otherwise an item is fitted
+            only if it needs an estimate, and has enough stock-outs to give one.
+        progress: Is called with the number of items fitted since its last call.
+
+    Returns:
+        The items with their patience, and the fits that were made, by the item's index.
     """
-    chosen = [
-        i
-        for i, x in enumerate(items)
-        if fits_all or (not (x.has_patience or x.error) and _may_tell(x))
-    ]
-    fits = dict(zip(chosen, fit_items([items[i].history for i in chosen], progress), strict=True))
+    indices = [i for i, item in enumerate(items) if fit_all or _is_worth_fitting(item)]
+    fits = dict(zip(indices, fit_items([items[i].history for i in indices], progress), strict=True))
+    return [_with_patience(item, fits.get(i)) for i, item in enumerate(items)], fits
 
-    def settled(item: Item, fitted: ItemFit | None) -> Item:
-        if item.has_patience or item.error:
-            return item
-        if not (fitted and fitted.fit) or (estimate := fitted.fit.patience) is None:
-            return item._replace(notes=(*item.notes, LOST_SALES))
-        terms = item.terms._replace(patience=np.array(min(estimate, MOST_PATIENT)))
-        return item._replace(
-            terms=terms, notes=item.notes + (NEARLY_FREE,) * (estimate > MOST_PATIENT)
-        )
 
-    return [settled(x, fits.get(i)) for i, x in enumerate(items)], fits
+def _is_worth_fitting(item: Item) -> bool:
+    if item.has_patience or item.error or item.history.stock is None:
+        return False
+    return bool(item.history.sold_out.sum() >= MIN_STOCKOUTS)
+
+
+def _with_patience(item: Item, fitted: ItemFit | None) -> Item:
+    """Returns the item with its estimated patience, or with a note that lost sales are assumed."""
+    if item.has_patience or item.error:
+        return item
+    estimate = fitted.fit.patience if fitted and fitted.fit else None
+    if estimate is None:
+        return item._replace(notes=(*item.notes, LOST_SALES))
+    notes = (*item.notes, NEARLY_FREE) if estimate > MOST_PATIENT else item.notes
+    terms = item.terms._replace(patience=np.array(min(estimate, MOST_PATIENT)))
+    return item._replace(terms=terms, notes=notes)

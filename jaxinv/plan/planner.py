@@ -1,4 +1,10 @@
-"""The planner: forecast, choose a rule, choose today's order, and say what to expect."""
+"""The planner's main loop: forecast, choose a rule, choose today's order, and report.
+
+`plan_items` is the entry point. It settles each item's patience, and groups the items into panels
+that share a calendar. The forecast is fitted to a whole panel, since items share their seasons and
+hyperparameters. Everything after that is independent from item to item, and runs in blocks.
+`_plan_block` shows those steps.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -8,26 +14,27 @@ import numpy as np
 
 from jaxinv.core.checks import Progress
 from jaxinv.core.demand import Demand
-from jaxinv.fit.forecast import BLOCK, Smoothing, smoothed_in_blocks
+from jaxinv.fit.forecast import Hyperparameters
 from jaxinv.fit.predictive import steady_forecast
+from jaxinv.fit.smoothing import BLOCK_SIZE, smooth_in_blocks
 from jaxinv.history import History
-from jaxinv.plan.backtest import last_thirds, split_points
-from jaxinv.plan.diagnose import doubts_of, has_given_forecast, plan_warnings
-from jaxinv.plan.figures import course_of, evaluations
-from jaxinv.plan.forecasters import Forecaster, Moving, Steady
-from jaxinv.plan.lookahead import best_orders
+from jaxinv.plan.diagnose import forecast_doubts, has_user_forecast, plan_warnings
+from jaxinv.plan.forecasters import Forecaster, SmoothingForecaster, SteadyForecaster
+from jaxinv.plan.holdout import holdout_backtests, holdout_starts
+from jaxinv.plan.lookahead import rollout_orders
 from jaxinv.plan.method import Method
-from jaxinv.plan.model import Stock, stock_of
-from jaxinv.plan.panel import PAST_ARRIVAL, SHOWN, Panel, by_calendar, panel_of
-from jaxinv.plan.patience import with_patience
+from jaxinv.plan.model import Stock, initial_stock
+from jaxinv.plan.panel import MIN_REPORTED, PERIODS_AFTER_ARRIVAL, Panel, build_panel, by_calendar
+from jaxinv.plan.patience import resolve_patience
+from jaxinv.plan.performance import evaluate_rules, project_stock
 from jaxinv.plan.problem import NO_DEMAND, Problem
 from jaxinv.plan.records import ItemPlan
-from jaxinv.plan.rules import Rules, best_rules, only, rule_orders
-from jaxinv.plan.simulation import rows_of
+from jaxinv.plan.rules import Rules, best_rules, rule_orders, select_rules
+from jaxinv.plan.simulation import take_items
 from jaxinv.plan.terms import Item
 from jaxinv.simulate.workers import side_by_side
 
-BLOCK_OF_PLANS = 2_048  # items at a time, which bounds the memory
+ITEMS_PER_BLOCK = 2_048  # a judgement: larger blocks take more memory, and smaller ones more calls
 FILLED_IN = "ours fill in where the forecasts given leave off"
 NO_BACKTEST = "the history is too short for a backtest"
 NO_RULE = "no rule of this family keeps stock and queue within bounds: try another --family"
@@ -39,134 +46,182 @@ def plan_items(
     forecasts: Mapping[str, History],
     progress: Progress | None = None,
 ) -> list[ItemPlan]:
-    """A plan for each item, or its error. `forecasts` are a user's own, by the item's name."""
+    """Plans every item. An item that cannot be planned gets an `error`, and the others go on.
+
+    Args:
+        items: The items, with their histories, terms and stock.
+        method: The kind of plan, and the key of its scenarios.
+        forecasts: The user's own mean forecasts, by the item's name.
+        progress: Is called with the number of items fitted or planned since its last call.
+
+    Returns:
+        A plan for each item, in the same order.
+    """
     method = method.for_items(items)
-    items, fits = with_patience(items, method.is_steady, progress)
-    if method.is_steady:
+    items, fits = resolve_patience(items, fit_all=method.is_steady, progress=progress)
+    if method.is_steady:  # it rests on the fit, so the fit's warnings and errors are its own
         items = [
-            x._replace(
-                notes=tuple(dict.fromkeys(fits[i].warnings + x.notes)),
-                error=x.error or fits[i].error,
+            item._replace(
+                notes=tuple(dict.fromkeys(fits[i].warnings + item.notes)),
+                error=item.error or fits[i].error,
             )
-            for i, x in enumerate(items)
+            for i, item in enumerate(items)
         ]
     plans = [
-        ItemPlan(x.history, fits[i].fit if i in fits else None, x.notes, x.error)
-        for i, x in enumerate(items)
+        ItemPlan(item.history, fits[i].fit if i in fits else None, item.notes, item.error)
+        for i, item in enumerate(items)
     ]
-    for places in by_calendar(items):
-        panel = panel_of([items[i] for i in places], forecasts)
-        found = _plan_panel([plans[i] for i in places], panel, method, progress)
-        for i, plan in zip(places, found, strict=True):
+    for indices in by_calendar(items):
+        panel = build_panel([items[i] for i in indices], forecasts)
+        finished = _plan_panel([plans[i] for i in indices], panel, method, progress)
+        for i, plan in zip(indices, finished, strict=True):
             plans[i] = plan
     return plans
 
 
 def _plan_panel(
-    bare: Sequence[ItemPlan], panel: Panel, method: Method, progress: Progress | None
+    drafts: Sequence[ItemPlan], panel: Panel, method: Method, progress: Progress | None
 ) -> list[ItemPlan]:
-    """The `bare` plans of a panel's items, filled in and with their backtests."""
+    """Completes the plans of one panel. The `drafts` hold only histories, fits and warnings.
+
+    The forecast is fitted twice: to the whole history for today's plan, and to the periods before
+    the holdout for the backtest.
+    """
     forecaster: Forecaster
     if method.is_steady:
-        forecaster = Steady.of(panel, [x.fit for x in bare])
+        forecaster = SteadyForecaster.from_fits(panel, [draft.fit for draft in drafts])
     else:
-        calibrate = partial(Moving.of, panel, panel.now)
-        forecaster, _ = side_by_side(calibrate, partial(_compile, panel, method))
-    earlier = forecaster.before(split_points(panel), progress)
-    count, no_backtest = -(-len(bare) // BLOCK_OF_PLANS), (NO_BACKTEST,) * method.is_steady
-    size, plans = -(-len(bare) // count), []
-    for block in (slice(i, i + size) for i in range(0, len(bare), size)):
-        todays = _plan_today(bare[block], forecaster.part(block), method)
-        backtests = last_thirds(earlier.part(block), method)
-        plans += [
-            x._replace(backtest=tested) if tested else x._replace(warnings=x.warnings + no_backtest)
-            for x, tested in zip(todays, backtests, strict=True)
-        ]
+        fit_forecast = partial(SmoothingForecaster.fit, panel, panel.today)
+        forecaster, _ = side_by_side(fit_forecast, partial(_precompile, panel, method))
+    holdout_forecaster = forecaster.refit(holdout_starts(panel), progress)
+
+    block_count = -(-len(drafts) // ITEMS_PER_BLOCK)
+    block_size = -(-len(drafts) // block_count)
+    plans = []
+    for start in range(0, len(drafts), block_size):
+        block = slice(start, start + block_size)
+        block_plans = _plan_block(drafts[block], forecaster.select(block), method)
+        backtests = holdout_backtests(holdout_forecaster.select(block), method)
+        for plan, backtest in zip(block_plans, backtests, strict=True):
+            if backtest is not None:
+                plan = plan._replace(backtest=backtest)
+            elif method.is_steady:
+                plan = plan._replace(warnings=(*plan.warnings, NO_BACKTEST))
+            plans.append(plan)
         if progress is not None:
-            progress(len(todays))
+            progress(len(block_plans))
     return plans
 
 
-def _compile(panel: Panel, method: Method) -> None:
-    """Plan one made-up item, so that the simulations compile while the forecast is calibrated."""
-    first = np.zeros(1, int)
-    model, stock = rows_of((method.model(panel), _todays_stock(panel)), first)
-    made_up = steady_forecast([Demand([0.5, 0.5])], panel.horizon + 1)
-    problem = method.problem(model, made_up)
-    rules = best_rules(problem, method.family, method.candidates)
-    best_orders(problem, rules, stock)
-    list(evaluations(rules[0].group.select(problem), rules[0]))
-    first_block = jax.tree.map(lambda x: x[:, :BLOCK], panel.observations)
-    smoothed_in_blocks(Smoothing.prior(panel.exponents[-1]), first_block)
-
-
-def _plan_today(bare: Sequence[ItemPlan], forecaster: Forecaster, method: Method) -> list[ItemPlan]:
-    """The `bare` plans of some items, with all but their backtests filled in.
+def _plan_block(
+    drafts: Sequence[ItemPlan], forecaster: Forecaster, method: Method
+) -> list[ItemPlan]:
+    """Completes the plans of a block of items, apart from their backtests.
 
     Demand is forecast, each item's long-run rule is found by simulation, and today's order is
-    chosen from today's shelf. Fresh simulations then give the profit, the service and the risks.
+    chosen from today's stock. Fresh simulations then give the profit, the service and the risks.
     """
     panel = forecaster.panel
-    now, stock = np.full(len(bare), panel.now), _todays_stock(panel)
-    problem = method.problem(method.model(panel), forecaster.forecast(now))
-    rules = best_rules(problem, method.family, method.candidates)
-    orders = _orders(panel, problem, rules, stock, method)
+    stock = _current_stock(panel)
+    forecast = forecaster.forecast(np.full(len(drafts), panel.today))
+    problem = method.problem(method.model(panel), forecast)
+    all_rules = best_rules(problem, method.family, method.candidates)
+    orders = _next_orders(panel, problem, all_rules, stock, method)
 
-    shown = forecaster.outlook(now, max(panel.horizon - PAST_ARRIVAL, SHOWN))
-    means, errors = np.asarray(shown.means, float).T, np.sqrt(shown.level_error)
-    deviations = np.sqrt(shown.own_variances.T + (errors[:, None] * means) ** 2)
-    means, deviations = (np.where(means > NO_DEMAND, x, 0) for x in (means, deviations))
-    doubts = doubts_of(forecaster)
-    is_partly_given = np.isfinite(panel.given).any(0) & ~has_given_forecast(panel)
+    means, sds, stderrs = _reported_forecast(forecaster)
+    doubts = forecast_doubts(forecaster)
+    has_partial_forecast = np.isfinite(panel.user_means).any(0) & ~has_user_forecast(panel)
 
     plans: dict[int, ItemPlan] = {}
-    for own in rules:
-        rows, part = own.group.rows, own.group.select(problem)
-        course = course_of(part, own, rows_of(stock, rows), orders[rows])
-        found = zip(rows, own.policies(), evaluations(part, own), strict=True)
-        sees_shortages = part.sees_shortages
-        for k, (i, policy, evaluation) in enumerate(found):
-            item, fit = panel.items[i], bare[i].fit
-            stderr = fit.mean_stderr if fit and method.is_steady else errors[i] * means[i, 0]
-            from_the_shelf = {
-                "next_order": int(orders[i]),
-                "projected_stock": course.projected_stock[k, : int(item.terms.lead_time) + 1],
-                "risk_before": float(course.risk_before[k]),
-                "risk_on_arrival": float(course.risk_on_arrival[k]),
+    for rules in all_rules:
+        rows, subproblem = rules.group.rows, rules.group.subproblem(problem)
+        projection = project_stock(subproblem, rules, take_items(stock, rows), orders[rows])
+        policies, evaluations = rules.policies(), evaluate_rules(subproblem, rules)
+        sees_stockouts = subproblem.sees_stockouts
+        for k, i in enumerate(rows):  # `k` counts within the group, and `i` within the block
+            item, fit = panel.items[i], drafts[i].fit
+            fields = {
+                "patience": float(item.terms.patience),
+                "policy": policies[k],
+                "evaluation": evaluations[k],
+                "forecast": means[i],
+                "forecast_sd": sds[i],
+                "forecast_stderr": float(
+                    fit.mean_stderr if fit and method.is_steady else stderrs[i]
+                ),
+                "doubt": doubts[i],
+                "is_tuned": not method.is_steady,
             }
-            plan = bare[i]._replace(
-                patience=float(item.terms.patience),
-                policy=policy,
-                evaluation=evaluation,
-                forecast=means[i],
-                forecast_sd=deviations[i],
-                forecast_stderr=float(stderr),
-                doubt=doubts[i],
-                is_tuned=not method.is_steady,
-                **({} if item.on_hand is None else from_the_shelf),
+            if item.on_hand is not None:
+                fields |= {
+                    "next_order": int(orders[i]),
+                    "projected_stock": projection.on_hand[k, : int(item.terms.lead_time) + 1],
+                    "risk_before": float(projection.risk_before[k]),
+                    "risk_on_arrival": float(projection.risk_on_arrival[k]),
+                }
+            plan = drafts[i]._replace(**fields)
+            notes = plan_warnings(
+                plan, item, method.is_steady, rules.converged[k], sees_stockouts[k]
             )
-            notes = plan_warnings(plan, item, method.is_steady, own.converged[k], sees_shortages[k])
-            notes += [FILLED_IN] * bool(is_partly_given[i])
+            if has_partial_forecast[i]:
+                notes.append(FILLED_IN)
             plans[i] = plan._replace(warnings=(*plan.warnings, *notes)) if notes else plan
-    return [plans.get(i) or x._replace(error=NO_RULE) for i, x in enumerate(bare)]
+    return [plans.get(i) or draft._replace(error=NO_RULE) for i, draft in enumerate(drafts)]
 
 
-def _todays_stock(panel: Panel) -> Stock:
-    """An empty shelf has the queue that its last sales suggest. Fractions of a unit are rounded."""
-    on_hand = np.round([x.on_hand or 0 for x in panel.items])
-    arriving = np.zeros((len(on_hand), max(len(x.arriving) for x in panel.items)))
+def _current_stock(panel: Panel) -> Stock:
+    """Returns today's state of each item, in whole units.
+
+    A negative `on_hand` gives the backorders. An item with no stock gets the backorders that the
+    imputation expects from its last sales.
+    """
+    on_hand = np.round([item.on_hand or 0 for item in panel.items])
+    arriving = np.zeros((len(on_hand), max(len(item.arriving) for item in panel.items)))
     for row, item in zip(arriving, panel.items, strict=True):
         row[: len(item.arriving)] = item.arriving
-    waiting = np.where(on_hand == 0, panel.waiting[-1].round(), np.maximum(-on_hand, 0))
-    return stock_of(panel.terms, on_hand.clip(0), waiting, arriving.round())
+    backorders = np.where(on_hand == 0, panel.backorders[-1].round(), np.maximum(-on_hand, 0))
+    return initial_stock(panel.terms, on_hand.clip(0), backorders, arriving.round())
 
 
-def _orders(
+def _next_orders(
     panel: Panel, problem: Problem, rules: Sequence[Rules], stock: Stock, method: Method
 ) -> np.ndarray:
-    """A steady plan keeps to its rule, unless customers are known to wait, whom it cannot see."""
-    is_known = np.array([x.on_hand is not None for x in panel.items])
-    has_queue = np.array([(x.on_hand or 0) < 0 for x in panel.items])
-    looks_ahead = has_queue if method.is_steady else is_known
-    improved = best_orders(problem, only(rules, looks_ahead), stock)
-    return np.where(looks_ahead, improved, rule_orders(rules, problem.model, stock, None))
+    """Returns today's orders, by rollout for every item whose stock is known.
+
+    A steady plan orders by its rule instead, unless there are known backorders, which the rule
+    cannot see.
+    """
+    if method.is_steady:
+        uses_rollout = np.array([item.has_known_backorders for item in panel.items])
+    else:
+        uses_rollout = np.array([item.on_hand is not None for item in panel.items])
+    improved = rollout_orders(problem, select_rules(rules, uses_rollout), stock)
+    return np.where(uses_rollout, improved, rule_orders(rules, problem.model, stock, None))
+
+
+def _reported_forecast(forecaster: Forecaster) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns the forecast as the user sees it.
+
+    Returns:
+        The means and the standard deviations of demand, each `(items, periods)`, and the standard
+        error of the first mean, `(items,)`.
+    """
+    panel = forecaster.panel
+    periods = max(panel.horizon - PERIODS_AFTER_ARRIVAL, MIN_REPORTED)
+    moments = forecaster.moments(np.full(len(panel.items), panel.today), periods)
+    means, relative_error = np.asarray(moments.means, float).T, np.sqrt(moments.level_error)
+    sds = np.sqrt(moments.variances.T + (relative_error[:, None] * means) ** 2)
+    has_demand = means > NO_DEMAND
+    means, sds = np.where(has_demand, means, 0), np.where(has_demand, sds, 0)
+    return means, sds, relative_error * means[:, 0]
+
+
+def _precompile(panel: Panel, method: Method) -> None:
+    """Plans one made-up item, so that the simulations compile while the forecast is calibrated."""
+    model, stock = take_items((method.model(panel), _current_stock(panel)), np.zeros(1, int))
+    problem = method.problem(model, steady_forecast([Demand([0.5, 0.5])], panel.horizon + 1))
+    rules = best_rules(problem, method.family, method.candidates)
+    rollout_orders(problem, rules, stock)
+    evaluate_rules(rules[0].group.subproblem(problem), rules[0])
+    first_block = jax.tree.map(lambda x: x[:, :BLOCK_SIZE], panel.observations)
+    smooth_in_blocks(Hyperparameters.prior(panel.seasonal_exponents[-1]), first_block)

@@ -1,153 +1,206 @@
-"""Items with a forecast, ready to be simulated; and how long each simulation must be."""
+"""A planning problem: the items' models with their forecasts, and how long to simulate each.
 
+An item that is seldom out of stock, or seldom orders, needs a long simulation before rules can be
+told apart. `Problem` estimates those time scales from textbook formulas. They only size the
+simulations and start the searches; the simulations themselves choose every rule and order.
+
+The length of a simulation is counted in periods, summed over all sample paths of one item.
+"""
+
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxinv.core.checks import Values
-from jaxinv.fit.forecast import Outlook
+from jaxinv.fit.forecast import Moments
 from jaxinv.fit.predictive import Forecast
 from jaxinv.models import customers
-from jaxinv.plan.model import ItemModel, flowing
-from jaxinv.plan.simulation import Span, Trials, trials_on
+from jaxinv.plan.model import ItemModel, stock_with_pipeline
+from jaxinv.plan.simulation import Simulation, Window
 from jaxinv.plan.terms import Terms
 
-# Effort is counted in periods, over all the paths of one simulation of one item. With `n` of them
-# that are independent, a newsvendor's order costs about `1 / n` more than the best.
-USUAL_EFFORT, LEAST_EFFORT, MOST_EFFORT = 2**13, 2**9, 2**16
-TOTAL_EFFORT = 2**24  # of all items together, which takes a few seconds
-SHORTAGES = 200  # that a simulation is to see: their number is then known within 7%
-NO_DEMAND = 1e-6  # a period
+# A newsvendor's order from `n` independent periods costs about `1 / n` more than the best order. So
+# the usual length loses about 0.01%, and the shortest 0.2%. The longest bounds the time.
+USUAL_PERIODS, MIN_PERIODS, MAX_PERIODS = 2**13, 2**9, 2**16
+TOTAL_PERIODS = 2**24  # for all items together: a judgement, which keeps a large file to seconds
+# A simulation should see this many stock-outs. Their rate is then known within 1 / sqrt(200) = 7%.
+# A target of service turns on the stock-outs alone, and gets five times as many: 3%.
+EVENTS, EVENTS_WITH_TARGET = 200, 1_000
+# These two are judgements on when a plan needs a warning.
+MIN_STOCKOUTS = 3  # that the budget must be expected to hold
+MIN_TIME_SCALES = 16  # likewise, of the time in which the system forgets its start
+NO_DEMAND = 1e-6  # a mean per period below this counts as zero
 
 
-def effort_for(simulations: int) -> int:
-    """The most for each of so many simulations."""
-    return int(np.clip(TOTAL_EFFORT // simulations, LEAST_EFFORT, MOST_EFFORT))
+class Stream(IntEnum):
+    """The uses of random numbers. Each meets scenarios that are independent of the others'."""
+
+    SEARCH = 1
+    ROLLOUT = 2
+    EVALUATION = 3
+    RISK = 4
 
 
-class Exposure(NamedTuple):
-    """The demand that an order must meet: its mean and its standard deviation.
+def budget_per_simulation(simulations: int) -> int:
+    """Returns the most periods that each of this many simulations may take."""
+    return int(np.clip(TOTAL_PERIODS // simulations, MIN_PERIODS, MAX_PERIODS))
+
+
+class LeadTimeDemand(NamedTuple):
+    """The demand that an order must cover. The standard deviations include the level's error.
 
     Attributes:
-        lead_mean, lead_sd: over the protection interval, from the order's period to its arrival's.
-        mean, sd: in the period of its arrival.
+        interval_mean, interval_sd: Of the total over the protection interval: the `lead_time + 1`
+            periods from the order's through that of its arrival.
+        period_mean, period_sd: Of the period of its arrival alone.
     """
 
-    lead_mean: np.ndarray
-    lead_sd: np.ndarray
-    mean: np.ndarray
-    sd: np.ndarray
+    interval_mean: np.ndarray
+    interval_sd: np.ndarray
+    period_mean: np.ndarray
+    period_sd: np.ndarray
 
     @classmethod
-    def of(cls, coming: Outlook, lead_times: Values, periods: int = 1) -> "Exposure":
-        """For an order in each of the first so many periods: `(items, periods)`."""
-        first = np.arange(periods)[None]
-        arrival = first + np.asarray(lead_times, np.int32)[:, None]
-        times = np.arange(arrival.max() + 1).clip(max=len(coming.chances) - 1)
-        by_period = [np.asarray(x, float)[times].T for x in (coming.means, coming.own_variances)]
-        mean, variance = (np.take_along_axis(x, arrival, 1) for x in by_period)
-        totals = (np.pad(x.cumsum(1), [(0, 0), (1, 0)]) for x in by_period)
-        lead_mean, lead_variance = (
-            np.take_along_axis(x, arrival + 1, 1) - x[:, :periods] for x in totals
-        )
-        error = np.asarray(coming.level_error)[:, None]
-        lead_sd = np.sqrt(lead_variance.clip(0) + error * lead_mean**2)
-        return cls(lead_mean, lead_sd, mean, np.sqrt(variance + error * mean**2))
+    def from_moments(
+        cls, moments: Moments, lead_times: Values, periods: int = 1
+    ) -> "LeadTimeDemand":
+        """Returns it for an order in each of the first `periods`, as arrays `(items, periods)`.
+
+        Periods past the last of the `moments` are taken to be like the last.
+        """
+        arrivals = np.arange(periods)[None] + np.asarray(lead_times, np.int32)[:, None]
+        times = np.arange(arrivals.max() + 1).clip(max=len(moments.probabilities) - 1)
+        means = np.asarray(moments.means, float)[times].T
+        variances = np.asarray(moments.variances, float)[times].T
+
+        def over_interval(values: np.ndarray) -> np.ndarray:
+            totals = np.pad(values.cumsum(1), [(0, 0), (1, 0)])
+            return np.take_along_axis(totals, arrivals + 1, 1) - totals[:, :periods]
+
+        def sd(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+            return np.sqrt(variance + np.asarray(moments.level_error)[:, None] * mean**2)
+
+        interval_mean, period_mean = over_interval(means), np.take_along_axis(means, arrivals, 1)
+        interval_sd = sd(interval_mean, over_interval(variances).clip(0))
+        period_sd = sd(period_mean, np.take_along_axis(variances, arrivals, 1))
+        return cls(interval_mean, interval_sd, period_mean, period_sd)
 
 
 class Problem(NamedTuple):
-    """What to order, for some items. Every array has them along its first axis.
+    """Some items to plan. Every array has the items along its first axis.
 
     Attributes:
-        model, forecast: of each item.
-        usual: the exposure under the typical forecast, `(items,)`.
-        keys: two words, which fix an item's scenarios.
-        most_effort: for one simulation.
+        model: The items' inventory systems.
+        forecast: Their predictive distributions.
+        demand: The lead-time demand under the stationary forecast, each `(items,)`.
+        keys: Two 32-bit words that fix each item's scenarios, `(items, 2)`.
+        budget: The most periods that one simulation of an item may take, `(items,)`.
     """
 
     model: ItemModel
     forecast: Forecast
-    usual: Exposure
+    demand: LeadTimeDemand
     keys: np.ndarray
-    most_effort: np.ndarray
+    budget: np.ndarray
 
     @classmethod
-    def of(cls, model: ItemModel, forecast: Forecast, keys: np.ndarray, effort: int) -> "Problem":
-        usual = Exposure.of(forecast.typical.outlook(), model.terms.lead_time)
-        usual = Exposure(*(x[:, 0] for x in usual))
-        return cls(model, forecast, usual, keys, np.full(len(keys), effort))
+    def create(
+        cls, model: ItemModel, forecast: Forecast, keys: np.ndarray, budget: int
+    ) -> "Problem":
+        """Builds a problem in which all items have the same budget."""
+        demand = LeadTimeDemand.from_moments(forecast.stationary.moments(), model.terms.lead_time)
+        demand = LeadTimeDemand(*(x[:, 0] for x in demand))
+        return cls(model, forecast, demand, keys, np.full(len(keys), budget))
 
     @property
     def terms(self) -> Terms:
+        """The items' costs and constraints."""
         return self.model.terms
 
-    def keys_for(self, purpose: int) -> np.ndarray:
-        """Simulations with different purposes meet independent scenarios."""
-        return self.keys ^ np.array([purpose, 0], np.uint32)
+    def keys_for(self, stream: Stream) -> np.ndarray:
+        """Returns the items' keys for one use of random numbers."""
+        return self.keys ^ np.array([stream, 0], np.uint32)
 
     @property
-    def lot(self) -> np.ndarray:
-        """About what an order brings beyond one unit: the economic or the least quantity."""
-        terms, mean = self.terms, self.usual.mean
+    def sale_probability(self) -> Values:
+        """The probability of positive demand in a period, under the stationary forecast."""
+        return self.forecast.stationary.probabilities[:, 0]
+
+    @property
+    def lot_size(self) -> np.ndarray:
+        """A rough size of an order: the economic order quantity, within the item's constraints.
+
+        It is 0 for an item that may order single units at no fixed cost.
+        """
+        terms, mean = self.terms, self.demand.period_mean
         economic = np.sqrt(2 * terms.order_cost * mean / (terms.holding + 1e-9))
-        economic = np.minimum(economic, mean * np.where(terms.shelf_life, terms.shelf_life, 1e4))
+        longest_cycle = np.where(terms.shelf_life, terms.shelf_life, 1e4)
+        economic = np.minimum(economic, mean * longest_cycle)
         least = np.maximum(terms.pack, terms.min_order) - 1
         return np.minimum(np.maximum(economic, least), terms.max_stock)
 
     @property
-    def cycle(self) -> np.ndarray:
-        """The periods that a lot lasts."""
-        mean = self.usual.mean
-        return np.where(mean > NO_DEMAND, self.lot / np.maximum(mean, NO_DEMAND), 0)
+    def order_cycle(self) -> np.ndarray:
+        """The number of periods that a lot lasts."""
+        mean = self.demand.period_mean
+        return np.where(mean > NO_DEMAND, self.lot_size / np.maximum(mean, NO_DEMAND), 0)
 
     @property
-    def time_scale(self) -> np.ndarray:
-        """The periods in which a queue fades, a slow item sells, and a lot is used up."""
-        terms = self.terms
-        no_sale = np.where(self.usual.mean > NO_DEMAND, 1 - self.forecast.typical.chances[:, 0], 1)
-        odds = np.minimum(self._shortage_odds, 1)  # if shortage is dear, a good rule clears a queue
-        return np.asarray(customers.time_scale(terms.patience, no_sale, odds / 10)) + self.cycle
-
-    @property
-    def _shortage_odds(self) -> np.ndarray:
-        """The periods for each stock-out, under a good rule."""
-        terms, chance = self.terms, self.forecast.typical.chances[:, 0]
-        surplus = terms.surplus_cost
-        by_price = np.where(surplus > 0, terms.shortage_cost / (surplus + 1e-30), 0)
+    def shortage_odds(self) -> np.ndarray:
+        """The periods per stock-out under a good rule: the newsvendor's odds, or the target's."""
+        terms, surplus_cost = self.terms, self.terms.surplus_cost
+        by_cost = np.where(surplus_cost > 0, terms.shortage_cost / (surplus_cost + 1e-30), 0)
         # A stock-out leaves about half a sale unserved.
-        by_target = (terms.fill_rate > 0) / (2 * chance * (1 - terms.fill_rate) + 1e-30)
-        return np.where(self.usual.mean > NO_DEMAND, np.maximum(by_price, by_target), 0)
+        stockout_rate = 2 * self.sale_probability * (1 - terms.fill_rate)
+        by_target = (terms.fill_rate > 0) / (stockout_rate + 1e-30)
+        return np.where(self.demand.period_mean > NO_DEMAND, np.maximum(by_cost, by_target), 0)
 
     @property
     def safety_factor(self) -> np.ndarray:
-        """A first guess at the standard deviations of safety stock."""
-        odds = self._shortage_odds * np.where(
-            self.terms.fill_rate, self.forecast.typical.chances[:, 0], 1
-        )
+        """A first guess at the safety stock, in standard deviations of lead-time demand."""
+        odds = self.shortage_odds * np.where(self.terms.fill_rate, self.sale_probability, 1)
         return special.ndtri(np.clip(odds / (1 + odds), 0.1, 1 - 1e-6))
 
     @property
-    def needed_effort(self) -> np.ndarray:
-        """Enough to see many stock-outs, and many lots. A target turns on the stock-outs alone."""
-        events = np.where(self.terms.fill_rate, 5 * SHORTAGES, SHORTAGES)
-        return np.maximum(events * np.maximum(self._shortage_odds, self.cycle), USUAL_EFFORT)
+    def time_scale(self) -> np.ndarray:
+        """The periods in which backorders leave, a slow item sells, and a lot is used up."""
+        no_sale = np.where(self.demand.period_mean > NO_DEMAND, 1 - self.sale_probability, 1)
+        # If a shortage is dear, a good rule clears the backorders, in about ten periods at most.
+        clearing_rate = np.minimum(self.shortage_odds, 1) / 10
+        scale = customers.time_scale(self.terms.patience, no_sale, clearing_rate)
+        return np.asarray(scale) + self.order_cycle
 
     @property
-    def sees_shortages(self) -> np.ndarray:
-        """Whether the longest simulation holds a few stock-outs."""
-        return 3 * self._shortage_odds <= self.most_effort
+    def simulated_periods(self) -> np.ndarray:
+        """The length of a simulation: enough for many stock-outs and lots, within the budget."""
+        events = np.where(self.terms.fill_rate, EVENTS_WITH_TARGET, EVENTS)
+        needed = events * np.maximum(self.shortage_odds, self.order_cycle)
+        return np.minimum(np.maximum(needed, USUAL_PERIODS), self.budget)
+
+    @property
+    def sees_stockouts(self) -> np.ndarray:
+        """Whether the budget is long enough to hold a few stock-outs."""
+        return MIN_STOCKOUTS * self.shortage_odds <= self.budget
 
     @property
     def settles(self) -> np.ndarray:
-        """Whether the longest simulation has time to forget its start."""
-        return self.time_scale <= self.most_effort / 16
+        """Whether the budget is long enough for the system to forget its start."""
+        return self.time_scale <= self.budget / MIN_TIME_SCALES
 
-    def long_run(self, purpose: int, paths: int) -> Trials:
-        """Under the typical forecast, from an empty shelf with the mean on its way."""
-        terms, scale = self.terms, np.minimum(self.time_scale, self.most_effort / 16)
-        warmup = np.ceil(8 + 3 * (terms.lead_time + 1) + 2 * scale)
-        counted = np.maximum(np.minimum(self.needed_effort, self.most_effort) / paths, 3 * warmup)
-        span = Span(warmup, warmup + counted, np.clip(2 * self.cycle, 1, counted / 3), np.array(1))
-        start = flowing(terms, 0 * self.usual.mean, np.floor(self.usual.mean))
-        return trials_on(self.model, start, self.forecast.typical, self.keys_for(purpose), span)
+    def long_run(self, stream: Stream, paths: int) -> Simulation:
+        """Sets up a long run under the stationary forecast, as yet without candidate rules.
+
+        It starts with no stock, and the mean demand in each outstanding order. The warm-up lasts
+        three protection intervals and two time scales, and takes at most a quarter of a path.
+        """
+        terms, mean = self.terms, self.demand.period_mean
+        time_scale = np.minimum(self.time_scale, self.budget / MIN_TIME_SCALES)
+        warmup = np.ceil(8 + 3 * (terms.lead_time + 1) + 2 * time_scale)
+        counted = np.maximum(self.simulated_periods / paths, 3 * warmup)
+        ramp = np.clip(2 * self.order_cycle, 1, counted / 3)
+        window = Window(start=warmup, end=warmup + counted, ramp=ramp)
+        start = stock_with_pipeline(terms, np.zeros_like(mean), np.floor(mean))
+        keys = self.keys_for(stream)
+        return Simulation.create(self.model, start, self.forecast.stationary, keys, window)

@@ -1,4 +1,12 @@
-"""Replaying recorded demand under any way of ordering; and the textbook's way, to compare with."""
+"""Replaying recorded demand under any way of ordering, and the textbook rule to compare with.
+
+Both backtests, `holdout` and `backtest`, are built from these parts. The textbook rule orders up to
+
+    S = (L + 1) mean + z sqrt((L + 1) variance),
+
+where `L` is the lead time and the moments are those of the earlier raw sales. It ignores seasons,
+trends, censoring and patience.
+"""
 
 from collections.abc import Callable
 
@@ -6,31 +14,43 @@ import numpy as np
 from scipy import special
 
 from jaxinv.core.model import Counts
-from jaxinv.plan.model import ItemModel, Stock, flowing
+from jaxinv.plan.model import ItemModel, Stock, stock_with_pipeline
 from jaxinv.plan.panel import Panel
 from jaxinv.plan.records import Replayed
-from jaxinv.plan.simulation import advanced
+from jaxinv.plan.stepping import step_items
 from jaxinv.plan.terms import Terms
 from jaxinv.simulate.noise import LEAST_DEPTH
 
-# From the number of a replayed period, the stock, and the counts of the period before, to orders.
-Orderer = Callable[[int, Stock, Counts | None], np.ndarray]
+# Returns every item's order, given the number of periods replayed so far, the state, and the counts
+# of the previous period, which are None at the start.
+OrderFunction = Callable[[int, Stock, Counts | None], np.ndarray]
+# The batches of a standard error. A judgement: fewer are more nearly independent, but noisier.
 BLOCKS_OF_TIME = 8
 
 
 def replay(
-    model: ItemModel, start: Stock, demands: np.ndarray, orderer: Orderer, seed: int
+    model: ItemModel, start: Stock, demands: np.ndarray, order: OrderFunction, seed: int
 ) -> Replayed:
-    """Run every item through its `demands`, which are `(periods, items)` like the results.
+    """Runs every item through its recorded demand.
 
-    Which customers wait is drawn from the `seed`, alike for every orderer.
+    Args:
+        model: The items' inventory systems.
+        start: Their states before the first period.
+        demands: The demand in whole units, `(periods, items)`.
+        order: The way of ordering.
+        seed: Decides which customers wait. The same seed gives common random numbers.
+
+    Returns:
+        What happened, as arrays `(periods, items)`.
     """
-    patience, stock, counts, rows = model.terms.patience, start, None, []
-    rng, sizes = np.random.default_rng(seed), 2 ** np.arange(LEAST_DEPTH)[:, None]
+    rng, block_sizes = np.random.default_rng(seed), 2 ** np.arange(LEAST_DEPTH)[:, None]
+    stock, counts, rows = start, None, []
     for t, demand in enumerate(np.asarray(demands, np.int32)):
-        blocks = np.asarray(rng.binomial(sizes, patience), np.int32) if (patience % 1).any() else ()
-        orders = np.asarray(orderer(t, stock, counts), np.int32)
-        stock, counts = advanced(model, stock, orders, demand, tuple(blocks))
+        blocks: tuple[np.ndarray, ...] = ()
+        if model.terms.has_random_thinning.any():
+            blocks = tuple(np.asarray(rng.binomial(block_sizes, model.terms.patience), np.int32))
+        orders = np.asarray(order(t, stock, counts), np.int32)
+        stock, counts = step_items(model, stock, orders, demand, blocks)
         at_once = demand - counts["delayed"]
         rows.append(
             (counts["order"], counts["profit"], at_once, demand, counts["on_hand"], counts["waste"])
@@ -40,50 +60,49 @@ def replay(
 
 
 def mean_and_stderr(values: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the first `lengths` of each column. Neighbours are related, so it uses means of blocks."""
-    count = np.clip(lengths, 1, BLOCKS_OF_TIME)
-    block_of = np.arange(len(values))[:, None] * count // np.maximum(lengths, 1)
-    means = (values * (block_of < count)).sum(0) / np.maximum(lengths, 1)
+    """Returns the mean of each column, and its standard error by the method of batch means.
+
+    Successive periods are correlated, so the error comes from the means of consecutive blocks.
+
+    Args:
+        values: An array `(periods, columns)`.
+        lengths: The number of leading periods that count in each column, `(columns,)`.
+    """
+    blocks = np.clip(lengths, 1, BLOCKS_OF_TIME)
+    block_of_period = np.arange(len(values))[:, None] * blocks // np.maximum(lengths, 1)
+    means = (values * (block_of_period < blocks)).sum(0) / np.maximum(lengths, 1)
     squares = np.zeros(len(lengths))
     for block in range(BLOCKS_OF_TIME):
-        is_in = (block_of == block) & (block < count)
-        squares += (((values - means) * is_in).sum(0) / np.maximum(is_in.sum(0), 1)) ** 2
-    return means, np.sqrt(squares / np.where(count > 1, count * (count - 1), np.nan))
+        in_block = (block_of_period == block) & (block < blocks)
+        deviation = ((values - means) * in_block).sum(0) / np.maximum(in_block.sum(0), 1)
+        squares += deviation**2
+    return means, np.sqrt(squares / np.where(blocks > 1, blocks * (blocks - 1), np.nan))
 
 
-class EarlierSales:
-    """The mean and the variance of each item's raw sales, before any period."""
+def sales_moments(panel: Panel, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the mean and the variance of each item's raw sales before its origin."""
+    mask = np.isfinite(panel.sales) & (np.arange(panel.today)[:, None] < origins)
+    sales, count = np.where(mask, panel.sales, 0), mask.sum(0)
+    mean = sales.sum(0, dtype=float) / np.maximum(count, 1)
+    return mean, (mask * (sales - mean) ** 2).sum(0) / np.maximum(count - 1, 1)
 
-    def __init__(self, panel: Panel) -> None:
-        self._sales, self._terms = panel.sales, panel.terms
 
-    def moments(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        counts = np.isfinite(self._sales) & (np.arange(len(self._sales))[:, None] < times)
-        sales = np.where(counts, self._sales, 0)
-        mean = sales.sum(0, dtype=float) / np.maximum(counts.sum(0), 1)
-        return mean, (counts * (sales - mean) ** 2).sum(0) / np.maximum(counts.sum(0) - 1, 1)
-
-    def usual_stock(self, times: np.ndarray, share: float = 1) -> Stock:
-        """The mean on the shelf, and in each order on its way."""
-        usual = share * np.round(self.moments(times)[0])
-        usual = np.minimum(usual, np.floor(self._terms.max_stock / (self._terms.lead_time + 1)))
-        return flowing(self._terms, usual, usual)
-
-    def textbook_levels(self, times: np.ndarray) -> np.ndarray:
-        return textbook_level(self._terms, *self.moments(times))
+def starting_stock(panel: Panel, origins: np.ndarray, is_empty: bool = False) -> Stock:
+    """Returns the start of a replay: the earlier mean sales on hand, and in each open order."""
+    terms, (mean, _) = panel.terms, sales_moments(panel, origins)
+    units = np.zeros_like(mean) if is_empty else np.round(mean)
+    units = np.minimum(units, np.floor(terms.max_stock / (terms.lead_time + 1)))
+    return stock_with_pipeline(terms, units, units)
 
 
 def textbook_level(terms: Terms, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """The mean plus `z` standard deviations of sales over `lead_time + 1` periods.
-
-    `z` is the normal quantile of the newsvendor's ratio, or of a higher target of service.
-    """
-    shortage, covered = np.asarray(terms.price + terms.backorder_cost, float), terms.lead_time + 1
-    ratio = np.maximum(shortage / (shortage + terms.surplus_cost + 1e-30), terms.fill_rate)
+    """Returns `S`, with `z` the normal quantile of the critical ratio or of a higher fill rate."""
+    underage, periods = np.asarray(terms.price + terms.backorder_cost, float), terms.lead_time + 1
+    ratio = np.maximum(underage / (underage + terms.surplus_cost + 1e-30), terms.fill_rate)
     z = special.ndtri(np.clip(ratio, 1e-9, 1 - 1e-9))
-    return np.round(covered * mean + z * np.sqrt(covered * variance)).clip(0)
+    return np.round(periods * mean + z * np.sqrt(periods * variance)).clip(0)
 
 
-def up_to(levels: np.ndarray, stock: Stock) -> np.ndarray:
-    """The orders that bring the stock on hand and on order to these levels."""
+def order_up_to(levels: np.ndarray, stock: Stock) -> np.ndarray:
+    """Returns the orders that raise the stock on hand and on order to these levels."""
     return np.maximum(levels - stock.on_hand - stock.on_order, 0)

@@ -1,11 +1,21 @@
-"""Running many items' models on scenarios of their demand, under many candidate rules each.
+"""Simulating many items, each under many candidate rules, on scenarios of its demand.
 
-All the candidates of an item meet the same scenarios, side by side. The items follow each other
-through one compiled loop, in batches that are spread over the cores.
+The engine in `jaxinv.simulate` compiles for the shapes of one system, and a sales file has
+thousands of systems. So the planner has its own loop, which shares the engine's hash and thinning.
+
+A `Simulation` says what to run, and `simulate` runs it. The loops nest like this:
+
+    batches of items, spread over the cores                  simulate
+      items, one after another in one compiled call          _simulate_batch
+        rounds of sample paths                               _ItemLoop.averages
+          chunks of periods, whose noise is drawn together   _ItemLoop._run_paths
+            periods, for all paths and candidates at once    _ItemLoop._period
+
+The innermost arrays have one *lane* for each pair of a path and a candidate. The noise is a hash of
+the item's key, the path and the period, so all candidates meet common random numbers.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -18,338 +28,346 @@ from jaxinv.core.checks import MAX_UNITS, Number, Progress, Values, array_module
 from jaxinv.core.family import Family
 from jaxinv.core.model import Counts, priced
 from jaxinv.core.policy import ordered
-from jaxinv.fit.batch import size_for
 from jaxinv.fit.predictive import Predictive
 from jaxinv.models.backorder import State
-from jaxinv.plan.model import Given, ItemModel, Stock
+from jaxinv.plan.model import ItemModel, PresampledChance, Stock
 from jaxinv.simulate import noise, tuning
 from jaxinv.simulate.hashing import FEWEST_ROUNDS, threefry
 from jaxinv.simulate.workers import run_tasks_after_the_first, worker_count
 
 T = TypeVar("T")
-Averages = dict[str, np.ndarray]
-BATCH = 256  # items in a call
-CHUNK = 4  # periods whose scenarios are drawn together
-# The error of a forecast's level is drawn anew after so many protection intervals. An order then
-# nearly always meets one error, and a path meets many.
-SPELL = 6
+Averages = dict[str, np.ndarray]  # by the name of a count, each `(items, paths, candidates)`
+
+# These three are judgements, which were not measured one by one.
+BATCH_SIZE = 256  # items in a call. Every batch is padded to it, so that one size compiles
+CHUNK = 4  # periods whose noise is drawn together; more would waste draws in a short rollout
+# The error of the forecast's level is drawn anew after about this many protection intervals. Most
+# orders then meet a single error, while a long path averages over many.
+LEVEL_ERROR_INTERVALS = 6
 
 
-class Recorded(NamedTuple):
-    """Demand that is the same on every path: `(items, periods)`."""
+class RecordedDemand(NamedTuple):
+    """Demand that is the same on every path, `(items, periods)`. It stands in for a forecast."""
 
     demands: Values
 
     def draw(self, periods: Array, words: Sequence[Array]) -> Array:
+        """Returns a single item's demand in these periods, `(periods, paths)`."""
         demands = jnp.take(self.demands, periods, mode="clip")
         return jnp.broadcast_to(demands[:, None], words[0].shape)
 
 
-class Span(NamedTuple):
-    """The periods that count, and on how many paths; an entry for each item.
+class Window(NamedTuple):
+    """The periods over which a simulation averages. Each field is a number, or `(items,)`.
 
-    A period's weight rises over `fade` periods from `begin`, and falls over as many to `end`.
-    Orders in lots make cycles, and the fading keeps the place in a cycle from biasing a mean.
-    """
-
-    begin: Values
-    end: Values
-    fade: Values
-    rounds: Values  # each of as many paths as run side by side
-    ever: Values = np.array(0)  # 1 to ask whether a count was ever positive, and not for its mean
-
-    def weight(self, t: Array) -> Array:
-        return jnp.clip(
-            jnp.minimum(t + 1 - self.begin, self.end - t) / jnp.float32(self.fade), 0, 1
-        )
-
-
-class Trials(NamedTuple):
-    """What to simulate. Every array has the items along its first axis.
+    The weights of the periods form a trapezoid. Orders in lots make the stock cycle, and sloping
+    ends keep the phase of that cycle from biasing an average.
 
     Attributes:
-        model, start, demand: of each item.
-        key: two words, which fix its scenarios.
-        span: the periods that count.
-        parameters: of the candidates, `(items, candidates, parameters)`.
-        shifts, scales: `(items, periods, parameters)`. In period `t` a parameter `x` stands at
-            `shifts[t] + scales[t] x`. Periods past the last are like the last; with none, it
-            stays as it is.
-        first_orders: `(items, candidates)`, in place of the rule's own, if they are given.
+        start: The first period with a positive weight.
+        end: The number of periods that are run.
+        ramp: The number of periods over which the weight rises to 1, and over which it falls.
+        rounds: The number of times that the paths are run, each time on fresh scenarios.
+        reports_any: 1 to report whether a count was ever positive, rather than its average.
+    """
+
+    start: Values
+    end: Values
+    ramp: Values = np.array(1)
+    rounds: Values = np.array(1)
+    reports_any: Values = np.array(0)
+
+    def weight(self, t: Array) -> Array:
+        """Returns the weight of period `t`."""
+        to_nearer_end = jnp.minimum(t + 1 - self.start, self.end - t)
+        return jnp.clip(to_nearer_end / jnp.float32(self.ramp), 0, 1)
+
+
+class Simulation(NamedTuple):
+    """What to simulate. Every array has the items along its first axis.
+
+    The candidates of an item either differ in their rules, or share one rule and differ in their
+    first orders.
+
+    Attributes:
+        model: The items' inventory systems.
+        start: Their states at period 0.
+        demand: The source of their demand.
+        key: Two 32-bit words that fix each item's scenarios, `(items, 2)`.
+        window: The periods to average over.
+        parameters: The parameters of the rules, `(items, rules, parameters)`.
+        shifts, scales: In period `t`, a parameter `x` becomes `shifts[t] + scales[t] x`. Each is
+            `(items, periods, parameters)`. Later periods are like the last, and with no periods at
+            all the parameters stay as they are.
+        first_orders: Orders that replace the rule's in period 0, `(items, candidates)`, or None.
     """
 
     model: ItemModel
     start: Stock
-    demand: Predictive | Recorded
+    demand: Predictive | RecordedDemand
     key: Values
-    span: Span
+    window: Window
     parameters: Values
     shifts: Values
     scales: Values
     first_orders: Values | None = None
 
+    @classmethod
+    def create(
+        cls,
+        model: ItemModel,
+        start: Stock,
+        demand: Predictive | RecordedDemand,
+        key: Values,
+        window: Window,
+    ) -> "Simulation":
+        """Builds a simulation that has no candidates yet."""
+        window = Window(*(np.broadcast_to(np.asarray(x, np.int32), len(key)) for x in window))
+        empty = np.zeros((len(key), 0), np.float32)
+        return cls(model, start, demand, key, window, empty, empty, empty)
+
     @property
     def candidates(self) -> int:
-        """They differ in their rules; or they share one, and differ in their first orders."""
-        return (
-            self.parameters.shape[-2] if self.first_orders is None else self.first_orders.shape[-1]
-        )
+        """The number of candidates of each item."""
+        if self.first_orders is None:
+            return self.parameters.shape[-2]
+        return self.first_orders.shape[-1]
 
-    def of(self, parameters: np.ndarray) -> "Trials":
-        """The same, for rules that keep these `parameters` throughout."""
-        no_moves = np.zeros((len(parameters), 0, parameters.shape[2]), np.float32)
-        return self._replace(
-            parameters=parameters.astype(np.int32), shifts=no_moves, scales=no_moves
-        )
+    def with_rules(self, parameters: np.ndarray) -> "Simulation":
+        """Returns the same simulation, for rules that keep these `parameters` in every period."""
+        empty = np.zeros((len(parameters), 0, parameters.shape[2]), np.float32)
+        return self._replace(parameters=parameters.astype(np.int32), shifts=empty, scales=empty)
 
 
-def trials_on(
-    model: ItemModel, start: Stock, demand: Predictive | Recorded, key: Values, span: Span
-) -> Trials:
-    """Trials that have no candidates yet."""
-    by_item = Span(*(np.broadcast_to(np.asarray(x, np.int32), len(key)) for x in span))
-    return Trials(model, start, demand, key, by_item, *[np.zeros((len(key), 0), np.float32)] * 3)
+def take_items(tree: T, index: np.ndarray | int | tuple[slice, int | None]) -> T:
+    """Indexes every array of a pytree, usually to take some items along the first axis."""
+    return jax.tree.map(lambda x: x[index], tree)
 
 
-def rows_of(tree: T, rows: np.ndarray | int | tuple[slice, int | None]) -> T:
-    """Some of the items of a pytree that has them along the first axis of every array."""
-    return jax.tree.map(lambda x: x[rows], tree)
+def simulate(simulation: Simulation, family: Family, paths: int, names: Sequence[str]) -> Averages:
+    """Returns the averages per period of some counts, for every item, path and candidate.
+
+    Args:
+        simulation: What to simulate.
+        family: The family of the rules.
+        paths: The number of paths that run at once. Each result is a mean over `window.rounds`.
+        names: Counts of `ItemModel.step`, or `overshoot`, or `cost`. The cost is the price of the
+            lost customers plus all that is paid. It is NaN for a rule that places a negative order.
+
+    Returns:
+        For each name, an array `(items, paths, candidates)`.
+    """
+    program, terms = _Program(family, paths, tuple(names)), simulation.model.terms
+    # Thinning is drawn from tables for one patience, so a batch must share it. Items that need no
+    # draws go together, under 0.
+    table_patience = np.where(terms.has_random_thinning, terms.patience, 0)
+    batches = []
+    for patience in np.unique(table_patience):
+        rows = np.flatnonzero(table_patience == patience)
+        batch_count = worker_count() * -(-len(rows) // (worker_count() * BATCH_SIZE))
+        batches += np.array_split(rows, min(batch_count, len(rows)))
+    # The first task runs alone, and compiles. Give it one item, and leave the rest to all cores.
+    batches = [rows for rows in (batches[0][:1], batches[0][1:], *batches[1:]) if len(rows)]
+
+    def run(index: int, report: Progress) -> Counts:
+        rows = batches[index]
+        patience, thinning = table_patience[rows[0]], None
+        if patience:
+            thinning = noise.Thinning.of((), patience, noise.LEAST_DEPTH, simulation.key[0])
+        padded = take_items(simulation, np.resize(rows, BATCH_SIZE))
+        return _simulate_batch(program, padded, thinning, np.asarray(len(rows), np.int32))
+
+    results = run_tasks_after_the_first(run, len(batches))
+    original_order = np.argsort(np.concatenate(batches))
+    averages = {}
+    for name in names:
+        parts = [result[name][: len(rows)] for result, rows in zip(results, batches, strict=True)]
+        averages[name] = np.concatenate(parts)[original_order]
+    return averages
 
 
 class _Program(NamedTuple):
-    """What compiled code depends on, beside shapes."""
+    """The arguments of `simulate` on which the compiled code depends, apart from shapes."""
 
     family: Family
     paths: int
     names: tuple[str, ...]
 
 
-def simulate(trials: Trials, family: Family, paths: int, names: Sequence[str]) -> Averages:
-    """The average of some counts in a period, for every item and candidate.
-
-    Args:
-        trials: what to simulate.
-        family: of the candidates.
-        paths: that run side by side. Each is the mean of `span.rounds` independent ones.
-        names: counts of `ItemModel.step`; `overshoot`; or `cost`, which is the price of those who
-            are lost, plus all that is paid. A rule that orders less than nothing costs NaN.
-
-    Returns:
-        For each name, an array `(items, paths, candidates)`.
-    """
-    program, patience = _Program(family, paths, tuple(names)), trials.model.terms.patience
-    # Thinning is drawn from tables for one patience, and at 0 or 1 nothing need be drawn.
-    tabulated = np.where(patience % 1 == 0, 0, patience)
-    batches = []
-    for value in np.unique(tabulated):
-        (rows,) = np.nonzero(tabulated == value)
-        count = worker_count() * -(-len(rows) // (worker_count() * BATCH))
-        batches += np.array_split(rows, min(count, len(rows)))
-
-    def run(index: int, report: Progress) -> Counts:
-        rows, thinning = batches[index], None
-        if value := tabulated[rows[0]]:
-            thinning = noise.Thinning.of((), value, noise.LEAST_DEPTH, trials.key[0])
-        return _batch(
-            program,
-            rows_of(trials, np.resize(rows, BATCH)),
-            thinning,
-            np.asarray(len(rows), np.int32),
-        )
-
-    # A short first batch compiles, and leaves the rest to all cores.
-    batches = [batches[0][:1], *(x for x in (batches[0][1:], *batches[1:]) if len(x))]
-    results = run_tasks_after_the_first(run, len(batches))
-    places = np.argsort(np.concatenate(batches))
-    pairs = list(zip(results, batches, strict=True))
-    return {x: np.concatenate([y[x][: len(rows)] for y, rows in pairs])[places] for x in names}
-
-
 @partial(tuning.compiled, static=("program",))
-def _batch(
-    program: _Program, trials: Trials, thinning: noise.Thinning | None, count: Values
+def _simulate_batch(
+    program: _Program, batch: Simulation, thinning: noise.Thinning | None, count: Values
 ) -> Counts:
-    """The first `count` items, so that a short batch needs no new code."""
-    shape = BATCH, program.paths, trials.candidates
+    """Simulates the first `count` items of a padded batch.
 
-    def run(trials: Trials, thinning: noise.Thinning | None, count: Array) -> Counts:
-        def add_item(i: Array, found: Counts) -> Counts:
-            own = _Item(
-                program, jax.tree.map(lambda x: tuning.at(x, i), trials), thinning
-            ).averages()
-            return {x: tuning.with_row(found[x], i, own[x]) for x in found}
+    `count` is an ordinary argument, so a short batch takes neither new code nor extra time.
+    """
+    shape = BATCH_SIZE, program.paths, batch.candidates
 
-        empty = {x: jnp.zeros(shape, np.float32) for x in program.names}
+    def run(batch: Simulation, thinning: noise.Thinning | None, count: Array) -> Counts:
+        def add_item(i: Array, results: Counts) -> Counts:
+            item = jax.tree.map(lambda x: tuning.at(x, i), batch)
+            averages = _ItemLoop(program, item, thinning).averages()
+            return {name: tuning.with_row(results[name], i, averages[name]) for name in results}
+
+        empty = {name: jnp.zeros(shape, np.float32) for name in program.names}
         return lax.fori_loop(np.int32(0), count, add_item, empty)
 
-    return tuning.natively(run, trials, thinning, count)
+    return tuning.natively(run, batch, thinning, count)
 
 
-class _Item:
-    """One item's trial. The arrays of its loop have a lane for each path and candidate."""
+class _Carry(NamedTuple):
+    """The carry of the loop over periods."""
 
-    def __init__(self, program: _Program, trial: Trials, thinning: noise.Thinning | None) -> None:
-        self.program, self.trial, self.thinning = program, trial, thinning
-        self.shape, self.has_one_rule = (
-            (program.paths, trial.candidates),
-            len(trial.parameters) == 1,
-        )
+    state: Stock
+    sums: Counts  # weighted by the window
+    total_weight: Array
+
+
+class _ItemLoop:
+    """The traced simulation of a single item, whose arrays have no axis of items."""
+
+    def __init__(
+        self, program: _Program, item: Simulation, thinning: noise.Thinning | None
+    ) -> None:
+        self.program, self.item, self.thinning = program, item, thinning
+        self.shape = program.paths, item.candidates
+        self.lanes = program.paths * item.candidates
+        self.has_one_rule = len(item.parameters) == 1
         self.parameters = [
-            x[0] if self.has_one_rule else self._in_lanes(x)
-            for x in jnp.unstack(trial.parameters, axis=1)
+            values[0] if self.has_one_rule else self._to_lanes(values)
+            for values in jnp.unstack(item.parameters, axis=1)
         ]
-        self.lanes, given = math.prod(self.shape), trial.first_orders
-        self.first_orders = None if given is None else self._in_lanes(given)
-        self.zeros = {x: jnp.zeros(self.lanes, np.float32) for x in program.names}
+        self.first_orders = None if item.first_orders is None else self._to_lanes(item.first_orders)
+        self.zeros = {name: jnp.zeros(self.lanes, np.float32) for name in program.names}
 
-    def _in_lanes(self, values: Values) -> Array:
-        """Each candidate's value, repeated for every path."""
-        # Stored, or every period would find each lane's place anew.
+    def _to_lanes(self, values: Values) -> Array:
+        """Repeats each candidate's value for every path."""
+        # The result is stored, or XLA would compute each lane's index again in every period.
         return tuning.stored(lambda x: lax.broadcast_in_dim(x, self.shape, [1]).ravel(), values)
 
     def averages(self) -> Counts:
-        span = self.trial.span
+        """Returns the average of each count over all rounds, `(paths, candidates)`.
+
+        If the window `reports_any`, it is the share of the rounds in which the count was positive.
+        """
+        window, paths = self.item.window, self.program.paths
 
         def add_round(i: Array, totals: Counts) -> Counts:
-            sums, weight = self._sums(self.shape[0] * i + lax.iota(np.int32, self.shape[0]))
-            means = {x: total / jnp.maximum(weight, 1e-9) for x, total in sums.items()}
-            return {x: totals[x] + jnp.where(span.ever, jnp.sign(y), y) for x, y in means.items()}
+            _, sums, weight = self._run_paths(paths * i + lax.iota(np.int32, paths))
+            means = {name: total / jnp.maximum(weight, 1e-9) for name, total in sums.items()}
+            return {
+                name: totals[name] + jnp.where(window.reports_any, jnp.sign(mean), mean)
+                for name, mean in means.items()
+            }
 
-        totals = lax.fori_loop(np.int32(0), span.rounds, add_round, self.zeros)
+        totals = lax.fori_loop(np.int32(0), window.rounds, add_round, self.zeros)
         return {
-            x: total.reshape(self.shape) / jnp.float32(span.rounds) for x, total in totals.items()
+            name: x.reshape(self.shape) / jnp.float32(window.rounds) for name, x in totals.items()
         }
 
-    def _sums(self, paths: Array) -> tuple[Counts, Array]:
-        """The weighted sums of the counts on one round of paths, and the sum of the weights."""
-        span, start = self.trial.span, self.trial.start
-        Running = tuple[Stock, Counts, Array]
+    def _run_paths(self, paths: Array) -> _Carry:
+        """Runs the sample paths with these numbers, from the start to the end of the window.
 
-        def add_chunk(chunk: Array, running: Running) -> Running:
-            by_path = tuning.stored(_scenarios, self.trial, self.thinning, paths, chunk)
-            drawn = [jnp.repeat(x, self.shape[1], 1) for x in by_path]
+        The noise of a chunk of periods is drawn once per path, and repeated for the candidates.
+        """
+        window, start = self.item.window, self.item.start
 
-            def add_period(i: Array, running: Running) -> Running:
-                (state, sums, total), t = running, CHUNK * chunk + i
-                demand, *blocks = (tuning.at(x, i) for x in drawn)
-                state, counts = self._period(state, t, Given(demand, blocks))
-                weight = span.weight(t)
-                return (
-                    state,
-                    {x: sums[x] + weight * jnp.float32(counts[x]) for x in sums},
-                    total + weight,
-                )
+        def add_chunk(chunk: Array, carry: _Carry) -> _Carry:
+            by_path = tuning.stored(_draw_chunk, self.item, self.thinning, paths, chunk)
+            by_lane = [jnp.repeat(x, self.item.candidates, 1) for x in by_path]
 
-            periods = jnp.minimum(span.end - CHUNK * chunk, CHUNK)
-            return lax.fori_loop(np.int32(0), periods, add_period, running)
+            def add_period(i: Array, carry: _Carry) -> _Carry:
+                t = CHUNK * chunk + i
+                demand, *blocks = (tuning.at(x, i) for x in by_lane)
+                state, counts = self._period(carry.state, t, PresampledChance(demand, blocks))
+                weight = window.weight(t)
+                sums = {
+                    name: x + weight * jnp.float32(counts[name]) for name, x in carry.sums.items()
+                }
+                return _Carry(state, sums, carry.total_weight + weight)
 
-        in_lanes = (jnp.broadcast_to(x[..., None], (*x.shape, self.lanes)) for x in start[:-1])
-        first = Stock._make([*in_lanes, start.period]), self.zeros, jnp.float32(0)
-        return lax.fori_loop(np.int32(0), (span.end + CHUNK - 1) // CHUNK, add_chunk, first)[1:]
+            periods = jnp.minimum(window.end - CHUNK * chunk, CHUNK)
+            return lax.fori_loop(np.int32(0), periods, add_period, carry)
 
-    def _period(self, state: Stock, t: Array, chance: Given) -> tuple[Stock, Counts]:
-        trial, model = self.trial, self.trial.model
-        parameters: Sequence[Values] = self.parameters
-        if len(trial.shifts):
-            row = jnp.minimum(t, len(trial.shifts) - 1)
-            shifts, scales = (jnp.unstack(tuning.at(x, row)) for x in (trial.shifts, trial.scales))
-            moved = zip(shifts, scales, parameters, self.program.family.least, strict=True)
-            parameters = [whole(a + b * jnp.float32(x), least) for a, b, x, least in moved]
+        # All lanes start alike, and they share the number of the period.
+        quantities = [jnp.broadcast_to(x[..., None], (*x.shape, self.lanes)) for x in start[:-1]]
+        first = _Carry(Stock._make([*quantities, start.period]), self.zeros, jnp.float32(0))
+        return lax.fori_loop(np.int32(0), (window.end + CHUNK - 1) // CHUNK, add_chunk, first)
 
-        by_lane = State(-1, -1, -1)._replace(period=None)
-        decide = jax.vmap(
-            partial(_decision, self.program.family), (None if self.has_one_rule else 0, by_lane)
-        )
-        order, overshoot = decide(parameters, model.observe(state))
+    def _period(self, state: Stock, t: Array, chance: PresampledChance) -> tuple[Stock, Counts]:
+        """Runs period `t` in every lane: the rule orders, and the model steps.
+
+        Returns:
+            The next state, and the model's counts together with `cost` and `overshoot`.
+        """
+        model, parameters = self.item.model, self._parameters_at(t)
+        lane_axes = None if self.has_one_rule else 0, State(-1, -1, -1)._replace(period=None)
+        decide_in_lanes = jax.vmap(partial(decide, self.program.family), lane_axes)
+        order, overshoot = decide_in_lanes(parameters, model.observe(state))
         if self.first_orders is not None:
             order = jnp.where(t == 0, self.first_orders, order)
 
         state, counts = model.step(state, order, chance)
+        # Charging for lost customers, rather than crediting sales, leaves out the revenue that all
+        # candidates share, and with it most of the noise.
         cost = -priced(model.prices(), {**counts, "sales": -counts["lost"]}, axes=1)
-        return state, {
-            **counts,
-            "cost": jnp.where(order >= 0, cost, np.nan),
-            "overshoot": overshoot,
-        }
+        cost = jnp.where(order >= 0, cost, np.nan)
+        return state, {**counts, "cost": cost, "overshoot": overshoot}
+
+    def _parameters_at(self, t: Array) -> Sequence[Values]:
+        """Returns the rules' parameters in period `t`, after any adjustment to the forecast."""
+        item = self.item
+        if not len(item.shifts):
+            return self.parameters
+        row = jnp.minimum(t, len(item.shifts) - 1)
+        shifts, scales = (jnp.unstack(tuning.at(x, row)) for x in (item.shifts, item.scales))
+        columns = zip(shifts, scales, self.parameters, self.program.family.least, strict=True)
+        return [
+            round_parameter(shift + scale * jnp.float32(parameter), lower_bound)
+            for shift, scale, parameter, lower_bound in columns
+        ]
 
 
-def _scenarios(
-    trial: Trials, thinning: noise.Thinning | None, paths: Array, chunk: Array
+def _draw_chunk(
+    item: Simulation, thinning: noise.Thinning | None, paths: Array, chunk: Array
 ) -> list[Array]:
-    """One item's demand, and any blocks of thinning, each `(CHUNK, paths)`."""
+    """Draws one item's noise for a chunk of periods.
+
+    Returns:
+        The demand, and then any blocks of thinning for `PresampledChance`; each `(CHUNK, paths)`.
+    """
     shape, periods = (CHUNK, len(paths)), CHUNK * chunk + lax.iota(np.int32, CHUNK)
-    times, paths = (
-        lax.broadcast_in_dim(periods, shape, [0]),
-        lax.broadcast_in_dim(paths, shape, [1]),
-    )
+    times = lax.broadcast_in_dim(periods, shape, [0])
+    paths = lax.broadcast_in_dim(paths, shape, [1])
 
-    def words(stream: int, counters: Array) -> tuple[Array, Array]:
-        return threefry(
-            jnp.asarray(trial.key) ^ np.array([0, stream], np.uint32),
-            paths,
-            counters,
-            FEWEST_ROUNDS,
-        )
+    def words(substream: int, counters: Array) -> tuple[Array, Array]:
+        key = jnp.asarray(item.key) ^ np.array([0, substream], np.uint32)
+        return threefry(key, paths, counters, FEWEST_ROUNDS)
 
-    spell = SPELL * (jnp.int32(trial.model.terms.lead_time) + 1)
-    spells = jnp.broadcast_to(chunk // (spell // CHUNK + 1), shape)
-    demand = trial.demand.draw(periods, [*words(0, times), words(1, spells)[0]])
+    # The counter of the level's error stays the same for many chunks, and so does its word.
+    level_periods = LEVEL_ERROR_INTERVALS * (jnp.int32(item.model.terms.lead_time) + 1)
+    level_counters = jnp.broadcast_to(chunk // (level_periods // CHUNK + 1), shape)
+    demand = item.demand.draw(periods, [*words(0, times), words(1, level_counters)[0]])
     if thinning is None:
         return [demand]
-    for_thinning = jnp.stack([*words(2, times), words(3, times)[0]]).reshape(len(noise.GROUPS), -1)
-    blocks = thinning.sample(for_thinning, noise.Where(paths.ravel(), times.ravel())).first
-    return [demand, *(blocks[x].reshape(shape) for x in sorted(blocks))]
+    thinning_words = jnp.stack([*words(2, times), words(3, times)[0]]).reshape(
+        len(noise.GROUPS), -1
+    )
+    blocks = thinning.sample(thinning_words, noise.Where(paths.ravel(), times.ravel())).first
+    return [demand, *(blocks[digit].reshape(shape) for digit in sorted(blocks))]
 
 
-def whole(parameter: Values, least: Number) -> Values:
-    """A parameter that has followed the forecast, to the nearest whole number that it may be."""
+def round_parameter(parameter: Values, lower_bound: Number) -> Values:
+    """Rounds an adjusted parameter to the nearest whole number within its bounds."""
     xp = array_module(parameter)
-    return xp.clip(xp.floor(parameter + 0.5).astype(np.int32), least, MAX_UNITS)
+    return xp.clip(xp.floor(parameter + 0.5).astype(np.int32), lower_bound, MAX_UNITS)
 
 
-def _decision(family: Family, parameters: Sequence[Values], seen: State) -> tuple[Array, Array]:
-    """One rule's order in one state, and its overshoot."""
+def decide(family: Family, parameters: Sequence[Values], observed: State) -> tuple[Array, Array]:
+    """Returns one rule's order in one state, in whole units, and its overshoot."""
     policy = family.member(parameters)
-    order = jnp.asarray(ordered(policy, seen))
-    order = jnp.round(order) if jnp.issubdtype(order.dtype, jnp.floating) else order
-    return jnp.int32(order), jnp.int32(policy.overshoot(seen))
-
-
-def _for_each_item(function: Callable[..., T], given: tuple[object, ...], *static: object) -> T:
-    """`function(*item, *static)` for every item, in NumPy. Padding makes few sizes compile."""
-    count = len(jax.tree.leaves(given)[0])
-    padded = rows_of(given, np.arange(size_for(count, 128)).clip(max=count - 1))
-    return jax.tree.map(lambda x: np.asarray(x)[:count], _mapped(function, static, padded))
-
-
-@partial(tuning.compiled, static=("function", "static"))
-def _mapped(function: Callable[..., T], static: tuple[object, ...], given: tuple[object, ...]) -> T:
-    return jax.vmap(lambda item: function(*item, *static))(given)
-
-
-def _order(model: ItemModel, stock: Stock, parameters: Array, family: Family) -> Array:
-    return model.allowed(stock, _decision(family, jnp.unstack(parameters), model.observe(stock))[0])
-
-
-def orders_of(family: Family, model: ItemModel, stock: Stock, parameters: Values) -> Values:
-    """What each item's rule orders from its `stock`, in the lots that it may order in."""
-    return _for_each_item(_order, (model, stock, parameters), family)
-
-
-def allowed(model: ItemModel, stock: Stock, orders: Values) -> Values:
-    """Each item's order, in the lots that it may order in."""
-    return _for_each_item(ItemModel.allowed, (model, stock, orders))
-
-
-def _advance(
-    model: ItemModel, stock: Stock, order: Array, demand: Array, blocks: Sequence[Array]
-) -> tuple[Stock, Counts]:
-    stock, counts = model.step(stock, order, Given(demand, blocks))
-    return stock, {**counts, "profit": priced(model.prices(), counts)}
-
-
-def advanced(
-    model: ItemModel, stock: Stock, orders: Values, demand: Values, blocks: Sequence[Values]
-) -> tuple[Stock, Counts]:
-    """One period of each item, on given demand and thinning. The counts include the `profit`."""
-    return _for_each_item(_advance, (model, stock, orders, demand, blocks))
+    order = jnp.asarray(ordered(policy, observed))
+    if jnp.issubdtype(order.dtype, jnp.floating):
+        order = jnp.round(order)
+    return jnp.int32(order), jnp.int32(policy.overshoot(observed))

@@ -1,4 +1,10 @@
-"""Each item's terms and shelf: its own where it has them, and else the defaults."""
+"""Each item's terms and current stock, from its row in the items file and the defaults.
+
+An item's *terms* are the parameters of its inventory system: its lead time, prices, patience, lots
+and limits. `build_items` takes each from the items file if it is there, and else from the defaults
+that the caller gave. A value that is out of range raises `ValueError`. An item that lacks a needed
+term gets an `error`, and anything that had to be assumed becomes one of its `notes`.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,7 +16,9 @@ from jaxinv.core.checks import MAX_DEMAND, MAX_LEAD_TIME, MAX_UNITS
 from jaxinv.history import History, Listing
 from jaxinv.models.customers import MAX_MONEY, shortage_cost
 
-USUAL_HOLDING_RATE = 0.25
+DEFAULT_HOLDING_RATE = 0.25  # of the unit cost, a year: the usual rule of thumb
+MAX_SHELF_LIFE = 1_000  # periods; it bounds the model's memory, and longer lives count as infinite
+RECENT_PERIODS = 8  # a judgement: enough to show an item's present scale, and its step in days
 NO_HOLDING = (
     "with no holding cost more stock is never worse, so no order is best: "
     "give --holding, --max-stock, or --shelf-life with --waste-cost"
@@ -18,10 +26,14 @@ NO_HOLDING = (
 TOO_LARGE = (
     f"demand over the lead time must stay below {MAX_UNITS // 2:,} units: count in larger ones"
 )
-LONGEST_LIFE = 1_000  # periods; what keeps for longer is taken not to perish
-_WHOLE = {"lead_time": (0, MAX_LEAD_TIME), "pack": (1, MAX_DEMAND), "min_order": (0, MAX_DEMAND)}
-_WHOLE |= {"shelf_life": (1, MAX_UNITS), "max_stock": (0, MAX_MONEY)}
-_BOUNDS = _WHOLE | {
+_WHOLE_NUMBER_BOUNDS = {
+    "lead_time": (0, MAX_LEAD_TIME),
+    "pack": (1, MAX_DEMAND),
+    "min_order": (0, MAX_DEMAND),
+    "shelf_life": (1, MAX_UNITS),
+    "max_stock": (0, MAX_MONEY),
+}
+_BOUNDS = _WHOLE_NUMBER_BOUNDS | {
     "patience": (0, 1),
     "fill_rate": (1e-6, 1 - 1e-6),
     "on_hand": (-MAX_UNITS, MAX_UNITS),
@@ -29,9 +41,10 @@ _BOUNDS = _WHOLE | {
 
 
 class Terms(NamedTuple):
-    """Of one item; or of many, with an entry for each.
+    """The terms of one item, as numbers; or of many, as arrays `(items,)`.
 
-    A `fill_rate` of 0 is no target, and with a `shelf_life` of 0 stock keeps.
+    `forecast_orders` describes the fields. Here a `fill_rate` of 0 means no target, a `shelf_life`
+    of 0 means that stock keeps, and an infinite `max_stock` means no cap.
     """
 
     lead_time: np.ndarray
@@ -48,165 +61,235 @@ class Terms(NamedTuple):
     max_stock: np.ndarray
 
     @classmethod
-    def stacked(cls, terms: Sequence["Terms"]) -> "Terms":
+    def stack(cls, terms: Sequence["Terms"]) -> "Terms":
+        """Joins the terms of single items into float32 arrays."""
         return cls(*np.array(terms, np.float32).T)
 
     @property
     def shortage_cost(self) -> np.ndarray:
-        """Of a unit too few, for a period."""
+        """The cost of one unit too few, for one period."""
         return np.asarray(shortage_cost(self.price, self.patience, self.backorder_cost))
 
     @property
     def surplus_cost(self) -> np.ndarray:
-        """Of a unit too many, for a period: its holding, and its waste over the shelf life."""
+        """The cost of one unit too many, for one period: holding, plus waste per period of life."""
         return self.holding + self.waste_cost / np.where(self.shelf_life, self.shelf_life, np.inf)
 
     @property
     def has_lots(self) -> np.ndarray:
-        """Whether there is a reason to order seldom."""
+        """Whether there is a reason to order seldom: an order cost, a pack or a minimum order."""
         return (self.order_cost > 0) | (self.pack > 1) | (self.min_order > 1)
+
+    @property
+    def has_random_thinning(self) -> np.ndarray:
+        """Whether it is random which customers wait: the patience is neither 0 nor 1."""
+        return self.patience % 1 != 0
 
 
 class Item(NamedTuple):
-    """All that is known of one item."""
+    """Everything that is known about one item.
+
+    Attributes:
+        history: Its sales.
+        terms: Its terms.
+        has_patience: Whether its patience was given, and so need not be estimated.
+        on_hand: Its stock today, negative for backorders. None unless the pipeline is known too.
+        arriving: The units on order, by the coming period in which they arrive.
+        group: The name of the group with which it shares a season.
+        notes: What was assumed, for the user to see.
+        error: Why it cannot be planned, or None.
+    """
 
     history: History
     terms: Terms
-    has_patience: bool  # it was given
-    on_hand: float | None  # None unless the orders on their way are known too
-    arriving: tuple[float, ...]  # in each coming period
+    has_patience: bool
+    on_hand: float | None
+    arriving: tuple[float, ...]
     group: str
     notes: tuple[str, ...]
     error: str | None
 
-
-def check_terms(values: Mapping[str, float], owner: str = "") -> None:
-    for name, value in values.items():
-        low, high = _BOUNDS.get(name, (0, MAX_UNITS if name.startswith("arriving") else MAX_MONEY))
-        if not low <= value <= high or (name in _WHOLE and value % 1):
-            need = f"a {'whole ' * (name in _WHOLE)}number from {low:,} to {high:,}"
-            need = "a share above 0 and below 1, as 0.98" if name == "fill_rate" else need
-            raise ValueError(f"the {name.replace('_', ' ')}{owner} must be {need}, not {value:g}")
+    @property
+    def has_known_backorders(self) -> bool:
+        """Whether the user has reported customers who wait."""
+        return self.on_hand is not None and self.on_hand < 0
 
 
-def periods_a_year(history: History) -> float | None:
+def build_items(
+    histories: Sequence[History], listings: Sequence[Listing | None], defaults: Mapping[str, float]
+) -> list[Item]:
+    """Gives each history its terms and its current stock.
+
+    Args:
+        histories: The items' sales.
+        listings: Each item's row of the items file, or None if it has none.
+        defaults: The terms for whatever a row leaves blank.
+
+    Raises:
+        ValueError: If a term is out of range, or if nothing would limit any item's stock.
+    """
+    _check_ranges(defaults)
+    if defaults.get("holding") == 0 and not _limits_stock(defaults) and not any(listings):
+        raise ValueError(NO_HOLDING)
+    last_dates = (history.dates[-1] for history in histories if history.dates is not None)
+    last_date = max(last_dates, default=np.datetime64(0, "D"))
+    return [
+        _build_item(history, listing, defaults, last_date)
+        for history, listing in zip(histories, listings, strict=True)
+    ]
+
+
+def _build_item(
+    history: History,
+    listing: Listing | None,
+    defaults: Mapping[str, float],
+    last_date: np.datetime64,
+) -> Item:
+    """Builds one item. `last_date` is the latest date of any item in the sales file.
+
+    If the item's own record stops before that date, its last stock and orders are out of date, and
+    are not used.
+    """
+    listed = listing.numbers if listing else {}
+    _check_ranges(listed, f" of {history.item!r}")
+    values, notes, error = {**defaults, **listed}, list(history.notes), history.error
+    holding = 1.0
+    try:
+        holding = _holding_cost(history, listed, values, notes)
+        if "lead_time" not in values or not values.keys() & {"price", "fill_rate"}:
+            raise ValueError("it needs a lead time (--lead-time), and a --price or a --fill-rate")
+        if holding == 0 and not _limits_stock(values):
+            raise ValueError(NO_HOLDING)
+    except ValueError as cause:
+        error = error or str(cause)
+    resolved = {"pack": 1, "max_stock": math.inf} | values | {"holding": holding}
+    resolved |= _perishing_terms(values, notes)
+    terms = Terms._make(resolved.get(name, 0) for name in Terms._fields)
+    if (terms.lead_time + 1) * _recent_mean(history) > MAX_UNITS / 2:
+        error = error or TOO_LARGE
+
+    ends_early = False
+    if history.dates is not None and _ends_before(history.dates, last_date):
+        ends_early = True
+        notes.append(f"its record ends on {history.dates[-1]}, and the file goes on to {last_date}")
+    on_hand, arriving = _stock_and_pipeline(history, listed, int(terms.lead_time), ends_early)
+    notes += _stock_notes(terms, on_hand, arriving)
+    group = listing.group if listing else ""
+    return Item(history, terms, "patience" in values, on_hand, arriving, group, tuple(notes), error)
+
+
+def periods_per_year(history: History) -> float | None:
+    """Returns the mean number of periods in a year, or None if there are not two dates."""
     if history.dates is None or len(history.dates) < 2:
         return None
     return 365.25 * (len(history.dates) - 1) / np.ptp(history.dates).astype(int)
 
 
-def _holding(
-    history: History, own: Mapping[str, float], given: Mapping[str, float], notes: list[str]
+def _check_ranges(values: Mapping[str, float], owner: str = "") -> None:
+    """Raises `ValueError` for a value out of range. `owner` follows its name in the message."""
+    for name, value in values.items():
+        low, high = _BOUNDS.get(name, (0, MAX_UNITS if name.startswith("arriving") else MAX_MONEY))
+        must_be_whole = name in _WHOLE_NUMBER_BOUNDS
+        if low <= value <= high and not (must_be_whole and value % 1):
+            continue
+        if name == "fill_rate":
+            expected = "a share above 0 and below 1, as 0.98"
+        else:
+            expected = f"a {'whole number' if must_be_whole else 'number'} from {low:,} to {high:,}"
+        raise ValueError(f"the {name.replace('_', ' ')}{owner} must be {expected}, not {value:g}")
+
+
+def _holding_cost(
+    history: History, listed: Mapping[str, float], values: Mapping[str, float], notes: list[str]
 ) -> float:
-    """An item's own cost or rate comes before either default."""
-    if "holding" in own or ("holding" in given and "holding_rate" not in own):
-        return given["holding"]
-    if not given.keys() & {"holding_rate", "unit_cost"}:
+    """Returns the holding cost per period, which may come from a yearly rate on the unit cost.
+
+    An item's `listed` cost or rate comes before either default. `values` holds both the listed
+    terms and the defaults. An assumption is appended to `notes`.
+    """
+    if "holding" in listed or ("holding" in values and "holding_rate" not in listed):
+        return values["holding"]
+    if not values.keys() & {"holding_rate", "unit_cost"}:
         return 1.0
-    if "unit_cost" not in given or not (periods := periods_a_year(history)):
+    year = periods_per_year(history)
+    if "unit_cost" not in values or not year:
         raise ValueError("a yearly holding rate needs a unit cost (--unit-cost), and dated sales")
-    if "holding_rate" not in given:
-        notes.append(
-            f"holding is taken as {USUAL_HOLDING_RATE:.0%} of the unit cost a year (--holding-rate)"
-        )
-    return given.get("holding_rate", USUAL_HOLDING_RATE) * given["unit_cost"] / periods
+    if "holding_rate" not in values:
+        rate = f"{DEFAULT_HOLDING_RATE:.0%}"
+        notes.append(f"holding is taken as {rate} of the unit cost a year (--holding-rate)")
+    return values.get("holding_rate", DEFAULT_HOLDING_RATE) * values["unit_cost"] / year
 
 
-def _perishing(given: Mapping[str, float], notes: list[str]) -> dict[str, float]:
-    """The shelf life and the waste cost, which by default is what a unit costs."""
-    if given.get("shelf_life", 0) > LONGEST_LIFE:
-        notes.append(f"with a shelf life above {LONGEST_LIFE:,} periods, stock is taken to keep")
+def _perishing_terms(values: Mapping[str, float], notes: list[str]) -> dict[str, float]:
+    """Returns any shelf life or waste cost that must be assumed, and appends a note on it."""
+    if values.get("shelf_life", 0) > MAX_SHELF_LIFE:
+        notes.append(f"with a shelf life above {MAX_SHELF_LIFE:,} periods, stock is taken to keep")
         return {"shelf_life": 0}
-    if "shelf_life" not in given:
-        notes += ["the waste cost plays no part without --shelf-life"] * bool(
-            given.get("waste_cost")
-        )
-    elif "waste_cost" not in given:
-        cost = "its unit cost" if "unit_cost" in given else "nothing"
+    if "shelf_life" in values and "waste_cost" not in values:
+        cost = "its unit cost" if "unit_cost" in values else "nothing"
         notes.append(f"a scrapped unit is taken to cost {cost} (--waste-cost)")
-        return {"waste_cost": given.get("unit_cost", 0)}
+        return {"waste_cost": values.get("unit_cost", 0)}
+    if "shelf_life" not in values and values.get("waste_cost"):
+        notes.append("the waste cost plays no part without --shelf-life")
     return {}
 
 
-def _deters_stock(given: Mapping[str, float]) -> bool:
-    """Whether anything but a holding cost speaks against more stock."""
-    perishes = bool(given.get("shelf_life") and given.get("waste_cost", given.get("unit_cost")))
-    return (
-        perishes or "max_stock" in given or ("fill_rate" in given and not given.get("order_cost"))
-    )
-
-
-def _shelf(
-    history: History, own: Mapping[str, float], lead_time: int, is_stale: bool
-) -> tuple[float | None, tuple[float, ...]]:
-    """The stock and the coming arrivals: from the item's listing, or else from its history."""
-    listed = {int(x.split("_")[1]): n for x, n in own.items() if x.startswith("arriving")}
-    stock = [] if history.stock is None or is_stale else history.stock[-1:].tolist()
-    orders = [] if history.order is None or is_stale else history.order[::-1][:lead_time].tolist()
-    on_hand = own.get("on_hand", stock[0] if stock else math.nan)
-    recent = [math.nan] * (lead_time - len(orders)) + orders[::-1]
-    if listed or ("on_hand" in own and math.isnan(sum(recent))):
-        last = max((k for k, units in listed.items() if units), default=0)
-        if last > MAX_LEAD_TIME + 1:
-            raise ValueError(f"arriving_{last} is past the limit of {MAX_LEAD_TIME + 1:,} periods")
-        recent = [listed.get(k, 0) for k in range(1, last + 1)]
-    return (None, ()) if math.isnan(on_hand + sum(recent)) else (on_hand, tuple(recent))
+def _limits_stock(values: Mapping[str, float]) -> bool:
+    """Returns whether the best stock is finite even with no holding cost."""
+    pays_for_waste = values.get("shelf_life") and values.get("waste_cost", values.get("unit_cost"))
+    stops_at_target = "fill_rate" in values and not values.get("order_cost")
+    return bool(pays_for_waste) or "max_stock" in values or stops_at_target
 
 
 def _recent_mean(history: History) -> float:
-    recent = [x for x in history.sales[-8:].tolist() if not math.isnan(x)]
+    recent = [x for x in history.sales[-RECENT_PERIODS:].tolist() if not math.isnan(x)]
     return sum(recent) / max(len(recent), 1)
 
 
-def _next_date(dates: np.ndarray) -> np.datetime64:
-    """The latest on which the next period may start."""
-    return dates[-1] + np.diff(dates[-9:]).max(initial=1)
+def _ends_before(dates: np.ndarray, last_date: np.datetime64) -> bool:
+    """Returns whether a record lacks a period that must have started by `last_date`."""
+    if dates[-1] >= last_date:
+        return False
+    longest_step = np.diff(dates[-RECENT_PERIODS - 1 :]).max(initial=1)
+    return bool(dates[-1] + longest_step <= last_date)
 
 
-def items_of(
-    histories: Sequence[History], listings: Sequence[Listing | None], defaults: Mapping[str, float]
-) -> list[Item]:
-    """`ValueError` for a term out of range. An item that lacks one gets an `error`."""
-    check_terms(defaults)
-    if defaults.get("holding") == 0 and not _deters_stock(defaults) and not any(listings):
-        raise ValueError(NO_HOLDING)
-    newest = max(
-        (x.dates[-1] for x in histories if x.dates is not None), default=np.datetime64(0, "D")
-    )
-    items = []
-    for history, listing in zip(histories, listings, strict=True):
-        own, notes, error = listing.numbers if listing else {}, list(history.notes), history.error
-        check_terms(own, f" of {history.item!r}")
-        given, holding = {**defaults, **own}, 1.0
-        try:
-            holding = _holding(history, own, given, notes)
-            if "lead_time" not in given or not given.keys() & {"price", "fill_rate"}:
-                raise ValueError(
-                    "it needs a lead time (--lead-time), and a --price or a --fill-rate"
-                )
-            if holding == 0 and not _deters_stock(given):
-                raise ValueError(NO_HOLDING)
-        except ValueError as cause:
-            error = error or str(cause)
-        numbers = {"pack": 1, "max_stock": math.inf} | given | {"holding": holding}
-        numbers |= _perishing(given, notes)
-        terms = Terms._make(numbers.get(x, 0) for x in Terms._fields)
-        dates = history.dates
-        is_stale = dates is not None and bool(dates[-1] < newest and _next_date(dates) <= newest)
-        on_hand, arriving = _shelf(history, own, int(terms.lead_time), is_stale)
-        if (terms.lead_time + 1) * _recent_mean(history) > MAX_UNITS / 2:
-            error = error or TOO_LARGE
-        if is_stale and dates is not None:
-            notes.append(f"its record ends on {dates[-1]}, and the file goes on to {newest}")
-        if any(x % 1 for x in (on_hand or 0, *arriving)):
-            notes.append("stock on hand and on order is rounded to whole units")
-        if any(arriving[int(terms.lead_time) + 1 :]):
-            notes.append("some units on order arrive after a new order would; they are counted")
-        if on_hand and on_hand > 0 and terms.shelf_life:
-            life = max(int(terms.shelf_life) - 1, 1)
-            notes.append(f"the stock on hand is taken to expire at the end of coming period {life}")
-        group = listing.group if listing else ""
-        items.append(
-            Item(history, terms, "patience" in given, on_hand, arriving, group, tuple(notes), error)
-        )
-    return items
+def _stock_and_pipeline(
+    history: History, listed: Mapping[str, float], lead_time: int, ends_early: bool
+) -> tuple[float | None, tuple[float, ...]]:
+    """Returns an item's `on_hand` and `arriving`, or `(None, ())` if either is unknown.
+
+    The items file comes first. Otherwise the last closing stock and the last `lead_time` orders of
+    the history serve. A listed stock with no known orders is taken to have nothing on order.
+    """
+    last_stock, pipeline = math.nan, [math.nan] * lead_time
+    if history.stock is not None and len(history.stock) and not ends_early:
+        last_stock = history.stock[-1].item()
+    if history.order is not None and lead_time and not ends_early:
+        pipeline = (pipeline + history.order[-lead_time:].tolist())[-lead_time:]
+    on_hand = listed.get("on_hand", last_stock)
+
+    arrivals = {
+        int(name.split("_")[1]): units
+        for name, units in listed.items()
+        if name.startswith("arriving")
+    }
+    if arrivals or ("on_hand" in listed and math.isnan(sum(pipeline))):
+        last = max((period for period, units in arrivals.items() if units), default=0)
+        if last > MAX_LEAD_TIME + 1:
+            raise ValueError(f"arriving_{last} is past the limit of {MAX_LEAD_TIME + 1:,} periods")
+        pipeline = [arrivals.get(period, 0) for period in range(1, last + 1)]
+    return (None, ()) if math.isnan(on_hand + sum(pipeline)) else (on_hand, tuple(pipeline))
+
+
+def _stock_notes(terms: Terms, on_hand: float | None, arriving: tuple[float, ...]) -> list[str]:
+    """Returns notes on what is assumed about an item's current stock."""
+    notes = []
+    if any(units % 1 for units in (on_hand or 0, *arriving)):
+        notes.append("stock on hand and on order is rounded to whole units")
+    if any(arriving[int(terms.lead_time) + 1 :]):
+        notes.append("some units on order arrive after a new order would; they are counted")
+    if on_hand and on_hand > 0 and terms.shelf_life:
+        life = max(int(terms.shelf_life) - 1, 1)
+        notes.append(f"the stock on hand is taken to expire at the end of coming period {life}")
+    return notes
