@@ -1,3 +1,5 @@
+"""`relaxed_profit`, `gradient_search` and `train_neural`, against exact answers."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,20 +11,26 @@ from scipy import stats
 import jaxinv as ji
 from experiments import slopes
 from experiments.own_models import MODELS, Express, Level, Milk, Truck
+from jaxinv.core.family import Family
+from jaxinv.search.networks import Inputs
+from jaxinv.search.racing import plan_rounds
+from jaxinv.search.rounding import finish_by_climbing, finish_by_scoring
+from jaxinv.search.scoring import Scorer
+from jaxinv.simulate.limits import layout_of
 
 FOUR_SIGMA = stats.t(11).isf(stats.norm.sf(4))  # for a standard error from 12 runs
 
 SHORT = dict(periods=60, seeds=4, warmup=4)
 
 
-def profit(x, lead_time, rule, temperature=0.5):
+def short_profit(x, lead_time, rule, temperature=0.5):
     shop = system(lead_time=lead_time).replace(price=x[0], holding=x[1])
     return ji.relaxed_profit(
         jax.random.key(0), shop, rule(*x[2:]), temperature=temperature, **SHORT
     )
 
 
-value_and_gradient = jax.jit(jax.value_and_grad(profit), static_argnums=(1, 2))
+value_and_gradient = jax.jit(jax.value_and_grad(short_profit), static_argnums=(1, 2))
 RULES = [
     pytest.param(0, ji.SQ, [10.3, 2.2], marks=pytest.mark.slow),
     (2, ji.Capped, [30.3, 11.1]),
@@ -31,10 +39,12 @@ RULES = [
 
 
 @pytest.mark.parametrize(("lead_time", "rule", "parameters"), RULES)
-def test_a_warm_gradient_is_the_slope_of_the_value(lead_time, rule, parameters):
+def test_the_pathwise_gradient_matches_finite_differences(lead_time, rule, parameters):
+    def at(x, temperature=0.5):
+        return value_and_gradient(x, lead_time, rule, temperature)
+
     with jax.enable_x64(True):
         x = np.array([4, 1, *parameters])
-        at = lambda x, temperature=0.5: value_and_gradient(x, lead_time, rule, temperature)  # noqa: E731
         differences = [(at(x + h)[0] - at(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(x))]
         np.testing.assert_allclose(at(x)[1], differences, rtol=1e-5, atol=1e-7)
         for scale in (0, 1, 100):  # from never in stock to never short
@@ -42,13 +52,44 @@ def test_a_warm_gradient_is_the_slope_of_the_value(lead_time, rule, parameters):
             assert np.isfinite([at(edge, t)[1] for t in (0.0, 0.5)]).all()
 
 
+STANDARD = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+
+
+def profit(key, level, patience, mean):
+    """This is the example of docs/gradients.md, so that the two share their compiled code."""
+    varied = STANDARD.replace(demand=ji.demand.poisson(mean, bound=63), patience=patience)
+    return ji.relaxed_profit(key, varied, ji.BaseStock(level), seeds=8, warmup=200)
+
+
+gradient = jax.jit(jax.grad(profit, argnums=(1, 2, 3)))
+
+
+@pytest.mark.parametrize("patience", [0.0, 0.7])
+def test_derivatives_in_the_level_the_patience_and_the_mean_demand(key, patience):
+    def exact(patience=patience, mean=10):
+        shop = system(f"poisson:{mean}", patience=patience)
+        chains = [ji.stationary(shop, ji.BaseStock(s), tolerance=1e-12) for s in (25, 26)]
+        return np.array([chain.profit for chain in chains])
+
+    truth = [
+        np.diff(exact())[0],
+        np.mean(exact(patience=patience + 1e-4) - exact()) / 1e-4,
+        np.mean(exact(mean=10.001) - exact(mean=9.999)) / 0.002,
+    ]
+    estimates = np.array([gradient(k, 25.5, patience, 10.0) for k in jax.random.split(key, 12)])
+    stderrs = stats.sem(estimates)
+    assert (abs(estimates.mean(0) - truth) < FOUR_SIGMA * stderrs + 1e-3).all()
+    assert (stderrs < 0.05 * np.abs(truth)).all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("demand", "patience"),
     [
-        pytest.param("poisson:10", 0, marks=pytest.mark.slow),
+        ("poisson:10", 0),
         ("pmf:.7,0,0,0,0,.2,0,0,0,0,.1", 0),
-        pytest.param("poisson:0.4", 0.5, marks=pytest.mark.slow),
-        pytest.param("poisson:2", 0.9, marks=pytest.mark.slow),
+        ("poisson:0.4", 0.5),
+        ("poisson:2", 0.9),
     ],
 )
 def test_slopes_against_the_chain(key, demand, patience):
@@ -109,7 +150,7 @@ def test_probabilities_that_depend_on_the_state(key):
     assert (abs(found.mean(0) - truth) < FOUR_SIGMA * stats.sem(found)).all()
 
 
-def test_a_bias_that_the_inputs_show_is_warned_of(key):
+def test_a_biased_gradient_in_a_real_parameter_gets_a_warning(key):
     class Real(Fill):
         s: float
 
@@ -148,8 +189,33 @@ def test_a_jump_is_crossed_by_differences(key):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "two suppliers")) for x in MODELS]
+    ("family", "best"),
+    [("base-stock", ji.BaseStock(29)), ("sq", ji.SQ(30, 1))],
+    ids=["pathwise", "by differences"],
 )
+def test_gradient_search_descends_to_the_best_policy(key, family, best):
+    """The final race could hide a poor descent, so the ends of the descent are checked too."""
+    result = ji.gradient_search(key, system(), family)
+    assert result.converged and result.policy == best
+    assert (abs(result.path[-1] - [jax.tree.leaves(best)]) < 1).all()
+    assert abs(result.profit - ji.stationary(system(), best).profit) < 4 * result.stderr
+
+
+def test_climbing_one_parameter_at_a_time_reaches_the_best_level(key):
+    scorer = Scorer(system(), Family.of("base-stock", system()), keeps_all_counts=True)
+    finish = finish_by_climbing(scorer, np.array([[23.4]]), plan_rounds(key, scorer, 32_000))
+    assert finish.is_optimum and finish.point.tolist() == [29]
+
+
+def test_the_best_rounding_wins_and_reports_whether_its_start_settled(key):
+    family, keys = Family.of("base-stock", system()), jax.random.split(key)
+    ends, settled = np.array([[20.5]] * 7 + [[28.4]]), np.array([True] * 7 + [False])
+    result = finish_by_scoring(*keys, system(), family, ends, jnp.array(settled), 10_000, 64)
+    assert result.policy.s == 29 and not result.converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
 def test_gradient_search_finds_the_grids_policy_on_any_model(key, name):
     model, family = MODELS[name]
     found = ji.gradient_search(key, model, family)
@@ -169,14 +235,34 @@ def test_a_network_is_near_the_optimum_of_any_model(key, name):
 @pytest.mark.filterwarnings("ignore:training did not settle")
 @pytest.mark.parametrize(
     ("model", "share"),
-    [pytest.param(Express(), 0.97, marks=pytest.mark.slow), (Truck(), 0.85)],
-    ids=["smooth", "jumps"],
+    [(Express(), 0.97), (Truck(), 0.85)],
+    ids=["pathwise", "by rollouts"],
 )
-def test_a_little_training_on_any_model_can_be_stored(key, model, share, tmp_path):
+def test_a_short_training_nears_the_optimum_and_can_be_saved(key, model, share, tmp_path):
     policy = ji.train_neural(key, model, hidden=(8,), steps=200, periods=500).policy
     ji.save_policy(tmp_path / "net.json", policy)
-    assert (loaded := ji.load_policy(tmp_path / "net.json")) == policy
+    loaded = ji.load_policy(tmp_path / "net.json")
+    assert loaded == policy
     assert ji.stationary(model, loaded).profit > share * ji.solve(model).profit
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")  # which stops it before it trains
+def test_training_warns_if_rollouts_cannot_try_every_action(key):
+    class LargeTruck(Truck):
+        def action_limits(self):
+            return 0, 1_000
+
+    with pytest.raises(RuntimeWarning, match="128 evenly spaced actions"):
+        ji.train_neural(key, LargeTruck())
+
+
+def test_a_network_sees_stock_scaled_and_the_period_as_a_phase():
+    observation = {"period": np.int32(5), "stock": np.int32(30)}
+    low, high = np.float32([0, 0]), np.float32([3, 40])
+    inputs = Inputs(low, high, counters=((0, 2),), layout=layout_of(observation))
+    angles = np.pi / 2 * np.array([1, 2])  # period 5 is a quarter of the way round a season of 4
+    expected = [*np.sin(angles), *np.cos(angles), 1]
+    np.testing.assert_allclose(inputs(observation), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -187,7 +273,7 @@ def test_a_little_training_on_any_model_can_be_stored(key, model, share, tmp_pat
     ],
 )
 @pytest.mark.parametrize("patience", [0, 1])
-def test_the_cold_relaxation_is_the_discrete_system(key, policy, patience):
+def test_the_relaxation_at_temperature_0_is_the_discrete_system(key, policy, patience):
     shop, run = system(patience=patience), dict(periods=300, seeds=1, warmup=0)
     truth = ji.rollout(key, shop, policy, periods=300).profit.mean()
     errors = [
@@ -214,7 +300,7 @@ def test_sq_by_gradient(key, row):
 
 
 @pytest.mark.slow
-def test_it_finds_the_positive_q(key):
+def test_both_searches_find_a_positive_q_at_lead_time_0(key):
     shop = system(lead_time=0)
     assert ji.gradient_search(key, shop, "sq").policy.spec == "sq:10,2"
     assert ji.grid_search(key, shop, "sq").policy.spec == "sq:10,2"

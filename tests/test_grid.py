@@ -1,3 +1,5 @@
+"""`grid_search` and `loss_pct`, against published tables and exact answers."""
+
 import jax
 import pytest
 from reference import cases, system, system_of
@@ -58,6 +60,13 @@ def test_capped_and_constant_families(key):
     shop = system("poisson:5", 2, 0, 4)
     assert ji.grid_search(key, shop, "capped").cost == pytest.approx(4.41, rel=0.005)
     assert ji.grid_search(key, shop, "constant").policy.n == 4
+
+
+def test_loss_pct_against_the_exact_chain(key):
+    policy, better = ji.SQ(27, 0), ji.SQ(30, 1)
+    profit, better_profit = (ji.stationary(system(), rule).profit for rule in (policy, better))
+    loss, stderr = ji.loss_pct(key, system(), policy, better)
+    assert abs(loss - 100 * (1 - profit / better_profit)) < 4 * stderr < 0.1
 
 
 def test_free_waiting_and_free_stock(key):

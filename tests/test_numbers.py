@@ -1,6 +1,7 @@
 """Slow systems, rare events, gradients, inputs and families, against exact values."""
 
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ def exact(shop, policy):
 @pytest.mark.parametrize("search", [ji.grid_search, ji.gradient_search])
 @pytest.mark.slow
 def test_searches_follow_a_slow_system(key, search):
-    """Under `sq:s,31-s` the shelf is seldom stocked, so that a small `s` hardly matters."""
+    """Under `sq:s,31-s` there is seldom any stock on hand, so a small `s` hardly matters."""
     shop, best = system(patience=0.999), ji.SQ(0, 31)
     found = search(key, shop, "sq")
     assert found.policy.s + found.policy.q == 31 and found.converged
@@ -33,7 +34,7 @@ def test_searches_follow_a_slow_system(key, search):
 
 @pytest.mark.slow
 def test_the_relaxation_and_the_estimate_follow_a_slow_system(key):
-    """The shelf stays bare, so 22 units sell in every three periods, and the rest wait or leave."""
+    """Stock is always out, so 22 units sell in every three periods; the rest wait or leave."""
     shop = system(patience=0.999, backorder_cost=0.03)
     truth = 4 * 22 / 3 - 0.03 * (10 - 22 / 3) * 999
     assert ji.relaxed_profit(key, shop, ji.SQ(20, 2)) == pytest.approx(truth, rel=0.01)
@@ -83,10 +84,10 @@ def test_estimates_and_searches_against_the_chain(key, shop):
     assert (abs(cost - costs) < 5 * stderr + 1e-6 * costs).all()
 
     for search in ji.grid_search, ji.gradient_search:
-        with warnings.catch_warnings(record=True) as heard:
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             found = search(key, shop)
-        assert found.converged == (not heard)
+        assert found.converged == (not caught)
         if found.converged:
             assert costs[found.policy.s] <= costs.min() + 2 * found.stderr
             four_sigma = stats.t(30).isf(stats.norm.sf(4))  # the standard error is from 32 paths
@@ -122,12 +123,13 @@ def test_gradients_against_differences_of_exact_values(key, rule):
         assert found.std(0)[0] < 0.03
 
 
-def test_gradients_that_cannot_be_had_are_refused(key):
-    for method in ji.evaluate, lambda *x: ji.rollout(*x, periods=300):
+def test_a_simulation_refuses_a_gradient_in_the_patience(key):
+    def profit(patience, simulate):
+        return simulate(key, system().replace(patience=patience), ji.SQ(30, 1)).profit.sum()
+
+    for simulate in ji.evaluate, partial(ji.rollout, periods=300):
         with pytest.raises(ValueError, match="relaxed_profit"):
-            jax.grad(
-                lambda p, f=method: f(key, system().replace(patience=p), ji.SQ(30, 1)).profit.sum()
-            )(0.7)
+            jax.grad(profit)(0.7, simulate)
     with pytest.raises(ValueError, match="bound"):
         jax.jit(ji.demand.poisson)(3.0)
 
@@ -179,7 +181,7 @@ def test_demand_from_series_mappings_and_scipy():
         (stats.poisson(-1), "invalid"),
     ],
 )
-def test_what_is_no_pmf(given, cause):
+def test_an_invalid_pmf_is_refused(given, cause):
     with pytest.raises(ValueError, match=cause):
         ji.demand.pmf(given)
 
@@ -235,11 +237,14 @@ class Limited(ji.SQ):
         return kinks.minimum(super().relaxed_order(state, kinks), 5)
 
 
-def test_a_subclass_of_a_rule_is_taken_at_its_word(key):
+def test_a_subclass_of_a_rule_runs_its_own_formula(key):
     assert Limited(30, 1).order(ji.State.empty(2)) == 5 and Topped(30, 1).spec == "Topped:30,1"
     assert Topped(30, 1).supply_limits(2) is Limited(30, 1).supply_limits(2) is None
     assert not ji.evaluate(key, system(), Topped(30, 1), periods=290, seeds=1).stable
 
+
+@pytest.mark.slow
+def test_the_relaxation_runs_the_formula_of_a_subclass(key):
     shop, rule = system("poisson:14", patience=0), Topped(24, 9)
     relaxed = ji.relaxed_profit(key, shop, rule, temperature=0.0, periods=300, seeds=1, warmup=0)
     assert abs(relaxed - ji.rollout(key, shop, rule, periods=300).profit.mean()) < 1e-3
@@ -271,7 +276,7 @@ def test_a_jump_that_cannot_be_smoothed_is_warned_of(key):
 
 
 @pytest.mark.slow
-def test_a_users_family_goes_wherever_ours_go(key):
+def test_a_users_family_works_in_searches_plots_and_learners(key):
     """With no cost to an order, the best of these is the best base-stock policy."""
     best = exact(system(), ji.BaseStock(29)).profit
     for search in ji.grid_search, ji.gradient_search:
@@ -325,7 +330,7 @@ def test_weights_that_happen_to_broadcast_are_warned_of(key):
         jax.eval_shape(lambda: ji.rollout(key, system(), policy, periods=3))
 
 
-def test_classes_that_are_no_family(key):
+def test_a_class_that_cannot_be_searched_is_refused(key):
     with pytest.raises(ValueError, match="__post_init__"):
         ji.grid_search(key, system(), Derived)
     with pytest.raises(ValueError, match="search_ranges"):

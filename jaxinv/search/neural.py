@@ -95,7 +95,8 @@ def train_neural(
 
         >>> import jax, jaxinv as ji
         >>> system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
-        >>> trained = ji.train_neural(jax.random.key(0), system, steps=200)
+        >>> key = jax.random.key(0)
+        >>> trained = ji.train_neural(key, system, hidden=(8,), steps=200, periods=2000)
         >>> bool(trained.profit > ji.stationary(system, ji.BaseStock(29)).profit)
         True
     """
