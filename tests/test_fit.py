@@ -100,12 +100,15 @@ def test_bins_hold_the_largest_demand(most):
     assert bin_width_for(history, 64) % 2 == 1 and 1.2 * most < 64 * bin_width_for(history, 64)
 
 
-def test_plausible_models_stay_near_a_demand_with_two_values():
-    history = Sales(np.arange(101.0) % 2 * 5, np.ones(101))  # the first period is not usable
+@pytest.mark.parametrize("gap", [2, 4])
+def test_plausible_models_stay_near_a_demand_with_two_values(gap):
+    """If one value is the rarer, the two tilts cancel each other, and must not be clipped."""
+    sales = 5.0 * (np.arange(101) % gap == 1)
+    history, usable = Sales(sales, np.ones(101)), sales[1:]
     row = _padded_row(history, 512, 1)  # the sizes of the other fits here, to share their code
     ((fitted, _, _),) = in_batches(_fit_censored, [row], 256, 64)
     pmfs, _ = jax.jit(plausible_models)(fitted)
-    assert abs(pmfs @ np.arange(256) - 2.5).max() < 1.5 * 2.5 / 100**0.5
+    assert abs(pmfs @ np.arange(256) - usable.mean()).max() < 1.5 * usable.std() / 100**0.5
 
 
 def test_lumps_are_kept():
@@ -116,6 +119,8 @@ def test_lumps_are_kept():
 def test_without_stockouts_no_patience_is_claimed():
     (fit,) = fit_all([simulated_sales(0, "poisson:2", 0.5, 30, 500)])
     assert fit.patience is None and fit.patience_interval == (0, 1)
+    (row,) = fit.to_frame().to_dict("records")
+    assert (row["mean"], row["periods"], row["stockouts"]) == (fit.demand.mean, 499, 0)
 
 
 @pytest.mark.parametrize("sample", [[0] * 9, [7] * 9, [3, 4] * 9, [0] * 50 + [90], range(100)])

@@ -34,6 +34,21 @@ def test_the_ranges_of_section_6_3():
     assert setting_for(system(), "capped", s_max=60).limits == (60, 40)
 
 
+def test_a_parameter_that_the_paper_lacks_takes_its_search_range():
+    setting = setting_for(system(), "min-max")
+    kind, (_, name) = setting.rule, setting.policies.names
+    assert setting.limits == (43, np.ceil(kind.search_ranges(system())[name][1]))
+    assert setting.full_stock == max(setting.limits)
+
+
+def test_settings_that_cannot_be_made(key):
+    with pytest.raises(ValueError, match="single numbers"):
+        setting_for(system(), ji.SeasonalBaseStock)
+    bread = ji.models.Perishable(ji.demand.poisson(3), 1, 0.5, price=4, shelf_life=2)
+    with pytest.raises(ValueError, match="needs a jaxinv"):
+        ji.LiveLearner(key, ji.UCB(), setting_for(bread))
+
+
 def test_a_users_learner_runs_on_the_engines_paths(key):
     """The regret of a learner that acts as a fixed policy must equal that policy's, as computed
     from its trajectories."""
@@ -189,6 +204,7 @@ def test_impossible_observations_change_nothing(key):
         (dict(s_max=-1), "s_max"),
         (dict(s_max=10**5), "narrow"),
         (dict(periods=0), "periods"),
+        (dict(setting=ji.Setting(2, 4, 43), s_max=40), "either"),
         (dict(best=ji.SQ(30, 1)), "result of a search"),
     ],
 )

@@ -63,6 +63,7 @@ def test_a_grid_of_learners_is_each_of_them(key, study):
     alone = ji.regret_study(key, system(), {"it": Nudge(1.0)}, **SIZES, best=study.best)
     np.testing.assert_allclose(np.array(study.regrets["grid"])[:, 2], alone.regrets["it"])
     assert alone.records == {"it": {}} and len(study) == 4
+    np.testing.assert_array_equal(alone.regrets["it"].to_frame().T, alone.regrets["it"])
     table = study.to_frame()
     assert len(table) == 4 * len(study.periods)
     assert (

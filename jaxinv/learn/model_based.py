@@ -161,7 +161,7 @@ class ModelBasedLearner(EpochLearner[Memory]):
         The last fit is close, so one iteration is usually enough. More are taken in the first 30
         periods, when new data move the fit most, and for lumpy demand, on which EM is slower.
         """
-        # The filter's 64 bins hold demand and backorders in single units up to about 20 a period.
+        # A judgement: 64 bins are enough for the filter, up to about 20 units a period.
         size = 64 if setting.s_max <= 20 * (setting.lead_time + 1) else 128
 
         def prepare(self: Self, memory: Memory) -> tuple[SalesHistory, Array, Array, Array]:
@@ -214,7 +214,7 @@ def _highest_mean(setting: Setting) -> float:
 
 
 def _prior_pmf(setting: Setting, mean: Number) -> Array:
-    """Returns a nearly Poisson negative binomial pmf, on more than twice the most stock held."""
+    """Returns a nearly Poisson negative binomial pmf, on more units than a period can sell."""
     length = 2 ** ((2 * setting.full_stock + 63).bit_length() - 1)  # a power of two, 64 at least
     units = np.arange(length)
     log_ways = np.float32(gammaln(units + DISPERSION) - gammaln(units + 1) - gammaln(DISPERSION))

@@ -1,15 +1,15 @@
 """Estimates the profit of candidate policies under fitted models, inside a learner's review.
 
 A study holds thousands of reviews, so each can afford only a few hundred simulated periods for a
-policy. Three devices make such short runs accurate enough to rank policies:
+policy. Two devices make such short runs accurate enough to rank policies:
 
 - Common random numbers: all policies meet the same demands and the same thinning.
 - Descriptive sampling (`jaxinv.simulate.balanced`): the draws of all the models together meet each
   quantile of their distribution once, so the mean over the models has little noise.
-- A control variate: the revenue that all demand would bring is subtracted from profit. It is the
-  same for every policy, and it is most of the noise.
 
-The runs use the library's own engine, on the `System` that the fit describes.
+The runs use the library's own engine, on the `System` that the fit describes. Profit is counted
+less the revenue that all demand would bring. That is the same for every policy, and without it
+float32 has more digits left for their differences.
 """
 
 from typing import NamedTuple
@@ -135,7 +135,7 @@ class _LearnersModel(Model[State, Array]):
 
     def step(self, state: State, order: Array, chance: Chance) -> tuple[State, Counts]:
         next_state, counts = self.system.step(state, order, _ThinningByDraws(chance))
-        net_counts = {**counts, "sales": counts["sales"] - counts["demand"]}  # the control variate
+        net_counts = {**counts, "sales": counts["sales"] - counts["demand"]}
         totals = {"profit": priced(self.system.prices(), net_counts), "sales": counts["sales"]}
         return next_state, {
             name: jnp.where(state.period < self.warmup, 0, total) for name, total in totals.items()

@@ -37,7 +37,7 @@ from jaxinv.models.backorder.state import Shelf, State
 from jaxinv.models.backorder.supplier import Supplier, checked_terms
 from jaxinv.models.backorder.system import System
 
-# The highest end of a range. A learner's pmf of demand reaches past twice the most stock, which is
+# The highest end of a range. A learner's pmf of demand may reach twice the most stock, which is
 # the sum of two parameters, and it must stay within `MAX_DEMAND`.
 MAX_PARAMETER = MAX_DEMAND // 4
 
