@@ -1,3 +1,5 @@
+"""The environments, checked against the exact chain, the simulator and Gymnasium's own."""
+
 import subprocess
 import sys
 
@@ -6,20 +8,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
 from reference import system
 from scipy import stats
 from test_extras import EVERYTHING, Moods
+from test_own_models import Shops, Tank
 
 import jaxinv as ji
 from experiments.own_models import DualIndex, Express, Milk
 from jaxinv.envs import Env
+from jaxinv.envs.worker import Remote
 
 NAME = "jaxinv/PartialBackorder-v0"
 
 
-def base_stock(seen, most):
-    return (29 - seen[..., 0] + seen[..., 1] - seen[..., 2:].sum(-1)).clip(0, most)
+def base_stock(observation, most):
+    return (29 - observation[..., 0] + observation[..., 1] - observation[..., 2:].sum(-1)).clip(
+        0, most
+    )
 
 
 def test_gymnasium_accepts_it():
@@ -34,15 +41,15 @@ def test_the_vector_environment_agrees_with_the_chain():
     envs = gymnasium.make_vec(
         NAME, 256, system=system(), show_queue=True, max_order=99, max_steps=300
     )
-    seen, rewards = envs.reset(seed=0)[0], []
+    observation, rewards = envs.reset(seed=0)[0], []
     for _ in range(300):
-        seen, reward, _, is_cut, _ = envs.step(base_stock(seen, 99))
+        observation, reward, _, truncated, _ = envs.step(base_stock(observation, 99))
         rewards.append(reward)
     means = np.mean(rewards[100:], 0)
     assert abs(means.mean() - ji.stationary(system(), ji.BaseStock(29)).profit) < 4 * stats.sem(
         means
     )
-    assert is_cut.all() and not envs.step(np.ones(256))[0].any()
+    assert truncated.all() and not envs.step(np.ones(256))[0].any()
 
 
 @pytest.mark.parametrize(
@@ -56,16 +63,16 @@ def test_the_vector_environment_agrees_with_the_chain():
 def test_the_pure_environment_agrees_with_evaluate(key, shop):
     env = Env(shop(), max_steps=500)
 
-    def act(seen):
-        return (22 - seen[: 1 + env.default_params.lead_time].sum()).clip(0, env.max_order)
+    def act(observation):
+        return (22 - observation[: 1 + env.default_params.lead_time].sum()).clip(0, env.max_order)
 
     def episode(key):
-        def one(now, key):
-            seen, state, reward, _, _ = env.step(key, now[1], act(now[0]))
-            return (seen, state), reward
+        def period(carry, key):
+            observation, state, reward, _, _ = env.step(key, carry[1], act(carry[0]))
+            return (observation, state), reward
 
         keys = jax.random.split(key, 501)
-        (_, state), rewards = jax.lax.scan(one, env.reset(keys[0]), keys[1:])
+        (_, state), rewards = jax.lax.scan(period, env.reset(keys[0]), keys[1:])
         return rewards[101:].mean(), state.shop.period
 
     means, periods = jax.jit(jax.vmap(episode))(jax.random.split(key, 128))
@@ -76,18 +83,19 @@ def test_the_pure_environment_agrees_with_evaluate(key, shop):
 
 def test_an_agent_outside_jax_is_a_policy_too():
     env = Env(system(), show_queue=True)
-    agent = env.as_policy(lambda seen: base_stock(seen, 999), jittable=False)
+    agent = env.as_policy(lambda observation: base_stock(observation, 999), jittable=False)
     assert ji.stationary(system(), agent).profit == ji.stationary(system(), ji.BaseStock(29)).profit
     assert jnp.isnan(jax.jit(env.step)(key := jax.random.key(0), env.reset(key)[1], 2.5)[2])
 
 
-def played(envs, actions, **reset):
+def play(envs, actions, **reset):
+    """Yield the first observations, and then the results of each step without the info."""
     yield envs.reset(**reset)[0]
     for action in actions:
         yield envs.step(action)[:4]
 
 
-def test_the_vector_environment_is_so_many_single_ones():
+def test_the_vector_environment_equals_several_single_ones():
     options = dict(system=Express(), max_episode_steps=3)
     ours, theirs = (gymnasium.make_vec(NAME, 3, mode, **options) for mode in (None, "sync"))
     ours.action_space.seed(0)
@@ -96,7 +104,7 @@ def test_the_vector_environment_is_so_many_single_ones():
     for seed, chosen in (5, None), ([7, 1, 7], None), (None, mask), ([None, 4, None], mask):
         runs = [
             list(
-                played(
+                play(
                     x, actions, seed=seed, options={} if chosen is None else {"reset_mask": chosen}
                 )
             )
@@ -138,22 +146,39 @@ assert rewards[0] == rewards[1] and 200 < rewards[0][0] < 300, rewards
 """
 
 
+@pytest.mark.slow
 def test_forked_workers_do_not_hang():
     subprocess.run([sys.executable, "-c", ASYNC], check=True, timeout=200)
+
+
+def test_in_a_fork_the_environment_runs_in_a_fresh_interpreter(monkeypatch):
+    local = gymnasium.make(NAME)
+    monkeypatch.setattr("jaxinv.envs._IMPORTING_PROCESS", None)  # as if this were a fork
+    with gymnasium.make(NAME) as remote:
+        assert isinstance(remote.unwrapped._batch, Remote)
+        episodes = [list(play(env, [12] * 6, seed=3)) for env in (local, remote)]
+        jax.tree.map(np.testing.assert_array_equal, *episodes)
+        with pytest.raises(ValueError, match="whole order"):
+            remote.step(-1)
+
+
+def test_the_action_space_follows_the_layout_of_the_limits():
+    assert gymnasium.make(NAME, system=Tank()).action_space == spaces.Box(0, 20, ())
+    assert gymnasium.make(NAME, system=Shops()).action_space == spaces.MultiDiscrete([31] * 3)
 
 
 def test_any_model_in_the_pure_environment(key):
     env, rule = Env(Express(), max_steps=400), DualIndex(3, 8)
 
-    def act(seen):
-        return rule.order({"due": seen[0], "net": seen[1]})
+    def act(observation):
+        return rule.order({"due": observation[0], "net": observation[1]})
 
     def episode(key):
-        def one(now, _):
-            seen, state, reward, done, _ = env.step(key, now[1], act(now[0]))
-            return (seen, state), (reward, done)
+        def period(carry, _):
+            observation, state, reward, done, _ = env.step(key, carry[1], act(carry[0]))
+            return (observation, state), (reward, done)
 
-        return jax.lax.scan(one, env.reset(key), length=400)[1]
+        return jax.lax.scan(period, env.reset(key), length=400)[1]
 
     rewards, done = jax.vmap(episode)(jax.random.split(key, 64))
     means, truth = rewards[:, 50:].mean(1), ji.stationary(Express(), rule).profit

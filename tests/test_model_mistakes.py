@@ -1,10 +1,10 @@
-"""Each mistake in a user's model is named."""
+"""A mistake in a user's model, policy or demand raises an error that names its cause."""
 
 import jax
 import jax.numpy as jnp
 import pytest
 from reference import system
-from test_own_models import Fixed, Hoard, Newsvendor, Queue, Shops
+from test_own_models import Drifting, Fixed, Hoard, Newsvendor, Queue, Shops
 
 import jaxinv as ji
 
@@ -21,18 +21,26 @@ def test_what_a_model_lacks_is_named(key):
 
 
 def having(**methods):
+    """Return a valid model with these methods replaced."""
     return type("Faulty", (Hoard,), methods)()
 
 
 def stepping(function):
-    return having(step=lambda self, *given: function(*given), prices=lambda self: {})
+    """Return a model whose step is `function(state, action, chance)`, with no prices."""
+    return having(step=lambda self, *args: function(*args), prices=lambda self: {})
 
 
 def thinning(n, p):
+    """Return a model that thins `n(order)` units with the probability `p(order)`."""
     return stepping(lambda stock, order, chance: (stock, {"x": chance.thin(n(order), p(order))}))
 
 
-MISTAKES = [
+MISTAKES = [  # a model, the constant order to run it with, and the error's words
+    (having(init=ji.Model.init), 1, "needs a method init"),
+    (having(step=ji.Model.step), 1, "needs a method step"),
+    (having(prices=ji.Model.prices), 1, "needs a method prices"),
+    (stepping(lambda x, _, c: (x, {"x": c.draw(5)})), 1, "takes a distribution"),
+    (stepping(lambda x, _, c: (x, {"x": c.draw(Drifting(0.5))})), 1, "cannot take a demand proc"),
     (stepping(lambda x, *_: (jnp.stack([x, x]), {"x": x})), 1, r"state has shape \(2,\), not \(\)"),
     (stepping(lambda x, *_: ({"stock": x}, {"x": x})), 1, "state is missing"),
     (stepping(lambda x, *_: x), 1, "must return a pair"),
@@ -58,6 +66,47 @@ MISTAKES = [
 def test_a_mistake_is_named(key, model, order, cause):
     with pytest.raises(ValueError, match=cause):
         ji.evaluate(key, model, Fixed(order), periods=20, seeds=1)
+
+
+def family_with(ranges, **methods):
+    """Return a class of policies with the one field `n`, and these search ranges."""
+    methods["search_ranges"] = classmethod(lambda cls, model: ranges)
+    return type("Faulty", (Fixed,), methods)
+
+
+def doubling(policy):
+    object.__setattr__(policy, "n", 2 * policy.n)
+
+
+@pytest.mark.parametrize(
+    ("search", "family", "cause"),
+    [
+        (ji.grid_search, family_with({}), "must name some of the fields"),
+        (ji.grid_search, family_with({"n": ([0] * 6, [9] * 6)}), "use gradient_search"),
+        (ji.gradient_search, family_with({"n": ([0, 0], [9, 9])}), "set is_grid = False"),
+        (ji.grid_search, family_with({"n": (0, 9)}, __post_init__=doubling), "searches skip"),
+    ],
+)
+def test_a_mistake_in_a_family_is_named(key, search, family, cause):
+    with pytest.raises(ValueError, match=cause):
+        search(key, Hoard(), family)
+
+
+def test_a_policy_for_another_model_is_named(key):
+    with pytest.raises(ValueError, match="BaseStock is a policy for another model"):
+        ji.evaluate(key, Newsvendor(), ji.BaseStock(5))
+
+
+def test_a_demand_process_must_give_whole_demands():
+    class Halves(ji.demand.Process):
+        def init(self, key):
+            return 0
+
+        def step(self, key, state):
+            return state, 2.5
+
+    with pytest.raises(ValueError, match="whole demands"):
+        system().replace(demand=Halves())
 
 
 @pytest.mark.parametrize(

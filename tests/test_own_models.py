@@ -1,4 +1,8 @@
-"""Models unlike ours, against plain Python on the same noise."""
+"""Users' models that are unlike the built-in ones, checked against independent answers.
+
+Most are compared with a plain Python loop that is given the same random numbers, and the rest with
+a closed form.
+"""
 
 import pickle
 
@@ -137,6 +141,7 @@ def shops_in_plain_python(noise, s):
 
 
 def mean_of(rows):
+    """Average a list of counts, in which a list stands for an array."""
     return jax.tree.map(lambda *x: np.mean(x, 0), *rows, is_leaf=lambda x: isinstance(x, list))
 
 
@@ -154,13 +159,13 @@ PROFITS = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_a_model_agrees_with_plain_python(key, case):
-    model, family, levels, plain = CASES[case]
+    model, family, levels, in_plain_python = CASES[case]
     result = jax.device_get(ji.evaluate(key, model, family(levels), **SHORT))
     noise = drawn_for(key, model)
     for i, level in enumerate(levels.tolist()):
-        truth = mean_of(list(plain(noise, level))[10:])
-        found = jax.tree.map(lambda x, i=i: x[i], result.averages)
-        jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-5), found, truth)
+        truth = mean_of(list(in_plain_python(noise, level))[10:])
+        simulated = jax.tree.map(lambda x, i=i: x[i], result.averages)
+        jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-5), simulated, truth)
         assert result.profit[i] == pytest.approx(PROFITS[type(model)](truth), rel=1e-5)
     assert result.cost is None and result.fill_rate is None
 
@@ -169,15 +174,16 @@ def test_a_model_agrees_with_plain_python(key, case):
     "case", ["vector action", pytest.param("several draws", marks=pytest.mark.slow)]
 )
 def test_a_trajectory_agrees_with_plain_python(key, case):
-    model, family, levels, plain = CASES[case]
+    model, family, levels, in_plain_python = CASES[case]
     path = jax.device_get(ji.rollout(key, model, family(levels[5]), periods=300, seed=3))
-    for t, truth in enumerate(plain(drawn_for(key, model, seed=3), int(levels[5]))):
-        found = jax.tree.map(lambda x, t=t: x[t], path.counts)
-        jax.tree.map(np.testing.assert_array_equal, found, mean_of([truth]))
+    for t, truth in enumerate(in_plain_python(drawn_for(key, model, seed=3), int(levels[5]))):
+        simulated = jax.tree.map(lambda x, t=t: x[t], path.counts)
+        jax.tree.map(np.testing.assert_array_equal, simulated, mean_of([truth]))
         assert path.profit[t] == pytest.approx(PROFITS[type(model)](mean_of([truth])), rel=1e-6)
     assert len(path.to_frame()) == 300
 
 
+@pytest.mark.slow
 def test_the_searches_take_a_model(key):
     best = ji.grid_search(key, Bakery(), Level, periods=4_000)
     surface = ji.profit_surface(key, Bakery(), best.policy)
@@ -185,6 +191,9 @@ def test_the_searches_take_a_model(key):
     assert set(best.evaluation.averages) == {"sales", "waste", "waiting"}
     loss, stderr = ji.loss_pct(key, Bakery(), Level(best.policy.s - 5), best.policy)
     assert loss > 4 * stderr > 0
+
+
+def test_a_search_says_what_a_model_lacks(key):
     with pytest.raises(ValueError, match="immediate_fill_rate"):
         ji.grid_search(key, Bakery(), Level, fill_rate=0.9)
     with pytest.raises(ValueError, match="a class of policies"):
@@ -192,6 +201,8 @@ def test_the_searches_take_a_model(key):
 
 
 class Newsvendor(ji.Model):
+    """A newsvendor with random yield: each unit bought is usable with probability `good`."""
+
     demand: ji.Demand = ji.demand.poisson(5)
     good: float = 0.8
 
@@ -207,10 +218,16 @@ class Newsvendor(ji.Model):
 
 
 class Fixed(ji.Policy):
+    """Takes the action `n` in every state."""
+
     n: float
 
     def order(self, state):
         return self.n
+
+    @classmethod
+    def search_ranges(cls, model):
+        return {"n": (0, 20)}
 
 
 def newsvendor_profit(n, good):
@@ -248,7 +265,39 @@ def test_chance_may_depend_on_the_state(key):
         assert abs(result.averages[name] - mean) < 4 * result.stderrs[name] < 0.2 * mean
 
 
+class Drifting(ji.demand.Process):
+    """Rounded normal demand with mean 10, whose shocks have the autocorrelation `rho`."""
+
+    rho: float
+
+    def init(self, key):
+        return jax.random.normal(key)
+
+    def step(self, key, shock):
+        shock = self.rho * shock + (1 - self.rho**2) ** 0.5 * jax.random.normal(key)
+        return shock, jnp.maximum(jnp.round(10 + 3 * shock), 0)
+
+
+def test_a_demand_process_gives_the_cost_of_its_correlated_lead_time_demand(key):
+    """With full backlog, a base-stock policy has the newsvendor's cost for three periods."""
+    rho, level = 0.8, 35
+    shop = system().replace(demand=Drifting(rho), patience=1.0, backorder_cost=4.0)
+    result = ji.evaluate(key, shop, ji.BaseStock(level), periods=1_000)
+
+    variance = 9 * (3 + 4 * rho + 2 * rho**2) + 3 / 12  # rounding adds 1/12 in each period
+    totals = np.arange(-30, 91)
+    probabilities = stats.norm(30, variance**0.5).pdf(totals)
+    cost = probabilities @ np.maximum(level - totals, 4 * (totals - level))
+    assert abs(result.cost - cost) < 4 * result.stderr < 0.1 * cost
+    assert shop.demand.variance == pytest.approx(9 + 1 / 12, rel=0.03)  # from the pilot run
+    assert repr(shop.demand) == "Drifting(rho=0.8)"
+    with pytest.raises(ValueError, match="no one total"):
+        shop.demand.over(3)
+
+
 class InGrams(ji.System):
+    """Counts its stock in grams too, which would overflow in int16."""
+
     def step(self, state, order, chance):
         after, counts = super().step(state, order, chance)
         grams = 1000 * after.on_hand
@@ -278,6 +327,8 @@ def test_a_subclass_is_honoured_and_its_products_do_not_wrap(key):
 
 
 class Hoard(ji.Model):
+    """Lost sales with no lead time. Stock piles up if orders exceed the mean demand of 5."""
+
     def init(self):
         return 0
 
@@ -320,7 +371,7 @@ def test_a_subclass_that_adds_demand_earns_its_counts_and_is_observed(key):
 
 
 class Awkward(ji.Model):
-    """Changes its state in place, in a small type; acts by flags; and names its counts as we do."""
+    """Changes a uint8 state in place, has flags as actions, and names counts as results do."""
 
     def init(self):
         return {"stock": np.uint8(0), "none": np.zeros(0, int)}
@@ -336,15 +387,15 @@ class Awkward(ji.Model):
         return np.zeros(2, bool), np.ones(2, bool)
 
 
-class Second(ji.Policy):
+class SecondFlag(ji.Policy):
     def order(self, state):
         return jnp.array([False, True])
 
 
 def test_awkward_types_and_names(key):
-    path = ji.rollout(key, Awkward(), Second(), periods=5)
+    path = ji.rollout(key, Awkward(), SecondFlag(), periods=5)
     assert path.state["stock"].tolist() == [0, 100, 200, 300, 400]
-    result = ji.evaluate(key, Awkward(), Second(), **SHORT)
+    result = ji.evaluate(key, Awkward(), SecondFlag(), **SHORT)
     assert result.cost is None and result.averages["cost"] == 50 and result.none.shape == (0,)
     assert result.to_frame()[["profit", "profit_count"]].values.tolist() == [[10, 5]]
     assert pickle.loads(pickle.dumps(result)).averages["profit"] == 5
@@ -364,14 +415,8 @@ class Queue(ji.Model):
         return {"capacity": -1.0}
 
 
-class Capacity(Fixed):
-    @classmethod
-    def search_ranges(cls, model):
-        return {"n": (0, 20)}
-
-
 def test_a_search_passes_over_growth_in_a_count_with_no_price(key):
-    assert ji.grid_search(key, Queue(), Capacity, periods=8_000).policy.n == 6
+    assert ji.grid_search(key, Queue(), Fixed, periods=8_000).policy.n == 6
 
 
 @pytest.mark.slow

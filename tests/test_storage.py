@@ -1,4 +1,4 @@
-"""Policies of any class in files."""
+"""Saving and loading policies of any class."""
 
 import json
 from typing import NamedTuple
@@ -17,6 +17,8 @@ class Pair(NamedTuple):
 
 
 class Rich(ji.Policy):
+    """Holds every kind of field, and changes one of them when it is built."""
+
     is_grid = False
     inner: ji.Policy
     weights: dict
@@ -55,4 +57,29 @@ def test_a_table_of_any_model_is_stored_and_checked(tmp_path):
     stored["parameters"]["fields"]["choices"]["values"][0] = 49
     path.write_text(json.dumps(stored))
     with pytest.raises(ValueError, match="choice in the table"):
+        ji.load_policy(path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"format": "other"}, "not a jaxinv policy"),
+        ({"format_version": 2}, "needs a newer jaxinv"),
+        ({"family": "unheard-of"}, "is unknown"),
+        ({"family": "class", "parameters": 3}, "holds no policy"),
+        ({"family": "class", "parameters": {"type": "set"}}, "something unknown"),
+        (
+            {
+                "family": "class",
+                "parameters": {"type": "object", "name": "jaxinv.SQ", "fields": {}},
+            },
+            "lacks the fields",
+        ),
+    ],
+)
+def test_a_damaged_file_is_refused_with_its_cause(tmp_path, changes, cause):
+    path = tmp_path / "p.json"
+    ji.save_policy(path, ji.SQ(30, 1))
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+    with pytest.raises(ValueError, match=cause):
         ji.load_policy(path)
