@@ -9,9 +9,12 @@ from scipy import stats
 import jaxinv as ji
 from experiments.own_models import CappedLevel, DualIndex, Express, Level, Milk, Yield
 from jaxinv.exact import TooLargeError, optimality_gap
+from jaxinv.exact.rows import group_rows
 
 
 class Enumerated(ji.System):
+    """The paper's system, solved by the general methods."""
+
     def structured_solver(self):
         return None
 
@@ -28,17 +31,19 @@ SHOPS = [
 @pytest.mark.parametrize("fields", SHOPS)
 def test_the_two_solvers_agree(fields):
     structured, general = ji.System(*fields), Enumerated(*fields)
-    ours, theirs = ji.solve(general), ji.solve(structured)
-    assert ours.converged and ours.lower <= ours.profit <= ours.upper
-    assert ours.profit == pytest.approx(theirs.profit, abs=3e-6)
-    assert ours.cost == pytest.approx(theirs.cost, abs=1e-5)
-    assert ji.stationary(structured, ours.policy).profit == pytest.approx(ours.profit, abs=3e-6)
+    enumerated, expected = ji.solve(general), ji.solve(structured)
+    assert enumerated.converged and enumerated.lower <= enumerated.profit <= enumerated.upper
+    assert enumerated.profit == pytest.approx(expected.profit, abs=3e-6)
+    assert enumerated.cost == pytest.approx(expected.cost, abs=1e-5)
+    assert ji.stationary(structured, enumerated.policy).profit == pytest.approx(
+        enumerated.profit, abs=3e-6
+    )
     assert ji.solve(general, horizon=5).total_profit == pytest.approx(
         ji.solve(structured, horizon=5).total_profit, abs=1e-4
     )
-    ours, theirs = (ji.stationary(x, ji.SQ(4, 1)) for x in (general, structured))
+    enumerated, expected = (ji.stationary(x, ji.SQ(4, 1)) for x in (general, structured))
     for name in "profit", "cost", "fill_rate", "on_hand", "backorders", "lost", "overshoot":
-        assert getattr(ours, name) == pytest.approx(getattr(theirs, name), abs=1e-5), name
+        assert getattr(enumerated, name) == pytest.approx(getattr(expected, name), abs=1e-5), name
 
 
 @pytest.mark.parametrize(
@@ -103,6 +108,30 @@ def test_limits_that_bind_are_reported():
     with pytest.warns(RuntimeWarning, match="widen state_limits|action_limits") as caught:
         best = ji.solve(Tight())
     assert len(caught) == 2 and best.cut_probability > 0.05 and best.at_action_limit > 0.5
+
+
+def test_limits_that_bind_are_widened_if_the_model_offers_it():
+    class Cautious(Newsvendor):
+        largest_order: int = 3
+
+        def action_limits(self):
+            return 0, self.largest_order
+
+        def with_wider_limits(self):
+            return self.replace(largest_order=2 * self.largest_order)
+
+    widened = ji.solve(Cautious())
+    assert widened.max_order == 12 and widened.at_action_limit == 0
+    assert widened.profit == pytest.approx(ji.solve(Newsvendor()).profit, abs=1e-6)
+
+
+def test_rows_are_grouped_even_if_their_codes_would_overflow():
+    rng = np.random.default_rng(0)
+    columns = [rng.integers(2, size=500) * scale for scale in (2**30, 2**40, 2**30, 2**30, 0.5)]
+    representatives, groups = group_rows(columns, 500)
+    rows = np.column_stack(columns)
+    assert len(representatives) == len(np.unique(rows, axis=0)) == 32
+    assert (rows[representatives][groups] == rows).all()
 
 
 def test_refusals_name_the_cause():

@@ -1,3 +1,5 @@
+"""The exact methods of `System`: against published tables, formulas and plain Python."""
+
 import itertools
 
 import jax
@@ -22,18 +24,29 @@ def test_all_printed_backlog_levels():
 
 def test_backlog_profit_by_direct_summation():
     demand, s = np.arange(200), np.array([[0], [31], [150]])
-    cost = (2 * np.maximum(s - demand, 0) + 3 * np.maximum(demand - s, 0)) @ stats.poisson(30).pmf(
-        demand
-    )
+    cost_by_demand = 2 * np.maximum(s - demand, 0) + 3 * np.maximum(demand - s, 0)
+    cost = cost_by_demand @ stats.poisson(30).pmf(demand)
     shop = system(holding=2, backorder_cost=3)
     np.testing.assert_allclose(exact.backlog_profit(shop, s[:, 0]), 40 - cost)
 
 
 def test_the_papers_upper_gap_and_the_true_one(key):
+    """The manual quotes these: the paper bounds base-stock's gap by 19%, and it is really 0.19%."""
     bounds = ji.bounds(key, system())
     assert bounds.s_bar == 36 and bounds.gap_pct == pytest.approx(19.12, abs=0.15)
-    gap = 1 - ji.stationary(system(), ji.BaseStock(29)).profit / ji.solve(system()).profit
-    assert 100 * gap == pytest.approx(0.187, abs=0.005)  # 35.7339 by a separate simulation
+    below, best, above = (ji.stationary(system(), ji.BaseStock(s)).profit for s in (28, 29, 30))
+    assert below < best > above
+    gap_pct = 100 * (1 - best / ji.solve(system()).profit)
+    assert gap_pct == pytest.approx(0.187, abs=0.005)  # 35.7339 by a separate simulation
+    assert f"{bounds.gap_pct:.0f}% and {gap_pct:.2f}%" == "19% and 0.19%"
+
+
+def test_a_gap_is_simulated_if_the_chain_does_not_fit(key):
+    solution, policy = ji.solve(system()), ji.BaseStock(29)
+    truth = exact.optimality_gap(key, system(), solution, policy)
+    simulated = exact.optimality_gap(key, system(), solution, policy, memory=0)
+    assert truth.gap_stderr == 0 < simulated.gap_stderr
+    assert abs(simulated.gap_pct - truth.gap_pct) < 4 * simulated.gap_stderr
 
 
 @pytest.mark.parametrize("row", cases("optimal_profit", lambda row: row["lead_time"] == "2"))
@@ -191,5 +204,11 @@ def test_refusals():
         ji.stationary(system(lead_time=10), ji.BaseStock(110))
     with pytest.raises(ValueError, match="without bound"):
         ji.stationary(system(), ji.Constant(10))
+    with pytest.raises(ValueError, match="no demand"):
+        ji.solve(system("pmf:1"))
+    with pytest.raises(ValueError, match="holds at lead time 0"):
+        exact.zero_lead_level(system())
+    with pytest.raises(ValueError, match="no level is best"):
+        exact.backlog_level(system(holding=0), backorder_cost=1)
     with pytest.raises(ValueError, match="lead time 1, not 2"):
         ji.stationary(system(), ji.solve(system(lead_time=1)).policy)

@@ -139,7 +139,7 @@ def _order_list(items: list[PlanData]) -> str:
         to_order = sum(order != 0 for order in orders)
         headline = f"Order {sum(orders):,} units now, for {to_order:,} of {len(items):,} items."
     else:
-        headline = "Order up to these levels of stock on hand plus on order, or follow these rules."
+        headline = "Order by these rules. Each usually raises stock plus orders to the level shown."
     forecast = f"forecast, next {FORECASTS_PRINTED} periods"
     header = "item", "order", forecast, "stock-out risk before arrival", "on arrival", "check"
     ranked = sorted(items, key=lambda item: not item["next_order"])
