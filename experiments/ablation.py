@@ -12,7 +12,7 @@ import jaxinv as ji
 from experiments import hard
 from experiments.common import grouped, page, system_of, table, with_error
 from experiments.runner import Experiment, Record
-from jaxinv.learn import fitting
+from jaxinv.learn import model_based
 
 SIGHT = 15  # times the root of the time
 VARIANTS = {
@@ -37,10 +37,12 @@ class Variant(ji.GridUCB):
     must_see: bool = False
 
     def _first_mean(self, setting):
-        return super()._first_mean(setting) / jnp.where(self.is_cautious, 1, fitting.FIRST_SHARE)
+        return super()._first_mean(setting) / jnp.where(
+            self.is_cautious, 1, model_based.FIRST_SHARE
+        )
 
     def _prior_mean(self, setting, memory):
-        highest = super()._first_mean(setting) / fitting.FIRST_SHARE
+        highest = super()._first_mean(setting) / model_based.FIRST_SHARE
         return jnp.where(self.follows, super()._prior_mean(setting, memory), highest)
 
     def _bonus(self, share, memory):

@@ -12,6 +12,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 SOURCES = sorted((ROOT / "jaxinv").rglob("*.py"))
 MODULES = "", ".demand", ".models", ".exact", ".learn", ".envs", ".plots"
+# A user's classes for `load_policy`, and limits on the parameters of a user's own family.
+TRULY_VARIADIC = {"classes", "other_limits"}
 
 
 def public_objects():
@@ -51,7 +53,7 @@ def test_a_public_name_documents_its_parameters_and_result(name):
         return
 
     variadic = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
-    assert [x.name for x in parameters(exported) if x.kind in variadic] == []
+    assert {x.name for x in parameters(exported) if x.kind in variadic} <= TRULY_VARIADIC
     assert {x.name for x in parameters(exported)} <= entries(docstring, "Args", "Attributes")
     if not inspect.isclass(exported):
         returns_nothing = inspect.signature(exported).return_annotation in (None, "None")

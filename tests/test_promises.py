@@ -3,6 +3,7 @@
 import importlib
 import json
 from pathlib import Path
+from pkgutil import resolve_name
 
 import jax
 import numpy as np
@@ -23,7 +24,7 @@ NAMES = [
 
 
 # These take long to compile.
-LONG = "api", "data", "extending", "tutorial-learning", "tutorial-orders", "tutorial-own"
+LONG = "api", "data", "extending", "tutorial-orders", "tutorial-own"
 SLOW = {f"second/{x}.txt" for x in LONG}
 
 
@@ -40,6 +41,15 @@ def test_the_released_names_are_there(module, names):
     found = importlib.import_module(module)
     assert [x for x in names if not hasattr(found, x)] == []
     assert set(names) <= set(found.__all__)
+
+
+def test_the_released_classes_keep_their_fields_and_methods():
+    missing = []
+    for name, attributes in json.loads((RELEASED / "attributes.json").read_text()).items():
+        cls = resolve_name(name)
+        present = {*dir(cls), *getattr(cls, "__dataclass_fields__", ())}
+        missing += [f"{name}.{x}" for x in attributes if x not in present]
+    assert missing == []
 
 
 @pytest.mark.parametrize("kind", EXPECTED["orders"])

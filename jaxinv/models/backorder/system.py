@@ -318,8 +318,7 @@ class System(Model[State, Array]):
         xp = array_module(self)
         odds = xp.where(self.holding > 0, unserved_cost(self) / xp.maximum(self.holding, 1e-30), 0)
         orders_in_lots = self.supplier.has_lots or self.order_cost > 0
-        time_scale = scales.time_scale(self)
-        return SearchScales(time_scale, odds, orders_in_lots, self.lead_time, self.holding)
+        return SearchScales(self.time_scale, odds, orders_in_lots, self.lead_time, self.holding)
 
     def check_searchable(self) -> None:
         if self.holding == 0:
@@ -357,6 +356,11 @@ class System(Model[State, Array]):
         return scales.lead_time_demand(self)
 
     @property
+    def time_scale(self) -> Array:
+        """Internal: the number of periods in which the state forgets a shock."""
+        return scales.time_scale(self)
+
+    @property
     def economic_order(self) -> Array:
         """Internal: the economic order quantity, `sqrt(2 order_cost mean_demand / holding)`."""
         return (2 * self.order_cost * self.demand.mean / (self.holding + 1e-9)) ** 0.5
@@ -383,6 +387,12 @@ class System(Model[State, Array]):
         own_methods = {f"a system with its own {name} method" for name in self.overrides}
         return {name for name, is_present in features.items() if is_present} | own_methods
 
+    def check_suits(self, method: str, *allowed: str) -> None:
+        """Internal: raises `ValueError`, naming `method`, unless all `extras` are `allowed`."""
+        unsupported = sorted(self.extras - set(allowed))
+        if unsupported:
+            raise ValueError(f"{method} cannot take {' or '.join(unsupported)}")
+
     @property
     def overrides(self) -> list[str]:
         """Internal: which of `init`, `step`, `prices` and `observe` a subclass overrides."""
@@ -408,9 +418,7 @@ def check_is_a_system(model: object, method: str) -> None:
 def check_suits(system: System, method: str, *allowed: str) -> None:
     """Raises `ValueError` unless the model is a `System` whose `extras` are all `allowed`."""
     check_is_a_system(system, method)
-    unsupported = sorted(system.extras - set(allowed))
-    if unsupported:
-        raise ValueError(f"{method} cannot take {' or '.join(unsupported)}")
+    system.check_suits(method, *allowed)
 
 
 def _float32(values: Number) -> Array:
