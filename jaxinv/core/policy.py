@@ -217,8 +217,9 @@ class Policy(Pytree, Generic[V, M]):
     def supply_limits(self, lead_time: int) -> tuple[Number, Number] | None:
         """Return the mean order per period in the two extremes of too much and too little stock.
 
-        Stock grows without bound if the first rate is above the mean demand, and a backlog does if
-        the second is below it. With these rates, stability need not be judged from sample paths.
+        Stock stays bounded if the first rate is below the mean demand. Backorders stay bounded if
+        the second is above it, or if customers leave. With these rates, a `System` need not judge
+        stability from sample paths.
 
         Args:
             lead_time: the model's lead time.
