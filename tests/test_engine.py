@@ -1,5 +1,6 @@
-"""The one loop: anyone's policy or learner, in every width and style, against plain Python."""
+"""The engine against plain Python: users' policies and learners, on every kind of schedule."""
 
+import functools
 import pickle
 
 import chex
@@ -18,12 +19,14 @@ from jaxinv.simulate.loop import _Tile
 from jaxinv.simulate.tuning import body, scalars
 
 SHORT = dict(periods=290, warmup=10, seeds=1)  # more than one chunk, and one compiled program
-MOST = 2**23 - 1
+MAX_UNITS = 2**23 - 1
 
 
 def assert_as_in_plain_python(key, shop, policy, family, rows, start=(0, 0, [0, 0])):
+    """`family` and `rows` describe the grid `policy` to `reference.simulate`."""
     result = jax.device_get(ji.evaluate(key, shop, policy, start=ji.State(*start), **SHORT))
     demands, stayers = noise_of(key, shop)
+    stayers = functools.cache(stayers)
     for i, parameters in enumerate(rows):
         path = reference.simulate(family, parameters, start, demands, stayers)[10:]
         truth = [sum(row[name] for row in path) / 290 for name in ("stock", "queue", "lost")]
@@ -32,12 +35,17 @@ def assert_as_in_plain_python(key, shop, policy, family, rows, start=(0, 0, [0, 
 
 
 def edges(*powers):
-    return [2**power + step for power in powers for step in (-2, -1, 0, 1)]
+    """The numbers around each power of two. The outer two of each four are slow cases."""
+    return [
+        pytest.param(2**power + step, marks=[] if step in (-1, 0) else [pytest.mark.slow])
+        for power in powers
+        for step in (-2, -1, 0, 1)
+    ]
 
 
 @pytest.mark.parametrize("patience", [0.3, 0.99])
-@pytest.mark.parametrize("edge", [*edges(4, 5, 7, 8, 11, 15, 16), MOST - 500])
-def test_the_edges_of_each_width(key, edge, patience):
+@pytest.mark.parametrize("edge", [*edges(4, 5, 7, 8, 11, 15, 16), MAX_UNITS - 500])
+def test_quantities_at_the_edges_of_each_integer_width(key, edge, patience):
     """Each quantity in turn sits at the edge, while the others would let int16 run."""
     shop, small = system(patience=patience), np.arange(12)
     for s, q, start in [
@@ -51,8 +59,9 @@ def test_the_edges_of_each_width(key, edge, patience):
         assert_as_in_plain_python(key, shop, ji.SQ(s, q), "sq", rows, start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lump", [254, 256, 510, 1020, 1023])
-def test_a_lump_of_demand_in_a_narrow_run(key, lump):
+def test_a_rare_large_demand_among_small_quantities(key, lump):
     shop = system().replace(demand=ji.demand.empirical([0] * 50 + [3] * 49 + [lump]).padded(1024))
     levels = np.arange(244, 256)
     rows = [(s, 0) for s in levels.tolist()]
@@ -102,6 +111,32 @@ def test_int16_is_used_only_where_it_is_exact(program):
         assert tuple(narrow) == function(given[:1], given[1:])
 
 
+def sort_and_index(x, i):
+    return jnp.sort(x), x[i], x.at[i].set(7), x.at[i].add(x[0]), x[::-1].cumsum(), x.max()
+
+
+def test_sorting_and_indexing_on_scalars_match_numpy():
+    jaxpr = jax.make_jaxpr(sort_and_index)(np.zeros(4, np.int32), np.int32(0))
+
+    @jax.jit
+    def rewritten(*arguments):
+        inputs = [scalars.split(x, body.STATE_BOUNDS) for x in arguments]
+        return [scalars.join(x, np.int32) for x in scalars.Rewriter(True).run(jaxpr, inputs)]
+
+    x = np.array([255, -256, 9, 9], np.int32)
+    for i in range(-4, 4):
+        is_chosen = np.arange(4) == i % 4
+        updated = np.where(is_chosen, 7, x), x + is_chosen * x[0]
+        expected = [np.sort(x), x[i], *updated, x[::-1].cumsum(), x.max()]
+        jax.tree.map(np.testing.assert_array_equal, rewritten(x, np.int32(i)), expected)
+
+
+def test_an_unknown_acceleration_is_refused(key, monkeypatch):
+    monkeypatch.setenv("JAXINV_HINTS", "no-int16,no-such-thing")
+    with pytest.raises(ValueError, match="not no-such-thing"):
+        ji.evaluate(key, system(), ji.SQ(30, 1))
+
+
 class Weekly(ji.Policy):
     s: int
 
@@ -109,7 +144,7 @@ class Weekly(ji.Policy):
         return jnp.where(state.period % 7 == 0, jnp.maximum(self.s - state.position, 0), 0)
 
 
-def test_a_policy_tells_the_time(key):
+def test_a_policy_can_read_the_period(key):
     def weekly(parameters, stock, queue, pipeline):
         level, clock = parameters
         return max(level - stock - sum(pipeline) + queue, 0) if next(clock) % 7 == 0 else 0
@@ -208,7 +243,9 @@ class Stocktaker(ji.EpochLearner):
         return {"level": 3 * memory["sold"] // self.gap + 4, "sold": 0 * self.gap, "wait": self.gap}
 
 
-class Unsplit(Stocktaker):
+class ReviewsInUpdate(Stocktaker):
+    """With an `update` of its own, the engine leaves its reviews to that method."""
+
     def update(self, setting, memory, observation):
         return super().update(setting, memory, observation)
 
@@ -216,7 +253,7 @@ class Unsplit(Stocktaker):
 @pytest.mark.parametrize("gpu", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_reviews_fall_where_update_would_hold_them(key, request, gpu):
     gaps = np.array([3, 64, 70, 256])
-    path = ji.rollout(key, system(), Unsplit(gaps), periods=300)
+    path = ji.rollout(key, system(), ReviewsInUpdate(gaps), periods=300)
     if gpu:
         request.getfixturevalue("as_on_a_gpu")
     result = ji.evaluate(key, system(), Stocktaker(gaps), **SHORT)
@@ -264,7 +301,7 @@ def test_faults_in_a_users_code_are_named(key, agent, cause):
 
 
 @pytest.mark.parametrize("way", ["no hints", "gpu", pytest.param("jit", marks=pytest.mark.slow)])
-def test_no_style_changes_a_result(key, monkeypatch, request, way):
+def test_no_schedule_changes_a_result(key, monkeypatch, request, way):
     def run(key):
         grid, start = ji.SQ(np.arange(20, 32), 3), ji.State(0, 900, [0, 0])
         result = ji.evaluate(key, system(patience=0.9), grid, start=start, **SHORT)

@@ -1,3 +1,5 @@
+"""Estimates, standard errors and flags of `evaluate` and `compare`, against closed forms."""
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from scipy import stats
 
 import jaxinv as ji
 from jaxinv.simulate.loop import _Tile
+from jaxinv.simulate.statistics import controlled_mean, is_surely_positive
 
 LEVELS = ji.BaseStock(np.arange(24, 40))
 
@@ -66,7 +69,7 @@ def test_x64_and_strict_promotion_change_nothing(key):
 @pytest.mark.slow
 def test_a_sweep_compiles_once_and_matches_single_calls(key, monkeypatch):
     chex.clear_trace_counter()
-    monkeypatch.setattr(_Tile, "run", chex.assert_max_traces(_Tile.run, 2))  # quick, and careful
+    monkeypatch.setattr(_Tile, "run", chex.assert_max_traces(_Tile.run, 2))  # int16, and int32
 
     @jax.jit
     @jax.vmap
@@ -81,7 +84,7 @@ def test_a_sweep_compiles_once_and_matches_single_calls(key, monkeypatch):
 
 
 @pytest.mark.slow
-def test_paths_do_not_depend_on_tiling_or_company(key):
+def test_paths_do_not_depend_on_tiling_or_on_the_other_policies(key):
     run = dict(periods=700, seeds=13)
     grid = ji.SQ(np.arange(20, 37)[:, None], np.arange(3))
     whole = ji.evaluate(key, system(patience=0.99), grid, **run)
@@ -91,10 +94,14 @@ def test_paths_do_not_depend_on_tiling_or_company(key):
     np.testing.assert_allclose(alone.cost, whole.cost[-1, 1], rtol=1e-5)
 
 
-def test_an_unbounded_queue_or_stock_is_reported(key):
+def test_an_unbounded_queue_is_reported(key):
     queue = ji.evaluate(key, system(patience=1), ji.SQ(np.arange(22, 38), 2))
     assert queue.stable.tolist() == [s + 2 > 30 for s in range(22, 38)]
     assert (np.isnan(queue.profit) == ~queue.stable).all()
+
+
+@pytest.mark.slow
+def test_unbounded_stock_is_reported(key):
     stock = ji.evaluate(key, system(), ji.Constant(np.arange(16)))
     assert stock.stable.tolist() == [n < 10 for n in range(16)]
     steady = ji.evaluate(key, system("pmf:0,0,1"), ji.Constant(np.arange(16)))
@@ -147,8 +154,53 @@ def test_a_queue_past_the_limit_is_an_error(key):
         (dict(policy=ji.BaseStock(2.5)), "whole"),
         (dict(policy=ji.SQ(np.arange(10**4)[:, None], np.arange(10**4))), "policies"),
         (dict(policy="sq:1,2"), "Policy"),
+        (dict(key=0), "one key"),
+        (dict(system="poisson:10"), "jaxinv.System"),
     ],
 )
 def test_bad_arguments(key, options, cause):
     with pytest.raises(ValueError, match=cause):
-        ji.evaluate(key, system(), **{"policy": LEVELS, **options})
+        ji.evaluate(**{"key": key, "system": system(), "policy": LEVELS, **options})
+
+
+def test_the_control_variate_is_the_intercept_of_a_regression():
+    control, error = np.random.default_rng(0).normal(size=(2, 30))
+    samples = 5 + 2 * control + error
+    fit = stats.linregress(control, samples)
+    assert controlled_mean(samples, control) == pytest.approx((fit.intercept, fit.intercept_stderr))
+    huge = np.float32(1e25 * samples), np.float32(control)  # whose squares overflow float32
+    assert controlled_mean(*huge)[1] == pytest.approx(1e25 * fit.intercept_stderr, rel=1e-5)
+    few = samples[:11]
+    assert controlled_mean(few, control[:11]) == pytest.approx((few.mean(), stats.sem(few)))
+
+
+@pytest.mark.parametrize(("n", "level"), [(2, 0.003), (5, 2e-5), (16, 1e-6), (64, 1e-6)])
+def test_the_level_of_the_test_for_trends(n, level):
+    noise = stats.zscore(np.arange(n), ddof=1)
+    assert is_surely_positive(noise + stats.t(n - 1).isf(level / 1.5) / n**0.5)
+    assert not is_surely_positive(noise + stats.t(n - 1).isf(level * 1.5) / n**0.5)
+
+
+def test_a_grid_runs_in_parts_when_memory_is_short(key):
+    run, grid = dict(periods=290, warmup=10, seeds=1), ji.SQ(np.arange(20, 32), 3)
+    whole = ji.evaluate(key, system(), grid, **run)
+    parts = ji.evaluate(key, system(), grid, memory=1, **run)
+    np.testing.assert_allclose(parts.profit, whole.profit, rtol=1e-6)
+
+
+def test_a_result_needs_its_grid_after_a_transformation(key):
+    result = ji.evaluate(key, system(), LEVELS)
+    mapped = jax.tree.map(np.asarray, result)
+    assert mapped.best(LEVELS) == result.best() == ji.BaseStock(29)
+    with pytest.raises(ValueError, match="give the grid"):
+        mapped.best()
+    with pytest.raises(ValueError, match="long-run profit"):
+        mapped._replace(profit=np.full(16, np.nan)).best(LEVELS)
+
+
+def test_a_gradient_in_the_patience_is_refused(key):
+    def profit(patience):
+        return ji.evaluate(key, system().replace(patience=patience), ji.SQ(30, 1)).profit
+
+    with pytest.raises(ValueError, match="relaxed_profit"):
+        jax.jit(jax.grad(profit)).trace(0.7)

@@ -57,7 +57,7 @@ def test_none_or_all_are_kept_at_the_ends(key, unserved):
         assert (stayers(key, patience, unserved) == patience * unserved).all()
 
 
-def test_thinning_is_binomial_for_a_probability_that_comes_late(key):
+def test_thinning_is_binomial_for_a_probability_that_depends_on_the_state(key):
     sampler = noise.sampler(key, [Site("thin", ())], [None], 14)
     (fair,) = jax.jit(lambda x: noise.draw(x, np.arange(128), 0, 32))(sampler)
     kept = jax.jit(
@@ -88,7 +88,7 @@ def test_an_alias_table_holds_each_mass(seed, evenness):
 
 
 @pytest.mark.parametrize("patience", [0.0, 0.013, 0.7, 0.95, 1.0])
-def test_traced_tables_are_the_known_ones_to_the_bit(key, patience):
+def test_traced_tables_equal_concrete_ones_to_the_bit(key, patience):
     shop = system("negbin:7,30", patience=patience).single()
     jax.tree.map(np.testing.assert_array_equal, _sampler(key, shop), jax.jit(_sampler)(key, shop))
 
@@ -97,7 +97,9 @@ def _sampler(key, shop):
     return Job.of(key, shop).sampler(noise.FULL_DEPTH)
 
 
-class Moody(ji.demand.Process):
+class Switching(ji.demand.Process):
+    """Demand that switches between a busy and a quiet state."""
+
     def init(self, key):
         return jax.random.bernoulli(key)
 
@@ -108,7 +110,7 @@ class Moody(ji.demand.Process):
 
 
 def test_a_path_depends_on_nothing_but_the_key():
-    key, shop = jax.random.key(7, impl="rbg"), system().replace(demand=Moody())
+    key, shop = jax.random.key(7, impl="rbg"), system().replace(demand=Switching())
     run = ji.evaluate(key, shop, ji.SQ([28, 30], 1), periods=100, warmup=0, seeds=2)
     paths = [ji.rollout(key, shop, ji.SQ(30, 1), periods=100, seed=seed) for seed in range(2)]
     assert run.lost[1] == pytest.approx(np.mean([x.lost for x in paths]))

@@ -11,6 +11,7 @@ import time
 import jax
 import numpy as np
 import pytest
+import reference
 from reference import system
 
 import jaxinv as ji
@@ -36,10 +37,14 @@ def launch(*arguments, devices=1, **options):
     return subprocess.Popen(command, env=environment, **pipes, **options)
 
 
-def pair(*arguments, **options):
+def free_loopback_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        hosts = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2"]
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def pair(*arguments, **options):
+    hosts = ["--coordinator", free_loopback_address(), "--processes", "2"]
     return [launch(*arguments, *hosts, "--process-id", str(i), **options) for i in range(2)]
 
 
@@ -49,6 +54,42 @@ def outputs(processes):
     finally:
         for process in processes:
             process.kill()
+
+
+HOST = """
+import json, sys
+import jax, numpy as np
+
+address, host = sys.argv[1], int(sys.argv[2])
+jax.config.update("jax_enable_compilation_cache", False)
+jax.distributed.initialize(
+    address, 2, host, cluster_detection_method="deactivate", coordinator_bind_address=address
+)
+import jaxinv as ji
+from jaxinv.simulate import workers
+
+tasks = workers.run_tasks(lambda i, report: np.array([i + 0.1, host]), 3)
+shop = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+result = ji.evaluate(jax.random.key(0), shop, ji.SQ(30, 1), periods=300, warmup=0, seeds=3)
+print("result:", json.dumps([np.array(tasks).tolist(), float(result.on_hand)]), flush=True)
+"""
+
+
+def test_two_hosts_share_the_work_and_both_get_the_result(key):
+    command = [sys.executable, "-c", HOST, free_loopback_address()]
+    options = dict(stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1"}
+    printed = outputs([subprocess.Popen([*command, x], env=environment, **options) for x in "01"])
+
+    stock = []
+    for seed in range(3):
+        noise = reference.noise_of(key, system(), seed)
+        stock += [row["stock"] for row in reference.simulate("sq", (30, 1), (0, 0, [0, 0]), *noise)]
+    for out, errors in printed:
+        assert "result:" in out, errors
+        tasks, on_hand = json.loads(out.partition("result:")[2].splitlines()[0])
+        assert tasks == [[0.1, 0], [1.1, 1], [2.1, 0]]  # dealt in turn, and still in float64
+        assert on_hand == pytest.approx(np.mean(stock), rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +148,7 @@ def test_tasks_run_side_by_side_with_the_callers_settings():
         assert workers.run_tasks(task, 4) == [(i, True) for i in range(4)]
 
 
-def test_a_failed_task_calls_the_others_off():
+def test_a_failed_task_cancels_the_others():
     def task(index, report):
         if index == 1:
             raise ZeroDivisionError
