@@ -59,7 +59,6 @@ def test_quantities_at_the_edges_of_each_integer_width(key, edge, patience):
         assert_as_in_plain_python(key, shop, ji.SQ(s, q), "sq", rows, start)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("lump", [254, 256, 510, 1020, 1023])
 def test_a_rare_large_demand_among_small_quantities(key, lump):
     shop = system().replace(demand=ji.demand.empirical([0] * 50 + [3] * 49 + [lump]).padded(1024))

@@ -100,7 +100,6 @@ def test_an_unbounded_queue_is_reported(key):
     assert (np.isnan(queue.profit) == ~queue.stable).all()
 
 
-@pytest.mark.slow
 def test_unbounded_stock_is_reported(key):
     stock = ji.evaluate(key, system(), ji.Constant(np.arange(16)))
     assert stock.stable.tolist() == [n < 10 for n in range(16)]
