@@ -211,8 +211,8 @@ def plan_orders(
     """Makes the steady plan: each item's best fixed ordering rule, if its demand is i.i.d.
 
     Demand and patience are estimated as in `fit_sales`. The rule's parameters are then optimised by
-    simulating the fitted system. A shop cannot see the customers who wait, so the rule does not use
-    the backorders. For demand with seasons or trends, use `forecast_orders` instead.
+    simulating the fitted system. A shop cannot see the customers who wait, so the rule must work
+    without them. For demand with seasons or trends, use `forecast_orders` instead.
 
     Args:
         key: A JAX random key for the simulated scenarios.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
-from test_fit import log_of
+from test_fit import simulated_sales
 
 import jaxinv as ji
 from jaxinv.plan.replay import textbook_level
@@ -107,7 +107,7 @@ def test_the_textbook_rule():
 
 @pytest.mark.slow
 def test_bad_items_are_reported_and_the_rest_go_on(key):
-    plenty = log_of(0, "poisson:2", 0.5, 30, 200)
+    plenty = simulated_sales(0, "poisson:2", 0.5, 30, 200)
     others = {
         "plenty": dict(sales=plenty.sales, stock=plenty.stock),
         "wordy": dict(sales=[1, "lots"], stock=[1, 1]),
