@@ -5,8 +5,8 @@ of `bellman`. It works with cost, `price * mean demand - profit`, and converts t
 
 Unlike the general solver, it chooses its own limits. It solves the problem in a box of states,
 estimates what the edges of the box cost, and widens the box until that is a small part of the
-tolerance (see `truncation`). The box can only add to the cost, so that estimate is added to the
-upper bound on the profit.
+tolerance (see `truncation`). The edges are priced so as to add to the cost, and so that estimate is
+added to the upper bound on the profit.
 """
 
 from collections.abc import Sequence
