@@ -244,9 +244,11 @@ class _StagedTrace:
         for op in self.operations:
             self.computed_at |= dict.fromkeys(op.outvars, self._stage_of(op.invars))
 
+        reads: list[tuple[int, Sequence[object]]]
         reads = [(self._stage_of(op.invars), op.invars) for op in self.operations]
+        reads += enumerate(self.draw_arguments)
         self.last_read_at: dict[object, int] = {}
-        for stage, operands in [*reads, *enumerate(self.draw_arguments)]:
+        for stage, operands in reads:
             for variable in variables(operands):
                 self.last_read_at[variable] = max(self.last_read_at.get(variable, stage), stage)
 
