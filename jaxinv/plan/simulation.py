@@ -274,7 +274,10 @@ class _ItemLoop:
         window, start = self.item.window, self.item.start
 
         def add_chunk(chunk: Array, carry: _Carry) -> _Carry:
-            """Draws one chunk's noise and runs its periods. The last one stops at `window.end`."""
+            """Draws the noise of one chunk, and runs its periods.
+
+            The last chunk may be shorter than the others, since it stops at `window.end`.
+            """
             by_path = tuning.stored(_draw_chunk, self.item, self.thinning, paths, chunk)
             by_lane = [jnp.repeat(x, self.item.candidates, 1) for x in by_path]
 
