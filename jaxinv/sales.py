@@ -21,16 +21,16 @@ from jax import Array
 from jaxinv.core.checks import Progress, warn
 from jaxinv.core.policy import Policy
 from jaxinv.history import History
-from jaxinv.plan.backtest import compare
+from jaxinv.plan.backtest import backtest_items
 from jaxinv.plan.items import ItemFit, fit_items
 from jaxinv.plan.method import Method
 from jaxinv.plan.planner import plan_items
 from jaxinv.plan.records import ItemOrder, ItemPlan, ItemReplay
 from jaxinv.plan.terms import Item, build_items
 from jaxinv.tables.forecasts import read_forecasts
-from jaxinv.tables.listings import Listings, read_listings
+from jaxinv.tables.items_file import Listings, read_items_file
+from jaxinv.tables.messages import quote_names
 from jaxinv.tables.read import Reading, read_sales
-from jaxinv.tables.table import listing
 
 NAMES_IN_A_WARNING = 10  # the most items that a warning lists, so that it fits in a few lines
 
@@ -171,7 +171,7 @@ def forecast_orders(
         >>> orders[0].next_order > 0, orders[-1].next_order
         (True, 0)
     """
-    inputs = prepared(source, _options(locals()), forecast)
+    inputs = read_inputs(source, _options(locals()), forecast)
     method = Method(np.zeros(2, np.uint32) if key is None else key)
     return [ItemOrder(**vars(plan)) for plan in plan_items(inputs.items, method, inputs.forecasts)]
 
@@ -244,7 +244,7 @@ def plan_orders(
         >>> plan.policy.family, 0.85 < plan.fill_rate < 1
         ('capped', True)
     """
-    inputs = prepared(source, _options(locals()))
+    inputs = read_inputs(source, _options(locals()))
     return plan_items(inputs.items, Method.steady(key, family), {}, progress)
 
 
@@ -326,8 +326,8 @@ def backtest_orders(
         >>> sorted(replays[0].runs), replays[0].runs["plan"].profits.shape
         (['plan', 'steady', 'textbook'], (10,))
     """
-    inputs = prepared(source, _options(locals()), forecast)
-    return compare(
+    inputs = read_inputs(source, _options(locals()), forecast)
+    return backtest_items(
         inputs.items, inputs.forecasts, last, start, Method.steady(key, family), progress
     )
 
@@ -357,7 +357,7 @@ class Options(Defaults, Reading, total=False):
     items: object
 
 
-class Prepared(NamedTuple):
+class PlannerInputs(NamedTuple):
     """The planner's inputs, read from the user's files.
 
     Attributes:
@@ -373,7 +373,7 @@ class Prepared(NamedTuple):
     unknown: list[str]
 
 
-def prepared(source: object, options: Options, forecast: object = None) -> Prepared:
+def read_inputs(source: object, options: Options, forecast: object = None) -> PlannerInputs:
     """Reads the sales, the items file and the user's forecasts, and gives each item its terms.
 
     Notes on the two other files, such as items that they do not share with the sales, are issued as
@@ -389,7 +389,7 @@ def prepared(source: object, options: Options, forecast: object = None) -> Prepa
         ("in the items file, but with no sales", unknown),
     ):
         if names:
-            notes.append(f"{problem} ({len(names):,}): {listing(names, NAMES_IN_A_WARNING)}")
+            notes.append(f"{problem} ({len(names):,}): {quote_names(names, NAMES_IN_A_WARNING)}")
 
     # The items file may name an item by more keys than the sales file needed, such as its store.
     histories = [
@@ -407,7 +407,7 @@ def prepared(source: object, options: Options, forecast: object = None) -> Prepa
         for name, value in options.items()
         if name in Defaults.__annotations__ and value is not None
     }
-    return Prepared(build_items(histories, listings, defaults), forecasts, unlisted, unknown)
+    return PlannerInputs(build_items(histories, listings, defaults), forecasts, unlisted, unknown)
 
 
 def _options(arguments: Mapping[str, object]) -> Options:
@@ -433,6 +433,6 @@ def _read_items_file(histories: Sequence[History], options: Options) -> Listings
     if source is None:
         return Listings([None] * len(histories), [], [])
     try:
-        return read_listings(source, histories, options.get("decimal"), options.get("encoding"))
+        return read_items_file(source, histories, options.get("decimal"), options.get("encoding"))
     except ValueError as error:
         raise ValueError(f"items= (--items): {error}") from None

@@ -13,7 +13,7 @@ import pytest
 import jaxinv as ji
 from jaxinv.cli import main
 from jaxinv.simulate import noise
-from jaxinv.simulate.job import Job
+from jaxinv.simulate.prepared import PreparedModel
 
 
 def order(family, parameters, stock, queue, pipeline):
@@ -89,7 +89,7 @@ def simulate(
 
 def drawn_for(key, model, seed=0):
     """The noise of a model's calls on chance, with 300 periods on a last axis."""
-    sampler = Job.of(key, model).sampler(noise.FULL_DEPTH)
+    sampler = PreparedModel.of(key, model).sampler(noise.FULL_DEPTH)
     drawn = jax.jit(noise.draw, static_argnums=3)(sampler, seed, 0, 300)
     return jax.tree.map(lambda x: np.asarray(x)[..., 0], drawn)
 
@@ -105,7 +105,7 @@ def thinned(n, blocks, *at):
         c // 8,
         b // 16,
         a // 8,
-        *(x[at] for x in blocks.later),
+        *(x[at] for x in blocks.higher_levels),
     ]
     return sum(int(x) for i, x in enumerate(kept) if int(n) >> i & 1)
 

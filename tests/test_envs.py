@@ -12,7 +12,7 @@ from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
 from reference import system
 from scipy import stats
-from test_extras import EVERYTHING, Moods
+from test_extras import EVERYTHING, CalmOrBusy
 from test_own_models import Shops, Tank
 
 import jaxinv as ji
@@ -56,7 +56,7 @@ def test_the_vector_environment_agrees_with_the_chain():
     "shop",
     [
         lambda: EVERYTHING,
-        pytest.param(lambda: ji.System(Moods(0.8), 1, 0.5, 3), marks=pytest.mark.slow),
+        pytest.param(lambda: ji.System(CalmOrBusy(0.8), 1, 0.5, 3), marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.slow

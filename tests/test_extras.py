@@ -165,7 +165,7 @@ def test_a_level_for_each_period(key, length):
     assert ji.stationary(shop, policy).profit >= 0.995 * ji.solve(shop, tolerance=1e-4).profit
 
 
-class Moods(ji.demand.Process):
+class CalmOrBusy(ji.demand.Process):
     """Markov-modulated demand, which stays calm or busy for ten periods on average."""
 
     busy: float
@@ -181,7 +181,7 @@ class Moods(ji.demand.Process):
 
 @pytest.fixture(scope="module")
 def shop_with_a_process():
-    return ji.System(Moods(0.8), lead_time=1, patience=1, price=3, backorder_cost=4)
+    return ji.System(CalmOrBusy(0.8), lead_time=1, patience=1, price=3, backorder_cost=4)
 
 
 def test_a_users_process_costs_what_its_lead_time_demand_implies(key, shop_with_a_process):
@@ -209,7 +209,7 @@ def test_a_process_has_the_same_path_in_a_rollout_and_an_evaluation(key, shop_wi
     "shop",
     [
         lambda: EVERYTHING,
-        lambda: ji.System(Moods(0.8), [0, 0.5, 0.5], 0.5, 6),
+        lambda: ji.System(CalmOrBusy(0.8), [0, 0.5, 0.5], 0.5, 6),
         lambda: system(SEASON, "pmf:0.5,0.5"),
     ],
 )

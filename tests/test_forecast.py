@@ -16,7 +16,7 @@ from jaxinv.fit.forecast import Hyperparameters
 from jaxinv.fit.seasons import Cycle, seasonal_indices
 from jaxinv.fit.smoothing import ALPHAS, smooth_in_blocks
 from jaxinv.plan.panel import build_panel
-from jaxinv.sales import prepared
+from jaxinv.sales import read_inputs
 
 KEY, WEEKS = jax.random.key(0), pd.date_range("2021-01-04", periods=128, freq="7D")
 TERMS = {"lead_time": 2, "price": 4, "patience": 0}
@@ -33,7 +33,7 @@ def weekly_sales(means, seed=0):
 
 def test_a_single_average_is_exponential_smoothing():
     sales = weekly_sales(30)
-    panel = build_panel(prepared(sales, TERMS).items, {})
+    panel = build_panel(read_inputs(sales, TERMS).items, {})
     no_season = Hyperparameters.prior(np.zeros_like(panel.seasonal_exponents[-1]))
     only_the_third = np.where(np.arange(9) == 2, 0, -1e4).astype(np.float32)
     hyperparameters = no_season._replace(size_logits=only_the_third)
@@ -174,7 +174,7 @@ def test_open_days_are_lined_up_whatever_day_comes_next(last):
     days = pd.bdate_range(end=last, periods=40)
     sales = pd.DataFrame({"date": days, "item": "a", "sales": range(40)})
     both = pd.concat([sales, sales[:-3].assign(item="b")])
-    panel = build_panel(prepared(both, TERMS).items, {})
+    panel = build_panel(read_inputs(both, TERMS).items, {})
     np.testing.assert_array_equal(panel.sales.T, [range(40), [*range(37), *[np.nan] * 3]])
 
 

@@ -36,6 +36,19 @@ def test_files_are_read_without_jax():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+def test_the_package_may_be_first_used_inside_a_transformation():
+    code = """
+import jax, jaxinv as ji
+
+def profit(level):
+    system = ji.System(ji.demand.poisson(10), lead_time=2, patience=0.7, price=4)
+    return ji.relaxed_profit(jax.random.key(0), system, ji.BaseStock(level))
+
+assert jax.eval_shape(profit, 25.5).shape == ()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_no_layer_below_the_models_knows_of_them():
     for path in SOURCES:
         if path.parent.name in ("core", "search", "tuning") or path.parent.name == "simulate":

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxinv.tables.forecasts import read_forecasts
-from jaxinv.tables.listings import read_listings
+from jaxinv.tables.items_file import read_items_file
 from jaxinv.tables.networks import read_network
 from jaxinv.tables.read import read_sales, understand
 
@@ -44,7 +44,7 @@ def workbook(tmp_path):
 
 def read_tea(source, decimal=None):
     """Reads an items file, and returns the numbers of the item tea and all notes as one text."""
-    found = read_listings(source, HISTORIES, decimal, None)
+    found = read_items_file(source, HISTORIES, decimal, None)
     return found.of_items[0].numbers, " | ".join(found.notes)
 
 
@@ -130,7 +130,7 @@ def test_two_columns_for_one_field(write):
 
 
 def test_an_encoding_for_one_file_does_not_garble_another(write):
-    found = read_listings(write("item,on_hand\ncafé,3\n"), HISTORIES, None, "cp1250")
+    found = read_items_file(write("item,on_hand\ncafé,3\n"), HISTORIES, None, "cp1250")
     assert found.of_items[1].numbers == {"on_hand": 3}
 
 
@@ -221,6 +221,6 @@ def test_flags_without_dates_are_matched_in_order():
 def test_items_are_matched_by_the_key_columns_in_any_order():
     sales = {"store": ["N", "S"], "item": ["tea", "tea"], "date": WEEKS[:1] * 2, "sales": [1, 2]}
     items = {"Item": ["tea", "Tea", "rye"], "Store": ["S", "N", "N"], "on_hand": [20, 10, 5]}
-    listings, unknown, _ = read_listings(items, read_sales(sales), None, None)
+    listings, unknown, _ = read_items_file(items, read_sales(sales), None, None)
     assert [listing.numbers["on_hand"] for listing in listings] == [10, 20]
     assert unknown == ["N/rye"]

@@ -11,15 +11,15 @@ from scipy import stats
 
 import jaxinv as ji
 from jaxinv.simulate import hashing, noise, tables
-from jaxinv.simulate.job import Job
 from jaxinv.simulate.period import thin, thin_by_digits
+from jaxinv.simulate.prepared import PreparedModel
 from jaxinv.simulate.sites import Site
 
 draw = jax.jit(lambda sampler: noise.draw(sampler, np.arange(128), 768, 256))
 
 
 def stayers(key, patience, unserved):
-    sampler = Job.of(key, system(patience=patience)).sampler(noise.FULL_DEPTH)
+    sampler = PreparedModel.of(key, system(patience=patience)).sampler(noise.FULL_DEPTH)
     return np.asarray(jax.jit(thin)(np.int32(unserved), draw(sampler)[-1]))
 
 
@@ -73,7 +73,7 @@ def test_thinning_is_binomial_for_a_probability_that_depends_on_the_state(key):
     [("poisson:10000", stats.poisson(10_000)), ("geometric:0.4", stats.geom(1 / 1.4, loc=-1))],
 )
 def test_demand_follows_its_pmf_and_is_uncorrelated(key, spec, truth):
-    sample, ((blocks, *_), _) = jax.device_get(draw(Job.of(key, system(spec)).sampler(7)))
+    sample, ((blocks, *_), _) = jax.device_get(draw(PreparedModel.of(key, system(spec)).sampler(7)))
     assert_follows(sample, truth)
     for a, b in [(sample[1:], sample[:-1]), (sample[:, 1:], sample[:, :-1]), (sample, blocks)]:
         assert abs(np.corrcoef(a.ravel(), b.ravel())[0, 1]) < 4 / np.sqrt(a.size)
@@ -94,7 +94,7 @@ def test_traced_tables_equal_concrete_ones_to_the_bit(key, patience):
 
 
 def _sampler(key, shop):
-    return Job.of(key, shop).sampler(noise.FULL_DEPTH)
+    return PreparedModel.of(key, shop).sampler(noise.FULL_DEPTH)
 
 
 class Switching(ji.demand.Process):

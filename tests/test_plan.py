@@ -13,7 +13,7 @@ from test_fit import simulated_sales
 import jaxinv as ji
 from jaxinv.plan.replay import textbook_level
 from jaxinv.plan.terms import Terms
-from jaxinv.sales import Options, Reading, prepared
+from jaxinv.sales import Options, Reading, read_inputs
 
 TERMS = dict(lead_time=2, price=4)
 
@@ -242,7 +242,7 @@ WEEKLY = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=9, freq="7D")
     ],
 )
 def test_terms_that_follow_from_others(options, term, value, note):
-    (item,) = prepared(WEEKLY, TERMS | options).items
+    (item,) = read_inputs(WEEKLY, TERMS | options).items
     assert getattr(item.terms, term) == pytest.approx(value) and item.error is None
     on_terms = item.notes[len(item.history.notes) :]
     assert [note in text for text in on_terms] == ([True] if note else [])

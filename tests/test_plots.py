@@ -118,5 +118,5 @@ def test_an_order_shows_its_stock_outs_forecast_and_stock():
 
 def test_a_backtest_shows_the_plans_cumulative_gain():
     profits = {"plan": np.array([3.0, 1.0]), "textbook": np.array([1.0, 2.0])}
-    lines = lines_of(plots.contest(profits).axes[0])
+    lines = lines_of(plots.backtest_gain(profits).axes[0])
     assert lines["plan minus textbook rule"] == [[0, 0], [1, 2], [2, 1]]

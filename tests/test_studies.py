@@ -11,8 +11,8 @@ from reference import system
 
 import jaxinv as ji
 from jaxinv.learn.ucb import _neighbourhood_sums
-from jaxinv.simulate.job import Job
-from jaxinv.simulate.statistics import drawn_within
+from jaxinv.simulate.prepared import PreparedModel
+from jaxinv.simulate.statistics import mean_drawn_until
 
 SIZES = {"periods": 50, "seeds": 8}
 START = ji.State(47, 0, [0, 0])
@@ -129,8 +129,12 @@ def test_a_field_that_only_a_review_reads_makes_a_grid(key, study):
 
 def test_the_mean_of_demand_within_a_season(key):
     season = ji.demand.season([ji.demand.poisson(x) for x in (1, 10, 4)])
-    job = Job.of(key, system().replace(demand=season), ji.State(0, 0, [0, 0], period=1))
-    np.testing.assert_allclose(drawn_within(job, np.array([1, 2, 7])), [10, 14, 40], rtol=1e-5)
+    prepared = PreparedModel.of(
+        key, system().replace(demand=season), ji.State(0, 0, [0, 0], period=1)
+    )
+    np.testing.assert_allclose(
+        mean_drawn_until(prepared, np.array([1, 2, 7])), [10, 14, 40], rtol=1e-5
+    )
 
 
 class Newsvendor(ji.Model):

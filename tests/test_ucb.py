@@ -11,7 +11,7 @@ from reference import system
 
 import jaxinv as ji
 from jaxinv.learn.ucb import tie_breakers
-from jaxinv.simulate.job import Job
+from jaxinv.simulate.prepared import PreparedModel
 
 
 def algorithm_1(shop, s_max, q_max, r, h, chi1, chi2, delta, eps1, eps2, lottery):
@@ -97,7 +97,7 @@ def test_a_study_plays_what_the_stepped_learner_plays(key, lead_time, s_max, q_m
     study = ji.regret_study(key, shop, {"it": ji.UCB()}, periods=50, seeds=1, best=best, **ranges)
 
     state = ji.State.empty(lead_time)._replace(on_hand=s_max + q_max)
-    own_key = Job.of(key, shop).agent_key(0)
+    own_key = PreparedModel.of(key, shop).agent_key(0)
     live = ji.LiveLearner(own_key, ji.UCB(), study.setting, ji.Shelf(state.on_hand, state.pipeline))
     costs = []
     for demand in np.asarray(ji.rollout(key, shop, ji.SQ(0, 0), periods=300).demand[:50]):

@@ -24,7 +24,7 @@ from importlib import import_module
 
 from jaxinv.cli import report, runtime
 from jaxinv.cli.arguments import parser
-from jaxinv.tables.words import printable
+from jaxinv.tables.messages import printable
 
 BAD_INPUT = 2  # the exit status that argparse uses too
 # Importing JAX and tracing make many objects and little garbage, so collect it rarely. The number

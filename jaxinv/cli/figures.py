@@ -15,7 +15,7 @@ import jaxinv as ji
 from jaxinv import plots
 from jaxinv.cli.inputs import key_of
 from jaxinv.cli.report import Write
-from jaxinv.search.grid import around
+from jaxinv.search.grid import simulate_surface
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,7 +46,9 @@ def nearby_profits(
     points = np.array([policy.parameters for policy in marked.values()])
     points[:, 2:] = points[0, 2:]  # further parameters are not drawn, and an absent cap is huge
     to_cover = points if search_path is None else np.vstack([points, *search_path])
-    axes, evaluation = around(key_of(options), model, next(iter(marked.values())), to_cover)
+    axes, evaluation = simulate_surface(
+        key_of(options), model, next(iter(marked.values())), to_cover
+    )
     shape = [len(axis) for axis in axes.values()]
     surface = ji.Surface(axes, np.reshape(evaluation.profit, shape))
     if "waste" in evaluation.averages and len(axes) == 1:

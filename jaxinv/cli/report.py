@@ -16,7 +16,7 @@ from typing import NamedTuple, SupportsFloat, TypeAlias
 from tabulate import tabulate
 
 from jaxinv import __version__
-from jaxinv.tables.words import printable
+from jaxinv.tables.messages import printable
 
 Data: TypeAlias = dict[str, object]  # keys and values for JSON
 Rows: TypeAlias = list[list[object]]  # the cells of a printed table

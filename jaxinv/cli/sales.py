@@ -15,11 +15,11 @@ from jaxinv.cli.reading import MAX_ERRORS_SHOWN, group_by_message, histories_of,
 from jaxinv.cli.report import Data, warn
 from jaxinv.plan.items import ItemFit
 from jaxinv.plan.records import ItemPlan, ItemReplay
-from jaxinv.sales import Defaults, Options, Prepared, prepared
+from jaxinv.sales import Defaults, Options, PlannerInputs, read_inputs
 from jaxinv.tables.write import check_table_path
 
 
-def load_items(options: Namespace) -> Prepared:
+def load_items(options: Namespace) -> PlannerInputs:
     """Read the sales, the items file and any forecast, and give each item its costs and stock.
 
     It first checks that the output files can be written, and that none of them is an input.
@@ -33,13 +33,13 @@ def load_items(options: Namespace) -> Prepared:
 
     defaults = {name: getattr(options, name) for name in Defaults.__annotations__}
     keywords = cast(Options, {**reading_of(options), **defaults, "items": options.items})
-    loaded = prepared(histories_of(options), keywords, options.forecast)
+    loaded = read_inputs(histories_of(options), keywords, options.forecast)
     if options.holding is None and options.unit_cost is None and options.holding_rate is None:
         options.holding = 1.0  # the default that was used, for `--json` to report
     return loaded
 
 
-def unmatched_data(loaded: Prepared) -> Data:
+def unmatched_data(loaded: PlannerInputs) -> Data:
     """Return the JSON key that lists the items found in only one of the sales and items files."""
     return {"unmatched": {"only_in_sales": loaded.unlisted, "only_in_items": loaded.unknown}}
 

@@ -20,7 +20,7 @@ from jax import Array
 
 from jaxinv.core.checks import Number, array_module
 from jaxinv.core.learner import EpochLearner, Learner
-from jaxinv.core.policy import Policy, ordered
+from jaxinv.core.policy import Policy, call_order
 from jaxinv.core.pytree import Pytree
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ class PolicyAgent(Agent[S]):
     policy: Policy
 
     def act(self, memory: Memory, seen: S) -> chex.ArrayTree:
-        return ordered(self.policy, seen)
+        return call_order(self.policy, seen)
 
     @property
     def rounds(self) -> bool:

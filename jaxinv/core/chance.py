@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.core.changing import Process, Sampled
+from jaxinv.core.changing import Process, ProcessDemand
 from jaxinv.core.checks import Number, Values, array_module, as_values
 from jaxinv.core.demand import Demand
 from jaxinv.core.pytree import unchecked
@@ -66,7 +66,7 @@ class Chance:
             ValueError: if `distribution` is a `demand.Process`, or no distribution at all.
         """
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
-        if isinstance(distribution, Process | Sampled):
+        if isinstance(distribution, Process | ProcessDemand):
             raise ValueError(
                 "chance.draw cannot take a demand process: hold its state in the model's, "
                 "and call its step with chance.key()"

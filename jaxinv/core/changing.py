@@ -2,10 +2,10 @@
 
 - A `Season` repeats a cycle of distributions, such as one for each day of the week.
 - `Recorded` demand replays given numbers, for `rollout(..., demands=)`.
-- A `Process` is a user's own Markov process of demand, which a `System` wraps as `Sampled`.
+- A `Process` is a user's own Markov process of demand, which a `System` wraps as `ProcessDemand`.
 
-`Season`, `Recorded` and `Sampled` are subclasses of `Demand`, so a model holds them in the same
-field as a stationary distribution. Their `pmf` is the marginal distribution, that of a period
+`Season`, `Recorded` and `ProcessDemand` are subclasses of `Demand`, so a model holds them in the
+same field as a stationary distribution. Their `pmf` is the marginal distribution, that of a period
 picked at random. It sets search ranges and the like, while the draws come from their other fields.
 """
 
@@ -31,7 +31,7 @@ from jaxinv.core.checks import (
     is_within,
 )
 from jaxinv.core.demand import Demand
-from jaxinv.core.display import brief
+from jaxinv.core.display import short_repr
 from jaxinv.core.pytree import Pytree, unchecked
 
 S = TypeVar("S")  # the type of a demand process's state
@@ -61,7 +61,9 @@ class Season(_TimeVarying):
     pmfs: Array
 
     def __repr__(self) -> str:
-        return brief(self, "length", "mean") if self.pmfs.ndim == 2 else brief(self, "pmfs")
+        return (
+            short_repr(self, "length", "mean") if self.pmfs.ndim == 2 else short_repr(self, "pmfs")
+        )
 
     @property
     def table(self) -> Array:
@@ -232,21 +234,21 @@ class Process(Pytree, Generic[S]):
         raise NotImplementedError
 
 
-def begun(process: Process[S], key: Array) -> S:
+def init_process(process: Process[S], key: Array) -> S:
     """Call `process.init`, and convert the state to the types that `process.step` returns."""
     state = process.init(key)
     next_state = jax.eval_shape(process.step, key, state)[0]
     return jax.tree.map(as_type_of, state, next_state)
 
 
-def stepped(process: Process[S], key: Array, state: S) -> tuple[S, Array]:
+def step_process(process: Process[S], key: Array, state: S) -> tuple[S, Array]:
     """Call `process.step`. The demand is int32, and `INVALID` unless it is whole and in range."""
     state, demand = process.step(key, state)
     is_valid = is_within((jnp.asarray(demand), 0, MAX_DEMAND), whole=True)
     return state, jnp.where(is_valid, jnp.int32(demand), INVALID).reshape(())
 
 
-class Sampled(_TimeVarying):
+class ProcessDemand(_TimeVarying):
     """A demand process, with its marginal distribution as estimated by a pilot run.
 
     The estimate sets search ranges and the like. Simulated demand comes from the process itself.
@@ -255,12 +257,14 @@ class Sampled(_TimeVarying):
     process: Process
 
     @classmethod
-    def of(cls, process: Process) -> "Sampled":
+    def of(cls, process: Process) -> "ProcessDemand":
         """Run the pilot, with a fixed key so that equal processes give equal systems."""
 
         def sample_path(keys: Array) -> Array:
-            start = begun(process, keys[0])
-            return lax.scan(lambda state, key: stepped(process, key, state), start, keys[1:])[1]
+            start = init_process(process, keys[0])
+            return lax.scan(lambda state, key: step_process(process, key, state), start, keys[1:])[
+                1
+            ]
 
         keys = jax.random.split(jax.random.key(0), (PILOT_PATHS, PILOT_PERIODS))
         demands = jax.jit(jax.vmap(sample_path))(keys)
@@ -274,4 +278,4 @@ class Sampled(_TimeVarying):
         return repr(self.process)
 
     def padded(self, size: int = 64) -> Demand:
-        return unchecked(Sampled, vars(self) | {"pmf": super().padded(size).pmf})
+        return unchecked(ProcessDemand, vars(self) | {"pmf": super().padded(size).pmf})

@@ -30,7 +30,7 @@ T = TypeVar("T")
 Number: TypeAlias = float | np.number | np.ndarray | Array  # a number, or an array of numbers
 Values: TypeAlias = np.ndarray | Array
 Flag: TypeAlias = bool | np.bool_ | np.ndarray | Array  # a truth value, which may be traced
-Given: TypeAlias = Number | Sequence[Number]  # a user's input, before it is checked
+NumberOrList: TypeAlias = Number | Sequence[Number]  # a user's input, before it is checked
 Progress: TypeAlias = Callable[[int], object]  # is called with the work done since its last call
 
 # The largest stock, order or queue. The simulator sums counts in int32 over 256 periods at a time,
@@ -54,7 +54,8 @@ UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-with jax.ensure_compile_time_eval():
+# Imports are lazy, so this line may itself run inside a user's `jit`.
+with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()  # JAX's state outside all transformations
 
 
@@ -100,7 +101,7 @@ def as_type_of(x: Number, like: jax.ShapeDtypeStruct | Array) -> Array:
     return array_module(x).asarray(x).astype(like.dtype)
 
 
-def frozen(tree: T) -> T:
+def stop_gradient(tree: T) -> T:
     """Apply `stop_gradient` to the traced leaves, and leave the concrete ones concrete."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
@@ -114,7 +115,7 @@ def array_module(*trees: object) -> ModuleType:
 
 
 def check_range(
-    name: str, values: Given, low: float = 0, high: float = math.inf, whole: bool = False
+    name: str, values: NumberOrList, low: float = 0, high: float = math.inf, whole: bool = False
 ) -> None:
     """Raise `ValueError` unless all `values` are finite numbers from `low` to `high`.
 
@@ -148,7 +149,7 @@ def is_within(*cases: tuple[Number, float, float], whole: bool = False) -> Array
     return is_valid
 
 
-def check_shape(need: str, values: Given, *shape: int | None) -> None:
+def check_shape(need: str, values: NumberOrList, *shape: int | None) -> None:
     """Raise `ValueError` with the message `need` unless `values` has this shape; None is any."""
     actual = np.shape(cast(np.ndarray, values))
     if len(actual) != len(shape) or any(
@@ -168,14 +169,14 @@ def check_count(name: str, value: object, low: int, high: int) -> int:
     return count
 
 
-def as_values(values: Given) -> Array:
+def as_values(values: NumberOrList) -> Array:
     """Convert a list, a tuple or a range to an array, which is one leaf. Leave all else alone."""
     if isinstance(values, list | tuple | range):
         return array_module(values).asarray(values)
     return cast(Array, values)
 
 
-def as_counts(name: str, values: Given, most: int) -> Array:
+def as_counts(name: str, values: NumberOrList, most: int) -> Array:
     """Convert whole numbers from 0 to `most` to int32.
 
     Other concrete values raise `ValueError`. If any traced value fails, all become `INVALID`.

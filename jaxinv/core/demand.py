@@ -31,7 +31,7 @@ from jaxinv.core.checks import (
     is_traced,
     is_within,
 )
-from jaxinv.core.display import brief
+from jaxinv.core.display import short_repr
 from jaxinv.core.pytree import Pytree, unchecked
 
 # An unbounded distribution is cut where less than this probability lies beyond. That is about 50
@@ -94,7 +94,7 @@ class Demand(Pytree):
 
     def __repr__(self) -> str:
         is_single = isinstance(self.pmf, np.ndarray) and self.pmf.ndim == 1
-        return brief(self, "mean", "variance") if is_single else brief(self, "pmf")
+        return short_repr(self, "mean", "variance") if is_single else short_repr(self, "pmf")
 
     @property
     def mean(self) -> Array:

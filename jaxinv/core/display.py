@@ -20,7 +20,7 @@ R = TypeVar("R", bound=NamedTuple)
 MAX_ENTRIES_SHOWN = 4  # of an array in a repr; a judgement of what fits on a line
 
 
-def brief(owner: object, *names: str) -> str:
+def short_repr(owner: object, *names: str) -> str:
     """Return a short repr of `owner` that shows these attributes."""
     fields = (f"{name}={_abbreviate(getattr(owner, name))}" for name in names)
     return f"{type(owner).__name__}({', '.join(fields)})"
@@ -44,11 +44,11 @@ def is_real(x: object) -> bool:
     return isinstance(x, int | float) or getattr(getattr(x, "dtype", x), "kind", "") in set("biuf")
 
 
-def briefly(result: type[R]) -> type[R]:
+def with_short_repr(result: type[R]) -> type[R]:
     """Decorate the class of a named tuple, to give it a short repr."""
 
     def __repr__(self: NamedTuple) -> str:
-        return brief(self, *self._fields)
+        return short_repr(self, *self._fields)
 
     setattr(result, __repr__.__name__, __repr__)
     return result
@@ -64,7 +64,7 @@ def frame(columns: Mapping[str, object]) -> Frame:
     return pandas.DataFrame(dict(zip(columns, flat, strict=True)))
 
 
-def numbers_of(result: NamedTuple) -> Frame:
+def numeric_frame(result: NamedTuple) -> Frame:
     """Return a frame of those numbers and arrays in `result` that are shaped as its first field."""
     columns = {}
     for name, value in result._asdict().items():

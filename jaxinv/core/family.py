@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import MAX_UNITS, Given, Values, array_module, as_values, is_traced
+from jaxinv.core.checks import MAX_UNITS, NumberOrList, Values, array_module, as_values, is_traced
 from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import unchecked
@@ -177,7 +177,7 @@ class Family(NamedTuple):
         """Return the point of one policy, with shape `(size,)`."""
         return np.hstack([getattr(policy, name) for name in self.names])
 
-    def _to_point(self, fields: Mapping[str, Given]) -> Array:
+    def _to_point(self, fields: Mapping[str, NumberOrList]) -> Array:
         """Join the parameters, which are given by name, into one float32 vector."""
         xp, pairs = array_module(fields), zip(self.names, self.shapes, strict=True)
         parts = [xp.broadcast_to(xp.asarray(fields[x], np.float32), shape) for x, shape in pairs]
@@ -208,7 +208,7 @@ def _look_up(family: str | type[Policy] | Policy, model: Model) -> type[Policy] 
     raise ValueError(f"the family must be a class of policies{names}, not {family!r}")
 
 
-def _lowest_value(lower_bound: float, range_start: Given) -> int:
+def _lowest_value(lower_bound: float, range_start: NumberOrList) -> int:
     """Return how low a search may take a parameter, from its `field_bounds` and its range."""
     if lower_bound < 0 or (not is_traced(range_start) and np.min(np.asarray(range_start)) < 0):
         return -MAX_UNITS

@@ -492,7 +492,7 @@ class Model(Pytree, Generic[S, A]):
         return self
 
 
-def priced(prices: Figures, counts: Counts, axes: int = 0) -> Array:
+def profit_of_counts(prices: Figures, counts: Counts, axes: int = 0) -> Array:
     """Return the profit of some counts: the sum of price times count.
 
     Args:

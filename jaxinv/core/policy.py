@@ -250,7 +250,7 @@ class Policy(Pytree, Generic[V, M]):
         return None
 
 
-def ordered(policy: Policy, state: V) -> Action:
+def call_order(policy: Policy, state: V) -> Action:
     """Call `policy.order`, with a clear error if it was written for another model's state."""
     try:
         return policy.order(state)
@@ -263,7 +263,7 @@ def ordered(policy: Policy, state: V) -> Action:
         ) from error
 
 
-def relaxed(policy: Policy, state: V, kinks: Kinks) -> Action:
+def call_relaxed_order(policy: Policy, state: V, kinks: Kinks) -> Action:
     """Return the relaxed action, from the newer of the policy's `order` and `relaxed_order`."""
     if not policy._order_is_newer:
         return policy.relaxed_order(state, kinks)

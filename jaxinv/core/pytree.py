@@ -23,7 +23,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.checks import as_values, check_count, check_range, is_traced, is_within
-from jaxinv.core.display import brief, is_real
+from jaxinv.core.display import is_real, short_repr
 
 P = TypeVar("P", bound="Pytree")
 Stored_co = TypeVar("Stored_co", covariant=True)
@@ -184,7 +184,7 @@ class Pytree:
         return hash((type(self), *(float(x) for x in scalars if is_real(x))))
 
     def __repr__(self) -> str:
-        return brief(self, *(field.name for field in dataclasses.fields(self) if field.repr))
+        return short_repr(self, *(field.name for field in dataclasses.fields(self) if field.repr))
 
 
 def unchecked(kind: type[P], fields: Mapping[str, object]) -> P:
@@ -243,7 +243,7 @@ class Extended:
         jax.tree_util.register_pytree_with_keys(
             cls,
             lambda tree: (list(zip(keys, tree._as_full_dict().values(), strict=True)), None),
-            lambda _, leaves: cls._whole(*leaves),
+            lambda _, leaves: cls._from_all_fields(*leaves),
         )
         has_own_constructor = cls.__new__ is not Extended.__new__
         cls.__signature__ = None if has_own_constructor else _signature_of_fields(cls)
@@ -260,7 +260,7 @@ class Extended:
         return *getattr(cls, "_fields", ()), *cls._extra
 
     @classmethod
-    def _whole(cls, *values: object) -> Self:
+    def _from_all_fields(cls, *values: object) -> Self:
         """Build an instance from the values of all fields, in the order of `_names`."""
         new_tuple: Callable[..., Self] = tuple.__new__
         size = len(values) - len(cls._extra)
@@ -277,10 +277,10 @@ class Extended:
     def _replace(self, /, **changes: Any) -> Self:
         if unknown := changes.keys() - self._names():
             raise ValueError(f"got unexpected field names: {sorted(unknown)}")
-        return self._whole(*(self._as_full_dict() | changes).values())
+        return self._from_all_fields(*(self._as_full_dict() | changes).values())
 
     def __repr__(self) -> str:
-        return brief(self, *self._asdict())
+        return short_repr(self, *self._asdict())
 
 
 def _signature_of_fields(cls: type[Extended]) -> inspect.Signature:

@@ -19,14 +19,14 @@ from jax import Array
 from jaxinv.core.checks import MAX_UNITS, Values, check_count
 from jaxinv.core.family import Family
 from jaxinv.core.learner import AnyObservation
-from jaxinv.core.model import Counts, Figures, priced
-from jaxinv.core.policy import Policy, ordered
+from jaxinv.core.model import Counts, Figures, profit_of_counts
+from jaxinv.core.policy import Policy, call_order
 from jaxinv.core.pytree import Pytree, static
 
 # A learner's memory has a fixed shape, so it is told how many periods to make room for. Both the
 # limit and the default are judgements, which trade the length of its history against memory use.
 MAX_HORIZON = 2**17
-USUAL_HORIZON = 10_000
+DEFAULT_HORIZON = 10_000
 
 
 class ModelObservation(NamedTuple):
@@ -143,7 +143,7 @@ class ModelSetting(LearnerSetting):
     ranges: tuple[tuple[int, int], ...] = static()
     is_whole: tuple[bool, ...] = static()
     lag: int = static()
-    horizon: int = static(default=USUAL_HORIZON)
+    horizon: int = static(default=DEFAULT_HORIZON)
 
     def __post_init__(self) -> None:
         lower_bounds = self.family.least if self.family else ()
@@ -178,7 +178,7 @@ class ModelSetting(LearnerSetting):
         return self.lag
 
     def order(self, parameters: Values, shelf: chex.ArrayTree) -> chex.ArrayTree:
-        action = ordered(self.policies.grid(parameters), shelf)
+        action = call_order(self.policies.grid(parameters), shelf)
         leaves, structure = jax.tree.flatten(action)
         if not self.rule._orders_by_formula or len(leaves) != len(self.is_whole):
             return action
@@ -189,4 +189,4 @@ class ModelSetting(LearnerSetting):
     def profit(self, observation: ModelObservation) -> Array:
         counts = observation.counts
         visible_prices = {name: price for name, price in self.prices.items() if name in counts}
-        return priced(visible_prices, counts)
+        return profit_of_counts(visible_prices, counts)

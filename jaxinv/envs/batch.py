@@ -20,7 +20,7 @@ from jaxinv.core.checks import MAX_PERIODS
 from jaxinv.core.model import Counts, Model
 from jaxinv.envs.pure import Env, EnvState
 from jaxinv.models.backorder import System
-from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.signature import Tree
 
 
 class Layout(NamedTuple):

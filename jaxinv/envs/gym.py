@@ -27,7 +27,7 @@ from jaxinv.core.model import Model
 from jaxinv.envs.batch import EnvBatch
 from jaxinv.envs.pure import DEFAULT_MAX_STEPS
 from jaxinv.envs.worker import Remote
-from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.signature import Tree
 
 Info = dict[str, np.ndarray]
 _ALL_OF_ONE = np.ones(1, bool)  # the mask that selects the only environment in a batch of one

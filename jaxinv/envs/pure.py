@@ -19,16 +19,16 @@ from jax import Array, lax
 from jaxinv.core.agent import Agent, Memory
 from jaxinv.core.checks import MAX_PERIODS, MAX_UNITS, Number, check_count
 from jaxinv.core.grid import Grid
-from jaxinv.core.model import Counts, Model, priced
+from jaxinv.core.model import Counts, Model, profit_of_counts
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Extended, static
 from jaxinv.models.backorder import State
 from jaxinv.simulate import noise
 from jaxinv.simulate.hashing import words_of
-from jaxinv.simulate.job import Job
 from jaxinv.simulate.limits import Limits, flattened
-from jaxinv.simulate.outline import Tree, copied
-from jaxinv.simulate.period import Carry, Outcome, Period, laid_out
+from jaxinv.simulate.period import Carry, Outcome, Period, in_action_structure
+from jaxinv.simulate.prepared import PreparedModel
+from jaxinv.simulate.signature import Tree, copied
 from jaxinv.simulate.tracing import types_of
 
 Step = tuple[Array, "EnvState", Array, Array, Counts]  # observation, state, reward, done and info
@@ -54,7 +54,9 @@ class EnvState(Extended, _EnvStateFields):
     time: Number
 
     def __new__(cls, shop: Tree, weather: Tree | None = None, time: Number | None = None) -> Self:
-        return cls._whole(shop, weather, getattr(shop, "period", 0) if time is None else time)
+        return cls._from_all_fields(
+            shop, weather, getattr(shop, "period", 0) if time is None else time
+        )
 
     @classmethod
     def of(cls, state: Tree, time: Number) -> "EnvState":
@@ -110,15 +112,15 @@ class Env:
         show_queue: bool = False,
     ) -> None:
         """Check the model and the options, and find the limits of an action. Nothing is run."""
-        self._job = job = _job_for(system)
+        self._job = prepared = _job_for(system)
         self.default_params, self.show_queue = system, show_queue
         self.max_steps = check_count("max_steps", max_steps, 1, MAX_PERIODS)
         if max_order is None:
-            limits = Limits.of(system, "action_limits", job.outline.action, "an environment")
+            limits = Limits.of(system, "action_limits", prepared.signature.action, "an environment")
         else:
             max_order = check_count("max_order", max_order, 1, MAX_UNITS)
-            highest = jax.tree.map(lambda low: np.full_like(low, max_order), job.lowest_action)
-            limits = Limits(job.lowest_action, highest)
+            highest = jax.tree.map(lambda low: np.full_like(low, max_order), prepared.lowest_action)
+            limits = Limits(prepared.lowest_action, highest)
         self.action_limits = limits
         self.max_order = max(leaf.max().item() for leaf in jax.tree.leaves(limits.highest))
 
@@ -145,9 +147,9 @@ class Env:
         Returns:
             The first observation, and the first state.
         """
-        job = self._job_with(params)
-        job = job._replace(keys=job.keys ^ words_of(key)[None])
-        state = jax.tree.map(jnp.asarray, job.first_state(0))
+        prepared = self._job_with(params)
+        prepared = prepared._replace(keys=prepared.keys ^ words_of(key)[None])
+        state = jax.tree.map(jnp.asarray, prepared.first_state(0))
         return self.observe(state), EnvState.of(state, jnp.int32(0))
 
     def step(self, key: Array, state: EnvState, action: Tree, params: Model | None = None) -> Step:
@@ -182,20 +184,22 @@ class Env:
             or NaN if the action was invalid. `done` is true once `max_steps` periods have passed.
             `info` is a dict, which has the period's `sales` if the model counts them.
         """
-        job = self._job_with(params)
+        prepared = self._job_with(params)
         before = jax.tree.map(jnp.asarray, state.whole)
-        action = _as_action(action, job.lowest_action)
+        action = _as_action(action, prepared.lowest_action)
         # A state that a user built may have a period of its own, which is then the later one.
         time = jnp.maximum(
-            jnp.int32(state.time), job.model.first.period_of(before) - job.first_period
+            jnp.int32(state.time), prepared.model.first.period_of(before) - prepared.first_period
         )
-        after, outcome = _run_period(job, words_of(key), time, before, action)
+        after, outcome = _run_period(prepared, words_of(key), time, before, action)
 
         counts = outcome.sums[0]
         entries, low, high = (flattened(x, np.float32) for x in (action, *self.action_limits))
-        is_valid = job.is_valid & (outcome.faults.word == 0)
+        is_valid = prepared.is_valid & (outcome.faults.word == 0)
         is_valid &= ((entries >= low) & (entries <= high)).all()
-        reward = jnp.where(is_valid, priced(job.model.first.prices(), counts), jnp.nan)
+        reward = jnp.where(
+            is_valid, profit_of_counts(prepared.model.first.prices(), counts), jnp.nan
+        )
         info = {"sales": counts["sales"]} if "sales" in counts else {}
         observation, next_state = self.observe(after), EnvState.of(after, time + 1)
         return observation, next_state, reward, time + 1 >= self.max_steps, info
@@ -211,18 +215,18 @@ class Env:
         Returns:
             A policy for the environment's model.
         """
-        job = self._job
-        return _AgentPolicy(job.model, job.lowest_action, act, jittable, self.show_queue)
+        prepared = self._job
+        return _AgentPolicy(prepared.model, prepared.lowest_action, act, jittable, self.show_queue)
 
-    def _job_with(self, params: Model | None) -> Job:
+    def _job_with(self, params: Model | None) -> PreparedModel:
         if params is None or params is self.default_params:
             return self._job
         return _job_for(params)
 
 
-def _job_for(model: Model) -> Job:
+def _job_for(model: Model) -> PreparedModel:
     """Prepare a model for the simulator. The key is all zeros, since each call brings its own."""
-    return Job.of(np.zeros(2, np.uint32), model)
+    return PreparedModel.of(np.zeros(2, np.uint32), model)
 
 
 def _observation_vector(model: Model, seen: Tree, show_queue: bool) -> Array:
@@ -233,7 +237,7 @@ def _as_action(action: Tree, lowest: Tree) -> Tree:
     """Convert an action to arrays with the layout of `lowest`. A list may stand for an array."""
     if jax.tree_util.all_leaves([lowest]):
         action = jnp.asarray(action)
-    return laid_out(jax.tree.map(jnp.asarray, action), jax.tree.map(jnp.asarray, lowest))
+    return in_action_structure(jax.tree.map(jnp.asarray, action), jax.tree.map(jnp.asarray, lowest))
 
 
 class _FixedAction(Agent[Tree]):
@@ -246,19 +250,19 @@ class _FixedAction(Agent[Tree]):
 
 
 def _run_period(
-    job: Job, key_words: Array, time: Array, state: Tree, action: Tree
+    prepared: PreparedModel, key_words: Array, time: Array, state: Tree, action: Tree
 ) -> tuple[Tree, Outcome]:
     """Run one period of the simulator, on the random numbers of this key and time.
 
     The period first runs with only enough random numbers to thin small counts. If it reports that a
     count was larger, it runs again with enough for any count.
     """
-    constants = jax.tree.map(jnp.asarray, job.constants(Grid.whole(_FixedAction(action))))
+    constants = jax.tree.map(jnp.asarray, prepared.constants(Grid.whole(_FixedAction(action))))
 
     def run(depth: int) -> tuple[Carry, Outcome, Array]:
-        drawn = noise.draw(job.sampler(depth).rekeyed(key_words), 0, time, 1)
+        drawn = noise.draw(prepared.sampler(depth).rekeyed(key_words), 0, time, 1)
         drawn = jax.tree.map(lambda x: x[..., 0, 0], drawn)  # one period of one path
-        return Period(job.outline)(constants, (), Carry(state, None), drawn)
+        return Period(prepared.signature)(constants, (), Carry(state, None), drawn)
 
     def is_inexact(result: tuple[Carry, Outcome, Array]) -> Array:
         return result[2] != 0
@@ -268,7 +272,7 @@ def _run_period(
         return carry, outcome, jnp.zeros_like(result[2])
 
     result = run(noise.LEAST_DEPTH)
-    if any(site.method == "thin" for site in job.outline.step.sites):
+    if any(site.method == "thin" for site in prepared.signature.step.sites):
         # Under `vmap`, a `cond` would always run both branches. This loop runs at most once, and
         # only if some environment needs it.
         result = lax.while_loop(is_inexact, run_again, result)

@@ -20,7 +20,7 @@ from jax import Array
 from jaxinv.core.agent import Agent
 from jaxinv.core.checks import Progress, check_count, check_range, needs_values, warn
 from jaxinv.core.grid import Grid
-from jaxinv.core.model import Budget, Counts, Figures, Model, priced
+from jaxinv.core.model import Budget, Counts, Figures, Model, profit_of_counts
 from jaxinv.core.policy import Policy
 from jaxinv.exact.memory import EXACT_MEMORY
 from jaxinv.exact.results import Stationary
@@ -30,11 +30,11 @@ from jaxinv.exact.table import StateTable
 from jaxinv.exact.transition import Decisions, Transition
 from jaxinv.exact.truncation import MAX_CUT_PROBABILITY, warn_if_states_are_cut, widen_until_slack
 from jaxinv.simulate import tuning
-from jaxinv.simulate.job import Job, one_policy
 from jaxinv.simulate.limits import flattened, unflattened
-from jaxinv.simulate.outline import Tree, check_model, copied
 from jaxinv.simulate.period import Checks, Faults, checked_action
+from jaxinv.simulate.prepared import PreparedModel, one_policy
 from jaxinv.simulate.results import COUNT_FIELDS, FIGURE_FIELDS
+from jaxinv.simulate.signature import Tree, check_model, copied
 
 # Power iteration runs on the lazy chain, which stays where it is with this probability. That has
 # the same stationary distribution, and converges even if the chain is periodic. The value is a
@@ -170,15 +170,15 @@ def _stationary_by_enumeration(
     """
     tolerance, max_steps, memory, progress = budget
     space = StateSpace(model, "this policy's chain", "simulation (evaluate) instead", memory, start)
-    job, agent = Job.of(np.zeros(2, np.uint32), model), one_policy(policy, model)
-    check_whole("action", job.outline.action)
+    prepared, agent = PreparedModel.of(np.zeros(2, np.uint32), model), one_policy(policy, model)
+    check_whole("action", prepared.signature.action)
     table_cycle = (
         len(policy.choices) * policy.periods_a_row if isinstance(policy, StateTable) else 1
     )
     periods = int(np.lcm(space.cycle, table_cycle))
 
     def act(period: int, indices: np.ndarray) -> tuple[Array, Faults, Figures]:
-        act_in = partial(_act_in_states, job.model, agent, job.lowest_action, period)
+        act_in = partial(_act_in_states, prepared.model, agent, prepared.lowest_action, period)
         return map_rows(lambda rows: act_in(space.states_at(indices[rows])), len(indices))
 
     def decide(period: int, indices: np.ndarray) -> Decisions:
@@ -206,7 +206,7 @@ def _stationary_by_enumeration(
     rewards = average(*(transition.choices[0].rewards[0] for transition in transitions))
     policy_counts = [act(t, space.offset(t) + space.indices[t])[2] for t in range(periods)]
     averages = dict(jax.tree.map(average, *policy_counts))
-    averages.update(unflattened(rewards, job.outline.counts, keeps_type=True))
+    averages.update(unflattened(rewards, prepared.signature.counts, keeps_type=True))
     return _summarize(space, averages, weights, leak, error, converged=error < tolerance)
 
 
@@ -260,7 +260,7 @@ def _summarize(
     # `service_figures` expects leading axes for policies and for sample paths.
     as_one_path = jax.tree.map(lambda average: np.asarray(average)[None, None], averages)
     figures = jax.tree.map(lambda figure: figure[0, 0], dict(model.service_figures(as_one_path)))
-    figures["profit"] = priced(model.prices(), averages)
+    figures["profit"] = profit_of_counts(model.prices(), averages)
     if (ideal_profit := model.ideal_profit()) is not None:
         figures.setdefault("cost", ideal_profit - figures["profit"])
     by_name = jax.tree.map(lambda x: x if np.ndim(x) else float(x), {**averages, **figures})

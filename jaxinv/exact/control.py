@@ -40,7 +40,7 @@ from jaxinv.exact.truncation import (
     widen_until_slack,
 )
 from jaxinv.simulate.limits import Box, Limits, layout_of, unflattened
-from jaxinv.simulate.outline import check_model
+from jaxinv.simulate.signature import check_model
 
 # A sweep sets `v` to `DAMPING * v + (1 - DAMPING) * T v`. This aperiodicity transformation makes
 # the bounds meet even if the optimal chain is periodic. The value is a judgement: a larger one
@@ -140,8 +140,8 @@ def _solve_by_enumeration(model: Model, budget: Budget, horizon: int | None) -> 
     tolerance, max_sweeps, memory, progress = budget
     advice = "narrower limits, or a search (optimize) instead"
     space = StateSpace(model, "the optimal control problem", advice, memory)
-    check_whole("action", space.outline.action)
-    action_box = Limits.of(model, "action_limits", space.outline.action, "solve").box()
+    check_whole("action", space.signature.action)
+    action_box = Limits.of(model, "action_limits", space.signature.action, "solve").box()
     periods = horizon or space.cycle
     transitions = _build_transitions(space, action_box, periods)
 
@@ -340,8 +340,10 @@ def _as_policy(
         table[period // space.counter_cycle, columns] = rule.actions
     if table.min() < 0:
         _fill_from_neighbours(table, box)
-    action_trees = unflattened(actions, space.outline.action)
-    return StateTable(table, action_trees, box, space.counter_cycle, layout_of(space.outline.state))
+    action_trees = unflattened(actions, space.signature.action)
+    return StateTable(
+        table, action_trees, box, space.counter_cycle, layout_of(space.signature.state)
+    )
 
 
 def _fill_from_neighbours(table: np.ndarray, box: Box) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxinv.core.checks import needs_values
-from jaxinv.core.display import Frame, briefly, numbers_of
+from jaxinv.core.display import Frame, numeric_frame, with_short_repr
 from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.exact.chain import stationary
@@ -25,7 +25,7 @@ CHAIN_MEMORY = 2**27
 SIMULATED_PERIODS = 40_000
 
 
-@briefly
+@with_short_repr
 class Gap(NamedTuple):
     """A policy's profit, and the percentage of the optimal profit that it gives up.
 
@@ -48,7 +48,7 @@ class Gap(NamedTuple):
 
     def to_frame(self) -> Frame:
         """Return the three figures as a pandas data frame with one row."""
-        return numbers_of(self)
+        return numeric_frame(self)
 
 
 @needs_values

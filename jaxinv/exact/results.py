@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxinv.core.display import Frame, numbers_of
+from jaxinv.core.display import Frame, numeric_frame
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Extended
-from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.results import Averaged
+from jaxinv.simulate.signature import Tree
 
 
 class _SolutionFields(NamedTuple):
@@ -69,7 +69,7 @@ class Solution(Extended, _SolutionFields):
 
     def to_frame(self) -> Frame:
         """Return the fields that are single numbers as a pandas data frame with one row."""
-        return numbers_of(self)
+        return numeric_frame(self)
 
 
 class _StationaryFields(NamedTuple):
@@ -120,4 +120,4 @@ class Stationary(Averaged, _StationaryFields):
 
     def to_frame(self) -> Frame:
         """Return the fields that are single numbers as a pandas data frame with one row."""
-        return numbers_of(self)
+        return numeric_frame(self)

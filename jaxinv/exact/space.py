@@ -29,9 +29,9 @@ from jaxinv.exact.memory import TooLargeError, check_memory
 from jaxinv.exact.outcomes import draws_of
 from jaxinv.exact.stages import Task, stages_of
 from jaxinv.exact.transition import BRANCH_BYTES, Decisions, Transition, build_transition
-from jaxinv.simulate.job import Job
-from jaxinv.simulate.limits import Box, Limits, counts_of_periods, flattened, unflattened
-from jaxinv.simulate.outline import Tree, outline_of
+from jaxinv.simulate.limits import Box, Limits, flattened, period_counters, unflattened
+from jaxinv.simulate.prepared import PreparedModel
+from jaxinv.simulate.signature import Tree, signature_of
 
 MAX_BRANCHES = 2**31 - 1  # branches are numbered in int32
 MAX_INDICES = 2**57  # indices are int64, with six bits to spare for counting the leaves cut
@@ -69,7 +69,7 @@ class StateSpace:
 
     Attributes:
         model: the model.
-        outline: its types and its calls on `chance`, traced in 64 bits.
+        signature: its types and its calls on `chance`, traced in 64 bits.
         box: the limits of the state. `explore` shrinks it to fit the reachable states.
         counter_cycle: the number of periods after which the period counters repeat.
         cycle: the number of periods after which both the counters and the seasons repeat.
@@ -93,14 +93,17 @@ class StateSpace:
             start: the first state; by default, the model's.
         """
         self.model, self._start = model, start
-        self._job = job = Job.of(np.zeros(2, np.uint32), model, start)
-        if any(site.method == "key" for site in job.outline.step.sites + job.outline.init.sites):
+        self._job = prepared = PreparedModel.of(np.zeros(2, np.uint32), model, start)
+        if any(
+            site.method == "key"
+            for site in prepared.signature.step.sites + prepared.signature.init.sites
+        ):
             raise ValueError(
                 "exact methods cannot list the outcomes of chance.key(), or of a demand process: "
                 "use chance.draw and chance.thin"
             )
-        check_whole("state", job.outline.state)
-        self._limits = Limits.of(model, "state_limits", job.outline.state, "exact methods")
+        check_whole("state", prepared.signature.state)
+        self._limits = Limits.of(model, "state_limits", prepared.signature.state, "exact methods")
         if (size := self._limits.box().size) > MAX_INDICES:
             raise TooLargeError(
                 f"{problem} has up to {size:.3g} states within its limits, too many to number; "
@@ -108,8 +111,8 @@ class StateSpace:
             )
         self._grid = Grid.whole(model, as_given=True)
         with _in_float64():
-            self.outline = outline_of(self._grid, job.lowest_action)
-            self._fixed_arguments = self.outline.step.fixed_arguments(self._grid)
+            self.signature = signature_of(self._grid, prepared.lowest_action)
+            self._fixed_arguments = self.signature.step.fixed_arguments(self._grid)
 
         self._memory, self._bytes_held = memory, 0.0
         self._estimated_states = 1.0  # for the message only
@@ -132,11 +135,11 @@ class StateSpace:
     def offset(self, period: int) -> int:
         """Return what the period counters add to a state's index in the box, in this period."""
         counters = self._counter_values[period % self.counter_cycle]
-        return int(self.box.place_of(np.where(self.box.wraps, counters, self.box.low)))
+        return int(self.box.index_of(np.where(self.box.wraps, counters, self.box.low)))
 
     def states_at(self, indices: np.ndarray) -> Tree:
         """Return the states at these indices, which include the `offset`, along leading axes."""
-        return unflattened(self.box.at(indices), self.outline.state)
+        return unflattened(self.box.at(indices), self.signature.state)
 
     def state_count(self, period: int) -> int:
         """Return the number of reachable states in a period, which may be past the first cycle."""
@@ -162,7 +165,7 @@ class StateSpace:
             A transition for each period. Its `targets` are positions in the next period's
             `indices`.
         """
-        task = Task(self.outline, evaluates_policy=evaluates_policy)
+        task = Task(self.signature, evaluates_policy=evaluates_policy)
 
         def expand(period: int, indices: np.ndarray) -> Transition:
             return self._build(task, period, decide(period, self.offset(period) + indices))
@@ -217,7 +220,7 @@ class StateSpace:
 
         self.initial_distribution = np.zeros(len(visited[0]))
         self.initial_distribution[visited[0].searchsorted(starts)] = probabilities
-        self.indices = [extent.places_from(self.box, indices) for indices in visited]
+        self.indices = [extent.indices_from(self.box, indices) for indices in visited]
         self.box, self._estimated_states = extent, sum(map(len, visited))
         self.reserve(bytes_per_index * extent.size)
 
@@ -229,20 +232,22 @@ class StateSpace:
             they never return to their first values, they are treated like any other part of the
             state, and the cycle is one period long.
         """
-        is_counter = counts_of_periods(self.outline)
+        is_counter = period_counters(self.signature)
         counter_leaves = [leaf for leaf, flag in enumerate(jax.tree.leaves(is_counter)) if flag]
         self.box = box = self._limits.box(is_counter, np.int64)
 
         first_state = flattened(jax.device_get(self._job.first_state(0)))
         point = box.nearest(np.where(box.wraps, first_state, box.low))
         points: dict[int, Values] = {}  # by index, in the order of the periods
-        while (index := int(box.place_of(point))) not in points:
+        while (index := int(box.index_of(point))) not in points:
             points[index] = point.copy()
             # Each period will need arrays of its own, so a very long cycle is refused here.
             self.check_room(STATE_BYTES * BRANCH_BYTES * len(points))
             with _in_float64():
-                state = unflattened(point, self.outline.state)
-                point[box.wraps] = self.outline.step.known_leaves(counter_leaves, self._grid, state)
+                state = unflattened(point, self.signature.state)
+                point[box.wraps] = self.signature.step.known_leaves(
+                    counter_leaves, self._grid, state
+                )
             point = box.nearest(point)
 
         if index == next(iter(points)):
@@ -259,15 +264,15 @@ class StateSpace:
 
         A random `init` is enumerated like a period with one state and no action.
         """
-        if self._start is None and self.outline.init.sites:
+        if self._start is None and self.signature.init.sites:
             no_action = Decisions(np.zeros(1, np.int64), np.zeros((1, 1, 0), np.int32))
-            init = self._build(Task(self.outline, is_init=True), 0, no_action)
+            init = self._build(Task(self.signature, is_init=True), 0, no_action)
             indices, cells = init.reachable_targets(), init.choices[0].leads_to[0]
             probabilities, cut = init.renumbered(indices).forward(cells, np.ones(1), len(indices))
         else:
             point = np.asarray(flattened(jax.device_get(self._job.first_state(0))))
             cut = float(((self.box.nearest(point) != point) & ~self.box.wraps).any())
-            indices = np.array([self.box.place_of(point) % self._indices_per_period])
+            indices = np.array([self.box.index_of(point) % self._indices_per_period])
             probabilities = np.ones(1)
         if cut > 0:
             raise ValueError("the first state must lie within the model's state_limits")
@@ -284,7 +289,7 @@ class StateSpace:
         with _in_float64():
             arguments = self._fixed_arguments
             if task.is_init:
-                arguments = self.outline.init.fixed_arguments(self._grid)
+                arguments = self.signature.init.fixed_arguments(self._grid)
             draws = list(draws_of(task.sites, arguments, int(self._job.first_period) + period))
             constants = jax.device_put((self._grid, self.box))
             stages = [partial(stage, constants) for stage in stages_of(task, self._grid, self.box)]

@@ -32,9 +32,9 @@ from jaxinv.core.demand import Demand
 from jaxinv.core.grid import Grid
 from jaxinv.core.model import Figures, Model, price_pairs
 from jaxinv.simulate.limits import Box, flattened, unflattened
-from jaxinv.simulate.outline import Outline, Tree, first_state
+from jaxinv.simulate.signature import ModelSignature, Tree, first_state
 from jaxinv.simulate.sites import Site
-from jaxinv.simulate.tracing import Trace, cached_by_types, leading_to, run, variables
+from jaxinv.simulate.tracing import Trace, cached_by_types, live_equations, run, variables
 
 Constants: TypeAlias = tuple[Grid[Model], Box]  # the inputs that are the same on all branches
 BEFORE_ALL_STAGES = -1  # the stage number of a variable that depends on the constants alone
@@ -46,28 +46,28 @@ class Task:
     """Says which function of a model to enumerate, and which rewards to average.
 
     Attributes:
-        outline: the types of the model's state, action and counts, and its calls on `chance`.
+        signature: the types of the model's state, action and counts, and its calls on `chance`.
         is_init: whether to enumerate `init`, for a random first state, instead of `step`.
         evaluates_policy: if true, the first stage receives the whole action, and each entry of
             each count is a reward. If false, each component of the action has its own stage, so
             that it can be optimized there, and profit is the only reward.
     """
 
-    outline: Outline
+    signature: ModelSignature
     is_init: bool = False
     evaluates_policy: bool = False
 
     @property
     def sites(self) -> tuple[Site, ...]:
         """The function's calls on `chance`, in order."""
-        return (self.outline.init if self.is_init else self.outline.step).sites
+        return (self.signature.init if self.is_init else self.signature.step).sites
 
     @property
     def reward_count(self) -> int:
         """The number of rewards."""
         if not self.evaluates_policy:
             return 1
-        return sum(count.size for count in jax.tree.leaves(self.outline.counts))
+        return sum(count.size for count in jax.tree.leaves(self.signature.counts))
 
 
 class StageOutput(NamedTuple):
@@ -115,15 +115,15 @@ def stages_of(task: Task, model: Grid[Model], box: Box) -> list[Stage]:
         if task.is_init:
             next_state, terms = first_state(model, chance), []
         else:
-            state = unflattened(box.at(index), task.outline.state)
-            next_state, counts = model.step(state, _assemble(action, task.outline.action), chance)
+            state = unflattened(box.at(index), task.signature.state)
+            next_state, counts = model.step(state, _assemble(action, task.signature.action), chance)
             terms = list(_reward_terms(task, model, counts))
         terms += [(0, term) for term in _nan_if_fractional(next_state)]
         reward_numbers[:] = [number for number, _ in terms]
         index_terms = list(_index_terms(box, next_state))
         return chance.arguments, index_terms, [jnp.float64(term) for _, term in terms]
 
-    components = 0 if task.is_init else jax.eval_shape(flattened, task.outline.action).size
+    components = 0 if task.is_init else jax.eval_shape(flattened, task.signature.action).size
     draws = sum(math.prod(site.shape) for site in task.sites)
     index, scalar = jax.ShapeDtypeStruct((), np.int64), jax.ShapeDtypeStruct((), np.int32)
     trace = Trace(period, (model, box), index, [scalar] * components, [scalar] * draws)
@@ -229,7 +229,7 @@ class _StagedTrace:
         self.jaxpr = jaxpr = trace.jaxpr
         self.constants, inputs = jaxpr.invars[:constant_count], jaxpr.invars[constant_count:]
         self.new_inputs = [inputs[:first_inputs], *([later] for later in inputs[first_inputs:])]
-        self.operations = [op for op in leading_to(jaxpr.eqns, jaxpr.outvars) if not op.effects]
+        self.operations = [op for op in live_equations(jaxpr.eqns, jaxpr.outvars) if not op.effects]
 
         outputs = jax.tree.unflatten(jax.tree.structure(trace.outputs), jaxpr.outvars)
         draw_arguments, self.index_terms, reward_terms = outputs

@@ -17,7 +17,7 @@ from jaxinv.core.model import Counts, Model
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import static
 from jaxinv.simulate.limits import Box, check_layout, flattened
-from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.signature import Tree
 
 
 class StateTable(Policy):
@@ -58,7 +58,7 @@ class StateTable(Policy):
             raise ValueError("this table depends on the period, which the state does not hold")
         check_layout("table", self.layout, state)
         row = 0 if period is None else period // self.periods_a_row % len(self.choices)
-        choice = jnp.asarray(self.choices)[row, self.box.place_of(flattened(state))]
+        choice = jnp.asarray(self.choices)[row, self.box.index_of(flattened(state))]
         return jax.tree.map(lambda actions: jnp.asarray(actions)[choice], self.actions)
 
     def _own_agent(self) -> Agent:

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxinv.core.checks import MAX_DEMAND, Progress, Values
 from jaxinv.core.demand import Demand
-from jaxinv.core.display import Frame, briefly, frame
+from jaxinv.core.display import Frame, frame, with_short_repr
 from jaxinv.fit.em import Estimate, Prior, bin_width_for, estimate
 from jaxinv.fit.likelihood import sales_history
 from jaxinv.fit.pmf import moments, shrink, smooth_pmf
@@ -26,8 +26,8 @@ from jaxinv.simulate import tuning
 from jaxinv.simulate.workers import BATCH, in_batches, worker_count
 
 # All of these are judgements, and none was measured alone.
-FEWEST_PERIODS = 5  # usable ones; fewer say next to nothing about the variance
-MOST_FILTERED = 2**17  # periods; the filter's memory is two distributions for each
+MIN_PERIODS = 5  # usable ones; fewer say next to nothing about the variance
+MAX_FILTERED_PERIODS = 2**17  # periods; the filter's memory is two distributions for each
 MAX_INTERVAL_WIDTH = 0.6  # a patience whose 95% interval is wider is not reported
 PRIOR_PERIODS = 0.02  # the weight of the prior on demand, which should only keep the pmf positive
 MAX_ITERATIONS = 60  # of EM; it bounds the time that one history can take
@@ -42,7 +42,7 @@ class Sales(NamedTuple):
     stock: np.ndarray | None
 
 
-@briefly
+@with_short_repr
 class Fit(NamedTuple):
     """The demand distribution and the patience, as fitted to one item's sales history.
 
@@ -87,7 +87,7 @@ def fit_all(histories: Sequence[Sales], progress: Progress | None = None) -> lis
     """Fits each history, in batches of histories whose arrays have the same sizes.
 
     Args:
-        histories: each must have at least `FEWEST_PERIODS` usable periods.
+        histories: each must have at least `MIN_PERIODS` usable periods.
         progress: called with the number of histories fitted since its last call.
 
     Returns:
@@ -121,7 +121,7 @@ def usable_periods(history: Sales) -> np.ndarray:
     return np.asarray(sales_history(history.sales, history.stock == 0, recorded, False).usable)
 
 
-def size_for(count: float, least: int) -> int:
+def padded_size(count: float, least: int) -> int:
     """Rounds `count` up to `least` times a power of four, so that few sizes need compiling."""
     return least * 4 ** int(np.ceil(np.log(max(count / least, 1)) / np.log(4)))
 
@@ -129,12 +129,12 @@ def size_for(count: float, least: int) -> int:
 def _sizes_of(history: Sales) -> tuple[int, tuple[int, int] | None]:
     """Returns the length of the pmf to fit, and the filter's periods and bins if it needs one."""
     largest_sales = np.nanmax(history.sales)
-    units = min(size_for(2 * largest_sales + 16, 256), MAX_DEMAND + 1)
+    units = min(padded_size(2 * largest_sales + 16, 256), MAX_DEMAND + 1)
     if history.stock is None:
         return units, None
     # Below 48, `bin_width_for` holds the sales in `FEW_BINS` bins of one unit.
     bins = FEW_BINS if largest_sales < 48 else MANY_BINS
-    return units, (size_for(len(history.sales), 128), bins)
+    return units, (padded_size(len(history.sales), 128), bins)
 
 
 @tuning.compiled

@@ -156,7 +156,7 @@ def _minimise(
 
     schedule = optax.cosine_decay_schedule(LEARNING_RATE, STEPS, FINAL_RATE)
     optimizer = optax.adam(schedule, ADAM_B1, ADAM_B2)
-    final, _ = descend(loss, optimizer, Descent.begun(start, optimizer), training_set.batches)
+    final, _ = descend(loss, optimizer, Descent.start(start, optimizer), training_set.batches)
     return unflatten(final.parameters)
 
 

@@ -95,7 +95,7 @@ class GradientLearner(ModelBasedLearner):
 
         optimizer = _optimizer(memory.time, self.steps)
         in_play = (memory.parameters - scaling.origin) / scaling.unit
-        start = Descent.begun(project(jnp.clip(in_play, -MAX_START, MAX_START)), optimizer)
+        start = Descent.start(project(jnp.clip(in_play, -MAX_START, MAX_START)), optimizer)
         _, trace = descend(loss, optimizer, start, np.arange(self.steps, dtype=np.int32), project)
         averaged = 1 + self.steps // 3
         return scaling.in_units(trace.parameters[-averaged:].mean(0))

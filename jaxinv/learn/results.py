@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxinv.core.display import Frame, brief, briefly, frame, numbers_of
+from jaxinv.core.display import Frame, frame, numeric_frame, short_repr, with_short_repr
 from jaxinv.core.grid import member_at
 from jaxinv.core.learner import Learner
 from jaxinv.core.policy import Policy
@@ -20,7 +20,7 @@ from jaxinv.core.setting import LearnerSetting
 from jaxinv.search.scoring import SearchResult
 
 
-@briefly
+@with_short_repr
 class Regret(NamedTuple):
     """One learner's mean profit and regret over the first `n` periods, for `n` in `Study.periods`.
 
@@ -47,10 +47,10 @@ class Regret(NamedTuple):
 
     def to_frame(self) -> Frame:
         """Returns a pandas frame with a column for each field, and a row for each entry."""
-        return numbers_of(self)
+        return numeric_frame(self)
 
 
-@briefly
+@with_short_repr
 class PathRegret(NamedTuple):
     """One learner's regret on each sample path, in money, after each `n` in `Study.periods`.
 
@@ -123,7 +123,7 @@ class Study(Extended, _StudyFields):
     learners: Mapping[str, Learner | Policy] = MappingProxyType({})
 
     def __repr__(self) -> str:
-        return brief(self, *self._fields)
+        return short_repr(self, *self._fields)
 
     def members(self) -> Iterator[Member]:
         """Yields each learner's `name`, its `place` in its grid, its `fields` and its `label`."""

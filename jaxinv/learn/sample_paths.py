@@ -2,8 +2,8 @@
 
 The engine (`jaxinv.simulate`) returns the sum of each count between one checkpoint and the next.
 This module prepares a learner, or a grid of them, for the engine, and turns those sums into the
-average profit up to each checkpoint. All runs of a study share the engine's `Job`, and so its
-random numbers.
+average profit up to each checkpoint. All runs of a study share the engine's `PreparedModel`, and so
+its random numbers.
 """
 
 import contextlib
@@ -17,13 +17,13 @@ from jaxinv.core.agent import Agent
 from jaxinv.core.checks import Progress, Values, warn
 from jaxinv.core.grid import VARIED, Grid, roles_of
 from jaxinv.core.learner import Learner
-from jaxinv.core.model import Model, priced
+from jaxinv.core.model import Model, profit_of_counts
 from jaxinv.core.policy import Policy
 from jaxinv.core.setting import LearnerSetting
-from jaxinv.simulate.job import Job, as_agents, one_policy
 from jaxinv.simulate.paths import run_paths, schedules_for
 from jaxinv.simulate.period import Period
-from jaxinv.simulate.statistics import counts_behind, drawn_within
+from jaxinv.simulate.prepared import PreparedModel, as_agents, one_policy
+from jaxinv.simulate.statistics import counts_needed_for, mean_drawn_until
 from jaxinv.simulate.tuning import Schedule
 
 # A run of fewer periods than this, over all paths and learners, uses code that compiles quickly and
@@ -31,7 +31,7 @@ from jaxinv.simulate.tuning import Schedule
 SHORT_RUN = 10**8
 
 
-class Prepared(NamedTuple):
+class PreparedAgents(NamedTuple):
     """A policy, a learner or a grid of learners, traced and ready to run."""
 
     agents: Grid[Agent]
@@ -59,12 +59,12 @@ class Run(NamedTuple):
 class SamplePaths(NamedTuple):
     """The sample paths of a study: `seeds` paths of the model, measured at the `checkpoints`."""
 
-    job: Job
+    prepared: PreparedModel
     model: Model
     checkpoints: np.ndarray
     seeds: int
 
-    def prepare(self, learner: Learner | Policy, setting: LearnerSetting) -> Prepared:
+    def prepare(self, learner: Learner | Policy, setting: LearnerSetting) -> PreparedAgents:
         """Traces a learner or a policy, which refuses one that does not suit the model.
 
         A learner's arrays normally make a grid of learners, but they may be meant as weights. That
@@ -79,14 +79,17 @@ class SamplePaths(NamedTuple):
             return self._trace(*as_one)
         if not array_fields <= _fields_declared_with_is_grid(learner):
             with contextlib.suppress(TypeError, ValueError):
-                prepared = self._trace(*as_one)
+                prepared_agents = self._trace(*as_one)
                 name = type(learner).__name__
                 warn(f"{name} is run with its arrays whole: set is_grid, to True for a grid")
-                return prepared
+                return prepared_agents
         return self._trace(*as_agents(learner, self.model, setting))
 
     def run(
-        self, prepared: Prepared, progress: Progress | None = None, record: bool = False
+        self,
+        prepared_agents: PreparedAgents,
+        progress: Progress | None = None,
+        record: bool = False,
     ) -> Run:
         """Simulates a prepared learner or policy on every path.
 
@@ -95,14 +98,14 @@ class SamplePaths(NamedTuple):
             progress: called with the number of paths finished since its last call.
             record: whether to keep what the learner's `record` returns at each checkpoint.
         """
-        job = self.job.checked_on(np.arange(self.seeds, dtype=np.int32))
+        prepared = self.prepared.checked_on(np.arange(self.seeds, dtype=np.int32))
         sums = run_paths(
-            job,
+            prepared,
             self._period,
-            prepared.agents,
+            prepared_agents.agents,
             self.seeds,
             self._edges,
-            prepared.schedules,
+            prepared_agents.schedules,
             progress,
             self.seeds,
             keeps_records=record,
@@ -111,14 +114,18 @@ class SamplePaths(NamedTuple):
 
         averages = jax.tree.map(self._running_average, dict(sums.counts))
         demand = self._running_average(sums.drawn)
-        for name in job.outline.counts.keys() - averages.keys():  # profit does not depend on these
+        for name in (
+            prepared.signature.counts.keys() - averages.keys()
+        ):  # profit does not depend on these
             averages[name] = jax.tree.map(
-                lambda count: np.zeros(demand.shape + count.shape), job.outline.counts[name]
+                lambda count: np.zeros(demand.shape + count.shape), prepared.signature.counts[name]
             )
 
         model = jax.device_get(self.model)
-        shape = (*prepared.shape, len(self.checkpoints), self.seeds)
-        profit = adjusted_profit = np.reshape(priced(model.prices(), averages, axes=2), shape)
+        shape = (*prepared_agents.shape, len(self.checkpoints), self.seeds)
+        profit = adjusted_profit = np.reshape(
+            profit_of_counts(model.prices(), averages, axes=2), shape
+        )
         ideal_profit, cost = model.ideal_profit(), model.service_figures(averages).get("cost")
         if ideal_profit is not None and cost is not None:
             # The ideal profit is a mean over a season, so it holds after whole seasons only.
@@ -126,9 +133,11 @@ class SamplePaths(NamedTuple):
             ideal_less_cost = float(ideal_profit) - np.reshape(cost, shape)
             adjusted_profit = np.where(ends_season, ideal_less_cost, profit)
 
-        mean_demand = drawn_within(job, self.checkpoints) / self.checkpoints
+        mean_demand = mean_drawn_until(prepared, self.checkpoints) / self.checkpoints
         control = np.reshape(demand, shape) - mean_demand[:, None]
-        records = {name: _by_path(values, prepared.shape) for name, values in sums.records.items()}
+        records = {
+            name: _by_path(values, prepared_agents.shape) for name, values in sums.records.items()
+        }
         return Run(profit, adjusted_profit, control, records)
 
     @property
@@ -139,14 +148,17 @@ class SamplePaths(NamedTuple):
     @property
     def _period(self) -> Period:
         """The engine's period, set to sum only the counts that profit depends on."""
-        return Period(self.job.outline, counts_behind(self.model, self.job, frozenset(["profit"])))
+        return Period(
+            self.prepared.signature,
+            counts_needed_for(self.model, self.prepared, frozenset(["profit"])),
+        )
 
-    def _trace(self, agents: Grid[Agent], shape: tuple[int, ...]) -> Prepared:
+    def _trace(self, agents: Grid[Agent], shape: tuple[int, ...]) -> PreparedAgents:
         is_short = agents.count * self.seeds * int(self.checkpoints[-1]) < SHORT_RUN
         schedules = schedules_for(
-            self.job, self._period, agents, self.seeds, self._edges, is_brief=is_short
+            self.prepared, self._period, agents, self.seeds, self._edges, is_brief=is_short
         )
-        return Prepared(agents, shape, schedules)
+        return PreparedAgents(agents, shape, schedules)
 
     def _running_average(self, sums: Values) -> np.ndarray:
         """Averages sums `(checkpoints, agents, ...)` up to each: `(agents * checkpoints, ...)`."""

@@ -23,20 +23,20 @@ from scipy.special import comb
 from jaxinv.core.chance import Chance
 from jaxinv.core.checks import Number, Values
 from jaxinv.core.demand import Demand
-from jaxinv.core.model import Counts, Figures, Model, priced
+from jaxinv.core.model import Counts, Figures, Model, profit_of_counts
 from jaxinv.core.pytree import static
 from jaxinv.models.backorder import State, System
 from jaxinv.models.backorder.setting import Setting
 from jaxinv.models.backorder.state import Shelf
-from jaxinv.models.backorder.system import MOST_PATIENT
+from jaxinv.models.backorder.system import MAX_ESTIMATED_PATIENCE
 from jaxinv.simulate import tuning
 from jaxinv.simulate.balanced import balanced_sums
-from jaxinv.simulate.job import Job, as_agents
+from jaxinv.simulate.prepared import PreparedModel, as_agents
 
 # Up to so many customers are thinned at random. It is a power of two, and a judgement: doubling it
 # costs one more draw in every period, and makes only long queues more accurate.
 GROUP = 32
-UNUSED_KEY = np.zeros(2, np.uint32)  # a job needs a key, but `balanced_sums` supplies the noise
+UNUSED_KEY = np.zeros(2, np.uint32)  # required, but `balanced_sums` supplies the noise
 
 
 def fitted_system(setting: Setting, pmf: Values, patience: Number) -> System:
@@ -44,7 +44,7 @@ def fitted_system(setting: Setting, pmf: Values, patience: Number) -> System:
 
     The patience is capped: at 1 waiting would be free, and holding no stock would seem best.
     """
-    return setting.system(Demand(pmf), jnp.minimum(patience, MOST_PATIENT))
+    return setting.system(Demand(pmf), jnp.minimum(patience, MAX_ESTIMATED_PATIENCE))
 
 
 class Averages(NamedTuple):
@@ -90,8 +90,10 @@ def simulate_policies(
         # Each path has one balanced sequence of draws, of which each model counts one part.
         path_key = key ^ jnp.stack([path << 16, 0]).astype(np.uint32)
         first_draw, sequence_length = row * periods - warmup, model_count * periods
-        job = Job.of(UNUSED_KEY, model)
-        sums = balanced_sums(path_key, job, agents, first_draw, warmup + periods, sequence_length)
+        prepared = PreparedModel.of(UNUSED_KEY, model)
+        sums = balanced_sums(
+            path_key, prepared, agents, first_draw, warmup + periods, sequence_length
+        )
         in_row = np.arange(model_count, dtype=np.int32)[:, None] == row
         return Averages(*(jnp.where(in_row, sums[name][None], 0) for name in Averages._fields))
 
@@ -110,7 +112,7 @@ def _run_lengths(setting: Setting, periods: int) -> tuple[int, int]:
     """
     protection_interval, supplier = setting.lead_time + 1, setting.supplier
     factor = 1
-    if supplier.charges or supplier.has_lots:
+    if supplier.has_order_cost or supplier.has_lots:
         largest_lot = max(setting.full_stock, supplier.pack, supplier.min_order)
         # A lot lasts about `largest_lot * protection_interval / s_max` periods.
         factor = min(max(largest_lot * protection_interval // (10 * setting.s_max), 4), 64)
@@ -136,7 +138,10 @@ class _LearnersModel(Model[State, Array]):
     def step(self, state: State, order: Array, chance: Chance) -> tuple[State, Counts]:
         next_state, counts = self.system.step(state, order, _ThinningByDraws(chance))
         net_counts = {**counts, "sales": counts["sales"] - counts["demand"]}
-        totals = {"profit": priced(self.system.prices(), net_counts), "sales": counts["sales"]}
+        totals = {
+            "profit": profit_of_counts(self.system.prices(), net_counts),
+            "sales": counts["sales"],
+        }
         return next_state, {
             name: jnp.where(state.period < self.warmup, 0, total) for name, total in totals.items()
         }

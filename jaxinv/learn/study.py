@@ -26,13 +26,13 @@ from jaxinv.core.setting import MAX_HORIZON, LearnerSetting
 from jaxinv.learn.results import PathRegret, Regret, Study
 from jaxinv.learn.sample_paths import Run, SamplePaths
 from jaxinv.search.gradient import gradient_search
-from jaxinv.search.grid import best_by
+from jaxinv.search.grid import grid_search_with
 from jaxinv.search.scoring import Scorer, SearchResult
 from jaxinv.simulate import evaluate
-from jaxinv.simulate.job import Job
+from jaxinv.simulate.prepared import PreparedModel
 from jaxinv.simulate.settings import setting_for
 from jaxinv.simulate.statistics import controlled_mean
-from jaxinv.simulate.workers import rescaled, side_by_side
+from jaxinv.simulate.workers import in_parallel, rescaled_progress
 
 # A `best` is refused if its profit is off by more standard errors than this. A normal error is that
 # large less than once in a million times.
@@ -119,17 +119,17 @@ def regret_study(
 
     # Everything that can be refused is refused before any long run starts.
     policies = setting.policies
-    job = Job.of(key, system, setting.first_state(start))
-    paths = SamplePaths(job, system, _checkpoints(periods), seeds)
-    prepared = {name: paths.prepare(learner, setting) for name, learner in learners.items()}
+    prepared = PreparedModel.of(key, system, setting.first_state(start))
+    paths = SamplePaths(prepared, system, _checkpoints(periods), seeds)
+    agents = {name: paths.prepare(learner, setting) for name, learner in learners.items()}
     if best is None:
         system.check_searchable()
     else:
         _check_best(key, system, setting, best)
 
     def run_learners() -> dict[str, Run]:
-        report = rescaled(progress, seeds * len(prepared), seeds)
-        return {name: paths.run(learner, report, record) for name, learner in prepared.items()}
+        report = rescaled_progress(progress, seeds * len(agents), seeds)
+        return {name: paths.run(learner, report, record) for name, learner in agents.items()}
 
     def run_benchmark() -> tuple[SearchResult, Run]:
         if best is not None:
@@ -137,10 +137,10 @@ def regret_study(
         elif policies.is_wide:
             result = gradient_search(key, system, policies.kind)
         else:
-            result = best_by(key, Scorer(system, policies, is_brief=True))
+            result = grid_search_with(key, Scorer(system, policies, is_brief=True))
         return result, paths.run(paths.prepare(result.policy, setting))
 
-    runs, result_and_run = side_by_side(run_learners, run_benchmark)
+    runs, result_and_run = in_parallel(run_learners, run_benchmark)
     result, benchmark = result_and_run
     _warn_if_out_of_range(result.policy, setting)
     best_profit, to_percent = _long_run_profit(system, result)

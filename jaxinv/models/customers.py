@@ -52,7 +52,9 @@ VARIANCE_FLOOR = 0.01
 
 # A warning from `check_searchable` is this many frames below the user's call of a search.
 SEARCH_STACK_LEVEL = 4
-TOO_RARE = "stock is so cheap that stock-outs are too rare to simulate: the level may be low"
+RARE_STOCKOUT_WARNING = (
+    "stock is so cheap that stock-outs are too rare to simulate: the level may be low"
+)
 
 # The counts of `serve` that a real shop cannot observe, since its sales are censored demand.
 _UNOBSERVABLE = "demand", "lost", "delayed", "stockouts", "backorders"

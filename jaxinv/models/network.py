@@ -400,7 +400,7 @@ class Network(Model[State, Values]):
             if shortage_cost == 0:
                 warnings.warn(f"a shortage at {name!r} costs nothing", RuntimeWarning, level)
         if not self.search_scales().sees_shortages:
-            warnings.warn(customers.TOO_RARE, RuntimeWarning, level)
+            warnings.warn(customers.RARE_STOCKOUT_WARNING, RuntimeWarning, level)
 
     def priced_for(self, fill_rate: float) -> Self:
         least = customers.shortage_cost_for(fill_rate, self.holding)

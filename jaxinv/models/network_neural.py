@@ -22,7 +22,7 @@ from jaxinv.core.policy import Kinks, Policy
 from jaxinv.core.pytree import static
 from jaxinv.models.network import Echelon, Network, View, echelon_demand, ship
 from jaxinv.models.tree import OUTSIDE, Layout, Tree, build_tree
-from jaxinv.search.networks import Layers, forward, untrained
+from jaxinv.search.networks import Layers, forward, initial_layers
 
 # These four constants are judgements, with no measurement behind them.
 # A node sees its arrivals one by one for this many periods, the present one included. Later ones
@@ -106,7 +106,7 @@ class NeuralEchelon(Policy[View, Network]):
 
         inputs = jax.eval_shape(lambda: no_layers._inputs(network.observe(network.init())))
         of_shops, of_others = (
-            untrained(subkey, inputs.shape[1], hidden, 1) for subkey in jax.random.split(key)
+            initial_layers(subkey, inputs.shape[1], hidden, 1) for subkey in jax.random.split(key)
         )
         return no_layers.replace(layers=Weights(of_shops, of_others, offsets))
 

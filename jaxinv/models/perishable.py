@@ -203,7 +203,7 @@ class Perishable(Shop[State, Units]):
         return {"base-stock": BaseStock, "waste-adjusted": WasteAdjusted}
 
     @property
-    def covered(self) -> tuple[Array, Array]:
+    def lead_time_demand(self) -> tuple[Array, Array]:
         """Internal: the mean and the standard deviation of demand over the protection interval."""
         return self.demand_over(self.lead_time + 1)
 

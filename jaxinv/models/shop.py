@@ -110,7 +110,7 @@ class Shop(Model[S, A]):
             message = "a shortage costs nothing, so the best stock is none"
             warnings.warn(message, RuntimeWarning, level)
         if not self.search_scales().sees_shortages:
-            warnings.warn(customers.TOO_RARE, RuntimeWarning, level)
+            warnings.warn(customers.RARE_STOCKOUT_WARNING, RuntimeWarning, level)
 
     def priced_for(self, fill_rate: float) -> Self:
         least = customers.shortage_cost_for(fill_rate, self.surplus_cost)

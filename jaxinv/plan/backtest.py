@@ -35,7 +35,7 @@ from jaxinv.plan.rules import Rules, best_rules, replace_rules, rule_orders
 from jaxinv.plan.simulation import take_items
 from jaxinv.plan.terms import Item
 
-CONTESTANTS = "plan", "textbook", "steady"
+METHODS = "plan", "textbook", "steady"
 # Planning from scratch in every period would be slow. These judgements trade the backtest's time
 # against its fidelity. The estimates themselves are updated in every period.
 RECALIBRATION_PERIODS = 52  # between fits of the hyperparameters
@@ -44,7 +44,7 @@ MAX_FORECAST_RATIO = 2  # likewise, between its forecast now and at the last sea
 EXPECTED_SEARCHES = 4  # for each item; they share the budget of simulation
 
 
-def compare(
+def backtest_items(
     items: Sequence[Item],
     forecasts: Mapping[str, History],
     last: int | None,
@@ -134,7 +134,7 @@ def _replay_panel(
     start = starting_stock(panel, origins, is_empty)
     return {
         name: replay(model, start, demands, order, steady.replay_seed)
-        for name, order in zip(CONTESTANTS, methods, strict=True)
+        for name, order in zip(METHODS, methods, strict=True)
     }
 
 

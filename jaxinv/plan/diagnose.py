@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxinv.core.checks import MAX_UNITS
 from jaxinv.history import History
-from jaxinv.models.customers import TOO_RARE
+from jaxinv.models.customers import RARE_STOCKOUT_WARNING
 from jaxinv.plan.forecasters import Forecaster, protection_interval
 from jaxinv.plan.panel import Panel
 from jaxinv.plan.problem import NO_DEMAND
@@ -110,7 +110,7 @@ def plan_warnings(
         UNKNOWN_STOCK: plan.next_order is None and (has_stock_and_orders or not is_steady),
         "the best rule was still on the edge of the search": not converged,
         "no rule meets the fill rate (--fill-rate) within the item's other terms": misses_target,
-        TOO_RARE: not sees_stockouts,
+        RARE_STOCKOUT_WARNING: not sees_stockouts,
         UNSETTLED: not evaluation.settled,
     }
     warnings = [text for text, applies in conditions.items() if applies]

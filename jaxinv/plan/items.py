@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxinv.core.checks import Progress
-from jaxinv.core.display import Frame, briefly, frame
-from jaxinv.fit.batch import FEWEST_PERIODS, MOST_FILTERED, Fit, Sales, fit_all, usable_periods
+from jaxinv.core.display import Frame, frame, with_short_repr
+from jaxinv.fit.batch import MAX_FILTERED_PERIODS, MIN_PERIODS, Fit, Sales, fit_all, usable_periods
 from jaxinv.history import History
 from jaxinv.plan.patterns import pattern_warnings
 
@@ -21,7 +21,7 @@ MIN_USED_SHARE = 0.9  # of the recorded periods; a fit that uses fewer gets a wa
 MUCH_MISSING_STOCK = 0.25  # the share of blanks above which they are blamed for a failed fit
 
 
-@briefly
+@with_short_repr
 class ItemFit(NamedTuple):
     """One item's result from `fit_sales`: its fit, or the reason why there is none.
 
@@ -101,13 +101,13 @@ def _as_sales(history: History) -> Sales:
 
 def _why_not_fittable(sales: Sales) -> str | None:
     """Returns the reason why a history cannot be fitted, or None if it can."""
-    if sales.stock is not None and len(sales.stock) > MOST_FILTERED:
-        return f"a history with stock may have at most {MOST_FILTERED:,} periods"
+    if sales.stock is not None and len(sales.stock) > MAX_FILTERED_PERIODS:
+        return f"a history with stock may have at most {MAX_FILTERED_PERIODS:,} periods"
     usable = int(usable_periods(sales).sum())
-    if usable >= FEWEST_PERIODS:
+    if usable >= MIN_PERIODS:
         return None
-    if np.isfinite(sales.sales).sum() <= FEWEST_PERIODS:
-        return f"too few periods: {usable} can be used, and {FEWEST_PERIODS} are needed"
+    if np.isfinite(sales.sales).sum() <= MIN_PERIODS:
+        return f"too few periods: {usable} can be used, and {MIN_PERIODS} are needed"
     if sales.stock is not None and np.isnan(sales.stock).mean() > MUCH_MISSING_STOCK:
         return "too much of its stock is missing; with none given, sales are taken as demand"
     return "it is nearly always out of stock: demand cannot be seen"

@@ -20,7 +20,7 @@ from jaxinv.core.chance import Chance
 from jaxinv.core.checks import Number, Values
 from jaxinv.core.model import Counts, Figures, Model
 from jaxinv.core.pytree import static
-from jaxinv.fit.batch import size_for
+from jaxinv.fit.batch import padded_size
 from jaxinv.models import customers
 from jaxinv.models.backorder import State
 from jaxinv.plan.terms import Terms
@@ -184,7 +184,7 @@ def initial_stock(
         arriving: The units that arrive in each coming period, `(items, periods)`.
     """
     ahead = max(arriving.shape[1], int(terms.lead_time.max()) + 1)
-    ring_length = size_for(ahead + terms.shelf_life.max() + 1, 8)
+    ring_length = padded_size(ahead + terms.shelf_life.max() + 1, 8)
     unexpired = np.where(terms.shelf_life > 1, on_hand, 0)
     arrivals = np.zeros((len(on_hand), ring_length), np.int32)
     arrivals[:, : arriving.shape[1]] = arriving

@@ -9,13 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxinv.core.checks import Progress
-from jaxinv.models.backorder.system import MOST_PATIENT
+from jaxinv.models.backorder.system import MAX_ESTIMATED_PATIENCE
 from jaxinv.plan.items import ItemFit, fit_items
 from jaxinv.plan.terms import Item
 
 MIN_STOCKOUTS = 20  # a judgement: with fewer, a fit takes time and seldom gives an estimate
 LOST_SALES = "no patience is given or can be estimated, so lost sales are assumed (--patience)"
-NEARLY_FREE = f"planned for patience {MOST_PATIENT}, as the estimate would make waiting nearly free"
+NEARLY_FREE = (
+    f"planned for patience {MAX_ESTIMATED_PATIENCE}, as the estimate would make waiting nearly free"
+)
 
 
 def resolve_patience(
@@ -50,6 +52,6 @@ def _with_patience(item: Item, fitted: ItemFit | None) -> Item:
     estimate = fitted.fit.patience if fitted and fitted.fit else None
     if estimate is None:
         return item._replace(notes=(*item.notes, LOST_SALES))
-    notes = (*item.notes, NEARLY_FREE) if estimate > MOST_PATIENT else item.notes
-    terms = item.terms._replace(patience=np.array(min(estimate, MOST_PATIENT)))
+    notes = (*item.notes, NEARLY_FREE) if estimate > MAX_ESTIMATED_PATIENCE else item.notes
+    terms = item.terms._replace(patience=np.array(min(estimate, MAX_ESTIMATED_PATIENCE)))
     return item._replace(terms=terms, notes=notes)

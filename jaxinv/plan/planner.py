@@ -32,7 +32,7 @@ from jaxinv.plan.records import ItemPlan
 from jaxinv.plan.rules import Rules, best_rules, rule_orders, select_rules
 from jaxinv.plan.simulation import take_items
 from jaxinv.plan.terms import Item
-from jaxinv.simulate.workers import side_by_side
+from jaxinv.simulate.workers import in_parallel
 
 ITEMS_PER_BLOCK = 2_048  # a judgement: larger blocks take more memory, and smaller ones more calls
 FILLED_IN = "ours fill in where the forecasts given leave off"
@@ -92,7 +92,7 @@ def _plan_panel(
         forecaster = SteadyForecaster.from_fits(panel, [draft.fit for draft in drafts])
     else:
         fit_forecast = partial(SmoothingForecaster.fit, panel, panel.today)
-        forecaster, _ = side_by_side(fit_forecast, partial(_precompile, panel, method))
+        forecaster, _ = in_parallel(fit_forecast, partial(_precompile, panel, method))
     holdout_forecaster = forecaster.refit(holdout_starts(panel), progress)
 
     block_count = -(-len(drafts) // ITEMS_PER_BLOCK)

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from jaxinv.core.display import Frame, brief, briefly, frame
+from jaxinv.core.display import Frame, frame, short_repr, with_short_repr
 from jaxinv.core.family import spec_of
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Extended
@@ -176,7 +176,7 @@ class ItemPlan:
 
     def __repr__(self) -> str:
         shown = ["error"] if self.error else ["next_order", "policy", "profit", "stderr", "doubt"]
-        return brief(self, "item", *shown)
+        return short_repr(self, "item", *shown)
 
 
 class ItemOrder(ItemPlan):
@@ -239,7 +239,7 @@ class Replayed(Extended, _ReplayedFields):
     waste: np.ndarray
 
 
-@briefly
+@with_short_repr
 class ItemReplay(NamedTuple):
     """One item's result from `backtest_orders`: what each method did in each replayed period.
 

@@ -25,7 +25,7 @@ from jaxinv.simulate.noise import LEAST_DEPTH
 # of the previous period, which are None at the start.
 OrderFunction = Callable[[int, Stock, Counts | None], np.ndarray]
 # The batches of a standard error. A judgement: fewer are more nearly independent, but noisier.
-BLOCKS_OF_TIME = 8
+STDERR_BLOCKS = 8
 
 
 def replay(
@@ -68,11 +68,11 @@ def mean_and_stderr(values: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray
         values: An array `(periods, columns)`.
         lengths: The number of leading periods that count in each column, `(columns,)`.
     """
-    blocks = np.clip(lengths, 1, BLOCKS_OF_TIME)
+    blocks = np.clip(lengths, 1, STDERR_BLOCKS)
     block_of_period = np.arange(len(values))[:, None] * blocks // np.maximum(lengths, 1)
     means = (values * (block_of_period < blocks)).sum(0) / np.maximum(lengths, 1)
     squares = np.zeros(len(lengths))
-    for block in range(BLOCKS_OF_TIME):
+    for block in range(STDERR_BLOCKS):
         in_block = (block_of_period == block) & (block < blocks)
         deviation = ((values - means) * in_block).sum(0) / np.maximum(in_block.sum(0), 1)
         squares += deviation**2

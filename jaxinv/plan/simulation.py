@@ -26,8 +26,8 @@ from jax import Array, lax
 
 from jaxinv.core.checks import MAX_UNITS, Number, Progress, Values, array_module
 from jaxinv.core.family import Family
-from jaxinv.core.model import Counts, priced
-from jaxinv.core.policy import ordered
+from jaxinv.core.model import Counts, profit_of_counts
+from jaxinv.core.policy import call_order
 from jaxinv.fit.predictive import Predictive
 from jaxinv.models.backorder import State
 from jaxinv.plan.model import ItemModel, PresampledChance, Stock
@@ -315,7 +315,7 @@ class _ItemLoop:
         state, counts = model.step(state, order, chance)
         # Charging for lost customers, rather than crediting sales, leaves out the revenue that all
         # candidates share, and with it most of the noise.
-        cost = -priced(model.prices(), {**counts, "sales": -counts["lost"]}, axes=1)
+        cost = -profit_of_counts(model.prices(), {**counts, "sales": -counts["lost"]}, axes=1)
         cost = jnp.where(order >= 0, cost, np.nan)
         return state, {**counts, "cost": cost, "overshoot": overshoot}
 
@@ -358,7 +358,9 @@ def _draw_chunk(
     thinning_words = jnp.stack([*words(2, times), words(3, times)[0]]).reshape(
         len(noise.GROUPS), -1
     )
-    blocks = thinning.sample(thinning_words, noise.Where(paths.ravel(), times.ravel())).first
+    blocks = thinning.sample(
+        thinning_words, noise.Counters(paths.ravel(), times.ravel())
+    ).lowest_levels
     return [demand, *(blocks[digit].reshape(shape) for digit in sorted(blocks))]
 
 
@@ -371,7 +373,7 @@ def round_parameter(parameter: Values, lower_bound: Number) -> Values:
 def decide(family: Family, parameters: Sequence[Values], observed: State) -> tuple[Array, Array]:
     """Returns one rule's order in one state, in whole units, and its overshoot."""
     policy = family.member(parameters)
-    order = jnp.asarray(ordered(policy, observed))
+    order = jnp.asarray(call_order(policy, observed))
     if jnp.issubdtype(order.dtype, jnp.floating):
         order = jnp.round(order)
     return jnp.int32(order), jnp.int32(policy.overshoot(observed))

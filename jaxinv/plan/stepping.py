@@ -16,8 +16,8 @@ from jax import Array
 
 from jaxinv.core.checks import Values
 from jaxinv.core.family import Family
-from jaxinv.core.model import Counts, priced
-from jaxinv.fit.batch import size_for
+from jaxinv.core.model import Counts, profit_of_counts
+from jaxinv.fit.batch import padded_size
 from jaxinv.plan.model import ItemModel, PresampledChance, Stock
 from jaxinv.plan.simulation import decide, take_items
 from jaxinv.simulate import tuning
@@ -52,13 +52,15 @@ def _step_item(
     model: ItemModel, stock: Stock, order: Array, demand: Array, blocks: Sequence[Array]
 ) -> tuple[Stock, Counts]:
     stock, counts = model.step(stock, order, PresampledChance(demand, blocks))
-    return stock, {**counts, "profit": priced(model.prices(), counts)}
+    return stock, {**counts, "profit": profit_of_counts(model.prices(), counts)}
 
 
 def _map_items(function: Callable[..., T], by_item: tuple[object, ...], *static: object) -> T:
     """Calls `function(*item, *static)` for every item. Padding makes few sizes compile."""
     count = len(jax.tree.leaves(by_item)[0])
-    padded = take_items(by_item, np.arange(size_for(count, MIN_PADDED_ITEMS)).clip(max=count - 1))
+    padded = take_items(
+        by_item, np.arange(padded_size(count, MIN_PADDED_ITEMS)).clip(max=count - 1)
+    )
     return jax.tree.map(lambda x: np.asarray(x)[:count], _vmapped(function, static, padded))
 
 

@@ -11,8 +11,8 @@ sales data). Those that are not in `__all__` are drawn by the command line's `--
 from jaxinv.plots.canvas import COLOURS, figure, save
 from jaxinv.plots.canvas import check_path as check_path
 from jaxinv.plots.learning import policy_in_play, regret
-from jaxinv.plots.planning import MOST_ITEMS as MOST_ITEMS
-from jaxinv.plots.planning import contest as contest
+from jaxinv.plots.planning import MAX_ITEMS as MAX_ITEMS
+from jaxinv.plots.planning import backtest_gain as backtest_gain
 from jaxinv.plots.planning import orders, plans
 from jaxinv.plots.policies import levels as levels
 from jaxinv.plots.policies import nodes as nodes

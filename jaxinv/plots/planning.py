@@ -1,7 +1,7 @@
 """Figures of plans made from sales data: the fitted demand, the forecast, and backtests.
 
 `plans` suits a steady demand, and `orders` a forecast that moves with time. Both draw the items one
-by one. `contest` adds up a rolling-origin backtest over all the items.
+by one. `backtest_gain` adds up a rolling-origin backtest over all the items.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxinv.core.family import spec_of
 from jaxinv.plots.canvas import BLUE, GREEN, ORANGE, RED, figure, legend_on_top
-from jaxinv.tables.words import printable
+from jaxinv.tables.messages import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxinv.plan.records import Backtest, ItemPlan
 
 # These three constants were chosen for legibility alone.
-MOST_ITEMS = 12  # in one figure
+MAX_ITEMS = 12  # in one figure
 MAX_BINS = 40  # of a histogram, roughly
 RECENT_PERIODS = 52  # of sales before a forecast: a year, if they are weekly
 
@@ -40,7 +40,7 @@ def plans(items: Sequence["ItemPlan"]) -> "Figure":
         A figure with a row for each item. The backtest compares the plan's profit with that of a
         textbook rule, and of the best fixed rule in hindsight.
     """
-    shown = [item for item in items if item.policy is not None][:MOST_ITEMS]
+    shown = [item for item in items if item.policy is not None][:MAX_ITEMS]
     page, panels = figure(len(shown), 2, (9, 2.4 * len(shown)))
     for item, left, right in zip(shown, panels[::2], panels[1::2], strict=True):
         assert item.fit is not None
@@ -94,7 +94,7 @@ def orders(items: Sequence["ItemPlan"]) -> "Figure":
         A figure with a panel for each item, whose title gives the order to place now. The band
         spans one standard deviation of demand on each side of the forecast.
     """
-    shown = [item for item in items if not item.error][:MOST_ITEMS]
+    shown = [item for item in items if not item.error][:MAX_ITEMS]
     columns = min(len(shown), 2)
     rows = math.ceil(len(shown) / columns)
     page, panels = figure(rows, columns, (5 * columns + 1, 1 + 2.2 * rows))
@@ -129,7 +129,7 @@ def _draw_forecast(axes: "Axes", item: "ItemPlan") -> None:
     axes.set(xlabel="periods from now", ylabel="units")
 
 
-def contest(profits: Mapping[str, np.ndarray]) -> "Figure":
+def backtest_gain(profits: Mapping[str, np.ndarray]) -> "Figure":
     """Draws the cumulative profit of the plan, less that of each other rule in a backtest.
 
     `profits` has each rule's profit in each replayed period, by its name. One name is `"plan"`.

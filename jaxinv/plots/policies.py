@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxinv.core.family import spec_of
 from jaxinv.plots.canvas import BLUE, RED, figure, legend_on_top, parameter_label
-from jaxinv.tables.words import printable
+from jaxinv.tables.messages import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -19,10 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.core.checks import Values, frozen, is_within
+from jaxinv.core.checks import Values, is_within, stop_gradient
 from jaxinv.core.demand import Demand
 from jaxinv.simulate.noise import GROUPS, Noise
-from jaxinv.simulate.period import IMPROBABLE_THINNING, NEGATIVE_THINNING, Checks, Sampled
+from jaxinv.simulate.period import IMPROBABLE_THINNING, NEGATIVE_THINNING, Checks, SampledChance
 from jaxinv.simulate.sites import Site
 
 EXACT_UNITS = 32  # units that have a Bernoulli trial each: one for each bit of a 32-bit word
@@ -127,7 +127,7 @@ def as_drawn(call: Call) -> Array:
     return call.outcome
 
 
-class RelaxedChance(Sampled):
+class RelaxedChance(SampledChance):
     """Answers a step's calls from noise that was drawn ahead, and passes each through `intercept`.
 
     An outcome has no derivative in its distribution or probability: `coupling` estimates those.
@@ -141,7 +141,7 @@ class RelaxedChance(Sampled):
         super().__init__(sites, noise, checks)
 
     def _draw(self, distribution: Demand, shape: tuple[int, ...]) -> Array:
-        outcome = super()._draw(frozen(distribution), shape)
+        outcome = super()._draw(stop_gradient(distribution), shape)
         return self._intercept(Call(next(self._numbers), distribution.pmf, None, outcome))
 
     def _thin(self, n: Array, p: Values) -> Array:

@@ -33,18 +33,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.agent import Agent
-from jaxinv.core.checks import Values, frozen
+from jaxinv.core.checks import Values, stop_gradient
 from jaxinv.core.demand import Demand
-from jaxinv.core.model import priced
+from jaxinv.core.model import profit_of_counts
 from jaxinv.relax.chance import GOLDEN, Call, thin_integer, uniform
 from jaxinv.relax.parameters import IntegerParameters
 from jaxinv.relax.paths import Paths
 from jaxinv.relax.window import Window
 from jaxinv.simulate import tables, tuning
-from jaxinv.simulate.job import Job
-from jaxinv.simulate.noise import Blocks, Noise, Source, Where
-from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.noise import Counters, Noise, Source, ThinningNoise
 from jaxinv.simulate.period import Faults
+from jaxinv.simulate.prepared import PreparedModel
+from jaxinv.simulate.signature import Tree
 from jaxinv.simulate.sites import Site
 
 # These two are judgements. They affect the variance and the time, and not the mean.
@@ -197,22 +197,22 @@ class _LatticeDraws(Source):
 
     draws: Source  # the source of independent draws, with the slots along its first axis
 
-    def sample(self, words: Array, where: Where) -> Array | Blocks:
+    def sample(self, words: Array, where: Counters) -> Array | ThinningNoise:
         offsets = np.arange(PAIRS, dtype=np.uint32) * np.uint32(GOLDEN)
         return self.draws.sample(words[None] + offsets.reshape(-1, *[1] * words.ndim), where)
 
 
-def _paths_with_pairs(job: Job, calls: int) -> Paths:
+def _paths_with_pairs(prepared: PreparedModel, calls: int) -> Paths:
     """Returns paths with extra noise for the pairs of `calls` calls on `chance`.
 
     A period's noise has three parts: an entry for each of the model's calls, on the main path; the
     same for the slots; and an array of shape `(calls, 3)`. Its three words choose a branch's
     element, choose its `j`, and decide whether it survives.
     """
-    sites = job.outline.step.sites
+    sites = prepared.signature.step.sites
     slot_sites = [site._replace(shape=(PAIRS, *site.shape)) for site in sites]
-    slot_calls = zip(slot_sites, job.arguments, strict=True)
-    paths = Paths.of(job, *slot_calls, (Site("key", (calls, 3)), None))
+    slot_calls = zip(slot_sites, prepared.arguments, strict=True)
+    paths = Paths.of(prepared, *slot_calls, (Site("key", (calls, 3)), None))
     sources = list(paths.sampler.sources)
     for k, site in enumerate(sites, start=len(sites)):
         if site.method == "draw":
@@ -250,10 +250,10 @@ def _advance_pairs(
 
         noise = jax.tree.map(partial(jnp.where, is_new), main_noise, own_noise)
         next_state, (counts, _) = paths.discrete_period(agent, period, state, noise, force_outcome)
-        return next_state, jnp.float32(priced(paths.model.prices(), counts))
+        return next_state, jnp.float32(profit_of_counts(paths.model.prices(), counts))
 
     # In the noise of a thinning, the axis of the slots comes after that of the words.
-    slot_axes = tuple(int(site.method == "thin") for site in paths.job.outline.step.sites)
+    slot_axes = tuple(int(site.method == "thin") for site in paths.prepared.signature.step.sites)
     over_slots = jax.vmap(advance, in_axes=(0, 0, slot_axes, None))
     over_sides = jax.vmap(over_slots, in_axes=(0, None, None, 0))
     sides = jnp.arange(2, dtype=np.int32)
@@ -272,20 +272,20 @@ class _Carry(NamedTuple):
 
 @partial(tuning.compiled, static=("calls",))
 def probability_term(
-    job: Job, parameters: IntegerParameters, window: Window, calls: tuple[int, ...]
+    prepared: PreparedModel, parameters: IntegerParameters, window: Window, calls: tuple[int, ...]
 ) -> Array:
     """Returns zero, with the derivative of the average profit through the model's probabilities.
 
     Args:
-        job: the model, in which the result is differentiable, and its keys.
+        prepared: the model, in which the result is differentiable, and its keys.
         parameters: the policy.
         window: the periods to average over.
         calls: the indices of the calls on `chance` whose probabilities are differentiated.
     """
-    site_count = len(job.outline.step.sites)
-    paths = _paths_with_pairs(job, len(calls))
+    site_count = len(prepared.signature.step.sites)
+    paths = _paths_with_pairs(prepared, len(calls))
     # The paths of the pairs are constants: derivatives flow only through their weights.
-    parameters, constant_paths = frozen(parameters), frozen(paths)
+    parameters, constant_paths = stop_gradient(parameters), stop_gradient(paths)
 
     def period(
         inputs: tuple[Paths, list[_Proposal | None]], carry: _Carry, number: Array, noise: Noise
@@ -309,7 +309,7 @@ def probability_term(
             calls, proposals, carry.pairs, branch_words, strict=True
         ):
             if recorded[k].n is None:
-                calendar_period = constant_paths.job.first_period + number
+                calendar_period = constant_paths.prepared.first_period + number
                 branch = _branch_at_draw(recorded[k], proposal, calendar_period, words)
             else:
                 branch = _branch_at_thinning(recorded[k], call_words[k], words)
@@ -319,9 +319,9 @@ def probability_term(
             )
             total_gain += gain
             next_pairs.append(pairs)
-        return _Carry(carry.point, frozen(state), next_pairs), (total_gain[None], faults)
+        return _Carry(carry.point, stop_gradient(state), next_pairs), (total_gain[None], faults)
 
-    arguments = [job.arguments[k] for k in calls]
+    arguments = [prepared.arguments[k] for k in calls]
     proposals = [_Proposal.of(arg.table) if isinstance(arg, Demand) else None for arg in arguments]
     states = constant_paths.first_states(window.seeds, real=False)
     zeros = jnp.zeros((PAIRS, window.seeds), np.float32)

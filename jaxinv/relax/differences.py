@@ -14,28 +14,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import frozen
-from jaxinv.core.model import priced
+from jaxinv.core.checks import stop_gradient
+from jaxinv.core.model import profit_of_counts
 from jaxinv.relax.parameters import IntegerParameters
 from jaxinv.relax.paths import Paths
 from jaxinv.relax.window import Window
 from jaxinv.simulate import tuning
-from jaxinv.simulate.job import Job
 from jaxinv.simulate.noise import Noise
-from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.period import Faults
+from jaxinv.simulate.prepared import PreparedModel
+from jaxinv.simulate.signature import Tree
 
 _Carry = tuple[Array, Tree]  # a path's integer parameters, and its state
 
 
 @tuning.compiled
 def discrete_profits(
-    job: Job, parameters: IntegerParameters, points: Array, window: Window
+    prepared: PreparedModel, parameters: IntegerParameters, points: Array, window: Window
 ) -> tuple[Array, Faults]:
     """Simulates the discrete system at several values of the integer parameters.
 
     Args:
-        job: the model and its keys.
+        prepared: the model and its keys.
         parameters: the policy whose integer parameters are replaced.
         points: their values on each path, of shape `(points, parameters, seeds)`.
         window: the periods to average over.
@@ -44,7 +44,7 @@ def discrete_profits(
         The average profits, of shape `(points,)`, and any faults. The profits are differentiable
         in the model's prices.
     """
-    paths = Paths.of(job)
+    paths = Paths.of(prepared)
 
     def period(
         inputs: tuple[Paths, IntegerParameters], carry: _Carry, number: Array, noise: Noise
@@ -54,16 +54,20 @@ def discrete_profits(
         def at_point(point: Array, state: Tree) -> tuple[_Carry, tuple[Array, Faults]]:
             agent = paths.agent(parameters.policy(point))
             next_state, (counts, faults) = paths.discrete_period(agent, number, state, noise)
-            return (point, next_state), (priced(paths.model.prices(), counts), faults)
+            return (point, next_state), (profit_of_counts(paths.model.prices(), counts), faults)
 
         return jax.vmap(at_point)(*carry)
 
     states = jax.vmap(lambda _: paths.first_states(window.seeds, real=False))(points)
-    return window.average(frozen(paths), period, (paths, frozen(parameters)), (points, states))
+    return window.average(
+        stop_gradient(paths), period, (paths, stop_gradient(parameters)), (points, states)
+    )
 
 
 @tuning.compiled
-def finite_differences(job: Job, parameters: IntegerParameters, window: Window) -> Array:
+def finite_differences(
+    prepared: PreparedModel, parameters: IntegerParameters, window: Window
+) -> Array:
     """Returns the difference quotient of profit in each integer parameter: `(parameters,)`.
 
     At 27.5 it compares 28 with 27. At 27 it compares 28 with 26, unless 27 is the parameter's lower
@@ -78,6 +82,6 @@ def finite_differences(job: Job, parameters: IntegerParameters, window: Window) 
     is_moved = np.eye(len(values), dtype=bool)[None, ..., None]
     unmoved = parameters.rounded(window.seeds)[None, None]
     points = jnp.where(is_moved, jnp.int32(ends)[..., None, None], unmoved)
-    profits, _ = discrete_profits(job, parameters, jnp.concatenate(points), window)
+    profits, _ = discrete_profits(prepared, parameters, jnp.concatenate(points), window)
     profit_above, profit_below = profits.reshape(2, -1)
     return (profit_above - profit_below).astype(values.dtype) / (ends[0] - ends[1])

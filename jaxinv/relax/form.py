@@ -19,22 +19,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.core.checks import frozen
+from jaxinv.core.checks import stop_gradient
 from jaxinv.core.grid import Grid
-from jaxinv.core.model import Counts, Model, priced
-from jaxinv.core.policy import Kinks, Policy, relaxed
+from jaxinv.core.model import Counts, Model, profit_of_counts
+from jaxinv.core.policy import Kinks, Policy, call_relaxed_order
 from jaxinv.relax.chance import Call, Interceptor, RelaxedChance, as_raw_words
 from jaxinv.relax.jumps import inputs_with_jumps, is_real
 from jaxinv.relax.kinks import SmoothKinks
-from jaxinv.simulate.job import Job
 from jaxinv.simulate.noise import LEAST_DEPTH, Noise, noise_types
-from jaxinv.simulate.outline import Outline, Tree, copied
 from jaxinv.simulate.period import Checks
+from jaxinv.simulate.prepared import PreparedModel
+from jaxinv.simulate.signature import ModelSignature, Tree, copied
 from jaxinv.simulate.tracing import Trace, cached_by_types
 
 
 def step_model(
-    outline: Outline,
+    signature: ModelSignature,
     model: Model,
     state: Tree,
     action: Tree,
@@ -48,7 +48,7 @@ def step_model(
         The next state, and the period's counts as real numbers.
     """
     with jax.numpy_dtype_promotion("standard"):
-        chance = RelaxedChance(outline.step.sites, noise, checks, intercept)
+        chance = RelaxedChance(signature.step.sites, noise, checks, intercept)
         next_state, counts = model.step(copied(state), copied(action), chance)
     return next_state, jax.tree.map(lambda count: jnp.asarray(count, float), dict(counts))
 
@@ -56,23 +56,23 @@ def step_model(
 def relaxed_action(model: Model, policy: Policy, state: Tree, kinks: Kinks) -> Tree:
     """Returns the policy's action in a real-valued state, computed with these `kinks`."""
     with jax.numpy_dtype_promotion("standard"):
-        return relaxed(policy, model.observe(copied(state)), kinks)
+        return call_relaxed_order(policy, model.observe(copied(state)), kinks)
 
 
 @jax.tree_util.register_static
-@dataclass(frozen=True, eq=False)
+@dataclass(stop_gradient=True, eq=False)
 class RealForm:
     """A model's types under the relaxation, and its `step` on those types.
 
     Attributes:
-        outline: the types and the calls on `chance` of the discrete model.
+        signature: the types and the calls on `chance` of the discrete model.
         state: the shape and the type of each leaf of the relaxed state.
         controlled_leaves: the indices of the state's leaves that depend on the action.
         controlled_calls: the indices of the calls on `chance` whose distribution or probability
             depends on the action, as when stock on display attracts demand.
     """
 
-    outline: Outline
+    signature: ModelSignature
     state: Tree
     controlled_leaves: frozenset[int]
     controlled_calls: frozenset[int]
@@ -95,14 +95,14 @@ class RealForm:
             zero = call.mean - lax.stop_gradient(call.mean)
             return call.outcome + zeros_with_derivative.setdefault(call.number, zero)
 
-        outline = self.outline
+        signature = self.signature
         if self.controlled_calls:
-            constant = frozen(model)
-            step_model(outline, constant, state, action, noise, Checks(), add_derivative_of_mean)
-        return step_model(outline, model, state, action, noise, checks, add_derivative_of_mean)
+            constant = stop_gradient(model)
+            step_model(signature, constant, state, action, noise, Checks(), add_derivative_of_mean)
+        return step_model(signature, model, state, action, noise, checks, add_derivative_of_mean)
 
 
-@dataclass(frozen=True)
+@dataclass(stop_gradient=True)
 class Smoothness:
     """How well a model, a policy or the two together suit the pathwise derivative.
 
@@ -125,29 +125,29 @@ class Smoothness:
 
 
 @cached_by_types
-def real_form(outline: Outline, model: Grid[Model]) -> tuple[RealForm, Smoothness]:
+def real_form(signature: ModelSignature, model: Grid[Model]) -> tuple[RealForm, Smoothness]:
     """Finds a model's real form, and the smoothness of the model without any policy.
 
     Leaves are numbered as the inputs of `step`: first those of the state, then those of the action.
     The form is a fixed point. The outcome of a controlled call is real, so tracing one form may
     turn more leaves real, and the trace is then repeated with those.
     """
-    action = jax.tree.map(_as_real, outline.action)
+    action = jax.tree.map(_as_real, signature.action)
     action_types = jax.tree.leaves(action)
-    state_size = len(jax.tree.leaves(outline.state))
+    state_size = len(jax.tree.leaves(signature.state))
     action_leaves = set(range(state_size, state_size + len(action_types)))
-    noise = noise_types(tuple(map(as_raw_words, outline.step.sites)), LEAST_DEPTH)
+    noise = noise_types(tuple(map(as_raw_words, signature.step.sites)), LEAST_DEPTH)
 
     def period(
         form: RealForm, model: Grid[Model], state: Tree, action: Tree, noise: Noise
     ) -> tuple[Tree, Array]:
         next_state, counts = form.step(model.first, state, action, noise, Checks())
-        return next_state, priced(model.first.prices(), counts)
+        return next_state, profit_of_counts(model.first.prices(), counts)
 
     controlled = set(action_leaves)
     while True:
-        controlled = _with_dependents(outline, controlled)
-        form = _form_with(outline, controlled)
+        controlled = _with_dependents(signature, controlled)
+        form = _form_with(signature, controlled)
         trace = _trace_on_reals(period, form, model, form.state, action, noise)
         if trace is None or not all(map(is_real, action_types)):
             return form, Smoothness()
@@ -169,26 +169,26 @@ def real_form(outline: Outline, model: Grid[Model]) -> tuple[RealForm, Smoothnes
     )
 
 
-def _with_dependents(outline: Outline, inputs: set[int]) -> set[int]:
+def _with_dependents(signature: ModelSignature, inputs: set[int]) -> set[int]:
     """Adds every leaf of the state that depends on these `inputs`, after any number of periods."""
-    state_leaves = range(len(jax.tree.leaves(outline.state)))
+    state_leaves = range(len(jax.tree.leaves(signature.state)))
     while True:
-        dependents = {i for i in state_leaves if outline.step.reads[i] & inputs}
+        dependents = {i for i in state_leaves if signature.step.reads[i] & inputs}
         if dependents <= inputs:
             return inputs
         inputs = inputs | dependents
 
 
-def _form_with(outline: Outline, controlled: set[int]) -> RealForm:
+def _form_with(signature: ModelSignature, controlled: set[int]) -> RealForm:
     """Returns the form in which the `controlled` inputs of `step` are real."""
-    leaves, structure = jax.tree.flatten(outline.state)
+    leaves, structure = jax.tree.flatten(signature.state)
     types = [
         _as_real(leaf) if i in controlled or is_real(leaf) else leaf
         for i, leaf in enumerate(leaves)
     ]
     state_leaves = frozenset(i for i in controlled if i < len(leaves))
-    calls = frozenset(k for k, reads in enumerate(outline.step.sites_read) if reads & controlled)
-    return RealForm(outline, jax.tree.unflatten(structure, types), state_leaves, calls)
+    calls = frozenset(k for k, reads in enumerate(signature.step.site_reads) if reads & controlled)
+    return RealForm(signature, jax.tree.unflatten(structure, types), state_leaves, calls)
 
 
 def _as_real(array_type: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
@@ -209,10 +209,10 @@ def _trace_on_reals(function: Callable[..., object], *types: object) -> Trace | 
             return None
 
 
-def smoothness_of(job: Job, policy: Grid[Policy]) -> Smoothness:
-    """Returns the smoothness of the job's model under one policy."""
-    form, of_model = real_form(job.outline, job.model)
-    of_policy = _policy_smoothness(form, job.model, policy)
+def smoothness_of(prepared: PreparedModel, policy: Grid[Policy]) -> Smoothness:
+    """Returns the smoothness of a model under one policy."""
+    form, of_model = real_form(prepared.signature, prepared.model)
+    of_policy = _policy_smoothness(form, prepared.model, policy)
     return replace(
         of_model,
         takes_reals=of_model.takes_reals and of_policy.takes_reals,

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.agent import Agent
-from jaxinv.core.checks import Number, Values, as_type_of, frozen
+from jaxinv.core.checks import Number, Values, as_type_of, stop_gradient
 from jaxinv.core.demand import Demand
 from jaxinv.core.model import Counts, Model
 from jaxinv.core.policy import Kinks, Policy
@@ -26,10 +26,17 @@ from jaxinv.relax.chance import Interceptor, as_drawn, as_raw_words
 from jaxinv.relax.form import RealForm, real_form, relaxed_action, step_model
 from jaxinv.relax.kinks import SmoothKinks, soft_round
 from jaxinv.simulate import noise
-from jaxinv.simulate.job import Job
 from jaxinv.simulate.noise import Noise
-from jaxinv.simulate.outline import Tree, copied
-from jaxinv.simulate.period import NEGATIVE_ORDER, ORDER, Checks, Faults, checked_action, laid_out
+from jaxinv.simulate.period import (
+    NEGATIVE_ORDER,
+    ORDER,
+    Checks,
+    Faults,
+    checked_action,
+    in_action_structure,
+)
+from jaxinv.simulate.prepared import PreparedModel
+from jaxinv.simulate.signature import Tree, copied
 from jaxinv.simulate.sites import Site
 
 Carry = TypeVar("Carry")
@@ -47,37 +54,41 @@ class Paths(NamedTuple):
     """A model together with the source of its random numbers. It is a pytree.
 
     Attributes:
-        job: the model, its first state and its keys.
+        prepared: the model, its first state and its keys.
         form: the model's types under the relaxation.
         sampler: draws the noise of any period of any path.
     """
 
-    job: Job
+    prepared: PreparedModel
     form: RealForm
     sampler: noise.Sampler
 
     @classmethod
-    def of(cls, job: Job, *extra_calls: tuple[Site, Demand | Values | None]) -> "Paths":
-        """Returns the paths whose draws are those of a simulation of `job`.
+    def of(
+        cls, prepared: PreparedModel, *extra_calls: tuple[Site, Demand | Values | None]
+    ) -> "Paths":
+        """Returns the paths whose draws are those of a simulation of `prepared`.
 
         The noise of a period has one entry for each of the model's calls on `chance`, and then one
         for each of the `extra_calls`, which are given with their fixed distributions.
         """
-        calls = [*zip(job.outline.step.sites, job.arguments, strict=True), *extra_calls]
+        calls = [*zip(prepared.signature.step.sites, prepared.arguments, strict=True), *extra_calls]
         sites = [as_raw_words(site) for site, _ in calls]
         distributions = [argument if site.method == "draw" else None for site, argument in calls]
-        sampler = noise.sampler(job.keys[0], sites, frozen(distributions), 0, job.first_period)
-        form, _ = real_form(job.outline, job.model)
-        return cls(job, form, sampler)
+        sampler = noise.sampler(
+            prepared.keys[0], sites, stop_gradient(distributions), 0, prepared.first_period
+        )
+        form, _ = real_form(prepared.signature, prepared.model)
+        return cls(prepared, form, sampler)
 
     @property
     def model(self) -> Model:
-        return self.job.model.first
+        return self.prepared.model.first
 
     def first_states(self, seeds: int, real: bool) -> Tree:
         """Returns the first states of `seeds` paths, in the relaxed types if `real`."""
-        states = jax.vmap(self.job.first_state, out_axes=-1)(jnp.arange(seeds, dtype=np.int32))
-        return _cast(states, self.form.state if real else self.job.outline.state)
+        states = jax.vmap(self.prepared.first_state, out_axes=-1)(jnp.arange(seeds, dtype=np.int32))
+        return _cast(states, self.form.state if real else self.prepared.signature.state)
 
     def relaxed_period(
         self,
@@ -102,10 +113,10 @@ class Paths(NamedTuple):
         Returns:
             The next state, and the period's output.
         """
-        checks, lowest = Checks(), self.job.lowest_action
+        checks, lowest = Checks(), self.prepared.lowest_action
         all_kinks = Kinks(), SmoothKinks(temperature)
         exact, smooth = (
-            laid_out(relaxed_action(self.model, policy, state, kinks), lowest)
+            in_action_structure(relaxed_action(self.model, policy, state, kinks), lowest)
             for kinks in all_kinks
         )
 
@@ -142,7 +153,7 @@ class Paths(NamedTuple):
         checks = Checks()
         with jax.numpy_dtype_promotion("standard"):
             action = agent.act(period, agent.view(self.model, copied(state)))
-        action = checked_action(action, self.job.lowest_action, True, checks)
+        action = checked_action(action, self.prepared.lowest_action, True, checks)
         return self.discrete_step(state, action, noise, checks, intercept)
 
     def discrete_step(
@@ -154,11 +165,11 @@ class Paths(NamedTuple):
         intercept: Interceptor = as_drawn,
     ) -> tuple[Tree, PeriodOutput]:
         """Runs the model's half of `discrete_period`, for a given action."""
-        outline = self.job.outline
+        signature = self.prepared.signature
         next_state, counts = step_model(
-            outline, self.model, state, action, noise, checks, intercept
+            signature, self.model, state, action, noise, checks, intercept
         )
-        return _cast(next_state, outline.state), PeriodOutput(counts, checks.faults())
+        return _cast(next_state, signature.state), PeriodOutput(counts, checks.faults())
 
 
 def scan_periods(

@@ -25,12 +25,12 @@ from jaxinv.core.checks import (
     Number,
     check_count,
     check_range,
-    frozen,
     is_traced,
+    stop_gradient,
     warn,
 )
 from jaxinv.core.grid import Grid
-from jaxinv.core.model import Model, priced
+from jaxinv.core.model import Model, profit_of_counts
 from jaxinv.core.policy import Policy
 from jaxinv.relax.coupling import probability_term
 from jaxinv.relax.differences import discrete_profits, finite_differences
@@ -40,10 +40,10 @@ from jaxinv.relax.parameters import IntegerParameters
 from jaxinv.relax.paths import Paths
 from jaxinv.relax.window import Window
 from jaxinv.simulate import tuning
-from jaxinv.simulate.job import Job, one_policy
 from jaxinv.simulate.noise import Noise
-from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.period import Faults
+from jaxinv.simulate.prepared import PreparedModel, one_policy
+from jaxinv.simulate.signature import Tree
 
 MAX_PATH_PERIODS = 2**28  # periods times paths: a guard against a mistyped size, set by judgement
 
@@ -108,33 +108,37 @@ def relaxed_profit(
     check_count("periods", periods, 1, MAX_PATH_PERIODS // seeds)
     if not isinstance(policy, Policy) or policy.shape != ():
         raise ValueError("relaxed_profit takes one policy; map it over a grid with jax.vmap")
-    job, parameters = Job.of(key, system), IntegerParameters.of(policy)
-    integer_policy = parameters.policy(jnp.int32(frozen(parameters).values))
-    one_policy(integer_policy, frozen(system))  # raises if the policy does not suit the model
+    prepared, parameters = PreparedModel.of(key, system), IntegerParameters.of(policy)
+    integer_policy = parameters.policy(jnp.int32(stop_gradient(parameters).values))
+    one_policy(
+        integer_policy, stop_gradient(system)
+    )  # raises if the policy does not suit the model
     if warmup is None:
-        window = Window.of(frozen(system).warmup_periods(), periods, seeds)
+        window = Window.of(stop_gradient(system).warmup_periods(), periods, seeds)
     else:
         check_count("warmup", warmup, 0, MAX_PATH_PERIODS // seeds)
         window = Window.of(warmup, periods, seeds)
 
-    smoothness = smoothness_of(job, parameters.parts)
+    smoothness = smoothness_of(prepared, parameters.parts)
     by_differences = _needs_differences(system, smoothness, temperature)
     if smoothness.takes_reals:
-        # A job holds its model in 32 bits, to share compiled code. In 64-bit mode, keep all digits.
-        precise_job = job
+        # A prepared model is in 32 bits, to share compiled code. In 64-bit mode, keep all digits.
+        precise_job = prepared
         if jax.enable_x64.value:
-            precise_job = job._replace(model=Grid.whole(system, as_given=True))
+            precise_job = prepared._replace(model=Grid.whole(system, as_given=True))
         profit, faults = _pathwise(precise_job, parameters, by_differences, temperature, window)
     else:
-        points = frozen(parameters).rounded(seeds)[None]
-        (profit,), faults = discrete_profits(job, parameters, points, window)
+        points = stop_gradient(parameters).rounded(seeds)[None]
+        (profit,), faults = discrete_profits(prepared, parameters, points, window)
     if not is_traced(faults):
         faults.raise_any()
 
     may_need_differences = is_traced(by_differences) or bool(by_differences)
     corrections = partial(_corrections, smoothness, may_need_differences)
-    profit += _derivative_only(corrections, job, parameters, window, by_differences)
-    is_valid = job.is_valid & policy._fields_are_valid() & (temperature >= 0) & (faults.word == 0)
+    profit += _derivative_only(corrections, prepared, parameters, window, by_differences)
+    is_valid = (
+        prepared.is_valid & policy._fields_are_valid() & (temperature >= 0) & (faults.word == 0)
+    )
     return profit * jnp.where(is_valid, 1.0, jnp.nan)
 
 
@@ -143,7 +147,7 @@ def _needs_differences(model: Model, smoothness: Smoothness, temperature: Number
 
     The answer is a traced flag if it depends on a traced temperature or order cost.
     """
-    orders_in_lots = frozen(model).search_scales().orders_in_lots
+    orders_in_lots = stop_gradient(model).search_scales().orders_in_lots
     if smoothness.jumps or (not is_traced(orders_in_lots) and orders_in_lots):
         warn(
             "this model or policy jumps, as it does where it compares or rounds a quantity. The "
@@ -152,13 +156,15 @@ def _needs_differences(model: Model, smoothness: Smoothness, temperature: Number
         )
     if smoothness.jumps or smoothness.has_controlled_calls:
         return True
-    has_sharp_threshold = smoothness.has_threshold and frozen(temperature) < MIN_THRESHOLD_WIDTH
+    has_sharp_threshold = (
+        smoothness.has_threshold and stop_gradient(temperature) < MIN_THRESHOLD_WIDTH
+    )
     return orders_in_lots | has_sharp_threshold
 
 
 @tuning.compiled
 def _pathwise(
-    job: Job,
+    prepared: PreparedModel,
     parameters: IntegerParameters,
     by_differences: Flag,
     temperature: Number,
@@ -168,8 +174,8 @@ def _pathwise(
 
     If `by_differences`, the average has no derivative in the policy's integer parameters.
     """
-    paths, values = Paths.of(job), parameters.values
-    values = jnp.where(by_differences, frozen(values), values)
+    paths, values = Paths.of(prepared), parameters.values
+    values = jnp.where(by_differences, stop_gradient(values), values)
     policy = Grid.whole(parameters.policy(values), as_given=True)
 
     def period(
@@ -177,7 +183,7 @@ def _pathwise(
     ) -> tuple[Tree, tuple[Array, Faults]]:
         paths, policy, temperature = inputs
         state, (counts, faults) = paths.relaxed_period(policy.first, temperature, state, noise)
-        return state, (priced(paths.model.prices(), counts)[None], faults)
+        return state, (profit_of_counts(paths.model.prices(), counts)[None], faults)
 
     states = paths.first_states(window.seeds, real=True)
     (profit,), faults = window.average(paths, period, (paths, policy, temperature), states)
@@ -187,8 +193,8 @@ def _pathwise(
 def _corrections(
     smoothness: Smoothness,
     may_need_differences: bool,
-    is_differentiated: tuple[Job, IntegerParameters, Window, bool],
-    job: Job,
+    is_differentiated: tuple[PreparedModel, IntegerParameters, Window, bool],
+    prepared: PreparedModel,
     parameters: IntegerParameters,
     window: Window,
     by_differences: Flag,
@@ -213,23 +219,23 @@ def _corrections(
         )
 
     total = jnp.zeros(())
-    calls = _calls_that_depend_on(job, model_leaves)
+    calls = _calls_that_depend_on(prepared, model_leaves)
     if calls:
-        total += probability_term(job, parameters, window, calls).astype(float)
+        total += probability_term(prepared, parameters, window, calls).astype(float)
     if may_need_differences and integer_leaves:
         values = parameters.values
-        slopes = finite_differences(frozen(job), frozen(parameters), window)
-        total += (jnp.where(by_differences, slopes, 0) * (values - frozen(values))).sum()
+        slopes = finite_differences(stop_gradient(prepared), stop_gradient(parameters), window)
+        total += (jnp.where(by_differences, slopes, 0) * (values - stop_gradient(values))).sum()
     return total
 
 
-def _calls_that_depend_on(job: Job, model_leaves: set[int]) -> tuple[int, ...]:
+def _calls_that_depend_on(prepared: PreparedModel, model_leaves: set[int]) -> tuple[int, ...]:
     """Returns the indices of the calls on `chance` whose probabilities depend on these leaves."""
-    step = job.outline.step
+    step = prepared.signature.step
     calls = []
     for k, site in enumerate(step.sites):
         has_one_outcome = site.support == 1 or 0 in site.shape
-        if step.sites_use[k] & model_leaves and not has_one_outcome:
+        if step.site_fields[k] & model_leaves and not has_one_outcome:
             calls.append(k)
     return tuple(calls)
 

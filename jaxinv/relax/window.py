@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.core.checks import Number, frozen, is_traced
+from jaxinv.core.checks import Number, is_traced, stop_gradient
 from jaxinv.core.pytree import Pytree, static
 from jaxinv.relax.paths import Paths, scan_periods
 from jaxinv.simulate.noise import Noise
@@ -99,9 +99,12 @@ class Window(Pytree):
         excess = jnp.int32(0)
         if self.may_exceed_blocks:
             # A loop of unknown length has no gradient, so the earliest blocks run without one.
-            excess, constants = jnp.maximum(needed - self.blocks, 0), frozen(inputs)
+            excess, constants = jnp.maximum(needed - self.blocks, 0), stop_gradient(inputs)
             carry = lax.fori_loop(
-                0, excess, lambda index, carry: block(constants, carry, index)[0], frozen(carry)
+                0,
+                excess,
+                lambda index, carry: block(constants, carry, index)[0],
+                stop_gradient(carry),
             )
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block, inputs, carry, excess)[1])
         remaining = _max_over_vmap(needed - excess)

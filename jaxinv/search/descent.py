@@ -42,7 +42,7 @@ class Descent(NamedTuple):
     failures: Array
 
     @classmethod
-    def begun(
+    def start(
         cls, parameters: optax.Params, optimizer: optax.GradientTransformation, carry: Carry = None
     ) -> "Descent":
         """Returns the state before the first step."""

@@ -33,8 +33,8 @@ from jaxinv.search.scaling import Scaling
 from jaxinv.search.scoring import Scorer, SearchResult, final_result
 from jaxinv.search.windows import warn_of_edge
 from jaxinv.simulate import tuning
-from jaxinv.simulate.job import Job
-from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.prepared import PreparedModel
+from jaxinv.simulate.signature import Tree
 
 # The size of a step's simulation, which trades time against the noise and bias of its gradient.
 PERIODS, SEEDS = 96, 16
@@ -109,22 +109,22 @@ def gradient_search(
         (BaseStock(s=29), (151, 4, 1))
     """
     descent_key, choosing_key, scoring_key = jax.random.split(key, 3)
-    job = Job.of(descent_key, system)
+    prepared = PreparedModel.of(descent_key, system)
     members = Family.of(family, system, to_descend=True)
     check_count("steps", steps, 1, 10**6)
     check_count("starts", starts, 1, 1024)
     check_count("seeds", seeds, 1, MAX_SEEDS)
     check_temperature(temperature)
-    supply_limits = _any_member(members).supply_limits(job.delay)
+    supply_limits = _any_member(members).supply_limits(prepared.delay)
     if supply_limits is not None and supply_limits[0] > 0:
         raise ValueError("this family orders even as stock piles up, which defeats gradients")
     if not is_traced(system):
         system.check_searchable()
 
-    scaling, estimator = Scaling.of(system, members), _choose_estimator(job, system, members)
+    scaling, estimator = Scaling.of(system, members), _choose_estimator(prepared, system, members)
     origins = _starting_points(members, starts)
     path, ends, settled = _descend(
-        job, scaling, origins, temperature, members, estimator, optimizer, steps
+        prepared, scaling, origins, temperature, members, estimator, optimizer, steps
     )
 
     if is_traced(ends) or (members.is_wide and not members.kind.is_grid):
@@ -165,9 +165,9 @@ class _Estimator(NamedTuple):
     seeds: int
 
 
-def _choose_estimator(job: Job, model: Model, family: Family) -> _Estimator:
+def _choose_estimator(prepared: PreparedModel, model: Model, family: Family) -> _Estimator:
     """Chooses differences if there is a jump or a threshold, and else the pathwise derivative."""
-    smoothness = smoothness_of(job, Grid.whole(_any_member(family)))
+    smoothness = smoothness_of(prepared, Grid.whole(_any_member(family)))
     scales = model.search_scales()
     if smoothness.jumps or (not is_traced(scales.orders_in_lots) and scales.orders_in_lots):
         wanted = (
@@ -199,7 +199,7 @@ def _starting_points(family: Family, starts: int) -> np.ndarray:
 
 @partial(tuning.compiled, static=("family", "estimator", "optimizer", "steps"))
 def _descend(
-    job: Job,
+    prepared: PreparedModel,
     scaling: Scaling,
     origins: np.ndarray,
     temperatures: tuple[float, float],
@@ -214,8 +214,8 @@ def _descend(
         The parameters at every step, of shape `(steps + 1, starts, parameters)`; the end of each
         start, `(starts, parameters)`; and whether each start has settled, `(starts,)`.
     """
-    whole_seasons = estimator.periods + -estimator.periods % job.model.first.season_length()
-    objective = Objective(Paths.of(job), whole_seasons, estimator.seeds)
+    whole_seasons = estimator.periods + -estimator.periods % prepared.model.first.season_length()
+    objective = Objective(Paths.of(prepared), whole_seasons, estimator.seeds)
     if optimizer is None:
         # Adam's memory is shorter than usual, as there are few steps and the loss changes in them.
         learning_rate = optax.cosine_decay_schedule(0.15, steps, alpha=0.03)
@@ -232,7 +232,7 @@ def _descend(
             states = objective.discrete_states(family.size)
         else:
             states = objective.relaxed_states()
-        first = Descent.begun(scaling.clip(origin), optimizer, states)
+        first = Descent.start(scaling.clip(origin), optimizer, states)
         numbers = jnp.arange(steps, dtype=np.int32)
         last, history = descend(loss, optimizer, first, numbers, scaling.clip)
         end, has_settled = _average_of_tail(history, scaling)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.checks import MAX_UNITS, Progress, check_count, needs_values
-from jaxinv.core.display import Frame, briefly, frame
+from jaxinv.core.display import Frame, frame, with_short_repr
 from jaxinv.core.family import Family
 from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
@@ -28,7 +28,7 @@ from jaxinv.search.scoring import (
 from jaxinv.search.windows import Window, warn_of_edge, zoom
 from jaxinv.simulate import Evaluation
 from jaxinv.simulate.hashing import subkeys
-from jaxinv.simulate.outline import check_model
+from jaxinv.simulate.signature import check_model
 
 # The size of a profit surface is a judgement: fine and smooth enough to plot, and quick.
 SURFACE_SIDES = 48, 48, 16, 8, 6  # the most points along each axis, for 1 to 5 parameters
@@ -91,10 +91,10 @@ def grid_search(
     check_model(system)
     seeds = check_count("seeds", seeds, 2, 4096)
     scorer = Scorer(system, Family.of(family, system), seeds, fill_rate=fill_rate)
-    return best_by(key, scorer, periods, refine, progress)
+    return grid_search_with(key, scorer, periods, refine, progress)
 
 
-def best_by(
+def grid_search_with(
     key: Array,
     scorer: Scorer,
     periods: int = DEFAULT_PERIODS,
@@ -139,7 +139,7 @@ def _model_for_ranges(model: Model, fill_rate: float | None) -> Model:
     return model.priced_for(fill_rate)
 
 
-def best_point(key: Array, model: Model, family: Family) -> np.ndarray:
+def best_parameters(key: Array, model: Model, family: Family) -> np.ndarray:
     """Returns the parameters that `grid_search` would find, without the final scoring."""
     model.check_searchable()
     scorer = Scorer(model, family, is_brief=True)
@@ -150,7 +150,7 @@ def best_point(key: Array, model: Model, family: Family) -> np.ndarray:
     return point
 
 
-@briefly
+@with_short_repr
 class Surface(NamedTuple):
     """Average profits over a grid of a family's parameters, as `profit_surface` returns them.
 
@@ -201,12 +201,12 @@ def profit_surface(
         >>> list(surface.axes), surface.profit.ndim
         (['s', 'q'], 2)
     """
-    axes, averages = around(key, system, policy, also)
+    axes, averages = simulate_surface(key, system, policy, also)
     shape = [len(values) for values in axes.values()]
     return Surface(axes, np.reshape(averages.profit, shape))
 
 
-def around(
+def simulate_surface(
     key: Array, system: Model, policy: Policy, also: np.ndarray | None = None
 ) -> tuple[dict[str, np.ndarray], Evaluation]:
     """Simulates the grid of `profit_surface`, and returns its axes and all of its averages.

@@ -27,12 +27,12 @@ from jaxinv.core.pytree import Pytree, static
 from jaxinv.simulate.limits import (
     Limits,
     check_layout,
-    counts_of_periods,
     flattened,
     layout_of,
+    period_counters,
     unflattened,
 )
-from jaxinv.simulate.outline import Outline, Tree, copied
+from jaxinv.simulate.signature import ModelSignature, Tree, copied
 from jaxinv.simulate.tracing import Trace
 
 Layer: TypeAlias = tuple[Values, Values]  # weights `(inputs, outputs)`, and biases `(outputs,)`
@@ -58,7 +58,7 @@ def hidden_layers(key: Array, sizes: Sequence[int], gain: float = TANH_GAIN) -> 
     return tuple(layers)
 
 
-def untrained(
+def initial_layers(
     key: Array, inputs: int, hidden: Sequence[int], outputs: int, gain: float = 1.0
 ) -> Layers:
     """Returns initial layers for `forward`. The last is zero, so that all outputs start at 0."""
@@ -105,7 +105,7 @@ class Inputs(Pytree):
     layout: tuple[str, ...] = static()
 
     @classmethod
-    def of(cls, model: Model, outline: Outline, limits: Limits) -> "Inputs":
+    def of(cls, model: Model, signature: ModelSignature, limits: Limits) -> "Inputs":
         """Returns the encoding of what `model.observe` shows of states within these `limits`.
 
         An observed number is a count of periods if it depends on such counts in the state alone.
@@ -113,8 +113,8 @@ class Inputs(Pytree):
         extremes = np.array([flattened(model.observe(copied(end)), np.float32) for end in limits])
         low, high = extremes.min(0), extremes.max(0)
 
-        leaf_is_counter = jax.tree.leaves(counts_of_periods(outline))
-        trace = Trace(lambda state: model.observe(state), outline.state)
+        leaf_is_counter = jax.tree.leaves(period_counters(signature))
+        trace = Trace(lambda state: model.observe(state), signature.state)
         is_counter = []
         for leaf, reads in zip(jax.tree.leaves(trace.outputs), trace.dependencies, strict=True):
             reads_only_counters = bool(reads) and all(leaf_is_counter[i] for i in reads)

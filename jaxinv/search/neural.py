@@ -20,15 +20,15 @@ from jaxinv.core.policy import Policy
 from jaxinv.relax.form import real_form
 from jaxinv.relax.paths import Paths
 from jaxinv.search.descent import check_temperature
-from jaxinv.search.networks import TANH_GAIN, Inputs, NeuralAction, NeuralChoice, untrained
+from jaxinv.search.networks import TANH_GAIN, Inputs, NeuralAction, NeuralChoice, initial_layers
 from jaxinv.search.scaling import demand_scale
 from jaxinv.search.scoring import SearchResult
 from jaxinv.search.training import Settings, Trainer, default_optimizer, train
 from jaxinv.simulate import evaluate
 from jaxinv.simulate.evaluate import run_policies, sample_of
-from jaxinv.simulate.job import Job
 from jaxinv.simulate.limits import Limits, flattened, unflattened
-from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.prepared import PreparedModel
+from jaxinv.simulate.signature import Tree
 
 # These are judgements, which trade time against the quality of the policy. The studies
 # `own-models`, `perishable`, `dual-sourcing` and `networks` measure the quality that results.
@@ -105,19 +105,22 @@ def train_neural(
     hidden = tuple(check_count("a layer's width", width, 1, 4096) for width in hidden)
     check_temperature(temperature)
     weights_key, paths_key, ranking_key, scoring_key = jax.random.split(key, 4)
-    job, scales = Job.of(paths_key, system), system.search_scales()
+    prepared, scales = PreparedModel.of(paths_key, system), system.search_scales()
     system.check_searchable()
 
-    choices = _actions_for_rollouts(job, system)
-    step_periods, step_seeds = _size_of_a_step(job, system, by_rollouts=choices is not None)
+    choices = _actions_for_rollouts(prepared, system)
+    step_periods, step_seeds = _size_of_a_step(prepared, system, by_rollouts=choices is not None)
     settings = Settings(optimizer or default_optimizer(steps), steps, step_periods, step_seeds)
-    trainer = Trainer(Paths.of(job), None, temperature, settings)
+    trainer = Trainer(Paths.of(prepared), None, temperature, settings)
     own_network = system.single().neural_policy(weights_key, hidden) if choices is None else None
     if own_network is not None:
         networks = [own_network]
     else:
-        limits = Limits.of(system, "state_limits", job.outline.state, PURPOSE)
-        trainer, inputs = trainer._replace(limits=limits), Inputs.of(system, job.outline, limits)
+        limits = Limits.of(system, "state_limits", prepared.signature.state, PURPOSE)
+        trainer, inputs = (
+            trainer._replace(limits=limits),
+            Inputs.of(system, prepared.signature, limits),
+        )
         if choices is None:
             networks = _action_networks(weights_key, trainer, system, inputs, hidden)
         else:
@@ -147,16 +150,16 @@ def train_neural(
     return SearchResult(policy, jax.device_get(evaluation), converged, costs)
 
 
-def _actions_for_rollouts(job: Job, model: Model) -> Tree | None:
+def _actions_for_rollouts(prepared: PreparedModel, model: Model) -> Tree | None:
     """Lists the actions that a `NeuralChoice` is to score, along the first axis of each array.
 
     Returns None if training is to use the pathwise derivative: because the model has no jump, or,
     with a warning, because its actions are too many to list.
     """
-    _, smoothness = real_form(job.outline, job.model)
+    _, smoothness = real_form(prepared.signature, prepared.model)
     if not (smoothness.jumps or model.search_scales().orders_in_lots):
         return None
-    types = job.outline.action
+    types = prepared.signature.action
     limits = Limits.of(model, "action_limits", types, PURPOSE)
     if all(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(types)):
         box = limits.box()
@@ -174,20 +177,20 @@ def _actions_for_rollouts(job: Job, model: Model) -> Tree | None:
     return None
 
 
-def _size_of_a_step(job: Job, model: Model, by_rollouts: bool) -> tuple[int, int]:
+def _size_of_a_step(prepared: PreparedModel, model: Model, by_rollouts: bool) -> tuple[int, int]:
     """Returns the number of periods and of sample paths that each step of training simulates."""
     time_scales = TIME_SCALES_AHEAD * model.search_scales().time_scale
-    periods = 2 * job.delay + int(np.clip(time_scales, MIN_PERIODS, MAX_PERIODS))
+    periods = 2 * prepared.delay + int(np.clip(time_scales, MIN_PERIODS, MAX_PERIODS))
     if by_rollouts:
         return periods, ROLLOUT_SEEDS
-    action_size = len(flattened(job.lowest_action))
+    action_size = len(flattened(prepared.lowest_action))
     return periods, int(np.clip(ORDERS_PER_PERIOD // action_size, MIN_SEEDS, MAX_SEEDS))
 
 
 def _choice_network(key: Array, inputs: Inputs, hidden: tuple[int, ...], choices: Tree) -> Policy:
     """Returns an untrained network that scores these `choices`."""
     count = len(jax.tree.leaves(choices)[0])
-    return NeuralChoice(untrained(key, inputs.size, hidden, count, TANH_GAIN), inputs, choices)
+    return NeuralChoice(initial_layers(key, inputs.size, hidden, count, TANH_GAIN), inputs, choices)
 
 
 def _action_networks(
@@ -198,15 +201,17 @@ def _action_networks(
     A model's state limits are usually far wider than the states that a good policy visits. So a
     pilot network is trained for one round, and the inputs are standardised on its last states.
     """
-    job = trainer.paths.job
-    lowest, highest = Limits.of(model, "action_limits", job.outline.action, PURPOSE)
+    prepared = trainer.paths.prepared
+    lowest, highest = Limits.of(model, "action_limits", prepared.signature.action, PURPOSE)
     outputs = len(flattened(lowest))
-    starts = [untrained(k, inputs.size, hidden, outputs) for k in jax.random.split(key, STARTS)]
+    starts = [
+        initial_layers(k, inputs.size, hidden, outputs) for k in jax.random.split(key, STARTS)
+    ]
 
     pilot = NeuralAction(starts[0], inputs, lowest, highest)
     pilot_run, _ = trainer.run_round(pilot, trainer.start(pilot), 0)
     samples = np.asarray(trainer.observations(pilot_run.carry))
-    inputs = inputs.standardised_on(samples, MIN_INPUT_DEVIATION * float(demand_scale(job)))
+    inputs = inputs.standardised_on(samples, MIN_INPUT_DEVIATION * float(demand_scale(prepared)))
     return [NeuralAction(layers, inputs, lowest, highest) for layers in starts]
 
 

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import Number, frozen
-from jaxinv.core.model import Counts, Model, priced
+from jaxinv.core.checks import Number, stop_gradient
+from jaxinv.core.model import Counts, Model, profit_of_counts
 from jaxinv.core.policy import Policy
 from jaxinv.relax.paths import Paths, PeriodOutput, scan_periods
 from jaxinv.search.scaling import Scaling, demand_scale, unit_cost
 from jaxinv.simulate.noise import Noise
-from jaxinv.simulate.outline import Tree
+from jaxinv.simulate.signature import Tree
 
 Extra = TypeVar("Extra")
 
@@ -39,7 +39,9 @@ def period_cost(model: Model, counts: Counts) -> Array:
         if "cost" in figures:
             return jnp.float32(figures["cost"]).reshape(())
         ideal = model.ideal_profit()
-        return jnp.float32((0 if ideal is None else ideal) - priced(model.prices(), counts))
+        return jnp.float32(
+            (0 if ideal is None else ideal) - profit_of_counts(model.prices(), counts)
+        )
 
 
 class Objective(NamedTuple):
@@ -58,7 +60,7 @@ class Objective(NamedTuple):
     @property
     def cost_scale(self) -> Array:
         """The cost of holding one standard deviation of demand, by which the loss is divided."""
-        return unit_cost(self.paths.model) * demand_scale(self.paths.job)
+        return unit_cost(self.paths.model) * demand_scale(self.paths.prepared)
 
     def relaxed_states(self) -> Tree:
         """Returns the first states for `pathwise_loss`, with arrays of shape `(..., seeds)`."""
@@ -83,7 +85,7 @@ class Objective(NamedTuple):
                 Otherwise a network would learn to rely on fractions, such as a steady order of 2.7
                 units where the best integer policy orders 2, 3, 3 in turn.
         """
-        kink_width = (temperature * demand_scale(self.paths.job)).astype(np.float32)
+        kink_width = (temperature * demand_scale(self.paths.prepared)).astype(np.float32)
         rounding_width = temperature if rounds else None
 
         def period(state: Tree, number: Array, noise: Noise) -> tuple[Tree, PeriodOutput]:
@@ -136,7 +138,7 @@ class Objective(NamedTuple):
     ) -> tuple[Array, Tree]:
         """Runs the stretch of one step of the descent, and returns its average cost after a short
         warm-up, with the states at its end."""
-        warmup = WARMUP_PERIODS + WARMUP_DELAYS * self.paths.job.delay
+        warmup = WARMUP_PERIODS + WARMUP_DELAYS * self.paths.prepared.delay
         length = warmup + self.periods
 
         def with_cost(state: Tree, number: Array, noise: Noise) -> tuple[Tree, Array]:
@@ -167,11 +169,11 @@ def with_central_differences(
         The mean of the costs, and the other result of `costs_at`.
     """
     moves = jnp.diag(jnp.maximum(jnp.round(reach * scaling.unit), 1))
-    points = jnp.round(scaling.in_units(frozen(x)))[None] + jnp.concatenate([moves, -moves])
+    points = jnp.round(scaling.in_units(stop_gradient(x)))[None] + jnp.concatenate([moves, -moves])
     points = jnp.maximum(points, scaling.least[None])
     costs, extra = costs_at(jnp.int32(points))
     cost_above, cost_below = costs.reshape(2, -1)
     above, below = points.reshape(2, len(x), -1)
     slopes = (cost_above - cost_below) / jnp.diag(above - below) * scaling.unit
     # The second term is zero, and its gradient is `slopes`.
-    return costs.mean() + (slopes * (x - frozen(x))).sum(), extra
+    return costs.mean() + (slopes * (x - stop_gradient(x))).sum(), extra

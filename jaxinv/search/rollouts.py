@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxinv.core.checks import Number, frozen
+from jaxinv.core.checks import Number, stop_gradient
 from jaxinv.relax.paths import scan_periods
 from jaxinv.search.networks import NeuralChoice
 from jaxinv.search.objective import Objective, period_cost
 from jaxinv.simulate.hashing import as_key
 from jaxinv.simulate.noise import Noise
-from jaxinv.simulate.outline import Tree, copied
 from jaxinv.simulate.period import Checks
+from jaxinv.simulate.signature import Tree, copied
 
 # These three were chosen on two models with an order cost, against their exact optima.
 ACTIONS_TRIED = 12  # in each state
@@ -52,16 +52,18 @@ def rollout_loss(
 
     all_scores = jax.vmap(scores_in, in_axes=-1, axis_size=seeds)(states)  # (seeds, actions)
     # The largest scores after Gumbel noise are a sample from the softmax, without replacement.
-    key = jax.random.fold_in(as_key(paths.job.keys[2]), step)
+    key = jax.random.fold_in(as_key(paths.prepared.keys[2]), step)
     gumbel = jax.random.gumbel(key, all_scores.shape, np.float32)
     count = min(ACTIONS_TRIED, all_scores.shape[1])
-    _, tried = lax.top_k(frozen(all_scores) + temperature * gumbel, count)  # (seeds, tried)
+    _, tried = lax.top_k(stop_gradient(all_scores) + temperature * gumbel, count)  # (seeds, tried)
     scores = jnp.take_along_axis(all_scores, tried, 1).T  # (tried, seeds)
 
-    costs, next_states = _roll_out(objective, frozen(policy), states, tried, step)
+    costs, next_states = _roll_out(objective, stop_gradient(policy), states, tried, step)
     error = _squared_error(scores, costs, temperature)
     cost_per_period = costs[0].mean() / (1 + _fading_weights(objective.periods).sum())
-    return cost_per_period + (error - frozen(error)), jax.tree.map(lambda x: x[0], next_states)
+    return cost_per_period + (error - stop_gradient(error)), jax.tree.map(
+        lambda x: x[0], next_states
+    )
 
 
 def _roll_out(
@@ -116,7 +118,7 @@ def _squared_error(scores: Array, costs: Array, temperature: Number) -> Array:
     Both have shape `(tried, seeds)`. The weights favour the actions that the policy is likely to
     take. Only the differences between actions matter, so each state's mean error is removed.
     """
-    likely = jax.nn.softmax(frozen(scores) / temperature, 0)
+    likely = jax.nn.softmax(stop_gradient(scores) / temperature, 0)
     weights = (1 - UNIFORM_SHARE) * likely + UNIFORM_SHARE / len(scores)
     errors = scores + costs / COST_PER_SCORE
     errors -= (weights * errors).sum(0, keepdims=True)

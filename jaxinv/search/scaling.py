@@ -17,7 +17,7 @@ from jaxinv.core.checks import MAX_UNITS, Number, Values, array_module
 from jaxinv.core.demand import Demand
 from jaxinv.core.family import Family
 from jaxinv.core.model import Model
-from jaxinv.simulate.job import Job
+from jaxinv.simulate.prepared import PreparedModel
 
 # These three are judgements.
 UNITS_PER_RANGE = 6  # as if a search range spanned three standard deviations on each side
@@ -55,7 +55,7 @@ class Scaling(NamedTuple):
         return jnp.clip(x, (self.least - self.origin) / self.unit, (most - self.origin) / self.unit)
 
 
-def demand_scale(job: Job) -> Array:
+def demand_scale(prepared: PreparedModel) -> Array:
     """Returns the standard deviation of the model's most variable demand; 1 if it has no demand.
 
     For a seasonal demand, or several side by side, that is the mean of the standard deviations.
@@ -67,7 +67,9 @@ def demand_scale(job: Job) -> Array:
         deviations = values - (pmfs * values).sum(1, keepdims=True)
         return jnp.sqrt(jnp.maximum((pmfs * deviations**2).sum(1), MIN_VARIANCE)).mean()
 
-    leaves = jax.tree.leaves((job.model.first, job.arguments), lambda x: isinstance(x, Demand))
+    leaves = jax.tree.leaves(
+        (prepared.model.first, prepared.arguments), lambda x: isinstance(x, Demand)
+    )
     scales = [standard_deviation(leaf) for leaf in leaves if isinstance(leaf, Demand)]
     return jnp.array(scales or [1.0], np.float32).max()
 

@@ -13,13 +13,19 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.checks import MAX_PERIODS, needs_values, warn
-from jaxinv.core.display import Frame, brief
+from jaxinv.core.display import Frame, short_repr
 from jaxinv.core.family import Family, spec_of
 from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.simulate import Evaluation
-from jaxinv.simulate.evaluate import Sample, checked, quarters, run_policies, sample_of
-from jaxinv.simulate.job import one_policy
+from jaxinv.simulate.evaluate import (
+    Sample,
+    checked_evaluation,
+    run_policies,
+    sample_of,
+    segment_edges,
+)
+from jaxinv.simulate.prepared import one_policy
 from jaxinv.simulate.statistics import Scores, paired
 
 DEFAULT_PERIODS, DEFAULT_SEEDS = 32_000, 32  # of `grid_search`; together about a million periods
@@ -73,7 +79,7 @@ class SearchResult(NamedTuple):
         return self.evaluation.cost
 
     def __repr__(self) -> str:
-        return brief(self, "policy", "profit", "stderr", "converged")
+        return short_repr(self, "policy", "profit", "stderr", "converged")
 
     def to_frame(self) -> Frame:
         """Returns a pandas DataFrame of the evaluation, with columns `policy` and `converged`."""
@@ -123,7 +129,7 @@ class Scorer(NamedTuple):
         policies = self.family.grid(points[rows].astype(np.int32))
         sample = Sample(
             start=None,
-            edges=int(model.warmup_periods()) + quarters(periods, 1, model.season_length()),
+            edges=int(model.warmup_periods()) + segment_edges(periods, 1, model.season_length()),
             seeds=self.seeds,
             is_brief=self.is_brief,
             figures=self.figures,
@@ -131,7 +137,7 @@ class Scorer(NamedTuple):
             width=self.width,
         )
         scores = run_policies(key, model, policies, sample)
-        scores.faults.raise_unless_of_some_policies()
+        scores.faults.raise_unless_skippable()
         return jax.tree.map(lambda array: array[:count], scores)
 
     def evaluate(self, key: Array, point: np.ndarray, periods: int) -> Evaluation:
@@ -211,7 +217,7 @@ def loss_pct(key: Array, system: Model, policy: Policy, better: Policy) -> tuple
     scores = run_policies(key, system, policy, sample)
     better_scores = run_policies(key, system, better, sample)
     loss, stderr = paired(better_scores, scores)
-    checked(scores, system, sample)  # raises or warns as `evaluate` would
-    profit = float(checked(better_scores, system, sample).profit)
+    checked_evaluation(scores, system, sample)  # raises or warns as `evaluate` would
+    profit = float(checked_evaluation(better_scores, system, sample).profit)
     percent = 100 / profit if profit > 0 else np.nan
     return percent * float(loss), percent * float(stderr)

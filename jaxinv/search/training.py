@@ -29,9 +29,9 @@ from jaxinv.search.networks import NeuralChoice
 from jaxinv.search.objective import Objective
 from jaxinv.search.rollouts import rollout_loss
 from jaxinv.simulate import tuning
-from jaxinv.simulate.limits import Limits, counts_of_periods, flattened
-from jaxinv.simulate.outline import Tree
-from jaxinv.simulate.workers import run_tasks, side_by_side
+from jaxinv.simulate.limits import Limits, flattened, period_counters
+from jaxinv.simulate.signature import Tree
+from jaxinv.simulate.workers import in_parallel, run_tasks
 
 # These are judgements, as are the default optimizer's settings. They trade time against the chance
 # of dropping the best network.
@@ -78,7 +78,7 @@ class Trainer(NamedTuple):
         """Returns the state of training before the first step. Its parameters are the `layers`."""
         is_relaxed = not isinstance(network, NeuralChoice)
         states = self.paths.first_states(self.settings.seeds, real=is_relaxed)
-        return Descent.begun(vars(network)["layers"], self.settings.optimizer, states)
+        return Descent.start(vars(network)["layers"], self.settings.optimizer, states)
 
     @tuning.compiled
     def run_round(self, network: Policy, run: Descent, first_step: int) -> tuple[Descent, Array]:
@@ -120,7 +120,7 @@ class Trainer(NamedTuple):
             low, high = low[..., None].astype(leaf.dtype), high[..., None].astype(leaf.dtype)
             return jnp.clip(leaf, low, high)
 
-        is_counter = counts_of_periods(self.paths.job.outline)
+        is_counter = period_counters(self.paths.prepared.signature)
         return jax.tree.map(clipped, states, *self.limits, is_counter)
 
 
@@ -165,7 +165,7 @@ def train(
     for first_step in range(0, trainer.settings.steps, ROUND):
         # Once one network is left, its last checkpoint is scored while its next round runs.
         next_round = functools.partial(advance, runs, first_step)
-        results, new_profits = side_by_side(next_round, score_new_checkpoints)
+        results, new_profits = in_parallel(next_round, score_new_checkpoints)
         profits += new_profits
         policies = [template.replace(layers=run.parameters) for run, _ in results]
 

@@ -46,7 +46,7 @@ Terms for the statistics:
 Read the modules in this order:
 
 1. `evaluate` and `trajectory` are the entry points.
-2. `sites` and `outline` trace the model, and `job` prepares its first state and its keys.
+2. `sites` and `signature` trace the model, and `prepared` prepares its first state and its keys.
 3. `noise`, `period`, `loop` and `paths` are the four modules that a period passes through.
 4. `statistics` computes the estimates, and `results` presents them.
 

@@ -23,9 +23,9 @@ from jaxinv.core.grid import Grid
 from jaxinv.core.model import Counts
 from jaxinv.simulate import noise
 from jaxinv.simulate.hashing import threefry
-from jaxinv.simulate.job import Job
 from jaxinv.simulate.paths import Task, schedules_for
 from jaxinv.simulate.period import Period
+from jaxinv.simulate.prepared import PreparedModel
 
 # The permutations of the strata that are prepared for each length. It is a judgement: each can
 # start at any offset, so a small table seldom gives the same sequence twice.
@@ -33,13 +33,18 @@ PERMUTATIONS = 64
 
 
 def balanced_sums(
-    key: Array, job: Job, agents: Grid[Agent], first: Array, periods: int, length: int
+    key: Array,
+    prepared: PreparedModel,
+    agents: Grid[Agent],
+    first: Array,
+    periods: int,
+    length: int,
 ) -> Counts:
     """Run agents on one path, whose draws are a stretch of balanced sequences.
 
     Args:
         key: two words, which fix a sequence for each number that the model draws in a period.
-        job: a model whose only calls on chance are draws from fixed distributions.
+        prepared: a model whose only calls on chance are draws from fixed distributions.
         agents: the agents, which all share the path.
         first: where the stretch starts. The sequences are cyclic, so it may be negative.
         periods: the length of the stretch.
@@ -49,11 +54,11 @@ def balanced_sums(
     Returns:
         The sum of each count, `(agents,)`.
     """
-    sources, times = job.sampler(noise.LEAST_DEPTH).sources, np.arange(periods, dtype=np.int32)
+    sources, times = prepared.sampler(noise.LEAST_DEPTH).sources, np.arange(periods, dtype=np.int32)
     sizes = [math.prod(source.shape) for source in sources]
     words = _balanced_words(key, sum(sizes), first + times, length)
     words_by_source = jnp.split(words, np.cumsum(sizes)[:-1])
-    where = noise.Where(jnp.zeros(periods, np.uint32), jnp.uint32(times))
+    where = noise.Counters(jnp.zeros(periods, np.uint32), jnp.uint32(times))
     drawn = tuple(
         source.sample(source_words.reshape(*source.shape, periods), where)
         for source, source_words in zip(sources, words_by_source, strict=True)
@@ -61,12 +66,12 @@ def balanced_sums(
     drawn = jax.tree.map(lambda x: x[..., None], drawn)  # an axis for the one path
 
     # The last schedule is always exact, so nothing has to run twice.
-    period, edges = Period(job.outline), np.array([0, periods], np.int32)
-    schedule = schedules_for(job, period, agents, 1, edges, is_brief=True)[-1]
+    period, edges = Period(prepared.signature), np.array([0, periods], np.int32)
+    schedule = schedules_for(prepared, period, agents, 1, edges, is_brief=True)[-1]
     schedule = dataclasses.replace(schedule, block=periods)
 
     def run_task(first_agent: Array) -> Counts:
-        task = Task(job, period, agents, schedule, (first_agent, 0))
+        task = Task(prepared, period, agents, schedule, (first_agent, 0))
         counts, _ = task.run_noise(schedule, task.start, drawn, periods).outcome.sums
         return {name: jnp.broadcast_to(x.ravel(), schedule.agents) for name, x in counts.items()}
 

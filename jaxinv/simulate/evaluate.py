@@ -4,7 +4,7 @@
 
 1. `sample_of` checks the user's arguments, and cuts the periods into a warm-up and batches.
 2. `run_policies` simulates the grid (`paths`) and estimates its averages (`statistics`).
-3. `checked` raises the errors and gives the warnings that the results call for.
+3. `checked_evaluation` raises the errors and gives the warnings that the results call for.
 
 The searches call the first two steps themselves, since they have to skip a bad policy instead of
 stopping at it.
@@ -33,12 +33,12 @@ from jaxinv.core.learner import Learner
 from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.core.setting import LearnerSetting
-from jaxinv.simulate.job import Job, as_agents
-from jaxinv.simulate.outline import Tree, check_model
 from jaxinv.simulate.paths import MEMORY, run_paths, schedules_for
 from jaxinv.simulate.period import Period
+from jaxinv.simulate.prepared import PreparedModel, as_agents
 from jaxinv.simulate.results import Difference, Evaluation
-from jaxinv.simulate.statistics import Scores, counts_behind, paired, summarise
+from jaxinv.simulate.signature import Tree, check_model
+from jaxinv.simulate.statistics import Scores, counts_needed_for, paired, summarise
 
 # With fewer seeds than this, long paths are cut into batches. It follows the rule of thumb that
 # about 30 replicates make a standard error reliable.
@@ -133,7 +133,7 @@ def evaluate(
     """
     sample = sample_of(system, periods, seeds, warmup, start, memory)
     scores = run_policies(key, system, policy, sample, setting, progress)
-    result = jax.device_put(checked(scores, system, sample))
+    result = jax.device_put(checked_evaluation(scores, system, sample))
     result._policy = policy
     return result
 
@@ -183,15 +183,15 @@ def compare(
     sample = sample_of(system, periods, seeds, warmup, start)._replace(keeps_replicates=True)
     scores = run_policies(key, system, policy, sample, setting)
     other_scores = run_policies(key, system, other, sample, setting)
-    result = checked(scores, system, sample)
-    checked(other_scores, system, sample)
+    result = checked_evaluation(scores, system, sample)
+    checked_evaluation(other_scores, system, sample)
     gain, stderr = paired(scores, other_scores)
     xp = array_module(stderr)
     stderr = xp.where(xp.isnan(result.stderr).all(), np.nan, stderr)  # the batches were too short
     return jax.device_put(Difference(xp.float32(gain), xp.float32(stderr)))
 
 
-def quarters(periods: int, batches: int = 1, season: int = 1) -> np.ndarray:
+def segment_edges(periods: int, batches: int = 1, season: int = 1) -> np.ndarray:
     """Return the edges that cut `periods` into batches, and each batch into four segments.
 
     Comparing the quarters of a run reveals drift. Every segment holds whole seasons, for which
@@ -226,11 +226,11 @@ def sample_of(
 
     shortest_batch = max(SHORTEST_BATCH, 0 if is_traced(model_warmup) else int(model_warmup))
     batches = max(min(math.ceil(REPLICATES / seeds), periods // shortest_batch), 1)
-    edges = quarters(periods, batches, model.season_length()) + skipped
+    edges = segment_edges(periods, batches, model.season_length()) + skipped
     return Sample(start, edges, seeds, memory, periods)
 
 
-def checked(scores: Scores, model: Model, sample: Sample) -> Evaluation:
+def checked_evaluation(scores: Scores, model: Model, sample: Sample) -> Evaluation:
     """Return the evaluation in `scores`, after raising its errors and giving its warnings.
 
     If paths were cut into batches that are shorter than the model's warm-up, the batches are not
@@ -272,18 +272,22 @@ def run_policies(
     """
     horizon = sample.periods if is_traced(sample.edges) else int(sample.edges[-1])
     agents, shape = as_agents(policy, model, setting, max(horizon, 1))
-    job = Job.of(key, model, sample.start).checked_on(np.arange(sample.seeds, dtype=np.int32))
-    refuse_gradients(job, policy)
+    prepared = PreparedModel.of(key, model, sample.start).checked_on(
+        np.arange(sample.seeds, dtype=np.int32)
+    )
+    refuse_gradients(prepared, policy)
     edges = array_module(sample.edges).append(np.int32(0), sample.edges).astype(np.int32)
-    period = Period(job.outline, sample.figures and counts_behind(model, job, sample.figures))
+    period = Period(
+        prepared.signature, sample.figures and counts_needed_for(model, prepared, sample.figures)
+    )
 
     # A part is a whole number of tasks wide, and holds no more agents than have room for their
     # sums. Beside the model's counts, each has the total drawn and perhaps a count of its own.
-    counts = sum(x.size for x in jax.tree.leaves(job.outline.counts)) + 2
+    counts = sum(x.size for x in jax.tree.leaves(prepared.signature.counts)) + 2
     bytes_per_agent = SUM_BYTES * len(edges) * sample.seeds * counts
     agents_in_memory = max(sample.memory // bytes_per_agent, 1)
     schedules = schedules_for(
-        job,
+        prepared,
         period,
         agents,
         sample.seeds,
@@ -299,15 +303,15 @@ def run_policies(
         part = agents.take(first + np.arange(part_size, dtype=np.int32))
         unpadded = part_size if is_traced(first) else min(part_size, agents.count - first)
         work = unpadded * sample.seeds * sample.periods
-        sums = run_paths(job, period, part, sample.seeds, edges, schedules, progress, work)
-        run = model, job, part, edges, sums
+        sums = run_paths(prepared, period, part, sample.seeds, edges, schedules, progress, work)
+        run = model, prepared, part, edges, sums
         scores = summarise(*(run if is_traced(run) else jax.device_get(run)))
         return scores if sample.keeps_replicates else scores._replace(replicates=None)
 
     firsts = range(0, agents.count, part_size)
     if len(firsts) == 1:
         scores = score_part(0)
-    elif is_eager(job, agents, edges):
+    elif is_eager(prepared, agents, edges):
         scores = jax.tree.map(lambda *parts: np.concatenate(parts), *map(score_part, firsts))
     else:
         parts = lax.map(score_part, np.array(firsts, np.int32))
@@ -315,7 +319,7 @@ def run_policies(
     return jax.tree.map(lambda x: x[: agents.count].reshape(shape + x.shape[1:]), scores)
 
 
-def refuse_gradients(job: Job, policy: Policy | Learner) -> None:
+def refuse_gradients(prepared: PreparedModel, policy: Policy | Learner) -> None:
     """Raise `ValueError` if the caller differentiates with respect to an input of the periods.
 
     A discrete simulation has no derivative in the policy, or in the fields that `init` and `step`
@@ -330,7 +334,7 @@ def refuse_gradients(job: Job, policy: Policy | Learner) -> None:
     def refuse(*_: object) -> NoReturn:
         raise ValueError("a simulation has gradients in the prices alone: use relaxed_profit")
 
-    fields, outline = jax.tree.leaves(job.model), job.outline
-    used = [fields[i] for i in outline.step.fields_used | outline.init.fields_used]
+    fields, signature = jax.tree.leaves(prepared.model), prepared.signature
+    used = [fields[i] for i in signature.step.fields_used | signature.init.fields_used]
     for leaf in filter(is_traced, used + jax.tree.leaves(policy)):
         probe(leaf)

@@ -17,7 +17,7 @@ from jax import Array
 from jaxinv.core.checks import Values, array_module, as_values, check_range
 from jaxinv.core.model import Model
 from jaxinv.core.pytree import Pytree
-from jaxinv.simulate.outline import MAX_STATE, Outline, Tree, check_alike, leaf_shapes
+from jaxinv.simulate.signature import MAX_STATE, ModelSignature, Tree, check_alike, leaf_shapes
 
 
 def flattened(tree: Tree, dtype: type[np.number] = np.int32) -> Array:
@@ -98,7 +98,7 @@ class Box(Pytree):
         others, counters = xp.where(self.wraps, 1, self.sides), xp.where(self.wraps, self.sides, 1)
         return xp.where(self.wraps, row_major(counters) * others.prod(), row_major(others))
 
-    def place_of(self, numbers: Values) -> Array:
+    def index_of(self, numbers: Values) -> Array:
         """Return the index of the vector in the box that is `nearest` to `numbers`."""
         return ((self.nearest(numbers) - self.low) * self.strides).sum()
 
@@ -128,7 +128,7 @@ class Box(Pytree):
             low[i], high[i] = values.min(initial=low[i]), values.max(initial=high[i])
         return Box(low, high, self.wraps)
 
-    def places_from(self, other: "Box", indices: np.ndarray) -> np.ndarray:
+    def indices_from(self, other: "Box", indices: np.ndarray) -> np.ndarray:
         """Convert `indices` in the `other` box to indices in this one, within a single period."""
         terms = ((x - self.low[i]) * self.strides[i] for i, x in other._coordinates(indices))
         return sum(terms, np.zeros_like(indices))
@@ -188,17 +188,17 @@ class Limits(NamedTuple):
         )
 
 
-def counts_of_periods(outline: Outline) -> Tree:
+def period_counters(signature: ModelSignature) -> Tree:
     """Flag the leaves of the state that are period counters.
 
     A period counter is a single integer whose next value depends on itself and on nothing else.
     """
-    leaves, structure = jax.tree.flatten(outline.state)
+    leaves, structure = jax.tree.flatten(signature.state)
     flags = [
         leaf.shape == ()
         and leaf.dtype == np.int32
-        and outline.step.reads[i] == {i}
-        and not (outline.step.is_random[i] or outline.init.is_random[i])
+        and signature.step.reads[i] == {i}
+        and not (signature.step.is_random[i] or signature.init.is_random[i])
         for i, leaf in enumerate(leaves)
     ]
     return jax.tree.unflatten(structure, flags)

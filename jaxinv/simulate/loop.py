@@ -31,8 +31,8 @@ from jaxinv.core.agent import Memory
 from jaxinv.core.checks import Number
 from jaxinv.simulate import tuning
 from jaxinv.simulate.noise import Noise
-from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.period import Carry, Constants, Outcome, Period
+from jaxinv.simulate.signature import Tree
 from jaxinv.simulate.tuning import Schedule
 
 T = TypeVar("T")
@@ -220,7 +220,7 @@ class _Tile:
         over the paths. A part of the state or a count that no action affects, such as demand, stays
         out of the inner `vmap`, and is computed once for all agents.
         """
-        schedule, outline = self.schedule, self.period.outline
+        schedule, signature = self.schedule, self.period.signature
 
         def noise_of_tile(x: Array) -> Array:
             x = lax.dynamic_index_in_dim(x, t, x.ndim - 2, False, allow_negative_indices=False)
@@ -234,9 +234,11 @@ class _Tile:
 
         function: Callable[..., tuple] = partial(schedule.body.run, constants)
         if schedule.agents > 1:
-            carry_axes = Carry(agent_axes(outline.state_varies), -1)
+            carry_axes = Carry(agent_axes(signature.state_varies), -1)
             counts, _ = schedule.outcome_types.sums
-            count_axes = {name: agent_axes(outline.counts_vary.get(name, True)) for name in counts}
+            count_axes = {
+                name: agent_axes(signature.counts_vary.get(name, True)) for name in counts
+            }
             outcome_axes = Outcome._make([(count_axes, agent_axes(False)), -1, -1])
             function = jax.vmap(function, (0, carry_axes, None), (carry_axes, outcome_axes, -1))
         if schedule.paths > 1:

@@ -56,24 +56,24 @@ _TABLE_SIZES = tables.COLUMNS, 2**14
 _DRAWS_PER_PASS = 2**11
 
 
-class Blocks(NamedTuple):
+class ThinningNoise(NamedTuple):
     """The noise of one thinning: for each level k, how many of 2^k units are kept.
 
     Attributes:
         packed: for each of the `GROUPS`, the draws of its levels packed into one int16.
-        later: the draws of the levels from `LEAST_DEPTH` on, `(depth - LEAST_DEPTH, ...)`.
+        higher_levels: the draws of the levels from `LEAST_DEPTH` on, `(depth - LEAST_DEPTH, ...)`.
     """
 
     packed: tuple[Array, ...]
-    later: Array
+    higher_levels: Array
 
     @property
     def depth(self) -> int:
         """The number of levels."""
-        return LEAST_DEPTH + len(self.later)
+        return LEAST_DEPTH + len(self.higher_levels)
 
     @property
-    def first(self) -> dict[int, Array]:
+    def lowest_levels(self) -> dict[int, Array]:
         """The draws of the levels below `LEAST_DEPTH`, unpacked, by level."""
         draws = {}
         for levels, packed in zip(GROUPS, self.packed, strict=True):
@@ -84,10 +84,10 @@ class Blocks(NamedTuple):
         return draws
 
 
-Noise: TypeAlias = tuple[Array | Blocks, ...]  # one entry for each call site
+Noise: TypeAlias = tuple[Array | ThinningNoise, ...]  # one entry for each call site
 
 
-class Where(NamedTuple):
+class Counters(NamedTuple):
     """The counters of the hash: flat arrays of equal length, that list (path, period) pairs."""
 
     paths: Array
@@ -108,7 +108,7 @@ class Source(Pytree):
         """The shape of the words that one period of one path takes."""
         return self.shape
 
-    def sample(self, words: Array, where: Where) -> Array | Blocks:
+    def sample(self, words: Array, where: Counters) -> Array | ThinningNoise:
         """Return the noise for `words`. All arrays have a last axis that runs along `where`."""
         return words
 
@@ -144,7 +144,7 @@ class Draws(Source):
         first = array_module(first_period).int32(first_period) % demand.length
         return cls(shape, tables.cumulative_weights(pmfs), first, getattr(demand, "recorded", None))
 
-    def sample(self, words: Array, where: Where) -> Array:
+    def sample(self, words: Array, where: Counters) -> Array:
         season = self.cumulative.shape[-2]
         phase = jnp.int32((where.periods + jnp.uint32(self.first_period)) % season)
         first_rows = self._rows(self.cumulative.shape[:-2]) * season
@@ -208,7 +208,7 @@ class Thinning(Source):
     def words_needed(self) -> tuple[int, ...]:
         return len(GROUPS), *self.shape
 
-    def sample(self, words: Array, where: Where) -> Blocks:
+    def sample(self, words: Array, where: Counters) -> ThinningNoise:
         """Draw all the levels of the thinning.
 
         The lowest levels take one of `words` for each group. Any others hash their own keys.
@@ -226,7 +226,7 @@ class Thinning(Source):
                 level_words, unused = unused[:count], unused[count:]
                 rows = self._rows(levels.lowest.shape, leading_axes=1)
                 higher.append(levels.sample(rows, level_words))
-        return Blocks(tuple(map(jnp.int16, packed)), jnp.concatenate(higher))
+        return ThinningNoise(tuple(map(jnp.int16, packed)), jnp.concatenate(higher))
 
 
 def _thinning_tables(p: Values, depth: int) -> tuple[Array, tuple[_LevelTables, ...]]:
@@ -310,7 +310,9 @@ def noise_types(sites: tuple[Site, ...], depth: int) -> chex.ArrayTree:
             return ShapeDtypeStruct(site.shape, dtype)
         shape = site.shape if site.is_fixed else (DIGITS, *site.shape)
         packed = (ShapeDtypeStruct(shape, np.int16),) * len(GROUPS)
-        return Blocks._make([packed, ShapeDtypeStruct((depth - LEAST_DEPTH, *shape), np.int32)])
+        return ThinningNoise._make(
+            [packed, ShapeDtypeStruct((depth - LEAST_DEPTH, *shape), np.int32)]
+        )
 
     return tuple(map(site_type, sites))
 
@@ -334,7 +336,7 @@ def draw(sampler: Sampler, paths: Number, first: Number, periods: int) -> Noise:
     """
     paths = jnp.uint32(paths).ravel()
     indices = lax.iota(np.uint32, periods * len(paths))
-    where = Where(jnp.tile(paths, periods), jnp.uint32(first) + indices // len(paths))
+    where = Counters(jnp.tile(paths, periods), jnp.uint32(first) + indices // len(paths))
 
     # Hash i gives the words 2i and 2i + 1. Each source takes the next words in that numbering, so
     # its noise does not depend on the sources after it.
@@ -383,6 +385,6 @@ def draw_block(sampler: Sampler, paths: Array, first: Number, periods: Number, b
     return tuning.native_if(True, draw_in_passes, sampler, paths, first, periods)
 
 
-def _hash(keys: Array, where: Where) -> tuple[Array, Array]:
+def _hash(keys: Array, where: Counters) -> tuple[Array, Array]:
     """Return two arrays of random words, each `(keys, counters)`."""
     return threefry(keys.T[..., None], where.paths[None], where.periods[None], FEWEST_ROUNDS)

@@ -33,11 +33,11 @@ from jaxinv.core.checks import Number, Progress, Values, array_module, is_eager,
 from jaxinv.core.grid import Grid
 from jaxinv.core.model import Counts
 from jaxinv.simulate import loop, noise, tuning
-from jaxinv.simulate.job import Job
-from jaxinv.simulate.outline import Tree
 from jaxinv.simulate.period import Carry, Faults, Period
+from jaxinv.simulate.prepared import PreparedModel
+from jaxinv.simulate.signature import Tree
 from jaxinv.simulate.tuning import Schedule
-from jaxinv.simulate.workers import rescaled, run_tasks, side_by_side, worker_count
+from jaxinv.simulate.workers import in_parallel, rescaled_progress, run_tasks, worker_count
 
 # The default bound on working arrays, in bytes; the results come on top. It is a judgement: small
 # enough for a laptop, and large enough that it seldom limits the size of a tile.
@@ -73,7 +73,7 @@ class Block(NamedTuple):
 
 
 def schedules_for(
-    job: Job,
+    prepared: PreparedModel,
     period: Period,
     agents: Grid[Agent],
     paths: int,
@@ -88,7 +88,7 @@ def schedules_for(
     This traces the agents, and so raises `ValueError` for most mistakes in their code. The optional
     arguments are described at `tuning.Workload`.
     """
-    traced = not is_eager(job, agents, edges)
+    traced = not is_eager(prepared, agents, edges)
     workload = tuning.Workload(
         agents=agents.count,
         max_agents=max_agents or agents.count,
@@ -100,14 +100,14 @@ def schedules_for(
         is_brief=is_brief,
         recorded_periods=recorded_periods,
     )
-    return tuning.schedules(job.period_code(period, agents), workload)
+    return tuning.schedules(prepared.period_code(period, agents), workload)
 
 
 class Task:
     """A range of agents on a range of paths, which one thread runs from start to end.
 
     Args:
-        job, period, agents: the whole simulation.
+        prepared, period, agents: the whole simulation.
         schedule: gives the sizes of the ranges, which are the same in all schedules of a run.
         origin: the numbers of the first agent and of the first path.
 
@@ -117,18 +117,18 @@ class Task:
 
     def __init__(
         self,
-        job: Job,
+        prepared: PreparedModel,
         period: Period,
         agents: Grid[Agent],
         schedule: Schedule,
         origin: Values | Sequence[Number],
     ) -> None:
         self.period = period
-        self.constants = job.constants(agents)
+        self.constants = prepared.constants(agents)
         agents = agents.take(origin[0] + np.arange(schedule.agents, dtype=np.int32))
         self.paths = cast(Array, origin[1] + np.arange(schedule.task_paths, dtype=np.int32))
         self.parameters = tuple(x if schedule.agents > 1 else x[0] for x in agents.varied)
-        self.start = job.first_carries(agents, self.paths, schedule)
+        self.start = prepared.first_carries(agents, self.paths, schedule)
 
     def fits(self, schedule: Schedule, carry: Carry) -> Array | bool:
         """Return whether the parameters and `carry` are small enough to start on `schedule`."""
@@ -180,9 +180,9 @@ class Task:
             if schedule in _COMPILED:
                 return
             zero, shape = np.int32(0), (schedule.block, len(self.paths))
-            types = noise.noise_types(self.period.outline.step.sites, schedule.depth)
+            types = noise.noise_types(self.period.signature.step.sites, schedule.depth)
             blank = jax.tree.map(lambda x: np.zeros(x.shape + shape, x.dtype), types)
-            side_by_side(
+            in_parallel(
                 partial(self.run_noise, schedule, self.start, blank, zero),
                 partial(noise.draw_block, sampler, self.paths, zero, zero, schedule.block),
             )
@@ -190,7 +190,7 @@ class Task:
 
 
 def run_paths(
-    job: Job,
+    prepared: PreparedModel,
     period: Period,
     agents: Grid[Agent],
     paths: int,
@@ -203,7 +203,8 @@ def run_paths(
     """Run each agent on each sample path, and sum its counts over each segment.
 
     Args:
-        job, period, agents: the prepared model, the function to repeat, and a flat grid of agents.
+        prepared, period, agents: the prepared model, the function to repeat, and a flat grid of
+            agents.
         paths: the number of sample paths.
         edges: the periods at which the segments start and end, from 0, `(segments + 1,)`.
         schedules: as `schedules_for` returns them.
@@ -222,13 +223,13 @@ def run_paths(
     task_size = np.array([schedule.agents, schedule.task_paths], np.int32)
     origins = np.indices((rows, columns), np.int32).reshape(2, -1).T * task_size
 
-    if is_eager(job, agents, edges):
-        report = rescaled(progress, len(origins) * int(edges[-1]), progress_total)
+    if is_eager(prepared, agents, edges):
+        report = rescaled_progress(progress, len(origins) * int(edges[-1]), progress_total)
         sums, faults, records = _run_eagerly(
-            job, period, agents, edges, schedules, origins, report, keeps_records
+            prepared, period, agents, edges, schedules, origins, report, keeps_records
         )
     else:
-        sums, faults = _run_traced(job, period, agents, edges, schedules, origins)
+        sums, faults = _run_traced(prepared, period, agents, edges, schedules, origins)
         records = {}
         if progress is not None:  # the argument makes the callback wait for the result
             jax.debug.callback(lambda _: _report(progress, progress_total), faults.word)
@@ -265,7 +266,7 @@ def _report(progress: Progress, amount: int) -> None:
 
 
 def _run_eagerly(
-    job: Job,
+    prepared: PreparedModel,
     period: Period,
     agents: Grid[Agent],
     edges: Values,
@@ -280,13 +281,13 @@ def _run_eagerly(
         The sums, the faults and the records, with the tasks along the first axis.
     """
     if not tuning.on_cpu():
-        job = jax.device_get(job)  # arrays on the host can be sent to any device
+        prepared = jax.device_get(prepared)  # arrays on the host can be sent to any device
     # Build the first sampler and trace the first loop body here, and not once in each thread.
-    host_sampler = cache(job.sampler)
+    host_sampler = cache(prepared.sampler)
     _ = host_sampler(schedules[0].depth), schedules[0].body
 
     def run(index: int, report: Progress) -> tuple[Tree, Faults, Counts]:
-        task = Task(job, period, agents, schedules[0], origins[index])
+        task = Task(prepared, period, agents, schedules[0], origins[index])
         task.constants, task.parameters = jax.device_put((task.constants, task.parameters))
         sampler = cache(lambda depth: jax.device_put(host_sampler(depth)))
         return _sum_segments(task, schedules, sampler, edges, report, keeps_records)
@@ -360,7 +361,7 @@ def _stack(trees: list) -> Tree:
 
 
 def _run_traced(
-    job: Job,
+    prepared: PreparedModel,
     period: Period,
     agents: Grid[Agent],
     edges: Values,
@@ -374,14 +375,16 @@ def _run_traced(
     """
     # Only the traced leaves are passed as arguments. The others stay concrete, so that their tables
     # are built in NumPy and their loops have a fixed length.
-    leaves, structure = jax.tree.flatten((job, agents, edges))
+    leaves, structure = jax.tree.flatten((prepared, agents, edges))
 
     def run_task(traced_leaves: list[Array], origin: Array) -> tuple[Tree, Faults]:
         replacements = iter(traced_leaves)
-        job, agents, edges = jax.tree.unflatten(
+        prepared, agents, edges = jax.tree.unflatten(
             structure, [next(replacements) if is_traced(x) else x for x in leaves]
         )
-        attempt = partial(_attempt, Task(job, period, agents, schedules[0], origin), job, edges)
+        attempt = partial(
+            _attempt, Task(prepared, period, agents, schedules[0], origin), prepared, edges
+        )
         result, inexact = attempt(schedules[0])
         for schedule in schedules[1:]:
             result, inexact = lax.cond(
@@ -409,14 +412,14 @@ class _TaskState(NamedTuple):
 
 
 def _attempt(
-    task: Task, job: Job, edges: Values, schedule: Schedule
+    task: Task, prepared: PreparedModel, edges: Values, schedule: Schedule
 ) -> tuple[tuple[Tree, Faults], Array]:
     """Run a whole task on one schedule, in a traced loop over its blocks.
 
     Returns:
         The sums of each segment with the faults, and whether any block was inexact.
     """
-    run_block = jax.jit(partial(task.run_block, schedule, job.sampler(schedule.depth)))
+    run_block = jax.jit(partial(task.run_block, schedule, prepared.sampler(schedule.depth)))
     lengths = array_module(edges).diff(edges)
     blocks = (-(-lengths // schedule.block)).sum(dtype=np.int32)  # rounded up in each segment
     edges, segments, zero = jnp.asarray(edges), len(edges) - 1, np.int32(0)

@@ -1,9 +1,9 @@
 """One period of one agent on one path: the function that the engine's loop repeats.
 
 `Period` lets the agent act, runs the model's `step` on noise that has already been drawn, updates
-the agent's memory, and checks the results. `Sampled` is the `Chance` that `step` receives here: it
-answers each call from that call site's noise. Nothing in this module knows that many agents and
-paths run side by side, since `loop` adds those axes with `jax.vmap`.
+the agent's memory, and checks the results. `SampledChance` is the `Chance` that `step` receives
+here: it answers each call from that call site's noise. Nothing in this module knows that many
+agents and paths run side by side, since `loop` adds those axes with `jax.vmap`.
 
 Compiled code cannot raise an error. So `Checks` records each fault, such as a negative order or an
 overflow, as one bit of an integer, and `Faults` turns the bits into an exception afterwards.
@@ -30,10 +30,10 @@ from jaxinv.core.model import Counts, Model
 from jaxinv.core.pytree import Pytree, static
 from jaxinv.simulate import tables
 from jaxinv.simulate.hashing import as_key
-from jaxinv.simulate.noise import DIGITS, LEAST_DEPTH, Blocks, Noise
-from jaxinv.simulate.outline import (
+from jaxinv.simulate.noise import DIGITS, LEAST_DEPTH, Noise, ThinningNoise
+from jaxinv.simulate.signature import (
     MAX_STATE,
-    Outline,
+    ModelSignature,
     Tree,
     check_alike,
     copied,
@@ -53,7 +53,7 @@ IMPROBABLE_THINNING = "the probability given to chance.thin must be from 0 to 1"
 FAULT_BITS = 31  # those of an int32, less its sign
 
 
-def thin(n: Array, noise: Blocks) -> Array:
+def thin(n: Array, noise: ThinningNoise) -> Array:
     """Return how many of `n` units a binomial thinning keeps.
 
     This is the sum of the draws `X_k ~ Binomial(2^k, p)` over the bits k that are set in `n`.
@@ -61,14 +61,16 @@ def thin(n: Array, noise: Blocks) -> Array:
     # Each term is the bit (0 or 2^k) times X_k, shifted to the common scale 2^top. That takes fewer
     # instructions than a `where` for each level.
     top = LEAST_DEPTH - 1
-    terms = ((n & (1 << level)) * (draw << (top - level)) for level, draw in noise.first.items())
+    terms = (
+        (n & (1 << level)) * (draw << (top - level)) for level, draw in noise.lowest_levels.items()
+    )
     kept = sum(terms) >> top
     for level in range(LEAST_DEPTH, noise.depth):
-        kept += jnp.where(n & (1 << level) != 0, noise.later[level - LEAST_DEPTH], 0)
+        kept += jnp.where(n & (1 << level) != 0, noise.higher_levels[level - LEAST_DEPTH], 0)
     return jnp.asarray(kept)
 
 
-def thin_by_digits(n: Array, p: Array, fair_noise: Blocks) -> Array:
+def thin_by_digits(n: Array, p: Array, fair_noise: ThinningNoise) -> Array:
     """Thin `n` units with a probability `p` that was not known when the noise was drawn.
 
     A unit is kept if a uniform number of its own is below `p`. The two are compared one binary
@@ -81,7 +83,7 @@ def thin_by_digits(n: Array, p: Array, fair_noise: Blocks) -> Array:
     digits = jnp.uint32(jnp.round(p * 2.0**DIGITS))
 
     def compare_digit(
-        units: tuple[Array, Array], digit: tuple[Array, Blocks]
+        units: tuple[Array, Array], digit: tuple[Array, ThinningNoise]
     ) -> tuple[tuple[Array, Array], None]:
         (kept, tied), (place, noise) = units, digit
         zeros = thin(tied, noise)
@@ -90,7 +92,7 @@ def thin_by_digits(n: Array, p: Array, fair_noise: Blocks) -> Array:
         return (kept, jnp.where(p_has_one, tied - zeros, zeros)), None
 
     places = jnp.arange(DIGITS, dtype=np.uint32)[::-1]
-    noise_by_digit = fair_noise._replace(later=fair_noise.later.swapaxes(0, 1))
+    noise_by_digit = fair_noise._replace(higher_levels=fair_noise.higher_levels.swapaxes(0, 1))
     (kept, _), _ = lax.scan(compare_digit, (jnp.zeros_like(n), n), (places, noise_by_digit))
     return jnp.where(p >= 1, n, kept)
 
@@ -113,7 +115,7 @@ class Faults(Pytree):
         if occurred:
             raise ValueError("; ".join(occurred))
 
-    def raise_unless_of_some_policies(self) -> None:
+    def raise_unless_skippable(self) -> None:
         """Raise as `raise_any` does, except for the faults of policies that a search can skip.
 
         It skips a policy that overflows, and one with an invalid order unless all have one.
@@ -176,7 +178,7 @@ class Checks:
         return Faults(functools.reduce(operator.or_, bits), tuple(self._failures))
 
 
-class Sampled(Chance):
+class SampledChance(Chance):
     """The `Chance` of a simulation, which answers each call from the noise that was drawn for it.
 
     Attributes:
@@ -197,7 +199,7 @@ class Sampled(Chance):
         The second case is that of a distribution that depends on the state.
         """
         site, noise = next(self._calls)
-        assert not isinstance(noise, Blocks)
+        assert not isinstance(noise, ThinningNoise)
         if site.is_fixed:
             self.total_drawn += jnp.float32(noise).sum()
             return jnp.int32(noise)
@@ -213,7 +215,7 @@ class Sampled(Chance):
 
     def _thin(self, n: Array, p: Values) -> Array:
         site, noise = next(self._calls)
-        assert isinstance(noise, Blocks)
+        assert isinstance(noise, ThinningNoise)
         integer = jax.ShapeDtypeStruct((), np.int32)
         n = self._checks.converted(n, integer, "the number given to chance.thin")
         n = self._checks.bounded(n)
@@ -227,7 +229,7 @@ class Sampled(Chance):
 
     def key(self) -> Array:
         _, words = next(self._calls)
-        assert not isinstance(words, Blocks)
+        assert not isinstance(words, ThinningNoise)
         return as_key(words)
 
 
@@ -275,12 +277,12 @@ class Period:
     """The function that the loop repeats. It is hashable, so that compiled code can be reused.
 
     Attributes:
-        outline: the model's types and call sites.
+        signature: the model's types and call sites.
         counts_kept: the names of the counts to sum, or None for all of them.
         is_recorded: whether to record each period, for a trajectory, instead of summing counts.
     """
 
-    outline: Outline
+    signature: ModelSignature
     counts_kept: frozenset[str] | None = None
     is_recorded: bool = False
 
@@ -295,7 +297,7 @@ class Period:
         """
         model, agent = constants.model.first, constants.agents.member(parameters)
         checks = Checks()
-        chance = Sampled(self.outline.step.sites, noise, checks)
+        chance = SampledChance(self.signature.step.sites, noise, checks)
 
         action = agent.act(carry.memory, agent.view(model, copied(carry.state)))
         action = checked_action(action, constants.lowest_action, agent.rounds, checks)
@@ -307,7 +309,7 @@ class Period:
         if self.counts_kept is not None:
             counts = {name: x for name, x in counts.items() if name in self.counts_kept}
         counts = jax.tree.map(checks.bounded, counts)
-        state = _checked_state(state, carry.state, self.outline.state, checks)
+        state = _checked_state(state, carry.state, self.signature.state, checks)
         faults = checks.faults()
         if self.is_recorded:
             record = Record(carry.state, action, counts, faults.word)
@@ -334,10 +336,10 @@ def checked_action(action: Tree, lowest: Tree, rounds: bool, checks: Checks) -> 
             checks.note((x < 0) & (low >= 0), NEGATIVE_ORDER.format(name))
         return x
 
-    return jax.tree.map_with_path(checked, laid_out(action, lowest), lowest)
+    return jax.tree.map_with_path(checked, in_action_structure(action, lowest), lowest)
 
 
-def laid_out(action: Tree, lowest: Tree) -> Tree:
+def in_action_structure(action: Tree, lowest: Tree) -> Tree:
     """Return a policy's action in the containers of the model's, or raise `ValueError`."""
     if isinstance(lowest, Array) and isinstance(action, Array) and action.ndim > lowest.ndim == 0:
         raise ValueError(

@@ -11,7 +11,15 @@ import numpy as np
 from jax import Array
 
 from jaxinv.core.checks import Values, array_module, is_traced
-from jaxinv.core.display import Frame, Table, brief, briefly, by_column, frame, numbers_of
+from jaxinv.core.display import (
+    Frame,
+    Table,
+    by_column,
+    frame,
+    numeric_frame,
+    short_repr,
+    with_short_repr,
+)
 from jaxinv.core.grid import member_at
 from jaxinv.core.pytree import Extended, Pytree
 
@@ -235,7 +243,7 @@ class Evaluation(Averaged, _EvaluationFields):
 
     def __repr__(self) -> str:
         table = self._table()
-        return brief(self, *self._asdict()) if table is None else table.text()
+        return short_repr(self, *self._asdict()) if table is None else table.text()
 
     def _repr_html_(self) -> str | None:
         table = self._table()
@@ -248,7 +256,7 @@ def _parameters(policy: Pytree | None) -> dict[str, Array]:
     return {name: x for name, x in fields.items() if np.isscalar(x) or hasattr(x, "ndim")}
 
 
-@briefly
+@with_short_repr
 class Difference(NamedTuple):
     """The difference in profit between two policies, as `compare` estimates it.
 
@@ -266,4 +274,4 @@ class Difference(NamedTuple):
         Returns:
             A pandas `DataFrame` with a row for each pair of policies.
         """
-        return numbers_of(self)
+        return numeric_frame(self)

@@ -15,8 +15,8 @@ from jaxinv.core.family import Family
 from jaxinv.core.grid import Grid
 from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
-from jaxinv.core.setting import MAX_HORIZON, USUAL_HORIZON, LearnerSetting, ModelSetting
-from jaxinv.simulate.outline import check_model, delay_of, lowest_action, outline_of
+from jaxinv.core.setting import DEFAULT_HORIZON, MAX_HORIZON, LearnerSetting, ModelSetting
+from jaxinv.simulate.signature import check_model, delay_of, lowest_action, signature_of
 
 
 def setting_for(
@@ -75,7 +75,7 @@ def _default_setting(
     its upper limit. A model that is traced, or has no family, gets no policies.
     """
     unused, ranges = dict(options), []
-    horizon = check_count("horizon", unused.pop("horizon", USUAL_HORIZON), 1, MAX_HORIZON)
+    horizon = check_count("horizon", unused.pop("horizon", DEFAULT_HORIZON), 1, MAX_HORIZON)
     family = family or next(iter(model.policy_families()), None)
     policies = None
     if family is not None and not is_traced(model):
@@ -93,7 +93,7 @@ def _default_setting(
             ranges.append((lower, upper))
     if unused:
         raise ValueError(f"{next(iter(unused))} does not apply to this model and family")
-    outline = outline_of(Grid.whole(model.single()), lowest_action(model))
-    is_whole = tuple(x.dtype.kind == "i" for x in jax.tree.leaves(outline.action))
-    delay = delay_of(model, outline)
+    signature = signature_of(Grid.whole(model.single()), lowest_action(model))
+    is_whole = tuple(x.dtype.kind == "i" for x in jax.tree.leaves(signature.action))
+    delay = delay_of(model, signature)
     return ModelSetting(dict(model.prices()), policies, tuple(ranges), is_whole, delay, horizon)

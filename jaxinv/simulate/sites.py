@@ -96,8 +96,8 @@ class ChanceTrace(Generic[T]):
         result: the types of what the function returns.
         reads: for each leaf of the result, the leaves of the inputs that it depends on.
         is_random: for each leaf of the result, whether it depends on chance.
-        sites_read: for each call site, the leaves of the inputs that its argument depends on.
-        sites_use: for each call site, the leaves of the model that its argument depends on.
+        site_reads: for each call site, the leaves of the inputs that its argument depends on.
+        site_fields: for each call site, the leaves of the model that its argument depends on.
         fields_used: the leaves of the model that any result or argument depends on.
     """
 
@@ -133,14 +133,14 @@ class ChanceTrace(Generic[T]):
 
         # Each argument, with every leaf replaced by its position among the trace's outputs.
         numbered = jax.tree.unflatten(jax.tree.structure(arguments), range(self._argument_leaves))
-        self._fixed_outputs, self.sites_read, self.sites_use = [], [], []
+        self._fixed_outputs, self.site_reads, self.site_fields = [], [], []
         for index, outputs in enumerate(numbered):
             positions = {i for output in jax.tree.leaves(outputs) for i in dependencies[output]}
             is_fixed = outputs is not None and positions == fields_among(positions)
             sites[index] = sites[index]._replace(is_fixed=is_fixed)
             self._fixed_outputs.append(outputs if is_fixed else None)
-            self.sites_read.append(inputs_among(positions))
-            self.sites_use.append(fields_among(positions))
+            self.site_reads.append(inputs_among(positions))
+            self.site_fields.append(fields_among(positions))
         self.sites = tuple(sites)
 
     def fixed_arguments(self, model: Grid[Model]) -> list[Argument]:

@@ -29,10 +29,10 @@ from jaxinv.core.agent import Agent
 from jaxinv.core.checks import Number, array_module, is_traced
 from jaxinv.core.demand import Demand
 from jaxinv.core.grid import Grid
-from jaxinv.core.model import Counts, Figures, Model, priced
-from jaxinv.simulate.job import Job
+from jaxinv.core.model import Counts, Figures, Model, profit_of_counts
 from jaxinv.simulate.paths import Sums
 from jaxinv.simulate.period import Faults
+from jaxinv.simulate.prepared import PreparedModel
 from jaxinv.simulate.results import Evaluation
 
 A = TypeVar("A", np.ndarray, Array)
@@ -142,11 +142,13 @@ def paired(ours: Scores, theirs: Scores) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def summarise(model: Model, job: Job, agents: Grid[Agent], edges: Array, sums: Sums) -> Scores:
+def summarise(
+    model: Model, prepared: PreparedModel, agents: Grid[Agent], edges: Array, sums: Sums
+) -> Scores:
     """Estimate long-run averages and their standard errors, and flag those that cannot be trusted.
 
     Args:
-        model, job, agents: what was simulated.
+        model, prepared, agents: what was simulated.
         edges: the edges of the segments, which are the warm-up and then four for each batch.
         sums: the sums over those segments.
 
@@ -154,7 +156,7 @@ def summarise(model: Model, job: Job, agents: Grid[Agent], edges: Array, sums: S
         The scores, with the agents along the first axis. The averages of an agent that is unstable
         or had a fault are NaN.
     """
-    xp = array_module(model, job, agents, edges, sums)
+    xp = array_module(model, prepared, agents, edges, sums)
     real = np.float64 if xp is np else np.float32
     lengths, paths = xp.diff(edges)[1:].astype(real), sums.drawn.shape[-1]
     periods = lengths.sum()
@@ -162,8 +164,8 @@ def summarise(model: Model, job: Job, agents: Grid[Agent], edges: Array, sums: S
     # Average the counts over each replicate. A search leaves out the counts that none of its
     # figures depends on, so zeros can stand in for them.
     counts = jax.tree.map(partial(_replicate_means, lengths), dict(sums.counts))
-    control = _replicate_means(lengths, sums.drawn) - mean_drawn(job)
-    left_out = {name: x for name, x in job.outline.counts.items() if name not in counts}
+    control = _replicate_means(lengths, sums.drawn) - mean_drawn(prepared)
+    left_out = {name: x for name, x in prepared.signature.counts.items() if name not in counts}
     zeros = jax.tree.map(lambda x: xp.zeros(control.shape + x.shape, real), left_out)
     figures = _figures(model, counts | zeros)
 
@@ -184,7 +186,7 @@ def summarise(model: Model, job: Job, agents: Grid[Agent], edges: Array, sums: S
     faults = xp.bitwise_or.reduce(sums.faults.word, axis=-1)
     # After a fault other than overflow (bit 0), growth means nothing: report the fault instead.
     stable = stable | ((faults != 0) & (faults & 1 == 0))
-    in_range = (faults == 0) & job.is_valid & are_valid(agents)
+    in_range = (faults == 0) & prepared.is_valid & are_valid(agents)
     usable = stable & in_range
 
     def nan_unless_usable(x: Array, dtype: type = np.float32) -> Array:
@@ -224,10 +226,10 @@ def _replicate_means(lengths: Array, sums: Array) -> Array:
     return xp.moveaxis(means, 0, 1).reshape(policies, batches * paths, *shape)
 
 
-def mean_drawn(job: Job) -> Number:
+def mean_drawn(prepared: PreparedModel) -> Number:
     """Return the expected total of one period's draws from fixed distributions, over a season."""
     total = 0.0
-    for site, argument in zip(job.outline.step.sites, job.arguments, strict=True):
+    for site, argument in zip(prepared.signature.step.sites, prepared.arguments, strict=True):
         if isinstance(argument, Demand):
             pmf = _without_gradient(argument.pmf)
             pmf = pmf if is_traced(pmf) else np.asarray(pmf, np.float64)
@@ -236,14 +238,14 @@ def mean_drawn(job: Job) -> Number:
     return total
 
 
-def drawn_within(job: Job, periods: np.ndarray) -> np.ndarray:
+def mean_drawn_until(prepared: PreparedModel, periods: np.ndarray) -> np.ndarray:
     """Return the expected total of those draws over the first `periods`, which may cut a season."""
     total = np.zeros(periods.shape)
-    for site, demand in zip(job.outline.step.sites, job.arguments, strict=True):
+    for site, demand in zip(prepared.signature.step.sites, prepared.arguments, strict=True):
         if isinstance(demand, Demand):
             pmfs = np.float64(demand.table).reshape(-1, demand.length, demand.table.shape[-1])
             means = (pmfs @ np.arange(pmfs.shape[-1]) / pmfs.sum(-1)).mean(0)
-            means = np.roll(means * math.prod(site.shape), -int(job.first_period))
+            means = np.roll(means * math.prod(site.shape), -int(prepared.first_period))
             cumulative = np.cumsum([0, *means])
             seasons, rest = np.divmod(periods, demand.length)
             total += seasons * cumulative[-1] + cumulative[rest]
@@ -253,7 +255,7 @@ def drawn_within(job: Job, periods: np.ndarray) -> np.ndarray:
 def _figures(model: Model, counts: Counts) -> dict[str, Array]:
     """Return the profit, the cost and the model's service figures, for each replicate."""
     figures = cast(dict[str, Array], dict(model.service_figures(counts)))
-    profit = priced(model.prices(), counts, axes=2)
+    profit = profit_of_counts(model.prices(), counts, axes=2)
     ideal = model.ideal_profit()
     if ideal is not None:
         # A cost that the model computes itself may be less noisy, so the profit follows from it.
@@ -262,7 +264,9 @@ def _figures(model: Model, counts: Counts) -> dict[str, Array]:
     return figures | {"profit": profit}
 
 
-def counts_behind(model: Model, job: Job, figures: frozenset[str]) -> frozenset[str] | None:
+def counts_needed_for(
+    model: Model, prepared: PreparedModel, figures: frozenset[str]
+) -> frozenset[str] | None:
     """Return the names of the counts that `figures` depend on, or None if all must be kept.
 
     Figures are linear in the counts. So a figure depends on a count if it changes when that count
@@ -270,7 +274,7 @@ def counts_behind(model: Model, job: Job, figures: frozenset[str]) -> frozenset[
     """
     if is_traced(model):
         return None
-    rng, names = np.random.default_rng(0), list(job.outline.counts)
+    rng, names = np.random.default_rng(0), list(prepared.signature.counts)
 
     def trial_count(row: int, like: Array) -> np.ndarray:
         count = np.zeros((len(names) + 1, 1, *like.shape))
@@ -278,7 +282,7 @@ def counts_behind(model: Model, job: Job, figures: frozenset[str]) -> frozenset[
         return count
 
     counts = {
-        name: jax.tree.map(partial(trial_count, row), job.outline.counts[name])
+        name: jax.tree.map(partial(trial_count, row), prepared.signature.counts[name])
         for row, name in enumerate(names)
     }
     is_needed = np.zeros(len(names), bool)

@@ -139,7 +139,7 @@ def type_of(variable: Var | Literal) -> ShapedArray:
     return cast(ShapedArray, variable.aval)
 
 
-def leading_to(candidates: Sequence[JaxprEqn], results: Iterable[object]) -> list[JaxprEqn]:
+def live_equations(candidates: Sequence[JaxprEqn], results: Iterable[object]) -> list[JaxprEqn]:
     """Eliminate dead code: keep the equations that `results` need, and any with a side effect."""
     needed, live = set(variables(results)), []
     for equation in reversed(candidates):
@@ -177,7 +177,7 @@ def equations(jaxpr: ClosedJaxpr, within: Container[str] | None = None) -> Itera
 
     If `within` is given, only the primitives that it names are entered.
     """
-    for equation in leading_to(jaxpr.eqns, jaxpr.outvars):
+    for equation in live_equations(jaxpr.eqns, jaxpr.outvars):
         yield equation
         if within is None or equation.primitive.name in within:
             yield from equations_within(equation, within)

@@ -28,19 +28,19 @@ from jaxinv.core.checks import (
     is_eager,
     is_traced,
 )
-from jaxinv.core.display import Frame, brief, by_column, frame
+from jaxinv.core.display import Frame, by_column, frame, short_repr
 from jaxinv.core.grid import Grid
 from jaxinv.core.learner import Learner
-from jaxinv.core.model import Counts, Model, priced
+from jaxinv.core.model import Counts, Model, profit_of_counts
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Extended
 from jaxinv.core.setting import LearnerSetting
 from jaxinv.simulate import loop
 from jaxinv.simulate.evaluate import refuse_gradients
-from jaxinv.simulate.job import Job, as_agents
-from jaxinv.simulate.outline import Tree, check_model
 from jaxinv.simulate.paths import Task, schedules_for
 from jaxinv.simulate.period import Period, Record
+from jaxinv.simulate.prepared import PreparedModel, as_agents
+from jaxinv.simulate.signature import Tree, check_model
 from jaxinv.simulate.statistics import are_valid
 
 MAX_RECORDED = 2**28  # the numbers in a trajectory, which then takes 1 GiB
@@ -90,7 +90,7 @@ class Trajectory(Extended, _TrajectoryFields):
 
     def __repr__(self) -> str:
         shown = [name for name in self._fields if getattr(self, name) is not None]
-        return brief(self, *shown)
+        return short_repr(self, *shown)
 
     def to_frame(self) -> Frame:
         """Return the trajectory as a table.
@@ -166,16 +166,20 @@ def rollout(
     periods = check_count("periods", periods, 1, MAX_RECORDED)
     agents, shape = as_agents(policy, system, setting, periods)
     model = system if demands is None else system.replaying(demands)
-    job = Job.of(key, model, start)
-    _check_replay(model, job)
-    width = sum(x.size for x in jax.tree.leaves((job.outline.state, job.outline.counts)))
+    prepared = PreparedModel.of(key, model, start)
+    _check_replay(model, prepared)
+    width = sum(
+        x.size for x in jax.tree.leaves((prepared.signature.state, prepared.signature.counts))
+    )
     max_periods = MAX_RECORDED // (agents.count * width)
     check_count("the periods of a trajectory of this width", periods, 1, max_periods)
     seed = as_counts("seed", seed, MAX_SEEDS - 1)
-    job = job.checked_on(seed[None])
-    refuse_gradients(job, policy)
+    prepared = prepared.checked_on(seed[None])
+    refuse_gradients(prepared, policy)
 
-    inputs = lax.stop_gradient((job, agents)) if is_traced(job, agents) else (job, agents)
+    inputs = (
+        lax.stop_gradient((prepared, agents)) if is_traced(prepared, agents) else (prepared, agents)
+    )
     result = _record_path(*inputs, seed, periods)
     record, xp = result.outcome.record, array_module(result, system)
     assert record is not None
@@ -183,11 +187,11 @@ def rollout(
         result.outcome.faults.replace(word=record.faults).raise_any()
 
     # An invalid traced seed or demand has been replaced by a negative number.
-    is_valid = job.is_valid & (seed >= 0) & (demands is None or demands[0] >= 0)
+    is_valid = prepared.is_valid & (seed >= 0) & (demands is None or demands[0] >= 0)
     has_fault = record.faults != 0
     is_valid = is_valid & xp.broadcast_to(are_valid(agents), (agents.count,))
     is_wrong = has_fault | ~is_valid[:, None]
-    profit = priced(system.prices(), record.counts, axes=2)
+    profit = profit_of_counts(system.prices(), record.counts, axes=2)
     profit = xp.where(xp.cumsum(is_wrong, 1, np.int32) == 0, profit, np.nan).astype(np.float32)
 
     path = _as_trajectory(record, profit, result.carry.state)
@@ -207,9 +211,9 @@ def _as_trajectory(record: Record, profit: Array, final: Tree) -> Trajectory:
     )
 
 
-def _check_replay(model: Model, job: Job) -> None:
+def _check_replay(model: Model, prepared: PreparedModel) -> None:
     """Raise `ValueError` unless recorded demands replace exactly one draw of a single number."""
-    pairs = zip(job.outline.step.sites, job.arguments, strict=True)
+    pairs = zip(prepared.signature.step.sites, prepared.arguments, strict=True)
     shapes = [site.shape for site, argument in pairs if isinstance(argument, Recorded)]
     if any(isinstance(x, Recorded) for x in vars(model).values()) and shapes != [()]:
         raise ValueError(
@@ -218,29 +222,31 @@ def _check_replay(model: Model, job: Job) -> None:
         )
 
 
-def _record_path(job: Job, agents: Grid[Agent], seed: Array, periods: int) -> loop.LoopState:
+def _record_path(
+    prepared: PreparedModel, agents: Grid[Agent], seed: Array, periods: int
+) -> loop.LoopState:
     """Run all agents on path number `seed`, and record each period.
 
     Returns:
         The loop's last state. Its record is `(agents, periods, ...)`, and the state in its carry is
         `(agents, ...)`.
     """
-    period = Period(job.outline, is_recorded=True)
+    period = Period(prepared.signature, is_recorded=True)
     # There are no segments. The seed stands in for their edges, since it may be what is traced.
-    schedules = schedules_for(job, period, agents, 1, seed, recorded_periods=periods)
+    schedules = schedules_for(prepared, period, agents, 1, seed, recorded_periods=periods)
     task_agents, record_types = schedules[0].agents, schedules[0].outcome_types.record
 
     def run_task(first_agent: Number) -> loop.LoopState:
-        task = Task(job, period, agents, schedules[0], (first_agent, seed))
+        task = Task(prepared, period, agents, schedules[0], (first_agent, seed))
         for schedule in schedules:
-            sampler = job.sampler(schedule.depth)
+            sampler = prepared.sampler(schedule.depth)
             result = task.run_block(schedule, sampler, task.start, np.int32(0), np.int32(periods))
             if schedule is schedules[-1] or not np.asarray(result.inexact).any():
                 break
         return result if is_traced(result) else jax.tree.map(_to_host, result)
 
     firsts = np.arange(0, agents.count, task_agents, dtype=np.int32)
-    if is_eager(job, agents, seed):
+    if is_eager(prepared, agents, seed):
         result = jax.tree.map(lambda *x: _module_of(x[0]).stack(x), *map(run_task, firsts))
     else:
         result = lax.map(run_task, firsts)
@@ -258,7 +264,7 @@ def _record_path(job: Job, agents: Grid[Agent], seed: Array, periods: int) -> lo
 
     carry, outcome, inexact = result
     record = jax.tree.map(lambda x, like: by_agent(x, like, periods), outcome.record, record_types)
-    state = jax.tree.map(by_agent, carry.state, job.outline.state)
+    state = jax.tree.map(by_agent, carry.state, prepared.signature.state)
     return loop.LoopState(carry._replace(state=state), outcome._replace(record=record), inexact)
 
 

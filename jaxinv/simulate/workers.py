@@ -120,7 +120,7 @@ def _with_current_settings(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def side_by_side(main: Callable[[], T], background: Callable[[], U]) -> tuple[T, U]:
+def in_parallel(main: Callable[[], T], background: Callable[[], U]) -> tuple[T, U]:
     """Call two functions in parallel if there is a core to spare, and return both results.
 
     Compiling keeps only one core busy, so this is how two programs are compiled at once.
@@ -199,7 +199,7 @@ def run_tasks_after_the_first(task: Callable[[int, Progress], T], count: int) ->
     return results
 
 
-def rescaled(progress: Progress | None, steps: int, total: int) -> Progress:
+def rescaled_progress(progress: Progress | None, steps: int, total: int) -> Progress:
     """Return a callback whose `steps` units reach `progress` as `total` whole units."""
     done = 0
 

@@ -9,10 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxinv.core.checks import MAX_LEAD_TIME, MAX_UNITS, Given, Values, check_count, check_range
+from jaxinv.core.checks import (
+    MAX_LEAD_TIME,
+    MAX_UNITS,
+    NumberOrList,
+    Values,
+    check_count,
+    check_range,
+)
 from jaxinv.core.policy import Policy
 from jaxinv.core.rule import Rule
-from jaxinv.models.backorder.fitted import Neural, SeasonalBaseStock, Table, Timetable
+from jaxinv.models.backorder.array_policies import Neural, SeasonalBaseStock, Table, Timetable
 from jaxinv.models.backorder.rules import FAMILIES
 from jaxinv.models.dual_sourcing import BaseSurge, DualIndex
 from jaxinv.models.network import Echelon
@@ -95,7 +102,7 @@ def _decode_table(orders: Values, lowest: int, lead_time: int, period_axes: int 
 def _decode_network(layers: list[list[Values]], centre: list[float], scale: float) -> Neural:
     """Check that a network's weights are finite in float32, and that its layers fit together."""
 
-    def as_float32(values: Given) -> np.ndarray:
+    def as_float32(values: NumberOrList) -> np.ndarray:
         check_range("a weight", values, -1e30, 1e30)
         return np.asarray(values, np.float32)
 

@@ -32,3 +32,10 @@ def quote_names(names: Sequence[str], limit: int = 30) -> str:
     """Quotes the first `limit` names and counts the rest, as in `'a', 'b' and 3 more`."""
     rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
     return ", ".join(repr(name[:60]) for name in names[:limit]) + rest
+
+
+def printable(text: str) -> str:
+    """Replaces control characters, with which a name from a file could control the terminal."""
+    if text.isprintable():
+        return text
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,6 +1,6 @@
 """Reading a parameter table, which has one row for each item or node and a column for each field.
 
-An items file (`listings`) and a network file (`networks`) are both such tables, and this module
+An items file (`items_file`) and a network file (`networks`) are both such tables, and this module
 finds their header and parses their numbers. It is stricter than the reader of sales, because one
 wrong cell changes a whole plan: a spreadsheet's error is refused, not taken as missing. The numbers
 are also more varied, with currency signs, percentages and prices that have three decimals.

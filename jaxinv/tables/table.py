@@ -28,8 +28,6 @@ Subject = Literal["sales", "flags", "forecasts", "parameters"]  # what a source 
 SAMPLE_ROWS = 500
 _SAMPLE_VALUES = 20
 
-listing = quote_names  # the name under which `cli` and `sales` import it
-
 
 class Table:
     """The header of one sheet, and the rows below it.

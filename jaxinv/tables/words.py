@@ -189,10 +189,3 @@ def may_count_goods(header: str) -> bool:
     words = header_words(header)
     is_number_of = re.match(r"(number|no|nr|num) (of )?\w+$|(units?|qty|sold) number$", words)
     return not _SUMMARY.search(words) and bool(is_number_of or not _NOT_A_COUNT.search(words))
-
-
-def printable(text: str) -> str:
-    """Replaces control characters, with which a name from a file could control the terminal."""
-    if text.isprintable():
-        return text
-    return "".join(character if character.isprintable() else " " for character in text)

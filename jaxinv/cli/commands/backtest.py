@@ -19,14 +19,14 @@ from jaxinv.cli import figures
 from jaxinv.cli.inputs import key_of
 from jaxinv.cli.report import Data, Report, Write, number, progress_bar, table
 from jaxinv.cli.sales import load_items, report_problems, unmatched_data
-from jaxinv.plan.backtest import CONTESTANTS, compare
+from jaxinv.plan.backtest import METHODS, backtest_items
 from jaxinv.plan.method import Method
 from jaxinv.plan.records import ItemReplay, Replayed
-from jaxinv.plan.replay import BLOCKS_OF_TIME, mean_and_stderr
-from jaxinv.sales import Prepared
+from jaxinv.plan.replay import STDERR_BLOCKS, mean_and_stderr
+from jaxinv.sales import PlannerInputs
 from jaxinv.tables.write import write_table
 
-BENCHMARKS = CONTESTANTS[1:]  # the first is the plan
+BENCHMARKS = METHODS[1:]  # the first is the plan
 
 
 class _Gain(NamedTuple):
@@ -55,7 +55,7 @@ def run(options: Namespace) -> Report:
     steady = Method.steady(key_of(options), options.family)
     loaded = load_items(options)
     with progress_bar("periods", options.last) as progress:
-        items = compare(
+        items = backtest_items(
             loaded.items, loaded.forecasts, options.last, options.start, steady, progress
         )
     report_problems(items)
@@ -76,8 +76,8 @@ def run(options: Namespace) -> Report:
         rows = [_spreadsheet_row(name, item_scores) for name, item_scores in named_scores]
         writes.append(partial(write_table, options.out, rows))
     if options.plot:
-        profits = {name: totals[name].profits for name in CONTESTANTS}
-        writes.append(figures.save_later(options, partial(plots.contest, profits)))
+        profits = {name: totals[name].profits for name in METHODS}
+        writes.append(figures.save_later(options, partial(plots.backtest_gain, profits)))
 
     headline = f"Averages over the last {periods} periods, each planned from earlier data only."
     text = f"\n{headline}\n\n{_score_table(named_scores, _measures_to_print(loaded))}"
@@ -101,12 +101,12 @@ def _score(replays: Mapping[str, Replayed]) -> _Scores:
     differences = [replays["plan"].profits - replays[name].profits for name in BENCHMARKS]
     periods = len(differences[0])
     means, stderrs = mean_and_stderr(np.stack(differences, 1), np.full(len(BENCHMARKS), periods))
-    half_widths = special.stdtrit(min(BLOCKS_OF_TIME, periods) - 1, 0.975) * stderrs
+    half_widths = special.stdtrit(min(STDERR_BLOCKS, periods) - 1, 0.975) * stderrs
     gains = {
         name: _Gain(mean, mean - half_width, mean + half_width)
         for name, mean, half_width in zip(BENCHMARKS, means, half_widths, strict=True)
     }
-    return _Scores({name: _measures(replays[name]) for name in CONTESTANTS}, gains)
+    return _Scores({name: _measures(replays[name]) for name in METHODS}, gains)
 
 
 def _scores_data(scores: _Scores) -> Data:
@@ -128,18 +128,18 @@ def _item_data(item: ItemReplay, scores: Mapping[str, _Scores]) -> Data:
 
 def _spreadsheet_row(item: str, scores: _Scores) -> dict[str, str | float]:
     row: dict[str, str | float] = {"item": item}
-    for name in CONTESTANTS:
+    for name in METHODS:
         row[name] = scores.measures[name]["profit"]
     for name, gain in scores.gains.items():
         column = f"gain_on_{name}"
         row |= {column: gain.mean, f"{column}_low": gain.low, f"{column}_high": gain.high}
     for measure in "immediate_fill_rate", "on_hand", "waste":
-        for name in CONTESTANTS:
+        for name in METHODS:
             row[f"{name}_{measure}"] = scores.measures[name][measure]
     return row
 
 
-def _measures_to_print(loaded: Prepared) -> dict[str, str]:
+def _measures_to_print(loaded: PlannerInputs) -> dict[str, str]:
     """Return the titles of the measures that matter for these items, by the measures' names."""
     titles = {"profit": "profit"}
     if any(item.terms.fill_rate for item in loaded.items):
@@ -155,7 +155,7 @@ def _score_table(named_scores: Sequence[tuple[str, _Scores]], titles: Mapping[st
     group_titles, header = [""], ["item"]
     for title in titles.values():
         group_titles += [title] + [""] * len(BENCHMARKS)
-        header += CONTESTANTS
+        header += METHODS
     group_titles += ["gain in profit (95% interval)", ""]
     header += [f"over {name}" for name in BENCHMARKS]
 
@@ -164,7 +164,7 @@ def _score_table(named_scores: Sequence[tuple[str, _Scores]], titles: Mapping[st
         row = [item]
         for measure in titles:
             digits = 3 if measure == "immediate_fill_rate" else 2
-            row += [number(scores.measures[name][measure], digits=digits) for name in CONTESTANTS]
+            row += [number(scores.measures[name][measure], digits=digits) for name in METHODS]
         for gain in scores.gains.values():
             mean, low, high = (number(value, digits=2) for value in gain)
             row.append(f"{mean} ({low} to {high})")

@@ -19,7 +19,7 @@ from jaxinv.cli.inputs import check_outputs, key_of, scoring_key_of
 from jaxinv.cli.models import model_of
 from jaxinv.cli.report import Data, Report, Rows, Write, number, table
 from jaxinv.cli.searches import default_method, search
-from jaxinv.search.grid import around
+from jaxinv.search.grid import simulate_surface
 from jaxinv.search.scoring import SearchResult
 
 # The benchmark is skipped at longer lead times. It is a judgement: up to here a grid search takes
@@ -136,7 +136,7 @@ def _drawing(
     if isinstance(model, ji.models.Network):
         return partial(plots.nodes, model.by_node(best.evaluation.averages), best.policy)
     if options.fill_rate is not None:
-        _, nearby = around(key_of(options), model, best.policy)
+        _, nearby = simulate_surface(key_of(options), model, best.policy)
         return partial(plots.service, nearby, best, options.fill_rate)
     if isinstance(best.policy, ji.SeasonalBaseStock):
         return partial(plots.levels, ji.demand.parse(options.demand), best.policy)

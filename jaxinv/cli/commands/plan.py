@@ -52,8 +52,8 @@ def run(options: Namespace) -> Report:
     if options.out:
         writes.append(partial(write_table, options.out, [_spreadsheet_row(x) for x in items]))
     if options.plot:
-        if len(plans) > plots.MOST_ITEMS:
-            warn(f"the plot shows the first {plots.MOST_ITEMS} items; pick others with --columns")
+        if len(plans) > plots.MAX_ITEMS:
+            warn(f"the plot shows the first {plots.MAX_ITEMS} items; pick others with --columns")
         draw = plots.plans if method.is_steady else plots.orders
         writes.append(figures.save_later(options, partial(draw, plans)))
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxinv.cli.reading import MAX_ERRORS_SHOWN, group_by_message, headline, reading_of
 from jaxinv.cli.report import Data, Report, Rows, table, warn
 from jaxinv.history import History
+from jaxinv.tables.messages import quote_names
 from jaxinv.tables.read import Understood, understand
-from jaxinv.tables.table import listing
 
 MAX_HEADERS_SHOWN = 8  # for each role; a wide file has a column of sales for every item
 
@@ -61,7 +61,9 @@ def _as_text(contents: Understood, items: list[dict[str, Any]]) -> str:
     headers_by_role = defaultdict(list)
     for header, role in contents.columns:
         headers_by_role[role].append(header)
-    roles = [[role, listing(names, MAX_HEADERS_SHOWN)] for role, names in headers_by_role.items()]
+    roles = [
+        [role, quote_names(names, MAX_HEADERS_SHOWN)] for role, names in headers_by_role.items()
+    ]
 
     rows: Rows = [["item", "periods", "total", "stock-outs", "from"]]
     for item in items:

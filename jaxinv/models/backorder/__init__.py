@@ -13,11 +13,11 @@ Read the modules in this order:
    figures that a simulation reports besides its counts.
 5. `agents`: what is known about the stability of a policy or a learner on this system.
 6. `transition`: `jaxinv.step`, one period whose demand and thinning the caller supplies.
-7. `fitted`, `setting` and `exact`: tables and neural policies; what a learner is told; and the
-   formulas and solvers that use the system's structure.
+7. `array_policies`, `setting` and `exact`: tables and neural policies; what a learner is told; and
+   the formulas and solvers that use the system's structure.
 """
 
-from jaxinv.models.backorder.fitted import Neural, SeasonalBaseStock, Table, Timetable
+from jaxinv.models.backorder.array_policies import Neural, SeasonalBaseStock, Table, Timetable
 from jaxinv.models.backorder.rules import SQ, BaseStock, Capped, Constant, MinMax, Reorder, Rule
 from jaxinv.models.backorder.state import State
 from jaxinv.models.backorder.system import System

@@ -47,7 +47,7 @@ class _SystemPolicyAgent(PolicyAgent[State]):
 
     def is_stable(self, model: Pytree, grows: Mapping[str, Array]) -> Array:
         assert isinstance(model, System)
-        is_stable = stable_by_its_supply(model, self.policy)
+        is_stable = stability_from_supply_limits(model, self.policy)
         return _stable_on_sample_paths(model, grows) if is_stable is None else is_stable
 
 
@@ -62,7 +62,7 @@ class _SystemLearnerAgent(LearnerAgent[State]):
         return _stable_on_sample_paths(model, grows)
 
 
-def stable_by_its_supply(system: System, policy: Policy) -> Array | None:
+def stability_from_supply_limits(system: System, policy: Policy) -> Array | None:
     """Decides from a policy's `supply_limits` whether the stock and the backorders stay bounded.
 
     The stock is bounded if the policy orders less than the mean demand when stock is plentiful. The

@@ -60,7 +60,7 @@ def cost_of(
     return -profit_of(prices, -unsold, on_hand, backorders, orders)
 
 
-def unserved_cost(system: ShortageTerms, discount: float = 1.0) -> Array:
+def discounted_shortage_cost(system: ShortageTerms, discount: float = 1.0) -> Array:
     """Returns the expected cost of leaving one customer unserved for one period.
 
     With price `r`, patience `p` and backorder cost `b`, it is `(1 - discount p) r + p b`: the sale

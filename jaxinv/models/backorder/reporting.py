@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxinv.core.checks import Number, array_module, is_traced
-from jaxinv.core.model import Counts, Figures, priced
+from jaxinv.core.model import Counts, Figures, profit_of_counts
 from jaxinv.models import customers
 from jaxinv.simulate.statistics import is_surely_positive
 
@@ -48,7 +48,7 @@ def cost_and_service(mean_demand: Number | None, prices: Figures, averages: Coun
     # Cost is `price * mean demand - profit`. With each path's own demand in place of the mean, the
     # noise of demand cancels, and so do the large terms that would cost float32 its digits.
     unsold = averages["demand"] - averages["sales"]
-    cost = -priced(prices, {**averages, "sales": -unsold}, unsold.ndim)
+    cost = -profit_of_counts(prices, {**averages, "sales": -unsold}, unsold.ndim)
     return {"cost": cost, **customers.service_levels(mean_demand, averages)}
 
 

@@ -22,7 +22,7 @@ from jaxinv.core.demand import Demand
 from jaxinv.core.family import Family
 from jaxinv.core.policy import Kinks, Policy
 from jaxinv.core.rule import Parameter, Rule
-from jaxinv.models.backorder.prices import ShortageTerms, unserved_cost
+from jaxinv.models.backorder.prices import ShortageTerms, discounted_shortage_cost
 from jaxinv.models.backorder.state import State
 from jaxinv.models.backorder.system import System
 from jaxinv.models.customers import VARIANCE_FLOOR, Units
@@ -38,7 +38,7 @@ class SingleItem(ShortageTerms, Protocol):
     @property
     def demand(self) -> Demand: ...
     @property
-    def covered(self) -> tuple[Array, Array]: ...
+    def lead_time_demand(self) -> tuple[Array, Array]: ...
     @property
     def surplus_cost(self) -> Number: ...
 
@@ -103,7 +103,9 @@ class BaseStock(OrderUpTo[State]):
     @classmethod
     def gradient_family(cls, system: SingleItem) -> type[Policy]:
         """Returns `SeasonalBaseStock` on a season, since a gradient can tune a level per period."""
-        from jaxinv.models.backorder.fitted import SeasonalBaseStock  # it imports this module
+        from jaxinv.models.backorder.array_policies import (
+            SeasonalBaseStock,  # it imports this module
+        )
 
         return SeasonalBaseStock if cls is BaseStock and system.demand.length > 1 else cls
 
@@ -322,8 +324,8 @@ def _newsvendor_levels(system: SingleItem) -> _Levels:
     shortage is very costly, and down to 0 if it is cheap.
     """
     xp = array_module(system)
-    mean, sd = system.covered
-    odds = xp.float32((unserved_cost(system) + 1e-9) / (system.surplus_cost + 1e-9))
+    mean, sd = system.lead_time_demand
+    odds = xp.float32((discounted_shortage_cost(system) + 1e-9) / (system.surplus_cost + 1e-9))
     # This approximates the normal quantile of the critical ratio, `odds / (1 + odds)`, to within
     # 0.07 for odds from 1/1000 to 1000. It works on NumPy arrays and traced values alike.
     z = xp.arcsinh(0.25 * xp.log(odds)) * 2.4
@@ -336,7 +338,7 @@ def _newsvendor_levels(system: SingleItem) -> _Levels:
 
 def _reorder_points_and_lot(system: System) -> tuple[tuple[Array, Array], Array]:
     """Returns a range of reorder points, which may start below 0, and the largest lot to try."""
-    lead_time_mean, lead_time_sd = system.covered
+    lead_time_mean, lead_time_sd = system.lead_time_demand
     mean = system.demand.mean
     lot = system.economic_order + max(system.pack - 1, system.min_order)
     lowest = lead_time_mean - 3 * lead_time_sd - lot / 2 - mean / 2

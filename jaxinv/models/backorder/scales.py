@@ -58,12 +58,12 @@ def time_scale(system: "System") -> Array:
     """
     supplier = system.supplier
     # Prices matter only through the lot. Without one, traced prices must leave the result known.
-    xp = array_module(system.patience, system.demand, system if supplier.charges else None)
+    xp = array_module(system.patience, system.demand, system if supplier.has_order_cost else None)
     leaving = xp.where(system.patience < 1, 1 - xp.float32(system.patience), 1 / BACKLOG_TIME_SCALE)
     selling = 1 - xp.float32(system.demand.pmf[0])
     rates = xp.stack([leaving, selling])
     periods = xp.where(rates > 0, 1 / xp.maximum(rates, 1 / MAX_TIME_SCALE), 1).sum()
-    if not (supplier.charges or supplier.has_lots):
+    if not (supplier.has_order_cost or supplier.has_lots):
         return periods
     lot = xp.maximum(xp.float32(system.economic_order), max(system.pack - 1, system.min_order))
     lot_lasts = lot / xp.float32(system.demand.mean + 1e-9)

@@ -30,7 +30,7 @@ from jaxinv.core.family import Family
 from jaxinv.core.model import Counts
 from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import static
-from jaxinv.core.setting import MAX_HORIZON, USUAL_HORIZON, LearnerSetting
+from jaxinv.core.setting import DEFAULT_HORIZON, MAX_HORIZON, LearnerSetting
 from jaxinv.models.backorder.prices import PRICE_BOUNDS, profit_of
 from jaxinv.models.backorder.rules import family_of
 from jaxinv.models.backorder.state import Shelf, State
@@ -95,7 +95,7 @@ class Setting(LearnerSetting):
     family: str | type[Policy] = static(default="sq")
     q_max: int | None = static(default=None)
     cap_max: int | None = static(default=None)
-    horizon: int = static(default=USUAL_HORIZON)
+    horizon: int = static(default=DEFAULT_HORIZON)
     most: Mapping[str, int] | tuple[tuple[str, int], ...] = static(default=())
     order_cost: Number = 0.0
     pack: int = static(default=1)

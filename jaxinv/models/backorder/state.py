@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxinv.core.checks import MAX_PERIODS, MAX_UNITS, Given, Number, as_counts, check_shape
+from jaxinv.core.checks import MAX_PERIODS, MAX_UNITS, Number, NumberOrList, as_counts, check_shape
 from jaxinv.core.pytree import Extended
 
 # A pipeline of up to this many orders is summed by explicit additions, which XLA can fuse with the
@@ -82,11 +82,13 @@ class State(_WithPeriod, _StateFields):
         cls,
         on_hand: Number,
         backorders: Number,
-        pipeline: Given,
+        pipeline: NumberOrList,
         period: Number | None = None,
         process: chex.ArrayTree | None = None,
     ) -> Self:
-        return cls._whole(on_hand, backorders, pipeline, _period_or_zero(period, on_hand), process)
+        return cls._from_all_fields(
+            on_hand, backorders, pipeline, _period_or_zero(period, on_hand), process
+        )
 
     @classmethod
     def empty(cls, lead_time: int) -> "State":
@@ -131,8 +133,8 @@ class Shelf(_WithPeriod, _ShelfFields):
         period: The number of the period, counted from 0. The default is 0.
     """
 
-    def __new__(cls, on_hand: Number, pipeline: Given, period: Number | None = None) -> Self:
-        return cls._whole(on_hand, pipeline, _period_or_zero(period, on_hand))
+    def __new__(cls, on_hand: Number, pipeline: NumberOrList, period: Number | None = None) -> Self:
+        return cls._from_all_fields(on_hand, pipeline, _period_or_zero(period, on_hand))
 
     @classmethod
     def of(cls, state: State) -> Self:

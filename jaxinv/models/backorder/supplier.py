@@ -51,7 +51,7 @@ class Supplier:
     pack: int = 1
     min_order: int = 0
     lead_pmf: tuple[float, ...] = ()
-    charges: bool = False
+    has_order_cost: bool = False
 
     @property
     def has_lots(self) -> bool:

@@ -20,10 +20,10 @@ from jax import Array
 
 from jaxinv.core.agent import Agent
 from jaxinv.core.chance import Chance
-from jaxinv.core.changing import Process, Sampled, Season, begun, stepped
+from jaxinv.core.changing import Process, ProcessDemand, Season, init_process, step_process
 from jaxinv.core.checks import MAX_UNITS, Number, array_module, check_shape, is_traced, warn
 from jaxinv.core.demand import Demand
-from jaxinv.core.display import brief
+from jaxinv.core.display import short_repr
 from jaxinv.core.learner import Learner
 from jaxinv.core.model import RAREST_SHORTAGE, Counts, Figures, Model, SearchScales, Solver
 from jaxinv.core.policy import Policy
@@ -31,7 +31,7 @@ from jaxinv.core.pytree import Converted, static, unchecked
 from jaxinv.core.setting import LearnerSetting
 from jaxinv.models import customers
 from jaxinv.models.backorder import reporting, scales
-from jaxinv.models.backorder.prices import PRICE_BOUNDS, unserved_cost
+from jaxinv.models.backorder.prices import PRICE_BOUNDS, discounted_shortage_cost
 from jaxinv.models.backorder.state import Shelf, State, checked_start
 from jaxinv.models.backorder.supplier import LeadTime, Supplier, checked_terms, receive
 
@@ -45,7 +45,7 @@ RANDOM_LEAD = "a random lead time"
 # Learners and the planner cap an estimated patience at this value. At exactly 1, and with no
 # backorder cost, waiting would be free and the best stock none. The value is a judgement: a lower
 # one orders more than very patient customers need.
-MOST_PATIENT = 0.95
+MAX_ESTIMATED_PATIENCE = 0.95
 
 # A subclass that overrides one of these is another model, for which our formulas may not hold.
 _DYNAMICS_METHODS = "init", "step", "prices", "observe"
@@ -118,9 +118,9 @@ class System(Model[State, Array]):
             chance: The source of a demand process's first state. Nothing else needs it.
         """
         empty = State.empty(self.lead_time)
-        if isinstance(self.demand, Sampled):
+        if isinstance(self.demand, ProcessDemand):
             key = jax.random.key(0) if chance is None else chance.key()
-            return empty._replace(process=begun(self.demand.process, key))
+            return empty._replace(process=init_process(self.demand.process, key))
         return empty
 
     def step(self, state: State, order: Array, chance: Chance) -> tuple[State, Counts]:
@@ -137,8 +137,8 @@ class System(Model[State, Array]):
             ordered), `demand`, `sales`, `lost`, `delayed` (new customers not served at once),
             `stockouts` (1 if anyone was unserved), `on_hand` and `backorders`.
         """
-        if isinstance(self.demand, Sampled):
-            process, demand = stepped(self.demand.process, chance.key(), state.process)
+        if isinstance(self.demand, ProcessDemand):
+            process, demand = step_process(self.demand.process, chance.key(), state.process)
         else:
             process, demand = None, chance.draw(self.demand)
         order = self.supplier.rounded(order)
@@ -164,7 +164,7 @@ class System(Model[State, Array]):
     def __post_init__(self) -> None:
         fields = vars(self)  # the dataclass is frozen, so we write to its dictionary
         if isinstance(fields["demand"], Process):
-            fields["demand"] = Sampled.of(fields["demand"])
+            fields["demand"] = ProcessDemand.of(fields["demand"])
         if not isinstance(self.demand, Demand) or self.demand.pmf.ndim != 1:
             raise ValueError(f"demand must be one from jaxinv.demand, not {self.demand!r}")
         fields.update(checked_terms(self.lead_time, self.lead_pmf, self.pack, self.min_order))
@@ -191,7 +191,7 @@ class System(Model[State, Array]):
             value = getattr(self, field.name)
             if field.name in _PAPER_FIELDS or is_traced(value) or np.any(value != field.default):
                 shown.append(field.name)
-        return brief(self, *shown)
+        return short_repr(self, *shown)
 
     # What policies, environments and learners see.
 
@@ -236,7 +236,9 @@ class System(Model[State, Array]):
         return state.period
 
     def checked_start(self, start: State) -> State:
-        process = getattr(start, "process", None) if isinstance(self.demand, Sampled) else None
+        process = (
+            getattr(start, "process", None) if isinstance(self.demand, ProcessDemand) else None
+        )
         return checked_start(start, self.lead_time)._replace(process=process)
 
     def warmup_periods(self) -> Array:
@@ -308,7 +310,7 @@ class System(Model[State, Array]):
 
         A subclass with its own state or view gets None, and so the default network of any model.
         """
-        from jaxinv.models.backorder.fitted import Neural  # that module imports this one
+        from jaxinv.models.backorder.array_policies import Neural  # that module imports this one
 
         if self._overridden(("init", "observe")):
             return None
@@ -316,7 +318,9 @@ class System(Model[State, Array]):
 
     def search_scales(self) -> SearchScales:
         xp = array_module(self)
-        odds = xp.where(self.holding > 0, unserved_cost(self) / xp.maximum(self.holding, 1e-30), 0)
+        odds = xp.where(
+            self.holding > 0, discounted_shortage_cost(self) / xp.maximum(self.holding, 1e-30), 0
+        )
         orders_in_lots = self.supplier.has_lots or self.order_cost > 0
         return SearchScales(self.time_scale, odds, orders_in_lots, self.lead_time, self.holding)
 
@@ -326,8 +330,8 @@ class System(Model[State, Array]):
         if self.lead_time * self.demand.mean + len(self.demand.pmf) > MAX_UNITS // 2:
             raise ValueError(f"demand over the lead time must stay below {MAX_UNITS // 2:,} units")
         self.warn_if_waiting_is_free()
-        if unserved_cost(self) > RAREST_SHORTAGE * self.holding:
-            warn(customers.TOO_RARE)
+        if discounted_shortage_cost(self) > RAREST_SHORTAGE * self.holding:
+            warn(customers.RARE_STOCKOUT_WARNING)
 
     def warn_if_waiting_is_free(self) -> None:
         """Internal: warns if customers wait for ever at no cost, so that stock is of no use."""
@@ -347,13 +351,15 @@ class System(Model[State, Array]):
     @property
     def supplier(self) -> Supplier:
         """Internal: the terms of ordering that compiled code depends on."""
-        charges = is_traced(self.order_cost) or bool(np.any(self.order_cost))
-        return Supplier(self.pack, self.min_order, self.lead_pmf, charges)
+        has_order_cost = is_traced(self.order_cost) or bool(np.any(self.order_cost))
+        return Supplier(self.pack, self.min_order, self.lead_pmf, has_order_cost)
 
     @property
-    def covered(self) -> tuple[Array, Array]:
+    def lead_time_demand(self) -> tuple[Array, Array]:
         """Internal: the mean and the standard deviation of demand over the protection interval."""
         return scales.lead_time_demand(self)
+
+    covered = lead_time_demand  # its name in an earlier release
 
     @property
     def time_scale(self) -> Array:
@@ -378,10 +384,10 @@ class System(Model[State, Array]):
         """
         supplier = self.supplier
         features = {
-            ORDER_COST: supplier.charges and not is_traced(self.order_cost),
+            ORDER_COST: supplier.has_order_cost and not is_traced(self.order_cost),
             LOTS: supplier.has_lots,
             SEASON: isinstance(self.demand, Season),
-            PROCESS: isinstance(self.demand, Sampled),
+            PROCESS: isinstance(self.demand, ProcessDemand),
             RANDOM_LEAD: bool(self.lead_pmf),
         }
         own_methods = {f"a system with its own {name} method" for name in self.overrides}
@@ -404,7 +410,7 @@ class System(Model[State, Array]):
     @property
     def _mean_demand(self) -> Array | None:
         """The mean demand. It is unknown for a demand process, and under a subclass's `step`."""
-        if isinstance(self.demand, Sampled) or "step" in self.overrides:
+        if isinstance(self.demand, ProcessDemand) or "step" in self.overrides:
             return None
         return self.demand.mean
 

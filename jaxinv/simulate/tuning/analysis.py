@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
 from jaxinv.core.checks import is_traced
-from jaxinv.simulate.tracing import equations, equations_within, leading_to, type_of
+from jaxinv.simulate.tracing import equations, equations_within, live_equations, type_of
 from jaxinv.simulate.tuning import compiler
 from jaxinv.simulate.tuning.scalars import CALLS, ELEMENTWISE, is_small, works_on_scalars
 
@@ -119,7 +119,7 @@ def _fits_native_routine(equation: JaxprEqn) -> bool:
 
 def _not_rewritten(jaxpr: ClosedJaxpr) -> Iterator[JaxprEqn]:
     """Yield the equations that `scalars.Rewriter` would leave as they are."""
-    for equation in leading_to(jaxpr.eqns, jaxpr.outvars):
+    for equation in live_equations(jaxpr.eqns, jaxpr.outvars):
         if equation.primitive.name in CALLS:
             yield from _not_rewritten(equation.params[CALLS[equation.primitive.name]])
         elif not works_on_scalars(equation):

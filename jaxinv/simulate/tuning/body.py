@@ -28,7 +28,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxinv.core.checks import array_module
 from jaxinv.core.pytree import Pytree, static
-from jaxinv.simulate.tracing import Trace, leading_to, run, variables
+from jaxinv.simulate.tracing import Trace, live_equations, run, variables
 from jaxinv.simulate.tuning import compiler, scalars
 from jaxinv.simulate.tuning.intervals import INT16, Interval
 from jaxinv.simulate.tuning.scalars import Rewriter, Scalar, Value
@@ -235,15 +235,15 @@ class ScalarBody(LoopBody):
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*jaxpr.consts, *leaves], strict=True))
 
         def needed_for(outputs: Sequence[object]) -> set[object]:
-            return set(variables(outputs)) | _operands(leading_to(jaxpr.eqns, outputs))
+            return set(variables(outputs)) | _operands(live_equations(jaxpr.eqns, outputs))
 
         # The first stage computes the new carry, and whatever both the outcome and `inexact` need.
         carry_size = len(jax.tree.leaves(carry))
         for_carry = needed_for(jaxpr.outvars[:carry_size])
         for_outcome = needed_for(jaxpr.outvars[carry_size:-1])
         for_inexact = needed_for(jaxpr.outvars[-1:])
-        first = leading_to(jaxpr.eqns, for_carry | (for_outcome & for_inexact))
-        second = leading_to([x for x in jaxpr.eqns if x not in first], jaxpr.outvars)
+        first = live_equations(jaxpr.eqns, for_carry | (for_outcome & for_inexact))
+        second = live_equations([x for x in jaxpr.eqns if x not in first], jaxpr.outvars)
 
         read_first = _operands(first)
         read_later = _operands(second) | set(variables(jaxpr.outvars))

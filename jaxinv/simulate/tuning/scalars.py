@@ -25,7 +25,7 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, Var
 
 from jaxinv.core.checks import Values
-from jaxinv.simulate.tracing import leading_to, literal_value, type_of
+from jaxinv.simulate.tracing import literal_value, live_equations, type_of
 from jaxinv.simulate.tuning.intervals import BOOLEAN, INT16, INT32, RULES, Interval, hull
 
 # The most elements of an array that is split. It has room for a pipeline of 16 orders, and for the
@@ -137,7 +137,7 @@ class Rewriter:
         def read(x: Var | Literal) -> Value:
             return split(literal_value(x)) if isinstance(x, Literal) else values[x]
 
-        for equation in leading_to(jaxpr.eqns, jaxpr.outvars):
+        for equation in live_equations(jaxpr.eqns, jaxpr.outvars):
             results = self._equation(equation, list(map(read, equation.invars)))
             values |= zip(equation.outvars, results, strict=True)
         return list(map(read, jaxpr.outvars))

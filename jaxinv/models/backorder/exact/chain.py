@@ -26,7 +26,7 @@ from jaxinv.exact.chain import power_iteration, subtract_padded
 from jaxinv.exact.memory import EXACT_MEMORY
 from jaxinv.exact.results import Stationary
 from jaxinv.models.backorder import State, System
-from jaxinv.models.backorder.agents import stable_by_its_supply
+from jaxinv.models.backorder.agents import stability_from_supply_limits
 from jaxinv.models.backorder.exact.period import in_float64, loss_functions, period_matrix
 from jaxinv.models.backorder.exact.pilot import (
     check_chain_fits,
@@ -37,7 +37,7 @@ from jaxinv.models.backorder.exact.pilot import (
 from jaxinv.models.backorder.prices import cost_of
 from jaxinv.models.backorder.state import checked_start
 from jaxinv.models.backorder.system import LOTS, ORDER_COST, check_suits
-from jaxinv.simulate.job import one_policy
+from jaxinv.simulate.prepared import one_policy
 
 Result = TypeVar("Result")
 
@@ -196,7 +196,7 @@ def _with_wide_enough_chain(
     """
     grid = Grid.whole(policy.in_whole_units())
     start = checked_start(start, system.lead_time)
-    is_stable = stable_by_its_supply(system.single(), grid.first)
+    is_stable = stability_from_supply_limits(system.single(), grid.first)
     if is_stable is not None and not is_stable:
         raise ValueError("under this policy the queue or the stock grows without bound")
 

@@ -19,10 +19,10 @@ from jax import Array
 
 from jaxinv.core.checks import MAX_UNITS, Number, check_range, needs_values
 from jaxinv.core.demand import Demand
-from jaxinv.core.display import Frame, briefly, numbers_of
+from jaxinv.core.display import Frame, numeric_frame, with_short_repr
 from jaxinv.models.backorder import BaseStock, System
 from jaxinv.models.backorder.exact.period import in_float64, loss_functions
-from jaxinv.models.backorder.prices import profit_of, unserved_cost
+from jaxinv.models.backorder.prices import discounted_shortage_cost, profit_of
 from jaxinv.models.backorder.system import check_suits
 from jaxinv.simulate import evaluate
 
@@ -68,7 +68,7 @@ def zero_lead_level(system: System, discount: float = 1.0) -> int:
     check_range("discount", discount, 0, 1)
     if system.lead_time != 0:
         raise ValueError(f"this formula holds at lead time 0, not {system.lead_time}")
-    shortage = unserved_cost(in_float64(system), discount)
+    shortage = discounted_shortage_cost(in_float64(system), discount)
     return newsvendor_level(system.demand, shortage, float(system.holding))
 
 
@@ -140,7 +140,7 @@ def _checked_backorder_cost(system: System, backorder_cost: float | None) -> flo
     return cost
 
 
-@briefly
+@with_short_repr
 class Bounds(NamedTuple):
     """The result of `bounds`: the paper's bounds on the optimal profit per period.
 
@@ -166,7 +166,7 @@ class Bounds(NamedTuple):
 
     def to_frame(self) -> Frame:
         """Return the fields as a pandas data frame with one row."""
-        return numbers_of(self)
+        return numeric_frame(self)
 
 
 @needs_values
@@ -209,7 +209,7 @@ def bounds(key: Array, system: System, *, periods: int = 10_000, seeds: int = 64
 
     high_cost = max(float(system.price), float(system.backorder_cost)) + lead_time * holding
     s_bar = backlog_level(system, high_cost)
-    low_cost = float(unserved_cost(in_float64(system))) / (2 * (lead_time + 1))
+    low_cost = float(discounted_shortage_cost(in_float64(system))) / (2 * (lead_time + 1))
     upper = float(backlog_profit(system, backlog_level(system, low_cost), low_cost))
 
     # There is an overshoot only if a customer can leave while a unit is on order for them.

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxinv.core.checks import MAX_PERIODS, MAX_UNITS
 from jaxinv.core.grid import Grid
-from jaxinv.core.policy import Policy, ordered
+from jaxinv.core.policy import Policy, call_order
 from jaxinv.exact.memory import check_memory
 from jaxinv.exact.rows import map_rows
 from jaxinv.models.backorder import State, System
@@ -22,7 +22,7 @@ from jaxinv.models.backorder.agents import whole_order
 from jaxinv.models.backorder.exact.period import period_bytes
 from jaxinv.models.backorder.supplier import Supplier
 from jaxinv.simulate import tuning
-from jaxinv.simulate.outline import MAX_STATE
+from jaxinv.simulate.signature import MAX_STATE
 
 # The size of the pilot is a judgement, as are the margins in `guess_net_stocks`. They affect only
 # the time taken, since `chain` widens a range that turns out to be too narrow.
@@ -36,7 +36,7 @@ def _decide_batch(policy: Grid[Policy], supplier: Supplier, states: State) -> tu
     rule = policy.first
 
     def decide_one(state: State) -> tuple[Array, Array]:
-        return whole_order(rule, ordered(rule, state)), jnp.int32(rule.overshoot(state))
+        return whole_order(rule, call_order(rule, state)), jnp.int32(rule.overshoot(state))
 
     orders, overshoots = jax.vmap(decide_one)(states)
     return supplier.rounded(orders), overshoots

@@ -15,7 +15,7 @@ from jaxinv.core.checks import MAX_UNITS, Number, Values, array_module
 from jaxinv.core.family import Family
 from jaxinv.core.policy import Policy
 from jaxinv.models.backorder import SQ, BaseStock, MinMax, Rule, State, System
-from jaxinv.search.grid import best_point
+from jaxinv.search.grid import best_parameters
 
 
 class BestRule(NamedTuple):
@@ -33,7 +33,7 @@ def best_simple_rules(key: Array, system: System) -> list[BestRule]:
     best = []
     for kind in kinds:
         family = _GeneralRuleFamily(*Family.of(kind, system))
-        point = best_point(key, system, family)
+        point = best_parameters(key, system, family)
         best.append(BestRule(cast(Rule, family.policy(point)), family.grid(point)))
     return best
 

@@ -24,7 +24,7 @@ from jaxinv.models.backorder.exact.bellman import (
     supply_after_order,
 )
 from jaxinv.models.backorder.exact.formulas import newsvendor_level
-from jaxinv.models.backorder.prices import unserved_cost
+from jaxinv.models.backorder.prices import discounted_shortage_cost
 
 # A generous box is used if it has at most this many states, since it is then quick to solve anyway.
 # This and the margins in the functions below are judgements. A margin that is too small costs a
@@ -68,7 +68,9 @@ def _box_without_lots(system: System, tolerance: float) -> StateBox:
         return StateBox(range(-queue, top), range(queue + top))
 
     # With lost sales no order exceeds the one-period newsvendor level. A queue adds to that.
-    newsvendor = max(newsvendor_level(demand, unserved_cost(system), holding), math.ceil(mean))
+    newsvendor = max(
+        newsvendor_level(demand, discounted_shortage_cost(system), holding), math.ceil(mean)
+    )
     for_the_queue = math.ceil(patience * max(demand.quantile(1 - 1e-6) - newsvendor, 0))
     largest_order = newsvendor + 1 + for_the_queue
     generous = StateBox(range(-queue, top), range(largest_order + 1))

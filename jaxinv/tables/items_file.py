@@ -68,7 +68,7 @@ class Listings(NamedTuple):
     notes: list[str]
 
 
-def read_listings(
+def read_items_file(
     source: object, histories: Sequence[History], decimal: str | None, encoding: str | None
 ) -> Listings:
     """Reads an items file, and returns the listing for each sales history.

@@ -167,7 +167,7 @@ def _seasonal_guess(system: System) -> tuple[np.ndarray, np.ndarray]:
     if is_traced(system):
         raise ValueError("gradient search under jit or vmap cannot take a season of levels")
     at_peak, phases = system.replace(demand=system.demand.peak), system.demand.phases
-    peak_mean, peak_deviation = at_peak.covered
+    peak_mean, peak_deviation = at_peak.lead_time_demand
     safety_factor = (BaseStock.first_guess(at_peak)["s"] - peak_mean) / peak_deviation
     # With a random lead time, this is the mean length of the protection interval.
     protection_interval = round(float(peak_mean / (at_peak.demand.mean + 1e-30))) or 1
@@ -205,7 +205,7 @@ class Neural(Policy):
         """
         mean, protection_interval = system.demand.mean, system.lead_time + 1
         scale = jnp.sqrt(jnp.maximum(system.demand.variance, 0.05))  # never 0, for fixed demand
-        level = system.covered[0] / scale + protection_interval**0.5
+        level = system.lead_time_demand[0] / scale + protection_interval**0.5
         cap = mean / scale + 1
         last_layer = jnp.zeros((hidden[-1], 2), np.float32), jnp.stack([level, cap])
         centre = jnp.full(protection_interval, mean, np.float32).at[0].set(0)

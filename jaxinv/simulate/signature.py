@@ -1,9 +1,9 @@
 """The signature of a model: the types of its state, action and counts, and its calls on chance.
 
-A model declares none of these. `outline_of` finds them by tracing `init` and `step` once, on shapes
-and dtypes alone. Most mistakes in a model show up here, before anything is compiled, so this module
-also holds the checks that name them: of what `step` returns, of the prices, of the action limits,
-and of a user's first state.
+A model declares none of these. `signature_of` finds them by tracing `init` and `step` once, on
+shapes and dtypes alone. Most mistakes in a model show up here, before anything is compiled, so this
+module also holds the checks that name them: of what `step` returns, of the prices, of the action
+limits, and of a user's first state.
 """
 
 import inspect
@@ -36,7 +36,7 @@ MAX_STATE = 2**30
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
-class Outline:
+class ModelSignature:
     """What tracing shows of a model. It depends on the code and on the shapes of the fields alone.
 
     Attributes:
@@ -57,7 +57,7 @@ class Outline:
 
 
 @cached_by_types
-def outline_of(model: Grid[Model], action: Tree) -> Outline:
+def signature_of(model: Grid[Model], action: Tree) -> ModelSignature:
     """Trace `init`, and `step` on an `action` of this type, and check that they fit together."""
     init = ChanceTrace(first_state, model)
     state = jax.tree.map(simulated_type, init.result)
@@ -65,7 +65,7 @@ def outline_of(model: Grid[Model], action: Tree) -> Outline:
     counts = jax.tree.map(count_type, step.result[1])
     varies = _depends_on_actions(step, len(jax.tree.leaves(state)), len(jax.tree.leaves(action)))
     state_varies, counts_vary = jax.tree.unflatten(jax.tree.structure((state, counts)), varies)
-    return Outline(state, action, counts, init, step, state_varies, counts_vary)
+    return ModelSignature(state, action, counts, init, step, state_varies, counts_vary)
 
 
 def _depends_on_actions(step: ChanceTrace, state_leaves: int, action_leaves: int) -> list[bool]:
@@ -77,7 +77,7 @@ def _depends_on_actions(step: ChanceTrace, state_leaves: int, action_leaves: int
     """
     affected = set(range(state_leaves, state_leaves + action_leaves))
     while True:
-        affects_chance = any(inputs & affected for inputs in step.sites_read)
+        affects_chance = any(inputs & affected for inputs in step.site_reads)
         varies = [affects_chance or bool(inputs & affected) for inputs in step.reads]
         affected_state = {i for i in range(state_leaves) if varies[i]}
         if affected_state <= affected:
@@ -91,13 +91,13 @@ def check_model(model: object) -> None:
         raise ValueError(f"the system must be a jaxinv.System or another jaxinv.Model: {model!r}")
 
 
-def delay_of(model: Model, outline: Outline) -> int:
+def delay_of(model: Model, signature: ModelSignature) -> int:
     """Return the periods until an action has had its effect.
 
     If the model does not say, the size of its state is the guess, since a pipeline has one number
     for each period of the lead time.
     """
-    size = sum(x.size for x in jax.tree.leaves(outline.state))
+    size = sum(x.size for x in jax.tree.leaves(signature.state))
     declared = model.search_scales().delay
     return min(size, LONGEST_DELAY) if declared is None else declared
 

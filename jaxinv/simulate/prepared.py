@@ -1,8 +1,8 @@
 """Preparing a model and its agents for a run.
 
-`Job.of` does all that is needed before the first period and depends only on the model: it traces
-and checks the model, finds its first state, evaluates the arguments of its fixed call sites, and
-derives keys from the user's key. The simulator, the relaxation, the exact methods and the
+`PreparedModel.of` does all that is needed before the first period and depends only on the model: it
+traces and checks the model, finds its first state, evaluates the arguments of its fixed call sites,
+and derives keys from the user's key. The simulator, the relaxation, the exact methods and the
 environments all start from it. `as_agents` does the same for the user's policy or learner.
 """
 
@@ -23,21 +23,21 @@ from jaxinv.core.policy import Policy
 from jaxinv.core.setting import MAX_HORIZON, LearnerSetting
 from jaxinv.simulate import noise, tuning
 from jaxinv.simulate.hashing import as_key, subkeys, threefry
-from jaxinv.simulate.outline import (
+from jaxinv.simulate.period import Carry, Checks, Constants, Faults, Period, SampledChance
+from jaxinv.simulate.settings import setting_for
+from jaxinv.simulate.signature import (
     MAX_STATE,
-    Outline,
+    ModelSignature,
     Tree,
     check_model,
     check_prices,
     delay_of,
     first_state,
     lowest_action,
-    outline_of,
+    signature_of,
     simulated_type,
     start_leaves,
 )
-from jaxinv.simulate.period import Carry, Checks, Constants, Faults, Period, Sampled
-from jaxinv.simulate.settings import setting_for
 from jaxinv.simulate.sites import Argument, check_arguments
 from jaxinv.simulate.tracing import Trace, cached_by_types, types_of
 from jaxinv.simulate.tuning import Schedule
@@ -90,13 +90,13 @@ def one_policy(policy: Policy, model: Model) -> Grid[Agent]:
     return agents
 
 
-class Job(NamedTuple):
+class PreparedModel(NamedTuple):
     """A model that is ready to run: all that a simulation needs except its agents and its length.
 
     It is a pytree, so it can be passed to compiled code.
 
     Attributes:
-        outline: the model's types and call sites.
+        signature: the model's types and call sites.
         model: the model, with its numbers in 32 bits.
         lowest_action: the lower `action_limits`, in the dtypes of an action.
         keys: `(3, 2)` words. The keys are for the noise of the periods, for that of the first
@@ -108,7 +108,7 @@ class Job(NamedTuple):
         is_valid: false if a traced input is invalid. A concrete one has raised an error instead.
     """
 
-    outline: Outline
+    signature: ModelSignature
     model: Grid[Model]
     lowest_action: Tree
     keys: Array
@@ -119,7 +119,7 @@ class Job(NamedTuple):
     is_valid: Array
 
     @classmethod
-    def of(cls, key: Values, model: Model, start: Tree | None = None) -> "Job":
+    def of(cls, key: Values, model: Model, start: Tree | None = None) -> "PreparedModel":
         """Prepare `model` to run from `start`, or from its own `init` if that is None.
 
         Raises:
@@ -127,19 +127,19 @@ class Job(NamedTuple):
         """
         check_model(model)
         flat_model, lowest = Grid.whole(model.single()), lowest_action(model)
-        outline = outline_of(flat_model, lowest)
-        check_prices(model.prices(), outline.counts)
-        arguments = outline.step.fixed_arguments(flat_model)
-        init_arguments = outline.init.fixed_arguments(flat_model)
+        signature = signature_of(flat_model, lowest)
+        check_prices(model.prices(), signature.counts)
+        arguments = signature.step.fixed_arguments(flat_model)
+        init_arguments = signature.init.fixed_arguments(flat_model)
 
         start = None if start is None else model.checked_start(start)
-        leaves = start_leaves(start, outline.state)
+        leaves = start_leaves(start, signature.state)
         first_period = 0 if start is None else model.period_of(start)
-        if not outline.init.sites:  # then `init` can fill in the missing leaves at once
-            defaults = jax.tree.leaves(outline.init.known_result(flat_model))
+        if not signature.init.sites:  # then `init` can fill in the missing leaves at once
+            defaults = jax.tree.leaves(signature.init.known_result(flat_model))
             pairs = zip(leaves, defaults, strict=True)
             leaves = [default if leaf is None else leaf for leaf, default in pairs]
-            state = jax.tree.unflatten(jax.tree.structure(outline.state), leaves)
+            state = jax.tree.unflatten(jax.tree.structure(signature.state), leaves)
             first_period = model.period_of(state)
 
         integers = [x for x in leaves if x is not None and simulated_type(x).dtype == np.int32]
@@ -147,7 +147,7 @@ class Job(NamedTuple):
         is_valid &= check_arguments(arguments) & check_arguments(init_arguments)
         is_valid &= model._fields_are_valid()
         return cls(
-            outline=outline,
+            signature=signature,
             model=flat_model,
             lowest_action=lowest,
             first_period=array_module(first_period).int32(first_period),
@@ -161,7 +161,7 @@ class Job(NamedTuple):
     @property
     def delay(self) -> int:
         """The number of periods until an action has had its effect."""
-        return delay_of(self.model.first, self.outline)
+        return delay_of(self.model.first, self.signature)
 
     @property
     def draws_start(self) -> bool:
@@ -170,7 +170,7 @@ class Job(NamedTuple):
 
     def sampler(self, depth: int) -> noise.Sampler:
         """Return the sampler of the noise of `step`, with `depth` levels for each thinning."""
-        sites = self.outline.step.sites
+        sites = self.signature.step.sites
         return noise.sampler(self.keys[0], sites, self.arguments, depth, self.first_period)
 
     def constants(self, agents: Grid[Agent]) -> Constants:
@@ -181,12 +181,12 @@ class Job(NamedTuple):
         """Return the key for an agent's own random choices on one path."""
         return as_key(jnp.stack(threefry(self.keys[2], path, 0)))
 
-    def checked_on(self, paths: Values) -> "Job":
+    def checked_on(self, paths: Values) -> "PreparedModel":
         """Run a random `init` on the numbered `paths`, to find the faults that depend on its draws.
 
         A fault raises `ValueError` if it is concrete, and clears `is_valid` if it is traced.
         """
-        if not any(site.can_fault for site in self.outline.init.sites):
+        if not any(site.can_fault for site in self.signature.init.sites):
             return self
         faults = _init_faults(self, paths)
         if is_traced(faults):
@@ -196,10 +196,10 @@ class Job(NamedTuple):
 
     def run_init(self, path: Number) -> tuple[Tree, Faults]:
         """Run the model's `init` on the noise of one path, and return its state and its faults."""
-        sites, checks = self.outline.init.sites, Checks()
+        sites, checks = self.signature.init.sites, Checks()
         sampler = noise.sampler(self.keys[1], sites, self.init_arguments, noise.FULL_DEPTH)
         drawn = jax.tree.map(lambda x: x[..., 0, 0], noise.draw(sampler, path, 0, 1))
-        return first_state(self.model.first, Sampled(sites, drawn, checks)), checks.faults()
+        return first_state(self.model.first, SampledChance(sites, drawn, checks)), checks.faults()
 
     def first_state(self, path: Number) -> Tree:
         """Return the first state of one path: the user's start, completed by the model's `init`."""
@@ -207,7 +207,7 @@ class Job(NamedTuple):
         if self.draws_start:
             pairs = zip(leaves, jax.tree.leaves(self.run_init(path)[0]), strict=True)
             leaves = [drawn if leaf is None else leaf for leaf, drawn in pairs]
-        types, structure = jax.tree.flatten(self.outline.state)
+        types, structure = jax.tree.flatten(self.signature.state)
         return jax.tree.unflatten(structure, jax.tree.map(as_type_of, leaves, types))
 
     def first_carries(self, agents: Grid[Agent], paths: Array, schedule: Schedule) -> Carry:
@@ -223,15 +223,18 @@ class Job(NamedTuple):
     def agent_types(self, agents: Grid[Agent]) -> "AgentTypes":
         """Trace one member of `agents` on this model."""
         parameters = tuple(jax.ShapeDtypeStruct((), x.dtype) for x in agents.varied)
-        return _agent_types(self.outline, self.model, agents.replace(varied=parameters))
+        return _agent_types(self.signature, self.model, agents.replace(varied=parameters))
 
     def period_code(self, period: Period, agents: Grid[Agent]) -> tuning.PeriodCode:
         """Describe `period` and the types of its arguments, for `tuning` to choose schedules.
 
         A model that never thins has no use for more than one depth of noise.
         """
-        sites, agent = self.outline.step.sites, self.agent_types(agents)
-        constants, carry = types_of(self.constants(agents)), Carry(self.outline.state, agent.memory)
+        sites, agent = self.signature.step.sites, self.agent_types(agents)
+        constants, carry = (
+            types_of(self.constants(agents)),
+            Carry(self.signature.state, agent.memory),
+        )
 
         def argument_types(depth: int) -> tuple:
             return constants, agent.parameters, carry, noise.noise_types(sites, depth)
@@ -243,14 +246,14 @@ class Job(NamedTuple):
             noise_limits=partial(noise.noise_limits, sites),
             longest_pmf=max((site.support for site in sites), default=0),
             review=agent.review,
-            state_varies=jax.tree.leaves(self.outline.state_varies),
+            state_varies=jax.tree.leaves(self.signature.state_varies),
             depths=noise.DEPTHS if thins else noise.DEPTHS[:1],
         )
 
 
 @tuning.compiled
-def _init_faults(job: Job, paths: Values) -> Faults:
-    return jax.vmap(job.run_init)(paths)[1]
+def _init_faults(prepared: PreparedModel, paths: Values) -> Faults:
+    return jax.vmap(prepared.run_init)(paths)[1]
 
 
 class AgentTypes(NamedTuple):
@@ -263,7 +266,7 @@ class AgentTypes(NamedTuple):
 
 @cached_by_types
 @tuning.exact_products
-def _agent_types(outline: Outline, model: Grid[Model], agents: Grid[Agent]) -> AgentTypes:
+def _agent_types(signature: ModelSignature, model: Grid[Model], agents: Grid[Agent]) -> AgentTypes:
     """Trace one agent's `init`, `update` and `review`, and check that they fit together.
 
     The memory is part of the loop's carry, so none of them may change its shapes.
@@ -280,7 +283,7 @@ def _agent_types(outline: Outline, model: Grid[Model], agents: Grid[Agent]) -> A
         return agents.member(agents.varied).review(memory)
 
     key = jax.ShapeDtypeStruct((2,), np.uint32)
-    period = outline.state, outline.action, outline.counts
+    period = signature.state, signature.action, signature.counts
     first, updated, periods_to_review = Trace(init_and_update, model, agents, key, period).outputs
     shapes = jax.tree.map(np.shape, first)
     if shapes != jax.tree.map(np.shape, updated):
@@ -324,20 +327,22 @@ class _Layout(NamedTuple):
         return x.reshape(self.tiles, *shape, *[n for n in (agents, self.paths) if n > 1])
 
 
-def _carries(job: Job, agents: Grid[Agent], paths: Array, layout: _Layout) -> Carry:
+def _carries(prepared: PreparedModel, agents: Grid[Agent], paths: Array, layout: _Layout) -> Carry:
     """Compute the first state of each path and the first memory of each lane, and tile them.
 
     All agents on a path get the same key for their own random choices.
     """
-    memory_types = job.agent_types(agents).memory
-    state = jax.vmap(job.first_state)(paths) if job.draws_start else job.first_state(0)
-    tile_state = partial(layout.tiled, leading_axes=int(job.draws_start))
-    state = jax.tree.map(tile_state, state, job.outline.state_varies)
+    memory_types = prepared.agent_types(agents).memory
+    state = (
+        jax.vmap(prepared.first_state)(paths) if prepared.draws_start else prepared.first_state(0)
+    )
+    tile_state = partial(layout.tiled, leading_axes=int(prepared.draws_start))
+    state = jax.tree.map(tile_state, state, prepared.signature.state_varies)
     if not jax.tree.leaves(memory_types):
         return Carry(state, memory_types)
 
     def first_memory(path: Array, parameters: tuple[Array, ...]) -> Memory:
-        memory = agents.member(parameters).init(job.agent_key(path))
+        memory = agents.member(parameters).init(prepared.agent_key(path))
         return jax.tree.map(as_type_of, memory, memory_types)
 
     over_agents = jax.vmap(first_memory, (None, 0), axis_size=layout.agents)
@@ -346,5 +351,7 @@ def _carries(job: Job, agents: Grid[Agent], paths: Array, layout: _Layout) -> Ca
 
 
 @partial(tuning.compiled, static=("layout",))
-def _compiled_carries(job: Job, agents: Grid[Agent], paths: Array, layout: _Layout) -> Carry:
-    return tuning.natively(partial(_carries, layout=layout), job, agents, paths)
+def _compiled_carries(
+    prepared: PreparedModel, agents: Grid[Agent], paths: Array, layout: _Layout
+) -> Carry:
+    return tuning.natively(partial(_carries, layout=layout), prepared, agents, paths)
