@@ -60,7 +60,7 @@ def relaxed_action(model: Model, policy: Policy, state: Tree, kinks: Kinks) -> T
 
 
 @jax.tree_util.register_static
-@dataclass(stop_gradient=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class RealForm:
     """A model's types under the relaxation, and its `step` on those types.
 
@@ -102,7 +102,7 @@ class RealForm:
         return step_model(signature, model, state, action, noise, checks, add_derivative_of_mean)
 
 
-@dataclass(stop_gradient=True)
+@dataclass(frozen=True)
 class Smoothness:
     """How well a model, a policy or the two together suit the pathwise derivative.
 
