@@ -31,17 +31,25 @@ class ClassesAsUsersSeeThem(griffe.Extension):
         for name, member in list(cls.members.items()):
             if member.docstring and member.docstring.value.startswith("Internal:"):
                 cls.del_member(name)
-        fields = inspect.signature(self.listed[cls.path]).parameters.values()
-        parameters = griffe.Parameters(*(_parameter(cls, field) for field in fields))
         if "__init__" not in cls.members:
-            cls.set_member("__init__", griffe.Function("__init__", parameters=parameters))
+            fields = inspect.signature(self.listed[cls.path]).parameters.values()
+            constructor = griffe.Function(
+                "__init__",
+                parameters=griffe.Parameters(*(_parameter(cls, field) for field in fields)),
+                lineno=cls.lineno,  # so that the source shown for it is the whole class
+                endlineno=cls.endlineno,
+            )
+            cls.set_member("__init__", constructor)
 
 
 def _parameter(cls, field):
     """A parameter of the constructor, with the annotation that its field has in the source."""
+    annotation = getattr(cls.all_members.get(field.name), "annotation", None)
+    if str(annotation).startswith("Converted["):  # the type that it holds, and those that it takes
+        annotation = annotation.slice.elements[1]
     return griffe.Parameter(
         field.name,
-        annotation=getattr(cls.all_members.get(field.name), "annotation", None),
+        annotation=annotation,
         kind=griffe.ParameterKind[field.kind.name.lower()],
         default=None if field.default is field.empty else repr(field.default),
     )

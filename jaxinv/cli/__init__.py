@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command.
 
     Args:
-        arguments: the words after `jaxinv`; by default, those of this process.
+        arguments: The words after `jaxinv`; by default, those of this process.
 
     Returns:
         The exit status: 0 for success, 1 if `jaxinv check` found a difference, and 2 for bad input.

@@ -206,10 +206,10 @@ def _add_system(
     """Add the options that describe a system: its demand, lead time, patience, costs and lots.
 
     Args:
-        command: the parser that gets them.
-        from_sales: whether demand comes from a sales file. An items file may then give the rest.
-        with_fill_rate: whether a target fill rate may take the place of a price.
-        any_model: whether to add the other models' options too. `jaxinv.cli.models` then checks
+        command: The parser that gets them.
+        from_sales: Whether demand comes from a sales file. An items file may then give the rest.
+        with_fill_rate: Whether a target fill rate may take the place of a price.
+        any_model: Whether to add the other models' options too. `jaxinv.cli.models` then checks
             which options are required, since that depends on the model.
     """
     add = command.add_argument_group("the system").add_argument

@@ -38,10 +38,10 @@ def nearby_profits(
     """Draw profit against a family's first two parameters, and waste too if the model has any.
 
     Args:
-        options: the command's options, for the seed.
-        model: the model to simulate.
-        marked: some policies of one family, by their labels. The plot is centred on the first.
-        search_path: the parameters that a gradient search passed through, if it is to be shown.
+        options: The command's options, for the seed.
+        model: The model to simulate.
+        marked: Some policies of one family, by their labels. The plot is centred on the first.
+        search_path: The parameters that a gradient search passed through, if it is to be shown.
     """
     points = np.array([policy.parameters for policy in marked.values()])
     points[:, 2:] = points[0, 2:]  # further parameters are not drawn, and an absent cap is huge

@@ -59,7 +59,7 @@ def _selecting_option(options: Namespace) -> str | None:
     """Return the option that selects a model other than `System`, if any was given.
 
     Raises:
-        ValueError: if an option of a different model was given too.
+        ValueError: If an option of a different model was given too.
     """
     selector, *conflicts = _given(options, MODEL_OPTIONS) or [""]
     if selector:

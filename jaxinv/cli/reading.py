@@ -67,7 +67,7 @@ def group_by_message(items: Iterable[tuple[str, Iterable[str | None]]]) -> dict[
     """Make one line for each distinct message, which names the items that have it.
 
     Args:
-        items: pairs of an item's name and its messages. A message that is None is skipped.
+        items: Pairs of an item's name and its messages. A message that is None is skipped.
 
     Returns:
         A line such as "a, b, c and 7 more: the message", for each message.

@@ -32,11 +32,11 @@ class Report(NamedTuple):
     """The result of a command.
 
     Attributes:
-        data: what `--json` prints.
-        text: what is printed otherwise.
-        writes: functions that write the command's files. They are called only once it has
+        data: What `--json` prints.
+        text: What is printed otherwise.
+        writes: Functions that write the command's files. They are called only once it has
             succeeded, and by one process only.
-        status: the exit status.
+        status: The exit status.
     """
 
     data: Data

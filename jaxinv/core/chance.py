@@ -53,9 +53,9 @@ class Chance:
         draws are then made in advance, once for all policies.
 
         Args:
-            distribution: a distribution, a season or a stack from `jaxinv.demand`; or a list of
+            distribution: A distribution, a season or a stack from `jaxinv.demand`; or a list of
                 distributions; or an array of probabilities with shape `(*batch, outcomes)`.
-            shape: the shape of an array of independent draws from each distribution.
+            shape: The shape of an array of independent draws from each distribution.
 
         Returns:
             An int32 array with shape `(*shape, *batch)`, where `batch` is the shape of the stack,
@@ -63,7 +63,7 @@ class Chance:
             number.
 
         Raises:
-            ValueError: if `distribution` is a `demand.Process`, or no distribution at all.
+            ValueError: If `distribution` is a `demand.Process`, or no distribution at all.
         """
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         if isinstance(distribution, Process | ProcessDemand):
@@ -86,8 +86,8 @@ class Chance:
         exact for any `n`.
 
         Args:
-            n: a whole number from 0, or an array of them.
-            p: a probability, or an array of them that broadcasts with `n`. It may depend on the
+            n: A whole number from 0, or an array of them.
+            p: A probability, or an array of them that broadcasts with `n`. It may depend on the
                 state, though a simulation is much faster if it does not.
 
         Returns:

@@ -54,7 +54,7 @@ class Season(_TimeVarying):
     """Independent demands whose distributions repeat in a cycle. Build one with `season`.
 
     Attributes:
-        pmfs: an array with shape `(length, outcomes)`, in which period `t` has row `t % length`.
+        pmfs: An array with shape `(length, outcomes)`, in which period `t` has row `t % length`.
             A stack of seasons has a leading axis for its members.
     """
 
@@ -88,7 +88,7 @@ def season(demands: Sequence[Demand]) -> Demand:
         D[t] ~ demands[t mod len(demands)],  independently, from t = 0
 
     Args:
-        demands: the distribution of each period in the cycle. None may be a season itself.
+        demands: The distribution of each period in the cycle. None may be a season itself.
 
     Returns:
         A demand whose `length` is that of the cycle. Its `mean` and `variance` are those of a
@@ -113,7 +113,7 @@ def stack(demands: Sequence[Demand]) -> Demand:
     """Combine independent demands, such as those of several shops, into one vector of demands.
 
     Args:
-        demands: a list of `n` distributions or seasons. The seasons may differ in length.
+        demands: A list of `n` distributions or seasons. The seasons may differ in length.
 
     Returns:
         A demand whose `pmf` has shape `(n, outcomes)`. Its `mean`, its `variance` and a
@@ -143,7 +143,7 @@ def parse(spec: str) -> Demand:
     """Return the demand that a spelling from the command line names.
 
     Args:
-        spec: one of `poisson:MEAN`, `geometric:MEAN`, `negbin:MEAN,VARIANCE`, `binomial:N,P`,
+        spec: One of `poisson:MEAN`, `geometric:MEAN`, `negbin:MEAN,VARIANCE`, `binomial:N,P`,
             `normal:MEAN,SD`, `gamma:MEAN,SD`, `uniform:LOW,HIGH` and `pmf:P0,P1,...`. Several of
             these, joined by semicolons, make a season.
 
@@ -151,7 +151,7 @@ def parse(spec: str) -> Demand:
         The distribution or the season.
 
     Raises:
-        ValueError: if the spelling is unknown, or a parameter is invalid.
+        ValueError: If the spelling is unknown, or a parameter is invalid.
 
     Examples:
         >>> import jaxinv as ji
@@ -165,7 +165,7 @@ class Recorded(_TimeVarying):
     """Demand that replays a record.
 
     Attributes:
-        recorded: the demand in each period of a run. Where it is negative, one is drawn from `pmf`.
+        recorded: The demand in each period of a run. Where it is negative, one is drawn from `pmf`.
     """
 
     recorded: Array
@@ -213,7 +213,7 @@ class Process(Pytree, Generic[S]):
         """Return the state before the first period.
 
         Args:
-            key: a JAX random key. Draw the state from its stationary distribution if you can, since
+            key: A JAX random key. Draw the state from its stationary distribution if you can, since
                 the default warm-up does not allow for the process's memory.
 
         Returns:
@@ -225,8 +225,8 @@ class Process(Pytree, Generic[S]):
         """Advance the process by one period.
 
         Args:
-            key: a fresh JAX random key.
-            state: the state at the start of the period.
+            key: A fresh JAX random key.
+            state: The state at the start of the period.
 
         Returns:
             The next state, and the period's demand, which must be a whole number from 0.
@@ -258,13 +258,17 @@ class ProcessDemand(_TimeVarying):
 
     @classmethod
     def of(cls, process: Process) -> "ProcessDemand":
-        """Run the pilot, with a fixed key so that equal processes give equal systems."""
+        """Estimate the process's long-run pmf from a pilot simulation.
+
+        The pilot has a fixed key, so that equal processes give equal systems.
+        """
 
         def sample_path(keys: Array) -> Array:
             start = init_process(process, keys[0])
-            return lax.scan(lambda state, key: step_process(process, key, state), start, keys[1:])[
-                1
-            ]
+            _, demands = lax.scan(
+                lambda state, key: step_process(process, key, state), start, keys[1:]
+            )
+            return demands
 
         keys = jax.random.split(jax.random.key(0), (PILOT_PATHS, PILOT_PERIODS))
         demands = jax.jit(jax.vmap(sample_path))(keys)

@@ -120,10 +120,10 @@ def check_range(
     """Raise `ValueError` unless all `values` are finite numbers from `low` to `high`.
 
     Args:
-        name: what the error message calls the values.
-        values: a number or an array. Traced values always pass.
-        low, high: the bounds, both included.
-        whole: whether the values must also be whole numbers, of any dtype.
+        name: What the error message calls the values.
+        values: A number or an array. Traced values always pass.
+        low, high: The bounds, both included.
+        whole: Whether the values must also be whole numbers, of any dtype.
     """
     if (type(values) is int and low <= values <= high) or is_traced(values):
         return

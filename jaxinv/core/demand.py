@@ -64,7 +64,7 @@ class Demand(Pytree):
     `demand.stack`, whose `pmf` has a row for each of several demands.
 
     Args:
-        pmf: the probabilities, in any form that `demand.pmf` takes. They are stored as an array.
+        pmf: The probabilities, in any form that `demand.pmf` takes. They are stored as an array.
 
     Examples:
         >>> import jaxinv as ji
@@ -131,7 +131,7 @@ class Demand(Pytree):
         """Return the smallest `k` with `P(D <= k) >= probability`.
 
         Args:
-            probability: a concrete number from 0 to 1.
+            probability: A concrete number from 0 to 1.
 
         Returns:
             The quantile. It is at most the largest demand that has a positive probability.
@@ -148,7 +148,7 @@ class Demand(Pytree):
         `action_limits`.
 
         Args:
-            probability: a number from 0 to 1.
+            probability: A number from 0 to 1.
 
         Returns:
             An int32 number, or a vector for a stack.
@@ -164,13 +164,13 @@ class Demand(Pytree):
         The convolution is done by FFT, so each probability is right to about 1e-15.
 
         Args:
-            periods: the number of independent periods to add up.
+            periods: The number of independent periods to add up.
 
         Returns:
             The distribution of their sum.
 
         Raises:
-            ValueError: for a season or a stack, or if the total can pass the limit on demand.
+            ValueError: For a season or a stack, or if the total can pass the limit on demand.
         """
         self._refuse_stack("over")
         # Twelve standard deviations cover a nearly normal sum, and four pmfs a long-tailed one.
@@ -189,7 +189,7 @@ class Demand(Pytree):
         JAX compiles anew for each shape, so demands padded to one length share compiled code.
 
         Args:
-            size: the least length of the new pmf. The length is rounded up to a power of two.
+            size: The least length of the new pmf. The length is rounded up to a power of two.
 
         Returns:
             The padded distribution.
@@ -219,7 +219,7 @@ def pmf(probabilities: Number | Sequence[float] | Mapping[int, float] | Distribu
         P(D = k) = probabilities[k]
 
     Args:
-        probabilities: a list or an array that starts at demand 0; or a dict or a pandas Series from
+        probabilities: A list or an array that starts at demand 0; or a dict or a pandas Series from
             demands to probabilities; or a frozen `scipy.stats` distribution. A continuous
             distribution is rounded to the nearest unit, as in `normal`.
 
@@ -227,7 +227,7 @@ def pmf(probabilities: Number | Sequence[float] | Mapping[int, float] | Distribu
         The distribution.
 
     Raises:
-        ValueError: if a probability is negative, or they do not sum to 1.
+        ValueError: If a probability is negative, or they do not sum to 1.
 
     Examples:
         >>> import jaxinv as ji
@@ -245,7 +245,7 @@ def empirical(sample: Number | Sequence[float]) -> Demand:
     Sales understate demand in periods with a stock-out. For such data, use `fit_sales`.
 
     Args:
-        sample: whole numbers from 0, in an array of any shape.
+        sample: Whole numbers from 0, in an array of any shape.
 
     Returns:
         The distribution.
@@ -268,8 +268,8 @@ def poisson(mean: Number, *, bound: int | None = None) -> Demand:
         P(D = k) = exp(-mean) mean^k / k!
 
     Args:
-        mean: the mean demand in a period.
-        bound: the largest demand to allow for, which fixes the length of the pmf. It is needed
+        mean: The mean demand in a period.
+        bound: The largest demand to allow for, which fixes the length of the pmf. It is needed
             only if a parameter is traced by `jax.jit` or `jax.vmap`. If demand reaches the bound
             with a probability of 1e-9 or more, a traced pmf is NaN and a concrete one raises.
 
@@ -293,8 +293,8 @@ def geometric(mean: Number, *, bound: int | None = None) -> Demand:
         P(D = k) = (1 - a) a^k,  where a = mean / (1 + mean)
 
     Args:
-        mean: the mean demand in a period.
-        bound: the largest demand to allow for, if `mean` is traced. See `poisson`.
+        mean: The mean demand in a period.
+        bound: The largest demand to allow for, if `mean` is traced. See `poisson`.
 
     Returns:
         The distribution.
@@ -312,9 +312,9 @@ def negbin(mean: Number, variance: Number, *, bound: int | None = None) -> Deman
     If the variance equals the mean, it is the Poisson distribution.
 
     Args:
-        mean: the mean demand in a period.
-        variance: the variance, which must be at least the mean.
-        bound: the largest demand to allow for, if a parameter is traced. See `poisson`.
+        mean: The mean demand in a period.
+        variance: The variance, which must be at least the mean.
+        bound: The largest demand to allow for, if a parameter is traced. See `poisson`.
 
     Returns:
         The distribution.
@@ -345,8 +345,8 @@ def binomial(n: float, p: Number) -> Demand:
         P(D = k) = C(n, k) p^k (1 - p)^(n - k)
 
     Args:
-        n: a whole number, which cannot be traced.
-        p: a probability.
+        n: A whole number, which cannot be traced.
+        p: A probability.
 
     Returns:
         The distribution, whose mean is `n p` and whose variance is `n p (1 - p)`.
@@ -366,9 +366,9 @@ def normal(mean: Number, sd: Number, *, bound: int | None = None) -> Demand:
     Negative values count as 0, which raises the mean if it is not well above `sd`.
 
     Args:
-        mean: the mean of `X`.
-        sd: the standard deviation of `X`.
-        bound: the largest demand to allow for, if a parameter is traced. See `poisson`.
+        mean: The mean of `X`.
+        sd: The standard deviation of `X`.
+        bound: The largest demand to allow for, if a parameter is traced. See `poisson`.
 
     Returns:
         The distribution.
@@ -391,9 +391,9 @@ def gamma(mean: Number, sd: Number, *, bound: int | None = None) -> Demand:
         D = round(X),  where X ~ Gamma(shape = (mean / sd)^2, scale = sd^2 / mean)
 
     Args:
-        mean: the mean of `X`, which must be positive.
-        sd: the standard deviation of `X`, which must be positive.
-        bound: the largest demand to allow for, if a parameter is traced. See `poisson`.
+        mean: The mean of `X`, which must be positive.
+        sd: The standard deviation of `X`, which must be positive.
+        bound: The largest demand to allow for, if a parameter is traced. See `poisson`.
 
     Returns:
         The distribution.
@@ -418,8 +418,8 @@ def uniform(low: float, high: float) -> Demand:
         P(D = k) = 1 / (high - low + 1),  for low <= k <= high
 
     Args:
-        low: the smallest demand, a whole number from 0.
-        high: the largest demand, a whole number from `low`.
+        low: The smallest demand, a whole number from 0.
+        high: The largest demand, a whole number from `low`.
 
     Returns:
         The distribution.

@@ -78,8 +78,8 @@ def by_column(named: Mapping[str, object], axes: int) -> dict[str, np.ndarray]:
     """Split pytrees of arrays into the columns of a table.
 
     Args:
-        named: pytrees by name, whose arrays all have the same leading axes.
-        axes: the number of those leading axes, which index the table's rows.
+        named: Pytrees by name, whose arrays all have the same leading axes.
+        axes: The number of those leading axes, which index the table's rows.
 
     Returns:
         A column for each leaf and each index of its other axes, labelled as in `stock['held'][2]`.

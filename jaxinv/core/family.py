@@ -31,11 +31,11 @@ class Family(NamedTuple):
     fields. A family is hashable, so it can be a static argument of a compiled function.
 
     Attributes:
-        kind: the class of the policies.
-        names: the fields that are parameters.
-        shapes: the shape of each parameter; `()` for a single number.
-        least: the lowest value that a search may give each entry of a point.
-        fixed: the name and the value of each other field.
+        kind: The class of the policies.
+        names: The fields that are parameters.
+        shapes: The shape of each parameter; `()` for a single number.
+        least: The lowest value that a search may give each entry of a point.
+        fixed: The name and the value of each other field.
     """
 
     kind: type[Policy]
@@ -56,11 +56,11 @@ class Family(NamedTuple):
         """Build the family that a user named, and check that it can be searched.
 
         Args:
-            given: a name from the model's `policy_families`, a class of policies, or one policy.
+            given: A name from the model's `policy_families`, a class of policies, or one policy.
                 Fields that are not parameters keep the class's defaults, or that policy's values.
-            model: the model on which the family will be searched.
-            to_descend: whether it is for a gradient search, which takes the `gradient_family`.
-            may_be_wide: whether to accept a family that a grid cannot span. A gradient search does.
+            model: The model on which the family will be searched.
+            to_descend: Whether it is for a gradient search, which takes the `gradient_family`.
+            may_be_wide: Whether to accept a family that a grid cannot span. A gradient search does.
 
         Returns:
             The family.

@@ -39,11 +39,11 @@ class Grid(Pytree, Generic[T]):
     """A flat grid of pytrees with one structure, stored by the roles of their leaves.
 
     Attributes:
-        varied: the leaves that differ between members, each with shape `(count,)`.
-        shared: the arrays that all members share.
-        fixed: the leaves that are not arrays.
-        roles: the role of each leaf of a member, in order.
-        structure: the structure of a member.
+        varied: The leaves that differ between members, each with shape `(count,)`.
+        shared: The arrays that all members share.
+        fixed: The leaves that are not arrays.
+        roles: The role of each leaf of a member, in order.
+        structure: The structure of a member.
     """
 
     varied: tuple[Array, ...]
@@ -57,9 +57,9 @@ class Grid(Pytree, Generic[T]):
         """Split a pytree by the roles of its leaves, and flatten the grid that it spans.
 
         Args:
-            tree: a pytree, such as an agent whose policy has arrays as parameters.
-            roles: the roles of its first leaves. Any further leaves are shared.
-            as_given: whether numbers keep their types. By default they become int32 or float32.
+            tree: A pytree, such as an agent whose policy has arrays as parameters.
+            roles: The roles of its first leaves. Any further leaves are shared.
+            as_given: Whether numbers keep their types. By default they become int32 or float32.
 
         Returns:
             The grid, with its members in row-major order.

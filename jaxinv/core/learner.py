@@ -49,7 +49,7 @@ class Learner(Pytree, Generic[M]):
     arrays, they broadcast to a grid of learners, as a policy's parameters do.
 
     Attributes:
-        is_grid: a class attribute. Set it to False if an array is one parameter of one learner, as
+        is_grid: A class attribute. Set it to False if an array is one parameter of one learner, as
             a matrix of weights is.
 
     Examples:
@@ -79,8 +79,8 @@ class Learner(Pytree, Generic[M]):
         """Return the memory before the first period.
 
         Args:
-            key: a JAX random key. A learner that makes random choices keeps it in its memory.
-            setting: what the learner is told in advance, such as the prices and the ranges of the
+            key: A JAX random key. A learner that makes random choices keeps it in its memory.
+            setting: What the learner is told in advance, such as the prices and the ranges of the
                 policy's parameters. It is a `Setting` for a `System`, and otherwise a
                 `ModelSetting`.
 
@@ -93,9 +93,9 @@ class Learner(Pytree, Generic[M]):
         """Return this period's order.
 
         Args:
-            setting: as in `init`.
-            memory: the memory at the start of the period.
-            shelf: what the model's `learner_view` shows. For a `System` it is a `Shelf`.
+            setting: As in `init`.
+            memory: The memory at the start of the period.
+            shelf: What the model's `learner_view` shows. For a `System` it is a `Shelf`.
 
         Returns:
             The action, laid out as the model's `action_limits` are.
@@ -106,9 +106,9 @@ class Learner(Pytree, Generic[M]):
         """Learn from one period.
 
         Args:
-            setting: as in `init`.
-            memory: the memory at the start of the period.
-            observation: what the learner may see of the period. It is an `Observation` for a
+            setting: As in `init`.
+            memory: The memory at the start of the period.
+            observation: What the learner may see of the period. It is an `Observation` for a
                 `System`, and otherwise a `ModelObservation`.
 
         Returns:
@@ -120,8 +120,8 @@ class Learner(Pytree, Generic[M]):
         """Return the quantities that `regret_study(..., record=True)` tracks over time.
 
         Args:
-            setting: as in `init`.
-            memory: the current memory.
+            setting: As in `init`.
+            memory: The current memory.
 
         Returns:
             Numbers or arrays by name; by default there are none. If the parameters of the current
@@ -143,7 +143,7 @@ class EpochLearner(Learner[M]):
         """Store one period's observation.
 
         Args:
-            setting, memory, observation: as in `Learner.update`.
+            setting, memory, observation: As in `Learner.update`.
 
         Returns:
             The new memory, before any review.
@@ -154,7 +154,7 @@ class EpochLearner(Learner[M]):
         """Return the number of periods until the next review.
 
         Args:
-            setting, memory: as in `Learner.update`.
+            setting, memory: As in `Learner.update`.
 
         Returns:
             A whole number that falls by one with each call of `note`. At 0, a review is due.
@@ -165,7 +165,7 @@ class EpochLearner(Learner[M]):
         """Do the costly work, such as fitting demand and choosing a new policy.
 
         Args:
-            setting, memory: as in `Learner.update`.
+            setting, memory: As in `Learner.update`.
 
         Returns:
             The new memory, in which the next review is at least one period away.

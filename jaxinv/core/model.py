@@ -56,15 +56,15 @@ class SearchScales(NamedTuple):
     past quickly and has frequent stock-outs.
 
     Args:
-        time_scale: the number of periods that the state takes to forget a shock. A search
+        time_scale: The number of periods that the state takes to forget a shock. A search
             simulates paths that are many times longer.
-        shortage_odds: the number of periods for each stock-out under a good policy. In a newsvendor
+        shortage_odds: The number of periods for each stock-out under a good policy. In a newsvendor
             problem it is about the shortage cost divided by the holding cost.
-        orders_in_lots: whether profit jumps as the order grows, as it does with a fixed order cost.
+        orders_in_lots: Whether profit jumps as the order grows, as it does with a fixed order cost.
             A search then takes finite differences, since the slope of a path misses the jump.
-        delay: the number of periods until an action has had its effect, such as a lead time. By
+        delay: The number of periods until an action has had its effect, such as a lead time. By
             default it is the number of entries in the state, up to 32.
-        unit_cost: the cost of holding one unit too many for a period. By default it is the smallest
+        unit_cost: The cost of holding one unit too many for a period. By default it is the smallest
             of the model's nonzero prices, in absolute value.
     """
 
@@ -84,10 +84,10 @@ class Budget(NamedTuple):
     """The options of `solve` or `stationary`, as a model's `Solver` receives them.
 
     Attributes:
-        tolerance: the accuracy at which the iteration stops.
-        max_iterations: the most iterations to run.
-        memory: the most memory to allocate, in bytes.
-        progress: a function to call with the number of iterations done since its last call.
+        tolerance: The accuracy at which the iteration stops.
+        max_iterations: The most iterations to run.
+        memory: The most memory to allocate, in bytes.
+        progress: A function to call with the number of iterations done since its last call.
     """
 
     tolerance: float
@@ -165,9 +165,9 @@ class Model(Pytree, Generic[S, A]):
         """Run one period.
 
         Args:
-            state: the state at the start of the period.
-            action: the policy's decision in that state, such as the quantity to order.
-            chance: the source of all randomness. See `Chance`.
+            state: The state at the start of the period.
+            action: The policy's decision in that state, such as the quantity to order.
+            chance: The source of all randomness. See `Chance`.
 
         Returns:
             A pair. The first item is the next state, laid out as `state` is. The second is a dict
@@ -193,7 +193,7 @@ class Model(Pytree, Generic[S, A]):
         Override it to hide a part of the state, or to add totals such as the inventory position.
 
         Args:
-            state: the state at the start of a period.
+            state: The state at the start of a period.
 
         Returns:
             The argument of the policy's `order`. By default it is the whole state.
@@ -204,8 +204,8 @@ class Model(Pytree, Generic[S, A]):
         """Return what a reinforcement-learning environment shows its agent.
 
         Args:
-            seen: the result of `observe`.
-            show_queue: whether to include what a real shop could not see, such as the customers
+            seen: The result of `observe`.
+            show_queue: Whether to include what a real shop could not see, such as the customers
                 who are waiting.
 
         Returns:
@@ -265,7 +265,7 @@ class Model(Pytree, Generic[S, A]):
         A run reads it from its first state, to know where in the season its demand begins.
 
         Args:
-            state: the state at the start of a period.
+            state: The state at the start of a period.
 
         Returns:
             The period, counted from 0. The default is 0, so that every run begins a season.
@@ -276,13 +276,13 @@ class Model(Pytree, Generic[S, A]):
         """Check and convert a first state that a user passed as `start=`.
 
         Args:
-            start: the user's state.
+            start: The user's state.
 
         Returns:
             The state in the form that `step` takes. By default it is unchanged.
 
         Raises:
-            ValueError: if the state is impossible.
+            ValueError: If the state is impossible.
         """
         return start
 
@@ -302,7 +302,7 @@ class Model(Pytree, Generic[S, A]):
         Each figure must be linear in the averages, so that its standard error can be found.
 
         Args:
-            averages: the average of each count, with leading axes for policies and sample paths.
+            averages: The average of each count, with leading axes for policies and sample paths.
 
         Returns:
             The figures by name; by default there are none. A search with a `fill_rate` target needs
@@ -318,7 +318,7 @@ class Model(Pytree, Generic[S, A]):
         small. The simulation widens its standard errors by these allowances.
 
         Args:
-            periods: the number of periods simulated, over all sample paths.
+            periods: The number of periods simulated, over all sample paths.
 
         Returns:
             A standard error for some figures or counts, by name. By default there are none.
@@ -332,8 +332,8 @@ class Model(Pytree, Generic[S, A]):
         does not reveal. The simulation widens its standard errors by these allowances.
 
         Args:
-            averages: the average of each count, with leading axes `(policies, paths)`.
-            periods: the length of each sample path.
+            averages: The average of each count, with leading axes `(policies, paths)`.
+            periods: The length of each sample path.
 
         Returns:
             A standard error for some figures or counts, by name. By default there are none.
@@ -347,13 +347,13 @@ class Model(Pytree, Generic[S, A]):
         exactly once. A model with several such fields has to override it.
 
         Args:
-            demands: the demand of each period, with shape `(periods,)`.
+            demands: The demand of each period, with shape `(periods,)`.
 
         Returns:
             A copy of the model whose draws of demand give `demands`.
 
         Raises:
-            ValueError: unless exactly one field holds a `Demand`.
+            ValueError: Unless exactly one field holds a `Demand`.
         """
         names = [name for name, value in vars(self).items() if isinstance(value, Demand)]
         if len(names) != 1:
@@ -384,7 +384,7 @@ class Model(Pytree, Generic[S, A]):
         they expect.
 
         Args:
-            state: the state at the start of a period.
+            state: The state at the start of a period.
 
         Returns:
             The `shelf` argument of `Learner.act`. By default it is `observe(state)`.
@@ -395,7 +395,7 @@ class Model(Pytree, Generic[S, A]):
         """Return the counts that a learner is shown after a period.
 
         Args:
-            counts: all that `step` counted in the period.
+            counts: All that `step` counted in the period.
 
         Returns:
             By default, the counts that have a price.
@@ -408,8 +408,8 @@ class Model(Pytree, Generic[S, A]):
         """Return what a learner is told before the first period.
 
         Args:
-            family: the class of policies to learn, or its name, or None for the model's default.
-            options: the options that were given to `learn.setting_for`, by name.
+            family: The class of policies to learn, or its name, or None for the model's default.
+            options: The options that were given to `learn.setting_for`, by name.
 
         Returns:
             A setting of the model's own kind. With the default, None, the learner gets a
@@ -454,7 +454,7 @@ class Model(Pytree, Generic[S, A]):
         An override may also warn, if the result of a search could mislead.
 
         Raises:
-            ValueError: if no policy is best, as when holding stock is free.
+            ValueError: If no policy is best, as when holding stock is free.
         """
 
     def search_scales(self) -> SearchScales:
@@ -469,8 +469,8 @@ class Model(Pytree, Generic[S, A]):
         """Return an untrained neural policy that is designed for this model, for `train_neural`.
 
         Args:
-            key: a JAX random key for the initial weights.
-            hidden: the widths of the hidden layers.
+            key: A JAX random key for the initial weights.
+            hidden: The widths of the hidden layers.
 
         Returns:
             A policy whose weights are in a field `layers`, and which has a `relaxed_order`. With
@@ -484,7 +484,7 @@ class Model(Pytree, Generic[S, A]):
         A search with a `fill_rate` target takes its ranges from that model, and nothing else.
 
         Args:
-            fill_rate: the share of demand that is to be served at once.
+            fill_rate: The share of demand that is to be served at once.
 
         Returns:
             A copy of the model with other prices. By default it is unchanged.
@@ -496,9 +496,9 @@ def profit_of_counts(prices: Figures, counts: Counts, axes: int = 0) -> Array:
     """Return the profit of some counts: the sum of price times count.
 
     Args:
-        prices: a model's prices.
-        counts: one period's counts, or their sums or averages.
-        axes: the number of leading axes, such as policies and paths, that are not summed over.
+        prices: A model's prices.
+        counts: One period's counts, or their sums or averages.
+        axes: The number of leading axes, such as policies and paths, that are not summed over.
 
     Returns:
         An array with those leading axes. It is float64 if the counts are, and otherwise float32.

@@ -73,7 +73,7 @@ class Policy(Pytree, Generic[V, M]):
     shape of that grid. A field may also hold any pytree, such as a neural network.
 
     Attributes:
-        is_grid: a class attribute. Set it to False if an array is one parameter of one policy, as a
+        is_grid: A class attribute. Set it to False if an array is one parameter of one policy, as a
             table or a matrix of weights is.
 
     Examples:
@@ -129,7 +129,7 @@ class Policy(Pytree, Generic[V, M]):
         """Return the action of one policy in one state.
 
         Args:
-            state: what the model's `observe` shows. For a `System` it is a `State`.
+            state: What the model's `observe` shows. For a `System` it is a `State`.
 
         Returns:
             The action, laid out as the model's `action_limits` are. For a model with no limits, and
@@ -143,8 +143,8 @@ class Policy(Pytree, Generic[V, M]):
         By default it is `order(state)`. A subclass that writes this method needs no `order`.
 
         Args:
-            state: what the model's `observe` shows. For gradients, its quantities are real numbers.
-            kinks: the formula's maxima, minima and thresholds, either exact or smoothed.
+            state: What the model's `observe` shows. For gradients, its quantities are real numbers.
+            kinks: The formula's maxima, minima and thresholds, either exact or smoothed.
 
         Returns:
             The action. A simulation rounds it wherever the model's actions are whole numbers.
@@ -159,7 +159,7 @@ class Policy(Pytree, Generic[V, M]):
         below 0 only if the range does, and it stays above 0 if the range starts at the integer 1.
 
         Args:
-            system: the model. Its numbers may be traced, so compute with `jax.numpy`.
+            system: The model. Its numbers may be traced, so compute with `jax.numpy`.
 
         Returns:
             A pair `(low, high)` for each field to search, by name. Other fields keep their
@@ -172,7 +172,7 @@ class Policy(Pytree, Generic[V, M]):
         """Return the parameters from which a search starts.
 
         Args:
-            system: the model. Its numbers may be traced.
+            system: The model. Its numbers may be traced.
 
         Returns:
             A value for each field in `search_ranges`. By default it is the middle of the range.
@@ -185,7 +185,7 @@ class Policy(Pytree, Generic[V, M]):
         """Return the class that `gradient_search` searches when it is asked for this one.
 
         Args:
-            system: the model.
+            system: The model.
 
         Returns:
             By default, this class. It may be one with more parameters than a grid could span, such
@@ -197,7 +197,7 @@ class Policy(Pytree, Generic[V, M]):
         """Return how far the inventory position lies above the order-up-to level, in a `System`.
 
         Args:
-            state: the state at the start of a period.
+            state: The state at the start of a period.
 
         Returns:
             A whole number from 0. The default, for a policy with no such level, is 0.
@@ -222,7 +222,7 @@ class Policy(Pytree, Generic[V, M]):
         stability from sample paths.
 
         Args:
-            lead_time: the model's lead time.
+            lead_time: The model's lead time.
 
         Returns:
             The rate when stock piles up and the rate when there is never any on hand, or None if

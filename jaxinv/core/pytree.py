@@ -58,9 +58,9 @@ def static(
     and each new value is compiled separately.
 
     Args:
-        default: the field's default value.
-        default_factory: a function with no arguments that returns the default value.
-        init, repr, hash, compare, kw_only: as in `dataclasses.field`.
+        default: The field's default value.
+        default_factory: A function with no arguments that returns the default value.
+        init, repr, hash, compare, kw_only: As in `dataclasses.field`.
 
     Returns:
         A dataclass field, to be assigned in the body of the class.
@@ -148,7 +148,7 @@ class Pytree:
         """Return a copy with some fields changed, checked as a new object is.
 
         Args:
-            **changes: the new values, by the names of their fields.
+            **changes: The new values, by the names of their fields.
 
         Returns:
             An object of the same class.

@@ -33,7 +33,7 @@ class Rule(Policy[V, M]):
     such as a level for each location. Fractions are allowed for gradients, but not in a simulation.
 
     Attributes:
-        family: a class attribute with the rule's name, as `spec` spells it.
+        family: A class attribute with the rule's name, as `spec` spells it.
 
     Examples:
         >>> import jaxinv as ji

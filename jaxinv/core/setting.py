@@ -33,9 +33,9 @@ class ModelObservation(NamedTuple):
     """What a learner sees of one period, in any model other than `System`.
 
     Attributes:
-        shelf: the result of the model's `learner_view` at the start of the period.
-        order: the action that was taken.
-        counts: the counts that the model's `learner_counts` lets through, by name.
+        shelf: The result of the model's `learner_view` at the start of the period.
+        order: The action that was taken.
+        counts: The counts that the model's `learner_counts` lets through, by name.
     """
 
     shelf: chex.ArrayTree
@@ -80,8 +80,8 @@ class LearnerSetting(Pytree):
         """Return the action of one policy in the family.
 
         Args:
-            parameters: the policy's whole parameters, with shape `(len(limits),)`.
-            shelf: what the learner sees at the start of the period.
+            parameters: The policy's whole parameters, with shape `(len(limits),)`.
+            shelf: What the learner sees at the start of the period.
 
         Returns:
             The action, which `Learner.act` can return as it is.
@@ -92,7 +92,7 @@ class LearnerSetting(Pytree):
         """Return a period's profit, as far as the learner can see it.
 
         Args:
-            observation: the argument of `Learner.update`.
+            observation: The argument of `Learner.update`.
 
         Returns:
             The profit without the prices of hidden counts, such as a cost of backorders.
@@ -103,7 +103,7 @@ class LearnerSetting(Pytree):
         """Name the entries of a vector of parameters, as `Learner.record` should return them.
 
         Args:
-            parameters: a vector with shape `(len(limits),)`.
+            parameters: A vector with shape `(len(limits),)`.
 
         Returns:
             Each entry by its name, such as `s` or `levels[0]`.
@@ -130,12 +130,12 @@ class ModelSetting(LearnerSetting):
     no distribution and no probability.
 
     Args:
-        prices: the model's prices, by the names of the counts.
-        family: the family of policies to learn, or None if none was given.
-        ranges: a pair `(lowest, highest)` of whole numbers for each parameter of the family.
-        is_whole: for each array in an action, whether it holds whole numbers.
-        lag: the number of periods until an order has had its effect; the same as `delay`.
-        horizon: the number of periods that the learner should have room to remember.
+        prices: The model's prices, by the names of the counts.
+        family: The family of policies to learn, or None if none was given.
+        ranges: A pair `(lowest, highest)` of whole numbers for each parameter of the family.
+        is_whole: For each array in an action, whether it holds whole numbers.
+        lag: The number of periods until an order has had its effect; the same as `delay`.
+        horizon: The number of periods that the learner should have room to remember.
     """
 
     prices: Figures

@@ -37,10 +37,10 @@ class GymEnv(gymnasium.Env):
     """One environment, with Gymnasium's interface.
 
     Args:
-        system: any model that has `action_limits`. By default it is the README's example.
-        render_mode: must be None, since there is nothing to render.
-        max_order, show_queue: as in `Env`.
-        max_steps: the length of an episode. By default it is Gymnasium's `max_episode_steps` if
+        system: Any model that has `action_limits`. By default it is the README's example.
+        render_mode: Must be None, since there is nothing to render.
+        max_order, show_queue: As in `Env`.
+        max_steps: The length of an episode. By default it is Gymnasium's `max_episode_steps` if
             that was given, and otherwise 1,000.
     """
 
@@ -100,8 +100,8 @@ class GymVectorEnv(VectorEnv):
     An environment whose episode has ended is reset by the next step, which ignores its action.
 
     Args:
-        num_envs: the number of environments.
-        system, render_mode, max_order, max_steps, show_queue: as in `GymEnv`.
+        num_envs: The number of environments.
+        system, render_mode, max_order, max_steps, show_queue: As in `GymEnv`.
         max_episode_steps: Gymnasium's limit on an episode, or -1 for none. If `max_steps` is given
             too, the smaller one holds.
     """
@@ -145,9 +145,9 @@ class GymVectorEnv(VectorEnv):
         """Begin new episodes.
 
         Args:
-            seed: one seed, from which environment `i` gets `seed + i`, or a list with one for each.
+            seed: One seed, from which environment `i` gets `seed + i`, or a list with one for each.
                 An environment that is given None goes on with its random generator.
-            options: may hold a boolean array `reset_mask`, to reset only some environments.
+            options: May hold a boolean array `reset_mask`, to reset only some environments.
 
         Returns:
             The observations of all environments, and an empty info.

@@ -44,9 +44,9 @@ class EnvState(Extended, _EnvStateFields):
     """The state of an `Env` between two steps. It unpacks to its first two fields.
 
     Attributes:
-        shop: the model's state.
-        weather: for a `System` with a demand process, the state of that process; otherwise None.
-        time: the number of periods since the episode began. By default it is the `period` of
+        shop: The model's state.
+        weather: For a `System` with a demand process, the state of that process; otherwise None.
+        time: The number of periods since the episode began. By default it is the `period` of
             `shop`, or 0 if that has none.
     """
 
@@ -84,14 +84,14 @@ class Env:
     there is one. With `show_queue`, the backorders come second.
 
     Args:
-        system: any model that has `action_limits`.
-        max_order: the highest action, in place of the model's.
-        max_steps: the number of periods in an episode.
-        show_queue: whether to show what a real shop could not see, such as waiting customers.
+        system: Any model that has `action_limits`.
+        max_order: The highest action, in place of the model's.
+        max_steps: The number of periods in an episode.
+        show_queue: Whether to show what a real shop could not see, such as waiting customers.
 
     Attributes:
-        default_params: the model, under gymnax's name for it.
-        action_limits: the lowest and the highest valid action.
+        default_params: The model, under gymnax's name for it.
+        action_limits: The lowest and the highest valid action.
 
     Examples:
         >>> import jax, jaxinv as ji
@@ -128,7 +128,7 @@ class Env:
         """Return the observation in a state of the model.
 
         Args:
-            state: the model's state, such as `EnvState.whole`.
+            state: The model's state, such as `EnvState.whole`.
 
         Returns:
             A float32 vector.
@@ -140,8 +140,8 @@ class Env:
         """Begin an episode.
 
         Args:
-            key: a JAX random key, which matters if the model's first state is random.
-            params: a model to use in place of `default_params`, as in gymnax. It must have the same
+            key: A JAX random key, which matters if the model's first state is random.
+            params: A model to use in place of `default_params`, as in gymnax. It must have the same
                 class and shapes, and may have other numbers.
 
         Returns:
@@ -156,7 +156,7 @@ class Env:
         """Run one period, and begin a new episode if that was the last.
 
         Args:
-            key, state, action, params: as in `step_env`.
+            key, state, action, params: As in `step_env`.
 
         Returns:
             The tuple `(observation, state, reward, done, info)`, as from `step_env`. If `done` is
@@ -173,11 +173,11 @@ class Env:
         """Run one period, with no reset at the end of an episode.
 
         Args:
-            key: a JAX random key. The randomness depends on the key and on the period, so one key
+            key: A JAX random key. The randomness depends on the key and on the period, so one key
                 may serve a whole episode.
-            state: the state from `reset`, or from the last step.
-            action: an action within `action_limits`.
-            params: as in `reset`.
+            state: The state from `reset`, or from the last step.
+            action: An action within `action_limits`.
+            params: As in `reset`.
 
         Returns:
             The tuple `(observation, state, reward, done, info)`. The reward is the period's profit,
@@ -208,8 +208,8 @@ class Env:
         """Wrap a trained agent as a `Policy`, for `evaluate`, `compare` or `stationary`.
 
         Args:
-            act: a deterministic function from an observation to an action.
-            jittable: whether `act` is written in JAX. If it is not, it is called on a NumPy array
+            act: A deterministic function from an observation to an action.
+            jittable: Whether `act` is written in JAX. If it is not, it is called on a NumPy array
                 with shape `(batch, observation size)`, and must return an action for each row.
 
         Returns:

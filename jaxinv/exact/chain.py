@@ -69,23 +69,23 @@ def stationary(
     than one period in a million.
 
     Args:
-        system: a `System`, or any model in whole numbers that has `state_limits`.
-        policy: a single policy, not a grid. It is not held to the model's `action_limits`.
-        start: the first state; by default, the model's. It matters only if the chain has more than
+        system: A `System`, or any model in whole numbers that has `state_limits`.
+        policy: A single policy, not a grid. It is not held to the model's `action_limits`.
+        start: The first state; by default, the model's. It matters only if the chain has more than
             one recurrent class.
-        tolerance: the iteration stops when the estimated sum of the absolute errors of all the
+        tolerance: The iteration stops when the estimated sum of the absolute errors of all the
             probabilities is below this.
-        max_steps: the most iterations. Each is one period, or one whole season.
-        memory: the most bytes to use; 4 GB by default.
-        progress: a function that is called with the number of steps done since its last call.
+        max_steps: The most iterations. Each is one period, or one whole season.
+        memory: The most bytes to use; 4 GB by default.
+        progress: A function that is called with the number of steps done since its last call.
 
     Returns:
         A `Stationary`: the profit, the service levels and the average of every count, with the
         states and their probabilities.
 
     Raises:
-        TooLargeError: if the chain needs more than `memory`.
-        ValueError: if the model cannot be enumerated, if the policy gives an invalid action, or if
+        TooLargeError: If the chain needs more than `memory`.
+        ValueError: If the model cannot be enumerated, if the policy gives an invalid action, or if
             the stock or the queue of a `System` grows without bound.
 
     Examples:
@@ -129,10 +129,10 @@ def power_iteration(
     `last change / rate`. That is the estimate of the error, with `rate` taken from the last steps.
 
     Args:
-        step: maps a distribution to the next. It may lengthen the first axis, as it finds states.
-        distribution: the first distribution.
-        tolerance, max_steps, progress: as in `stationary`.
-        fastest_rate: a known upper bound on `rate`.
+        step: Maps a distribution to the next. It may lengthen the first axis, as it finds states.
+        distribution: The first distribution.
+        tolerance, max_steps, progress: As in `stationary`.
+        fastest_rate: A known upper bound on `rate`.
 
     Returns:
         The last distribution, and the estimated sum of its absolute errors.

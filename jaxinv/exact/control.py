@@ -81,13 +81,13 @@ def solve(
     It warns if the iteration has not converged, or if the model's limits bind.
 
     Args:
-        system: a `System`, or any model in whole numbers with `state_limits` and `action_limits`.
-        tolerance: the iteration stops when the bounds on the profit are this close. For a `System`,
+        system: A `System`, or any model in whole numbers with `state_limits` and `action_limits`.
+        tolerance: The iteration stops when the bounds on the profit are this close. For a `System`,
             a looser tolerance also leaves out more rarely visited states, and so needs less memory.
-        max_sweeps: the most iterations. Each is one period, or one whole season.
-        memory: the most bytes to use; 4 GB by default.
-        progress: a function that is called with the number of sweeps done since its last call.
-        horizon: if given, maximize the expected total profit of this many periods instead. They
+        max_sweeps: The most iterations. Each is one period, or one whole season.
+        memory: The most bytes to use; 4 GB by default.
+        progress: A function that is called with the number of sweeps done since its last call.
+        horizon: If given, maximize the expected total profit of this many periods instead. They
             start from the model's first state, and stock left at the end has no salvage value.
 
     Returns:
@@ -95,8 +95,8 @@ def solve(
         often the limits bind.
 
     Raises:
-        TooLargeError: if the problem needs more than `memory`. It is raised before that is taken.
-        ValueError: if the model has no limits, is not in whole numbers, or uses `chance.key()`.
+        TooLargeError: If the problem needs more than `memory`. It is raised before that is taken.
+        ValueError: If the model has no limits, is not in whole numbers, or uses `chance.key()`.
 
     Examples:
         >>> import jaxinv as ji

@@ -30,10 +30,10 @@ class Gap(NamedTuple):
     """A policy's profit, and the percentage of the optimal profit that it gives up.
 
     Attributes:
-        profit: the policy's long-run profit per period.
+        profit: The policy's long-run profit per period.
         gap_pct: `100 * (1 - profit / optimal profit)`. It is NaN unless the optimal profit is
             positive.
-        gap_stderr: the standard error of `gap_pct`, which is 0 if the policy was evaluated exactly.
+        gap_stderr: The standard error of `gap_pct`, which is 0 if the policy was evaluated exactly.
     """
 
     profit: float
@@ -63,11 +63,11 @@ def optimality_gap(
     Otherwise it is simulated beside the optimal policy, on common random numbers.
 
     Args:
-        key: a JAX random key, which is used only if the policy is simulated.
-        system: any model that `solve` takes.
-        solution: the result of `solve(system)`.
-        policy: a single policy, not a grid.
-        memory: the most bytes that the chain may take; 128 MB by default.
+        key: A JAX random key, which is used only if the policy is simulated.
+        system: Any model that `solve` takes.
+        solution: The result of `solve(system)`.
+        policy: A single policy, not a grid.
+        memory: The most bytes that the chain may take; 128 MB by default.
 
     Returns:
         A `Gap`: the policy's profit, its gap in percent, and the gap's standard error.

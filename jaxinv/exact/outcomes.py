@@ -27,8 +27,8 @@ class Draw(NamedTuple):
     """One scalar random number of a period.
 
     Attributes:
-        is_thinning: whether it comes from `chance.thin`, and not from `chance.draw`.
-        fixed_argument: the pmf of a draw, or the probability `p` of a thinning. It is None if that
+        is_thinning: Whether it comes from `chance.thin`, and not from `chance.draw`.
+        fixed_argument: The pmf of a draw, or the probability `p` of a thinning. It is None if that
             differs from branch to branch.
     """
 
@@ -42,9 +42,9 @@ def draws_of(
     """List a period's scalar draws, in the order in which the model asks for them.
 
     Args:
-        sites: the model's calls on `chance`.
-        arguments: for each call, its distribution or its `p`; None if that depends on the state.
-        period: selects the distribution from a season.
+        sites: The model's calls on `chance`.
+        arguments: For each call, its distribution or its `p`; None if that depends on the state.
+        period: Selects the distribution from a season.
     """
     for site, argument in zip(sites, arguments, strict=True):
         if isinstance(argument, Demand):
@@ -67,11 +67,11 @@ def outcomes_of(
     Branches with equal arguments share one computation.
 
     Args:
-        draw: the random number.
-        arguments: the draw's arguments that vary, each with a row per branch: the pmf of a draw,
+        draw: The random number.
+        arguments: The draw's arguments that vary, each with a row per branch: the pmf of a draw,
             or `n` and then `p` of a thinning.
-        branches: the number of branches.
-        check_size: is called with a number of outcomes before that many are stored.
+        branches: The number of branches.
+        check_size: Is called with a number of outcomes before that many are stored.
 
     Returns:
         The probabilities, a sparse matrix `(branches, outcomes)`; and whether the arguments of each

@@ -37,27 +37,27 @@ class Solution(Extended, _SolutionFields):
     A figure that does not exist for the model is None.
 
     Attributes:
-        profit: the optimal profit per period, within the bounds `lower` and `upper`.
-        cost: the model's `ideal_profit` less `profit`; for a `System`,
+        profit: The optimal profit per period, within the bounds `lower` and `upper`.
+        cost: The model's `ideal_profit` less `profit`; for a `System`,
             `price * mean demand - profit`.
-        lower: a lower bound on the optimal profit within the model's limits. It holds whether or
+        lower: A lower bound on the optimal profit within the model's limits. It holds whether or
             not the iteration has converged.
-        upper: the corresponding upper bound. For a `System` it includes `truncation`.
-        policy: the optimal policy, as a table. It can be simulated, evaluated exactly and saved
+        upper: The corresponding upper bound. For a `System` it includes `truncation`.
+        policy: The optimal policy, as a table. It can be simulated, evaluated exactly and saved
             like any other policy.
-        states: the number of states solved for, summed over the periods of a season.
-        sweeps: the number of sweeps of value iteration, each through a whole season.
-        converged: whether the bounds came within the tolerance.
-        max_order: the largest action that was considered.
-        net_range: for a `System`, the lowest and the highest net stock that was considered.
-        truncation: an estimate of how much the limits change the profit per period. A `System`
+        states: The number of states solved for, summed over the periods of a season.
+        sweeps: The number of sweeps of value iteration, each through a whole season.
+        converged: Whether the bounds came within the tolerance.
+        max_order: The largest action that was considered.
+        net_range: For a `System`, the lowest and the highest net stock that was considered.
+        truncation: An estimate of how much the limits change the profit per period. A `System`
             chooses its own limits, to keep this below the tolerance. For other models it is only a
             rough scale: `cut_probability` times the range of the states' relative values.
-        total_profit: with a finite horizon, the expected profit of all its periods together.
-        total_cost: with a finite horizon, the corresponding cost.
-        cut_probability: the share of periods in which the optimal policy leads to a state outside
+        total_profit: With a finite horizon, the expected profit of all its periods together.
+        total_cost: With a finite horizon, the corresponding cost.
+        cut_probability: The share of periods in which the optimal policy leads to a state outside
             the limits, which is then moved to the nearest state inside.
-        at_action_limit: the share of periods in which the optimal action is at a limit other than
+        at_action_limit: The share of periods in which the optimal action is at a limit other than
             0.
     """
 
@@ -97,25 +97,25 @@ class Stationary(Averaged, _StationaryFields):
     the model is None. Below, `n` is the number of states with positive probability.
 
     Attributes:
-        profit: the long-run profit.
-        cost: the model's `ideal_profit` less `profit`; for a `System`,
+        profit: The long-run profit.
+        cost: The model's `ideal_profit` less `profit`; for a `System`,
             `price * mean demand - profit`.
-        fill_rate: the share of customers who are served, at once or after waiting.
-        on_hand: the stock on hand at the end of a period.
-        backorders: the customers who are waiting at the end of a period.
-        lost: the customers who leave unserved.
-        overshoot: the amount by which the inventory position exceeds the policy's order-up-to
+        fill_rate: The share of customers who are served, at once or after waiting.
+        on_hand: The stock on hand at the end of a period.
+        backorders: The customers who are waiting at the end of a period.
+        lost: The customers who leave unserved.
+        overshoot: The amount by which the inventory position exceeds the policy's order-up-to
             level, because customers who had been ordered for have left.
-        states: the model's state, with a leading axis of length `n` on each array. A `System`'s
+        states: The model's state, with a leading axis of length `n` on each array. A `System`'s
             `period` is the position in the season.
         probability: `(n,)`, the long-run share of periods that start in each of those states.
         overshoots: `(n,)`, the overshoot in each of those states. Only a `System` has it.
-        leak: the probability per period that the state is cut off by the limits.
-        error: an estimate of the sum of the absolute errors in `probability`.
-        converged: whether `error` is below the tolerance.
-        immediate_fill_rate: the share of customers who are served in the period of their arrival.
-        cycle_service: the share of periods in which nobody is left unserved.
-        averages: the average of each of the model's counts, by name. Each is also an attribute.
+        leak: The probability per period that the state is cut off by the limits.
+        error: An estimate of the sum of the absolute errors in `probability`.
+        converged: Whether `error` is below the tolerance.
+        immediate_fill_rate: The share of customers who are served in the period of their arrival.
+        cycle_service: The share of periods in which nobody is left unserved.
+        averages: The average of each of the model's counts, by name. Each is also an attribute.
     """
 
     def to_frame(self) -> Frame:

@@ -33,9 +33,9 @@ def map_rows(
     """Compute `function(np.arange(count))` in batches of a fixed size.
 
     Args:
-        function: maps row numbers of shape `(batch,)` to a pytree of arrays `(batch, ...)`.
-        count: the number of rows. The last batch is padded by repeating the last row.
-        check_row_size: is called with the bytes of one row before the results are allocated.
+        function: Maps row numbers of shape `(batch,)` to a pytree of arrays `(batch, ...)`.
+        count: The number of rows. The last batch is padded by repeating the last row.
+        check_row_size: Is called with the bytes of one row before the results are allocated.
 
     Returns:
         The same pytree, of NumPy arrays `(count, ...)`.
@@ -57,8 +57,8 @@ def group_rows(arrays: Sequence[Values], count: int) -> tuple[np.ndarray, np.nda
     """Group the rows on which all the arrays agree.
 
     Args:
-        arrays: each of shape `(count, ...)`. With no arrays, all rows form one group.
-        count: the number of rows.
+        arrays: Each of shape `(count, ...)`. With no arrays, all rows form one group.
+        count: The number of rows.
 
     Returns:
         The number of one representative row in each group, `(groups,)`; and the group of each row,

@@ -68,13 +68,13 @@ class StateSpace:
     """The reachable states of a model, period by period, with an account of the memory in use.
 
     Attributes:
-        model: the model.
-        signature: its types and its calls on `chance`, traced in 64 bits.
-        box: the limits of the state. `explore` shrinks it to fit the reachable states.
-        counter_cycle: the number of periods after which the period counters repeat.
-        cycle: the number of periods after which both the counters and the seasons repeat.
-        indices: for each period, the sorted indices of its states. `explore` sets it.
-        initial_distribution: the probability of starting in each state of period 0. `explore` sets
+        model: The model.
+        signature: Its types and its calls on `chance`, traced in 64 bits.
+        box: The limits of the state. `explore` shrinks it to fit the reachable states.
+        counter_cycle: The number of periods after which the period counters repeat.
+        cycle: The number of periods after which both the counters and the seasons repeat.
+        indices: For each period, the sorted indices of its states. `explore` sets it.
+        initial_distribution: The probability of starting in each state of period 0. `explore` sets
             it.
     """
 
@@ -86,11 +86,11 @@ class StateSpace:
         """Check that the model can be enumerated, and find its box and its cycle.
 
         Args:
-            model: the model.
-            problem, advice: for the message of a `TooLargeError`: what is being solved, and what
+            model: The model.
+            problem, advice: For the message of a `TooLargeError`: what is being solved, and what
                 to use instead.
-            memory: the limit, in bytes.
-            start: the first state; by default, the model's.
+            memory: The limit, in bytes.
+            start: The first state; by default, the model's.
         """
         self.model, self._start = model, start
         self._job = prepared = PreparedModel.of(np.zeros(2, np.uint32), model, start)
@@ -155,10 +155,10 @@ class StateSpace:
         """Find the reachable states, and build the transitions of each period.
 
         Args:
-            periods: the number of periods after which everything repeats; a multiple of `cycle`.
-            decide: gives the actions to enumerate in some states.
-            evaluates_policy: as in `Task`.
-            bytes_per_index: the memory that the caller will need for each point of the final box,
+            periods: The number of periods after which everything repeats; a multiple of `cycle`.
+            decide: Gives the actions to enumerate in some states.
+            evaluates_policy: As in `Task`.
+            bytes_per_index: The memory that the caller will need for each point of the final box,
                 reachable or not.
 
         Returns:

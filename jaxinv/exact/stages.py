@@ -46,9 +46,9 @@ class Task:
     """Says which function of a model to enumerate, and which rewards to average.
 
     Attributes:
-        signature: the types of the model's state, action and counts, and its calls on `chance`.
-        is_init: whether to enumerate `init`, for a random first state, instead of `step`.
-        evaluates_policy: if true, the first stage receives the whole action, and each entry of
+        signature: The types of the model's state, action and counts, and its calls on `chance`.
+        is_init: Whether to enumerate `init`, for a random first state, instead of `step`.
+        evaluates_policy: If true, the first stage receives the whole action, and each entry of
             each count is a reward. If false, each component of the action has its own stage, so
             that it can be optimized there, and profit is the only reward.
     """
@@ -74,12 +74,12 @@ class StageOutput(NamedTuple):
     """The result of a stage. Every array has a row for each branch.
 
     Attributes:
-        live: the variables that later stages read.
-        draw_arguments: the arguments of the next draw that vary: its pmf, or `n` and `p`.
-        next_index: the stage's contribution to the next state's index in the box. Each leaf of the
+        live: The variables that later stages read.
+        draw_arguments: The arguments of the next draw that vary: its pmf, or `n` and `p`.
+        next_index: The stage's contribution to the next state's index in the box. Each leaf of the
             state that was cut to its limits adds the number of indices too, so that `divmod` of the
             total tells both whether the state was cut and where it landed.
-        rewards: its contribution to each reward, by number. NaN marks a mistake in the model.
+        rewards: Its contribution to each reward, by number. NaN marks a mistake in the model.
     """
 
     live: list[Values]
@@ -97,8 +97,8 @@ def stages_of(task: Task, model: Grid[Model], box: Box) -> list[Stage]:
     """Trace the model's period, and cut it into stages that are compiled and mapped over branches.
 
     Args:
-        task: what to enumerate.
-        model, box: the model and the limits of its state. Only their types matter here.
+        task: What to enumerate.
+        model, box: The model and the limits of its state. Only their types matter here.
 
     Returns:
         The stages in order. The first takes the state's index and the action, or its first
@@ -220,11 +220,11 @@ class _StagedTrace:
         """Find the stage that computes each variable, and the last one that reads it.
 
         Args:
-            trace: of the function `period` in `stages_of`.
-            constant_count: the number of leading inputs that all stages share.
-            first_inputs: the number of inputs after those that the first stage receives. Each
+            trace: Of the function `period` in `stages_of`.
+            constant_count: The number of leading inputs that all stages share.
+            first_inputs: The number of inputs after those that the first stage receives. Each
                 later stage receives one more.
-            reward_numbers: for each term of the rewards, the reward that it belongs to.
+            reward_numbers: For each term of the rewards, the reward that it belongs to.
         """
         self.jaxpr = jaxpr = trace.jaxpr
         self.constants, inputs = jaxpr.invars[:constant_count], jaxpr.invars[constant_count:]
@@ -268,9 +268,9 @@ class _StagedTrace:
         """Run one stage on one branch.
 
         Args:
-            stage: its number, from 0.
-            constants: the model and the box.
-            inputs: the variables that are live after the previous stage, and then the new inputs.
+            stage: Its number, from 0.
+            constants: The model and the box.
+            inputs: The variables that are live after the previous stage, and then the new inputs.
         """
         names = [*self.constants, *self._live_after(stage - 1), *self.new_inputs[stage]]
         values = dict(zip(self.jaxpr.constvars, self.jaxpr.consts, strict=True))

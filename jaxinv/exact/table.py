@@ -32,10 +32,10 @@ class StateTable(Policy):
 
     Attributes:
         choices: `(rows, states)`, the position in `actions` of each state's action.
-        actions: every possible action, along the first axis of each array.
-        box: the limits of the state. A state's index in the box is its column.
-        periods_a_row: the number of periods for which each row is used.
-        layout: the paths and shapes of the state's leaves, to recognize another model's state.
+        actions: Every possible action, along the first axis of each array.
+        box: The limits of the state. A state's index in the box is its column.
+        periods_a_row: The number of periods for which each row is used.
+        layout: The paths and shapes of the state's leaves, to recognize another model's state.
     """
 
     is_grid: ClassVar[bool] = False

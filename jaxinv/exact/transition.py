@@ -66,10 +66,10 @@ class Transition(NamedTuple):
     """The transitions from the states of one period to those of the next.
 
     Attributes:
-        choices: one for each component of the action; or a single one, under a given policy.
-        matrices: for each draw, the probabilities `(branches before, branches after)`.
+        choices: One for each component of the action; or a single one, under a given policy.
+        matrices: For each draw, the probabilities `(branches before, branches after)`.
         targets: `(random parts, fixed parts)`, the next state.
-        is_cut: of the same shape: whether that state replaces one outside the model's limits.
+        is_cut: Of the same shape: whether that state replaces one outside the model's limits.
     """
 
     choices: list[Choice]
@@ -92,7 +92,7 @@ class Transition(NamedTuple):
         Args:
             cells: `(states,)`, the cell that each state's action leads to.
             mass: `(states,)`, the probability of each state.
-            next_state_count: the number of states in the next period.
+            next_state_count: The number of states in the next period.
 
         Returns:
             The probability of each next state, and the probability that the state is cut.
@@ -145,8 +145,8 @@ class Decisions(NamedTuple):
     Attributes:
         indices: `(states,)`, the indices of the states in the box.
         first_options: `(options, states, components)`, the components of the action that the first
-            stage receives: all of them under a given policy, and otherwise only the first.
-        later_options: the possible values of each further component, the same in every state.
+            stage receives: All of them under a given policy, and otherwise only the first.
+        later_options: The possible values of each further component, the same in every state.
     """
 
     indices: np.ndarray
@@ -165,12 +165,12 @@ def build_transition(
     """Enumerate a period stage by stage, and merge equal branches after each stage.
 
     Args:
-        stages: those of the action's components, and then one for each draw.
-        decisions: the states and the actions.
-        draws: the period's random numbers, in the order of the stages.
-        reward_count: the number of rewards.
-        index_count: the number of indices that the box has for one period.
-        check_room: is called with the bytes about to be in use, and raises if they are too many.
+        stages: Those of the action's components, and then one for each draw.
+        decisions: The states and the actions.
+        draws: The period's random numbers, in the order of the stages.
+        reward_count: The number of rewards.
+        index_count: The number of indices that the box has for one period.
+        check_room: Is called with the bytes about to be in use, and raises if they are too many.
 
     Returns:
         The transition. Its `targets` are indices in the box.
@@ -205,8 +205,8 @@ class _TreeBuilder:
     """Grows a period's tree. Each `branch_on` method runs the next stage on all branches.
 
     Attributes:
-        choices, matrices: as in `Transition`, so far.
-        draw_rewards: for each draw, the expected rewards that it adds, `(branches, rewards)`.
+        choices, matrices: As in `Transition`, so far.
+        draw_rewards: For each draw, the expected rewards that it adds, `(branches, rewards)`.
     """
 
     def __init__(

@@ -50,18 +50,18 @@ class Fit(NamedTuple):
     censored, and for customers who waited and were served later.
 
     Attributes:
-        demand: the distribution of a period's demand.
-        mean_stderr: the standard error of its mean.
-        patience: the probability that an unserved customer stays for another period. It is None
+        demand: The distribution of a period's demand.
+        mean_stderr: The standard error of its mean.
+        patience: The probability that an unserved customer stays for another period. It is None
             if the history has no stock, or if the interval is wider than 0.6.
-        patience_interval: the 95% profile-likelihood interval. It is None if the history has no
+        patience_interval: The 95% profile-likelihood interval. It is None if the history has no
             stock, since stock-outs cannot then be seen.
-        periods: the number of periods that could be used.
-        stockouts: the number of those that closed with no stock.
-        lot: the number of units that the fit counted as one. It is 1 unless demand or backorders
+        periods: The number of periods that could be used.
+        stockouts: The number of those that closed with no stock.
+        lot: The number of units that the fit counted as one. It is 1 unless demand or backorders
             are in the hundreds.
-        converged: whether the iteration converged.
-        queue_fits: false if the backorders outgrew the fit's range, which biases the estimate.
+        converged: Whether the iteration converged.
+        queue_fits: False if the backorders outgrew the fit's range, which biases the estimate.
     """
 
     demand: Demand
@@ -87,8 +87,8 @@ def fit_all(histories: Sequence[Sales], progress: Progress | None = None) -> lis
     """Fits each history, in batches of histories whose arrays have the same sizes.
 
     Args:
-        histories: each must have at least `MIN_PERIODS` usable periods.
-        progress: called with the number of histories fitted since its last call.
+        histories: Each must have at least `MIN_PERIODS` usable periods.
+        progress: Called with the number of histories fitted since its last call.
 
     Returns:
         A fit for each history, in the same order.
@@ -187,11 +187,11 @@ def _censored_batch(
     with bins three times as wide, which keeps their width odd.
 
     Args:
-        histories: the histories to fit.
-        units: the length of each fitted pmf.
-        periods: the length that each history is padded to.
-        size: the number of the filter's bins.
-        widening: a factor on the bin width that the sales alone call for.
+        histories: The histories to fit.
+        units: The length of each fitted pmf.
+        periods: The length that each history is padded to.
+        size: The number of the filter's bins.
+        widening: A factor on the bin width that the sales alone call for.
     """
     rows = [_padded_row(history, periods, widening) for history in histories]
     results = in_batches(_fit_censored, rows, units, size)

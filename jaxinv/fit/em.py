@@ -60,7 +60,7 @@ class Prior(NamedTuple):
 
     Attributes:
         counts: `(units,)`, pseudo-counts of each demand. Their length is that of the fitted pmf.
-        precision: the inverse variance of a normal prior on the patience, centred on 1/2.
+        precision: The inverse variance of a normal prior on the patience, centred on 1/2.
     """
 
     counts: Array
@@ -72,11 +72,11 @@ class Estimate(NamedTuple):
 
     Attributes:
         pmf: `(units,)`, the probability of each demand.
-        patience: the probability that an unserved customer stays for another period.
+        patience: The probability that an unserved customer stays for another period.
         covariance: `(3, 3)`, the covariance of the pmf's two tilts and the patience.
-        bin_width: the units in each of the filter's bins.
-        overflow: the expected number of periods whose unserved customers reach the last bin.
-        converged: whether the last iteration's change was below `CONVERGED_BELOW`.
+        bin_width: The units in each of the filter's bins.
+        overflow: The expected number of periods whose unserved customers reach the last bin.
+        converged: Whether the last iteration's change was below `CONVERGED_BELOW`.
     """
 
     pmf: Array
@@ -111,12 +111,12 @@ def estimate(
     """Fits the pmf of demand and the patience to a sales history.
 
     Args:
-        history: the sales and the stock-outs.
-        prior: the prior, with its counts in units.
-        start: the pmf, in units, and the patience at which the iteration starts.
-        size: the number of the filter's bins.
-        bin_width: the units in a bin, as from `bin_width_for`.
-        max_iterations: the iteration stops here if it has not converged. It may be traced.
+        history: The sales and the stock-outs.
+        prior: The prior, with its counts in units.
+        start: The pmf, in units, and the patience at which the iteration starts.
+        size: The number of the filter's bins.
+        bin_width: The units in a bin, as from `bin_width_for`.
+        max_iterations: The iteration stops here if it has not converged. It may be traced.
 
     Returns:
         The estimate, whose pmf is as long as `prior.counts`.
@@ -163,10 +163,10 @@ def _maximise(statistics: Statistics, uncensored: Array, prior: Prior, last: _It
     """Takes the three steps of an iteration: EM, a Newton step, and shrinkage.
 
     Args:
-        statistics: the E-step, evaluated at `last`.
+        statistics: The E-step, evaluated at `last`.
         uncensored: `(size,)`, the counts of the demands that were observed directly.
-        prior: the prior, with its counts in bins.
-        last: the result of the last iteration.
+        prior: The prior, with its counts in bins.
+        last: The result of the last iteration.
     """
     # 1. EM: normalised, these counts would be the next pmf.
     counts = statistics.counts + prior.counts

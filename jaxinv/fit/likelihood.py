@@ -45,10 +45,10 @@ class SalesHistory(NamedTuple):
     """A sales history in the order of time. Each array has shape `(periods,)`.
 
     Attributes:
-        sales: the units sold.
-        sold_out: whether the period closed with no stock.
-        starts_episode: whether the period is known to start with no backorders.
-        usable: whether the period was recorded, and so were all since the start of its episode.
+        sales: The units sold.
+        sold_out: Whether the period closed with no stock.
+        starts_episode: Whether the period is known to start with no backorders.
+        usable: Whether the period was recorded, and so were all since the start of its episode.
     """
 
     sales: Array
@@ -91,12 +91,12 @@ class Episodes(NamedTuple):
 
     Attributes:
         uncensored: `(size,)`, the number of uncensored demands in each bin.
-        length: the number of periods to filter.
+        length: The number of periods to filter.
         sales: `(periods,)`, the bin of the sales.
         share_at_least: `(periods,)`, the share of that bin's units that are at least the sales.
         sold_out, starts_episode: `(periods,)`, as in `SalesHistory`.
         episode: `(periods,)`, the index of the episode that the period belongs to.
-        bin_width: the units in a bin.
+        bin_width: The units in a bin.
     """
 
     uncensored: Array
@@ -146,12 +146,12 @@ class Statistics(NamedTuple):
     Derivatives are in three parameters: the two tilts of the pmf (see `pmf`), and the patience.
 
     Attributes:
-        log_likelihood: the log-probability of the sales.
+        log_likelihood: The log-probability of the sales.
         counts: `(size,)`, the expected number of periods with each demand, given the sales.
         score: `(3,)`, the gradient of the log-likelihood.
         information: `(3, 3)`, the empirical Fisher information. It is the sum over the episodes of
             the outer product of each one's score with itself.
-        overflow: the expected number of periods whose unserved customers reach the last bin.
+        overflow: The expected number of periods whose unserved customers reach the last bin.
     """
 
     log_likelihood: Array
@@ -165,9 +165,9 @@ def expected_statistics(episodes: Episodes, pmf: Array, patience: Array) -> Stat
     """Evaluates the likelihood, the expected counts of demand, and their derivatives (the E-step).
 
     Args:
-        episodes: the data.
+        episodes: The data.
         pmf: `(size,)`, the probability of each bin of demand.
-        patience: the probability that an unserved customer stays for another period.
+        patience: The probability that an unserved customer stays for another period.
 
     Returns:
         The statistics of all episodes, censored and uncensored.
@@ -236,7 +236,7 @@ def _forward_backward(episodes: Episodes, transition: Array) -> tuple[Array, Arr
     """Runs the forward and the backward pass over the periods to filter.
 
     Args:
-        episodes: the data.
+        episodes: The data.
         transition: `(size, 2 * size)`, the probability of `W[t]` given `U[t - 1]`.
 
     Returns:
@@ -302,7 +302,7 @@ class _PosteriorSums(NamedTuple):
     Attributes:
         pairs: `(size, 2 * size)`, the expected count of each `[B, W]`, divided by `pmf[W - B]`.
         scores: `(rows, 3)`, the score of each episode.
-        overflow: as in `Statistics`.
+        overflow: As in `Statistics`.
     """
 
     pairs: Array
@@ -355,8 +355,8 @@ def _add_scores(
     is a sum over the periods, with each period's matrix replaced by its derivative in turn.
 
     Args:
-        sums: the sums over the earlier blocks.
-        alpha, episode: the block's rows of each.
+        sums: The sums over the earlier blocks.
+        alpha, episode: The block's rows of each.
         past: `(block, 2 * size)`, the distribution of `B` given the past, and its derivative.
         future: `(block, 3 * size)`, the likelihood of the rest given `B`, and its two derivatives.
         from_last_bin: `(size,)`, `P(B | U)` for the last bin of `U`.

@@ -48,8 +48,8 @@ def patience_interval(history: SalesHistory, estimate: Estimate, size: int) -> A
     accurate near 0 and 1, and with little data.
 
     Args:
-        history, size: the data and the number of bins that the estimate was made with.
-        estimate: the fit.
+        history, size: The data and the number of bins that the estimate was made with.
+        estimate: The fit.
 
     Returns:
         The two ends, as an array of shape `(2,)`.

@@ -49,11 +49,11 @@ class GradientLearner(ModelBasedLearner):
     with the number of parameters, and not with the number of policies. It has no exploration bonus.
 
     Args:
-        growth: the length of an epoch, as a share of all the periods before it. An epoch has at
+        growth: The length of an epoch, as a share of all the periods before it. An epoch has at
             least two periods.
-        steps: the steps of Adam in each review. The learner plays the mean of the last
+        steps: The steps of Adam in each review. The learner plays the mean of the last
             `1 + steps // 3` iterates, rounded.
-        first_share: the first guess at mean demand, as a share of the most that the setting's
+        first_share: The first guess at mean demand, as a share of the most that the setting's
             `s_max` allows. Set it to 1 if demand is known to be steady.
 
     Examples:

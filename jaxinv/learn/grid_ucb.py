@@ -75,10 +75,10 @@ class GridUCB(ModelBasedLearner):
     In a `regret_study`, arrays in place of the numbers below make a grid of learners.
 
     Args:
-        growth: the length of an epoch, as a share of all the periods before it. An epoch has at
+        growth: The length of an epoch, as a share of all the periods before it. An epoch has at
             least two periods. With the default, 1,000 periods take about 30 epochs.
-        optimism: the largest bonus, in standard errors. With 0, the learner plays `x*`.
-        first_share: the first guess at mean demand, as a share of the most that the setting's
+        optimism: The largest bonus, in standard errors. With 0, the learner plays `x*`.
+        first_share: The first guess at mean demand, as a share of the most that the setting's
             `s_max` allows. If demand is known to be steady, 1 saves the sales that the cautious
             default loses in the first periods.
 

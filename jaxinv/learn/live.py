@@ -30,17 +30,17 @@ class LiveLearner:
     because another version of the learner may choose others, and its stock would then be wrong.
 
     Args:
-        key: a JAX random key, which fixes the learner's own random choices.
-        learner: any learner that runs on a `System`.
-        setting: a `Setting`, with the shop's lead time and prices, and the ranges of the policies.
-        shelf: the stock on hand and on order at the start. By default there is none.
+        key: A JAX random key, which fixes the learner's own random choices.
+        learner: Any learner that runs on a `System`.
+        setting: A `Setting`, with the shop's lead time and prices, and the ranges of the policies.
+        shelf: The stock on hand and on order at the start. By default there is none.
 
     Attributes:
-        shelf: the stock on hand and on order now.
-        memory: the learner's memory now.
+        shelf: The stock on hand and on order now.
+        memory: The learner's memory now.
 
     Raises:
-        ValueError: if the setting is not that of a `System`, or the shelf does not suit it.
+        ValueError: If the setting is not that of a `System`, or the shelf does not suit it.
 
     Examples:
         >>> import jax, jaxinv as ji
@@ -83,13 +83,13 @@ class LiveLearner:
         """Closes the period: updates the stock, and lets the learner learn from the sales.
 
         Args:
-            sales: the units sold in the period.
-            order: the units that were ordered. By default it is what `order()` returns.
-            arrived: the age, in periods, of each order that arrived; 0 is this period's own. It is
+            sales: The units sold in the period.
+            order: The units that were ordered. By default it is what `order()` returns.
+            arrived: The age, in periods, of each order that arrived; 0 is this period's own. It is
                 required with a random lead time. An order as old as the lead time always arrives.
 
         Raises:
-            ValueError: if a figure is impossible, such as sales above the stock. Nothing changes.
+            ValueError: If a figure is impossible, such as sales above the stock. Nothing changes.
         """
         order = self.order() if order is None else order
         for name, value in ("sales", sales), ("the order", order):

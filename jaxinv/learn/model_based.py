@@ -56,13 +56,13 @@ class Memory(NamedTuple):
     """What a model-based learner remembers from period to period.
 
     Attributes:
-        key: a random key, as two 32-bit words. Each review mixes its own time into it.
-        time: the number of periods so far.
-        epoch_end: the time of the next review.
+        key: A random key, as two 32-bit words. Each review mixes its own time into it.
+        time: The number of periods so far.
+        epoch_end: The time of the next review.
         sales: `(horizon,)`, a ring buffer of the latest sales. A period that closed with no stock
             is stored as `~sales`, which is `-1 - sales`.
-        pmf, patience: the last fit.
-        parameters: the parameters of the policy in play, before rounding.
+        pmf, patience: The last fit.
+        parameters: The parameters of the policy in play, before rounding.
     """
 
     key: Array
@@ -78,8 +78,8 @@ class ModelBasedLearner(EpochLearner[Memory]):
     """A learner that fits demand and patience after each epoch. Subclasses `choose` the policy.
 
     Attributes:
-        growth: the length of an epoch, as a share of all the periods before it.
-        first_share: the first guess at mean demand, as a share of the most that `s_max` allows.
+        growth: The length of an epoch, as a share of all the periods before it.
+        first_share: The first guess at mean demand, as a share of the most that `s_max` allows.
     """
 
     is_grid: ClassVar[bool] = True
@@ -97,7 +97,7 @@ class ModelBasedLearner(EpochLearner[Memory]):
         """Starts with no sales, and with the family's first guess under the prior.
 
         Raises:
-            ValueError: if the setting is not that of a `System`.
+            ValueError: If the setting is not that of a `System`.
         """
         if not isinstance(setting, Setting):
             raise ValueError(

@@ -29,13 +29,13 @@ class Regret(NamedTuple):
     of the best policy's long-run profit, and are NaN if no policy earns a profit.
 
     Attributes:
-        average_profit: the learner's profit per period.
-        profit_stderr: its standard error.
-        regret_pct: the paper's regret, the shortfall from the best policy's long-run profit.
-        regret_stderr: its standard error, including the error in that long-run profit.
-        excess_regret_pct: the shortfall from what the best policy earned on the same paths, from
+        average_profit: The learner's profit per period.
+        profit_stderr: Its standard error.
+        regret_pct: The paper's regret, the shortfall from the best policy's long-run profit.
+        regret_stderr: Its standard error, including the error in that long-run profit.
+        excess_regret_pct: The shortfall from what the best policy earned on the same paths, from
             the same start. It leaves out the cost of the start, which no learner could avoid.
-        excess_regret_stderr: its standard error.
+        excess_regret_stderr: Its standard error.
     """
 
     average_profit: np.ndarray
@@ -60,7 +60,7 @@ class PathRegret(NamedTuple):
         total: `n` times the best policy's long-run profit, less the learner's profit in the first
             `n` periods.
         average: `total` divided by `n`.
-        total_excess: the best policy's profit in those periods on the same path, less the
+        total_excess: The best policy's profit in those periods on the same path, less the
             learner's.
         average_excess: `total_excess` divided by `n`.
     """
@@ -75,9 +75,9 @@ class Member(NamedTuple):
     """A single learner of a study, which may be one of a grid.
 
     Attributes:
-        name: the name under which it, or its grid, was given.
-        place: its index in the grid; empty if there is none.
-        fields: the values of the fields that vary over the grid.
+        name: The name under which it, or its grid, was given.
+        place: Its index in the grid; empty if there is none.
+        fields: The values of the fields that vary over the grid.
     """
 
     name: str
@@ -108,13 +108,13 @@ class Study(Extended, _StudyFields):
     Attributes:
         periods: `(checkpoints,)`, the numbers of periods after which everything is measured. There
             are about ten for each power of ten, and the last is the length of the paths.
-        regrets: each learner's `Regret`, by its name.
-        best: the search result for the best policy of the family, under the true model.
-        setting: what the learners were told.
-        by_path: each learner's `PathRegret`, by its name.
-        records: what each learner's `record` returned at each checkpoint, if the study was run with
+        regrets: Each learner's `Regret`, by its name.
+        best: The search result for the best policy of the family, under the true model.
+        setting: What the learners were told.
+        by_path: Each learner's `PathRegret`, by its name.
+        records: What each learner's `record` returned at each checkpoint, if the study was run with
             `record=True`. `records[learner][name]` has shape `(*grid, paths, checkpoints, ...)`.
-        learners: the learners, as they were given.
+        learners: The learners, as they were given.
     """
 
     _extra = _nested = "by_path", "records", "learners"

@@ -43,11 +43,11 @@ class Run(NamedTuple):
     """Averages over the periods up to each checkpoint, of shape `(*grid, checkpoints, paths)`.
 
     Attributes:
-        profit: the profit that was earned.
-        adjusted_profit: the model's ideal profit less the cost, where the model has both. It has
+        profit: The profit that was earned.
+        adjusted_profit: The model's ideal profit less the cost, where the model has both. It has
             the same mean as `profit`, without the noise in the revenue of all demand.
-        control: the demand that was drawn, less its mean. It serves as a control variate.
-        records: as in `Study.records`.
+        control: The demand that was drawn, less its mean. It serves as a control variate.
+        records: As in `Study.records`.
     """
 
     profit: np.ndarray
@@ -94,9 +94,9 @@ class SamplePaths(NamedTuple):
         """Simulates a prepared learner or policy on every path.
 
         Args:
-            prepared: what to simulate.
-            progress: called with the number of paths finished since its last call.
-            record: whether to keep what the learner's `record` returns at each checkpoint.
+            prepared: What to simulate.
+            progress: Called with the number of paths finished since its last call.
+            record: Whether to keep what the learner's `record` returns at each checkpoint.
         """
         prepared = self.prepared.checked_on(np.arange(self.seeds, dtype=np.int32))
         sums = run_paths(

@@ -66,13 +66,13 @@ def simulate_policies(
     """Simulates every policy under every model, and returns the average profit and sales.
 
     Args:
-        key: two 32-bit words, which fix the draws.
-        setting: the prices, the lead time and the family of policies.
-        models: pmfs of demand, of shape `(models, units)`, and patiences, of shape `(models,)`.
+        key: Two 32-bit words, which fix the draws.
+        setting: The prices, the lead time and the family of policies.
+        models: Pmfs of demand, of shape `(models, units)`, and patiences, of shape `(models,)`.
         parameters: `(policies, parameters)`, whole numbers that pick members of the family.
-        periods: the periods to count on each path. `_run_lengths` may lengthen it.
-        paths: the number of sample paths under each model. It may be traced.
-        max_paths: a bound on `paths` that is known when compiling.
+        periods: The periods to count on each path. `_run_lengths` may lengthen it.
+        paths: The number of sample paths under each model. It may be traced.
+        max_paths: A bound on `paths` that is known when compiling.
 
     Returns:
         The averages over the periods and the paths, each of shape `(models, policies)`.

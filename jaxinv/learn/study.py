@@ -66,30 +66,30 @@ def regret_study(
         excess regret = the best policy's total profit on the same path - the learner's.
 
     Args:
-        key: a JAX random key, which fixes the sample paths and the learners' own random choices.
-        system: any model. The learners see only what its `learner_view` and `learner_counts` show.
-        learners: the learners, by name. A fixed policy may stand among them. A learner whose fields
+        key: A JAX random key, which fixes the sample paths and the learners' own random choices.
+        system: Any model. The learners see only what its `learner_view` and `learner_counts` show.
+        learners: The learners, by name. A fixed policy may stand among them. A learner whose fields
             are arrays is a grid of learners.
-        family: the policies to learn: a class of policies, or a name that the model knows. By
+        family: The policies to learn: a class of policies, or a name that the model knows. By
             default it is `sq` for a `System`, and otherwise the first that the model names.
-        periods: the length of each sample path.
-        seeds: the number of sample paths.
-        start: the first state of a `System`. With `"full"`, the default and the paper's, it has the
+        periods: The length of each sample path.
+        seeds: The number of sample paths.
+        start: The first state of a `System`. With `"full"`, the default and the paper's, it has the
             most stock that the ranges allow; with `"empty"` it has none. Other models start from
             their `init`.
-        s_max, q_max, cap_max: the upper ends of the learners' ranges; see `setting_for`.
-        best: the `Study.best` of an earlier study of this model and family, to spare the search.
+        s_max, q_max, cap_max: The upper ends of the learners' ranges; see `setting_for`.
+        best: The `Study.best` of an earlier study of this model and family, to spare the search.
             It is simulated once more, and refused if it does not earn the same profit here.
-        progress: called with the number of paths finished since its last call.
-        record: whether to keep what each learner's `record` returns at each checkpoint.
-        setting: what the learners are told, in place of `family` and the ends of the ranges.
+        progress: Called with the number of paths finished since its last call.
+        record: Whether to keep what each learner's `record` returns at each checkpoint.
+        setting: What the learners are told, in place of `family` and the ends of the ranges.
 
     Returns:
         A `Study`, with each learner's regret over time, both as a mean with its standard error and
         for each path.
 
     Raises:
-        ValueError: if a learner does not suit the model, or `best` is of another model or family.
+        ValueError: If a learner does not suit the model, or `best` is of another model or family.
 
     Examples:
         >>> import jax, jaxinv as ji

@@ -94,10 +94,10 @@ class UCB(EpochLearner[Bandit]):
     are those of the paper's section 6.3.
 
     Args:
-        chi1, chi2, delta: the bonus has the scale `H = chi1 + chi2 * eta^delta`, where `eta` is the
+        chi1, chi2, delta: The bonus has the scale `H = chi1 + chi2 * eta^delta`, where `eta` is the
             number of periods so far. By default `chi1` is `10^(-2 lead_time)`, and at least 1e-24,
             which float32 can hold.
-        epsilon1, epsilon2: a policy `y` is near `x` if `T(y) >= T(x)`, and it lies within
+        epsilon1, epsilon2: A policy `y` is near `x` if `T(y) >= T(x)`, and it lies within
             `epsilon1 / sqrt(eta)` in the first parameter and `epsilon2 / sqrt(eta)` in each other.
 
     Examples:
@@ -125,7 +125,7 @@ class UCB(EpochLearner[Bandit]):
         """Starts in epoch 0, which plays the highest policy of the ranges for one period.
 
         Raises:
-            ValueError: if the ranges hold more than 262,144 policies.
+            ValueError: If the ranges hold more than 262,144 policies.
         """
         count = math.prod(_grid_shape(setting))
         if count > MAX_ARMS:
@@ -313,10 +313,10 @@ def _neighbourhood_sums(
     flat arrays. So each offset adds a shifted copy of the arrays, with non-neighbours masked out.
 
     Args:
-        values: arrays of shape `(policies,)`.
+        values: Arrays of shape `(policies,)`.
         periods: `(policies,)`, the paper's `T`.
-        radii: a radius for each parameter.
-        setting: it gives the shape of the grid.
+        radii: A radius for each parameter.
+        setting: It gives the shape of the grid.
 
     Returns:
         `(1 + len(values), policies)`: the number of neighbours, and the sum of each of `values`.

@@ -61,9 +61,9 @@ def thin_integer(n: Array, p: Array, words: Array) -> Array:
     number that has the binomial's mean and about its variance, and is rounded at random.
 
     Args:
-        n: the numbers of units. They are whole, but may have a floating-point type.
-        p: the probabilities, which broadcast to the shape of `n`.
-        words: random words, of shape `(WORDS_PER_THINNING, *n.shape)`.
+        n: The numbers of units. They are whole, but may have a floating-point type.
+        p: The probabilities, which broadcast to the shape of `n`.
+        words: Random words, of shape `(WORDS_PER_THINNING, *n.shape)`.
 
     Returns:
         The numbers kept, in the shape and the type of `n`.

@@ -59,8 +59,8 @@ class _Proposal(NamedTuple):
 
     Attributes:
         survival: `P(D > j)`, which carries the derivative.
-        probability: the probability that a branch compares `j` with `j + 1`.
-        cumulative: the table from which `tables.invert` samples `j`.
+        probability: The probability that a branch compares `j` with `j + 1`.
+        cumulative: The table from which `tables.invert` samples `j`.
     """
 
     survival: Array
@@ -87,11 +87,11 @@ class _Branch(NamedTuple):
     """The point at which a new pair leaves the main path.
 
     Attributes:
-        element: which element of the call's flattened outcome differs between the two paths. It is
+        element: Which element of the call's flattened outcome differs between the two paths. It is
             chosen uniformly, so the weight is multiplied by the number of elements.
-        outcome: that element on the lower path. On the upper path it is one more.
-        weight: zero, with the derivative that multiplies the pair's difference in profit.
-        size: the rough magnitude of that derivative, by which pairs compete for slots.
+        outcome: That element on the lower path. On the upper path it is one more.
+        weight: Zero, with the derivative that multiplies the pair's difference in profit.
+        size: The rough magnitude of that derivative, by which pairs compete for slots.
     """
 
     element: Array
@@ -141,8 +141,8 @@ class _Pairs(NamedTuple):
     """The slots of the pairs that branched from one main path, at one call on `chance`.
 
     Attributes:
-        states: each leaf has shape `(2, PAIRS, ...)`, for the lower and the upper path.
-        weights, sizes: as in `_Branch`, of shape `(PAIRS,)`. A free slot has size 0.
+        states: Each leaf has shape `(2, PAIRS, ...)`, for the lower and the upper path.
+        weights, sizes: As in `_Branch`, of shape `(PAIRS,)`. A free slot has size 0.
     """
 
     states: Tree
@@ -277,10 +277,10 @@ def probability_term(
     """Returns zero, with the derivative of the average profit through the model's probabilities.
 
     Args:
-        prepared: the model, in which the result is differentiable, and its keys.
-        parameters: the policy.
-        window: the periods to average over.
-        calls: the indices of the calls on `chance` whose probabilities are differentiated.
+        prepared: The model, in which the result is differentiable, and its keys.
+        parameters: The policy.
+        window: The periods to average over.
+        calls: The indices of the calls on `chance` whose probabilities are differentiated.
     """
     site_count = len(prepared.signature.step.sites)
     paths = _paths_with_pairs(prepared, len(calls))

@@ -35,10 +35,10 @@ def discrete_profits(
     """Simulates the discrete system at several values of the integer parameters.
 
     Args:
-        prepared: the model and its keys.
-        parameters: the policy whose integer parameters are replaced.
-        points: their values on each path, of shape `(points, parameters, seeds)`.
-        window: the periods to average over.
+        prepared: The model and its keys.
+        parameters: The policy whose integer parameters are replaced.
+        points: Their values on each path, of shape `(points, parameters, seeds)`.
+        window: The periods to average over.
 
     Returns:
         The average profits, of shape `(points,)`, and any faults. The profits are differentiable

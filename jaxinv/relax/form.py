@@ -65,10 +65,10 @@ class RealForm:
     """A model's types under the relaxation, and its `step` on those types.
 
     Attributes:
-        signature: the types and the calls on `chance` of the discrete model.
-        state: the shape and the type of each leaf of the relaxed state.
-        controlled_leaves: the indices of the state's leaves that depend on the action.
-        controlled_calls: the indices of the calls on `chance` whose distribution or probability
+        signature: The types and the calls on `chance` of the discrete model.
+        state: The shape and the type of each leaf of the relaxed state.
+        controlled_leaves: The indices of the state's leaves that depend on the action.
+        controlled_calls: The indices of the calls on `chance` whose distribution or probability
             depends on the action, as when stock on display attracts demand.
     """
 
@@ -109,12 +109,12 @@ class Smoothness:
     The defaults describe code that cannot be relaxed at all.
 
     Attributes:
-        takes_reals: whether it runs on real numbers. It does not if it uses stock as an index.
-        jumps: whether it jumps in the action, in the state that depends on the action, or in the
+        takes_reals: Whether it runs on real numbers. It does not if it uses stock as an index.
+        jumps: Whether it jumps in the action, in the state that depends on the action, or in the
             policy's parameters.
-        has_threshold: whether the policy has a threshold that its `kinks` smooth.
-        has_controlled_calls: whether a distribution or a probability depends on the action.
-        fields_with_jumps: the indices of the model's leaves in which it jumps.
+        has_threshold: Whether the policy has a threshold that its `kinks` smooth.
+        has_controlled_calls: Whether a distribution or a probability depends on the action.
+        fields_with_jumps: The indices of the model's leaves in which it jumps.
     """
 
     takes_reals: bool = False

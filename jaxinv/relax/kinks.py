@@ -42,8 +42,8 @@ class SmoothKinks(Kinks):
     """Corners and thresholds, smoothed over about `temperature` units.
 
     Attributes:
-        temperature: the width of the smoothing, in units of stock.
-        has_threshold: whether the policy has called `if_at_most` on this object.
+        temperature: The width of the smoothing, in units of stock.
+        has_threshold: Whether the policy has called `if_at_most` on this object.
     """
 
     def __init__(self, temperature: Number) -> None:

@@ -26,8 +26,8 @@ class IntegerParameters(Pytree):
     A field stands for an integer if it is declared `int`, or if `in_whole_units` makes it one.
 
     Attributes:
-        parts: the policy, taken apart into its leaves.
-        lower_bounds: for each such leaf, by its index in `parts.shared`, the lower bound that the
+        parts: The policy, taken apart into its leaves.
+        lower_bounds: For each such leaf, by its index in `parts.shared`, the lower bound that the
             policy's class declares; NaN if it declares none.
     """
 

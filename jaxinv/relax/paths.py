@@ -54,9 +54,9 @@ class Paths(NamedTuple):
     """A model together with the source of its random numbers. It is a pytree.
 
     Attributes:
-        prepared: the model, its first state and its keys.
-        form: the model's types under the relaxation.
-        sampler: draws the noise of any period of any path.
+        prepared: The model, its first state and its keys.
+        form: The model's types under the relaxation.
+        sampler: Draws the noise of any period of any path.
     """
 
     prepared: PreparedModel
@@ -104,11 +104,11 @@ class Paths(NamedTuple):
         that is negative without smoothing is an error.
 
         Args:
-            policy: one policy, whose parameters may be real.
-            temperature: the width of the policy's kinks, in units of stock.
-            state: the relaxed state at the start of the period.
-            noise: the period's random numbers.
-            rounding_width: if given, an integer action is rounded by `soft_round` of this width.
+            policy: One policy, whose parameters may be real.
+            temperature: The width of the policy's kinks, in units of stock.
+            state: The relaxed state at the start of the period.
+            noise: The period's random numbers.
+            rounding_width: If given, an integer action is rounded by `soft_round` of this width.
 
         Returns:
             The next state, and the period's output.
@@ -183,12 +183,12 @@ def scan_periods(
     """Runs `periods` consecutive periods on `seeds` paths.
 
     Args:
-        paths: the source of the noise.
-        period: runs one period on one path. It takes the carry, the number of the period and its
+        paths: The source of the noise.
+        period: Runs one period on one path. It takes the carry, the number of the period and its
             noise, and returns the next carry and an output.
-        carry: the first carry. Each of its arrays has shape `(..., seeds)`.
-        first: the number of the first period, which selects the noise.
-        periods, seeds: the length and the number of the paths.
+        carry: The first carry. Each of its arrays has shape `(..., seeds)`.
+        first: The number of the first period, which selects the noise.
+        periods, seeds: The length and the number of the paths.
 
     Returns:
         The last carry, and the outputs, whose arrays have shape `(periods, ..., seeds)`.

@@ -77,20 +77,20 @@ def relaxed_profit(
     `jax.jit` and `jax.vmap`. The manual's page on gradients has the details.
 
     Args:
-        key: a JAX random key, which fixes the sample paths. The demands are those of `evaluate`.
-        system: a `System`, or any other `Model`.
-        policy: one policy. Its integer parameters may be given as real numbers.
-        temperature: the width over which the policy's `kinks` are smoothed, in units of stock.
-        periods: the number of periods that count on each sample path.
-        seeds: the number of sample paths.
-        warmup: the number of periods that are left out first; by default, as in `evaluate`.
+        key: A JAX random key, which fixes the sample paths. The demands are those of `evaluate`.
+        system: A `System`, or any other `Model`.
+        policy: One policy. Its integer parameters may be given as real numbers.
+        temperature: The width over which the policy's `kinks` are smoothed, in units of stock.
+        periods: The number of periods that count on each sample path.
+        seeds: The number of sample paths.
+        warmup: The number of periods that are left out first; by default, as in `evaluate`.
 
     Returns:
         The average profit per period, a scalar. It is NaN if a traced input is invalid, or leads to
         a negative order.
 
     Raises:
-        ValueError: if an input that is not traced is invalid, or leads to a negative order.
+        ValueError: If an input that is not traced is invalid, or leads to a negative order.
 
     Examples:
         The derivative at a level of 25.5 estimates the gain from raising the level from 25 to 26.

@@ -37,11 +37,11 @@ class Window(Pytree):
     """The periods over which a run is averaged.
 
     Attributes:
-        warmup: the number of periods that are left out first.
-        periods: the number of periods that count.
-        seeds: the number of sample paths.
-        blocks: the most blocks that derivatives pass through.
-        may_exceed_blocks: whether the warm-up is traced, so that the run may need more blocks.
+        warmup: The number of periods that are left out first.
+        periods: The number of periods that count.
+        seeds: The number of sample paths.
+        blocks: The most blocks that derivatives pass through.
+        may_exceed_blocks: Whether the warm-up is traced, so that the run may need more blocks.
     """
 
     warmup: Number
@@ -67,11 +67,11 @@ class Window(Pytree):
         """Averages a vector of figures over the window's periods and paths.
 
         Args:
-            paths: the source of the noise.
-            period: runs one period on one path. It takes `inputs`, the carry, the number of the
+            paths: The source of the noise.
+            period: Runs one period on one path. It takes `inputs`, the carry, the number of the
                 period and its noise. It returns the next carry, with the figures and any faults.
-            inputs: everything that the average may be differentiated in.
-            carry: the first carry. Each of its arrays has shape `(..., seeds)`.
+            inputs: Everything that the average may be differentiated in.
+            carry: The first carry. Each of its arrays has shape `(..., seeds)`.
 
         Returns:
             The averages, of shape `(figures,)`, and the faults of all periods, warm-up included.

@@ -30,10 +30,10 @@ class Descent(NamedTuple):
     """The state of a descent between two steps.
 
     Attributes:
-        parameters: the current iterate.
-        optimizer: the optimizer's state.
-        carry: what the loss passes from step to step, such as the states of sample paths.
-        failures: the number of steps that were skipped because their result was not finite.
+        parameters: The current iterate.
+        optimizer: The optimizer's state.
+        carry: What the loss passes from step to step, such as the states of sample paths.
+        failures: The number of steps that were skipped because their result was not finite.
     """
 
     parameters: optax.Params
@@ -70,11 +70,11 @@ def descend(
     """Takes one step of the optimizer for each batch.
 
     Args:
-        loss: takes the parameters, the carry and a batch, and returns the loss and the next carry.
-        optimizer: any optax optimizer, including one with a line search.
-        start: the state to start or continue from.
-        batches: an array with a first axis over the steps. Often it just numbers them.
-        project: maps parameters to the nearest feasible ones, after each step.
+        loss: Takes the parameters, the carry and a batch, and returns the loss and the next carry.
+        optimizer: Any optax optimizer, including one with a line search.
+        start: The state to start or continue from.
+        batches: An array with a first axis over the steps. Often it just numbers them.
+        project: Maps parameters to the nearest feasible ones, after each step.
 
     Returns:
         The final state, and the history of the steps.

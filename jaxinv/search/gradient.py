@@ -80,25 +80,25 @@ def gradient_search(
       warnings, so look at `converged`.
 
     Args:
-        key: a JAX random key, which fixes the sample paths.
-        system: a `System`, or any other `Model`.
-        family: a subclass of `Policy` that has `search_ranges`, or a name that the model knows.
-        optimizer: any optax optimizer; by default, Adam with a cosine decay. It sees scaled
+        key: A JAX random key, which fixes the sample paths.
+        system: A `System`, or any other `Model`.
+        family: A subclass of `Policy` that has `search_ranges`, or a name that the model knows.
+        optimizer: Any optax optimizer; by default, Adam with a cosine decay. It sees scaled
             parameters, whose unit is a sixth of their search range.
-        steps: the number of steps of the descent.
-        starts: the number of starting points, which descend side by side.
-        temperature: the first and the last width over which the policy's `kinks` are smoothed, in
+        steps: The number of steps of the descent.
+        starts: The number of starting points, which descend side by side.
+        temperature: The first and the last width over which the policy's `kinks` are smoothed, in
             standard deviations of demand. With central differences, it is the distance to each
             side, in scaled units.
-        periods: the length of each sample path in the last race and in the final scoring.
-        seeds: the number of those sample paths.
+        periods: The length of each sample path in the last race and in the final scoring.
+        seeds: The number of those sample paths.
 
     Returns:
         A `SearchResult`. Its `path` holds the parameters during the descent, with shape
         `(steps + 1, starts, parameters)`.
 
     Raises:
-        ValueError: if an argument is invalid, if the model has no best policy, or if the family
+        ValueError: If an argument is invalid, if the model has no best policy, or if the family
             goes on ordering however much stock there is, as `"constant"` does.
 
     Examples:

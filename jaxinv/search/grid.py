@@ -58,19 +58,19 @@ def grid_search(
     up to five parameters; for more, use `gradient_search`. The search cannot run under `jax.jit`.
 
     Args:
-        key: a JAX random key, which fixes the sample paths.
-        system: a `System`, or any other `Model`.
-        family: a subclass of `Policy` that has `search_ranges`, or a name that the model knows.
+        key: A JAX random key, which fixes the sample paths.
+        system: A `System`, or any other `Model`.
+        family: A subclass of `Policy` that has `search_ranges`, or a name that the model knows.
             `System` knows `"base-stock"`, `"sq"`, `"capped"`, `"constant"`, `"min-max"` and
             `"reorder"`.
-        periods: the length of each sample path in the last round and in the final scoring. The
+        periods: The length of each sample path in the last round and in the final scoring. The
             earlier rounds have 1/64 and 1/8 of it. Rounds are lengthened if the system is slow, or
             if stock-outs would be too rare to see.
-        seeds: the number of sample paths, at least 2.
-        refine: whether to score the winner again, on paths up to eight times as long, if the
+        seeds: The number of sample paths, at least 2.
+        refine: Whether to score the winner again, on paths up to eight times as long, if the
             standard error of its cost is above 0.12% of that cost.
-        progress: a function that is called with 1 after each grid.
-        fill_rate: if given, only policies that serve at least this share of demand at once may win.
+        progress: A function that is called with 1 after each grid.
+        fill_rate: If given, only policies that serve at least this share of demand at once may win.
             With a price of 0, the winner is then the one that spends least on stock and orders.
 
     Returns:
@@ -78,7 +78,7 @@ def grid_search(
         in the choice.
 
     Raises:
-        ValueError: if an argument is invalid, if the model has no best policy (as when holding
+        ValueError: If an argument is invalid, if the model has no best policy (as when holding
             stock is free), or if the search finds no policy that is stable and meets `fill_rate`.
 
     Examples:
@@ -155,8 +155,8 @@ class Surface(NamedTuple):
     """Average profits over a grid of a family's parameters, as `profit_surface` returns them.
 
     Attributes:
-        axes: the values of each parameter, in increasing order, by the parameter's name.
-        profit: the average profit per period, with one axis for each entry of `axes`. It is NaN
+        axes: The values of each parameter, in increasing order, by the parameter's name.
+        profit: The average profit per period, with one axis for each entry of `axes`. It is NaN
             where a policy's stock or queue grows without bound.
     """
 
@@ -186,10 +186,10 @@ def profit_surface(
     periods, or more if the system is slow. `jaxinv.plots.surface` draws the result.
 
     Args:
-        key: a JAX random key, which fixes the sample paths.
-        system: a `System`, or any other `Model`.
-        policy: the centre of the grid. Its class must have `search_ranges`.
-        also: further points that the grid must span, of shape `(points, parameters)`.
+        key: A JAX random key, which fixes the sample paths.
+        system: A `System`, or any other `Model`.
+        policy: The centre of the grid. Its class must have `search_ranges`.
+        also: Further points that the grid must span, of shape `(points, parameters)`.
 
     Returns:
         A `Surface`, with the values of each parameter and the profit at each combination of them.

@@ -94,9 +94,9 @@ class Inputs(Pytree):
     -2 and `high` becomes 2. A count of periods is cyclic, so it becomes sines and cosines instead.
 
     Attributes:
-        low, high: the range of each number, of shape `(numbers,)`.
-        counters: for each count of periods, its index and the number of harmonics that encode it.
-        layout: the names and shapes of the observation's arrays. Any other layout is refused.
+        low, high: The range of each number, of shape `(numbers,)`.
+        counters: For each count of periods, its index and the number of harmonics that encode it.
+        layout: The names and shapes of the observation's arrays. Any other layout is refused.
     """
 
     low: Values
@@ -181,7 +181,7 @@ class NeuralAction(_Network):
     Its activation is ReLU, since good inventory policies are mostly piecewise linear.
 
     Attributes:
-        lowest, highest: the model's `action_limits`, which also fix the action's types.
+        lowest, highest: The model's `action_limits`, which also fix the action's types.
     """
 
     lowest: Tree
@@ -205,7 +205,7 @@ class NeuralChoice(_Network):
     """A network that scores each of a list of actions, and takes the one with the highest score.
 
     Attributes:
-        actions: the list, along the first axis of each array.
+        actions: The list, along the first axis of each array.
     """
 
     actions: Tree

@@ -25,7 +25,7 @@ from jaxinv.search.scaling import demand_scale
 from jaxinv.search.scoring import SearchResult
 from jaxinv.search.training import Settings, Trainer, default_optimizer, train
 from jaxinv.simulate import evaluate
-from jaxinv.simulate.evaluate import run_policies, sample_of
+from jaxinv.simulate.evaluation import run_policies, sample_of
 from jaxinv.simulate.limits import Limits, flattened, unflattened
 from jaxinv.simulate.prepared import PreparedModel
 from jaxinv.simulate.signature import Tree
@@ -72,23 +72,23 @@ def train_neural(
     Either way, the result is an ordinary policy, which can be evaluated and saved like any other.
 
     Args:
-        key: a JAX random key, which fixes the initial weights and the sample paths.
-        system: a `System`, or any `Model` that has `state_limits` and `action_limits`.
-        hidden: the widths of the hidden layers.
-        optimizer: any optax optimizer; by default, Adam with gradient clipping and a cosine decay.
-        steps: the number of gradient steps, which is rounded up to a multiple of 50.
-        temperature: the first and the last width of the smoothing, in standard deviations of
+        key: A JAX random key, which fixes the initial weights and the sample paths.
+        system: A `System`, or any `Model` that has `state_limits` and `action_limits`.
+        hidden: The widths of the hidden layers.
+        optimizer: Any optax optimizer; by default, Adam with gradient clipping and a cosine decay.
+        steps: The number of gradient steps, which is rounded up to a multiple of 50.
+        temperature: The first and the last width of the smoothing, in standard deviations of
             demand. With rollouts, it is the temperature of the softmax that samples actions.
-        periods: the length of each sample path in the final scoring.
-        seeds: the number of those sample paths.
-        progress: a function that is called with the number of steps done since its last call.
+        periods: The length of each sample path in the final scoring.
+        seeds: The number of those sample paths.
+        progress: A function that is called with the number of steps done since its last call.
 
     Returns:
         A `SearchResult`: the policy, with its averages in the discrete system on fresh random
         numbers. Its `path` holds the cost at each step of training, with shape `(steps,)`.
 
     Raises:
-        ValueError: if an argument is invalid, if the model lacks limits, or if training diverges.
+        ValueError: If an argument is invalid, if the model lacks limits, or if training diverges.
 
     Examples:
         A short training already beats the best base-stock policy.

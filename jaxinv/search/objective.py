@@ -48,9 +48,9 @@ class Objective(NamedTuple):
     """The scaled average cost over one stretch of the sample paths.
 
     Attributes:
-        paths: the model and its noise.
-        periods: the number of periods that count in each stretch.
-        seeds: the number of sample paths.
+        paths: The model and its noise.
+        periods: The number of periods that count in each stretch.
+        seeds: The number of sample paths.
     """
 
     paths: Paths
@@ -77,11 +77,11 @@ class Objective(NamedTuple):
         """Returns the loss in the relaxation, and the states at the end of the stretch.
 
         Args:
-            policy: one policy, in whose parameters the loss is differentiable.
-            temperature: the width of the policy's kinks, in standard deviations of demand.
-            states: the states at the start of the stretch.
-            step: the number of the descent's step, which selects the random numbers.
-            rounds: whether integer actions are rounded softly, with the temperature as the width.
+            policy: One policy, in whose parameters the loss is differentiable.
+            temperature: The width of the policy's kinks, in standard deviations of demand.
+            states: The states at the start of the stretch.
+            step: The number of the descent's step, which selects the random numbers.
+            rounds: Whether integer actions are rounded softly, with the temperature as the width.
                 Otherwise a network would learn to rely on fractions, such as a steady order of 2.7
                 units where the best integer policy orders 2, 3, 3 in turn.
         """
@@ -109,9 +109,9 @@ class Objective(NamedTuple):
         states of its own, and all meet common random numbers.
 
         Args:
-            policy_at: builds a policy from a vector of integer parameters.
-            scaling, x, reach: as in `with_central_differences`.
-            states, step: as in `pathwise_loss`.
+            policy_at: Builds a policy from a vector of integer parameters.
+            scaling, x, reach: As in `with_central_differences`.
+            states, step: As in `pathwise_loss`.
         """
 
         def cost_at(point: Array, states: Tree) -> tuple[Array, Tree]:
@@ -159,11 +159,11 @@ def with_central_differences(
     least one unit, though not below its lower bound.
 
     Args:
-        costs_at: takes integer points of shape `(2 * parameters, parameters)`, and returns their
+        costs_at: Takes integer points of shape `(2 * parameters, parameters)`, and returns their
             costs together with any other result.
-        scaling: converts `x` to units of stock.
-        x: the scaled parameters, of shape `(parameters,)`.
-        reach: how far each parameter is moved, in scaled units.
+        scaling: Converts `x` to units of stock.
+        x: The scaled parameters, of shape `(parameters,)`.
+        reach: How far each parameter is moved, in scaled units.
 
     Returns:
         The mean of the costs, and the other result of `costs_at`.

@@ -77,10 +77,10 @@ def race(
     """Returns the parameters of the best policy, or None if no policy has a long-run profit.
 
     Args:
-        scorer: simulates the policies.
-        points: their parameters, of shape `(policies, parameters)`.
-        rounds: from the shortest to the longest.
-        is_preferred: a mask of the policies that win near-ties. The best of them wins if it is
+        scorer: Simulates the policies.
+        points: Their parameters, of shape `(policies, parameters)`.
+        rounds: From the shortest to the longest.
+        is_preferred: A mask of the policies that win near-ties. The best of them wins if it is
             within about a standard error of the leader. By default, all are preferred alike.
     """
     if is_preferred is None:

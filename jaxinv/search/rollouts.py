@@ -39,11 +39,11 @@ def rollout_loss(
     instead, since that is what training reports.
 
     Args:
-        objective: the sample paths, and the length of a rollout.
-        policy: the network, in whose layers the loss is differentiable.
-        temperature: that of the softmax of the scores, from which the actions are sampled.
-        states: the state of each path. Each path moves on by one period, with its first action.
-        step: the number of the step, which selects the random numbers.
+        objective: The sample paths, and the length of a rollout.
+        policy: The network, in whose layers the loss is differentiable.
+        temperature: That of the softmax of the scores, from which the actions are sampled.
+        states: The state of each path. Each path moves on by one period, with its first action.
+        step: The number of the step, which selects the random numbers.
     """
     paths, _, seeds = objective
 

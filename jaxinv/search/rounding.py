@@ -103,11 +103,11 @@ def finish_by_scoring(
     """Simulates a fixed set of integer points around `ends`, and scores the best of them afresh.
 
     Args:
-        choosing_key, scoring_key: for the comparison, and for the final scoring.
-        model, family: what is searched.
-        ends: where the starts of the descent ended, of shape `(starts, parameters)`.
-        settled: whether each start had settled, of shape `(starts,)`.
-        periods, seeds: the length and the number of the sample paths.
+        choosing_key, scoring_key: For the comparison, and for the final scoring.
+        model, family: What is searched.
+        ends: Where the starts of the descent ended, of shape `(starts, parameters)`.
+        settled: Whether each start had settled, of shape `(starts,)`.
+        periods, seeds: The length and the number of the sample paths.
     """
     simulate = partial(evaluate, system=model, periods=periods, seeds=seeds)
     if family.is_wide:

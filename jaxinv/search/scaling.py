@@ -29,9 +29,9 @@ class Scaling(NamedTuple):
     """Expresses a family's parameters as `origin + unit * x`, where the scaled `x` is of order 1.
 
     Attributes:
-        origin: the family's first guess, of shape `(parameters,)`.
-        unit: a sixth of each parameter's search range.
-        least: each parameter's lower bound.
+        origin: The family's first guess, of shape `(parameters,)`.
+        unit: A sixth of each parameter's search range.
+        least: Each parameter's lower bound.
     """
 
     origin: Array

@@ -18,7 +18,7 @@ from jaxinv.core.family import Family, spec_of
 from jaxinv.core.model import Model
 from jaxinv.core.policy import Policy
 from jaxinv.simulate import Evaluation
-from jaxinv.simulate.evaluate import (
+from jaxinv.simulate.evaluation import (
     Sample,
     checked_evaluation,
     run_policies,
@@ -49,11 +49,11 @@ class SearchResult(NamedTuple):
     gains a leading axis.
 
     Attributes:
-        policy: the best policy found, an instance of the family's class.
-        evaluation: the policy's long-run averages, on random numbers that the search did not use.
-        converged: false if the search stopped short, or if its simulations could not resolve the
+        policy: The best policy found, an instance of the family's class.
+        evaluation: The policy's long-run averages, on random numbers that the search did not use.
+        converged: False if the search stopped short, or if its simulations could not resolve the
             model. Outside `jax.jit` and `jax.vmap`, a warning then gives the reason.
-        path: for `gradient_search`, the parameters before the first step and after each, of shape
+        path: For `gradient_search`, the parameters before the first step and after each, of shape
             `(steps + 1, starts, parameters)`. For `train_neural`, the cost at each step of
             training, of shape `(steps,)`. For `grid_search`, None.
     """
@@ -91,12 +91,12 @@ class Scorer(NamedTuple):
     """Simulates members of one family on one model.
 
     Attributes:
-        model, family: what is simulated.
-        seeds: the number of sample paths.
-        width: the number of policies that run side by side.
-        fill_rate: the share of demand that a policy must serve at once in order to win, if any.
-        is_brief: whether the runs are so short that quick compiling matters more than quick code.
-        keeps_all_counts: whether all the model's counts are summed. It is faster to sum only those
+        model, family: What is simulated.
+        seeds: The number of sample paths.
+        width: The number of policies that run side by side.
+        fill_rate: The share of demand that a policy must serve at once in order to win, if any.
+        is_brief: Whether the runs are so short that quick compiling matters more than quick code.
+        keeps_all_counts: Whether all the model's counts are summed. It is faster to sum only those
             on which the choice depends.
     """
 
@@ -151,14 +151,14 @@ def final_result(
     """Scores a search's winner, and checks that it is a sound answer.
 
     Args:
-        key: one that the search has not used.
-        scorer, point: the family, and the winner's parameters.
-        periods: the length of the sample paths.
-        refine: whether to repeat the run on longer paths, if it misses `TARGET_PRECISION`.
+        key: One that the search has not used.
+        scorer, point: The family, and the winner's parameters.
+        periods: The length of the sample paths.
+        refine: Whether to repeat the run on longer paths, if it misses `TARGET_PRECISION`.
 
     Raises:
-        NoLongRunError: if the winner's stock or queue grows without bound.
-        ValueError: if the winner clearly misses the scorer's fill rate.
+        NoLongRunError: If the winner's stock or queue grows without bound.
+        ValueError: If the winner clearly misses the scorer's fill rate.
     """
     evaluation, name = scorer.evaluate(key, point, periods), scorer.family.name
     if not np.isfinite(evaluation.profit):
@@ -193,16 +193,16 @@ def loss_pct(key: Array, system: Model, policy: Policy, better: Policy) -> tuple
     the difference is far more precise than either profit.
 
     Args:
-        key: a JAX random key, which fixes the sample paths.
-        system: a `System`, or any other `Model`.
-        policy: the policy whose loss is wanted.
-        better: the policy to measure it against. If that is in fact worse, the loss is negative.
+        key: A JAX random key, which fixes the sample paths.
+        system: A `System`, or any other `Model`.
+        policy: The policy whose loss is wanted.
+        better: The policy to measure it against. If that is in fact worse, the loss is negative.
 
     Returns:
         The loss in percent, and its standard error. Both are NaN unless `better` makes a profit.
 
     Raises:
-        ValueError: if either policy is a grid of policies, or has a fraction for an integer.
+        ValueError: If either policy is a grid of policies, or has a fraction for an integer.
 
     Examples:
         >>> import jax, jaxinv as ji

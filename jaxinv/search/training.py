@@ -63,10 +63,10 @@ class Trainer(NamedTuple):
     """Everything that a round of training needs, apart from the network. It is a pytree.
 
     Attributes:
-        paths: the model and its noise.
-        limits: the model's `state_limits`; None if the model supplies its own network.
-        temperatures: the first and the last.
-        settings: the optimizer and the sizes.
+        paths: The model and its noise.
+        limits: The model's `state_limits`; None if the model supplies its own network.
+        temperatures: The first and the last.
+        settings: The optimizer and the sizes.
     """
 
     paths: Paths
@@ -144,10 +144,10 @@ def train(
     checkpoint may take the place of the last. A single network is just trained to the end.
 
     Args:
-        networks: untrained policies that differ only in their `layers`.
-        trainer: runs the rounds.
-        profit_of: simulates a policy in the discrete system, for a given number of periods.
-        progress: is called with `ROUND` after each round.
+        networks: Untrained policies that differ only in their `layers`.
+        trainer: Runs the rounds.
+        profit_of: Simulates a policy in the discrete system, for a given number of periods.
+        progress: Is called with `ROUND` after each round.
     """
     template, runs = networks[0], [trainer.start(network) for network in networks]
     checkpoints: list[Policy] = []

@@ -28,8 +28,8 @@ class Window(NamedTuple):
     """A box of integer parameters, with an evenly spaced grid of points in it.
 
     Attributes:
-        low, high: the box's corners, each of shape `(parameters,)`.
-        least: the parameters' lower bounds. A face of the box that lies on one is not an edge,
+        low, high: The box's corners, each of shape `(parameters,)`.
+        least: The parameters' lower bounds. A face of the box that lies on one is not an edge,
             since there is nothing beyond it to search.
     """
 
@@ -87,11 +87,11 @@ def zoom(
     """Moves and narrows a window until its best point is a local optimum among the integers.
 
     Args:
-        scorer: simulates the policies.
-        window: the first window.
-        rounds: those of a full race. A coarse window runs only the first of them.
-        progress: is called with 1 after each window.
-        favourite: a point that wins near-ties. Otherwise, points inside the window win them.
+        scorer: Simulates the policies.
+        window: The first window.
+        rounds: Those of a full race. A coarse window runs only the first of them.
+        progress: Is called with 1 after each window.
+        favourite: A point that wins near-ties. Otherwise, points inside the window win them.
 
     Returns:
         The best point, and whether it is a local optimum. It may not be after `MAX_WINDOWS`.

@@ -45,7 +45,7 @@ Terms for the statistics:
 
 Read the modules in this order:
 
-1. `evaluate` and `trajectory` are the entry points.
+1. `evaluation` and `trajectory` are the entry points.
 2. `sites` and `signature` trace the model, and `prepared` prepares its first state and its keys.
 3. `noise`, `period`, `loop` and `paths` are the four modules that a period passes through.
 4. `statistics` computes the estimates, and `results` presents them.
@@ -61,7 +61,7 @@ inside `jax.jit`, `jax.vmap` or `jax.grad`. Concrete values are kept in NumPy, w
 compile. `xp` names whichever of `numpy` and `jax.numpy` suits the values at hand.
 """
 
-from jaxinv.simulate.evaluate import compare, evaluate
+from jaxinv.simulate.evaluation import compare, evaluate
 from jaxinv.simulate.results import Difference, Evaluation
 from jaxinv.simulate.trajectory import Trajectory, rollout
 

@@ -43,12 +43,12 @@ def balanced_sums(
     """Run agents on one path, whose draws are a stretch of balanced sequences.
 
     Args:
-        key: two words, which fix a sequence for each number that the model draws in a period.
-        prepared: a model whose only calls on chance are draws from fixed distributions.
-        agents: the agents, which all share the path.
-        first: where the stretch starts. The sequences are cyclic, so it may be negative.
-        periods: the length of the stretch.
-        length: the length of the sequences. Paths whose stretches make up a whole sequence are
+        key: Two words, which fix a sequence for each number that the model draws in a period.
+        prepared: A model whose only calls on chance are draws from fixed distributions.
+        agents: The agents, which all share the path.
+        first: Where the stretch starts. The sequences are cyclic, so it may be negative.
+        periods: The length of the stretch.
+        length: The length of the sequences. Paths whose stretches make up a whole sequence are
             balanced when taken together.
 
     Returns:

@@ -64,8 +64,8 @@ class Box(Pytree):
         index = sum((vector - low) * strides).
 
     Attributes:
-        low, high: the limits of each coordinate.
-        wraps: whether each coordinate is a period counter, which goes round from `high` to `low`.
+        low, high: The limits of each coordinate.
+        wraps: Whether each coordinate is a period counter, which goes round from `high` to `low`.
     """
 
     low: Values
@@ -145,10 +145,10 @@ class Limits(NamedTuple):
         """Read a model's limits, and raise `ValueError` if they are missing or invalid.
 
         Args:
-            model: the model to ask.
+            model: The model to ask.
             method: `"state_limits"` or `"action_limits"`.
-            types: the types of a state or an action.
-            purpose: what needs the limits, for the error message if there are none.
+            types: The types of a state or an action.
+            purpose: What needs the limits, for the error message if there are none.
         """
         declared = getattr(model, method)()
         if declared is None:

@@ -43,9 +43,9 @@ class LoopState(NamedTuple):
     """The state of the loop, part of the way through a block or at its end.
 
     Attributes:
-        carry: the model's state and the agent's memory.
-        outcome: the outcomes of the periods so far, accumulated.
-        inexact: nonzero in the lanes that have outgrown the schedule. The block must then be run
+        carry: The model's state and the agent's memory.
+        outcome: The outcomes of the periods so far, accumulated.
+        inexact: Nonzero in the lanes that have outgrown the schedule. The block must then be run
             again on a slower one.
     """
 
@@ -94,13 +94,13 @@ def run_block(
     """Run the tiles of a task, one after another, through the first `periods` of a block.
 
     Args:
-        period: the function to repeat.
-        schedule: the sizes of the tiles and the shape of the loops.
-        constants: the inputs that all lanes share.
-        parameters: the fields of the task's agents, each `(agents,)`. All tiles have these agents.
-        carries: the carries at the start of the block, `(tiles, ..., agents, paths)`.
-        noise: the noise of all the task's paths, `(..., block, tiles * paths)`.
-        periods: how many periods to run.
+        period: The function to repeat.
+        schedule: The sizes of the tiles and the shape of the loops.
+        constants: The inputs that all lanes share.
+        parameters: The fields of the task's agents, each `(agents,)`. All tiles have these agents.
+        carries: The carries at the start of the block, `(tiles, ..., agents, paths)`.
+        noise: The noise of all the task's paths, `(..., block, tiles * paths)`.
+        periods: How many periods to run.
 
     Returns:
         The state of the loop after the last period, with the tiles along the first axis.

@@ -60,8 +60,8 @@ class ThinningNoise(NamedTuple):
     """The noise of one thinning: for each level k, how many of 2^k units are kept.
 
     Attributes:
-        packed: for each of the `GROUPS`, the draws of its levels packed into one int16.
-        higher_levels: the draws of the levels from `LEAST_DEPTH` on, `(depth - LEAST_DEPTH, ...)`.
+        packed: For each of the `GROUPS`, the draws of its levels packed into one int16.
+        higher_levels: The draws of the levels from `LEAST_DEPTH` on, `(depth - LEAST_DEPTH, ...)`.
     """
 
     packed: tuple[Array, ...]
@@ -126,9 +126,9 @@ class Draws(Source):
     """Draws from a fixed distribution, which may follow a season, by inverting its CDF.
 
     Attributes:
-        cumulative: the CDFs, `(..., periods of the season, values)`.
-        first_period: the place in the season at which the run starts.
-        recorded: demands that replace the draws, by period. A negative one leaves the draw.
+        cumulative: The CDFs, `(..., periods of the season, values)`.
+        first_period: The place in the season at which the run starts.
+        recorded: Demands that replace the draws, by period. A negative one leaves the draw.
     """
 
     cumulative: Array
@@ -183,9 +183,9 @@ class Thinning(Source):
     """Draws the levels of a binomial thinning whose probability is fixed.
 
     Attributes:
-        aliases: an alias table for each of the `GROUPS`, `(groups, ..., columns)`.
-        higher_levels: the tables of the levels from `LEAST_DEPTH` on.
-        higher_keys: a key for each draw of those levels. They take no words from the sampler, so
+        aliases: An alias table for each of the `GROUPS`, `(groups, ..., columns)`.
+        higher_levels: The tables of the levels from `LEAST_DEPTH` on.
+        higher_keys: A key for each draw of those levels. They take no words from the sampler, so
             the depth has no effect on any other random number.
     """
 
@@ -252,7 +252,7 @@ class Sampler(NamedTuple):
 
     Attributes:
         keys: `(hashes, 2)`. Each key gives two words for each path and period.
-        sources: one for each call site.
+        sources: One for each call site.
     """
 
     keys: Array
@@ -279,11 +279,11 @@ def sampler(
     """Build the sampler for some call sites.
 
     Args:
-        key: two words, which fix all the noise.
-        sites: the calls on chance, in order.
-        arguments: for each site, its distribution or probability if it is fixed, and else None.
-        depth: the number of levels to draw for each thinning.
-        first_period: the period in which the run starts, which sets its place in a season.
+        key: Two words, which fix all the noise.
+        sites: The calls on chance, in order.
+        arguments: For each site, its distribution or probability if it is fixed, and else None.
+        depth: The number of levels to draw for each thinning.
+        first_period: The period in which the run starts, which sets its place in a season.
     """
 
     def source(site: Site, argument: Demand | Values | None, key: Array) -> Source:

@@ -51,9 +51,9 @@ class Sums(NamedTuple):
     """The result of a run: sums over each segment, to the precision of float32 or better.
 
     Attributes:
-        counts: the sum of each count, `(segments, agents, paths, ...)`.
-        drawn: the sum of all draws from fixed distributions, `(segments, agents, paths)`.
-        faults: the faults of the whole run, `(agents, paths)`.
+        counts: The sum of each count, `(segments, agents, paths, ...)`.
+        drawn: The sum of all draws from fixed distributions, `(segments, agents, paths)`.
+        faults: The faults of the whole run, `(agents, paths)`.
         records: `Agent.record` at the end of each segment, shaped like the counts. It is empty
             unless it was asked for.
     """
@@ -107,12 +107,12 @@ class Task:
     """A range of agents on a range of paths, which one thread runs from start to end.
 
     Args:
-        prepared, period, agents: the whole simulation.
-        schedule: gives the sizes of the ranges, which are the same in all schedules of a run.
-        origin: the numbers of the first agent and of the first path.
+        prepared, period, agents: The whole simulation.
+        schedule: Gives the sizes of the ranges, which are the same in all schedules of a run.
+        origin: The numbers of the first agent and of the first path.
 
     Attributes:
-        start: the carries before the first period.
+        start: The carries before the first period.
     """
 
     def __init__(
@@ -203,14 +203,14 @@ def run_paths(
     """Run each agent on each sample path, and sum its counts over each segment.
 
     Args:
-        prepared, period, agents: the prepared model, the function to repeat, and a flat grid of
+        prepared, period, agents: The prepared model, the function to repeat, and a flat grid of
             agents.
-        paths: the number of sample paths.
-        edges: the periods at which the segments start and end, from 0, `(segments + 1,)`.
-        schedules: as `schedules_for` returns them.
-        progress: called as the work proceeds, with amounts that add up to `progress_total`.
-        progress_total: what the whole run counts for.
-        keeps_records: whether to fill `Sums.records`. A traced call cannot.
+        paths: The number of sample paths.
+        edges: The periods at which the segments start and end, from 0, `(segments + 1,)`.
+        schedules: As `schedules_for` returns them.
+        progress: Called as the work proceeds, with amounts that add up to `progress_total`.
+        progress_total: What the whole run counts for.
+        keeps_records: Whether to fill `Sums.records`. A traced call cannot.
 
     Returns:
         The sums of each segment, agent and path.

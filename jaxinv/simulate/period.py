@@ -101,8 +101,8 @@ class Faults(Pytree):
     """The errors that occurred in compiled code.
 
     Attributes:
-        word: an integer, or an array of them, whose bit `i` is set if fault `i` occurred.
-        messages: the error message of each fault. The first is always `OVERFLOW`.
+        word: An integer, or an array of them, whose bit `i` is set if fault `i` occurred.
+        messages: The error message of each fault. The first is always `OVERFLOW`.
     """
 
     word: Array
@@ -182,9 +182,9 @@ class SampledChance(Chance):
     """The `Chance` of a simulation, which answers each call from the noise that was drawn for it.
 
     Attributes:
-        total_drawn: the sum of the draws from fixed distributions. Its mean is known, so it serves
+        total_drawn: The sum of the draws from fixed distributions. Its mean is known, so it serves
             as a control variate.
-        exceeds_depth: nonzero if a thinning had too many units for the depth of its noise.
+        exceeds_depth: Nonzero if a thinning had too many units for the depth of its noise.
     """
 
     def __init__(self, sites: Sequence[Site], noise: Noise, checks: Checks) -> None:
@@ -261,9 +261,9 @@ class Outcome(NamedTuple):
     """The outputs of a period, grouped by how the loop accumulates them.
 
     Attributes:
-        sums: the counts, and the total drawn from fixed distributions. The loop adds these up.
-        faults: the loop combines these with a bitwise OR.
-        record: the loop stores this for each period of a trajectory. It is None otherwise.
+        sums: The counts, and the total drawn from fixed distributions. The loop adds these up.
+        faults: The loop combines these with a bitwise OR.
+        record: The loop stores this for each period of a trajectory. It is None otherwise.
     """
 
     sums: tuple[Counts, Array]
@@ -277,9 +277,9 @@ class Period:
     """The function that the loop repeats. It is hashable, so that compiled code can be reused.
 
     Attributes:
-        signature: the model's types and call sites.
-        counts_kept: the names of the counts to sum, or None for all of them.
-        is_recorded: whether to record each period, for a trajectory, instead of summing counts.
+        signature: The model's types and call sites.
+        counts_kept: The names of the counts to sum, or None for all of them.
+        is_recorded: Whether to record each period, for a trajectory, instead of summing counts.
     """
 
     signature: ModelSignature

@@ -53,11 +53,11 @@ def as_agents(
     """Turn a user's policy or learner into a flat grid of agents, or raise `ValueError`.
 
     Args:
-        policy: a policy or a learner, whose array fields span a grid.
-        model: the model that it will act on.
-        setting: what a learner is told; by default, the model's setting for this `horizon`.
-        horizon: the periods that the run will have.
-        whole: whether to take a learner as a single one, whose arrays keep their shapes and dtypes.
+        policy: A policy or a learner, whose array fields span a grid.
+        model: The model that it will act on.
+        setting: What a learner is told; by default, the model's setting for this `horizon`.
+        horizon: The periods that the run will have.
+        whole: Whether to take a learner as a single one, whose arrays keep their shapes and dtypes.
 
     Returns:
         The agents, and the shape of the grid before it was flattened.
@@ -96,16 +96,16 @@ class PreparedModel(NamedTuple):
     It is a pytree, so it can be passed to compiled code.
 
     Attributes:
-        signature: the model's types and call sites.
-        model: the model, with its numbers in 32 bits.
-        lowest_action: the lower `action_limits`, in the dtypes of an action.
+        signature: The model's types and call sites.
+        model: The model, with its numbers in 32 bits.
+        lowest_action: The lower `action_limits`, in the dtypes of an action.
         keys: `(3, 2)` words. The keys are for the noise of the periods, for that of the first
             state, and for the agents' own random choices.
-        start: the leaves of the first state, with None for each that `init` is to draw.
-        first_period: the number of the first period, which sets its place in a season.
-        arguments: the distribution or probability of each call site of `step`; None if not fixed.
-        init_arguments: the same for `init`.
-        is_valid: false if a traced input is invalid. A concrete one has raised an error instead.
+        start: The leaves of the first state, with None for each that `init` is to draw.
+        first_period: The number of the first period, which sets its place in a season.
+        arguments: The distribution or probability of each call site of `step`; None if not fixed.
+        init_arguments: The same for `init`.
+        is_valid: False if a traced input is invalid. A concrete one has raised an error instead.
     """
 
     signature: ModelSignature
@@ -123,7 +123,7 @@ class PreparedModel(NamedTuple):
         """Prepare `model` to run from `start`, or from its own `init` if that is None.
 
         Raises:
-            ValueError: for any mistake in the model or the start that shows before they run.
+            ValueError: For any mistake in the model or the start that shows before they run.
         """
         check_model(model)
         flat_model, lowest = Grid.whole(model.single()), lowest_action(model)
@@ -313,8 +313,8 @@ class _Layout(NamedTuple):
         """Broadcast `x` to all lanes of a task, as `(tiles, ..., agents, paths)`.
 
         Args:
-            x: an array of the shape `(...)`, `(paths, ...)` or `(paths, agents, ...)`.
-            varies: whether the quantity may differ between agents, and so needs an axis for them.
+            x: An array of the shape `(...)`, `(paths, ...)` or `(paths, agents, ...)`.
+            varies: Whether the quantity may differ between agents, and so needs an axis for them.
             leading_axes: 0, 1 or 2, for those three shapes.
         """
         xp = jnp if is_traced(x) or isinstance(x, Array) else np

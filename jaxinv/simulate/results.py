@@ -77,26 +77,26 @@ class Evaluation(Averaged, _EvaluationFields):
     `averages`.
 
     Attributes:
-        profit: the average profit.
-        stderr: the standard error of `profit`, which is also that of `cost`. With a demand
+        profit: The average profit.
+        stderr: The standard error of `profit`, which is also that of `cost`. With a demand
             process, whose mean is not known, the error of `cost` is smaller.
-        cost: the model's `ideal_profit` less `profit`. For a `System` that is
+        cost: The model's `ideal_profit` less `profit`. For a `System` that is
             `price * mean demand - profit`.
-        fill_rate: the share of customers who are served, at once or after waiting.
-        immediate_fill_rate: the share of customers who are served in the period they arrive.
+        fill_rate: The share of customers who are served, at once or after waiting.
+        immediate_fill_rate: The share of customers who are served in the period they arrive.
             Customers who are already waiting are served first.
-        cycle_service: the share of periods in which nobody is left unserved.
-        on_hand: the stock on hand at the end of a period.
-        backorders: the customers waiting at the end of a period.
-        lost: the customers who leave without being served.
-        overshoot: how far the inventory position is above the policy's order-up-to level `s`.
-        averages: the average of each of the model's counts, and of any further figure, by name.
+        cycle_service: The share of periods in which nobody is left unserved.
+        on_hand: The stock on hand at the end of a period.
+        backorders: The customers waiting at the end of a period.
+        lost: The customers who leave without being served.
+        overshoot: How far the inventory position is above the policy's order-up-to level `s`.
+        averages: The average of each of the model's counts, and of any further figure, by name.
             Each is also an attribute, as in `result.sales`.
-        stderrs: the standard errors of `averages` and of the service measures, by name.
-        stable: false if a count, such as the backorders, grows without bound. The averages are
+        stderrs: The standard errors of `averages` and of the service measures, by name.
+        stable: False if a count, such as the backorders, grows without bound. The averages are
             then NaN.
-        settled: false if a count was still drifting after the warm-up, which biases the averages.
-        in_range: false if an order was negative or fractional, a quantity passed its limit, or a
+        settled: False if a count was still drifting after the warm-up, which biases the averages.
+        in_range: False if an order was negative or fractional, a quantity passed its limit, or a
             traced input was invalid. The averages are then NaN.
     """
 
@@ -155,14 +155,14 @@ class Evaluation(Averaged, _EvaluationFields):
         Unlike an `argmax`, it skips the policies whose profit is NaN.
 
         Args:
-            policy: the grid that was evaluated. It is needed only for a result that has passed
+            policy: The grid that was evaluated. It is needed only for a result that has passed
                 through one of JAX's transformations.
 
         Returns:
             One policy, or learner, of the grid's class.
 
         Raises:
-            ValueError: if every profit is NaN, or the grid is needed and not given.
+            ValueError: If every profit is NaN, or the grid is needed and not given.
         """
         if policy is None:
             policy = self._policy
@@ -174,7 +174,7 @@ class Evaluation(Averaged, _EvaluationFields):
         """Return the averages and their standard errors as a table.
 
         Args:
-            policy: the grid that was evaluated. If it is given, its parameters lead the columns.
+            policy: The grid that was evaluated. If it is given, its parameters lead the columns.
 
         Returns:
             A pandas `DataFrame` with a row for each policy of the grid.
@@ -261,8 +261,8 @@ class Difference(NamedTuple):
     """The difference in profit between two policies, as `compare` estimates it.
 
     Attributes:
-        profit: the first policy's profit per period less the second's, in the shape of the grids.
-        stderr: the standard error of that difference, from paired sample paths.
+        profit: The first policy's profit per period less the second's, in the shape of the grids.
+        stderr: The standard error of that difference, from paired sample paths.
     """
 
     profit: Array

@@ -35,24 +35,24 @@ def setting_for(
     and for parameters that the paper does not have, they are the family's `search_ranges`.
 
     Args:
-        system: any model.
-        family: a class of policies, or a name that the model knows. By default it is `sq` for a
+        system: Any model.
+        family: A class of policies, or a name that the model knows. By default it is `sq` for a
             `System`, and otherwise the first family that the model names.
-        horizon: the number of periods that a learner has room to remember.
-        s_max: the highest order-up-to level `s`. For a `System` the default is the 0.99-quantile of
+        horizon: The number of periods that a learner has room to remember.
+        s_max: The highest order-up-to level `s`. For a `System` the default is the 0.99-quantile of
             demand over the protection interval, or its largest value if demand is bounded.
-        q_max: the highest `q` of an (s, q) policy. For a `System` the default is twice the lead
+        q_max: The highest `q` of an (s, q) policy. For a `System` the default is twice the lead
             time.
-        cap_max: the highest `cap` of a capped policy. For a `System` the default is twice `s_max`
+        cap_max: The highest `cap` of a capped policy. For a `System` the default is twice `s_max`
             divided by the periods of the protection interval, and at most `s_max`.
-        **other_limits: the limits of parameters that a family names itself. Write `NAME_max=...`,
+        **other_limits: The limits of parameters that a family names itself. Write `NAME_max=...`,
             or for a `System`, `most={"NAME": ...}`.
 
     Returns:
         A `Setting` for a `System`, and otherwise a `ModelSetting`.
 
     Raises:
-        ValueError: if a limit is invalid, or does not apply to this model and family.
+        ValueError: If a limit is invalid, or does not apply to this model and family.
 
     Examples:
         >>> import jaxinv as ji

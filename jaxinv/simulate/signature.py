@@ -40,11 +40,11 @@ class ModelSignature:
     """What tracing shows of a model. It depends on the code and on the shapes of the fields alone.
 
     Attributes:
-        state, action, counts: pytrees of `jax.ShapeDtypeStruct`.
-        init, step: the traces of those two methods, with their call sites.
-        state_varies: for each leaf of the state, whether it can differ between policies on the same
+        state, action, counts: Pytrees of `jax.ShapeDtypeStruct`.
+        init, step: The traces of those two methods, with their call sites.
+        state_varies: For each leaf of the state, whether it can differ between policies on the same
             path. One that cannot, such as the number of the period, is computed once for them all.
-        counts_vary: the same for the counts.
+        counts_vary: The same for the counts.
     """
 
     state: Tree

@@ -34,10 +34,10 @@ class Site(NamedTuple):
     """A call site: one call on a `Chance`.
 
     Attributes:
-        method: the method that is called.
-        shape: the shape of its result.
-        is_fixed: whether its distribution or probability depends on the model's fields alone.
-        support: the length of a draw's pmf.
+        method: The method that is called.
+        shape: The shape of its result.
+        is_fixed: Whether its distribution or probability depends on the model's fields alone.
+        support: The length of a draw's pmf.
     """
 
     method: Literal["draw", "thin", "key"]
@@ -92,13 +92,13 @@ class ChanceTrace(Generic[T]):
     by their positions in `jax.tree.leaves(inputs)` or `jax.tree.leaves(model)`.
 
     Attributes:
-        sites: the calls on chance, in order.
-        result: the types of what the function returns.
-        reads: for each leaf of the result, the leaves of the inputs that it depends on.
-        is_random: for each leaf of the result, whether it depends on chance.
-        site_reads: for each call site, the leaves of the inputs that its argument depends on.
-        site_fields: for each call site, the leaves of the model that its argument depends on.
-        fields_used: the leaves of the model that any result or argument depends on.
+        sites: The calls on chance, in order.
+        result: The types of what the function returns.
+        reads: For each leaf of the result, the leaves of the inputs that it depends on.
+        is_random: For each leaf of the result, whether it depends on chance.
+        site_reads: For each call site, the leaves of the inputs that its argument depends on.
+        site_fields: For each call site, the leaves of the model that its argument depends on.
+        fields_used: The leaves of the model that any result or argument depends on.
     """
 
     def __init__(self, function: Callable[..., T], model: Grid[Model], *inputs: object) -> None:

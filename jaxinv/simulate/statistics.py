@@ -62,7 +62,7 @@ class Replicates(NamedTuple):
 
     Attributes:
         cost: `(policies, replicates)`. It is minus the profit if the model has no ideal profit.
-        control: the control variate, `(policies, replicates)`.
+        control: The control variate, `(policies, replicates)`.
     """
 
     cost: Array
@@ -73,10 +73,10 @@ class Scores(NamedTuple):
     """All that is kept of a simulation, for each policy.
 
     Attributes:
-        averages: the estimates that a user sees.
-        replicates: the averages of each replicate, if they were asked for.
-        rare_event_error: the part of the profit's standard error that allows for rare events.
-        faults: the faults that occurred on any path.
+        averages: The estimates that a user sees.
+        replicates: The averages of each replicate, if they were asked for.
+        rare_event_error: The part of the profit's standard error that allows for rare events.
+        faults: The faults that occurred on any path.
     """
 
     averages: Evaluation
@@ -148,9 +148,9 @@ def summarise(
     """Estimate long-run averages and their standard errors, and flag those that cannot be trusted.
 
     Args:
-        model, prepared, agents: what was simulated.
-        edges: the edges of the segments, which are the warm-up and then four for each batch.
-        sums: the sums over those segments.
+        model, prepared, agents: What was simulated.
+        edges: The edges of the segments, which are the warm-up and then four for each batch.
+        sums: The sums over those segments.
 
     Returns:
         The scores, with the agents along the first axis. The averages of an agent that is unstable
@@ -358,9 +358,9 @@ def _trends(sums: Counts, warmup: Array, lengths: Array) -> tuple[dict[str, Arra
     which shows in a long run, or if it is still rising steadily, which shows across several paths.
 
     Args:
-        sums: the sums of each count, `(segments, policies, paths, ...)`.
-        warmup: the length of the first segment.
-        lengths: the lengths of the other segments.
+        sums: The sums of each count, `(segments, policies, paths, ...)`.
+        warmup: The length of the first segment.
+        lengths: The lengths of the other segments.
 
     Returns:
         Whether each count grows without bound, and whether any count drifts; each `(policies,)`.

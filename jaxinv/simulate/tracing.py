@@ -68,8 +68,8 @@ class Trace(Generic[T]):
     Calling it replays the trace, without running the function's Python code again.
 
     Attributes:
-        jaxpr: the trace.
-        outputs: the types of the function's result.
+        jaxpr: The trace.
+        outputs: The types of the function's result.
     """
 
     def __init__(self, function: Callable[..., T], *types: object) -> None:

@@ -36,7 +36,7 @@ from jaxinv.core.policy import Policy
 from jaxinv.core.pytree import Extended
 from jaxinv.core.setting import LearnerSetting
 from jaxinv.simulate import loop
-from jaxinv.simulate.evaluate import refuse_gradients
+from jaxinv.simulate.evaluation import refuse_gradients
 from jaxinv.simulate.paths import Task, schedules_for
 from jaxinv.simulate.period import Period, Record
 from jaxinv.simulate.prepared import PreparedModel, as_agents
@@ -69,19 +69,19 @@ class Trajectory(Extended, _TrajectoryFields):
     It unpacks as a tuple of its fields, except for `action` and `counts`.
 
     Attributes:
-        state: the state at the start of each period.
-        order: the order placed. It is the count named `order` if the model has one, as `System`
+        state: The state at the start of each period.
+        order: The order placed. It is the count named `order` if the model has one, as `System`
             does because it rounds orders up to packs, and otherwise the action.
-        demand: the customers who arrived.
-        sales: the units sold.
-        lost: the customers who left without being served.
-        profit: the profit of each period. If a traced quantity leaves its range, it is NaN from
+        demand: The customers who arrived.
+        sales: The units sold.
+        lost: The customers who left without being served.
+        profit: The profit of each period. If a traced quantity leaves its range, it is NaN from
             that period on.
-        overshoot: how far the inventory position was above the policy's order-up-to level `s`.
-        final: the state after the last period, with no axis for periods. It can be the `start` of
+        overshoot: How far the inventory position was above the policy's order-up-to level `s`.
+        final: The state after the last period, with no axis for periods. It can be the `start` of
             another run.
-        action: what the policy decided.
-        counts: everything that the model counted, by name.
+        action: What the policy decided.
+        counts: Everything that the model counted, by name.
     """
 
     _extra = _nested = "action", "counts"
@@ -130,21 +130,21 @@ def rollout(
     history. The function runs under `jax.jit` and `jax.vmap`.
 
     Args:
-        key: a JAX random key, which fixes the sample paths.
-        system: a `System`, or any other `Model`.
-        policy: a policy or a learner. Parameters that are arrays broadcast to a grid.
-        periods: how many periods to run.
-        demands: the demand of each period, `(periods,)`. All other randomness, such as which
+        key: A JAX random key, which fixes the sample paths.
+        system: A `System`, or any other `Model`.
+        policy: A policy or a learner. Parameters that are arrays broadcast to a grid.
+        periods: How many periods to run.
+        demands: The demand of each period, `(periods,)`. All other randomness, such as which
             customers stay, is still drawn from the key.
-        start: the first state; by default, the model's `init`.
-        seed: which path to follow, among those that `evaluate` draws from the same key.
-        setting: what a learner is told beforehand; by default, `learn.setting_for(system)`.
+        start: The first state; by default, the model's `init`.
+        seed: Which path to follow, among those that `evaluate` draws from the same key.
+        setting: What a learner is told beforehand; by default, `learn.setting_for(system)`.
 
     Returns:
         A `Trajectory` with the state, the action, the counts and the profit of every period.
 
     Raises:
-        ValueError: if an argument is invalid, an order is negative or fractional, or a quantity
+        ValueError: If an argument is invalid, an order is negative or fractional, or a quantity
             overflows. Traced values cannot raise an error, and make the profit NaN instead.
 
     Examples:

@@ -138,11 +138,11 @@ def run_tasks(
     """Run `task(i, report)` for each `i < count`, on all workers of all hosts.
 
     Args:
-        task: calls compiled code, on arrays that are not committed to a device. It should call
+        task: Calls compiled code, on arrays that are not committed to a device. It should call
             `report` now and then, which is also where it is stopped if another task fails. All
             tasks must return pytrees of the same shapes.
-        count: the number of tasks.
-        progress: receives the amounts reported, scaled up for the other hosts.
+        count: The number of tasks.
+        progress: Receives the amounts reported, scaled up for the other hosts.
 
     Returns:
         The results in order, as NumPy arrays. Every host gets all of them.

@@ -29,7 +29,7 @@ def parse_policy(spec: str) -> Policy:
     """Return the policy that a spelling from the command line names.
 
     Args:
-        spec: a built-in family and its whole parameters, as in `sq:28,3` or `echelon:30,12,9`; or
+        spec: A built-in family and its whole parameters, as in `sq:28,3` or `echelon:30,12,9`; or
             a base-stock level for each period of a season, as in `base-stock:20;35`; or
             `file:PATH`, for a file that `save_policy` wrote.
 
@@ -37,7 +37,7 @@ def parse_policy(spec: str) -> Policy:
         The policy.
 
     Raises:
-        ValueError: if the family is unknown, or its parameters are invalid.
+        ValueError: If the family is unknown, or its parameters are invalid.
 
     Examples:
         >>> import jaxinv as ji
@@ -56,12 +56,12 @@ def save_policy(path: FilePath, policy: Policy) -> None:
     The file is replaced atomically, so a failure leaves an older file as it was.
 
     Args:
-        path: the file to write.
-        policy: a built-in policy or one of your own. Its fields may hold numbers, strings, arrays
+        path: The file to write.
+        policy: A built-in policy or one of your own. Its fields may hold numbers, strings, arrays
             and named functions, and tuples, lists, dicts and dataclasses of those.
 
     Raises:
-        ValueError: if a field cannot be stored, as a lambda cannot, or the file would pass 1 GB.
+        ValueError: If a field cannot be stored, as a lambda cannot, or the file would pass 1 GB.
 
     Examples:
         >>> import pathlib, tempfile, jaxinv as ji
@@ -97,15 +97,15 @@ def load_policy(path: FilePath, *classes: type | Callable[..., object]) -> Polic
     its class, as in `load_policy("best.json", MyPolicy)`.
 
     Args:
-        path: the file to read.
-        *classes: the class of a policy of your own, and any other class or function that its fields
+        path: The file to read.
+        *classes: The class of a policy of your own, and any other class or function that its fields
             hold. A built-in policy needs none.
 
     Returns:
         The policy, with the values and the types that it had.
 
     Raises:
-        ValueError: if the file is missing or invalid, or names a class that was not passed.
+        ValueError: If the file is missing or invalid, or names a class that was not passed.
     """
     file = Path(path)
     if not file.is_file():

@@ -41,8 +41,8 @@ class _Scores(NamedTuple):
     """The results of one item, or of all items together.
 
     Attributes:
-        measures: the `_measures` of the plan and of each benchmark, by its name.
-        gains: the plan's gain over each benchmark.
+        measures: The `_measures` of the plan and of each benchmark, by its name.
+        gains: The plan's gain over each benchmark.
     """
 
     measures: dict[str, dict[str, float]]

@@ -33,9 +33,9 @@ class Table(Policy):
     nearest state inside, less any stock by which it exceeds that state.
 
     Args:
-        orders: the table, with `max(lead_time, 1)` axes.
-        lowest: the net stock of its first row.
-        lead_time: the lead time that it was made for.
+        orders: The table, with `max(lead_time, 1)` axes.
+        lowest: The net stock of its first row.
+        lead_time: The lead time that it was made for.
     """
 
     is_grid: ClassVar[bool] = False
@@ -58,9 +58,9 @@ class Timetable(Table):
     """A `Table` for each period of a cycle: period `t` uses `orders[t % len(orders)]`.
 
     Args:
-        orders: the tables, stacked along a first axis.
-        lowest, lead_time: as in `Table`.
-        pack: the axes of the later arrivals count in packs of so many units.
+        orders: The tables, stacked along a first axis.
+        lowest, lead_time: As in `Table`.
+        pack: The axes of the later arrivals count in packs of so many units.
     """
 
     pack: int = 1
@@ -102,7 +102,7 @@ class SeasonalBaseStock(Policy):
     where the inventory position is the stock on hand and on order, less the backorders.
 
     Args:
-        levels: the order-up-to level of each period of the season. This array is not a grid.
+        levels: The order-up-to level of each period of the season. This array is not a grid.
 
     Examples:
         >>> import jaxinv as ji, numpy as np
@@ -185,10 +185,10 @@ class Neural(Policy):
     however far a state lies from those on which the network was trained.
 
     Args:
-        layers: the weights and biases of each layer. Hidden layers use `tanh`, and the last has two
-            outputs: the level and the cap, in units of `scale`.
+        layers: The weights and biases of each layer. Hidden layers use `tanh`, and the last has two
+            outputs: The level and the cap, in units of `scale`.
         centre: `(lead_time + 1,)`, subtracted from the inputs: net stock, and then the pipeline.
-        scale: the unit of the inputs and the outputs, the standard deviation of demand.
+        scale: The unit of the inputs and the outputs, the standard deviation of demand.
     """
 
     is_grid: ClassVar[bool] = False

@@ -46,10 +46,10 @@ class Observation(NamedTuple):
     """One period of a `System`, as a learner's `update` receives it.
 
     Attributes:
-        shelf: the stock on hand and on order at the start of the period.
-        order: the units ordered, after rounding to the supplier's packs.
-        sales: the units sold, to new customers and to waiting ones.
-        closing: the stock on hand at the end. If it is 0, the sales may be censored.
+        shelf: The stock on hand and on order at the start of the period.
+        order: The units ordered, after rounding to the supplier's packs.
+        sales: The units sold, to new customers and to waiting ones.
+        closing: The stock on hand at the end. If it is 0, the sales may be censored.
     """
 
     shelf: Shelf
@@ -65,21 +65,21 @@ class Setting(LearnerSetting):
     with the ranges of the paper. Build one directly for a `LiveLearner` on a real shop.
 
     Args:
-        lead_time: the periods from an order to its arrival; the longest, if it is random.
-        price: the margin on a unit sold.
-        s_max: the highest order-up-to level to consider. Every range starts at 0. The paper takes
+        lead_time: The periods from an order to its arrival; the longest, if it is random.
+        price: The margin on a unit sold.
+        s_max: The highest order-up-to level to consider. Every range starts at 0. The paper takes
             the 0.99-quantile of the demand in `lead_time + 1` periods.
-        holding: the cost of a unit in stock at the end of a period.
-        backorder_cost: the cost of a customer waiting at the end of a period.
-        family: the policies to learn: a built-in name, or a class of policies.
-        q_max: the highest `q` of an (s,q) policy. By default it is twice the lead time.
-        cap_max: the highest cap of a capped policy. By default it is `2 s_max / (lead_time + 1)`,
+        holding: The cost of a unit in stock at the end of a period.
+        backorder_cost: The cost of a customer waiting at the end of a period.
+        family: The policies to learn: a built-in name, or a class of policies.
+        q_max: The highest `q` of an (s,q) policy. By default it is twice the lead time.
+        cap_max: The highest cap of a capped policy. By default it is `2 s_max / (lead_time + 1)`,
             and at most `s_max`.
-        horizon: the number of periods that a learner has room to remember. Past that, it forgets
+        horizon: The number of periods that a learner has room to remember. Past that, it forgets
             the oldest.
-        most: the highest value of any other parameter of the family, by name; `s_max` by default.
-        order_cost, pack, min_order, lead_pmf: as in `System`.
-        supplier: internal. It is derived from those four, and any value given is ignored.
+        most: The highest value of any other parameter of the family, by name; `s_max` by default.
+        order_cost, pack, min_order, lead_pmf: As in `System`.
+        supplier: Internal. It is derived from those four, and any value given is ignored.
 
     Examples:
         >>> import jaxinv as ji
@@ -130,8 +130,8 @@ class Setting(LearnerSetting):
         """Returns the `System` with this setting's prices and supplier, and the given customers.
 
         Args:
-            demand: the distribution of a period's demand, such as a learner's estimate.
-            patience: the probability that an unserved customer stays for another period.
+            demand: The distribution of a period's demand, such as a learner's estimate.
+            patience: The probability that an unserved customer stays for another period.
         """
         return System(demand, patience=patience, **_shared_fields(self))
 

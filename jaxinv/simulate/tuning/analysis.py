@@ -49,12 +49,12 @@ class CodeAnalysis(NamedTuple):
     """What the code of a period, and of the agents' review, allows.
 
     Attributes:
-        is_straight_line: the period is a modest amount of simple arithmetic with no loop, so it can
+        is_straight_line: The period is a modest amount of simple arithmetic with no loop, so it can
             be rewritten on scalars.
-        is_scalar: it is straight-line, works only on small arrays (look-ups in a table aside), and
+        is_scalar: It is straight-line, works only on small arrays (look-ups in a table aside), and
             has no review. This is the fastest kind of code.
-        fits_native_routine: the period and the review hold only simple arithmetic and loops.
-        has_costly_branches: a `lax.cond` or a review guards work that `vmap` would always do.
+        fits_native_routine: The period and the review hold only simple arithmetic and loops.
+        has_costly_branches: A `lax.cond` or a review guards work that `vmap` would always do.
     """
 
     is_straight_line: bool

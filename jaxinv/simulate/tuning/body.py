@@ -51,9 +51,9 @@ class LoopBody:
     """A period as it was written. This class is also the interface that the loop uses.
 
     Attributes:
-        original: the trace of the period as it was written.
-        uses_int16: whether any integers are held in int16.
-        longest_chunk: the most periods whose counts can be added up in their own dtype.
+        original: The trace of the period as it was written.
+        uses_int16: Whether any integers are held in int16.
+        longest_chunk: The most periods whose counts can be added up in their own dtype.
     """
 
     uses_int16 = False
@@ -94,12 +94,12 @@ class ScalarBody(LoopBody):
     """A period that has been rewritten on scalars.
 
     Args:
-        trace: the period as it was written.
-        types: the types of its four arguments.
-        state_in_int16: for each leaf of the state, whether to hold it in int16. With None, nothing
+        trace: The period as it was written.
+        types: The types of its four arguments.
+        state_in_int16: For each leaf of the state, whether to hold it in int16. With None, nothing
             is held or computed in int16.
-        noise_limits: the largest value of each leaf of the noise, or 0 if it is unknown.
-        stores_carry: whether to make XLA store the new carry, which it would otherwise compute
+        noise_limits: The largest value of each leaf of the noise, or 0 if it is unknown.
+        stores_carry: Whether to make XLA store the new carry, which it would otherwise compute
             again wherever it is read.
     """
 

@@ -54,11 +54,11 @@ class Scalar:
     """One number of the function that is being rewritten.
 
     Attributes:
-        value: the traced or constant number, which may be held in a narrower type than `dtype`.
-        dtype: its dtype in the function as it was written.
-        bounds: an interval that contains it, if it is a signed integer or a boolean and one is
+        value: The traced or constant number, which may be held in a narrower type than `dtype`.
+        dtype: Its dtype in the function as it was written.
+        bounds: An interval that contains it, if it is a signed integer or a boolean and one is
             known.
-        minimum_of: its operands, if it is the result of a `min`.
+        minimum_of: Its operands, if it is the result of a `min`.
     """
 
     value: Array

@@ -58,13 +58,13 @@ class PeriodCode(NamedTuple):
     """The code that a schedule is chosen for.
 
     Attributes:
-        period: a hashable function, with the signature that `body` describes.
-        types: gives the types of its arguments, for a depth of thinning.
-        noise_limits: gives the largest value of each leaf of the noise, for a depth; 0 if unknown.
-        longest_pmf: the length of the longest pmf that is drawn from.
-        review: the trace of an agent's review, if it has one.
-        state_varies: for each leaf of the state, whether it can differ between agents.
-        depths: the depths of thinning to try, from the least to one that always suffices.
+        period: A hashable function, with the signature that `body` describes.
+        types: Gives the types of its arguments, for a depth of thinning.
+        noise_limits: Gives the largest value of each leaf of the noise, for a depth; 0 if unknown.
+        longest_pmf: The length of the longest pmf that is drawn from.
+        review: The trace of an agent's review, if it has one.
+        state_varies: For each leaf of the state, whether it can differ between agents.
+        depths: The depths of thinning to try, from the least to one that always suffices.
     """
 
     period: Callable[..., tuple]
@@ -81,14 +81,14 @@ class Schedule:
     """One way to run a task. It is hashable, and is a static argument of the compiled loop.
 
     Attributes:
-        agents, paths: the lanes of a tile.
-        tiles: the tiles of a task, which have the same agents and consecutive paths.
-        block: the most periods in a block.
-        depth: the levels of noise that are drawn for each thinning.
-        review: the trace of one agent's review, as a function of its `Grid` and its memory.
-        unroll: the periods in each trip of the loop.
-        is_native: whether the whole loop is compiled as one native routine.
-        has_fixed_lengths: whether the loops have fixed lengths and mask periods, as on a GPU.
+        agents, paths: The lanes of a tile.
+        tiles: The tiles of a task, which have the same agents and consecutive paths.
+        block: The most periods in a block.
+        depth: The levels of noise that are drawn for each thinning.
+        review: The trace of one agent's review, as a function of its `Grid` and its memory.
+        unroll: The periods in each trip of the loop.
+        is_native: Whether the whole loop is compiled as one native routine.
+        has_fixed_lengths: Whether the loops have fixed lengths and mask periods, as on a GPU.
     """
 
     agents: int
@@ -148,11 +148,11 @@ class Schedule:
         """Loop over the first `periods` of a block in chunks, none of which passes a review.
 
         Args:
-            periods: how many periods to run.
-            until_review: gives the periods until the next review.
-            run_chunk: runs one chunk. It is handed the loop over that chunk's periods.
-            review: follows each chunk, and runs any reviews that are due.
-            state: the state of the loop at the start.
+            periods: How many periods to run.
+            until_review: Gives the periods until the next review.
+            run_chunk: Runs one chunk. It is handed the loop over that chunk's periods.
+            review: Follows each chunk, and runs any reviews that are due.
+            state: The state of the loop at the start.
 
         Returns:
             The state of the loop at the end.

@@ -39,15 +39,15 @@ class Workload(NamedTuple):
     """How much there is to simulate, and with what resources.
 
     Attributes:
-        agents: the number of agents.
-        max_agents: the most that a task may have, so that their sums fit in memory.
-        paths: the number of sample paths.
-        workers: the threads, on all hosts, that share the tasks.
-        memory: the bytes that working arrays may take.
-        longest_segment: its length in periods, or 0 if that is traced.
-        is_traced: whether the simulation is part of a caller's program.
-        is_brief: whether compiling would take far longer than running.
-        recorded_periods: the length of a trajectory, which runs as one block; otherwise 0.
+        agents: The number of agents.
+        max_agents: The most that a task may have, so that their sums fit in memory.
+        paths: The number of sample paths.
+        workers: The threads, on all hosts, that share the tasks.
+        memory: The bytes that working arrays may take.
+        longest_segment: Its length in periods, or 0 if that is traced.
+        is_traced: Whether the simulation is part of a caller's program.
+        is_brief: Whether compiling would take far longer than running.
+        recorded_periods: The length of a trajectory, which runs as one block; otherwise 0.
     """
 
     agents: int

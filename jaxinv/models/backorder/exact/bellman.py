@@ -194,7 +194,7 @@ def _backward_block(
     """Apply the Bellman operator to some rows, in NumPy or in JAX.
 
     Args:
-        stage, order_sizes, reduce: as in `_backward`.
+        stage, order_sizes, reduce: As in `_backward`.
         next_values: `(the order a, rows, next supplies)`.
 
     Returns:
@@ -219,8 +219,8 @@ def forward_step(stage: Stage, box: StateBox, lead_time: int, choices: np.ndarra
     It works in float32, which is enough to estimate how often the edges of the box are reached.
 
     Args:
-        stage, box, lead_time: the period.
-        choices: the policy: for each state, the position of its order in `box.order_sizes`.
+        stage, box, lead_time: The period.
+        choices: The policy: for each state, the position of its order in `box.order_sizes`.
     """
     from scipy.sparse import coo_array
 

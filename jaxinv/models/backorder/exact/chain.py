@@ -65,7 +65,7 @@ class _Chain:
     never both positive, so net stock determines both.
 
     Attributes:
-        phase: the present position in the season. All the probability is in the same period.
+        phase: The present position in the season. All the probability is in the same period.
         pipelines: `(rows, lead_time + 1)`, each row's outstanding orders, and then its phase.
         orders, overshoots: `(rows, net stocks)`, the policy's order and overshoot in each state.
         targets: `(rows, net stocks)`, the flat index of the next row and the supply that each state
@@ -304,19 +304,19 @@ def distance_to_stationarity(
     of Lim, Wei and Zhang prove that it falls to 0, and does so geometrically.
 
     Args:
-        system: a `System` with steady demand and a fixed lead time. It may have an order cost,
+        system: A `System` with steady demand and a fixed lead time. It may have an order cost,
             packs and a minimum order.
-        policy: a single policy, not a grid.
-        periods: the number of periods to follow.
-        start: the first state; by default, no stock, no queue and nothing on order.
-        memory: the most bytes to use; 4 GB by default.
+        policy: A single policy, not a grid.
+        periods: The number of periods to follow.
+        start: The first state; by default, no stock, no queue and nothing on order.
+        memory: The most bytes to use; 4 GB by default.
 
     Returns:
         An array of shape `(periods,)`, with `d(1)`, `d(2)` and so on, accurate to about 1e-8.
 
     Raises:
-        TooLargeError: if the chain needs more than `memory`.
-        ValueError: for any other model, or if the stock or the queue grows without bound.
+        TooLargeError: If the chain needs more than `memory`.
+        ValueError: For any other model, or if the stock or the queue grows without bound.
 
     Examples:
         >>> import jaxinv as ji

@@ -43,10 +43,10 @@ class _BoxSolution(NamedTuple):
     """The solution of the problem in one box.
 
     Attributes:
-        stages: the periods of a season, or of the finite horizon.
-        lower_cost, upper_cost: bounds on the least cost per period.
-        sweeps: the number of sweeps that it took.
-        choices, savings: for each stage, as `bellman_with_choices` returns them.
+        stages: The periods of a season, or of the finite horizon.
+        lower_cost, upper_cost: Bounds on the least cost per period.
+        sweeps: The number of sweeps that it took.
+        choices, savings: For each stage, as `bellman_with_choices` returns them.
     """
 
     stages: list[Stage]

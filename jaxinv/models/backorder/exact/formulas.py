@@ -49,14 +49,14 @@ def zero_lead_level(system: System, discount: float = 1.0) -> int:
     unless waiting is costly, because the customer may stay and buy in the next period.
 
     Args:
-        system: a `System` with lead time 0, steady demand, no order cost and no packs.
-        discount: the discount factor per period. With 1 the criterion is long-run average profit.
+        system: A `System` with lead time 0, steady demand, no order cost and no packs.
+        discount: The discount factor per period. With 1 the criterion is long-run average profit.
 
     Returns:
         The order-up-to level, for `BaseStock`.
 
     Raises:
-        ValueError: for any other system, or if holding is free, when no level is best.
+        ValueError: For any other system, or if holding is free, when no level is best.
 
     Examples:
         >>> import jaxinv as ji
@@ -80,15 +80,15 @@ def backlog_level(system: System, backorder_cost: float | None = None) -> int:
         P(D <= s) >= backorder_cost / (backorder_cost + holding).
 
     Args:
-        system: a `System` with steady demand, a fixed lead time, no order cost and no packs. Its
+        system: A `System` with steady demand, a fixed lead time, no order cost and no packs. Its
             patience and its price play no part.
-        backorder_cost: the cost per waiting customer and period; by default, the system's.
+        backorder_cost: The cost per waiting customer and period; by default, the system's.
 
     Returns:
         The order-up-to level, for `BaseStock`.
 
     Raises:
-        ValueError: for any other system, or if holding is free, when no level is best.
+        ValueError: For any other system, or if holding is free, when no level is best.
 
     Examples:
         >>> import jaxinv as ji
@@ -109,10 +109,10 @@ def backlog_profit(system: System, s: Number, backorder_cost: float | None = Non
         price * mean demand - holding * E (s - D)+ - backorder_cost * E (D - s)+.
 
     Args:
-        system: a `System` with steady demand, a fixed lead time, no order cost and no packs. Its
+        system: A `System` with steady demand, a fixed lead time, no order cost and no packs. Its
             patience plays no part.
-        s: the order-up-to level: a whole number, or an array of them.
-        backorder_cost: the cost per waiting customer and period; by default, the system's.
+        s: The order-up-to level: a whole number, or an array of them.
+        backorder_cost: The cost per waiting customer and period; by default, the system's.
 
     Returns:
         The profit, with the shape of `s`.
@@ -147,14 +147,14 @@ class Bounds(NamedTuple):
         lower <= profit of BaseStock(s_bar) <= optimal profit <= upper
 
     Attributes:
-        s_bar: the optimal base-stock level of the backlog system with a high backorder cost.
-        lower: a lower bound on the profit of that level in the real system.
-        upper: an upper bound on the profit of any policy.
+        s_bar: The optimal base-stock level of the backlog system with a high backorder cost.
+        lower: A lower bound on the profit of that level in the real system.
+        upper: An upper bound on the profit of any policy.
         gap_pct: `100 * (1 - lower / upper)`, which bounds the optimality gap of the best base-stock
             policy. It is NaN unless `upper` is positive.
-        overshoot: the mean amount by which the inventory position exceeds `s_bar` under that
+        overshoot: The mean amount by which the inventory position exceeds `s_bar` under that
             policy. It has no closed form, and is simulated.
-        lower_stderr: the standard error of `lower`, which comes from that simulation.
+        lower_stderr: The standard error of `lower`, which comes from that simulation.
     """
 
     s_bar: int
@@ -186,16 +186,16 @@ def bounds(key: Array, system: System, *, periods: int = 10_000, seeds: int = 64
     the optimum itself when the lead time is short.
 
     Args:
-        key: a JAX random key, for the simulation of the overshoot.
-        system: a `System` with steady demand, a fixed lead time, no order cost and no packs.
-        periods: the length of each simulated sample path.
-        seeds: the number of sample paths.
+        key: A JAX random key, for the simulation of the overshoot.
+        system: A `System` with steady demand, a fixed lead time, no order cost and no packs.
+        periods: The length of each simulated sample path.
+        seeds: The number of sample paths.
 
     Returns:
         A `Bounds`: the level `s_bar`, the two bounds, and the gap between them in percent.
 
     Raises:
-        ValueError: for any other system, or if holding is free, when no level is best.
+        ValueError: For any other system, or if holding is free, when no level is best.
 
     Examples:
         >>> import jax, jaxinv as ji

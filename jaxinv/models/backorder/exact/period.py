@@ -59,9 +59,9 @@ def period_matrix(demand: Demand, patience: float, net_stocks: range) -> Period:
     """Compute the distribution of the closing net stock for each supply.
 
     Args:
-        demand: the distribution of the period's demand.
-        patience: the probability that an unserved customer stays.
-        net_stocks: the range of both the supply and the closing net stock. It must contain 0.
+        demand: The distribution of the period's demand.
+        patience: The probability that an unserved customer stays.
+        net_stocks: The range of both the supply and the closing net stock. It must contain 0.
     """
     supplies, longest_queue = np.asarray(net_stocks), -net_stocks.start
 

@@ -75,8 +75,8 @@ def guess_net_stocks(system: System, policy: Grid[Policy], start: State, memory:
     """Guess the range of net stock that the policy's chain needs, from a pilot simulation.
 
     Raises:
-        TooLargeError: if the chain looks too large for `memory`.
-        ValueError: if the policy depends on the period, beyond the position in the season.
+        TooLargeError: If the chain looks too large for `memory`.
+        ValueError: If the policy depends on the period, beyond the position in the season.
     """
     pilot = _simulate(system, policy, start)
     _check_ignores_the_period(system, policy, pilot)

@@ -93,7 +93,7 @@ def widened(box: StateBox, lead_time: int, binds: np.ndarray) -> tuple[StateBox,
     """Move the edges that bind: net stock by about a sixth of its range, and orders by an eighth.
 
     Args:
-        box, lead_time: the present box, and the system's lead time.
+        box, lead_time: The present box, and the system's lead time.
         binds: `(3,)`, whether the bottom, the top and the largest order bind.
 
     Returns:
@@ -114,8 +114,8 @@ class Truncation(NamedTuple):
 
     Attributes:
         costs: `(3,)`, the estimated cost per period of the bottom, the top and the largest order.
-        cut_probability: the share of periods in which the queue is cut or the supply is at the top.
-        at_largest_order: the share of periods in which the order is the largest allowed.
+        cut_probability: The share of periods in which the queue is cut or the supply is at the top.
+        at_largest_order: The share of periods in which the order is the largest allowed.
     """
 
     costs: np.ndarray
@@ -134,10 +134,10 @@ def measure_truncation(
     """Follow the optimal policy's chain through the stages, and average the effects of the edges.
 
     Args:
-        system, box: the problem.
-        stages: the periods of a season, or of a finite horizon.
-        choices, savings: for each stage, as `bellman_with_choices` returns them.
-        warmup_seasons: the number of passes through the stages that come first, from a state in
+        system, box: The problem.
+        stages: The periods of a season, or of a finite horizon.
+        choices, savings: For each stage, as `bellman_with_choices` returns them.
+        warmup_seasons: The number of passes through the stages that come first, from a state in
             which stock and all orders equal mean demand. With 0, the system starts empty instead.
     """
     lead_time, width = system.lead_time, len(box.net_stocks)

@@ -54,15 +54,15 @@ class Sample(NamedTuple):
     """The design of a simulation: which paths to run, and what to keep of them.
 
     Attributes:
-        start: the first state, or None for the model's `init`.
-        edges: the edges of the counted segments, four to a batch. The first ends the warm-up.
-        seeds: the number of paths.
-        memory: the bytes that working arrays may take.
-        periods: the counted periods that the user asked for, in which progress is reported.
-        is_brief: whether the run is so short that compiling takes most of the time.
-        figures: if given, only the counts that these figures depend on are summed.
-        keeps_replicates: whether to keep the cost of each replicate, for paired comparisons.
-        width: the most policies in a task. Grids of any multiple of it share their compiled code.
+        start: The first state, or None for the model's `init`.
+        edges: The edges of the counted segments, four to a batch. The first ends the warm-up.
+        seeds: The number of paths.
+        memory: The bytes that working arrays may take.
+        periods: The counted periods that the user asked for, in which progress is reported.
+        is_brief: Whether the run is so short that compiling takes most of the time.
+        figures: If given, only the counts that these figures depend on are summed.
+        keeps_replicates: Whether to keep the cost of each replicate, for paired comparisons.
+        width: The most policies in a task. Grids of any multiple of it share their compiled code.
     """
 
     start: Tree | None
@@ -102,24 +102,24 @@ def evaluate(
     with `periods`.
 
     Args:
-        key: a JAX random key, which fixes the sample paths.
-        system: a `System`, or any other `Model`.
-        policy: a policy or a learner. Parameters that are arrays broadcast to a grid.
-        periods: the periods counted on each path after the warm-up, rounded up to whole seasons.
-        seeds: the number of independent sample paths.
-        warmup: the periods left out at the start; by default, the model's `warmup_periods`.
-        start: the first state; by default, the model's `init`.
-        memory: the bytes that working arrays may take.
-        progress: a function that is called now and then with the number of policy-periods
+        key: A JAX random key, which fixes the sample paths.
+        system: A `System`, or any other `Model`.
+        policy: A policy or a learner. Parameters that are arrays broadcast to a grid.
+        periods: The periods counted on each path after the warm-up, rounded up to whole seasons.
+        seeds: The number of independent sample paths.
+        warmup: The periods left out at the start; by default, the model's `warmup_periods`.
+        start: The first state; by default, the model's `init`.
+        memory: The bytes that working arrays may take.
+        progress: A function that is called now and then with the number of policy-periods
             simulated since its last call.
-        setting: what a learner is told beforehand; by default, `learn.setting_for(system)`.
+        setting: What a learner is told beforehand; by default, `learn.setting_for(system)`.
 
     Returns:
         An `Evaluation` with the profit, the average of every count and their standard errors, each
         with the shape of the grid.
 
     Raises:
-        ValueError: if an argument is invalid, an order is negative or fractional, or a quantity
+        ValueError: If an argument is invalid, an order is negative or fractional, or a quantity
             overflows. Traced values cannot raise an error, and give NaN instead.
 
     Examples:
@@ -156,22 +156,22 @@ def compare(
     standard error is usually much smaller than that of either profit.
 
     Args:
-        key: a JAX random key, which fixes the sample paths.
-        system: a `System`, or any other `Model`.
-        policy: a policy or a learner, or a grid of them.
-        other: the policy or learner to compare it with. The two grids broadcast together.
-        periods: the periods counted on each path after the warm-up, rounded up to whole seasons.
-        seeds: the number of independent sample paths.
-        warmup: the periods left out at the start; by default, the model's `warmup_periods`.
-        start: the first state; by default, the model's `init`.
-        setting: what a learner is told beforehand; by default, `learn.setting_for(system)`.
+        key: A JAX random key, which fixes the sample paths.
+        system: A `System`, or any other `Model`.
+        policy: A policy or a learner, or a grid of them.
+        other: The policy or learner to compare it with. The two grids broadcast together.
+        periods: The periods counted on each path after the warm-up, rounded up to whole seasons.
+        seeds: The number of independent sample paths.
+        warmup: The periods left out at the start; by default, the model's `warmup_periods`.
+        start: The first state; by default, the model's `init`.
+        setting: What a learner is told beforehand; by default, `learn.setting_for(system)`.
 
     Returns:
         A `Difference` with the profit of `policy` less that of `other`, and its paired standard
         error. Both have the broadcast shape of the two grids.
 
     Raises:
-        ValueError: in the same cases as `evaluate`.
+        ValueError: In the same cases as `evaluate`.
 
     Examples:
         >>> import jax, jaxinv as ji
