@@ -108,7 +108,7 @@ class Demand(Pytree):
 
     @property
     def table(self) -> Array:
-        """The pmf; or for a season, each period's pmf, with shape `(length, outcomes)`."""
+        """Internal: the pmf; or for a season, each period's pmf, as `(length, outcomes)`."""
         return self.pmf
 
     @property
@@ -184,7 +184,7 @@ class Demand(Pytree):
         return _cut_tail(np.where(masses > rounding_noise, masses, 0))
 
     def padded(self, size: int = 64) -> "Demand":
-        """Return the same distribution, with zeros appended to its pmf.
+        """Internal: return the same distribution, with zeros appended to its pmf.
 
         JAX compiles anew for each shape, so demands padded to one length share compiled code.
 

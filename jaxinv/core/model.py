@@ -76,7 +76,7 @@ class SearchScales(NamedTuple):
 
     @property
     def sees_shortages(self) -> Flag:
-        """Whether a good policy has stock-outs often enough for a simulation to estimate them."""
+        """Internal: whether stock-outs are frequent enough for a simulation to estimate them."""
         return cast(Flag, self.shortage_odds <= RAREST_SHORTAGE)
 
 

@@ -237,7 +237,7 @@ class Policy(Pytree, Generic[V, M]):
         """Raise `ValueError` if the policy was made for another model. A run calls this first."""
 
     def in_whole_units(self) -> Self:
-        """Return the policy in the form that a discrete simulation runs; by default, unchanged."""
+        """Internal: return the policy as a discrete simulation runs it; by default, unchanged."""
         return self
 
     @property

@@ -81,7 +81,7 @@ class Rule(Policy[V, M]):
         return f"{name}:" + ",".join(f"{float(value):.10g}" for value in jax.tree.leaves(self))
 
     def in_whole_units(self) -> Self:
-        """Return the same rule with int32 parameters, or raise `ValueError` for a fraction."""
+        """Internal: return the rule with int32 parameters. A fraction raises `ValueError`."""
         if is_traced(self):
             return jax.tree.map(
                 lambda x: jnp.where(x % 1 == 0, x, _OUT_OF_BOUNDS).astype(np.int32), self

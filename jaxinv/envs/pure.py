@@ -67,7 +67,7 @@ class EnvState(Extended, _EnvStateFields):
 
     @property
     def whole(self) -> Tree:
-        """The state as the model's `step` takes it, with that of any demand process put back."""
+        """Internal: the state as `step` takes it, with that of any demand process put back."""
         shop = self.shop
         return shop._replace(process=self.weather) if isinstance(shop, State) else shop
 

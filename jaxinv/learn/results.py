@@ -126,7 +126,7 @@ class Study(Extended, _StudyFields):
         return short_repr(self, *self._fields)
 
     def members(self) -> Iterator[Member]:
-        """Yields each learner's `name`, its `place` in its grid, its `fields` and its `label`."""
+        """Internal: yields each learner's name, place in its grid, fields and label."""
         for name, regret in self.regrets.items():
             for place in np.ndindex(np.shape(regret.average_profit)[:-1]):
                 yield Member(name, place, _varying_fields(self.learners.get(name), place))
