@@ -124,7 +124,9 @@ def forecast_orders(
     The manual's page "How a plan is made" has the equations.
 
     The arguments from `lead_time` to `max_stock` are defaults for whatever `items` leaves blank.
-    Every item needs a `lead_time`, and a `price` or a `fill_rate`.
+    Every item needs a `lead_time`, and a `price` or a `fill_rate`. To get an order, it also needs
+    its stock and outstanding orders, from `items` or the sales file. Without them it gets a rule,
+    and its `next_order` is None.
 
     Args:
         source: The sales, as in `fit_sales`.
@@ -143,7 +145,8 @@ def forecast_orders(
         order_cost: The fixed cost of placing an order; 0 by default.
         pack: Orders are rounded up to a multiple of this.
         min_order: A positive order is raised to at least this.
-        fill_rate: A target for the share of demand that is served at once.
+        fill_rate: A target for the share of demand that is served at once, which the result calls
+            `immediate_fill_rate`. The result's `fill_rate` also counts those served after waiting.
         unit_cost: The purchase cost of a unit, from which the holding and waste costs can follow.
         holding_rate: The yearly holding cost as a share of `unit_cost`; 0.25 by default.
         shelf_life: The number of periods in which a unit can be sold, that of its arrival included.

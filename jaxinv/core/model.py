@@ -332,7 +332,8 @@ class Model(Pytree, Generic[S, A]):
         does not reveal. The simulation widens its standard errors by these allowances.
 
         Args:
-            averages: The average of each count, with leading axes `(policies, paths)`.
+            averages: The average of each count, with leading axes `(policies, replicates)`. A
+                replicate is a sample path, or one batch of a long path.
             periods: The length of each sample path.
 
         Returns:

@@ -45,7 +45,10 @@ def widen_until_slack(
 def warn_if_states_are_cut(probability: float) -> None:
     """Warn if the state leaves its limits in more than a negligible share of periods."""
     if probability > MAX_CUT_PROBABILITY:
-        warn(f"the state leaves its limits in {probability:.2g} of periods: widen state_limits")
+        warn(
+            f"the state leaves its limits in {probability:.2g} of periods: widen state_limits. "
+            "Check the lowest state as well as the highest; a flag needs both False and True"
+        )
 
 
 def warn_if_actions_are_limited(share: float) -> None:

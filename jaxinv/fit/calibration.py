@@ -1,6 +1,6 @@
 """Calibration: fitting the forecast's hyperparameters by a rolling-origin backtest.
 
-Every period of the history serves as an origin (Tashman, 2000). From each origin, the forecast
+Each recent period, up to 384, serves as an origin (Tashman, 2000). From each origin, the forecast
 predicts what matters to an order: the total demand of the protection interval, which runs from the
 order's period through the period of its arrival. With `e` the error of that prediction and `v` its
 predicted variance, the loss of one item at one origin is
@@ -119,10 +119,11 @@ def _draw_batches(demand: Values, batch_size: int) -> tuple[np.ndarray, np.ndarr
 
     Returns:
         The items, `(STEPS, batch_size)`; and a weight for every item, `(items,)`. The loss weighs
-        an error by its standard deviation, and these weights keep that from counting twice.
+        an error by its standard deviation. Items are already sampled in proportion to that, so
+        these weights divide it out.
     """
     items = demand.shape[1]
-    sd = np.sqrt(np.var(demand, 0)) + 0.1
+    sd = np.sqrt(np.var(demand, 0)) + 0.1  # so that a constant item can be sampled too
     importance = sd
     for _ in range(20):  # the cap depends on the total, so iterate toward a fixed point
         importance = np.minimum(sd, max(MAX_ITEM_SHARE, 1 / items) * importance.sum())
@@ -198,7 +199,7 @@ def _backtest_loss(
     variance_loss = jnp.log(variances) + fixed_squares / variances
 
     # An error weighs by its standard deviation, as it does in the inventory costs. Recent origins
-    # weigh more, since they are most like the next one.
+    # weigh more, since they are most like the next one; the square is a judgement.
     recency = np.linspace(0, 1, origins, dtype=np.float32)[:, None] ** 2
     shares = is_scored * jnp.sqrt(fixed_variances) * weights[None] * recency
     independent = is_scored.sum() / interval.sum(0, dtype=np.float32).mean()

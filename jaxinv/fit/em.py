@@ -73,7 +73,8 @@ class Estimate(NamedTuple):
     Attributes:
         pmf: `(units,)`, the probability of each demand.
         patience: The probability that an unserved customer stays for another period.
-        covariance: `(3, 3)`, the covariance of the pmf's two tilts and the patience.
+        covariance: `(3, 3)`, the covariance of the pmf's two tilts and the patience. It is
+            evaluated where the last iteration began, which spares one more pass of the filter.
         bin_width: The units in each of the filter's bins.
         overflow: The expected number of periods whose unserved customers reach the last bin.
         converged: Whether the last iteration's change was below `CONVERGED_BELOW`.

@@ -81,7 +81,9 @@ class Hyperparameters(NamedTuple):
     def prior(cls, seasonal_exponents: np.ndarray) -> "Hyperparameters":
         """Returns the values from which calibration starts, and toward which it shrinks.
 
-        They favour long memories and no trend, and sizes a little more variable than Poisson's.
+        They favour long memories and no trend, and sizes a little more variable than Poisson's. The
+        values are judgements. They matter for a short history, and calibration overrides them in a
+        long one.
         """
 
         def log(value: float | list[float]) -> np.ndarray:
@@ -251,7 +253,8 @@ def forecast_moments(
     variances += weight[None] * (constant(estimates.lumpiness[None] * sizes**2) - variances)
 
     # The level is an average of recent sales. Its relative variance is that of one sale, times a
-    # fitted share that remains however long the history is, plus a share that falls as `1 / n`.
+    # fitted share that remains however long the history is, plus a share that falls as `1 / n`,
+    # whose coefficient is a judgement.
     size = xp.maximum(constant(estimates.size), 1)
     relative_size_variance = (
         estimates.dispersion * variance_function(hyperparameters, size) / size**2

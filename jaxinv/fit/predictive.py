@@ -9,10 +9,12 @@ where `X` is drawn from a table, one for each item. The table is a mixture of tw
 
 - A parametric part: one plus a negative binomial, or one plus a binomial if the variance is small.
 - An empirical part: the item's own past sizes, as in the bootstrap of Willemain, Smart and Schwarz
-  (2004). It takes over for a lumpy item, whose rare large sales no smooth distribution describes.
+  (2004), rescaled to the forecast's mean. Its weight (`Estimates.empirical_weight`) is near 1 for a
+  lumpy item with many sales, whose rare large ones no smooth distribution describes.
 
 The estimated level is itself uncertain. A scenario therefore also multiplies the mean demand by a
-lognormal factor, which it keeps for many periods.
+lognormal factor, which it keeps for many periods. `plan.forecasters` leaves out most of that error
+for a lumpy item that sells often, as it would inflate the large sales.
 
 `predictive_forecast` builds these distributions from moments, and `steady_forecast` from a known
 distribution. `Predictive.draw` samples them inside the planner's simulations.
@@ -36,7 +38,7 @@ from jaxinv.simulate import tables
 # time of a draw, which is a binary search of the table.
 PARAMETRIC_CELLS, EMPIRICAL_CELLS = 64, 192
 TABLE_SIZE = PARAMETRIC_CELLS + EMPIRICAL_CELLS
-LARGEST_SALES = 32  # of the empirical cells hold the largest sales; the others hold the latest
+LARGEST_SALES = 32  # the empirical cells that hold the largest sales; the rest hold the latest
 LEVEL_FACTORS = 32  # equally likely values that stand for the lognormal error of the level
 
 
@@ -76,12 +78,14 @@ class Predictive(NamedTuple):
             jnp.take(x, periods, mode="clip")[:, None]
             for x in (self.probabilities, self.shifts, self.scales)
         )
-        # The factor is split between probability and size. Squaring the probability leaves the
-        # sizes of a slow item nearly alone, as rounding would blur them. The maximum keeps the
-        # probability of a sale, `probability * level_factor / on_size`, at most 1.
+        # Split the level's factor f into a factor b on the size and f / b on the probability p of a
+        # sale, with b = max(1 - p^2 + p^2 f, p f). A season would use p in place of p^2. The square
+        # is a judgement: it leaves a slow item's sizes nearly alone, which rounding would blur. The
+        # maximum keeps the new probability, p' = p f / b, at most 1.
         on_size = jnp.maximum(size_factor(probability**2, level_factor), probability * level_factor)
 
-        # There is a sale if the quantile is at most 1, and the quantile is then uniform again.
+        # One uniform number U decides both the sale and its size. There is a sale if U <= p'. Given
+        # that, U / p' is uniform again, and serves as the quantile of the size.
         quantile = (1 - sale_uniform) * on_size / (probability * level_factor + 1e-30)
         word = jnp.uint32(jnp.minimum(quantile, 1 - 2**-24) * 2.0**32)
         cell = tables.invert(jnp.asarray(self.cumulative), np.zeros((), np.int32), word)

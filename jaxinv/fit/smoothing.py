@@ -221,6 +221,7 @@ def _step(
     # An imputed demand may lie between 0 and 1. It then counts as that fraction of a one-unit sale.
     sale = period.is_observed * jnp.minimum(period.demand, 1)
     size = jnp.maximum(period.demand, 1)
+    # The extra unit keeps a sale of two from being an outlier where all sales were of one.
     outlier_bound = prediction.size + OUTLIER_THRESHOLD * jnp.sqrt(prediction.variance) + 1
     can_be_outlier = state.counts.sales > SALES_BEFORE_OUTLIERS
     clipped_size = jnp.where(can_be_outlier, jnp.minimum(size, outlier_bound), size)
@@ -347,7 +348,7 @@ def _losses(
     loss would favour the averages that leave large sales out, and so bias the forecast.
     """
     probabilities = averages.probabilities * prediction.probability_factor[None]
-    probabilities = lax.stop_gradient(probabilities).clip(1e-4, 0.99)
+    probabilities = lax.stop_gradient(probabilities).clip(1e-4, 0.99)  # one surprise costs little
     likelihoods = jnp.where(outcome.sale[None] > 0.5, probabilities, 1 - probabilities)
 
     sizes = lax.stop_gradient((averages.sizes + averages.trends) * prediction.size_factor[None])

@@ -21,7 +21,8 @@ where `stderr(x)` is the standard error of the gain of `x` over the leader.
 Only a policy that would more than double the sales gets a bonus. A leader that sells a fair share
 of demand gathers data by itself, so the learner plays it, as certainty equivalence would. But with
 no stock, sales say nothing about demand, and a fit that is too low could never be corrected. The
-bonus is the way out of that trap. docs/results.md measures what each of these rules earns.
+bonus is the way out of that trap. The factor 2, the square and the default optimism of 3 are
+judgements; the study `ablation` measures what the bonus and its shape earn.
 
 `tuning.natively(function, *args)` is `function(*args)`, compiled in a faster way.
 """
@@ -36,7 +37,7 @@ from jax import Array, lax
 from jaxinv.core.checks import Number
 from jaxinv.fit.em import Estimate
 from jaxinv.fit.uncertainty import plausible_models
-from jaxinv.learn.model_based import MAX_LUMPINESS, Memory, ModelBasedLearner, lumpiness
+from jaxinv.learn.model_based import MAX_EXTRA_EFFORT, Memory, ModelBasedLearner, extra_effort
 from jaxinv.learn.simulation import Averages, simulate_policies
 from jaxinv.models.backorder.setting import Setting
 from jaxinv.simulate import tuning
@@ -45,7 +46,7 @@ from jaxinv.simulate import tuning
 # the studies of docs/results.md measure them together, and none was measured alone.
 
 # By the number of the family's parameters: the most values of each that one round of screening
-# tries, and the values of each in a neighbourhood, which always holds 32 policies.
+# tries, and the values of each in a neighbourhood, which holds 32 policies if the grid allows.
 SCREENING_SHAPES = {1: (4096,), 2: (128, 32), 3: (16,) * 3, 4: (8,) * 4, 5: (8,) * 5}
 NEIGHBOURHOOD_SHAPES = {1: (32,), 2: (8, 4), 3: (4, 4, 2), 4: (4, 2, 2, 2), 5: (2,) * 5}
 FINALISTS = 64  # two neighbourhoods; a grid that is no larger needs no screening
@@ -171,8 +172,8 @@ def _evaluate(
     The simulation's noise must stay below the fit's, which shrinks as data come in. So the number
     of paths grows with the `time`, and lumpy demand gets a few more.
     """
-    max_paths = min(1 + MAX_LUMPINESS + setting.horizon // DATA_PER_PATH, MAX_PATHS)
-    paths = 1 + tuning.natively(lumpiness, fitted.pmf) + time // DATA_PER_PATH
+    max_paths = min(1 + MAX_EXTRA_EFFORT + setting.horizon // DATA_PER_PATH, MAX_PATHS)
+    paths = 1 + tuning.natively(extra_effort, fitted.pmf) + time // DATA_PER_PATH
     paths = jnp.minimum(paths, max_paths)
     models = plausible_models(fitted)
     return tuning.natively(

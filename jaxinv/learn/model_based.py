@@ -49,7 +49,7 @@ DISPERSION = 100  # the prior is negative binomial, with variance mean + mean^2 
 
 # These are judgements, not measured. They trade the time of the reviews against their accuracy.
 MIN_EPOCH = 2  # periods
-MAX_LUMPINESS = 4  # the most iterations, and paths, that variable demand adds to a review
+MAX_EXTRA_EFFORT = 4  # the most iterations, and paths, that variable demand adds to a review
 
 
 class Memory(NamedTuple):
@@ -141,12 +141,15 @@ class ModelBasedLearner(EpochLearner[Memory]):
         estimates = {"demand_mean": mean, "demand_variance": variance, "patience": memory.patience}
         return setting.named(jnp.int32(jnp.round(memory.parameters))) | estimates
 
-    @jax.jit  # which keeps its constants inside, where a `vmap` over a `cond` cannot batch them
+    # Without this `jit`, the review's constant tables would be operands of the engine's `cond`, and
+    # `vmap` would copy them for every path.
+    @jax.jit
     def _review(self, setting: Setting, memory: Memory) -> Memory:
         fitted = self._fit(setting, memory)
         key = memory.key ^ jnp.stack([0, memory.time]).astype(np.uint32)
         parameters = self.choose(key, setting, fitted, memory)
         epoch_length = jnp.int32(self.growth * jnp.float32(memory.time))
+        # Past the horizon the memory is a ring buffer, so review at least once in each turn of it.
         epoch_length = jnp.clip(epoch_length, MIN_EPOCH, max(setting.horizon, 1_000))
         return memory._replace(
             epoch_end=memory.time + epoch_length,
@@ -167,7 +170,7 @@ class ModelBasedLearner(EpochLearner[Memory]):
         def prepare(self: Self, memory: Memory) -> tuple[SalesHistory, Array, Array, Array]:
             history = _sales_history(memory)
             prior_counts = PRIOR_PERIODS * _prior_pmf(setting, self._prior_mean(setting, memory))
-            iterations = jnp.clip(60 // memory.time, 1, 3) + lumpiness(memory.pmf)
+            iterations = jnp.clip(60 // memory.time, 1, 3) + extra_effort(memory.pmf)
             return history, bin_width_for(history, size), prior_counts, iterations
 
         history, bin_width, prior_counts, iterations = tuning.natively(prepare, self, memory)
@@ -197,10 +200,13 @@ class ModelBasedLearner(EpochLearner[Memory]):
         return jnp.minimum(HEADROOM * jnp.maximum(fitted_mean, mean_sales), _highest_mean(setting))
 
 
-def lumpiness(pmf: Array) -> Array:
-    """Returns the squared coefficient of variation, rounded down, and at most `MAX_LUMPINESS`."""
+def extra_effort(pmf: Array) -> Array:
+    """Returns how many iterations and paths a review adds for variable demand.
+
+    It is the squared coefficient of variation, rounded down, and at most `MAX_EXTRA_EFFORT`.
+    """
     mean, variance = moments(pmf)
-    return jnp.int32(jnp.minimum(variance / (mean**2 + 1e-12), MAX_LUMPINESS))
+    return jnp.int32(jnp.minimum(variance / (mean**2 + 1e-12), MAX_EXTRA_EFFORT))
 
 
 def _highest_mean(setting: Setting) -> float:

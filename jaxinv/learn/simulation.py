@@ -1,7 +1,7 @@
 """Estimates the profit of candidate policies under fitted models, inside a learner's review.
 
-A study holds thousands of reviews, so each can afford only a few hundred simulated periods for a
-policy. Two devices make such short runs accurate enough to rank policies:
+A study holds thousands of reviews, so each can afford only some hundreds or thousands of periods
+for a policy. Two devices make such short runs accurate enough to rank policies:
 
 - Common random numbers: all policies meet the same demands and the same thinning.
 - Descriptive sampling (`jaxinv.simulate.balanced`): the draws of all the models together meet each
@@ -156,9 +156,9 @@ class _LearnersModel(Model[State, Array]):
 class _ThinningByDraws(Chance):
     """Does binomial thinning by draws from fixed distributions, which can be balanced.
 
-    The remainder of `n` modulo `GROUP` is split into blocks of 1, 2, 4, ... customers by its binary
-    digits, and each block has a binomial draw. Of the other customers, the mean number stays. That
-    leaves too little noise in long queues, but only poor policies have those.
+    As in `simulate.noise`, there is a binomial draw for each of 1, 2, 4, ... customers, and the
+    binary digits of `n` modulo `GROUP` choose which to add up. Of the other customers, the mean
+    number stays. That leaves too little noise in long queues, but only poor policies have those.
     """
 
     def __init__(self, chance: Chance) -> None:
@@ -168,11 +168,11 @@ class _ThinningByDraws(Chance):
         return self._chance.draw(distribution, shape)
 
     def _thin(self, n: Array, p: Values) -> Array:
-        blocks = 2 ** np.arange(GROUP.bit_length() - 1, dtype=np.int32)
+        group_sizes = 2 ** np.arange(GROUP.bit_length() - 1, dtype=np.int32)
         staying = np.arange(GROUP)[None]
-        leaving = np.float32(np.maximum(blocks[:, None] - staying, 0))
-        ways = np.float32(comb(blocks[:, None], staying))
+        leaving = np.float32(np.maximum(group_sizes[:, None] - staying, 0))
+        ways = np.float32(comb(group_sizes[:, None], staying))
         binomial_pmfs = ways * p ** np.float32(staying) * (1 - p) ** leaving  # (blocks, GROUP)
-        draws = jnp.where(n & blocks != 0, self._chance.draw(binomial_pmfs), 0)
+        draws = jnp.where(n & group_sizes != 0, self._chance.draw(binomial_pmfs), 0)
         in_whole_groups = n & -GROUP
         return draws.sum(dtype=np.int32) + jnp.int32(jnp.float32(in_whole_groups) * p + 0.5)

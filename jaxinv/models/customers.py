@@ -147,7 +147,7 @@ def shortage_cost_for(fill_rate: float, surplus_cost: Number) -> Number:
     return surplus_cost * fill_rate / (1 - fill_rate) / 2
 
 
-def time_scale(patience: Number, no_demand: Number, shortage_odds: Number = 0.0) -> Number:
+def time_scale(patience: Number, no_demand: Number, clearing_rate: Number = 0.0) -> Number:
     """Estimates the number of periods in which a shop's state forgets a disturbance.
 
     It is the mean time that a customer waits, `1 / (1 - patience)`, plus the mean time between
@@ -158,13 +158,14 @@ def time_scale(patience: Number, no_demand: Number, shortage_odds: Number = 0.0)
     Args:
         patience: The probability that an unserved customer waits another period.
         no_demand: The probability of a period with no new customer.
-        shortage_odds: The shortage cost divided by the surplus cost. The higher it is, the sooner
-            a good policy clears its backorders. Leave it out to allow for any policy.
+        clearing_rate: A rough rate at which a good policy serves the backorders, which shortens
+            their wait. It grows with the cost of a shortage, and the models pass the ratio of that
+            cost to the holding cost. Leave it out to allow for any policy.
 
     Returns:
         The time scale, in periods.
     """
-    waiting_time = 1 / (1.01 - patience + shortage_odds)
+    waiting_time = 1 / (1.01 - patience + clearing_rate)
     time_between_sales = (no_demand < 1) * 1.0 / (1.00001 - no_demand)  # 0 if nothing ever sells
     return waiting_time + time_between_sales
 

@@ -16,7 +16,7 @@ from jaxinv.fit.impute import Imputer
 from jaxinv.history import History
 from jaxinv.plan.forecasters import SmoothingForecaster, SteadyForecaster
 from jaxinv.plan.items import first_periods, whole_units
-from jaxinv.plan.lookahead import rollout_orders
+from jaxinv.plan.lookahead import lookahead_orders
 from jaxinv.plan.method import Method
 from jaxinv.plan.model import Stock
 from jaxinv.plan.panel import Panel, build_panel, by_calendar
@@ -161,7 +161,7 @@ class _RollingPlanner:
         forecast = self.forecaster.forecast(np.full(len(panel.items), t))
         self._update_rules(t, self.method.problem(self.model, forecast, EXPECTED_SEARCHES))
         problem = self.method.problem(self.model, forecast, repeats=panel.today - self.first)
-        orders = rollout_orders(problem, self.rules, self._inferred_stock(t, stock, counts))
+        orders = lookahead_orders(problem, self.rules, self._inferred_stock(t, stock, counts))
         if self.progress is not None:
             self.progress(1)
         return orders

@@ -14,7 +14,9 @@ All candidates are run on common random numbers. With `q0` the rule's own order,
 
     argmax over q of   J(q0) - J(q) - SIGNIFICANCE * stderr(J(q0) - J(q)).
 
-That is 0 at `q0`, so the rule's order stands unless another gains by more than the noise.
+That is 0 at `q0`, so the rule's order stands unless another gains by more than the noise. The
+standard error also has a term for each unit below `q0`, since the paths may have missed a rare
+stock-out.
 """
 
 from collections.abc import Sequence
@@ -22,29 +24,31 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxinv.plan.model import Stock
-from jaxinv.plan.problem import LeadTimeDemand, Problem, Stream
+from jaxinv.plan.problem import Problem, ProtectionDemand, Stream
 from jaxinv.plan.rules import Rules, rule_orders, select_rules
 from jaxinv.plan.search import pattern_search
 from jaxinv.plan.simulation import Simulation, Window, simulate, take_items
 from jaxinv.plan.stepping import feasible_orders
 
 # These constants are judgements, which were not measured one by one.
-PATHS, CANDIDATES = 16, 16  # that run at once; more of either make a round of the search slower
+PATHS, CANDIDATES = 16, 16  # the sample paths and the first orders that are simulated together
 # The bounds on the periods simulated after the arrival, which follow the item's time scale.
 MIN_TAIL, MAX_TAIL = 4, 200
 # The standard errors that a gain must exceed. Fewer would chase noise, and more would miss gains.
 SIGNIFICANCE = 1.5
-RESOLUTION = 1 / 16  # of a standard deviation: the search's last step, if that is more than a pack
+# The search's last step is one pack, or this share of the lesser of the protection interval's
+# standard deviation and a period's mean demand.
+RESOLUTION = 1 / 16
 
 
-def rollout_orders(problem: Problem, all_rules: Sequence[Rules], stock: Stock) -> np.ndarray:
+def lookahead_orders(problem: Problem, all_rules: Sequence[Rules], stock: Stock) -> np.ndarray:
     """Returns each item's order from its `stock`, rounded to its lots and cut to its cap.
 
     An item that has no rule in `all_rules` orders nothing.
     """
     terms, moments = problem.terms, problem.forecast.coming.moments()
     orders = rule_orders(all_rules, problem.model, stock, moments)
-    demand = LeadTimeDemand.from_moments(moments, terms.lead_time, len(moments.probabilities))
+    demand = ProtectionDemand.from_moments(moments, terms.lead_time, len(moments.probabilities))
     # With a target of service an order is never lowered, and if a shortage has no price, a higher
     # one cannot gain either.
     can_gain = (terms.fill_rate == 0) | (terms.price + terms.backorder_cost > 0)
@@ -58,7 +62,11 @@ def rollout_orders(problem: Problem, all_rules: Sequence[Rules], stock: Stock) -
 
 
 def _rollout_window(problem: Problem) -> Window:
-    """Returns the weights `w_t`, and the number of paths that the budget allows."""
+    """Returns the weights `w_t`, and the number of paths that the budget allows.
+
+    The run goes on for two time scales after the arrival, by when the order's effect has mostly
+    faded. The weight falls over the second half of that time. Both are judgements.
+    """
     tail = np.clip(MIN_TAIL + 2 * problem.time_scale, MIN_TAIL, MAX_TAIL).round()
     end, ramp = problem.terms.lead_time + 1 + tail, tail // 2 + 1
     rounds = np.maximum(problem.simulated_periods // (PATHS * end), 1)
@@ -66,7 +74,7 @@ def _rollout_window(problem: Problem) -> Window:
 
 
 def _best_first_orders(
-    problem: Problem, rules: Rules, coming: LeadTimeDemand, stock: Stock, orders: np.ndarray
+    problem: Problem, rules: Rules, coming: ProtectionDemand, stock: Stock, orders: np.ndarray
 ) -> np.ndarray:
     """Searches the first order of each item of one group, in packs, around the rule's `orders`.
 
@@ -96,6 +104,7 @@ def _best_first_orders(
         return np.where(is_barred, np.nan, savings.mean(1) - SIGNIFICANCE * stderr)
 
     packs = np.asarray(orders / terms.pack, float)[:, None]
+    # The first range to try is wide enough to absorb a peak, a change of lot, or those who wait.
     radius = np.max([demand.interval_sd, orders / 2, stock.backorders], 0) / terms.pack
     best = pattern_search(
         significant_gains,

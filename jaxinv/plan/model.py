@@ -202,18 +202,18 @@ def stock_with_pipeline(terms: Terms, on_hand: np.ndarray, order: np.ndarray) ->
 class PresampledChance(Chance):
     """A `Chance` that returns one period's demand and thinning, as drawn or recorded earlier.
 
-    The number of unserved customers `n` is not known in advance. So thinning is drawn for blocks of
-    1, 2, 4, ... customers, and the blocks named by the binary digits of `n` are added up, as in the
-    engine. Of any customers beyond those blocks, the expected number stay.
+    The number of unserved customers `n` is not known in advance. As in `simulate.noise`, there is
+    a binomial draw for each level of 1, 2, 4, ... customers, and the binary digits of `n` choose
+    which to add up. Of any customers beyond those levels, the expected number stay.
 
     Args:
         demand: The period's demand.
-        blocks: The number of customers who stay in each block. A patience of 0 or 1 needs none, and
+        level_draws: The number who stay at each level. A patience of 0 or 1 needs none, and
             neither does a run on mean demands, in which the expected share of `n` stays.
     """
 
-    def __init__(self, demand: Array, blocks: Sequence[Values] = ()) -> None:
-        self._demand, self._blocks = demand, blocks
+    def __init__(self, demand: Array, level_draws: Sequence[Values] = ()) -> None:
+        self._demand, self._level_draws = demand, level_draws
 
     def draw(self, distribution: object, shape: object = ()) -> Array:
         return self._demand
@@ -221,10 +221,10 @@ class PresampledChance(Chance):
     def _thin(self, n: Array, p: Values) -> Array:
         if jnp.issubdtype(n.dtype, jnp.floating):
             return n * p
-        if not len(self._blocks):
+        if not len(self._level_draws):
             return jnp.where(p == 1, n, 0)
-        beyond_blocks = n & -(1 << len(self._blocks))
+        beyond_blocks = n & -(1 << len(self._level_draws))
         staying = jnp.int32(jnp.float32(beyond_blocks) * p + 0.5)
-        for digit, block in enumerate(self._blocks):
+        for digit, block in enumerate(self._level_draws):
             staying += jnp.where(n & (1 << digit) != 0, block, 0)
         return staying

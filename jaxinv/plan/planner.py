@@ -21,7 +21,7 @@ from jaxinv.history import History
 from jaxinv.plan.diagnose import forecast_doubts, has_user_forecast, plan_warnings
 from jaxinv.plan.forecasters import Forecaster, SmoothingForecaster, SteadyForecaster
 from jaxinv.plan.holdout import holdout_backtests, holdout_starts
-from jaxinv.plan.lookahead import rollout_orders
+from jaxinv.plan.lookahead import lookahead_orders
 from jaxinv.plan.method import Method
 from jaxinv.plan.model import Stock, initial_stock
 from jaxinv.plan.panel import MIN_REPORTED, PERIODS_AFTER_ARRIVAL, Panel, build_panel, by_calendar
@@ -195,7 +195,7 @@ def _next_orders(
         uses_rollout = np.array([item.has_known_backorders for item in panel.items])
     else:
         uses_rollout = np.array([item.on_hand is not None for item in panel.items])
-    improved = rollout_orders(problem, select_rules(rules, uses_rollout), stock)
+    improved = lookahead_orders(problem, select_rules(rules, uses_rollout), stock)
     return np.where(uses_rollout, improved, rule_orders(rules, problem.model, stock, None))
 
 
@@ -221,7 +221,7 @@ def _precompile(panel: Panel, method: Method) -> None:
     model, stock = take_items((method.model(panel), _current_stock(panel)), np.zeros(1, int))
     problem = method.problem(model, steady_forecast([Demand([0.5, 0.5])], panel.horizon + 1))
     rules = best_rules(problem, method.family, method.candidates)
-    rollout_orders(problem, rules, stock)
+    lookahead_orders(problem, rules, stock)
     evaluate_rules(rules[0].group.subproblem(problem), rules[0])
     first_block = jax.tree.map(lambda x: x[:, :BLOCK_SIZE], panel.observations)
     smooth_in_blocks(Hyperparameters.prior(panel.seasonal_exponents[-1]), first_block)

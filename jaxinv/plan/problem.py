@@ -29,8 +29,8 @@ TOTAL_PERIODS = 2**24  # for all items together: a judgement, which keeps a larg
 # A target of service turns on the stock-outs alone, and gets five times as many: 3%.
 EVENTS, EVENTS_WITH_TARGET = 200, 1_000
 # These two are judgements on when a plan needs a warning.
-MIN_STOCKOUTS = 3  # that the budget must be expected to hold
-MIN_TIME_SCALES = 16  # likewise, of the time in which the system forgets its start
+MIN_STOCKOUTS = 3  # a simulation is expected to see at least this many stock-outs
+MIN_TIME_SCALES = 16  # and it spans at least this many of the item's time scales
 NO_DEMAND = 1e-6  # a mean per period below this counts as zero
 
 
@@ -48,8 +48,8 @@ def budget_per_simulation(simulations: int) -> int:
     return int(np.clip(TOTAL_PERIODS // simulations, MIN_PERIODS, MAX_PERIODS))
 
 
-class LeadTimeDemand(NamedTuple):
-    """The demand that an order must cover. The standard deviations include the level's error.
+class ProtectionDemand(NamedTuple):
+    """The demand over the protection interval. The standard deviations include the level's error.
 
     Attributes:
         interval_mean, interval_sd: Of the total over the protection interval: the `lead_time + 1`
@@ -65,7 +65,7 @@ class LeadTimeDemand(NamedTuple):
     @classmethod
     def from_moments(
         cls, moments: Moments, lead_times: Values, periods: int = 1
-    ) -> "LeadTimeDemand":
+    ) -> "ProtectionDemand":
         """Returns it for an order in each of the first `periods`, as arrays `(items, periods)`.
 
         Periods past the last of the `moments` are taken to be like the last.
@@ -101,7 +101,7 @@ class Problem(NamedTuple):
 
     model: ItemModel
     forecast: Forecast
-    demand: LeadTimeDemand
+    demand: ProtectionDemand
     keys: np.ndarray
     budget: np.ndarray
 
@@ -110,8 +110,8 @@ class Problem(NamedTuple):
         cls, model: ItemModel, forecast: Forecast, keys: np.ndarray, budget: int
     ) -> "Problem":
         """Builds a problem in which all items have the same budget."""
-        demand = LeadTimeDemand.from_moments(forecast.stationary.moments(), model.terms.lead_time)
-        demand = LeadTimeDemand(*(x[:, 0] for x in demand))
+        demand = ProtectionDemand.from_moments(forecast.stationary.moments(), model.terms.lead_time)
+        demand = ProtectionDemand(*(x[:, 0] for x in demand))
         return cls(model, forecast, demand, keys, np.full(len(keys), budget))
 
     @property
@@ -136,7 +136,9 @@ class Problem(NamedTuple):
         """
         terms, mean = self.terms, self.demand.period_mean
         economic = np.sqrt(2 * terms.order_cost * mean / (terms.holding + 1e-9))
-        longest_cycle = np.where(terms.shelf_life, terms.shelf_life, 1e4)
+        longest_cycle = np.where(
+            terms.shelf_life, terms.shelf_life, 1e4
+        )  # finite if holding is free
         economic = np.minimum(economic, mean * longest_cycle)
         least = np.maximum(terms.pack, terms.min_order) - 1
         return np.minimum(np.maximum(economic, least), terms.max_stock)
@@ -161,6 +163,8 @@ class Problem(NamedTuple):
     def safety_factor(self) -> np.ndarray:
         """A first guess at the safety stock, in standard deviations of lead-time demand."""
         odds = self.shortage_odds * np.where(self.terms.fill_rate, self.sale_probability, 1)
+        # The newsvendor's quantile, clipped so that the search starts from a finite, sensible
+        # level.
         return special.ndtri(np.clip(odds / (1 + odds), 0.1, 1 - 1e-6))
 
     @property
@@ -193,7 +197,8 @@ class Problem(NamedTuple):
         """Sets up a long run under the stationary forecast, as yet without candidate rules.
 
         It starts with no stock, and the mean demand in each outstanding order. The warm-up lasts
-        three protection intervals and two time scales, and takes at most a quarter of a path.
+        eight periods, three protection intervals and two time scales, which is a judgement. It
+        takes at most a quarter of a path.
         """
         terms, mean = self.terms, self.demand.period_mean
         time_scale = np.minimum(self.time_scale, self.budget / MIN_TIME_SCALES)

@@ -11,7 +11,9 @@ common random numbers, so this is a sample average approximation, and `search` s
 When the forecast changes, a rule is adjusted rather than searched again. A level `s` chosen
 for a lead-time demand with mean `mu` and standard deviation `sigma` keeps its safety factor:
 
-    s_t = mu_t + (s - mu) sigma_t / sigma.
+    s_t = mu_t + (s - mu) sigma_t / sigma,
+
+where each standard deviation includes `ROUNDING_SD`.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -27,14 +29,16 @@ from jaxinv.core.policy import Policy
 from jaxinv.fit.forecast import Moments
 from jaxinv.plan.families import UNLIMITED, Group, candidate_groups
 from jaxinv.plan.model import ItemModel, Stock
-from jaxinv.plan.problem import NO_DEMAND, LeadTimeDemand, Problem, Stream
+from jaxinv.plan.problem import NO_DEMAND, Problem, ProtectionDemand, Stream
 from jaxinv.plan.search import Optimum, pattern_search
 from jaxinv.plan.simulation import Averages, Simulation, round_parameter, simulate, take_items
 from jaxinv.plan.stepping import family_orders
 
 # These two are judgements. Each path needs its own warm-up, so a few long paths waste the least.
 PATHS = 8
-RESOLUTION = 1 / 32  # of a standard deviation: the search's last step, if that is more than a unit
+# The search's last step is one unit, or this share of the lesser of the mean and the standard
+# deviation of a period's demand.
+RESOLUTION = 1 / 32
 ROUNDING_SD = 0.3  # of rounding to whole units, `1 / sqrt(12)`; it keeps `sigma` away from 0
 INFEASIBLE = 1e6  # times a generous estimate of an item's cost: the penalty for missing a target
 
@@ -51,7 +55,7 @@ class Rules(NamedTuple):
 
     group: Group
     parameters: np.ndarray
-    demand: LeadTimeDemand
+    demand: ProtectionDemand
     converged: np.ndarray
 
     @property
@@ -59,7 +63,7 @@ class Rules(NamedTuple):
         """The same rules, as parameters of `group.simulated_family`."""
         return self.group.simulated_parameters(self.parameters)
 
-    def adjustments(self, coming: LeadTimeDemand) -> tuple[np.ndarray, np.ndarray]:
+    def adjustments(self, coming: ProtectionDemand) -> tuple[np.ndarray, np.ndarray]:
         """Returns the shifts and scales that make the `simulated_parameters` follow the forecast.
 
         A level and a reorder point follow the demand of the protection interval, by the equation
@@ -207,6 +211,7 @@ def _is_unstable(family: Family, problem: Problem, points: np.ndarray) -> np.nda
     least_supply, most_supply = map(np.asarray, limits)
 
     # A supply equal to the mean is stable for constant demand, and a random walk for any other.
+    # Demand counts as constant below a standard deviation of 0.01; the margin is for float32.
     mean = demand.period_mean
     margin = np.where(demand.period_sd > 1e-2, 1e-5, -1e-5) * mean
     can_pile_up = (terms.shelf_life == 0) & np.isinf(terms.max_stock)
@@ -224,7 +229,9 @@ def rule_orders(
     The rules are first adjusted to the `coming` demand, unless that is None.
     """
     orders = np.zeros(len(stock.on_hand), np.int32)
-    demand = None if coming is None else LeadTimeDemand.from_moments(coming, model.terms.lead_time)
+    demand = (
+        None if coming is None else ProtectionDemand.from_moments(coming, model.terms.lead_time)
+    )
     for rules in all_rules:
         family, rows = rules.group.simulated_family, rules.group.rows
         parameters: Values = rules.simulated_parameters

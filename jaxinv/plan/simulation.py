@@ -283,8 +283,8 @@ class _ItemLoop:
 
             def add_period(i: Array, carry: _Carry) -> _Carry:
                 t = CHUNK * chunk + i
-                demand, *blocks = (tuning.at(x, i) for x in by_lane)
-                state, counts = self._period(carry.state, t, PresampledChance(demand, blocks))
+                demand, *level_draws = (tuning.at(x, i) for x in by_lane)
+                state, counts = self._period(carry.state, t, PresampledChance(demand, level_draws))
                 weight = window.weight(t)
                 sums = {
                     name: x + weight * jnp.float32(counts[name]) for name, x in carry.sums.items()
@@ -358,10 +358,10 @@ def _draw_chunk(
     thinning_words = jnp.stack([*words(2, times), words(3, times)[0]]).reshape(
         len(noise.GROUPS), -1
     )
-    blocks = thinning.sample(
+    level_draws = thinning.sample(
         thinning_words, noise.Counters(paths.ravel(), times.ravel())
     ).lowest_levels
-    return [demand, *(blocks[digit].reshape(shape) for digit in sorted(blocks))]
+    return [demand, *(level_draws[digit].reshape(shape) for digit in sorted(level_draws))]
 
 
 def round_parameter(parameter: Values, lower_bound: Number) -> Values:

@@ -151,8 +151,9 @@ def _needs_differences(model: Model, smoothness: Smoothness, temperature: Number
     if smoothness.jumps or (not is_traced(orders_in_lots) and orders_in_lots):
         warn(
             "this model or policy jumps, as it does where it compares or rounds a quantity. The "
-            "gradient in integer parameters is by differences, and in others it misses the jump. "
-            "To smooth a policy's jump, write `relaxed_order` with its `kinks`"
+            "gradient in a policy's integer parameters is therefore taken by differences. That in "
+            "a probability is unaffected, but that in any other number that moves the jump misses "
+            "it. To smooth a policy's jump, write `relaxed_order` with its `kinks`"
         )
     if smoothness.jumps or smoothness.has_controlled_calls:
         return True
@@ -204,8 +205,8 @@ def _corrections(
     `is_differentiated` mirrors the last four arguments, with a boolean in place of each leaf. Only
     the terms that those leaves need are computed. A bias that no term corrects gets a warning.
     """
-    job_flags, parameter_flags, _, _ = is_differentiated
-    model_leaves = {i for i, flag in enumerate(jax.tree.leaves(job_flags.model)) if flag}
+    prepared_flags, parameter_flags, _, _ = is_differentiated
+    model_leaves = {i for i, flag in enumerate(jax.tree.leaves(prepared_flags.model)) if flag}
     policy_leaves = {i for i, flag in enumerate(parameter_flags.parts.shared) if flag}
     integer_leaves = policy_leaves.intersection(parameters.indices)
     real_leaves = policy_leaves - integer_leaves

@@ -46,6 +46,7 @@ REPLICATES = 32
 # The fewest periods in a batch. It is a judgement: shorter batches give more replicates, but are
 # more correlated. A batch is also at least as long as the model's warm-up.
 SHORTEST_BATCH = 1_000
+SEGMENTS_IN_A_BATCH = 4  # so that the quarters of a path can be compared, to detect drift
 # The memory that one sum takes: a float64, and two copies made while the results are assembled.
 SUM_BYTES = 24
 
@@ -96,10 +97,13 @@ def evaluate(
 
         profit = sum over the counts of price * average count.
 
-    The estimates use the total of the model's draws, whose mean is known, as a control variate.
-    Their standard errors come from the variation between paths, and with fewer than 32 paths also
-    from batch means. The function runs under `jax.jit` and `jax.vmap`, and its memory does not grow
-    with `periods`.
+    With 12 replicates or more, the estimates use the total of the model's draws, whose mean is
+    known, as a control variate. A model may also correct for the sampled demand through its `cost`,
+    as `System` does. Each path is a replicate; with fewer than 32 paths, long ones are cut into
+    batches of at least 1,000 periods, which are the replicates. Standard errors come from their
+    variation, widened by any allowance that the model makes for rare events or unfinished cycles.
+
+    The function runs under `jax.jit` and `jax.vmap`, and its memory does not grow with `periods`.
 
     Args:
         key: A JAX random key, which fixes the sample paths.
@@ -198,10 +202,11 @@ def segment_edges(periods: int, batches: int = 1, season: int = 1) -> np.ndarray
     `periods` is rounded up. The result has the shape `(4 * batches + 1,)`, and starts at 0.
     """
     seasons = -(-periods // season)
-    batches = max(min(batches, seasons // 4), 1)
+    batches = max(min(batches, seasons // SEGMENTS_IN_A_BATCH), 1)
+    segments = SEGMENTS_IN_A_BATCH * batches
     if season > 1 and batches > 1:  # batches have equal weights, so give them equal lengths
         seasons += -seasons % batches
-    return (np.arange(4 * batches + 1) * seasons // (4 * batches) * season).astype(np.int32)
+    return (np.arange(segments + 1) * seasons // segments * season).astype(np.int32)
 
 
 def sample_of(
@@ -234,7 +239,8 @@ def checked_evaluation(scores: Scores, model: Model, sample: Sample) -> Evaluati
     """Return the evaluation in `scores`, after raising its errors and giving its warnings.
 
     If paths were cut into batches that are shorter than the model's warm-up, the batches are not
-    independent, and the standard errors are replaced by NaN.
+    independent, and the standard errors are replaced by NaN. That happens only if the warm-up was
+    traced, so that `sample_of` could not allow for it.
     """
     result = scores.averages
     if not is_traced(scores):
@@ -245,10 +251,10 @@ def checked_evaluation(scores: Scores, model: Model, sample: Sample) -> Evaluati
         scale = abs(result.profit if result.cost is None else result.cost)
         if (scores.rare_event_error > np.maximum(0.05 * scale, 0.9 * result.stderr)).any():
             warn("events too rare to have been drawn may matter: the standard error allows for it")
-    has_one_batch = len(sample.edges) == 5
+    has_one_batch = len(sample.edges) == SEGMENTS_IN_A_BATCH + 1
     if has_one_batch:
         return result
-    is_long = sample.edges[4] - sample.edges[0] >= model.warmup_periods()
+    is_long = sample.edges[SEGMENTS_IN_A_BATCH] - sample.edges[0] >= model.warmup_periods()
     one_or_nan = array_module(is_long).where(is_long, np.float32(1), np.float32(np.nan))
     stderr, stderrs = jax.tree.map(lambda x: one_or_nan * x, (result.stderr, result.stderrs))
     return result._replace(stderr=stderr, stderrs=stderrs)

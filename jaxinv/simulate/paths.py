@@ -4,12 +4,15 @@
 programs: `noise.draw_block` draws a block of noise, and `loop.run_block` runs it. So the memory
 that a run takes does not grow with its length.
 
-`schedules_for` lists the ways to run a block, from the fastest to one that is always exact. The
-fast ones assume small quantities, and report when a quantity was too large. The noise is the same
-on all of them, so the work can be repeated on the next one with no effect on the result.
+`schedules_for` lists the ways to run a block, from the fastest to one that is always exact. There
+are usually three: thinning of fewer than 2^7 units, in int16 where possible; then fewer than 2^14,
+in int32; then any number. A fast one reports the block as *inexact* if a thinning was too large for
+its noise (`period`), or if a number left the range that int16 assumes (`tuning.body`). The noise is
+the same on all of them, so the block can be repeated on the next with no effect on the result.
 
 There are two drivers. In an ordinary call, Python loops over the blocks, one thread to a task, and
-repeats only the block that was inexact. Inside a caller's `jax.jit` or `jax.vmap`, the loops over
+repeats only the block that was inexact. The task then stays on the slower schedule, except that it
+tries the fastest again after the warm-up. Inside a caller's `jax.jit` or `jax.vmap`, the loops over
 tasks and blocks are traced too, and an inexact task is repeated from its start.
 """
 

@@ -341,7 +341,8 @@ def is_surely_positive(samples: Array) -> Array:
 
     The critical value is a closed form that stands in for a quantile of Student's t. The level of
     the test is 0.003 with two samples, 2e-5 with five, and about 1e-6 from sixteen on. A single
-    sample never passes.
+    sample never passes. It is so strict because a grid runs it for every count of every policy, and
+    a false alarm can turn a stable policy's averages into NaN.
     """
     n = samples.shape[-1]
     if n == 1:
@@ -373,23 +374,25 @@ def _trends(sums: Counts, warmup: Array, lengths: Array) -> tuple[dict[str, Arra
         return totals / xp.float32(quarter_lengths).reshape(4, *[1] * (x.ndim - 1))
 
     quarters = jax.tree.map(quarter_means, dict(sums))
-    levels = xp.moveaxis(_stack_leaves(quarters, 3), 1, 0)  # (4, counts, policies, paths)
-    means = levels.mean(-1)
+    by_quarter = xp.moveaxis(_stack_leaves(quarters, 3), 1, 0)  # (4, counts, policies, paths)
+    means = by_quarter.mean(-1)
     sign = xp.where(means[3] < 0, np.float32(-1), np.float32(1))  # growth is away from 0
     first, _, third, last = means * sign[None]
     average = abs(means.mean(0))
 
-    change = (levels[2] + levels[3] - levels[0] - levels[1]) / 2
+    change = (by_quarter[2] + by_quarter[3] - by_quarter[0] - by_quarter[1]) / 2
     tolerance = xp.float32(xp.clip(CYCLE_PERIODS / lengths.sum(), *DRIFT_TOLERANCES))
     is_significant = is_surely_positive(change * xp.sign(change.mean(-1))[..., None])
     drifts = (is_significant & (abs(change.mean(-1)) > tolerance * average)).any(0)
 
     end = last + (last - third) / 2  # extrapolated to the last period
-    has_risen = is_surely_positive((levels[3] - levels[0]) * sign[..., None])
-    has_risen |= (levels.shape[-1] == 1) & (first < third) & (third < last)  # one path has no test
+    has_risen = is_surely_positive((by_quarter[3] - by_quarter[0]) * sign[..., None])
+    has_risen |= (
+        (by_quarter.shape[-1] == 1) & (first < third) & (third < last)
+    )  # one path has no test
     ends_far_above = (end > END_OVER_AVERAGE * average + LARGE_LEVEL) & has_risen
 
-    still_rises = is_surely_positive((levels[3] - levels[2]) * sign[..., None])
+    still_rises = is_surely_positive((by_quarter[3] - by_quarter[2]) * sign[..., None])
     last_share = xp.float32(quarter_lengths[3] / (lengths.sum() + warmup))
     rises_steadily = still_rises & (last - third > FINAL_OVER_MEAN_SLOPE * last_share * end)
     rises_steadily &= end > LARGE_LEVEL

@@ -91,7 +91,8 @@ def cycle_errors(system: "System", averages: Counts, periods: Number) -> Figures
 
     Args:
         system: The system that was simulated.
-        averages: The average of each count, with shape `(policies, paths)`.
+        averages: The average of each count, with shape `(policies, replicates)`. A
+            replicate is a sample path, or one batch of a long path.
         periods: The length of each path.
 
     Returns:

@@ -1,4 +1,4 @@
-"""Everything that makes code faster and changes no result.
+"""Everything that depends on the hardware: above all, accelerations that change no result.
 
 The rest of the library calls only the names exported here, and so stays free of choices about the
 hardware. Those choices follow from what the traced code of a model and a policy does, and never
