@@ -28,3 +28,8 @@ def on_page_markdown(markdown, page, **_):
     if page.file.name.startswith("tutorial-"):
         markdown += f"\n[Download this page as a notebook]({page.file.name}.ipynb)\n"
     return re.sub(r"\]\(\.\./(results|published)/", r"](\1/", markdown)
+
+
+def on_page_content(html, **_):
+    """LaTeX's `\\sim` comes out of the converter as a letter, and should be an operator."""
+    return html.replace("<mi>&#x0007E;</mi>", "<mo>&#x0223C;</mo>")

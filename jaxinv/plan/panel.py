@@ -165,7 +165,7 @@ class _Calendar(NamedTuple):
             return np.round(days / self.days_per_period).astype(int) - 1
         # Both counts run forward from long ago, since NumPy counts backward by another rule.
         long_ago, weekmask = np.datetime64("0000-01-01"), self.open_weekdays.tolist()
-        today = np.busday_count(long_ago, self.last_date + 1, weekmask)
+        today = np.busday_count(long_ago, self.last_date + np.timedelta64(1, "D"), weekmask)
         return np.asarray(np.busday_count(long_ago, dates, weekmask) - today)
 
 

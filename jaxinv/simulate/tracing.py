@@ -33,6 +33,13 @@ def _dtype_of(leaf: Array) -> np.dtype:
     return leaf.dtype if hasattr(leaf, "dtype") else jax.typeof(leaf).dtype
 
 
+def _as_jax_holds_it(leaf: object) -> object:
+    """Narrow a 64-bit type unless x64 is on. JAX would do it too, but with a warning."""
+    if isinstance(leaf, jax.ShapeDtypeStruct) and isinstance(leaf.dtype, np.dtype):
+        return leaf.update(dtype=jax.dtypes.canonicalize_dtype(leaf.dtype))
+    return leaf
+
+
 def cached_by_types(function: Callable[..., T]) -> Callable[..., T]:
     """Make `function` receive only the shapes and dtypes of its arguments, and cache its results.
 
@@ -74,6 +81,7 @@ class Trace(Generic[T]):
 
     def __init__(self, function: Callable[..., T], *types: object) -> None:
         try:
+            types = jax.tree.map(_as_jax_holds_it, types)
             self.jaxpr, self.outputs = jax.make_jaxpr(function, return_shape=True)(*types)
         except (*UNTRACEABLE, TypeError) as error:
             if not isinstance(error, UNTRACEABLE) and not re.search(TRACED_SHAPE_ERROR, str(error)):
