@@ -4,7 +4,7 @@ PYTEST := -m pytest -q -n 2 --dist worksteal
 # Packages are installed uncompiled, which is quicker; each module is compiled once, when first used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: ready run test test-slow test-lowest test-newest coverage lint docs ppo experiments benchmarks peers
+.PHONY: ready run test test-slow test-lowest test-newest coverage lint docs figures ppo experiments benchmarks peers
 
 # Each of pytest's two workers has a core to itself.
 test test-slow test-lowest test-newest coverage: export OPENBLAS_NUM_THREADS := 1
@@ -40,6 +40,13 @@ lint: .venv/ready-lint
 
 docs: .venv/ready-docs
 	PATH="$(CURDIR)/$(BIN):$$PATH" mkdocs build --strict
+
+# The tutorials draw their own figures.
+figures: .venv/ready-docs .venv/ready-test
+	mkdir -p out/figures
+	cd out/figures && for page in ../../docs/tutorial-*.md; do \
+		../../$(BIN)/jupytext -q --to py --output - $$page | ../../$(BIN)/python - || exit 1; done
+	cp out/figures/*.png docs
 
 ppo: .peers/ppo/ready
 	.peers/ppo/bin/python -m experiments.ppo

@@ -10,9 +10,9 @@ not_in_nav: "results/*\npublished/*"
 validation:
   anchors: warn
 markdown_extensions:
-  - admonition
   - l2m4m:LaTeX2MathMLExtension # equations become MathML, which needs no script
   - pymdownx.superfences
+  - sane_lists
   - toc: { permalink: true }
 plugins:
   - search

@@ -39,7 +39,7 @@ static inline lanes set_bits(lanes x) { /* the top bit is never set */
 }
 #endif
 
-/* noise: [periods][demand, 32 coins, stayers among 32 more]; sums: [vectors][4] */
+/* noise: [periods][demand, a bit for each of 32 customers who stays, how many of 32 more stay]; sums: [vectors][4] */
 void run(int vectors, int periods, const lanes *s, const lanes *q, const int32_t *noise, lanes *sums) {
   for (int v = 0; v < vectors; v += 2) { /* two at a time, to hide the latency of a period */
     lanes stock[2] = {0}, queue[2] = {0}, held[2] = {0}, due[2][4] = {0}, sum[2][4] = {0};

@@ -48,7 +48,7 @@ def simulate(
     min_order=0,
     comes=None,
 ):
-    """One dict per period. `stayers(t, unserved)` tosses the coins.
+    """One dict per period. `stayers(t, unserved)` gives the number of customers who stay.
 
     With a random lead time, `comes(t, age)` says whether an order that is still out comes.
     """

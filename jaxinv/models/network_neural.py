@@ -65,8 +65,8 @@ class NeuralEchelon(Policy[View, Network]):
         reach: The standard deviation of each node's lead-time demand. Shape `(nodes,)`.
         mean, deviation: The mean and the standard deviation of one period's demand at each node
             and downstream of it. Shape `(nodes,)`.
-        traits: Constant inputs that tell the nodes apart: the lead time, the patience, and the
-            ratio of shortage cost to holding cost. Shape `(nodes, 3)`.
+        node_features: Constant inputs that tell the nodes apart: the lead time, the patience, and
+            the ratio of shortage cost to holding cost. Shape `(nodes, 3)`.
         layout: The structure of the network that the policy was made for.
     """
 
@@ -76,7 +76,7 @@ class NeuralEchelon(Policy[View, Network]):
     reach: Values
     mean: Values
     deviation: Values
-    traits: Values
+    node_features: Values
     layout: Layout = static()
 
     @classmethod
@@ -96,7 +96,7 @@ class NeuralEchelon(Policy[View, Network]):
             "mean": tree.serves @ demands.mean,
             "deviation": (tree.serves @ demands.variance + VARIANCE_FLOOR) ** 0.5,
             # The logarithms bring the lead time and the odds to a scale of about 1.
-            "traits": np.stack(
+            "node_features": np.stack(
                 [np.log1p(tree.lead_times), network.patience, np.log1p(odds) / 2], 1
             ),
         }
@@ -149,8 +149,8 @@ class NeuralEchelon(Policy[View, Network]):
 
         A node sees its shortfall, net stock and backorders; its coming arrivals; the stock that it
         could spare after the nodes that it supplies have made up their shortfalls; its supplier's
-        spare stock and next arrival; and its `traits`. Quantities are centred on the mean demand
-        where that makes sense, and divided by the standard deviation of demand.
+        spare stock and next arrival; and its `node_features`. Quantities are centred on the mean
+        demand where that makes sense, and divided by the standard deviation of demand.
         """
         tree, shortfalls = self.tree, self._shortfalls(state)
         zeros, has_supplier = jnp.zeros_like(shortfalls), tree.suppliers != OUTSIDE
@@ -168,4 +168,4 @@ class NeuralEchelon(Policy[View, Network]):
         present = [units / self.deviation for units in present]
         arrivals = [units / self.deviation for units in arrivals]
         upstream = [column[tree.suppliers] * has_supplier for column in (spare, *arrivals[:1])]
-        return jnp.column_stack([*present, *arrivals, spare, *upstream, self.traits])
+        return jnp.column_stack([*present, *arrivals, spare, *upstream, self.node_features])

@@ -41,7 +41,7 @@ def setting_for(
         horizon: The number of periods that a learner has room to remember.
         s_max: The highest order-up-to level `s`. For a `System` the default is the 0.99-quantile of
             demand over the protection interval, or its largest value if demand is bounded.
-        q_max: The highest `q` of an (s, q) policy. For a `System` the default is twice the lead
+        q_max: The highest `q` of an (s,q) policy. For a `System` the default is twice the lead
             time.
         cap_max: The highest `cap` of a capped policy. For a `System` the default is twice `s_max`
             divided by the periods of the protection interval, and at most `s_max`.

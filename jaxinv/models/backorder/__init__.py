@@ -7,7 +7,7 @@ between the lost-sales model (patience 0) and the backlog model (patience 1).
 Read the modules in this order:
 
 1. `state` and `system`: the state, and the model itself. Start at `System.step`.
-2. `rules`: the simple policies, such as base-stock and the paper's (s, q) policy.
+2. `rules`: the simple policies, such as base-stock and the paper's (s,q) policy.
 3. `supplier` and `prices`: lot sizes and random lead times; profit and cost.
 4. `scales` and `reporting`: the sizes from which limits, warm-ups and searches are set; and the
    figures that a simulation reports besides its counts.

@@ -111,7 +111,7 @@ class BaseStock(OrderUpTo[State]):
 
 
 class SQ(OrderUpTo[State]):
-    """The paper's (s, q) policy, for a shop that cannot see its backorders.
+    """The paper's (s,q) policy, for a shop that cannot see its backorders.
 
         order = max(s + q * [on_hand == 0] - on_hand - on_order, 0)
 

@@ -300,7 +300,7 @@ def distance_to_stationarity(
 
         d(t) = 1/2 * sum over states x of |P(the state after t periods is x) - pi(x)|
 
-    It shows how long a simulation's warm-up needs to be. For (s, q) policies, Propositions 7 and 9
+    It shows how long a simulation's warm-up needs to be. For (s,q) policies, Propositions 7 and 9
     of Lim, Wei and Zhang prove that it falls to 0, and does so geometrically.
 
     Args:

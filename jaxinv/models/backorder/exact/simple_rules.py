@@ -1,4 +1,4 @@
-"""Finds the best base-stock, (s, q) and min-max policies, to compare with a `System`'s optimum.
+"""Finds the best base-stock, (s,q) and min-max policies, to compare with a `System`'s optimum.
 
 The command `jaxinv solve` reports their optimality gaps. For a small system, searching the three
 families takes far longer to compile than to run. So all three are written as special cases of one
@@ -26,7 +26,7 @@ class BestRule(NamedTuple):
 
 
 def best_simple_rules(key: Array, system: System) -> list[BestRule]:
-    """Search the base-stock and (s, q) families, and also min-max if orders come in lots."""
+    """Search the base-stock and (s,q) families, and also min-max if orders come in lots."""
     kinds: list[type[Rule]] = [BaseStock, SQ]
     if system.search_scales().orders_in_lots:
         kinds.append(MinMax)
@@ -39,7 +39,7 @@ def best_simple_rules(key: Array, system: System) -> list[BestRule]:
 
 
 class _GeneralRule(Policy):
-    """A rule that has base-stock, (s, q) and min-max as special cases.
+    """A rule that has base-stock, (s,q) and min-max as special cases.
 
     If the inventory position is at most `reorder_point`, it orders up to `level`, or to `level + q`
     when nothing is on hand. The position is net of backorders if `sees_queue` is 1, and not if 0.
