@@ -94,7 +94,7 @@ class SamplePaths(NamedTuple):
         """Simulates a prepared learner or policy on every path.
 
         Args:
-            prepared: What to simulate.
+            prepared_agents: What to simulate.
             progress: Called with the number of paths finished since its last call.
             record: Whether to keep what the learner's `record` returns at each checkpoint.
         """

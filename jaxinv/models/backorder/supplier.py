@@ -45,7 +45,7 @@ class Supplier:
         pack: A positive order is rounded up to a multiple of this.
         min_order: A positive order is raised to this first.
         lead_pmf: The pmf of a random lead time, or `()` if the lead time is fixed.
-        charges: Whether there may be an order cost.
+        has_order_cost: Whether there may be an order cost.
     """
 
     pack: int = 1
