@@ -35,6 +35,22 @@ def thinning(n, p):
     return stepping(lambda stock, order, chance: (stock, {"x": chance.thin(n(order), p(order))}))
 
 
+def test_a_pair_of_orders_without_action_limits_is_pointed_out(key):
+    class Pair(ji.Model):
+        def init(self):
+            return 0
+
+        def step(self, stock, orders, chance):
+            first, second = orders
+            return stock, {"bought": first + second}
+
+        def prices(self):
+            return {"bought": -1.0}
+
+    with pytest.raises(TypeError, match="no action_limits is given one whole number"):
+        ji.evaluate(key, Pair(), Fixed(1))
+
+
 MISTAKES = [  # a model, the constant order to run it with, and the error's words
     (having(init=ji.Model.init), 1, "needs a method init"),
     (having(step=ji.Model.step), 1, "needs a method step"),

@@ -1,6 +1,6 @@
 """The interfaces that the rest of the library is written against.
 
-This package runs nothing and knows nothing of stock or queues. It defines what a model, a policy
+This package runs nothing and holds no inventory dynamics. It defines what a model, a policy
 and a learner are, so that the simulator, the relaxation and the exact solver can take any of them.
 Read it in this order:
 

@@ -82,8 +82,9 @@ class Chance:
 
             result ~ Binomial(n, p)
 
-        Thinning models customers who keep waiting, units that pass inspection, and the like. It is
-        exact for any `n`.
+        Thinning models customers who keep waiting, units that pass inspection, and the like.
+        Simulations and the exact methods thin any `n` exactly. For gradients, units beyond the
+        first 32 are thinned approximately.
 
         Args:
             n: A whole number from 0, or an array of them.

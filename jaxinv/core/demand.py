@@ -551,7 +551,7 @@ def _from_weights(weights: Values, bound: int | None, is_valid: Values) -> Deman
     if is_traced(weights):
         return Demand(jax.numpy.where(is_valid & fits, weights / weights.sum(), np.nan))
     if not fits:
-        raise ValueError(f"this demand has a real chance to pass its bound of {bound}")
+        raise ValueError(f"this demand is too likely to pass its bound of {bound}: raise the bound")
     return _cut_tail(np.asarray(weights))
 
 

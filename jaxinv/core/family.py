@@ -121,7 +121,8 @@ class Family(NamedTuple):
         bare = self.grid(point)
         if constructed != bare or vars(constructed).keys() != vars(bare).keys():
             raise ValueError(
-                f"searches skip {self.kind.__name__}.__post_init__: derive it in `order`"
+                f"searches skip {self.kind.__name__}.__post_init__, which changes or adds a field: "
+                "derive it in `order`"
             )
 
     @property

@@ -482,7 +482,8 @@ class Model(Pytree, Generic[S, A]):
     def priced_for(self, fill_rate: float) -> Self:
         """Return the model with shortages so costly that its best policy has about this fill rate.
 
-        A search with a `fill_rate` target takes its ranges from that model, and nothing else.
+        A search with a `fill_rate` target uses that model to set its ranges and run lengths, but
+        scores policies on the original.
 
         Args:
             fill_rate: The share of demand that is to be served at once.

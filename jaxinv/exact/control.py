@@ -138,7 +138,7 @@ def _solve_by_enumeration(model: Model, budget: Budget, horizon: int | None) -> 
     then follows the optimal policy's chain to see how often the limits bind.
     """
     tolerance, max_sweeps, memory, progress = budget
-    advice = "narrower limits, or a search (optimize) instead"
+    advice = "narrower limits, or a search instead (grid_search, train_neural or jaxinv optimize)"
     space = StateSpace(model, "the optimal control problem", advice, memory)
     check_whole("action", space.signature.action)
     action_box = Limits.of(model, "action_limits", space.signature.action, "solve").box()

@@ -48,7 +48,7 @@ class Solution(Extended, _SolutionFields):
         states: The number of states solved for, summed over the periods of a season.
         sweeps: The number of sweeps of value iteration, each through a whole season.
         converged: Whether the bounds came within the tolerance.
-        max_order: The largest action that was considered.
+        max_order: The largest value that was considered for any component of the action.
         net_range: For a `System`, the lowest and the highest net stock that was considered.
         truncation: An estimate of how much the limits change the profit per period. A `System`
             chooses its own limits, to keep this below the tolerance. For other models it is only a

@@ -54,4 +54,7 @@ def warn_if_states_are_cut(probability: float) -> None:
 def warn_if_actions_are_limited(share: float) -> None:
     """Warn if the optimal action is at a limit in more than a negligible share of periods."""
     if share > MAX_SHARE_AT_ACTION_LIMIT:
-        warn(f"the best action is at one of the action_limits in {share:.2g} of periods")
+        warn(
+            f"the best action is at one of the action_limits in {share:.2g} of periods: "
+            "widen them, unless that limit is a real capacity"
+        )

@@ -8,7 +8,8 @@ such a model. A review has these steps:
 2. Screening (`_finalists`): simulate the whole grid briefly under the fit. The finalists are the
    neighbours of the best policy, and those of the policy in play.
 3. Evaluation (`_evaluate`): simulate the finalists at length under six plausible models, which lie
-   one standard error above and below the fit in three directions (`jaxinv.fit.uncertainty`).
+   one standard error above and below the fit in three uncorrelated directions. These span the mean
+   of demand, its variance and the patience (`jaxinv.fit.uncertainty`).
 4. Selection (`_upper_bounds`): play the finalist with the highest upper confidence bound.
 
 Write `J(x)` and `S(x)` for the profit and the sales of policy `x`, averaged over the six models,

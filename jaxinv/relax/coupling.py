@@ -14,9 +14,10 @@ profits is added up until their states coincide.
 
 Compiled code has room for only `PAIRS` pairs. A new branch takes half of the free slots, and
 divides its weight among them; each slot continues on noise of its own. If no slot is free, the
-branch competes with the lightest pair. One of the two survives, with a probability in proportion
-to its weight, and carries both weights (as in Arya et al., 2022). That adds variance but no bias,
-whereas cutting pairs short would add bias.
+branch competes with the pair of least *size*, the rough magnitude of a weight's derivative. One of
+the two survives, with a probability in proportion to its size, and its weight is divided by that
+probability (as in Arya et al., 2022). That adds variance but no bias, whereas cutting pairs short
+would add bias.
 
 Throughout, a *weight* is an expression such as `p - stop_gradient(p)`, whose value is zero and
 whose derivative is the factor that the formulas above put before `f(k + 1) - f(k)`. JAX then

@@ -1,7 +1,7 @@
 """Smooth versions of the corners and thresholds in a policy.
 
-A policy writes `relaxed_order` in terms of a `Kinks` object, which a simulation fills with the
-exact operations. The relaxation passes `SmoothKinks` instead. At a temperature `T`,
+A policy writes `relaxed_order` in terms of a `Kinks` object. A simulation passes one whose
+operations are exact. The relaxation passes `SmoothKinks` instead. At a temperature `T`,
 
     positive(x)             = T softplus(x / T)
     minimum(x, y)           = x - positive(x - y)

@@ -123,10 +123,10 @@ def relaxed_profit(
     by_differences = _needs_differences(system, smoothness, temperature)
     if smoothness.takes_reals:
         # A prepared model is in 32 bits, to share compiled code. In 64-bit mode, keep all digits.
-        precise_job = prepared
+        precise = prepared
         if jax.enable_x64.value:
-            precise_job = prepared._replace(model=Grid.whole(system, as_given=True))
-        profit, faults = _pathwise(precise_job, parameters, by_differences, temperature, window)
+            precise = prepared._replace(model=Grid.whole(system, as_given=True))
+        profit, faults = _pathwise(precise, parameters, by_differences, temperature, window)
     else:
         points = stop_gradient(parameters).rounded(seeds)[None]
         (profit,), faults = discrete_profits(prepared, parameters, points, window)

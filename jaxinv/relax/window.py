@@ -80,8 +80,10 @@ class Window(Pytree):
 
         @jax.jit  # so that its three uses share one trace
         def block(inputs: Inputs, carry: Carry, index: Array) -> tuple[Carry, _Output]:
-            """Runs block number `index`. Returns the carry after it, with the sum over its counted
-            periods of the figures' means, and its faults."""
+            """Runs block number `index`, and returns the next carry, its totals and its faults.
+
+            A total is a figure averaged over the paths, and summed over the periods that count.
+            """
 
             def bound(carry: Carry, number: Array, noise: Noise) -> tuple[Carry, _Output]:
                 return period(inputs, carry, number, noise)

@@ -64,7 +64,8 @@ def grid_search(
             `System` knows `"base-stock"`, `"sq"`, `"capped"`, `"constant"`, `"min-max"` and
             `"reorder"`.
         periods: The length of each sample path in the last round and in the final scoring. The
-            earlier rounds have 1/64 and 1/8 of it. Rounds are lengthened if the system is slow, or
+            earlier rounds have 1/64 and 1/8 of it. A `fill_rate` skips both, and ordering in lots
+            skips the first. Rounds are lengthened if the system is slow, or
             if stock-outs would be too rare to see.
         seeds: The number of sample paths, at least 2.
         refine: Whether to score the winner again, on paths up to eight times as long, if the

@@ -39,14 +39,15 @@ Terms for how the work is divided, none of which changes a sample path:
 Terms for the statistics:
 
     segment    The periods between two consecutive *edges*, over which each count is summed. In an
-               evaluation the first segment is the warm-up, and each batch has four more.
+               evaluation the first segment is the warm-up, and each batch is cut into four.
     batch      A stretch of a path that is long enough to be treated as independent of the others.
     replicate  One batch of one path. Standard errors come from the variation between replicates.
 
 Read the modules in this order:
 
 1. `evaluation` and `trajectory` are the entry points.
-2. `sites` and `signature` trace the model, and `prepared` prepares its first state and its keys.
+2. `sites` and `signature` trace the model, and `prepared` bundles it with its first state and its
+   keys.
 3. `noise`, `period`, `loop` and `paths` are the four modules that a period passes through.
 4. `statistics` computes the estimates, and `results` presents them.
 

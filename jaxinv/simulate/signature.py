@@ -112,7 +112,12 @@ def first_state(model: Model, chance: Chance) -> Tree:
 
 def _checked_step(model: Model, chance: Chance, state: Tree, action: Tree) -> tuple[Tree, Counts]:
     """Call `model.step`, and raise `ValueError` unless it returns a like state and named counts."""
-    result = model.step(copied(state), copied(action), chance)
+    try:
+        result = model.step(copied(state), copied(action), chance)
+    except (TypeError, IndexError) as error:
+        if type(model).action_limits is Model.action_limits:
+            error.add_note("A model with no action_limits is given one whole number as its action.")
+        raise
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)):
         raise ValueError("step must return a pair: the next state, and a dict of counts by name")
     after, counts = result[0], dict(result[1])

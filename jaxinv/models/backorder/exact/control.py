@@ -193,7 +193,10 @@ def _check_fits(system: System, box: StateBox, periods: int, memory: int) -> Non
     needed = (STATE_BYTES + STATE_BYTES_PER_LATER_PERIOD * (periods - 1)) * states
     needed += 2 * period_bytes(system.demand, box.net_stocks) + 8.0 * matrices * width**2
     needed += 24.0 * size_count * width  # three arrays of the cost of each order at each supply
-    advice = "a search (optimize) instead: the capped or the neural family comes closest"
+    advice = (
+        "a search instead (grid_search, train_neural or jaxinv optimize): "
+        "the capped or the neural family comes closest"
+    )
     check_memory("the optimal control problem", states, needed, memory, advice)
 
 
