@@ -295,7 +295,6 @@ def test_the_check_of_a_backend(capsys):
     assert capsys.readouterr().out.count("True") == 3
 
 
-@pytest.mark.slow
 def test_learning_on_another_model(run):
     bread = "--demand poisson:3 --lead-time 1 --patience 0.5 --price 4 --shelf-life 2"
     found = run(f"learn {bread} --periods 50 --seeds 2 --plot levels.png --draw levels", "regret")

@@ -58,7 +58,6 @@ def test_paired_differences_are_right_and_sharper(key):
     assert (gain.stderr < ji.evaluate(key, shop, LEVELS).stderr / 2).all()
 
 
-@pytest.mark.slow
 def test_x64_and_strict_promotion_change_nothing(key):
     plain = ji.evaluate(key, system(), LEVELS)
     with jax.enable_x64(True), jax.numpy_dtype_promotion("strict"):

@@ -91,7 +91,6 @@ def test_finite_horizons(row):
     assert best.total_cost == pytest.approx(float(row["total_cost"]), abs=5.1e-5)
 
 
-@pytest.mark.slow
 def test_a_finite_horizons_policy_earns_what_it_claims_and_is_stored(key, tmp_path):
     shop = system(SEASON, 2, 0.5, 8, order_cost=6, pack=4)
     best = ji.solve(shop, horizon=9)
@@ -156,8 +155,7 @@ def test_results_unpack_as_they_did(key):
         assert copy.cycle_service == run.cycle_service
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("length", [6, 52])
+@pytest.mark.parametrize("length", [6, pytest.param(52, marks=pytest.mark.slow)])
 def test_a_level_for_each_period(key, length):
     means = 10 + 7 * np.sin(2 * np.pi * np.arange(length) / length)
     shop = ji.System(ji.demand.season([ji.demand.poisson(x) for x in means]), 1, 0.7, 4)

@@ -55,7 +55,6 @@ def test_rare_stockouts_lengthen_the_search(key):
     assert found.policy.s == stats.poisson(30).ppf(10_000 / 10_001)
 
 
-@pytest.mark.slow
 def test_capped_and_constant_families(key):
     shop = system("poisson:5", 2, 0, 4)
     assert ji.grid_search(key, shop, "capped").cost == pytest.approx(4.41, rel=0.005)

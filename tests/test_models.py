@@ -313,7 +313,6 @@ def test_rules_are_spelled_and_stored(spec, tmp_path):
     assert ji.load_policy(tmp_path / "it.json").spec == spec
 
 
-@pytest.mark.slow
 def test_limits_widen_for_an_empty_start():
     """Expediting is too dear, so the first order must cover three periods."""
     terms = ji.demand.uniform(0, 2), 2, 1, 0, 1, 9
@@ -322,7 +321,6 @@ def test_limits_widen_for_an_empty_start():
     assert best.total_cost == pytest.approx(ji.solve(ji.System(*terms), horizon=6).total_cost)
 
 
-@pytest.mark.slow
 def test_a_stored_policy_is_refused_by_another_model(key):
     terms = ji.demand.uniform(0, 2), 2, 0.5, 6
     bread, two = Perishable(*terms, shelf_life=2), DualSourcing(*terms, expedite_cost=1)

@@ -183,7 +183,6 @@ def test_a_trajectory_agrees_with_plain_python(key, case):
     assert len(path.to_frame()) == 300
 
 
-@pytest.mark.slow
 def test_the_searches_take_a_model(key):
     best = ji.grid_search(key, Bakery(), Level, periods=4_000)
     surface = ji.profit_surface(key, Bakery(), best.policy)

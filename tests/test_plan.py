@@ -105,7 +105,6 @@ def test_the_textbook_rule():
     assert textbook_level(terms, 10, 16) == 36  # 30 + 0.8416 * sqrt(3) * 4
 
 
-@pytest.mark.slow
 def test_bad_items_are_reported_and_the_rest_go_on(key):
     plenty = simulated_sales(0, "poisson:2", 0.5, 30, 200)
     others = {

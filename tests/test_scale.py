@@ -189,7 +189,6 @@ def lowered(function, *arguments):
     return module
 
 
-@pytest.mark.slow
 def test_the_engine_and_the_gradient_search_lower_for_accelerators(key, as_on_a_gpu):
     shop, grid = system(lead_time=5), ji.SQ(np.arange(64)[:, None], np.arange(8))
     module = lowered(lambda key: ji.evaluate(key, shop, grid).profit, key)
