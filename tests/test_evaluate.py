@@ -202,3 +202,12 @@ def test_a_gradient_in_the_patience_is_refused(key):
 
     with pytest.raises(ValueError, match="relaxed_profit"):
         jax.jit(jax.grad(profit)).trace(0.7)
+
+
+def test_one_policy_on_very_many_paths_is_its_member_of_a_grid(key):
+    """Alone, it runs in tasks of several tiles of paths, the last of which is padded."""
+    sizes = {"seeds": 1_100, "periods": 100}
+    alone = ji.evaluate(key, system(), ji.BaseStock(29), **sizes)
+    grid = ji.evaluate(key, system(), ji.BaseStock(np.arange(24, 40)), **sizes)
+    assert alone.averages["lost"] == pytest.approx(grid.averages["lost"][5], rel=1e-5)
+    assert alone.stderr == pytest.approx(grid.stderr[5], rel=1e-4)

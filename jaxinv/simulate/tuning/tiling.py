@@ -20,6 +20,10 @@ MAX_NATIVE_LANES = 512  # in a native routine, more lanes gain nothing
 MAX_KERNEL_LANES = 4096  # outside one, each operation has a fixed cost that more lanes spread
 FEW_AGENTS = 8  # so few cannot fill a vector, and paths fill the lanes instead
 PATHS_PER_TASK = 32  # the default 64 paths then make two tasks
+# With few agents on very many paths, a task takes up to this many tiles, so that its fixed cost is
+# small beside its work. A `SHORT_BLOCK` of them is as much work as a `CPU_BLOCK` of one tile. On the
+# single policy of the benchmark `dynaplex`, this more than doubles the rate.
+TILES_OF_MANY_PATHS = 16
 # For paths that run one after another. It is larger, since a regret study has many short segments
 # and each takes a call.
 SERIAL_PATHS_PER_TASK = 128
@@ -93,7 +97,10 @@ def cpu_tiling(workload: Workload, code: CodeAnalysis, carry_words: int) -> Tili
         if not code.is_scalar:
             return Tiling(agents, paths, tiles=1)
         if paths > PATHS_PER_TASK // 2 and max_lanes >= PATHS_PER_TASK:  # pad to whole vectors
-            return Tiling(agents, PATHS_PER_TASK, tiles=1)
+            tiles = math.ceil(paths_per_worker / PATHS_PER_TASK)
+            if min(tiles, max_lanes // (agents * PATHS_PER_TASK)) < TILES_OF_MANY_PATHS:
+                return Tiling(agents, PATHS_PER_TASK, tiles=1)
+            return Tiling(agents, PATHS_PER_TASK, _even_part(tiles, TILES_OF_MANY_PATHS))
         if agents == 1:  # a few lanes are no faster than one, and far slower to compile
             return Tiling(agents=1, paths=1, tiles=paths)
     if code.is_scalar:
