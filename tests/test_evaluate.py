@@ -209,5 +209,5 @@ def test_one_policy_on_very_many_paths_is_its_member_of_a_grid(key):
     sizes = {"seeds": 1_100, "periods": 100}
     alone = ji.evaluate(key, system(), ji.BaseStock(29), **sizes)
     grid = ji.evaluate(key, system(), ji.BaseStock(np.arange(24, 40)), **sizes)
-    assert alone.averages["lost"] == pytest.approx(grid.averages["lost"][5], rel=1e-5)
-    assert alone.stderr == pytest.approx(grid.stderr[5], rel=1e-4)
+    np.testing.assert_allclose(alone.averages["lost"], grid.averages["lost"][5], rtol=1e-5)
+    np.testing.assert_allclose(alone.stderr, grid.stderr[5], rtol=1e-4)

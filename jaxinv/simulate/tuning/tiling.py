@@ -21,8 +21,8 @@ MAX_KERNEL_LANES = 4096  # outside one, each operation has a fixed cost that mor
 FEW_AGENTS = 8  # so few cannot fill a vector, and paths fill the lanes instead
 PATHS_PER_TASK = 32  # the default 64 paths then make two tasks
 # With few agents on very many paths, a task takes up to this many tiles, so that its fixed cost is
-# small beside its work. A `SHORT_BLOCK` of them is as much work as a `CPU_BLOCK` of one tile. On the
-# single policy of the benchmark `dynaplex`, this more than doubles the rate.
+# small beside its work. A `SHORT_BLOCK` of them is as much work as a `CPU_BLOCK` of one tile. On
+# the single policy of the benchmark `dynaplex`, this more than doubles the rate.
 TILES_OF_MANY_PATHS = 16
 # For paths that run one after another. It is larger, since a regret study has many short segments
 # and each takes a call.
