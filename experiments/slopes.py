@@ -138,7 +138,9 @@ def error_plot(rows: list[Record]) -> Figure:
         axes.set(xscale="log", xlim=(0.2, 1.5 * max(largest, 8)), ylim=(-4, 4))
         axes.set(title=title, xlabel="size of the exact slope")
     panels[0].set_ylabel("error of the gradient (%)")
-    panels[1].legend(frameon=False, title="demand", ncols=2, fontsize=8, title_fontsize=8)
+    handles, kinds_of_demand = panels[0].get_legend_handles_labels()
+    labels = [f"demand: {kind}" for kind in kinds_of_demand]
+    figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
