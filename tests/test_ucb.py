@@ -114,3 +114,12 @@ def test_ties_are_broken_at_random():
         live.observe(3)
         first.add(tuple(live.memory.epoch.parameters.tolist()))
     assert len(first) > 10
+
+
+@pytest.mark.slow
+def test_a_grid_of_100_000_policies_runs(key):
+    """Its memory is too large for one native routine."""
+    shop, sizes = system(), {"periods": 20, "warmup": 0}
+    setting = ji.learn.setting_for(shop, s_max=1_999, q_max=49)
+    result = ji.evaluate(key, shop, ji.UCB(), setting=setting, seeds=16, **sizes)
+    assert result.in_range and result.averages["order"] > result.averages["sales"] > 0

@@ -52,6 +52,9 @@ KERNELS_PER_TRIP = 3
 # The longest chunk on a GPU if agents have reviews. It is a judgement: a longer chunk wastes more
 # masked periods before a review, and a shorter one waits for the host more often.
 BETWEEN_REVIEWS = 64
+# The numbers in one lane's carry. XLA shares a copy of 256 KiB or more among threads, and a native
+# routine that holds such a copy fails to compile.
+MAX_NATIVE_CARRY = 2**16
 
 
 class PeriodCode(NamedTuple):
@@ -257,6 +260,7 @@ def schedules(code: PeriodCode, workload: Workload) -> list[Schedule]:
     can_rewrite = analysis.is_scalar if on_cpu else analysis.is_straight_line
     on_scalars = "scalars" in switches and can_rewrite and not is_recorded
     is_native = on_cpu and "native" in switches and (analysis.fits_native_routine or on_scalars)
+    is_native = is_native and carry_words < MAX_NATIVE_CARRY
     fills_vectors = agents * paths >= VECTOR_LANES // 2
     is_worth_tuning = on_cpu and on_scalars and fills_vectors and not workload.is_brief
     has_small_draws = code.longest_pmf <= STATE_BOUNDS.high + 1
