@@ -33,13 +33,10 @@ class ClassesAsUsersSeeThem(griffe.Extension):
                 cls.del_member(name)
         if "__init__" not in cls.members:
             fields = inspect.signature(self.listed[cls.path]).parameters.values()
-            constructor = griffe.Function(
-                "__init__",
-                parameters=griffe.Parameters(*(_parameter(cls, field) for field in fields)),
-                lineno=cls.lineno,  # so that the source shown for it is the whole class
-                endlineno=cls.endlineno,
-            )
-            cls.set_member("__init__", constructor)
+            parameters = griffe.Parameters(*(_parameter(cls, field) for field in fields))
+            cls.set_member("__init__", griffe.Function("__init__", parameters=parameters))
+        constructor = cls.members["__init__"]  # the source that is shown for it is the whole class
+        constructor.lineno, constructor.endlineno = cls.lineno, cls.endlineno
 
 
 def _parameter(cls, field):
