@@ -123,7 +123,8 @@ def _distinct_values(records: list[Record]) -> dict[str, list]:
 
 def _as_csv(rows: list[Record]) -> str:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(_distinct_values(rows)), lineterminator="\n")
+    columns = dict.fromkeys(key for row in rows for key in row)
+    writer = csv.DictWriter(text, list(columns), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()

@@ -111,7 +111,11 @@ def first_state(model: Model, chance: Chance) -> Tree:
 
 
 def _checked_step(model: Model, chance: Chance, state: Tree, action: Tree) -> tuple[Tree, Counts]:
-    """Call `model.step`, and raise `ValueError` unless it returns a like state and named counts."""
+    """Call `model.step`, and raise `ValueError` unless it returns a like state and named counts.
+
+    A model with several orders but no `action_limits` fails inside its own `step`, when it
+    unpacks the one number that it is given. A note on that error points to the cause.
+    """
     try:
         result = model.step(copied(state), copied(action), chance)
     except (TypeError, IndexError) as error:

@@ -183,7 +183,10 @@ def _backward_induction(
 
 
 def _check_fits(system: System, box: StateBox, periods: int, memory: int) -> None:
-    """Raise `TooLargeError` if the states' arrays and the period matrices exceed `memory`."""
+    """Raise `TooLargeError` if the states' arrays and the period matrices exceed `memory`.
+
+    The bytes are estimated from the sizes of the `box`, before anything is allocated.
+    """
     states = box.state_count(system.lead_time)
     width, size_count = len(box.net_stocks), len(box.order_sizes)
     matrices = min(periods, system.demand.length + 1)  # one for each distinct stage
